@@ -1,0 +1,50 @@
+package persist
+
+import (
+	"encoding/json"
+	"time"
+
+	"github.com/triggerd/triggerd/producer"
+)
+
+// An Event is something that a trigger fired.
+type Event struct {
+	// ID comes from [EventID].
+	ID ID
+	// Cursor is set by the store.
+	Cursor  Cursor
+	Trigger string
+	// Stream is empty for a trigger that has none.
+	Stream string
+	// MessageID and Key may hold any bytes, at any length.
+	MessageID string
+	Key       []byte
+	// Time is when the event was fired. Stores keep it to the microsecond.
+	Time time.Time
+	// Data is valid JSON, stored byte for byte.
+	Data json.RawMessage
+}
+
+// A DeadLetter is a message that was refused for good, kept whole with the reason.
+type DeadLetter struct {
+	// ID comes from [DeadLetterID].
+	ID ID
+	// Cursor is set by the store.
+	Cursor Cursor
+	Stream string
+	// Trigger is empty if the stream itself refused the message, before any trigger saw it.
+	Trigger string
+	// Sink is set if it was a sink that refused an event.
+	Sink string
+	// Reason may hold any bytes, at any length.
+	Reason string
+	// Time is when the message was refused.
+	Time time.Time
+
+	// The remaining fields are the message's own. A nil Body stays nil, and an empty one empty.
+	MessageID   string
+	Key         []byte
+	Body        []byte
+	Headers     []producer.Header
+	MessageTime time.Time
+}

@@ -1,0 +1,83 @@
+// Package persist is the contract of triggerd's store, and the writer that commits to it in groups.
+package persist
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/triggerd/triggerd/producer"
+)
+
+// A Store keeps events, dead letters and read positions durably. All methods are safe for concurrent use and return
+// when their context ends. A store that has lost its connection reconnects on a later call.
+type Store interface {
+	Appender
+	Reader
+	Cursors
+	Pruner
+	producer.Checkpoints
+
+	// Ping reports whether the store can be reached.
+	Ping(ctx context.Context) error
+	// Close releases the store.
+	Close() error
+}
+
+// An Appender adds to a store.
+type Appender interface {
+	// Append stores a batch in one transaction and returns once it is durable. A row whose ID is already stored, or
+	// repeats an earlier row of the batch, is skipped. On success each row's Cursor is set if the row is new and is
+	// zero if it was skipped.
+	//
+	// An error that wraps [ErrRefused] blames the content of some row. Any other is worth retrying.
+	Append(ctx context.Context, batch Batch) error
+}
+
+// ErrRefused marks a batch that the store will never accept, however often it is tried.
+var ErrRefused = errors.New("the store refused a row")
+
+// A Batch is what one transaction adds.
+type Batch struct {
+	Events      []Event
+	DeadLetters []DeadLetter
+}
+
+// A Reader lists what is stored, oldest first. A row never becomes visible before one with a lower cursor, so a
+// reader that resumes after the last cursor it saw misses nothing. A page may be cut short to bound its size in
+// bytes; only an empty page means that there is no more.
+type Reader interface {
+	Events(ctx context.Context, q Query) ([]Event, error)
+	DeadLetters(ctx context.Context, q Query) ([]DeadLetter, error)
+}
+
+// A Cursor is a position among a store's events, or among its dead letters. Cursors rise, with gaps, are never
+// reused, and survive dump and restore. Zero is before the first row.
+type Cursor int64
+
+// A Query selects one page of rows.
+type Query struct {
+	// After excludes rows up to and including this cursor.
+	After Cursor
+	// Limit is the most rows to return. The default is 1000.
+	Limit int
+	// Stream and Trigger, if set, select the rows with that name.
+	Stream, Trigger string
+}
+
+// Cursors records how far each named reader of the events has come. Retention keeps every event past any of them.
+type Cursors interface {
+	// LoadCursor returns the reader's position, or zero if it has none.
+	LoadCursor(ctx context.Context, reader string) (Cursor, error)
+	// SaveCursor records that the reader is done with all events up to and including at.
+	SaveCursor(ctx context.Context, reader string, at Cursor) error
+	// DeleteCursor forgets a reader, so that it no longer holds back retention.
+	DeleteCursor(ctx context.Context, reader string) error
+}
+
+// A Pruner deletes old events.
+type Pruner interface {
+	// Prune deletes at most limit of the oldest events whose time is earlier than before and that every saved cursor
+	// has passed, and returns how many it deleted. Dead letters are kept.
+	Prune(ctx context.Context, before time.Time, limit int) (int, error)
+}

@@ -1,0 +1,80 @@
+// Package producer is the contract between triggerd and a message broker.
+//
+// A [Source] is polled for messages. A [Producer] is a source that is also told how each message ended, so that it
+// can acknowledge the broker. Adapters for particular brokers live in the packages below this one.
+package producer
+
+import "context"
+
+// An Opener connects to a broker. It is called once for each poll loop, and again after that loop has failed.
+// ctx bounds the call only, not the life of the source. An opener that fails leaves nothing to close.
+type Opener func(ctx context.Context) (Source, error)
+
+// A Source yields the messages of one stream. A source that is not also a [Producer] runs on the fast path: nothing
+// is tracked or acknowledged, so a message can be lost in a crash unless the source yields it again.
+type Source interface {
+	// Poll blocks until it has messages or ctx ends. Calls never overlap. The caller owns the returned slice and
+	// messages. ctx bounds the call only: after a cancelled Poll the source must still accept Advance and Close.
+	//
+	// Any other error ends the stream for all its subscribers, and messages returned with it are dropped, so a
+	// source should ride out passing faults itself. io.EOF reports a stream that has ended.
+	Poll(ctx context.Context) ([]*Message, error)
+
+	// Close releases the connection and gives unsettled messages back to the broker. It is called once, after Poll
+	// and Advance have returned, unless one of those has ignored its context past the stop deadline.
+	Close(ctx context.Context) error
+}
+
+// A Producer is a source whose messages are acknowledged. Implementing it is what selects ack mode.
+type Producer interface {
+	Source
+
+	// Advance settles messages with the broker. The batch is never empty, belongs to one lane, and continues that
+	// lane in the order in which Poll returned it. It is valid only during the call. Calls never overlap one
+	// another, but do overlap Poll.
+	//
+	// Use [Policy.Decide] to choose what happens to each message. A broker with cumulative commits must not commit
+	// past a message that is to be redelivered, in this batch or in a later one.
+	//
+	// An error ends the stream; the broker then redelivers whatever was not committed.
+	Advance(ctx context.Context, batch []Settled) error
+}
+
+// Settled is a message on which every subscriber has given its verdict.
+type Settled struct {
+	Message *Message
+	Outcome Outcome
+}
+
+// A BacklogReporter is a source that can tell how far behind its broker it is. It is what makes lag metrics,
+// readiness and draining possible.
+type BacklogReporter interface {
+	// Backlog asks the broker. An error marks the stream as unhealthy but does not end it. Backlog may overlap any
+	// other method, Close included, and is called many times a second while draining.
+	Backlog(ctx context.Context) (Backlog, error)
+}
+
+// Backlog is the work that a broker still holds for a source.
+type Backlog struct {
+	// Messages counts what is not yet committed, whether polled or not. It is negative if the broker cannot tell.
+	Messages int64
+	// CaughtUp reports that every message which was waiting when the source was opened has been committed or
+	// dead-lettered or, on the fast path, returned by Poll.
+	CaughtUp bool
+}
+
+// A Pauser is a source that reads ahead of Poll and can be asked not to. Pause is called when back-pressure has kept
+// Poll from being called for a while, and Resume before the next Poll. Neither overlaps Poll, and neither may block.
+type Pauser interface {
+	Pause()
+	Resume()
+}
+
+// Checkpoints keeps read positions for a source that has no broker to keep them, such as a file. The stores under
+// package persist implement it.
+type Checkpoints interface {
+	// LoadCheckpoint returns what was last saved under name, or nil if nothing was.
+	LoadCheckpoint(ctx context.Context, name string) ([]byte, error)
+	// SaveCheckpoint returns once value is durable.
+	SaveCheckpoint(ctx context.Context, name string, value []byte) error
+}

@@ -1,0 +1,74 @@
+package route
+
+// A census counts how the routes of one stream use each selector, to find the terms that separate them best.
+type census struct {
+	sharers  map[listing]int // routes that want a value
+	distinct map[string]int  // values wanted of a selector
+}
+
+type listing struct {
+	selector string
+	kind     kind
+	value    string
+}
+
+func takeCensus(routes []Route) census {
+	c := census{sharers: map[listing]int{}, distinct: map[string]int{}}
+	for _, r := range routes {
+		if r.Everything() {
+			continue
+		}
+		r.node.eachTerm(func(t *node) {
+			for _, value := range t.values {
+				key := listing{t.selector.Name, t.kind, value}
+				if c.sharers[key]++; c.sharers[key] == 1 {
+					c.distinct[t.selector.Name]++
+				}
+			}
+		})
+	}
+	return c
+}
+
+// A cover is a set of terms of which every message in a route satisfies at least one.
+type cover struct {
+	terms    []*node
+	crowd    int  // the most routes listed under any one of the terms' values
+	prefixed bool // whether a term is a prefix, which costs more to look up
+	spread   int  // the fewest distinct values among the terms' selectors
+}
+
+func (a cover) betterThan(b cover) bool {
+	switch {
+	case a.crowd != b.crowd:
+		return a.crowd < b.crowd
+	case a.prefixed != b.prefixed:
+		return b.prefixed
+	}
+	return a.spread > b.spread
+}
+
+// bestCover chooses the terms under which a route is listed.
+func (c census) bestCover(n *node) cover {
+	if n.isTerm() {
+		best := cover{terms: []*node{n}, prefixed: n.kind == hasPrefix, spread: c.distinct[n.selector.Name]}
+		for _, value := range n.values {
+			best.crowd = max(best.crowd, c.sharers[listing{n.selector.Name, n.kind, value}])
+		}
+		return best
+	}
+	var best cover
+	for i, child := range n.children {
+		next := c.bestCover(child)
+		switch {
+		case i == 0, n.kind == allOf && next.betterThan(best):
+			best = next
+		case n.kind == anyOf:
+			best.terms = append(best.terms, next.terms...)
+			best.crowd = max(best.crowd, next.crowd)
+			best.prefixed = best.prefixed || next.prefixed
+			best.spread = min(best.spread, next.spread)
+		}
+	}
+	return best
+}

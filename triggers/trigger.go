@@ -1,0 +1,73 @@
+// Package triggers is the contract of a trigger, and the [Runner] that joins triggers to streams and a store.
+package triggers
+
+import (
+	"context"
+	"encoding/json"
+
+	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/route"
+)
+
+// A Trigger looks at the messages of one stream and fires events.
+type Trigger interface {
+	// Handle is called once for each delivery of a message, one call at a time and in the order of delivery. What it
+	// fires is stored after it returns nil, and the message is acknowledged after that. A redelivered message must
+	// fire the same events in the same order, for the store to recognise them.
+	//
+	// An error or a panic discards what the call fired, has the message redelivered, and restarts the trigger after
+	// a backoff. For a message that can never be handled, use [Call.Reject] and return nil.
+	Handle(ctx context.Context, call *Call) error
+}
+
+// Func adapts a function to a [Trigger].
+type Func func(ctx context.Context, call *Call) error
+
+// Handle calls f.
+func (f Func) Handle(ctx context.Context, call *Call) error { return f(ctx, call) }
+
+// Routed is a trigger that can say which messages it could match, and so is not called for most others.
+type Routed interface {
+	Trigger
+	// Route is called once, with the format of the trigger's stream.
+	Route(format Format) route.Route
+}
+
+// A Call is one message put to one trigger, and the trigger's answer. It is valid until Handle returns. To test a
+// trigger, fill in a Call, pass it to Handle, and read Fired and Rejection.
+type Call struct {
+	// Message is shared with the stream's other triggers and must not be changed. Its body is in the stream's format.
+	Message *producer.Message
+	// Stream and Format describe the stream that the message came from.
+	Stream string
+	Format Format
+
+	fired    []Event
+	rejected bool
+	reason   string
+}
+
+// An Event is what a trigger fires.
+type Event struct {
+	// Key defaults to the message's key.
+	Key []byte
+	// Data must be valid JSON, and must not be changed afterwards. Nil stands for null.
+	Data json.RawMessage
+}
+
+// Fire adds an event to the call's result.
+func (c *Call) Fire(event Event) { c.fired = append(c.fired, event) }
+
+// Reject refuses the message for good: it becomes a dead letter of this trigger, stored together with anything that
+// the call fires. The first reason stands.
+func (c *Call) Reject(reason string) {
+	if !c.rejected {
+		c.rejected, c.reason = true, reason
+	}
+}
+
+// Fired returns the events fired so far.
+func (c *Call) Fired() []Event { return c.fired }
+
+// Rejection returns the reason given to Reject, and whether it was called.
+func (c *Call) Rejection() (reason string, rejected bool) { return c.reason, c.rejected }
