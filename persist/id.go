@@ -14,7 +14,8 @@ import (
 //
 // Twelve bytes of SHA-256 make it unique. Eight bytes before them keep the IDs of neighbouring messages next to each
 // other in the store's index: a checksum of the stream and the message ID less its trailing digits, then the number
-// that those digits spell.
+// that those digits spell. The checksum also leaves out everything from a "~" on, so a source may put a digest of the
+// content there without scattering its messages.
 type ID [20]byte
 
 // EventID identifies the event that a trigger fired for a message. The ordinal counts that trigger's events for that
@@ -37,9 +38,10 @@ func deriveID(stream, messageID, trigger, sink string, ordinal uint64) ID {
 	}
 
 	identity := make([]byte, 0, 256)
-	identity = appendField(appendField(identity, stream), stem)
+	place, _, _ := strings.Cut(stem, "~")
+	identity = appendField(appendField(identity, stream), place)
 	neighbourhood := crc32.ChecksumIEEE(identity)
-	identity = appendField(appendField(appendField(identity, messageID[len(stem):]), trigger), sink)
+	identity = appendField(appendField(appendField(identity, messageID[len(place):]), trigger), sink)
 	sum := sha256.Sum256(binary.AppendUvarint(identity, ordinal))
 
 	var id ID

@@ -19,7 +19,7 @@ type Event struct {
 	// MessageID and Key may hold any bytes, at any length.
 	MessageID string
 	Key       []byte
-	// Time is when the event was fired. Stores keep it to the microsecond.
+	// Time is when the event was fired. Stores keep it to the microsecond, within the years 1 to 9999.
 	Time time.Time
 	// Data is valid JSON, stored byte for byte.
 	Data json.RawMessage
@@ -27,7 +27,7 @@ type Event struct {
 
 // A DeadLetter is a message that was refused for good, kept whole with the reason.
 type DeadLetter struct {
-	// ID comes from [DeadLetterID].
+	// ID comes from [DeadLetterID], or is that of the refused event whose place the dead letter takes.
 	ID ID
 	// Cursor is set by the store.
 	Cursor Cursor
@@ -38,7 +38,7 @@ type DeadLetter struct {
 	Sink string
 	// Reason may hold any bytes, at any length.
 	Reason string
-	// Time is when the message was refused.
+	// Time is when the message was refused. Stores keep it as they do an event's.
 	Time time.Time
 
 	// The remaining fields are the message's own. A nil Body stays nil, and an empty one empty.
@@ -47,4 +47,14 @@ type DeadLetter struct {
 	Body        []byte
 	Headers     []producer.Header
 	MessageTime time.Time
+}
+
+func (e *Event) size() int { return len(e.MessageID) + len(e.Key) + len(e.Data) }
+
+func (d *DeadLetter) size() int {
+	size := len(d.Reason) + len(d.MessageID) + len(d.Key) + len(d.Body)
+	for _, h := range d.Headers {
+		size += len(h.Name) + len(h.Value)
+	}
+	return size
 }

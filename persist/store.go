@@ -34,14 +34,21 @@ type Appender interface {
 	Append(ctx context.Context, batch Batch) error
 }
 
-// ErrRefused marks a batch that the store will never accept, however often it is tried.
+// ErrRefused marks a batch that the store will never accept, however often it is tried. The name of a stream, trigger
+// or sink is refused unless it is valid UTF-8 without NUL.
 var ErrRefused = errors.New("the store refused a row")
+
+// ErrIncompatible marks a failure to open a store that no retry can cure: it was written by a newer release, it is
+// not a triggerd store, or its address is malformed.
+var ErrIncompatible = errors.New("unusable store")
 
 // A Batch is what one transaction adds.
 type Batch struct {
 	Events      []Event
 	DeadLetters []DeadLetter
 }
+
+func (b Batch) rows() int { return len(b.Events) + len(b.DeadLetters) }
 
 // A Reader lists what is stored, oldest first. A row never becomes visible before one with a lower cursor, so a
 // reader that resumes after the last cursor it saw misses nothing. A page may be cut short to bound its size in
@@ -78,6 +85,7 @@ type Cursors interface {
 // A Pruner deletes old events.
 type Pruner interface {
 	// Prune deletes at most limit of the oldest events whose time is earlier than before and that every saved cursor
-	// has passed, and returns how many it deleted. Dead letters are kept.
+	// has passed, and returns how many it deleted. Dead letters are kept. An event that was stored after many younger
+	// ones may be left until those have expired too.
 	Prune(ctx context.Context, before time.Time, limit int) (int, error)
 }

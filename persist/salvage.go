@@ -1,0 +1,82 @@
+package persist
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"time"
+)
+
+// salvage stores what it can of one change that the store refused, with a dead letter in place of each row at fault.
+func (w *Writer) salvage(ctx context.Context, batch Batch, refusal error) error {
+	if batch.rows() == 1 {
+		return w.replace(ctx, batch, refusal)
+	}
+	var errs []error
+	for _, half := range halves(batch) {
+		err := w.append(ctx, half)
+		if errors.Is(err, ErrRefused) {
+			err = w.salvage(ctx, half, err)
+		}
+		errs = append(errs, err)
+	}
+	return errors.Join(errs...)
+}
+
+// halves splits a batch of two or more rows.
+func halves(b Batch) [2]Batch {
+	e := min(b.rows()/2, len(b.Events))
+	d := b.rows()/2 - e
+	return [2]Batch{
+		{Events: b.Events[:e:e], DeadLetters: b.DeadLetters[:d:d]},
+		{Events: b.Events[e:], DeadLetters: b.DeadLetters[d:]},
+	}
+}
+
+// replace stores a dead letter in place of a batch's only row. The letter keeps the row's content if the store will
+// take that. Otherwise it says so and goes without, since failing would only bring the same row back for ever.
+func (w *Writer) replace(ctx context.Context, batch Batch, refusal error) error {
+	var letter DeadLetter
+	if len(batch.Events) == 1 {
+		letter = letterFor(batch.Events[0])
+	} else {
+		letter = batch.DeadLetters[0]
+	}
+	letter.Stream, letter.Trigger, letter.Sink = excerpt(letter.Stream), excerpt(letter.Trigger), excerpt(letter.Sink)
+	bare := DeadLetter{
+		ID: letter.ID, Stream: letter.Stream, Trigger: letter.Trigger, Sink: letter.Sink,
+		Reason:    excerpt(letter.Reason) + "; " + excerpt(refusal.Error()) + "; its content could not be kept",
+		Time:      time.Now(),
+		MessageID: excerpt(letter.MessageID),
+	}
+	letter.Reason += "; " + excerpt(refusal.Error())
+
+	err := w.append(ctx, Batch{DeadLetters: []DeadLetter{letter}})
+	if errors.Is(err, ErrRefused) {
+		err = w.append(ctx, Batch{DeadLetters: []DeadLetter{bare}})
+	}
+	log := w.options.Logger.With("stream", bare.Stream, "trigger", bare.Trigger, "message_id", bare.MessageID)
+	switch {
+	case err == nil:
+		log.Warn("the store refused a row; a dead letter takes its place", errorAttr(refusal))
+	case errors.Is(err, ErrRefused):
+		log.Error("the store refused a row, and a dead letter in its place", errorAttr(err))
+	}
+	return err
+}
+
+// letterFor keeps the event's ID, so that two refused events of one message stay two dead letters.
+func letterFor(e Event) DeadLetter {
+	return DeadLetter{
+		ID: e.ID, Stream: e.Stream, Trigger: e.Trigger,
+		Reason:    "the fired event could not be stored",
+		Time:      time.Now(),
+		MessageID: e.MessageID, Key: e.Key, Body: e.Data,
+	}
+}
+
+// excerpt returns the start of s as text that any store accepts.
+func excerpt(s string) string {
+	const most = 1024
+	return strings.ToValidUTF8(strings.ReplaceAll(s[:min(len(s), most)], "\x00", "\uFFFD"), "\uFFFD")
+}
