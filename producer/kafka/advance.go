@@ -1,0 +1,86 @@
+package kafka
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/triggerd/triggerd/producer"
+)
+
+// Advance implements [producer.Producer]. A fault at the broker never fails it: a commit is retried, and a message
+// that could not be dead-lettered is redelivered.
+func (s *source) Advance(ctx context.Context, batch []producer.Settled) error {
+	gen, batch, err := latestGeneration(batch)
+	if err != nil || len(batch) == 0 || !gen.partition.member.stillReading(gen) {
+		return err
+	}
+
+	finished, rejects := s.sortOut(batch)
+	written, fault := s.cluster.writeDeadLetters(ctx, batch, rejects)
+	if fault != nil {
+		finished = rejects[written]
+	}
+	gen.partition.member.advance(gen, batch, finished, fault)
+	if fault != nil && ctx.Err() != nil {
+		return fmt.Errorf("kafka: %w", fault)
+	}
+	return nil
+}
+
+// latestGeneration returns the end of the batch that belongs to the generation of its last message. A lane keeps the
+// order of polling, so whatever precedes that is from generations that are over.
+func latestGeneration(batch []producer.Settled) (*generation, []producer.Settled, error) {
+	var latest *generation
+	for i := len(batch) - 1; i >= 0; i-- {
+		r, ok := batch[i].Message.Payload.(*receipt)
+		if !ok {
+			return nil, nil, fmt.Errorf("kafka: message %q did not come from this source", batch[i].Message.ID)
+		}
+		if latest != nil && r.generation != latest {
+			return latest, batch[i+1:], nil
+		}
+		latest = r.generation
+	}
+	return latest, batch, nil
+}
+
+// sortOut returns how many messages precede the first to be redelivered, and which of those go to the dead-letter
+// topic. Later rejects wait, as they will be read again.
+func (s *source) sortOut(batch []producer.Settled) (finished int, rejects []int) {
+	for i := range batch {
+		switch action := s.config.Policy.Decide(batch[i].Outcome); {
+		case action == producer.Redeliver:
+			return i, rejects
+		case action == producer.DeadLetter && s.config.DeadLetterTopic != "":
+			rejects = append(rejects, i)
+		}
+	}
+	return len(batch), rejects
+}
+
+func (m *member) stillReading(gen *generation) bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return gen.isCurrent()
+}
+
+// advance settles the first finished messages of the batch, and raises the barrier at the next if there is one.
+func (m *member) advance(gen *generation, batch []producer.Settled, finished int, fault error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if !gen.isCurrent() {
+		return
+	}
+	p := gen.partition
+	if finished > 0 {
+		p.settle(positionOf(batch[finished-1].Message), finished)
+	}
+	if finished < len(batch) {
+		p.raiseBarrier(positionOf(batch[finished].Message))
+		m.rest(p, fault)
+	}
+	m.commitSoon(p)
+}
+
+// positionOf takes a message that latestGeneration has returned.
+func positionOf(message *producer.Message) position { return message.Payload.(*receipt).at }

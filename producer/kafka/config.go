@@ -1,0 +1,123 @@
+package kafka
+
+import (
+	"cmp"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/kafkaconn"
+	"github.com/triggerd/triggerd/producer"
+)
+
+// Config describes one stream. Brokers and Topics are required.
+type Config struct {
+	// Brokers are the host:port addresses from which the rest of the cluster is discovered.
+	Brokers []string
+	// Topics must exist when the source is opened.
+	Topics []string
+	// Group is the consumer group, whose members divide the partitions among them. The default is "triggerd".
+	Group string
+	// SessionTimeout is how long the group waits for a silent member before it moves that member's partitions. The
+	// default is 45 seconds, and brokers usually refuse less than 6.
+	SessionTimeout time.Duration
+	// StartAt is where the group begins a topic of which it has committed nothing. The default is [Earliest].
+	StartAt Start
+
+	// DeadLetterTopic, if set, must exist, and receives each rejected record before that record is committed.
+	// Without it a rejected record is just committed.
+	DeadLetterTopic string
+	// Policy decides what becomes of a message that was both failed and rejected.
+	Policy producer.Policy
+	// RedeliveryBackoff is how long a partition rests before a failed message is read again. It doubles each time
+	// that the message fails, up to MaxRedeliveryBackoff. The defaults are 100 milliseconds and 10 seconds.
+	RedeliveryBackoff, MaxRedeliveryBackoff time.Duration
+
+	// TLS, if set, secures the connections. Give it Certificates for mutual TLS.
+	TLS *tls.Config
+	// SASL authenticates the connections, unless it is zero.
+	SASL SASL
+	// ClientID names this client in the broker's logs and quotas. The default is "triggerd".
+	ClientID string
+	// RequestTimeout bounds opening, each commit, each write of dead letters and each call of Backlog. The default is
+	// 10 seconds.
+	RequestTimeout time.Duration
+	// Logger receives changes of assignment, and faults that the source rides out. The default is [slog.Default].
+	Logger *slog.Logger
+}
+
+// A Start is a place at which to begin a topic.
+type Start string
+
+const (
+	// Earliest begins with the oldest record that the topic still holds.
+	Earliest Start = "earliest"
+	// Latest begins with the first record written after the source was opened.
+	Latest Start = "latest"
+)
+
+// SASL holds the credentials for a broker.
+type SASL struct {
+	// Mechanism is "PLAIN", "SCRAM-SHA-256" or "SCRAM-SHA-512", in upper or lower case.
+	Mechanism          string
+	Username, Password string
+}
+
+// Validate reports every mistake in the configuration, joined by [errors.Join]. It connects to nothing.
+func (c Config) Validate() error {
+	c = c.withDefaults()
+	errs := []error{c.connection().Validate()}
+	check := func(ok bool, format string, args ...any) {
+		if !ok {
+			errs = append(errs, fmt.Errorf(format, args...))
+		}
+	}
+
+	check(len(c.Topics) > 0, "no topics are given")
+	for _, topic := range c.Topics {
+		errs = append(errs, kafkaconn.ValidateTopic(topic))
+	}
+	if c.DeadLetterTopic != "" {
+		errs = append(errs, kafkaconn.ValidateTopic(c.DeadLetterTopic))
+		check(!slices.Contains(c.Topics, c.DeadLetterTopic),
+			"dead-letter topic %q is also read by the stream, so a rejected record would never end", c.DeadLetterTopic)
+	}
+	check(c.StartAt == Earliest || c.StartAt == Latest, "start %q is not %q or %q", c.StartAt, Earliest, Latest)
+	check(c.Policy == producer.FailureFirst || c.Policy == producer.RejectFirst, "policy %d is unknown", c.Policy)
+	check(c.SessionTimeout >= 100*time.Millisecond && c.SessionTimeout.Milliseconds() <= math.MaxInt32,
+		"session timeout %v is not between 100ms and 24 days", c.SessionTimeout)
+	check(c.RequestTimeout > 0, "request timeout %v is negative", c.RequestTimeout)
+	check(c.RedeliveryBackoff > 0, "redelivery backoff %v is negative", c.RedeliveryBackoff)
+	check(c.MaxRedeliveryBackoff >= c.RedeliveryBackoff,
+		"maximum redelivery backoff %v is less than the first, %v", c.MaxRedeliveryBackoff, c.RedeliveryBackoff)
+	return errors.Join(errs...)
+}
+
+func (c Config) withDefaults() Config {
+	c.Topics = slices.Compact(slices.Sorted(slices.Values(c.Topics)))
+	c.Group = cmp.Or(c.Group, "triggerd")
+	c.ClientID = cmp.Or(c.ClientID, "triggerd")
+	c.StartAt = cmp.Or(c.StartAt, Earliest)
+	c.SessionTimeout = cmp.Or(c.SessionTimeout, 45*time.Second)
+	c.RequestTimeout = cmp.Or(c.RequestTimeout, 10*time.Second)
+	c.MaxRedeliveryBackoff = cmp.Or(c.MaxRedeliveryBackoff, max(10*time.Second, c.RedeliveryBackoff))
+	c.RedeliveryBackoff = cmp.Or(c.RedeliveryBackoff, min(100*time.Millisecond, c.MaxRedeliveryBackoff.Abs()))
+	c.Logger = cmp.Or(c.Logger, slog.Default())
+	return c
+}
+
+func (c Config) connection() kafkaconn.Settings {
+	return kafkaconn.Settings{
+		Brokers:   c.Brokers,
+		ClientID:  c.ClientID,
+		TLS:       c.TLS,
+		Mechanism: c.SASL.Mechanism,
+		Username:  c.SASL.Username,
+		Password:  c.SASL.Password,
+		Logger:    c.Logger,
+	}
+}

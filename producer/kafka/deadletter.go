@@ -1,0 +1,134 @@
+package kafka
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/triggerd/triggerd/producer"
+)
+
+// The headers that a dead letter carries after the record's own.
+const (
+	// HeaderReason says why the record was rejected, in at most 1,024 bytes of UTF-8.
+	HeaderReason = "triggerd-reason"
+	// HeaderMessageID is the record's message ID, which gives its topic, partition and offset.
+	HeaderMessageID = "triggerd-message-id"
+	// HeaderOmitted lists the parts that the dead-letter topic would not take: "body" or "body,key,headers". It is
+	// absent from a whole record.
+	HeaderOmitted = "triggerd-omitted"
+)
+
+// deadLetterChunkBytes keeps dead letters that are sent together under a topic's usual limit on a batch.
+const deadLetterChunkBytes = 256 << 10
+
+// writeDeadLetters writes the messages of the batch at the given indexes, and returns how many of them, counting from
+// the first, are durable.
+func (c *cluster) writeDeadLetters(ctx context.Context, batch []producer.Settled, indexes []int) (int, error) {
+	if len(indexes) == 0 {
+		return 0, nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, c.config.RequestTimeout)
+	defer cancel()
+	for written := 0; written < len(indexes); {
+		var chunk []*kgo.Record
+		for size := 0; written+len(chunk) < len(indexes) && size < deadLetterChunkBytes; {
+			reject := batch[indexes[written+len(chunk)]]
+			chunk = append(chunk, c.deadLetter(reject, omitNothing))
+			size += reject.Message.Size() + min(len(reject.Outcome.Reason), maxReasonBytes) + len(reject.Message.ID)
+		}
+		for _, err := range c.produce(ctx, chunk...) {
+			// A refusal covers the records that were sent together, so each is tried alone before it is cut down.
+			for omit := omitNothing; isRefusal(err) && omit <= omitEverything; omit++ {
+				err = c.produce(ctx, c.deadLetter(batch[indexes[written]], omit))[0]
+			}
+			if err != nil {
+				return written, fmt.Errorf("writing to dead-letter topic %q: %w", c.config.DeadLetterTopic, err)
+			}
+			written++
+		}
+	}
+	return len(indexes), nil
+}
+
+// isRefusal reports whether the topic objects to a record's size or, being compacted, to its lack of a key.
+func isRefusal(err error) bool {
+	return errors.Is(err, kerr.MessageTooLarge) || errors.Is(err, kerr.RecordListTooLarge) ||
+		errors.Is(err, kerr.InvalidRecord)
+}
+
+// produce returns each record's result. Unlike the client's own wait, it ends with ctx even if a request is in flight.
+func (c *cluster) produce(ctx context.Context, records ...*kgo.Record) []error {
+	type result struct {
+		index int
+		err   error
+	}
+	results := make(chan result, len(records))
+	for i, record := range records {
+		c.client.Produce(ctx, record, func(_ *kgo.Record, err error) { results <- result{i, err} })
+	}
+	errs, answered := make([]error, len(records)), make([]bool, len(records))
+	for range records {
+		select {
+		case r := <-results:
+			errs[r.index], answered[r.index] = r.err, true
+		case <-ctx.Done():
+		}
+	}
+	for i := range errs {
+		if !answered[i] {
+			errs[i] = ctx.Err()
+		}
+	}
+	return errs
+}
+
+// An omission is how much of a record its dead letter leaves out.
+type omission int
+
+const (
+	omitNothing omission = iota
+	omitBody
+	omitEverything
+)
+
+const (
+	maxReasonBytes   = 1024
+	briefReasonBytes = 128
+)
+
+func (c *cluster) deadLetter(reject producer.Settled, omit omission) *kgo.Record {
+	message := reject.Message
+	record := &kgo.Record{Topic: c.config.DeadLetterTopic, Key: message.Key, Value: message.Body}
+	add := func(name string, value []byte) {
+		record.Headers = append(record.Headers, kgo.RecordHeader{Key: name, Value: value})
+	}
+	for _, header := range message.Headers {
+		add(header.Name, header.Value)
+	}
+	reasonBytes := maxReasonBytes
+	// An omitted body is empty and not nil, which a compacted topic would take for a deletion.
+	switch omit {
+	case omitNothing:
+	case omitBody:
+		record.Value = []byte{}
+		add(HeaderOmitted, []byte("body"))
+	case omitEverything:
+		record.Key, record.Value, record.Headers = []byte(message.ID), []byte{}, nil
+		reasonBytes = briefReasonBytes
+		add(HeaderOmitted, []byte("body,key,headers"))
+	}
+	add(HeaderReason, []byte(clipText(reject.Outcome.Reason, reasonBytes)))
+	add(HeaderMessageID, []byte(message.ID))
+	return record
+}
+
+// clipText returns valid UTF-8 of at most limit bytes.
+func clipText(text string, limit int) string {
+	text = strings.ToValidUTF8(text, "\uFFFD")
+	return strings.ToValidUTF8(text[:min(len(text), limit)], "")
+}

@@ -1,0 +1,121 @@
+package kafka
+
+import (
+	"encoding/base64"
+	"fmt"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/triggerd/triggerd/internal/retry"
+)
+
+// A topicID tells a topic from an earlier one of the same name. It is zero on brokers older than Kafka 2.8.
+type topicID [16]byte
+
+// String spells the ID as Kafka's own tools do.
+func (id topicID) String() string { return base64.RawURLEncoding.EncodeToString(id[:]) }
+
+// A partitionName is all that the group protocol says of a partition.
+type partitionName struct {
+	topic  string
+	number int32
+}
+
+func (n partitionName) String() string { return fmt.Sprintf("%s/%d", n.topic, n.number) }
+
+func (n partitionName) asSet() map[string][]int32 { return map[string][]int32{n.topic: {n.number}} }
+
+// A partitionID names one log, within which an offset is never reused.
+type partitionID struct {
+	partitionName
+	topicID topicID
+}
+
+// messageIDPrefix is followed by the offset. Stores deduplicate on the result, so its form never changes. Eight
+// characters of the topic ID are 48 random bits, and only have to separate topics of one name.
+func (id partitionID) messageIDPrefix() string {
+	if id.topicID == (topicID{}) {
+		return fmt.Sprintf("%s/%d/", id.topic, id.number)
+	}
+	return fmt.Sprintf("%s@%.8s/%d/", id.topic, id.topicID, id.number)
+}
+
+// A position is an offset with the leader epoch that lets a broker detect a truncated log.
+type position = kgo.EpochOffset
+
+var nowhere = position{Epoch: -1, Offset: -1}
+
+// A partition is one assignment of a log to a member. The member's mutex guards the fields that change.
+type partition struct {
+	member   *member
+	id       partitionID
+	lane     string
+	idPrefix string
+
+	// current is nil once the partition is revoked, and from a failure until the rewind.
+	current *generation
+	// done is the position before which everything is settled, and committed is how far the group knows that.
+	done, committed position
+
+	// barrier is the last message that was to be redelivered.
+	barrier position
+	backoff *retry.Backoff
+	// restUntil is when to fetch again, while the partition is among the member's resting ones.
+	restUntil time.Time
+
+	stall stall
+}
+
+// A generation is one unbroken reading of a partition, from an assignment or a rewind until the next revocation or
+// failure. Only verdicts on the current generation count.
+type generation struct {
+	partition *partition
+	// outstanding counts messages that were polled and are not yet settled.
+	outstanding int
+	// read is past the last record fetched, which may be a transaction marker and so no message.
+	read position
+}
+
+// A receipt is the payload of a message.
+type receipt struct {
+	generation *generation
+	at         position
+}
+
+func (g *generation) isCurrent() bool { return g.partition.current == g }
+
+// idle reports whether everything that was read is settled, with no rewind to come.
+func (p *partition) idle() bool { return p.current != nil && p.current.outstanding == 0 }
+
+func (p *partition) needsCommit() bool { return p.done != p.committed }
+
+// beginGeneration starts reading at done.
+func (p *partition) beginGeneration() { p.current = &generation{partition: p, read: p.done} }
+
+// readTo records that the log before next holds the given number of further messages.
+func (p *partition) readTo(next position, messages int) {
+	p.current.read = next
+	p.current.outstanding += messages
+	if p.idle() {
+		p.done = next
+	}
+}
+
+// settle records that the oldest outstanding messages, up to the one at last, need no redelivery.
+func (p *partition) settle(last position, messages int) {
+	p.current.outstanding -= messages
+	p.done = position{Epoch: last.Epoch, Offset: last.Offset + 1}
+	if p.idle() {
+		p.done = p.current.read
+	}
+	if p.done.Offset > p.barrier.Offset {
+		p.backoff.Reset()
+	}
+}
+
+// raiseBarrier ends the generation at its oldest outstanding message, which is at failed.
+func (p *partition) raiseBarrier(failed position) {
+	p.current = nil
+	p.barrier, p.done = failed, failed
+}
