@@ -31,6 +31,118 @@ linters:
     - unused
     - usetesting
   settings:
+    depguard:
+      rules:
+        # The contracts and the core import the standard library and the layers below them, and nothing else.
+        producer:
+          list-mode: strict
+          files: ["**/producer/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/triggerd/triggerd/internal/contain$
+        route-and-lanes:
+          list-mode: strict
+          files: ["**/route/*.go", "**/lanes/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/triggerd/triggerd/internal/contain$
+            - github.com/triggerd/triggerd/internal/fifo$
+            - github.com/triggerd/triggerd/producer$
+        subscriber:
+          list-mode: strict
+          files: ["**/subscriber/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/triggerd/triggerd/internal/contain$
+            - github.com/triggerd/triggerd/internal/fifo$
+            - github.com/triggerd/triggerd/lanes$
+            - github.com/triggerd/triggerd/producer$
+            - github.com/triggerd/triggerd/route$
+        broker:
+          list-mode: strict
+          files: ["**/broker/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/triggerd/triggerd/internal/contain$
+            - github.com/triggerd/triggerd/internal/retry$
+            - github.com/triggerd/triggerd/lanes$
+            - github.com/triggerd/triggerd/producer$
+            - github.com/triggerd/triggerd/subscriber$
+        producers:
+          list-mode: lax
+          files: ["**/producer/**", "!$test"]
+          deny:
+            - {pkg: github.com/triggerd/triggerd/broker, desc: is a higher layer}
+            - {pkg: github.com/triggerd/triggerd/persist, desc: is a higher layer}
+            - {pkg: github.com/triggerd/triggerd/sink, desc: is a higher layer}
+            - {pkg: github.com/triggerd/triggerd/triggers, desc: is a higher layer}
+            - {pkg: github.com/triggerd/triggerd/internal/config, desc: is a higher layer}
+        stores:
+          list-mode: lax
+          files: ["**/persist/**", "!$test"]
+          deny:
+            - {pkg: github.com/triggerd/triggerd/sink, desc: is a higher layer}
+            - {pkg: github.com/triggerd/triggerd/triggers, desc: is a higher layer}
+            - {pkg: github.com/triggerd/triggerd/internal/config, desc: is a higher layer}
+        triggers:
+          list-mode: lax
+          files: ["**/triggers/**", "!$test"]
+          deny:
+            - {pkg: github.com/triggerd/triggerd/sink, desc: is a higher layer}
+            - {pkg: github.com/triggerd/triggerd/internal/config, desc: is a higher layer}
+        # Each SDK stays in its adapter, so that a program links only those that it uses.
+        kafka-sdk:
+          list-mode: lax
+          files:
+            - $all
+            - "!$test"
+            - "!**/kafka/**"
+            - "!**/internal/kafkaconn/**"
+            - "!**/internal/testserver/**"
+            - "!**/internal/cmd/**"
+          deny:
+            - {pkg: github.com/twmb/franz-go, desc: belongs to its adapter}
+        postgres-driver:
+          list-mode: lax
+          files:
+            - $all
+            - "!$test"
+            - "!**/postgres/**"
+            - "!**/outbox/**"
+            - "!**/internal/testserver/**"
+            - "!**/internal/cmd/**"
+          deny:
+            - {pkg: github.com/jackc/pgx, desc: belongs to its adapter}
+        sqlite-driver:
+          list-mode: lax
+          files:
+            - $all
+            - "!$test"
+            - "!**/sqlite/**"
+          deny:
+            - {pkg: modernc.org/sqlite, desc: belongs to its adapter}
+        cel:
+          list-mode: lax
+          files:
+            - $all
+            - "!$test"
+            - "!**/internal/expr/**"
+          deny:
+            - {pkg: cel.dev, desc: belongs to its adapter}
+        prometheus:
+          list-mode: lax
+          files:
+            - $all
+            - "!$test"
+            - "!**/internal/metrics/**"
+          deny:
+            - {pkg: github.com/prometheus, desc: belongs to its adapter}
+        test-support:
+          list-mode: lax
+          files: [$all, "!$test", "!**/internal/testserver/**", "!**/internal/cmd/**"]
+          deny:
+            - {pkg: github.com/triggerd/triggerd/internal/testserver, desc: is for tests}
+            - {pkg: github.com/twmb/franz-go/pkg/kfake, desc: is for tests}
     exhaustive:
       default-signifies-exhaustive: true
     gocognit:

@@ -1,6 +1,7 @@
 package producer
 
 import (
+	"slices"
 	"sync/atomic"
 	"time"
 )
@@ -38,9 +39,9 @@ type Header struct {
 
 // Header returns the last value with the given name.
 func (m *Message) Header(name string) (value []byte, ok bool) {
-	for i := len(m.Headers) - 1; i >= 0; i-- {
-		if m.Headers[i].Name == name {
-			return m.Headers[i].Value, true
+	for _, h := range slices.Backward(m.Headers) {
+		if h.Name == name {
+			return h.Value, true
 		}
 	}
 	return nil, false

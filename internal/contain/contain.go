@@ -2,7 +2,9 @@
 package contain
 
 import (
+	"errors"
 	"fmt"
+	"log/slog"
 	"runtime/debug"
 )
 
@@ -25,4 +27,12 @@ func Recover(err *error) {
 func Call(f func() error) (err error) {
 	defer Recover(&err)
 	return f()
+}
+
+// Attr returns the log attribute "error", and beside it "stack" if err holds a panic.
+func Attr(err error) slog.Attr {
+	if panicked, ok := errors.AsType[*PanicError](err); ok {
+		return slog.Group("", "error", err, "stack", panicked.Stack)
+	}
+	return slog.Any("error", err)
 }

@@ -1,0 +1,34 @@
+GOLANGCI_LINT_VERSION := v2.15.0
+GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
+
+# The race detector needs a C compiler. Without one the tests still run, except in CI.
+RACE := $(if $(or $(CI),$(filter 1,$(shell go env CGO_ENABLED))),-race)
+
+.DEFAULT_GOAL := help
+.PHONY: help build test lint bench dev-kafka clean
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-10s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+build: ## Build bin/triggerd
+	CGO_ENABLED=0 go build -trimpath -o bin/triggerd ./cmd/triggerd
+
+test: ## Run every test, with the race detector; those whose server is not installed skip
+	go test $(RACE) -timeout 12m ./...
+
+lint: $(GOLANGCI_LINT) ## Run golangci-lint, which includes go vet and the import rules
+	go mod tidy -diff
+	$(GOLANGCI_LINT) run ./...
+
+bench: build ## Measure the daemon against its baselines; pass flags in BENCH, such as BENCH=-h
+	go run ./internal/cmd/bench -triggerd bin/triggerd $(BENCH)
+
+dev-kafka: ## Serve the Kafka protocol on 127.0.0.1:9092, with sample orders
+	go run ./internal/cmd/devkafka
+
+clean: ## Remove what was built
+	rm -rf bin
+
+$(GOLANGCI_LINT):
+	GOBIN=$(CURDIR)/bin go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+	mv bin/golangci-lint $@

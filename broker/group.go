@@ -1,0 +1,186 @@
+package broker
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/contain"
+	"github.com/triggerd/triggerd/lanes"
+	"github.com/triggerd/triggerd/subscriber"
+)
+
+const (
+	minScanPeriod = 10 * time.Millisecond
+	// unwindTime is how long cancelled calls get to return before their source is closed under them.
+	unwindTime = time.Second
+)
+
+// A group is one life of one stream: a source, its subscribers and its lanes.
+//
+// run owns two goroutines, read and pump. Either can be stuck in the user's code, so run waits for them only within
+// deadlines.
+type group struct {
+	stream  Stream
+	options *Options
+	log     *slog.Logger
+	lanes   *lanes.Set
+	roster  *subscriber.Roster
+	source  sourceSlot
+
+	// Each context ends no later than the one before it.
+	alive, working, polling          context.Context
+	giveUp, beginEnding, stopPolling context.CancelFunc
+
+	readDone, pumpDone, done chan struct{}
+	failure                  atomic.Pointer[error]
+	cutShort                 atomic.Bool // whether the stop deadline passed
+}
+
+func newGroup(stream Stream, options *Options, sequence *subscriber.Sequence) *group {
+	g := &group{
+		stream:  stream,
+		options: options,
+		log:     options.Logger.With("stream", stream.Key),
+		lanes: lanes.NewSet(
+			lanes.Load{Messages: options.HighMessages, Bytes: options.HighBytes},
+			lanes.Load{Messages: options.LowMessages, Bytes: options.LowBytes}),
+		readDone: make(chan struct{}),
+		pumpDone: make(chan struct{}),
+		done:     make(chan struct{}),
+	}
+	g.alive, g.giveUp = context.WithCancel(context.Background())
+	g.working, g.beginEnding = context.WithCancel(g.alive)
+	g.polling, g.stopPolling = context.WithCancel(g.working)
+	g.roster = subscriber.NewRoster(subscriber.RosterOptions{
+		Lanes: g.lanes, Sequence: sequence, Logger: g.log,
+		QueueSize: options.QueueSize, AckTimeout: options.AckTimeout, OverflowGrace: options.OverflowGrace,
+		Suspended: options.Suspended, OnDeserted: g.endDeserted,
+	})
+	return g
+}
+
+// run lasts as long as the group, and calls forget just before it is done.
+func (g *group) run(forget func()) {
+	defer close(g.done)
+	defer forget()
+	go g.read()
+	go g.pump()
+	g.watch()
+	g.end()
+}
+
+func (g *group) watch() {
+	scan := time.NewTicker(max(g.options.AckTimeout/10, minScanPeriod))
+	defer scan.Stop()
+	stall := time.NewTicker(pauseAfter)
+	defer stall.Stop()
+	for {
+		select {
+		case <-scan.C:
+			g.roster.Expire()
+		case <-stall.C:
+			if err := g.source.pauseIfStalled(); err != nil {
+				g.fail(fmt.Errorf("pause: %w", err))
+			}
+		case <-g.working.Done():
+			return
+		}
+	}
+}
+
+// end waits for confirmations if the group was deserted, flushes what is settled, and closes the source.
+func (g *group) end() {
+	defer g.giveUp()
+	deadline := time.AfterFunc(g.options.StopTimeout, func() {
+		g.cutShort.Store(true)
+		g.giveUp()
+	})
+	defer deadline.Stop()
+
+	confirming, cancel := context.WithTimeout(g.alive, g.options.StopTimeout/2)
+	defer cancel()
+	if err := g.roster.WaitUntilIdle(confirming); err != nil {
+		g.log.Warn("stopping without some confirmations; the broker will deliver those messages again")
+	}
+	g.roster.Freeze()
+	g.lanes.Close()
+	waitFor(g.alive, g.pumpDone)
+	g.roster.Close(ErrStopped)
+
+	if !waitFor(g.alive, g.pumpDone, g.readDone) {
+		unwinding, cancel := context.WithTimeout(context.Background(), unwindTime)
+		defer cancel()
+		if !waitFor(unwinding, g.pumpDone, g.readDone) {
+			g.log.Error("the source is ignoring its context; closing it anyway")
+		}
+	}
+	g.closeSource(g.source.retire())
+}
+
+// waitFor reports whether all the channels were closed before ctx ended.
+func waitFor(ctx context.Context, channels ...chan struct{}) bool {
+	for _, c := range channels {
+		select {
+		case <-c:
+		case <-ctx.Done():
+			select {
+			case <-c:
+			default:
+				return false
+			}
+		}
+	}
+	return true
+}
+
+// fail ends the group with an error. Closing the roster bars new subscribers before any of the old ones hears of it.
+func (g *group) fail(err error) {
+	if g.failure.CompareAndSwap(nil, &err) {
+		g.log.Error("stream failed", contain.Attr(err))
+		g.roster.Close(fmt.Errorf("stream %q: %w", g.stream.Key, err))
+		g.beginEnding()
+	}
+}
+
+func (g *group) endDeserted() {
+	stopped := g.working.Err() != nil
+	g.beginEnding()
+	if stopped && g.err() == nil {
+		return // Manager.Stop is doing the waiting
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), g.options.StopTimeout)
+	defer cancel()
+	_ = g.waitUntilEnded(ctx) // the subscriber has left either way, and end logs what is stuck
+}
+
+func (g *group) waitUntilEnded(ctx context.Context) error {
+	if waitFor(ctx, g.done) && !g.cutShort.Load() {
+		return nil
+	}
+	g.giveUp()
+	return fmt.Errorf("gave up waiting for it to stop: %w", cmp.Or(ctx.Err(), context.DeadlineExceeded))
+}
+
+func (g *group) waitUntilDrained(ctx context.Context) error {
+	waiting, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(g.alive, cancel)()
+	if waitFor(waiting, g.readDone) && g.roster.WaitUntilIdle(waiting) == nil {
+		_ = g.lanes.WaitUntilEmpty(waiting) // the causes are told apart below
+	}
+	if err := g.err(); err != nil {
+		return err
+	}
+	return ctx.Err()
+}
+
+func (g *group) err() error {
+	if failure := g.failure.Load(); failure != nil {
+		return *failure
+	}
+	return nil
+}

@@ -1,0 +1,252 @@
+// Package broker shares streams among subscribers. A [Manager] runs one poll loop for each stream key, fans its
+// messages out, and advances the broker past a message only when every subscriber has finished with it and the host
+// has confirmed that what they derived from it is stored.
+//
+// This is the package for a scheduler that has a database of its own. For triggerd's stores, use package triggers.
+package broker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/subscriber"
+)
+
+var (
+	// ErrStopped is what subscribers, and attempts to subscribe, get after [Manager.Stop].
+	ErrStopped = errors.New("the manager has stopped")
+	// ErrStreamEnded is what subscribers get when their source returns io.EOF.
+	ErrStreamEnded = errors.New("the stream ended")
+	// ErrSettingsMismatch reports a subscription whose [Stream.Settings] differ from those of the running stream.
+	ErrSettingsMismatch = errors.New("the stream is already running with other settings")
+)
+
+// A Stream says what to read. Subscribers that give the same key share one poll loop, which uses the Stream of the
+// first of them.
+type Stream struct {
+	// Key and Open are required.
+	Key  string
+	Open producer.Opener
+	// Settings, if set, is any text that stands for how Open is configured. It guards against one key being used for
+	// two different sources. It is only compared, and never shown.
+	Settings string
+	// Screen, if set, sees each polled batch before any subscriber does, and is the last that may change its messages.
+	// It returns nil, or an element for each message: one with an error reaches nobody and counts as rejected by all.
+	// The poll waits for it. If it fails, the stream ends.
+	Screen func(ctx context.Context, batch []*producer.Message) (refusals []error, err error)
+}
+
+// A Manager runs the poll loops. It is safe for concurrent use.
+//
+// It never retries: when a stream fails, its key is forgotten and then every subscriber gets the error, so whoever
+// subscribes next starts afresh.
+type Manager struct {
+	options  Options
+	sequence subscriber.Sequence
+
+	mu       sync.Mutex
+	byKey    map[string]*group                       // may hold a group that has just begun to end
+	running  []*group                                // until they have closed their source; replaced, never changed
+	durable  map[string]map[string]subscriber.Member // by key and ID; these outlast the key's groups
+	draining bool
+	stopped  bool
+}
+
+// NewManager returns a manager with no streams.
+func NewManager(options Options) *Manager {
+	return &Manager{
+		options: options.withDefaults(),
+		byKey:   map[string]*group{},
+		durable: map[string]map[string]subscriber.Member{},
+	}
+}
+
+// Subscribe joins a stream, starting its poll loop if it has none. It does not block: a failure to open the source
+// comes from the subscriber's Next. The subscriber gets the messages fanned out from now on.
+func (m *Manager) Subscribe(stream Stream, member subscriber.Member) (*subscriber.Subscriber, error) {
+	subscribers, err := m.SubscribeAll(stream, []subscriber.Member{member})
+	if err != nil {
+		return nil, err
+	}
+	return subscribers[0], nil
+}
+
+// SubscribeAll joins a cohort as one: either all members join or none does, and if they start the stream, none of them
+// misses its first message. The subscribers are returned in the members' order.
+func (m *Manager) SubscribeAll(stream Stream, members []subscriber.Member) ([]*subscriber.Subscriber, error) {
+	switch {
+	case stream.Key == "":
+		return nil, errors.New("the stream has no key")
+	case stream.Open == nil:
+		return nil, fmt.Errorf("stream %q has no opener", stream.Key)
+	case len(members) == 0:
+		return nil, fmt.Errorf("stream %q: the cohort is empty", stream.Key)
+	}
+
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.stopped {
+		return nil, ErrStopped
+	}
+	subscribers, err := m.joinRunning(stream, members)
+	if errors.Is(err, subscriber.ErrClosed) {
+		subscribers, err = m.startGroup(stream, members)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("stream %q: %w", stream.Key, err)
+	}
+	for _, member := range members {
+		m.forgetSeat(stream.Key, member.ID)
+		if member.Durable {
+			m.rememberSeat(stream.Key, member)
+		}
+	}
+	return subscribers, nil
+}
+
+func (m *Manager) joinRunning(stream Stream, members []subscriber.Member) ([]*subscriber.Subscriber, error) {
+	g := m.joinable(stream.Key)
+	if g == nil {
+		return nil, subscriber.ErrClosed
+	}
+	if stream.Settings != "" && g.stream.Settings != "" && stream.Settings != g.stream.Settings {
+		return nil, ErrSettingsMismatch
+	}
+	return g.roster.Join(members)
+}
+
+// joinable returns the key's group, unless there is none or it is ending. The caller holds the lock.
+func (m *Manager) joinable(key string) *group {
+	if g := m.byKey[key]; g != nil {
+		if _, ok := g.roster.Present(); ok {
+			return g
+		}
+	}
+	return nil
+}
+
+func (m *Manager) startGroup(stream Stream, members []subscriber.Member) ([]*subscriber.Subscriber, error) {
+	g := newGroup(stream, &m.options, &m.sequence)
+	subscribers, err := g.roster.Join(members)
+	if err != nil {
+		return nil, err
+	}
+	g.roster.Reserve(slices.Collect(maps.Values(m.durable[stream.Key])))
+	if m.draining {
+		g.stopPolling()
+	}
+	m.byKey[stream.Key] = g
+	m.running = append(slices.Clone(m.running), g)
+	go g.run(func() { m.forgetGroup(g) })
+	return subscribers, nil
+}
+
+func (m *Manager) forgetGroup(g *group) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.byKey[g.stream.Key] == g {
+		delete(m.byKey, g.stream.Key)
+	}
+	m.running = slices.DeleteFunc(slices.Clone(m.running), func(other *group) bool { return other == g })
+}
+
+func (m *Manager) rememberSeat(key string, member subscriber.Member) {
+	if m.durable[key] == nil {
+		m.durable[key] = map[string]subscriber.Member{}
+	}
+	m.durable[key][member.ID] = member
+}
+
+func (m *Manager) forgetSeat(key, id string) {
+	delete(m.durable[key], id)
+	if len(m.durable[key]) == 0 {
+		delete(m.durable, key)
+	}
+}
+
+// Remove gives up a member's seat for good, so that messages no longer wait for it. If its subscriber is present, it
+// is aborted. An unknown key or ID is ignored.
+func (m *Manager) Remove(key, id string) {
+	var present *subscriber.Subscriber
+	m.mu.Lock()
+	m.forgetSeat(key, id)
+	if g := m.byKey[key]; g != nil {
+		present = g.roster.Remove(id)
+	}
+	m.mu.Unlock()
+	if present != nil {
+		present.Abort()
+	}
+}
+
+// Confirm reports that what the seqs stand for is durably stored. They may belong to any streams. Unknown, repeated
+// and stale ones are ignored. It does not block.
+func (m *Manager) Confirm(seqs ...subscriber.Seq) {
+	for _, g := range m.groups() {
+		g.roster.Confirm(seqs)
+	}
+}
+
+// Fail reports that what the seqs stand for will not be stored, without waiting for the ack timeout to find out. The
+// subscribers that bound them get subscriber.ErrNotStored, and the messages are redelivered.
+func (m *Manager) Fail(seqs ...subscriber.Seq) {
+	for _, g := range m.groups() {
+		g.roster.Fail(seqs)
+	}
+}
+
+func (m *Manager) groups() []*group {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.running
+}
+
+// Drain stops the polling of every stream for good, and waits until each message already polled has been finished,
+// confirmed and advanced. Subscribers must keep pulling meanwhile. It returns an error if ctx ends first or a stream
+// fails. Follow it with Stop, for a shutdown that causes no redeliveries.
+func (m *Manager) Drain(ctx context.Context) error {
+	m.mu.Lock()
+	m.draining = true
+	groups := m.running
+	m.mu.Unlock()
+
+	for _, g := range groups {
+		g.stopPolling()
+	}
+	return eachGroup(groups, func(g *group) error { return g.waitUntilDrained(ctx) })
+}
+
+// Stop ends every stream. Each advances what is already settled, wakes its subscribers with [ErrStopped], and closes
+// its source. Other messages are left for the broker to deliver again, and later confirmations are ignored.
+//
+// Stop returns an error only if it gave up waiting, at the end of ctx or of the stop timeout. It may be called again.
+func (m *Manager) Stop(ctx context.Context) error {
+	m.mu.Lock()
+	m.stopped = true
+	clear(m.byKey)
+	groups := m.running
+	m.mu.Unlock()
+
+	for _, g := range groups {
+		g.roster.Freeze()
+		g.beginEnding()
+	}
+	ctx, cancel := context.WithTimeout(ctx, m.options.StopTimeout)
+	defer cancel()
+	return eachGroup(groups, func(g *group) error { return g.waitUntilEnded(ctx) })
+}
+
+func eachGroup(groups []*group, do func(*group) error) error {
+	var errs []error
+	for _, g := range groups {
+		if err := do(g); err != nil {
+			errs = append(errs, fmt.Errorf("stream %q: %w", g.stream.Key, err))
+		}
+	}
+	return errors.Join(errs...)
+}

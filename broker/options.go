@@ -1,0 +1,89 @@
+package broker
+
+import (
+	"log/slog"
+	"time"
+
+	"github.com/triggerd/triggerd/producer"
+)
+
+// Options configure a [Manager]. Every limit applies to each stream separately. A number or duration that is zero or
+// less takes its default.
+type Options struct {
+	// QueueSize bounds the messages that a subscriber has yet to take. When a queue is full the poll waits.
+	// The default is 1024.
+	QueueSize int
+	// OverflowGrace is how long a subscriber with a full queue may take nothing before it is failed with
+	// subscriber.ErrOverflow. Its siblings wait meanwhile. The default is 10 seconds.
+	OverflowGrace time.Duration
+	// OverflowAtOnce fails a subscriber as soon as a message finds its queue full, so the poll never waits for one.
+	// A burst larger than the queue then fails healthy subscribers too.
+	OverflowAtOnce bool
+
+	// AckTimeout is how long after fan-out a subscriber may take to pass a message and have it confirmed, before it is
+	// failed with subscriber.ErrAckTimeout. It is checked every tenth of its length. The default is 5 minutes.
+	AckTimeout time.Duration
+	// Suspended, if set, reports that the host cannot store anything just now. While it does, neither the ack timeout
+	// nor the overflow grace runs, so an outage of the store fails nobody. It must be quick.
+	Suspended func() bool
+
+	// HighMessages and HighBytes stop the polling when that much is fanned out and not yet advanced. The batch that
+	// crosses the mark is still delivered whole. The defaults are 32,768 messages and 64 MiB.
+	HighMessages, HighBytes int
+	// LowMessages and LowBytes are where polling resumes. They default to three quarters of the high marks, and are
+	// never above them.
+	LowMessages, LowBytes int
+
+	// CohortGrace delays the opening of each new stream, for more subscribers to join before the first message. Those
+	// that are known in advance should use [Manager.SubscribeAll] instead. The default is no delay.
+	CohortGrace time.Duration
+	// OpenTimeout and AdvanceTimeout bound one call of a stream's opener and of its producer's Advance. Passing either
+	// ends the stream. Both default to 30 seconds.
+	OpenTimeout, AdvanceTimeout time.Duration
+	// StopTimeout bounds the stopping of a stream. After the last subscriber leaves, up to half of it is spent waiting
+	// for confirmations. The default is 30 seconds.
+	StopTimeout time.Duration
+
+	// OnPoll, if set, is called with the size of each polled batch, before it is fanned out. It must be quick.
+	OnPoll func(key string, messages int)
+	// OnAdvance, if set, is called after each Advance. It must be quick, and must not keep the batch.
+	OnAdvance func(key string, batch []producer.Settled, took time.Duration, err error)
+	// Logger defaults to slog.Default().
+	Logger *slog.Logger
+}
+
+func (o Options) withDefaults() Options {
+	setDefault(&o.QueueSize, 1024)
+	setDefault(&o.OverflowGrace, 10*time.Second)
+	setDefault(&o.AckTimeout, 5*time.Minute)
+	setDefault(&o.HighMessages, 32768)
+	setDefault(&o.HighBytes, 64<<20)
+	setDefault(&o.LowMessages, o.HighMessages-max(1, o.HighMessages/4))
+	setDefault(&o.LowBytes, o.HighBytes-max(1, o.HighBytes/4))
+	setDefault(&o.OpenTimeout, 30*time.Second)
+	setDefault(&o.AdvanceTimeout, 30*time.Second)
+	setDefault(&o.StopTimeout, 30*time.Second)
+	o.LowMessages, o.LowBytes = min(o.LowMessages, o.HighMessages-1), min(o.LowBytes, o.HighBytes-1)
+	if o.OverflowAtOnce {
+		o.OverflowGrace = 0
+	}
+	if o.Suspended == nil {
+		o.Suspended = func() bool { return false }
+	}
+	if o.OnPoll == nil {
+		o.OnPoll = func(string, int) {}
+	}
+	if o.OnAdvance == nil {
+		o.OnAdvance = func(string, []producer.Settled, time.Duration, error) {}
+	}
+	if o.Logger == nil {
+		o.Logger = slog.Default()
+	}
+	return o
+}
+
+func setDefault[T int | time.Duration](field *T, value T) {
+	if *field <= 0 {
+		*field = value
+	}
+}

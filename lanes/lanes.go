@@ -1,0 +1,168 @@
+// Package lanes tracks a stream's outstanding messages, counts the verdicts on each, and pumps every lane's settled
+// prefix to the producer. Package broker drives it; programs that embed triggerd do not need it.
+package lanes
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/fifo"
+	"github.com/triggerd/triggerd/producer"
+)
+
+// A Set is the lanes of one stream. It is safe for concurrent use, and only Pump and the Wait methods block.
+type Set struct {
+	high, low Load
+
+	mu      sync.Mutex
+	lanes   map[string]*lane
+	ready   fifo.Queue[*lane] // lanes with a settled head, in the order they became so
+	load    Load
+	full    bool // set at the high watermark, cleared at the low one
+	closed  bool
+	work    chan struct{} // wakes the pump
+	lighter chan struct{} // closed when the load next falls; nil while nobody waits
+}
+
+// A Load is an amount of outstanding messages: added, and not yet advanced.
+type Load struct {
+	Messages int
+	Bytes    int
+}
+
+// An Entry is one outstanding message. The caller fills in the exported fields before [Set.Add], and from then on
+// uses only the entry's address.
+type Entry struct {
+	Message *producer.Message
+	// Outcome holds the verdicts that are already known.
+	Outcome producer.Outcome
+	// Owed is the number of verdicts still to come.
+	Owed int
+
+	size int
+	lane *lane
+	next *Entry
+}
+
+// A Verdict is one subscriber's answer on one entry.
+type Verdict struct {
+	Entry *Entry
+	// Outcome has exactly one count, set to one.
+	Outcome producer.Outcome
+}
+
+type lane struct {
+	name       string
+	head, tail *Entry
+	ready      bool
+}
+
+// NewSet returns an empty set that is full from the moment either part of its load reaches high until both have
+// fallen to low.
+func NewSet(high, low Load) *Set {
+	return &Set{high: high, low: low, lanes: map[string]*lane{}, work: make(chan struct{}, 1)}
+}
+
+// Add appends entries to their messages' lanes, in order. The set keeps the slice's elements.
+func (s *Set) Add(entries []Entry) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var l *lane
+	for i := range entries {
+		e := &entries[i]
+		if l == nil || l.name != e.Message.Lane {
+			l = s.laneNamed(e.Message.Lane)
+		}
+		e.lane, e.size = l, e.Message.Size()
+		if l.tail == nil {
+			l.head = e
+		} else {
+			l.tail.next = e
+		}
+		l.tail = e
+		s.load.Bytes += e.size
+		s.noteIfReady(l)
+	}
+	s.load.Messages += len(entries)
+	s.full = s.full || s.load.Messages >= s.high.Messages || s.load.Bytes >= s.high.Bytes
+}
+
+func (s *Set) laneNamed(name string) *lane {
+	l := s.lanes[name]
+	if l == nil {
+		l = &lane{name: name}
+		s.lanes[name] = l
+	}
+	return l
+}
+
+// Settle counts verdicts, all at once as far as the pump can tell. An entry must get exactly as many as it is owed.
+func (s *Set) Settle(verdicts []Verdict) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, v := range verdicts {
+		e := v.Entry
+		if e.Outcome.Rejected == 0 {
+			e.Outcome.Reason = v.Outcome.Reason
+		}
+		e.Outcome.Acked += v.Outcome.Acked
+		e.Outcome.Failed += v.Outcome.Failed
+		e.Outcome.Rejected += v.Outcome.Rejected
+		if e.Owed--; e.Owed == 0 {
+			s.noteIfReady(e.lane)
+		}
+	}
+}
+
+func (s *Set) noteIfReady(l *lane) {
+	if !l.ready && l.head.Owed == 0 {
+		l.ready = true
+		s.ready.Push(l)
+		s.wakePump()
+	}
+}
+
+// Outstanding returns the load, and the earliest time among the messages at the head of a lane, which is zero if
+// there are none.
+func (s *Set) Outstanding() (load Load, oldest time.Time) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, l := range s.lanes {
+		if published := l.head.Message.Time; !published.IsZero() && (oldest.IsZero() || published.Before(oldest)) {
+			oldest = published
+		}
+	}
+	return s.load, oldest
+}
+
+// WaitForRoom blocks while the set is full.
+func (s *Set) WaitForRoom(ctx context.Context) error {
+	return s.waitUntil(ctx, func() bool { return !s.full })
+}
+
+// WaitUntilEmpty blocks until every entry has been advanced.
+func (s *Set) WaitUntilEmpty(ctx context.Context) error {
+	return s.waitUntil(ctx, func() bool { return s.load.Messages == 0 })
+}
+
+func (s *Set) waitUntil(ctx context.Context, met func() bool) error {
+	for {
+		s.mu.Lock()
+		if met() {
+			s.mu.Unlock()
+			return nil
+		}
+		if s.lighter == nil {
+			s.lighter = make(chan struct{})
+		}
+		lighter := s.lighter
+		s.mu.Unlock()
+
+		select {
+		case <-lighter:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}

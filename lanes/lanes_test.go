@@ -1,0 +1,30 @@
+package lanes
+
+import (
+	"fmt"
+	"testing"
+
+	"github.com/triggerd/triggerd/producer"
+)
+
+// The behaviour of lanes is tested through package broker. This checks what cannot be seen from there.
+func TestEmptiedLanesKeepNoState(t *testing.T) {
+	set := NewSet(Load{Messages: 1000, Bytes: 1000}, Load{})
+	entries := make([]Entry, 100)
+	for i := range entries {
+		entries[i].Message = &producer.Message{Lane: fmt.Sprint(i)}
+	}
+	set.Add(entries)
+	set.Close()
+	advanced := 0
+	err := set.Pump(t.Context(), func(batch []producer.Settled) error {
+		advanced += len(batch)
+		return nil
+	})
+	if err != nil || advanced != len(entries) {
+		t.Fatalf("advanced %d messages, with error %v", advanced, err)
+	}
+	if len(set.lanes) != 0 || entries[0].Message != nil {
+		t.Errorf("%d lanes remain, and the first entry is %+v", len(set.lanes), entries[0])
+	}
+}

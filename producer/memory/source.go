@@ -1,0 +1,105 @@
+package memory
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/triggerd/triggerd/producer"
+)
+
+const maxBatch = 1024
+
+var errClosed = errors.New("the source is closed")
+
+// Open is a producer.Opener. Its source is a producer.Producer and a producer.BacklogReporter.
+func (q *Queue) Open(context.Context) (producer.Source, error) {
+	return &source{queue: q, lent: map[*item]struct{}{}}, nil
+}
+
+type source struct {
+	queue *Queue
+	lent  map[*item]struct{} // polled and not yet advanced; nil once closed; guarded by the queue's lock
+}
+
+func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) {
+	q := s.queue
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for {
+		if s.lent == nil {
+			return nil, errClosed
+		}
+		var nextDue <-chan time.Time
+		for len(q.delayed) > 0 && nextDue == nil {
+			if wait := time.Until(q.delayed[0].due); wait > 0 {
+				nextDue = time.After(wait)
+			} else {
+				q.ready, q.delayed = append(q.ready, q.delayed[0]), q.delayed[1:]
+			}
+		}
+		if len(q.ready) > 0 {
+			return s.lend(), nil
+		}
+		if err := q.wait(ctx, nextDue); err != nil {
+			return nil, err
+		}
+	}
+}
+
+func (s *source) lend() []*producer.Message {
+	q := s.queue
+	batch := make([]*producer.Message, min(len(q.ready), maxBatch))
+	for i := range batch {
+		batch[i] = copyOf(q.ready[i].message)
+		batch[i].Payload = q.ready[i]
+		s.lent[q.ready[i]] = struct{}{}
+		q.ready[i] = nil
+	}
+	q.ready = q.ready[len(batch):]
+	return batch
+}
+
+func (s *source) Advance(_ context.Context, batch []producer.Settled) error {
+	q := s.queue
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	defer q.announce()
+	for _, settled := range batch {
+		lent, _ := settled.Message.Payload.(*item)
+		if _, ok := s.lent[lent]; !ok {
+			return errors.New("the message is not outstanding on this source")
+		}
+		delete(s.lent, lent)
+		switch q.options.Policy.Decide(settled.Outcome) {
+		case producer.Redeliver:
+			lent.due = time.Now().Add(q.options.RedeliveryDelay)
+			q.delayed = append(q.delayed, lent)
+		case producer.DeadLetter:
+			q.dead = append(q.dead, DeadLetter{Message: lent.message, Reason: settled.Outcome.Reason})
+			q.dead = q.dead[max(0, len(q.dead)-q.options.Capacity):]
+			q.unsettled--
+		case producer.Commit:
+			q.unsettled--
+		}
+	}
+	return nil
+}
+
+func (s *source) Backlog(context.Context) (producer.Backlog, error) {
+	unsettled := s.queue.Unsettled()
+	return producer.Backlog{Messages: int64(unsettled), CaughtUp: unsettled == 0}, nil
+}
+
+func (s *source) Close(context.Context) error {
+	q := s.queue
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	returned := slices.SortedFunc(maps.Keys(s.lent), func(a, b *item) int { return cmp.Compare(a.number, b.number) })
+	q.ready, s.lent = append(returned, q.ready...), nil
+	q.announce()
+	return nil
+}

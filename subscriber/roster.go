@@ -1,0 +1,193 @@
+package subscriber
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/triggerd/triggerd/lanes"
+	"github.com/triggerd/triggerd/producer"
+)
+
+// A Roster is the subscribers of one stream. They share its lock, so fanning out a batch takes one lock however many
+// of them it reaches. It is safe for concurrent use and owns no goroutine.
+type Roster struct {
+	options RosterOptions
+	epoch   time.Time
+	room    chan struct{} // wakes Deliver
+	fanOut  fanOut        // belongs to Deliver
+
+	mu           sync.Mutex
+	state        state
+	tracked      bool // whether messages are delivered in ack mode
+	seats        map[string]*seat
+	counted      int     // seats that a message's outcome counts
+	present      int     // subscribers that have not left
+	unplanned    []*seat // seats added since the routing plan was made
+	planIsStale  bool
+	watched      map[*Subscriber]struct{} // present, or gone but awaiting confirmations
+	unconfirmed  map[Seq]*claim
+	owed         int             // deliveries that lack a verdict
+	verdicts     []lanes.Verdict // handed to the lanes on unlock
+	idle         chan struct{}   // closed when nothing is owed; nil while nobody waits
+	blocker      *Subscriber     // whose full queue Deliver waits on
+	excusedUntil time.Duration   // deadlines count from no earlier than this
+}
+
+// RosterOptions configure a roster. None has a default.
+type RosterOptions struct {
+	// Lanes receives the entries and verdicts of tracked messages.
+	Lanes    *lanes.Set
+	Sequence *Sequence
+	Logger   *slog.Logger
+	// QueueSize, AckTimeout, OverflowGrace and Suspended are as in broker.Options, except that a grace of zero fails a
+	// full subscriber at once.
+	QueueSize     int
+	AckTimeout    time.Duration
+	OverflowGrace time.Duration
+	Suspended     func() bool
+	// OnDeserted is called, without the lock, by the last subscriber to leave.
+	OnDeserted func()
+}
+
+// The states follow one another in this order, and any may be skipped.
+type state int
+
+const (
+	open     state = iota
+	deserted       // everyone has left; confirmations still count
+	frozen         // nothing counts, and subscribers wait to hear why
+	closed         // subscribers have their error
+)
+
+// NewRoster returns an open roster with no subscribers.
+func NewRoster(options RosterOptions) *Roster {
+	return &Roster{
+		options:     options,
+		epoch:       time.Now(),
+		room:        make(chan struct{}, 1),
+		planIsStale: true,
+		seats:       map[string]*seat{},
+		watched:     map[*Subscriber]struct{}{},
+		unconfirmed: map[Seq]*claim{},
+	}
+}
+
+func (r *Roster) now() time.Duration { return time.Since(r.epoch) }
+
+// unlock releases the lock, first handing over the verdicts given under it, so that the pump sees them together.
+func (r *Roster) unlock() {
+	if len(r.verdicts) > 0 {
+		if r.state < frozen {
+			r.options.Lanes.Settle(r.verdicts)
+		}
+		clear(r.verdicts)
+		r.verdicts = r.verdicts[:0]
+	}
+	if r.idle != nil && r.isIdle() {
+		close(r.idle)
+		r.idle = nil
+	}
+	r.mu.Unlock()
+}
+
+func (r *Roster) record(entry *lanes.Entry, verdict producer.Outcome) {
+	r.owed--
+	if entry != nil {
+		r.verdicts = append(r.verdicts, lanes.Verdict{Entry: entry, Outcome: verdict})
+	}
+}
+
+func (r *Roster) isIdle() bool { return r.owed == 0 || r.state >= frozen }
+
+// WaitUntilIdle blocks until every delivered message has its verdicts, or none can be given any more.
+func (r *Roster) WaitUntilIdle(ctx context.Context) error {
+	r.mu.Lock()
+	if r.idle == nil {
+		r.idle = make(chan struct{})
+	}
+	idle := r.idle
+	r.unlock()
+
+	select {
+	case <-idle:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// Expire fails every subscriber that has owed a verdict for the ack timeout or longer. Call it periodically.
+func (r *Roster) Expire() {
+	r.excuseIfSuspended()
+	r.mu.Lock()
+	defer r.unlock()
+	if r.state >= frozen {
+		return
+	}
+	now := r.now()
+	for s := range r.watched {
+		at, owes := s.oldestOwed()
+		switch {
+		case !owes:
+			s.queue.Trim()
+			s.claims.Trim()
+		case r.tracked && now-max(at, r.excusedUntil) >= r.options.AckTimeout:
+			r.expel(s, ErrAckTimeout)
+		}
+	}
+}
+
+func (r *Roster) excuseIfSuspended() {
+	if r.options.Suspended() {
+		r.mu.Lock()
+		defer r.unlock()
+		r.excusedUntil = r.now()
+	}
+}
+
+// expel fails everything that s owes. Unless it has already left, it gets err and no more messages.
+func (r *Roster) expel(s *Subscriber, err error) {
+	if s.err == nil {
+		s.end(err)
+		if !s.seat.Durable {
+			r.uncount(s.seat)
+		}
+	}
+	for s.claims.Len() > 0 {
+		r.finish(s.claims.Front(), failed)
+	}
+}
+
+// Freeze stops the counting: whatever lacks a verdict is abandoned, neither acked nor failed, and subscribers block in
+// Next until Close.
+func (r *Roster) Freeze() {
+	r.mu.Lock()
+	defer r.unlock()
+	r.state = max(r.state, frozen)
+	signal(r.room)
+}
+
+// Close freezes the roster, discards the queues, and makes err the next thing that every subscriber sees. Only the
+// first call has an effect.
+func (r *Roster) Close(err error) {
+	r.mu.Lock()
+	defer r.unlock()
+	r.state = closed
+	for s := range r.watched {
+		if s.err == nil {
+			s.end(err)
+		}
+	}
+	clear(r.watched)
+	clear(r.unconfirmed)
+	signal(r.room)
+}
+
+// Present returns the number of subscribers that have not left, and whether more may join.
+func (r *Roster) Present() (subscribers int, joinable bool) {
+	r.mu.Lock()
+	defer r.unlock()
+	return r.present, r.state == open
+}

@@ -1,0 +1,158 @@
+package subscriber
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/triggerd/triggerd/route"
+)
+
+// A Member describes one subscriber of a stream.
+type Member struct {
+	// ID names the subscriber within its stream. It is required.
+	ID string
+	// Route spares the subscriber the messages that it could not match: they count as acked without reaching it.
+	// The zero route takes every message.
+	Route route.Route
+	// Durable keeps the subscriber's seat when it fails or leaves. Until it rejoins or is removed, every message in its
+	// route counts as failed, so the broker commits nothing that it has missed.
+	Durable bool
+}
+
+// ErrDuplicate reports an ID that is already subscribed to the stream.
+var ErrDuplicate = errors.New("already subscribed")
+
+// ErrClosed is what [Roster.Join] and [Roster.Deliver] return once a roster is deserted, frozen or closed.
+var ErrClosed = errors.New("the roster is closed")
+
+// A seat is a member's place in the roster. The roster's lock guards the fields beside Member.
+type seat struct {
+	Member
+	occupant *Subscriber // nil once it has left
+	counted  bool
+}
+
+// receiver returns the subscriber that takes the seat's messages, or nil if they fail.
+func (s *seat) receiver() *Subscriber {
+	if s.occupant == nil || s.occupant.err != nil {
+		return nil
+	}
+	return s.occupant
+}
+
+// Reserve adds vacant seats for durable members that belong to the stream and have yet to join.
+func (r *Roster) Reserve(members []Member) {
+	r.mu.Lock()
+	defer r.unlock()
+	for _, member := range members {
+		if r.seats[member.ID] == nil {
+			r.addSeat(member)
+		}
+	}
+}
+
+// Join adds the members as one: all of them or none, and no message reaches only some.
+func (r *Roster) Join(members []Member) ([]*Subscriber, error) {
+	r.mu.Lock()
+	defer r.unlock()
+	if r.state != open {
+		return nil, ErrClosed
+	}
+	joining := make(map[string]bool, len(members))
+	for _, member := range members {
+		if member.ID == "" {
+			return nil, errors.New("a subscriber has no ID")
+		}
+		if taken := r.seats[member.ID]; joining[member.ID] || taken != nil && taken.occupant != nil {
+			return nil, fmt.Errorf("subscriber %q: %w", member.ID, ErrDuplicate)
+		}
+		joining[member.ID] = true
+	}
+
+	subscribers := make([]*Subscriber, len(members))
+	for i, member := range members {
+		place := r.seats[member.ID]
+		if place == nil || place.Member != member {
+			r.removeSeat(member.ID)
+			place = r.addSeat(member)
+		}
+		place.occupant = &Subscriber{roster: r, seat: place, wake: make(chan struct{}, 1)}
+		r.watched[place.occupant] = struct{}{}
+		subscribers[i] = place.occupant
+	}
+	r.present += len(members)
+	return subscribers, nil
+}
+
+// Remove takes away a member's seat, durable or not, and returns its subscriber, if one is present, for the caller to
+// abort.
+func (r *Roster) Remove(id string) *Subscriber {
+	r.mu.Lock()
+	defer r.unlock()
+	place := r.seats[id]
+	if place == nil {
+		return nil
+	}
+	r.removeSeat(id)
+	return place.occupant
+}
+
+func (r *Roster) addSeat(member Member) *seat {
+	place := &seat{Member: member, counted: true}
+	r.seats[member.ID] = place
+	r.counted++
+	if len(r.unplanned) > 2*r.counted { // members are coming and going on a quiet stream
+		r.unplanned = slices.DeleteFunc(r.unplanned, func(s *seat) bool { return !s.counted })
+	}
+	r.unplanned = append(r.unplanned, place)
+	r.planIsStale = true
+	return place
+}
+
+func (r *Roster) removeSeat(id string) {
+	if place := r.seats[id]; place != nil {
+		r.uncount(place)
+		delete(r.seats, id)
+	}
+}
+
+func (r *Roster) uncount(place *seat) {
+	if place.counted {
+		place.counted = false
+		r.counted--
+		r.planIsStale = true
+	}
+}
+
+func (r *Roster) leave(s *Subscriber, clean bool) {
+	if r.vacate(s, clean) {
+		r.options.OnDeserted()
+	}
+}
+
+func (r *Roster) vacate(s *Subscriber, clean bool) (last bool) {
+	r.mu.Lock()
+	defer r.unlock()
+	if s.left {
+		return false
+	}
+	if clean {
+		s.pass()
+	}
+	s.end(ErrLeft)
+	s.left = true
+	if s.claims.Len() == 0 {
+		delete(r.watched, s)
+	}
+	s.seat.occupant = nil
+	if !s.seat.Durable && r.seats[s.ID()] == s.seat {
+		r.removeSeat(s.ID())
+	}
+	if r.present--; r.present > 0 {
+		return false
+	}
+	r.state = max(r.state, deserted)
+	signal(r.room)
+	return true
+}
