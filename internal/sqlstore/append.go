@@ -1,0 +1,78 @@
+package sqlstore
+
+import (
+	"fmt"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/triggerd/triggerd/persist"
+)
+
+// MaxRowBytes is the largest row that a store takes. It stays well within what both databases can hold, dump and
+// restore.
+const MaxRowBytes = 256 << 20
+
+// Check refuses a batch that one of the databases would, so that both stores refuse the same rows.
+func Check(batch persist.Batch) error {
+	for i := range batch.Events {
+		e := &batch.Events[i]
+		if err := checkRow(len(e.MessageID)+len(e.Key)+len(e.Data), e.Stream, e.Trigger); err != nil {
+			return err
+		}
+	}
+	for i := range batch.DeadLetters {
+		d := &batch.DeadLetters[i]
+		size := len(d.Reason) + len(d.MessageID) + len(d.Key) + len(d.Body)
+		for _, h := range d.Headers {
+			size += len(h.Name) + len(h.Value)
+		}
+		if err := checkRow(size, d.Stream, d.Trigger, d.Sink); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func checkRow(size int, names ...string) error {
+	for _, name := range names {
+		if !isText(name) {
+			return fmt.Errorf("%w: the name %.200q is not valid UTF-8 without NUL", persist.ErrRefused, name)
+		}
+		size += len(name)
+	}
+	if size > MaxRowBytes {
+		return fmt.Errorf("%w: its %d bytes are over the limit of %d MiB", persist.ErrRefused, size, MaxRowBytes>>20)
+	}
+	return nil
+}
+
+func isText(s string) bool { return utf8.ValidString(s) && strings.IndexByte(s, 0) < 0 }
+
+// Reserve returns a statement that takes cursors for a batch, and gives the last ones taken before: of events, then of
+// dead letters. It locks the counters until its transaction ends, which makes cursor order the order of commits.
+func Reserve(batch persist.Batch) string {
+	return fmt.Sprintf(`UPDATE triggerd_counters
+		SET last_event = last_event + %[1]d, last_dead_letter = last_dead_letter + %[2]d
+		RETURNING last_event - %[1]d, last_dead_letter - %[2]d`, len(batch.Events), len(batch.DeadLetters))
+}
+
+// Number gives the rows of a batch the cursors that follow those returned by [Reserve].
+func Number(batch persist.Batch, lastEvent, lastDeadLetter persist.Cursor) {
+	for i := range batch.Events {
+		batch.Events[i].Cursor = lastEvent + persist.Cursor(i+1)
+	}
+	for i := range batch.DeadLetters {
+		batch.DeadLetters[i].Cursor = lastDeadLetter + persist.Cursor(i+1)
+	}
+}
+
+// ClearSkipped zeroes the cursor of each numbered row that is not among stored, which is sorted.
+func ClearSkipped[R any](t Table[R], rows []R, stored []persist.Cursor) {
+	for i := range rows {
+		if cursor := t.Cursor(&rows[i]); len(stored) > 0 && stored[0] == *cursor {
+			stored = stored[1:]
+		} else {
+			*cursor = 0
+		}
+	}
+}

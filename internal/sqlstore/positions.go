@@ -1,0 +1,58 @@
+package sqlstore
+
+import (
+	"context"
+	"crypto/sha256"
+	"database/sql"
+	"errors"
+	"fmt"
+
+	"github.com/triggerd/triggerd/persist"
+)
+
+// LoadCursor returns the reader's position, or zero if it has none.
+func (s Store) LoadCursor(ctx context.Context, reader string) (persist.Cursor, error) {
+	at, err := load[int64](ctx, s.db.Reads, `SELECT cursor FROM triggerd_readers WHERE name = $1`, reader)
+	return persist.Cursor(at), Describe("load a cursor", err)
+}
+
+// SaveCursor records that the reader is done with all events up to and including at.
+func (s Store) SaveCursor(ctx context.Context, reader string, at persist.Cursor) error {
+	_, err := s.db.exec(ctx, `INSERT INTO triggerd_readers (name, cursor) VALUES ($1, $2)
+		ON CONFLICT (name) DO UPDATE SET cursor = excluded.cursor`, keyFor(reader), int64(at))
+	return Describe("save a cursor", err)
+}
+
+// DeleteCursor forgets a reader.
+func (s Store) DeleteCursor(ctx context.Context, reader string) error {
+	_, err := s.db.exec(ctx, `DELETE FROM triggerd_readers WHERE name = $1`, keyFor(reader))
+	return Describe("delete a cursor", err)
+}
+
+// LoadCheckpoint returns what was last saved under name, or nil if nothing was.
+func (s Store) LoadCheckpoint(ctx context.Context, name string) ([]byte, error) {
+	value, err := load[[]byte](ctx, s.db.Reads, `SELECT value FROM triggerd_checkpoints WHERE name = $1`, name)
+	return value, Describe("load a checkpoint", err)
+}
+
+// SaveCheckpoint returns once value is durable.
+func (s Store) SaveCheckpoint(ctx context.Context, name string, value []byte) error {
+	_, err := s.db.exec(ctx, `INSERT INTO triggerd_checkpoints (name, value) VALUES ($1, $2)
+		ON CONFLICT (name) DO UPDATE SET value = excluded.value`, keyFor(name), value)
+	return Describe("save a checkpoint", err)
+}
+
+func load[T any](ctx context.Context, db Querier, query, name string) (value T, err error) {
+	if err = db.QueryRowContext(ctx, query, keyFor(name)).Scan(&value); errors.Is(err, sql.ErrNoRows) {
+		return value, nil
+	}
+	return value, err
+}
+
+// keyFor returns name, or its digest if an index on text could not hold it.
+func keyFor(name string) string {
+	if len(name) <= 1024 && isText(name) {
+		return name
+	}
+	return fmt.Sprintf("sha256:%x", sha256.Sum256([]byte(name)))
+}

@@ -1,0 +1,89 @@
+package sqlstore
+
+import (
+	"database/sql"
+	"time"
+
+	"github.com/triggerd/triggerd/persist"
+)
+
+// A Table maps rows of type R to a table that is ordered by cursor and unique by id.
+type Table[R any] struct {
+	Name string
+	// Columns is a comma-separated list.
+	Columns string
+	// Cursor points to a row's cursor.
+	Cursor func(*R) *persist.Cursor
+	// Encode passes a row's values to an encoder, in the order of Columns.
+	Encode func(Encoder, *R)
+
+	scan func(*sql.Rows, *R) error
+	size string // an expression for a row's bytes
+}
+
+// An Encoder turns values into what its database takes.
+type Encoder interface {
+	Integer(int64)
+	Text(string)
+	// Bytes writes NULL for nil.
+	Bytes([]byte)
+	// Binary is Bytes for a string. It never writes NULL.
+	Binary(string)
+	// Time is given only times within the years 1 to 9999.
+	Time(time.Time)
+}
+
+// Events is the table of fired events.
+var Events = Table[persist.Event]{
+	Name:    "triggerd_events",
+	Columns: "cursor, fired_at, id, stream, trigger_name, message_id, message_key, data",
+	Cursor:  func(e *persist.Event) *persist.Cursor { return &e.Cursor },
+	Encode: func(to Encoder, e *persist.Event) {
+		to.Integer(int64(e.Cursor))
+		to.Time(clamp(e.Time))
+		to.Bytes(e.ID[:])
+		to.Text(e.Stream)
+		to.Text(e.Trigger)
+		to.Binary(e.MessageID)
+		to.Bytes(e.Key)
+		to.Bytes(e.Data)
+	},
+	scan: func(rows *sql.Rows, e *persist.Event) error {
+		return rows.Scan((*int64)(&e.Cursor), (*timeColumn)(&e.Time), (*idColumn)(&e.ID), &e.Stream, &e.Trigger,
+			&e.MessageID, &e.Key, (*[]byte)(&e.Data))
+	},
+	size: "octet_length(message_id) + coalesce(octet_length(message_key), 0) + coalesce(octet_length(data), 0)",
+}
+
+// DeadLetters is the table of refused messages. A message's time is whatever its publisher claimed, so it is kept as
+// seconds and nanoseconds, which hold any.
+var DeadLetters = Table[persist.DeadLetter]{
+	Name: "triggerd_dead_letters",
+	Columns: "cursor, refused_at, message_seconds, message_nanos, id, stream, trigger_name, sink, reason, " +
+		"message_id, message_key, headers, body",
+	Cursor: func(d *persist.DeadLetter) *persist.Cursor { return &d.Cursor },
+	Encode: func(to Encoder, d *persist.DeadLetter) {
+		to.Integer(int64(d.Cursor))
+		to.Time(clamp(d.Time))
+		to.Integer(d.MessageTime.Unix())
+		to.Integer(int64(d.MessageTime.Nanosecond()))
+		to.Bytes(d.ID[:])
+		to.Text(d.Stream)
+		to.Text(d.Trigger)
+		to.Text(d.Sink)
+		to.Binary(d.Reason)
+		to.Binary(d.MessageID)
+		to.Bytes(d.Key)
+		to.Bytes(encodeHeaders(d.Headers))
+		to.Bytes(d.Body)
+	},
+	scan: func(rows *sql.Rows, d *persist.DeadLetter) error {
+		var seconds, nanos int64
+		err := rows.Scan((*int64)(&d.Cursor), (*timeColumn)(&d.Time), &seconds, &nanos, (*idColumn)(&d.ID), &d.Stream,
+			&d.Trigger, &d.Sink, &d.Reason, &d.MessageID, &d.Key, (*headersColumn)(&d.Headers), &d.Body)
+		d.MessageTime = time.Unix(seconds, nanos).UTC()
+		return err
+	},
+	size: "octet_length(reason) + octet_length(message_id) + coalesce(octet_length(message_key), 0) + " +
+		"coalesce(octet_length(headers), 0) + coalesce(octet_length(body), 0)",
+}

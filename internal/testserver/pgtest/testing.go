@@ -1,0 +1,103 @@
+package pgtest
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+	"testing"
+
+	"github.com/triggerd/triggerd/internal/testserver"
+)
+
+// InstallHint says how to get the programs that [Program] looks for.
+const InstallHint = "install PostgreSQL (apt-get install postgresql, or brew install postgresql)"
+
+// shared is the test binary's server, started on first use.
+var shared struct {
+	managed bool // Main is running
+	once    sync.Once
+	server  *Server
+	remove  func() error
+	err     error
+}
+
+// Main wraps a TestMain's m, so that running it also removes the server behind [Database]:
+//
+//	func TestMain(m *testing.M) { goleak.VerifyTestMain(pgtest.Main(m)) } // or os.Exit(pgtest.Main(m).Run())
+func Main(m *testing.M) interface{ Run() int } { return managed{m} }
+
+type managed struct{ tests *testing.M }
+
+func (m managed) Run() int {
+	shared.managed = true
+	code := m.tests.Run()
+	if shared.remove != nil {
+		if err := shared.remove(); err != nil {
+			fmt.Fprintln(os.Stderr, "remove the PostgreSQL test server:", err)
+			return 1
+		}
+	}
+	return code
+}
+
+// Database returns the URL of an empty database that is dropped when the test ends. It is on the server whose URL is
+// in TRIGGERD_TEST_POSTGRES, or else on one that the tests of this binary share, which needs [Main].
+func Database(t testing.TB) string {
+	t.Helper()
+	serverURL := os.Getenv("TRIGGERD_TEST_POSTGRES")
+	if serverURL == "" {
+		serverURL = sharedServer(t).URL()
+	}
+	name, databaseURL, err := createDatabase(serverURL)
+	if err != nil {
+		t.Fatalf("create a database: %v", err)
+	}
+	t.Cleanup(func() {
+		if err := execute(serverURL, "DROP DATABASE "+name+" WITH (FORCE)"); err != nil {
+			t.Errorf("drop database %s: %v", name, err)
+		}
+	})
+	return databaseURL
+}
+
+func sharedServer(t testing.TB) *Server {
+	t.Helper()
+	if !shared.managed {
+		t.Fatal("pgtest.Database needs pgtest.Main in TestMain")
+	}
+	testserver.Require(t, Program("initdb"), InstallHint)
+	shared.once.Do(func() { shared.server, shared.remove, shared.err = startTemporary() })
+	if shared.err != nil {
+		t.Fatal(shared.err)
+	}
+	return shared.server
+}
+
+// Private starts a server for one test, and removes it when the test ends.
+func Private(t testing.TB) *Server {
+	t.Helper()
+	testserver.Require(t, Program("initdb"), InstallHint)
+	server, remove, err := startTemporary()
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() {
+		if err := remove(); err != nil {
+			t.Errorf("remove the PostgreSQL server: %v", err)
+		}
+	})
+	return server
+}
+
+// startTemporary avoids t.TempDir, whose parent the server's user may not enter.
+func startTemporary() (server *Server, remove func() error, err error) {
+	dir, err := os.MkdirTemp("", "triggerd-pgtest-")
+	if err != nil {
+		return nil, nil, err
+	}
+	if server, err = Start(dir); err != nil {
+		return nil, nil, errors.Join(err, os.RemoveAll(dir))
+	}
+	return server, func() error { return errors.Join(server.Crash(), os.RemoveAll(dir)) }, nil
+}

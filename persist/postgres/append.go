@@ -1,0 +1,116 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/stdlib"
+
+	"github.com/triggerd/triggerd/internal/sqlstore"
+	"github.com/triggerd/triggerd/persist"
+)
+
+// Append stores a batch in one transaction, as [persist.Appender] describes. The appends of all processes take turns.
+func (s *Store) Append(ctx context.Context, batch persist.Batch) error {
+	if s.db.Writes == nil {
+		return sqlstore.ErrReadOnly
+	}
+	if err := sqlstore.Check(batch); err != nil {
+		return err
+	}
+	err := s.withConn(ctx, func(conn *pgx.Conn) error { return s.append(ctx, conn, batch) })
+	if code := sqlState(err); code == checkViolation || strings.HasPrefix(code, dataExceptionClass) {
+		return fmt.Errorf("%w: %w", persist.ErrRefused, err)
+	}
+	return sqlstore.Describe("append to PostgreSQL", err)
+}
+
+// withConn lends work a connection. The pool discards one that comes back broken or within a transaction.
+func (s *Store) withConn(ctx context.Context, work func(*pgx.Conn) error) error {
+	conn, err := s.db.Writes.Conn(ctx)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = conn.Close() }() // only returns it to the pool
+	return conn.Raw(func(raw any) error { return work(raw.(*stdlib.Conn).Conn()) })
+}
+
+// append tries COPY, which is much the faster but cannot skip a duplicate. Duplicates come in runs, after a restart
+// or a rebalance, so it then keeps to INSERT until a batch has none.
+func (s *Store) append(ctx context.Context, conn *pgx.Conn, batch persist.Batch) error {
+	useCopy := !s.redelivering.Load()
+	for {
+		err := s.transact(ctx, conn, batch, useCopy)
+		switch code := sqlState(err); {
+		case err == nil:
+			s.redelivering.Store(!useCopy && hasSkipped(batch))
+			return nil
+		case code == uniqueViolation && useCopy:
+			useCopy = false
+		case code == lockNotAvailable:
+			if err := s.evictStalled(ctx, conn); err != nil {
+				return fmt.Errorf("end a stalled client that holds the append lock: %w", err)
+			}
+		default:
+			return err
+		}
+	}
+}
+
+func hasSkipped(batch persist.Batch) bool {
+	return slices.ContainsFunc(batch.Events, func(e persist.Event) bool { return e.Cursor == 0 }) ||
+		slices.ContainsFunc(batch.DeadLetters, func(d persist.DeadLetter) bool { return d.Cursor == 0 })
+}
+
+func (s *Store) transact(ctx context.Context, conn *pgx.Conn, batch persist.Batch, useCopy bool) (err error) {
+	defer func() {
+		if err != nil {
+			_, _ = conn.Exec(ctx, "ROLLBACK") // if this fails the connection is discarded, to the same effect
+		}
+	}()
+	if err := s.begin(ctx, conn, batch); err != nil {
+		return err
+	}
+	if err := write(ctx, conn, sqlstore.Events, batch.Events, useCopy); err != nil {
+		return err
+	}
+	if err := write(ctx, conn, sqlstore.DeadLetters, batch.DeadLetters, useCopy); err != nil {
+		return err
+	}
+	_, err = conn.Exec(ctx, "COMMIT")
+	return err
+}
+
+// begin starts the transaction, takes the append lock and numbers the batch, in one round trip.
+func (s *Store) begin(ctx context.Context, conn *pgx.Conn, batch persist.Batch) error {
+	results, err := conn.PgConn().Exec(ctx, "BEGIN; "+s.db.Prelude+"; "+sqlstore.Reserve(batch)).ReadAll()
+	if err != nil {
+		return err
+	}
+	counters := results[len(results)-1].Rows
+	if len(counters) != 1 {
+		return errors.New("the table triggerd_counters has lost its row")
+	}
+	lastEvent, eventErr := strconv.ParseInt(string(counters[0][0]), 10, 64)
+	lastDeadLetter, deadLetterErr := strconv.ParseInt(string(counters[0][1]), 10, 64)
+	sqlstore.Number(batch, persist.Cursor(lastEvent), persist.Cursor(lastDeadLetter))
+	return errors.Join(eventErr, deadLetterErr)
+}
+
+// evictStalled ends the session of another append that has frozen while it holds the lock. The server ends one that is
+// silent between statements, but has no timeout for a client that stops in the middle of one.
+func (s *Store) evictStalled(ctx context.Context, conn *pgx.Conn) error {
+	_, err := conn.Exec(ctx, fmt.Sprintf(`
+		SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+		WHERE datname = current_database() AND state = 'active' AND wait_event_type = 'Client'
+			AND state_change < clock_timestamp() - interval '%d milliseconds'
+			AND pid IN (SELECT pid FROM pg_locks
+				WHERE relation = 'triggerd_counters'::regclass AND mode = 'RowExclusiveLock' AND granted)`,
+		s.stallLimit.Milliseconds()))
+	return err
+}

@@ -1,0 +1,142 @@
+package sqlite
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/gofrs/flock"
+	driver "modernc.org/sqlite"
+	codes "modernc.org/sqlite/lib"
+
+	"github.com/triggerd/triggerd/persist"
+)
+
+const (
+	// A reader uses query_only, not mode=ro, which would create the -wal and -shm files and be unable to remove them.
+	readerSettings = "mode=rw&_pragma=busy_timeout(5000)&_pragma=query_only(1)"
+
+	// fullfsync makes a sync reach the disk on macOS. The cache is 32 MiB, enough for the largest batch. Checkpoints
+	// come every 10,000 pages, so that a busy index page is copied once for many commits.
+	writerSettings = "mode=rwc&_txlock=immediate&_pragma=busy_timeout(5000)&_pragma=synchronous(FULL)" +
+		"&_pragma=fullfsync(1)&_pragma=cache_size(-32768)&_pragma=temp_store(MEMORY)" +
+		"&_pragma=wal_autocheckpoint(10000)&_pragma=journal_size_limit(67108864)"
+
+	applicationID = 0x74726764 // as the first migration sets it
+)
+
+// resolve returns the absolute path with links followed, so that every name for a store leads to one lock.
+func resolve(path string, create bool) (string, error) {
+	if path == "" {
+		return "", fmt.Errorf("%w: the path is empty", persist.ErrIncompatible)
+	}
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return "", err
+	}
+	info, err := os.Stat(path)
+	if create && errors.Is(err, fs.ErrNotExist) {
+		info, err = createEmpty(path)
+	}
+	if err != nil {
+		return "", err
+	}
+	if !info.Mode().IsRegular() {
+		return "", fmt.Errorf("%w: it is a folder or a device, not a file", persist.ErrIncompatible)
+	}
+	return filepath.EvalSymlinks(path)
+}
+
+// createEmpty makes the file itself because the system's errors name a cause, and SQLite's do not. Nothing else here
+// may open the file: closing it would drop the locks that SQLite holds on it in this process.
+func createEmpty(path string) (fs.FileInfo, error) {
+	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
+		return nil, err
+	}
+	file, err := os.OpenFile(path, os.O_CREATE|os.O_WRONLY, 0o644)
+	if err != nil {
+		return nil, err
+	}
+	info, err := file.Stat()
+	return info, errors.Join(err, file.Close())
+}
+
+// connect returns a pool, which opens connections as they are needed.
+func connect(path, settings string, connections int) (*sql.DB, error) {
+	path = filepath.ToSlash(path)
+	if !strings.HasPrefix(path, "/") {
+		path = "/" + path // a Windows drive
+	}
+	connector, err := driver.NewConnector((&url.URL{Scheme: "file", Path: path, RawQuery: settings}).String())
+	if err != nil {
+		return nil, err
+	}
+	db := sql.OpenDB(connector)
+	db.SetMaxOpenConns(connections)
+	db.SetMaxIdleConns(connections)
+	return db, nil
+}
+
+// identify accepts a triggerd store or an empty database.
+func identify(ctx context.Context, db *sql.DB) error {
+	var application, objects int64
+	err := db.QueryRowContext(ctx, `SELECT application_id, (SELECT count(*) FROM sqlite_schema)
+		FROM pragma_application_id`).Scan(&application, &objects)
+	if err != nil || application == applicationID || application == 0 && objects == 0 {
+		return err
+	}
+	// A store that was restored from an SQL dump has lost its mark, but not its tables.
+	var ours bool
+	if err := db.QueryRowContext(ctx, hasMigrations).Scan(&ours); err != nil || ours {
+		return err
+	}
+	return fmt.Errorf("%w: it is another program's SQLite database", persist.ErrIncompatible)
+}
+
+const hasMigrations = `SELECT count(*) > 0 FROM sqlite_schema WHERE name = 'triggerd_migrations'`
+
+func own(path string) (*flock.Flock, error) {
+	lock := flock.New(path + ".lock")
+	locked, err := lock.TryLock()
+	if err != nil {
+		return nil, fmt.Errorf("take its lock: %w", err)
+	}
+	if !locked {
+		return nil, ErrLocked
+	}
+	return lock, nil
+}
+
+func useWAL(ctx context.Context, db *sql.DB) error {
+	var mode string
+	if err := db.QueryRowContext(ctx, `PRAGMA journal_mode = WAL`).Scan(&mode); err != nil {
+		return err
+	}
+	if mode != "wal" {
+		return fmt.Errorf("%w: its file system does not support write-ahead logging", persist.ErrIncompatible)
+	}
+	return nil
+}
+
+// explain adds what SQLite's errors on opening leave unsaid.
+func explain(err error) error {
+	cause, ok := errors.AsType[*driver.Error](err)
+	if !ok {
+		return err
+	}
+	switch cause.Code() & 0xff {
+	case codes.SQLITE_NOTADB:
+		return fmt.Errorf("%w: it is not a SQLite database", persist.ErrIncompatible)
+	case codes.SQLITE_CORRUPT:
+		return fmt.Errorf("%w: it is damaged: %w", persist.ErrIncompatible, err)
+	case codes.SQLITE_CANTOPEN, codes.SQLITE_READONLY:
+		return fmt.Errorf("%w; check that this user may write to the file and its folder", err)
+	}
+	return err
+}

@@ -1,0 +1,130 @@
+// Package sqlite keeps a triggerd store in one SQLite file, on a local disk.
+package sqlite
+
+import (
+	"context"
+	"database/sql"
+	"embed"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/gofrs/flock"
+
+	"github.com/triggerd/triggerd/internal/sqlstore"
+	"github.com/triggerd/triggerd/persist"
+)
+
+// ErrLocked is wrapped by the error of [Open] while the store has another owner.
+var ErrLocked = errors.New("another process owns the store")
+
+// Options configures [Open].
+type Options struct {
+	// ReadOnly opens an existing store without owning it, whether or not somebody else does. It creates nothing: a
+	// missing store gives an error that wraps [io/fs.ErrNotExist].
+	ReadOnly bool
+}
+
+// A Store implements [persist.Store]. Every commit is synced to disk.
+type Store struct {
+	shared
+	db   *sqlstore.Database
+	lock *flock.Flock // nil if read-only
+
+	events      *inserter[persist.Event]
+	deadLetters *inserter[persist.DeadLetter]
+}
+
+type shared = sqlstore.Store
+
+var _ persist.Store = (*Store)(nil)
+
+//go:embed migrations/*.sql
+var migrations embed.FS
+
+// Open opens the store at path, creating the file and its folder and migrating the schema as needed. The caller owns
+// it until Close or the end of the process, through a lock on the file path+".lock". ctx bounds the call only.
+//
+// A file that is not a triggerd store, or is from a newer release, is left as it is, and the error wraps
+// [persist.ErrIncompatible].
+func Open(ctx context.Context, path string, options Options) (*Store, error) {
+	s := &Store{}
+	if err := s.open(ctx, path, options); err != nil {
+		_ = s.Close() // err says more
+		return nil, fmt.Errorf("open SQLite store %s: %w", path, explain(err))
+	}
+	return s, nil
+}
+
+func (s *Store) open(ctx context.Context, path string, options Options) error {
+	path, err := resolve(path, !options.ReadOnly)
+	if err != nil {
+		return err
+	}
+	reads, err := connect(path, readerSettings, 4)
+	if err != nil {
+		return err
+	}
+	s.db = &sqlstore.Database{
+		Reads:         reads,
+		Time:          func(t time.Time) any { return t.UnixMicro() },
+		Migrations:    migrations,
+		HasMigrations: hasMigrations,
+	}
+	s.shared = sqlstore.New(s.db)
+	if err := identify(ctx, reads); err != nil {
+		return err
+	}
+	if options.ReadOnly {
+		return s.db.Migrate(ctx)
+	}
+
+	if s.lock, err = own(path); err != nil {
+		return err
+	}
+	if s.db.Writes, err = connect(path, writerSettings, 1); err != nil {
+		return err
+	}
+	if err := useWAL(ctx, s.db.Writes); err != nil {
+		return err
+	}
+	if err := s.db.Migrate(ctx); err != nil {
+		return err
+	}
+	if s.events, err = newInserter(ctx, s.db.Writes, sqlstore.Events); err != nil {
+		return err
+	}
+	s.deadLetters, err = newInserter(ctx, s.db.Writes, sqlstore.DeadLetters)
+	return err
+}
+
+// Append stores a batch in one transaction, as [persist.Appender] describes.
+func (s *Store) Append(ctx context.Context, batch persist.Batch) error {
+	if err := sqlstore.Check(batch); err != nil {
+		return err
+	}
+	err := s.db.Transact(ctx, func(tx *sql.Tx) error {
+		var lastEvent, lastDeadLetter persist.Cursor
+		if err := tx.QueryRowContext(ctx, sqlstore.Reserve(batch)).Scan(&lastEvent, &lastDeadLetter); err != nil {
+			return err
+		}
+		sqlstore.Number(batch, lastEvent, lastDeadLetter)
+		if err := s.events.insert(ctx, tx, batch.Events); err != nil {
+			return err
+		}
+		return s.deadLetters.insert(ctx, tx, batch.DeadLetters)
+	})
+	return sqlstore.Describe("append to SQLite", err)
+}
+
+// Close releases the store and its ownership. It may be called more than once.
+func (s *Store) Close() (err error) {
+	if s.db != nil {
+		err = s.db.Close()
+	}
+	if s.lock != nil {
+		// The lock file stays: deleting it would let two processes each lock a file of that name.
+		err = errors.Join(err, s.lock.Unlock())
+	}
+	return err
+}
