@@ -9,15 +9,15 @@ import (
 
 // Require returns the path of a program that the test needs. The program is a name to look for in PATH, or a path.
 // If it is not installed the test is skipped with the hint, except under CI=true, where the test fails.
-func Require(t testing.TB, program, installHint string) (path string) {
-	t.Helper()
+func Require(tb testing.TB, program, installHint string) (path string) {
+	tb.Helper()
 	path, err := exec.LookPath(program)
 	if err == nil {
 		return path
 	}
-	stop := t.Skipf
+	stop := tb.Skipf
 	if os.Getenv("CI") == "true" {
-		stop = t.Fatalf
+		stop = tb.Fatalf
 	}
 	stop("%s is not installed: %s", program, installHint)
 	return ""

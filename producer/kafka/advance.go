@@ -3,6 +3,7 @@ package kafka
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/triggerd/triggerd/producer"
 )
@@ -31,10 +32,10 @@ func (s *source) Advance(ctx context.Context, batch []producer.Settled) error {
 // order of polling, so whatever precedes that is from generations that are over.
 func latestGeneration(batch []producer.Settled) (*generation, []producer.Settled, error) {
 	var latest *generation
-	for i := len(batch) - 1; i >= 0; i-- {
-		r, ok := batch[i].Message.Payload.(*receipt)
+	for i, settled := range slices.Backward(batch) {
+		r, ok := settled.Message.Payload.(*receipt)
 		if !ok {
-			return nil, nil, fmt.Errorf("kafka: message %q did not come from this source", batch[i].Message.ID)
+			return nil, nil, fmt.Errorf("kafka: message %q did not come from this source", settled.Message.ID)
 		}
 		if latest != nil && r.generation != latest {
 			return latest, batch[i+1:], nil

@@ -26,7 +26,8 @@ func connect(ctx context.Context, config Config) (*cluster, error) {
 	client, err := config.connection().NewClient(
 		// Callers retry for themselves, and need the cause of a failure before their deadline hides it.
 		kgo.RetryTimeout(min(time.Second, config.RequestTimeout/2)),
-		kgo.RequestTimeoutOverhead(min(max(config.RequestTimeout, 10*time.Second), 15*time.Minute)),
+		// This drops a connection on which a request hangs, or the retry would queue behind it.
+		kgo.RequestTimeoutOverhead(min(max(config.RequestTimeout, time.Second), 15*time.Minute)),
 		kgo.RequiredAcks(kgo.AllISRAcks()),
 		// An idempotent write cannot be given up, and a crash can repeat a dead letter in any case.
 		kgo.DisableIdempotentWrite(),

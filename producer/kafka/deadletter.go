@@ -42,9 +42,8 @@ func (c *cluster) writeDeadLetters(ctx context.Context, batch []producer.Settled
 			size += reject.Message.Size() + min(len(reject.Outcome.Reason), maxReasonBytes) + len(reject.Message.ID)
 		}
 		for _, err := range c.produce(ctx, chunk...) {
-			// A refusal covers the records that were sent together, so each is tried alone before it is cut down.
-			for omit := omitNothing; isRefusal(err) && omit <= omitEverything; omit++ {
-				err = c.produce(ctx, c.deadLetter(batch[indexes[written]], omit))[0]
+			if isRefusal(err) {
+				err = c.writeRefused(ctx, batch[indexes[written]])
 			}
 			if err != nil {
 				return written, fmt.Errorf("writing to dead-letter topic %q: %w", c.config.DeadLetterTopic, err)
@@ -53,6 +52,24 @@ func (c *cluster) writeDeadLetters(ctx context.Context, batch []producer.Settled
 		}
 	}
 	return len(indexes), nil
+}
+
+// writeRefused writes as much of a dead letter as the topic will take. A refusal covers all the records that were
+// sent together, so it begins with the whole.
+func (c *cluster) writeRefused(ctx context.Context, reject producer.Settled) (err error) {
+	for omit := omitNothing; omit <= omitEverything; omit++ {
+		record := c.deadLetter(reject, omit)
+		err = c.produce(ctx, record)[0]
+		if errors.Is(err, kerr.InvalidRecord) && record.Key == nil {
+			record = c.deadLetter(reject, omit)
+			record.Key = []byte(reject.Message.ID)
+			err = c.produce(ctx, record)[0]
+		}
+		if !isRefusal(err) {
+			break
+		}
+	}
+	return err
 }
 
 // isRefusal reports whether the topic objects to a record's size or, being compacted, to its lack of a key.

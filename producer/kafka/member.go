@@ -84,6 +84,7 @@ func newMember(config Config, cluster *cluster, starts map[partitionID]int64) (*
 		kgo.KeepControlRecords(),
 		kgo.FetchMaxBytes(fetchBytes),
 		kgo.FetchMaxWait(fetchWait),
+		kgo.RetryBackoffFn(clientBackoff),
 	)
 	if err != nil {
 		disconnect()
@@ -91,6 +92,15 @@ func newMember(config Config, cluster *cluster, starts map[partitionID]int64) (*
 	}
 	m.startCommitter(ctx)
 	return m, nil
+}
+
+// clientBackoff is shorter than the client's own, which takes six failed fetches to report a recreated topic.
+func clientBackoff(failures int) time.Duration {
+	backoff := retry.New(100*time.Millisecond, time.Second)
+	for range min(failures-1, 4) {
+		backoff.NextBackOff()
+	}
+	return backoff.NextBackOff()
 }
 
 type groupOffsets = map[string]map[int32]kgo.Offset

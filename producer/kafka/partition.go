@@ -114,8 +114,8 @@ func (p *partition) settle(last position, messages int) {
 	}
 }
 
-// raiseBarrier ends the generation at its oldest outstanding message, which is at failed.
-func (p *partition) raiseBarrier(failed position) {
+// raiseBarrier ends the generation. Everything before at is settled, and the next generation starts there.
+func (p *partition) raiseBarrier(at position) {
 	p.current = nil
-	p.barrier, p.done = failed, failed
+	p.barrier, p.done = at, at
 }

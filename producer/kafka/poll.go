@@ -134,13 +134,19 @@ func (m *member) receiveError(name partitionName, err error) error {
 		m.config.Logger.Warn("rejoining the group", "group", m.config.Group, "reason", session.Err)
 		return nil
 	}
-	_, truncated := errors.AsType[*kgo.ErrDataLoss](err)
+	loss, truncated := errors.AsType[*kgo.ErrDataLoss](err)
 	switch p := m.partitions[name]; {
 	case errors.Is(err, kgo.ErrClientClosed):
 		return err
 	case name.topic == "": // The wait was cut short.
-	case truncated: // The client has already moved to where the log now ends.
+	case truncated:
 		m.config.Logger.Error("the broker has lost records", "partition", name.String(), "error", err)
+		// Verdicts on the lost records must not commit the ones that take their offsets.
+		if p != nil {
+			p.raiseBarrier(position{Epoch: -1, Offset: max(0, min(p.done.Offset, loss.ResetTo))})
+			m.rest(p, nil)
+			m.commitSoon(p)
+		}
 	case errors.Is(err, kerr.UnknownTopicID):
 		m.retire(name.topic)
 	case p == nil: // Its commit could not be read, and the client will not try again.

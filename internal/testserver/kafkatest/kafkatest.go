@@ -42,31 +42,31 @@ type Cluster struct {
 
 // Start runs kfake over TCP until the test ends. Unless opts say otherwise it has one broker, and accepts session
 // timeouts down to 100 ms and batches up to 64 MiB.
-func Start(t testing.TB, opts ...kfake.Opt) *Cluster {
-	t.Helper()
+func Start(tb testing.TB, opts ...kfake.Opt) *Cluster {
+	tb.Helper()
 	fake, err := kfake.NewCluster(append([]kfake.Opt{
 		kfake.NumBrokers(1),
 		kfake.GroupMinSessionTimeout(100 * time.Millisecond),
 		kfake.BrokerConfigs(map[string]string{"message.max.bytes": "67108864"}),
 	}, opts...)...)
 	if err != nil {
-		t.Fatalf("starting kfake: %v", err)
+		tb.Fatalf("starting kfake: %v", err)
 	}
-	t.Cleanup(fake.Close)
-	c := &Cluster{Brokers: fake.ListenAddrs(), Fake: fake, t: t}
+	tb.Cleanup(fake.Close)
+	c := &Cluster{Brokers: fake.ListenAddrs(), Fake: fake, t: tb}
 	c.Connect()
 	return c
 }
 
 // RealOrFake returns the cluster whose brokers TRIGGERD_TEST_KAFKA lists, separated by commas, or else starts a fake
 // one. A test that uses it takes its topic and group names from [Unique], and leaves Fake alone.
-func RealOrFake(t testing.TB) *Cluster {
-	t.Helper()
+func RealOrFake(tb testing.TB) *Cluster {
+	tb.Helper()
 	brokers := os.Getenv("TRIGGERD_TEST_KAFKA")
 	if brokers == "" {
-		return Start(t)
+		return Start(tb)
 	}
-	c := &Cluster{Brokers: strings.Split(brokers, ","), t: t}
+	c := &Cluster{Brokers: strings.Split(brokers, ","), t: tb}
 	c.Connect()
 	return c
 }
@@ -120,10 +120,7 @@ func (c *Cluster) CreateTopic(topic string, partitions int, settings ...string) 
 			}
 		})
 	}
-	c.await("topic "+topic+" to have leaders", func() bool {
-		ends, err := c.Admin.ListEndOffsets(ctx, topic)
-		return err == nil && ends.Error() == nil
-	})
+	c.Ends(topic) // Wait for the partitions to have leaders.
 }
 
 // Produce appends one record for each body to a partition.
@@ -183,8 +180,14 @@ func (c *Cluster) Ends(topic string) map[int32]int64 {
 	c.t.Helper()
 	ctx, cancel := c.context()
 	defer cancel()
-	ends, err := c.Admin.ListEndOffsets(ctx, topic)
-	c.check("listing the offsets of topic "+topic, errors.Join(err, ends.Error()))
+	var ends kadm.ListedOffsets
+	var err error
+	eventually(func() bool {
+		ends, err = c.Admin.ListEndOffsets(ctx, topic)
+		err = errors.Join(err, ends.Error())
+		return !kerr.IsRetriable(err)
+	})
+	c.check("listing the offsets of topic "+topic, err)
 	offsets := map[int32]int64{}
 	for partition, end := range ends[topic] {
 		if end.Offset > 0 {
@@ -219,9 +222,9 @@ func (c *Cluster) Kcat(stdin string, args ...string) string {
 }
 
 // RequireKcat returns the path of kcat, by the rule of [testserver.Require].
-func RequireKcat(t testing.TB) (path string) {
-	t.Helper()
-	return testserver.Require(t, "kcat", "run `apt-get install kcat` or `brew install kcat`")
+func RequireKcat(tb testing.TB) (path string) {
+	tb.Helper()
+	return testserver.Require(tb, "kcat", "run `apt-get install kcat` or `brew install kcat`")
 }
 
 // context does not derive from the test's, which has ended by the time clean-ups run.
@@ -233,13 +236,6 @@ func (c *Cluster) check(doing string, err error) {
 	c.t.Helper()
 	if err != nil {
 		c.t.Fatalf("%s: %v", doing, err)
-	}
-}
-
-func (c *Cluster) await(what string, done func() bool) {
-	c.t.Helper()
-	if !eventually(done) {
-		c.t.Fatalf("gave up waiting for %s", what)
 	}
 }
 

@@ -1,0 +1,172 @@
+package kafka_test
+
+import (
+	"net"
+	"strconv"
+	"testing"
+
+	"github.com/twmb/franz-go/pkg/kadm"
+	"github.com/twmb/franz-go/pkg/kfake"
+	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/triggerd/triggerd/internal/testserver/kafkatest"
+	"github.com/triggerd/triggerd/producer"
+)
+
+func TestCaughtUpCountsOnlyWhatWasWaitingAtOpen(t *testing.T) {
+	s := anyStream(t, 3)
+	s.fill(0, 3)
+	r := s.open()
+	s.fill(0, 2)
+	held := r.take(5)
+	r.settle(acked, held[:2]...)
+	r.awaitBacklog(3, false)
+	r.settle(acked, held[2])
+	r.awaitBacklog(2, true)
+}
+
+func TestEmptyTopicIsCaughtUpAtOnce(t *testing.T) {
+	backlog, err := anyStream(t, 2).open().Backlog(t.Context())
+	must(t, err)
+	check(t, "backlog", backlog, producer.Backlog{CaughtUp: true})
+}
+
+func TestCaughtUpCoversOtherMembersPartitions(t *testing.T) {
+	s := anyStream(t, 2)
+	a, held := sharedStream(s)
+	b, _, messages := takeOver(s, 10)
+	a.settle(acked, held...)
+	a.awaitBacklog(10, false)
+	b.settle(acked, messages...)
+	a.awaitBacklog(0, true)
+}
+
+func TestDeletedRecordsAreNotAwaited(t *testing.T) {
+	s := anyStream(t, 3)
+	var commits, cuts kadm.Offsets
+	for partition := range 3 {
+		s.fill(partition, 5)
+	}
+	commits.AddOffset(s.topic, 0, 1, -1)
+	commits.AddOffset(s.topic, 1, 1, -1)
+	must(t, s.Admin.CommitAllOffsets(t.Context(), s.config.Group, commits))
+	cuts.AddOffset(s.topic, 0, 5, -1)
+	cuts.AddOffset(s.topic, 1, 4, -1)
+	cuts.AddOffset(s.topic, 2, 5, -1)
+	_, err := s.Admin.DeleteRecords(t.Context(), cuts)
+	must(t, err)
+
+	r := s.open()
+	r.awaitBacklog(1, false)
+	survivor := r.take(1)
+	check(t, "places", places(survivor), []string{"1/4"})
+	r.settle(acked, survivor...)
+	r.awaitBacklog(0, true)
+}
+
+func TestFailedRecordThatIsThenDeletedDoesNotBlock(t *testing.T) {
+	s := fakeStream(t, 1)
+	s.fill(0, 3)
+	r := s.open()
+	held := r.take(3)
+	must(t, s.Fake.DeleteRecords(s.topic, 0, 2))
+	r.settle(failed, held...)
+	r.settle(acked, r.take(1)...)
+	r.awaitBacklog(0, true)
+}
+
+func TestCommitBeyondTheLogRestartsIt(t *testing.T) {
+	s := anyStream(t, 1)
+	s.fill(0, 2)
+	var commits kadm.Offsets
+	commits.AddOffset(s.topic, 0, 100, -1)
+	must(t, s.Admin.CommitAllOffsets(t.Context(), s.config.Group, commits))
+	r := s.open()
+	r.awaitBacklog(2, false)
+	r.settle(acked, r.take(2)...)
+	r.awaitBacklog(0, true)
+}
+
+func TestCaughtUpCrossesAGapThatEndsTheLog(t *testing.T) {
+	s := anyStream(t, 1)
+	s.fill(0, 1)
+	doomed := s.begin("aborted", "aborted")
+	// This keeps the other transaction's marker out of reach, so the readable log ends in records that nobody sees.
+	open := s.begin("pending")
+	doomed.end(kgo.TryAbort)
+
+	r := s.open()
+	r.settle(acked, r.take(1)...)
+	r.awaitBacklog(0, true)
+	s.checkCommitted(offsets{0: 3})
+	open.end(kgo.TryCommit)
+	check(t, "bodies", bodies(r.take(1)), []string{"pending"})
+}
+
+func TestUnpolledRecordsAreNotTakenForAGap(t *testing.T) {
+	s := fakeStream(t, 1)
+	s.fill(0, 2)
+	probes := s.Fake.Fault(kfake.Fault{
+		Keys: []kmsg.Key{kmsg.Fetch}, Observe: true, Count: -1,
+		When: func(r kmsg.Request) bool { return r.(*kmsg.FetchRequest).MaxWaitMillis == 0 },
+	})
+	r := s.open()
+	eventually(t, func() error {
+		if _, err := r.Backlog(t.Context()); err != nil || probes.Hits() > 0 {
+			return err
+		}
+		return errNotYet
+	})
+	r.close()
+	s.checkCommitted(offsets{})
+}
+
+func TestCommitThatTheGroupLostIsRepeated(t *testing.T) {
+	s := fakeStream(t, 1)
+	s.fill(0, 2)
+	s.Fake.ControlKey(kmsg.OffsetCommit.Int16(), func(r kmsg.Request) (kmsg.Response, error, bool) {
+		s.Fake.DropControl()
+		r.(*kmsg.OffsetCommitRequest).Topics[0].Partitions[0].Offset = 1
+		return nil, nil, false
+	})
+	r := s.open()
+	r.settle(acked, r.take(2)...)
+	s.awaitCommitted(offsets{0: 1})
+	r.awaitBacklog(0, true)
+}
+
+func TestBrokerThatIsAwayShowsAndIsRiddenOut(t *testing.T) {
+	dir := t.TempDir()
+	s := fakeStream(t, 1, kfake.DataDir(dir))
+	s.fill(0, 2)
+	r := s.open()
+	held := r.take(2)
+
+	s.Fake.Close()
+	r.settle(acked, held...)
+	r.awaitUnhealthy("connection refused")
+
+	_, port, err := net.SplitHostPort(s.Brokers[0])
+	must(t, err)
+	number, err := strconv.Atoi(port)
+	must(t, err)
+	s.Cluster = kafkatest.Start(t, kfake.DataDir(dir), kfake.Ports(number))
+	s.fill(0, 1)
+	// Whether the first two come again depends on whether the membership outlived the restart.
+	s.drain(r)
+	r.awaitBacklog(0, true)
+}
+
+func TestBacklogMayOverlapClose(t *testing.T) {
+	r := anyStream(t, 1).open()
+	closed := make(chan error)
+	go func() { closed <- r.Close(t.Context()) }()
+	eventually(t, func() error {
+		if _, err := r.Backlog(t.Context()); err == nil {
+			return errNotYet
+		}
+		return nil
+	})
+	must(t, <-closed)
+}

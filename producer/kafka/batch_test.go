@@ -1,0 +1,23 @@
+package kafka
+
+import (
+	"testing"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+)
+
+// BenchmarkBatch measures what Poll adds to the client's own work, for one full batch.
+func BenchmarkBatch(b *testing.B) {
+	records := make([]*kgo.Record, pollRecords)
+	for i := range records {
+		records[i] = &kgo.Record{Offset: int64(1_000_000 + i), Value: make([]byte, 250), Timestamp: time.Now()}
+	}
+	fetches := kgo.Fetches{{Topics: []kgo.FetchTopic{{Partitions: []kgo.FetchPartition{{Records: records}}}}}}
+	p := &partition{idPrefix: partitionID{partitionName{"orders", 3}, topicID{1}}.messageIDPrefix()}
+	b.ReportAllocs()
+	for b.Loop() {
+		newBatch(fetches).add(p, records)
+	}
+	b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(b.N*pollRecords), "ns/record")
+}
