@@ -1,0 +1,56 @@
+package main
+
+import (
+	"context"
+	"path/filepath"
+	"runtime/debug"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+)
+
+// A bareConsumer is a franz-go group consumer that counts and commits: the most that any reader could do.
+type bareConsumer struct{ workload workload }
+
+func (bareConsumer) String() string { return "bare franz-go consumer" }
+
+func (c bareConsumer) run(ctx context.Context, l *lab, dir string) (sample, error) {
+	b, err := l.broker(c.workload)
+	if err != nil {
+		return sample{}, err
+	}
+	group := filepath.Base(dir)
+	cmd, err := childJob{Role: consumerRole, Workload: c.workload, Server: b.address, Group: group}.command(ctx)
+	if err != nil {
+		return sample{}, err
+	}
+	return observe(ctx, cmd, dir, c.workload.Messages, b.committed(group))
+}
+
+// consume is the bare consumer's process. It commits in the background, so that it never waits for anything but
+// records.
+func consume(ctx context.Context, job childJob) error {
+	debug.SetGCPercent(400)
+	client, err := kgo.NewClient(
+		kgo.SeedBrokers(job.Server),
+		kgo.ConsumerGroup(job.Group),
+		kgo.ConsumeTopics(topic),
+		kgo.GreedyAutoCommit(),
+		kgo.AutoCommitInterval(100*time.Millisecond),
+		kgo.FetchMaxBytes(4<<20),
+		kgo.FetchMaxWait(100*time.Millisecond),
+		kgo.DisableClientMetrics(),
+	)
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+	for count := 0; count < job.Workload.Messages; {
+		fetches := client.PollFetches(ctx)
+		if err := fetches.Err(); err != nil {
+			return err
+		}
+		count += fetches.NumRecords()
+	}
+	return client.CommitUncommittedOffsets(ctx)
+}

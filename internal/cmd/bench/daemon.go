@@ -1,0 +1,87 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync/atomic"
+)
+
+// A daemon is the triggerd binary at its default settings, draining a workload into SQLite or PostgreSQL.
+type daemon struct {
+	workload workload
+	postgres bool
+}
+
+func (d daemon) String() string {
+	if d.postgres {
+		return fmt.Sprintf("triggerd on PostgreSQL (%s)", d.workload)
+	}
+	return fmt.Sprintf("triggerd on SQLite (%s)", d.workload)
+}
+
+func (d daemon) run(ctx context.Context, l *lab, dir string) (sample, error) {
+	b, err := l.broker(d.workload)
+	if err != nil {
+		return sample{}, err
+	}
+	store, group := "triggerd.db", filepath.Base(dir)
+	if d.postgres {
+		if store, err = l.database(ctx); err != nil {
+			return sample{}, err
+		}
+	}
+	if err := os.WriteFile(filepath.Join(dir, "triggerd.yaml"), d.config(store, b.address, group), 0o600); err != nil {
+		return sample{}, err
+	}
+	s, err := observe(ctx, l.triggerdIn(ctx, dir, "run", "--drain"), dir, d.workload.Messages, b.committed(group))
+	if err != nil {
+		return sample{}, err
+	}
+
+	var stored lineCounter
+	var stderr bytes.Buffer
+	list := l.triggerdIn(ctx, dir, "events")
+	list.Stdout, list.Stderr = &stored, &stderr
+	if err := list.Run(); err != nil {
+		return sample{}, fmt.Errorf("listing events: %w\n%s", err, &stderr)
+	}
+	if got, want := int(stored.lines.Load()), d.workload.events(); got != want {
+		return sample{}, fmt.Errorf("stored %d events, want %d", got, want)
+	}
+	return s, nil
+}
+
+func (d daemon) config(store, broker, group string) []byte {
+	config := fmt.Appendf(nil, `store: %q
+streams:
+  orders:
+    kafka: {brokers: [%q], topics: [%s], group: %s}
+triggers:
+`, store, broker, topic, group)
+	for k := range d.workload.Triggers {
+		config = fmt.Appendf(config, "  %s:\n    stream: orders\n    when: %s\n", triggerName(k), condition(k))
+	}
+	return config
+}
+
+// triggerdIn returns a command that no variable of the caller's can move off its configuration.
+func (l *lab) triggerdIn(ctx context.Context, dir string, args ...string) *exec.Cmd {
+	cmd := exec.CommandContext(ctx, l.triggerd, args...)
+	cmd.Dir = dir
+	cmd.Env = slices.DeleteFunc(cmd.Environ(), func(v string) bool { return strings.HasPrefix(v, "TRIGGERD_") })
+	return cmd
+}
+
+// A lineCounter counts the lines written to it.
+type lineCounter struct{ lines atomic.Int64 }
+
+func (c *lineCounter) Write(p []byte) (int, error) {
+	c.lines.Add(int64(bytes.Count(p, []byte{'\n'})))
+	return len(p), nil
+}

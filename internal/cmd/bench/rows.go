@@ -1,0 +1,90 @@
+package main
+
+import (
+	"context"
+	"fmt"
+)
+
+// A side is one of the two things that a row compares.
+type side interface {
+	fmt.Stringer
+	// run does the work once, from scratch, and may keep files in dir.
+	run(ctx context.Context, l *lab, dir string) (sample, error)
+}
+
+// A pair holds one run of each side.
+type pair struct{ subject, baseline sample }
+
+// A row is one comparison. To add one, add it to rows, with a new kind of side if it needs one.
+type row struct {
+	name    string
+	sides   func(options) (subject, baseline side)
+	figures []figure
+}
+
+// A figure is a number that each pair gives. Its median is held against the targets, of which zero means none.
+type figure struct {
+	name          string
+	of            func(pair) float64
+	format        string
+	first, tuned  float64
+	lowerIsBetter bool
+}
+
+func speed(first, tuned float64) []figure {
+	ratio := func(p pair) float64 { return p.subject.rate / p.baseline.rate }
+	return []figure{{name: "speed", of: ratio, format: "%.2fx", first: first, tuned: tuned}}
+}
+
+var rows = []row{
+	{
+		name: "selective",
+		sides: func(o options) (side, side) {
+			w := workload{Messages: o.messages, Triggers: 1000, Mix: fewWatched}
+			return daemon{workload: w}, bareConsumer{w}
+		},
+		figures: speed(0.25, 0.5),
+	},
+	{
+		// Routing excludes nothing here: every message wakes one trigger, and its condition is evaluated.
+		name: "watched",
+		sides: func(o options) (side, side) {
+			w := workload{Messages: o.messages, Triggers: 1000, Mix: fewLarge}
+			return daemon{workload: w}, bareConsumer{w}
+		},
+		figures: speed(0, 0),
+	},
+	{
+		name: "flat",
+		sides: func(o options) (side, side) {
+			return daemon{workload: workload{Messages: o.messages, Triggers: 10_000, Mix: fewWatched}},
+				daemon{workload: workload{Messages: o.messages, Triggers: 10, Mix: fewWatched}}
+		},
+		figures: speed(0.6, 0.8),
+	},
+	{
+		name: "firehose",
+		sides: func(o options) (side, side) {
+			w := workload{Messages: o.events, Triggers: 1000, Mix: allFire}
+			return daemon{workload: w, postgres: true}, bareInsert{w}
+		},
+		figures: speed(0.4, 0.75),
+	},
+	{
+		name: "memory",
+		sides: func(o options) (side, side) {
+			return daemon{workload: workload{Messages: o.messages, Triggers: 10_000, Mix: fewWatched}},
+				daemon{workload: workload{Messages: o.messages / 10, Triggers: 10_000, Mix: fewWatched}}
+		},
+		figures: []figure{
+			{
+				name: "peak RSS", format: "%.0f MB", first: 400, tuned: 250, lowerIsBetter: true,
+				of: func(p pair) float64 { return p.subject.peakMB },
+			},
+			{
+				name: "at 10x backlog", format: "%.2fx", tuned: 1.2, lowerIsBetter: true,
+				of: func(p pair) float64 { return p.subject.peakMB / p.baseline.peakMB },
+			},
+		},
+	},
+}
