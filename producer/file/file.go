@@ -1,0 +1,72 @@
+// Package file is a producer that tails a file of JSON Lines, or any other lines, from a stored position.
+//
+// Each line that is not blank is a message. The producer follows the file through rotation, truncation and
+// replacement, and never delivers part of a JSON line that is still being written.
+package file
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"path/filepath"
+	"time"
+
+	"github.com/triggerd/triggerd/producer"
+)
+
+// Config describes a file stream. Only Path is required.
+type Config struct {
+	Path string
+	// Checkpoints keeps the position. Without it every opening starts from the first line.
+	Checkpoints producer.Checkpoints
+	// Name is the checkpoint's name, which no other stream may share. The default is made from the absolute path.
+	Name string
+	// MaxLineBytes is the longest line. A longer one becomes a message with a Defect. The default is 16 MiB.
+	MaxLineBytes int
+	// PollInterval is how often a file with nothing new is looked at. The default is 100 ms.
+	PollInterval time.Duration
+	// Policy decides which messages are redelivered. A dead-lettered one is passed like a committed one.
+	Policy producer.Policy
+	// Logger defaults to [slog.Default].
+	Logger *slog.Logger
+}
+
+// Opener returns an opener whose sources are a [producer.Producer] and a [producer.BacklogReporter]. It fails while the
+// file is missing, or is plainly not one of lines.
+//
+// A message's ID has the form generation~checksum:line. The generation counts the files that have been at the path,
+// and the checksum covers this one up to and including the line.
+func Opener(config Config) producer.Opener {
+	return func(ctx context.Context) (producer.Source, error) {
+		config, err := config.withDefaults()
+		if err != nil {
+			return nil, err
+		}
+		start, err := loadPosition(ctx, config)
+		if err != nil {
+			return nil, err
+		}
+		follower, err := newFollower(config, start)
+		if err != nil {
+			return nil, err
+		}
+		return newSource(config, follower), nil
+	}
+}
+
+func (c Config) withDefaults() (_ Config, err error) {
+	switch {
+	case c.Path == "":
+		return c, errors.New("a file stream needs a path")
+	case c.MaxLineBytes < 0 || c.PollInterval < 0:
+		return c, fmt.Errorf("%s: the line limit and poll interval must not be negative", c.Path)
+	}
+	c.Path, err = filepath.Abs(c.Path)
+	c.Name = cmp.Or(c.Name, "file:"+c.Path)
+	c.MaxLineBytes = cmp.Or(c.MaxLineBytes, 16<<20)
+	c.PollInterval = cmp.Or(c.PollInterval, 100*time.Millisecond)
+	c.Logger = cmp.Or(c.Logger, slog.Default()).With("path", c.Path)
+	return c, err
+}

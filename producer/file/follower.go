@@ -1,0 +1,258 @@
+package file
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"slices"
+	"time"
+)
+
+// settleTime is how long a change at the path is given to complete: an editor to write the content back, or a program
+// to finish with the file that was rotated away.
+const settleTime = time.Second
+
+// A follower decides which file to read, as files come and go at one path. It is not safe for concurrent use.
+type follower struct {
+	config Config
+	reader *reader // nil while the position has to be found
+
+	// at and leftover are what remains of the last reader while there is none.
+	at       position
+	leftover []record
+	doubt    time.Time // when a change at the path was noticed; zero if there is none
+
+	// The file at the path when the follower was made.
+	firstID   fileID
+	firstSize int64
+
+	warnedAt position // of the last warning about a half-written line
+}
+
+// A step is the result of one look at the files.
+type step struct {
+	records []record
+	// began, if set, starts a generation. It comes after the records.
+	began *position
+	// reached is set once all that was there at the start has been returned.
+	reached bool
+}
+
+func newFollower(config Config, start position) (*follower, error) {
+	text, err := openText(config.Path)
+	if err != nil {
+		return nil, err
+	}
+	defer text.close()
+	info, err := text.file.Stat()
+	if err != nil {
+		return nil, err
+	}
+	if _, _, err := text.readInto(nil); err != nil {
+		return nil, err
+	}
+	return &follower{config: config, at: start, firstID: text.id, firstSize: info.Size()}, nil
+}
+
+func (f *follower) close() { f.use(nil) }
+
+func (f *follower) use(r *reader) {
+	if f.reader != nil {
+		f.reader.close()
+	}
+	f.reader, f.leftover, f.doubt = r, nil, time.Time{}
+}
+
+// step reads on without waiting for anything to change. Records that come with an error are sound.
+func (f *follower) step(ctx context.Context) (step, error) {
+	if f.reader == nil {
+		if s, err := f.locate(ctx); err != nil || f.reader == nil || s.began != nil {
+			return s, err
+		}
+	}
+	r := f.reader
+	records, err := r.read(ctx)
+	switch {
+	case errors.Is(err, errRewritten):
+		f.use(nil)
+		f.at = r.at
+		f.leftover = r.flush(nil, time.Now())
+		return step{records: records}, nil
+	case err != nil || len(records) > 0:
+		return step{records: records, reached: r.lines.id == f.firstID && r.lines.consumed() >= f.firstSize}, err
+	}
+	return f.atEnd(ctx)
+}
+
+// locate looks for the position at the path and beside it. If it is nowhere, a generation begins.
+func (f *follower) locate(ctx context.Context) (step, error) {
+	if f.at.Generation == 0 {
+		return f.begin(f.config.Path, f.at, nil)
+	}
+	// Any file would pass for the one in which nothing has been read yet.
+	byContent := f.at.Lines > 0
+	// A rotated file comes first: what is at the path is then new, even if it reads the same.
+	if f.resumeBeside(ctx, func(s sibling) bool { return s.series != "" && s.id() == f.at.File }) {
+		return step{}, nil
+	}
+	if found, err := f.resume(ctx, f.at, f.config.Path); err != nil || found {
+		return step{}, err
+	}
+	if f.resumeBeside(ctx, func(s sibling) bool { return byContent && s.series != "" }) || !f.settled() {
+		return step{}, nil
+	}
+	// An editor's backup is among these, so they had to wait until the editor was done.
+	if f.resumeBeside(ctx, func(s sibling) bool {
+		return byContent && s.series == "" && (s.related || s.id() == f.at.File)
+	}) {
+		return step{}, nil
+	}
+	if err := ctx.Err(); err != nil {
+		return step{}, err // the search was cut short, and proves nothing
+	}
+	s, err := f.begin(f.config.Path, f.at, f.leftover)
+	if s.began != nil {
+		f.config.Logger.Warn("the file was truncated or replaced and no copy of the old one was found; " +
+			"reading from its first line")
+	}
+	return s, err
+}
+
+// resumeBeside switches to the newest eligible sibling in which the position is found. One that cannot be read, such as
+// a compressed one, is passed over.
+func (f *follower) resumeBeside(ctx context.Context, eligible func(sibling) bool) bool {
+	for _, s := range slices.Backward(siblingsOf(f.config.Path)) {
+		if eligible(s) {
+			if found, _ := f.resume(ctx, f.at, s.path); found {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// atEnd sees whether the file that has been read to its end is still the one at the path, and moves on if not.
+func (f *follower) atEnd(ctx context.Context) (step, error) {
+	r := f.reader
+	current, err := r.lines.file.Stat()
+	if err != nil {
+		return step{}, err
+	}
+	live, err := os.Stat(f.config.Path)
+	if errors.Is(err, fs.ErrNotExist) || err == nil && os.SameFile(current, live) {
+		return f.rest(), nil
+	}
+	if err != nil {
+		return step{}, err
+	}
+
+	rotated, next := rotationOf(current, f.config.Path)
+	if !rotated {
+		if found, err := f.resume(ctx, r.at, f.config.Path); err != nil || found {
+			return step{}, err
+		}
+	}
+	if next == "" {
+		if rotated && live.Size() == 0 {
+			return f.rest(), nil // the writer may not have moved over yet
+		}
+		if !f.settled() || time.Since(r.grew) < settleTime {
+			return step{}, nil
+		}
+		next = f.config.Path
+	}
+	return f.leave(ctx, next)
+}
+
+// leave takes the last of the current file and begins the next.
+func (f *follower) leave(ctx context.Context, next string) (step, error) {
+	r := f.reader
+	if records, err := r.read(ctx); err != nil || len(records) > 0 {
+		if errors.Is(err, errRewritten) {
+			err = nil // the next step meets it again
+		}
+		return step{records: records}, err
+	}
+	last := r.flush(nil, time.Now())
+	s, err := f.begin(next, r.at, nil)
+	s.records = last
+	if s.began != nil {
+		f.config.Logger.Info("the file was rotated or replaced; reading the next from its first line", "next", next)
+	}
+	return s, err
+}
+
+// rest is the step when there is nothing to read.
+func (f *follower) rest() step {
+	r := f.reader
+	f.doubt = time.Time{}
+	if r.ending == halfJSON && f.warnedAt != r.at && (r.lines.offset == f.firstSize || r.unchangedFor(textPatience)) {
+		f.warnedAt = r.at
+		f.config.Logger.Warn("the last line is unfinished JSON; holding it until its rest or a newline arrives",
+			"line", r.lines.number+1)
+	}
+	return step{reached: r.ending != otherText}
+}
+
+// settled reports whether the change at the path was first noticed long enough ago.
+func (f *follower) settled() bool {
+	if f.doubt.IsZero() {
+		f.doubt = time.Now()
+	}
+	return time.Since(f.doubt) >= settleTime
+}
+
+// resume switches to the file at path if the position is found in it.
+func (f *follower) resume(ctx context.Context, at position, path string) (found bool, err error) {
+	if err := ctx.Err(); err != nil {
+		return false, err
+	}
+	r, err := openReader(path, f.config.MaxLineBytes)
+	if err != nil {
+		return false, unlessPassing(err)
+	}
+	if found, err = r.seek(ctx, at); !found {
+		r.close()
+		return false, unlessPassing(err)
+	}
+	f.use(r)
+	return true, nil
+}
+
+// begin starts the generation after a position, at the first line of the file at path.
+func (f *follower) begin(path string, after position, last []record) (step, error) {
+	r, err := openReader(path, f.config.MaxLineBytes)
+	if err != nil {
+		return step{}, unlessPassing(err)
+	}
+	start := position{Generation: after.Generation + 1, File: r.lines.id}
+	r.at = start
+	f.use(r)
+	return step{records: last, began: &start}, nil
+}
+
+// unread estimates the lines after the last record, from the length of those before. It is negative if unknown.
+func (f *follower) unread() int64 {
+	if f.reader == nil {
+		return -1
+	}
+	lines := &f.reader.lines
+	info, err := lines.file.Stat()
+	switch consumed := lines.consumed(); {
+	case err == nil && info.Size() == lines.offset && lines.searched == len(lines.buffer)-lines.start:
+		return 0
+	case err != nil || consumed <= 0 || lines.ordinal == 0:
+		return -1
+	default:
+		return max(0, int64(float64(info.Size()-consumed)/float64(consumed)*float64(lines.ordinal)+0.5))
+	}
+}
+
+// unlessPassing drops the errors that a file gives while it is being replaced.
+func unlessPassing(err error) error {
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, errRewritten) {
+		return nil
+	}
+	return err
+}

@@ -1,0 +1,71 @@
+package file
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"hash/crc32"
+)
+
+// A position is a place in a file, described by content and not by offset. So it is found again in a copy with other
+// line endings, and never in a file that holds something else. Its JSON is the stored checkpoint.
+type position struct {
+	// Generation counts from 1, and rises whenever reading starts over in a file with other content.
+	Generation int64  `json:"generation"`
+	File       fileID `json:"file"`
+	// Lines counts the lines taken, less blank ones. The remaining fields describe the last of them.
+	Lines int64 `json:"lines"`
+	mark
+}
+
+// A mark pins down a line and all that came before it.
+type mark struct {
+	Before checksum `json:"before"`
+	Sum    checksum `json:"sum"`
+	Length int64    `json:"length"`
+	// Open is set if the line had no newline yet, and so may have grown since.
+	Open bool `json:"open"`
+}
+
+// A fileID is what a file keeps when it is renamed, such as its inode. It may be reused once the file is deleted.
+type fileID uint64
+
+// A checksum is two CRC-32s side by side, which processors compute at the speed of memory. It is part of message IDs
+// and of checkpoints, and never changes.
+type checksum uint64
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+func (c checksum) add(text []byte) checksum {
+	return checksum(crc32.Update(uint32(c>>32), castagnoli, text))<<32 |
+		checksum(crc32.Update(uint32(c), crc32.IEEETable, text))
+}
+
+// loadPosition returns the stored position, or one of generation zero if there is none.
+func loadPosition(ctx context.Context, config Config) (at position, err error) {
+	if config.Checkpoints == nil {
+		return at, nil
+	}
+	value, err := config.Checkpoints.LoadCheckpoint(ctx, config.Name)
+	if err == nil && value != nil {
+		err = json.Unmarshal(value, &at)
+	}
+	if err != nil {
+		return at, fmt.Errorf("load the position in %s from checkpoint %q: %w", config.Path, config.Name, err)
+	}
+	return at, nil
+}
+
+func savePosition(ctx context.Context, config Config, at position) error {
+	if config.Checkpoints == nil {
+		return nil
+	}
+	value, err := json.Marshal(at)
+	if err == nil {
+		err = config.Checkpoints.SaveCheckpoint(ctx, config.Name, value)
+	}
+	if err != nil {
+		return fmt.Errorf("save the position in %s: %w", config.Path, err)
+	}
+	return nil
+}
