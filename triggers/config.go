@@ -1,0 +1,99 @@
+package triggers
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/triggerd/triggerd/broker"
+	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/producer"
+)
+
+// Config is what a [Runner] runs. The names of streams and triggers are part of every event's identity, so a renamed
+// trigger fires again for a redelivered message. No two triggers may share a name, even on different streams.
+type Config struct {
+	// Store is required. The runner does not close it.
+	Store persist.Appender
+	// Streams are by name. One that has no triggers is not read.
+	Streams map[string]Stream
+	// Loops are the triggers that have no stream, by name.
+	Loops map[string]Loop
+
+	// Broker sets the queue sizes, watermarks and timeouts of the streams. Its Logger defaults to the one below.
+	Broker broker.Options
+	// OnCommit, if set, is called after each transaction with the rows that were new, before their messages are
+	// acknowledged or while they are. Storing waits for it.
+	OnCommit func(persist.Commit)
+	// ShutdownTimeout bounds the finishing of messages in flight at the end of a run. The default is 30 seconds.
+	ShutdownTimeout time.Duration
+	// DrainPatience is how long [Runner.Drain] bears a broker, store or trigger that keeps failing. The default is
+	// 30 seconds.
+	DrainPatience time.Duration
+	// Logger defaults to slog.Default().
+	Logger *slog.Logger
+}
+
+// A Stream is a source of messages and the triggers that watch it.
+type Stream struct {
+	// Open is required.
+	Open producer.Opener
+	// Triggers are by name. They start together, so none misses a message.
+	Triggers map[string]Trigger
+	Format   Format
+	// MaxBodyBytes and MaxDepth limit the size of a body and the nesting of a JSON one. A message past either becomes
+	// a dead letter. The defaults are 16 MiB and 256.
+	MaxBodyBytes, MaxDepth int
+	// Identity, if set, replaces each message's ID, so that copies which a publisher sent twice fire once. Where it
+	// returns "" the broker's ID stays. An error makes the message a dead letter.
+	Identity func(*producer.Message) (string, error)
+}
+
+func (c Config) withDefaults() Config {
+	c.ShutdownTimeout = cmp.Or(max(c.ShutdownTimeout, 0), 30*time.Second)
+	c.DrainPatience = cmp.Or(max(c.DrainPatience, 0), 30*time.Second)
+	c.Logger = cmp.Or(c.Logger, slog.Default())
+	c.Broker.Logger = cmp.Or(c.Broker.Logger, c.Logger)
+	return c
+}
+
+func (s Stream) withDefaults() Stream {
+	s.MaxBodyBytes = cmp.Or(max(s.MaxBodyBytes, 0), 16<<20)
+	s.MaxDepth = cmp.Or(max(s.MaxDepth, 0), 256)
+	return s
+}
+
+func (c Config) validate() error {
+	var errs []error
+	check := func(ok bool, format string, args ...any) {
+		if !ok {
+			errs = append(errs, fmt.Errorf(format, args...))
+		}
+	}
+	taken := map[string]bool{}
+	checkTrigger := func(name string, present bool) {
+		check(name != "", "a trigger has no name")
+		check(present, "trigger %q is nil", name)
+		check(!taken[name], "two triggers are named %q", name)
+		taken[name] = true
+	}
+
+	check(c.Store != nil, "there is no store")
+	for _, name := range slices.Sorted(maps.Keys(c.Streams)) {
+		stream := c.Streams[name]
+		check(name != "", "a stream has no name")
+		check(stream.Open != nil, "stream %q has no opener", name)
+		check(stream.Format.valid(), "stream %q has an unknown format", name)
+		for name, trigger := range stream.Triggers {
+			checkTrigger(name, trigger != nil)
+		}
+	}
+	for name, loop := range c.Loops {
+		checkTrigger(name, loop != nil)
+	}
+	return errors.Join(errs...)
+}

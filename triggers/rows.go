@@ -1,0 +1,54 @@
+package triggers
+
+import (
+	"encoding/json"
+	"fmt"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/jsondoc"
+	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/producer"
+)
+
+// An origin is what a row of the store is attributed to.
+type origin struct {
+	stream, messageID, trigger string
+	key                        []byte
+	validJSON                  []byte // data that needs no second check
+}
+
+var null = json.RawMessage("null")
+
+func (o origin) appendEvents(rows []persist.Event, events []Event) ([]persist.Event, error) {
+	now := time.Now()
+	for ordinal, event := range events {
+		switch {
+		case event.Data == nil:
+			event.Data = null
+		case !sameBytes(event.Data, o.validJSON):
+			if _, err := jsondoc.Parse(event.Data); err != nil {
+				return nil, fmt.Errorf("the data of event %d is not JSON: %w", ordinal, err)
+			}
+		}
+		event.Data = jsondoc.TrimBOM(event.Data)
+		if event.Key == nil {
+			event.Key = o.key
+		}
+		rows = append(rows, persist.Event{
+			ID:      persist.EventID(o.stream, o.messageID, o.trigger, ordinal),
+			Trigger: o.trigger, Stream: o.stream, MessageID: o.messageID,
+			Key: event.Key, Time: now, Data: event.Data,
+		})
+	}
+	return rows, nil
+}
+
+func sameBytes(a, b []byte) bool { return len(a) > 0 && len(a) == len(b) && &a[0] == &b[0] }
+
+func deadLetter(stream, trigger string, m *producer.Message, reason string) persist.DeadLetter {
+	return persist.DeadLetter{
+		ID:     persist.DeadLetterID(stream, m.ID, trigger, ""),
+		Stream: stream, Trigger: trigger, Reason: reason, Time: time.Now(),
+		MessageID: m.ID, Key: m.Key, Body: m.Body, Headers: m.Headers, MessageTime: m.Time,
+	}
+}
