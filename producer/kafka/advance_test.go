@@ -49,8 +49,9 @@ func TestRewindIgnoresVerdictsFromBeforeIt(t *testing.T) {
 	again := r.take(3)
 	check(t, "redelivered", places(again), []string{"0/1", "0/2", "0/3"})
 	check(t, "ID", again[0].ID, first[1].ID)
-	r.settle(failed, first[2])
-	r.settle(acked, first[3], again[0])
+	r.settle(acked, first[2])
+	r.settle(failed, first[3])
+	r.settle(acked, again[0])
 	r.close()
 	s.checkCommitted(offsets{0: 2})
 }

@@ -2,7 +2,7 @@ package kafka_test
 
 import (
 	"net"
-	"strconv"
+	"sync"
 	"testing"
 
 	"github.com/twmb/franz-go/pkg/kadm"
@@ -10,7 +10,6 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/triggerd/triggerd/internal/testserver/kafkatest"
 	"github.com/triggerd/triggerd/producer"
 )
 
@@ -136,24 +135,54 @@ func TestCommitThatTheGroupLostIsRepeated(t *testing.T) {
 	r.awaitBacklog(0, true)
 }
 
+// An outage hangs up on a broker's clients. Stopping the broker instead would let another test take its port.
+type outage struct {
+	net.Listener
+	mu    sync.Mutex
+	down  bool
+	conns []net.Conn
+}
+
+func (o *outage) Accept() (net.Conn, error) {
+	conn, err := o.Listener.Accept()
+	if err == nil {
+		o.mu.Lock()
+		defer o.mu.Unlock()
+		o.conns = append(o.conns, conn)
+		if o.down {
+			_ = conn.Close()
+		}
+	}
+	return conn, err
+}
+
+func (o *outage) set(down bool) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.down = down
+	for _, conn := range o.conns {
+		_ = conn.Close()
+	}
+}
+
 func TestBrokerThatIsAwayShowsAndIsRiddenOut(t *testing.T) {
-	dir := t.TempDir()
-	s := fakeStream(t, 1, kfake.DataDir(dir))
+	var broker outage
+	s := fakeStream(t, 1, kfake.ListenFn(func(network, address string) (_ net.Listener, err error) {
+		broker.Listener, err = new(net.ListenConfig).Listen(t.Context(), network, address)
+		return &broker, err
+	}))
 	s.fill(0, 2)
 	r := s.open()
 	held := r.take(2)
 
-	s.Fake.Close()
+	broker.set(true)
 	r.settle(acked, held...)
-	r.awaitUnhealthy("connection refused")
+	r.awaitUnhealthy(s.Brokers[0])
 
-	_, port, err := net.SplitHostPort(s.Brokers[0])
-	must(t, err)
-	number, err := strconv.Atoi(port)
-	must(t, err)
-	s.Cluster = kafkatest.Start(t, kfake.DataDir(dir), kfake.Ports(number))
+	broker.set(false)
+	s.Connect()
 	s.fill(0, 1)
-	// Whether the first two come again depends on whether the membership outlived the restart.
+	// Whether the first two come again depends on whether the membership outlived the outage.
 	s.drain(r)
 	r.awaitBacklog(0, true)
 }
