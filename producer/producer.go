@@ -4,7 +4,10 @@
 // can acknowledge the broker. Adapters for particular brokers live in the packages below this one.
 package producer
 
-import "context"
+import (
+	"context"
+	"time"
+)
 
 // An Opener connects to a broker. It is called once for each poll loop, and again after that loop has failed.
 // ctx bounds the call only, not the life of the source. An opener that fails leaves nothing to close.
@@ -61,6 +64,10 @@ type Backlog struct {
 	// CaughtUp reports that every message which was waiting when the source was opened has been committed or
 	// dead-lettered or, on the fast path, returned by Poll.
 	CaughtUp bool
+	// CaughtUpTo is the latest time, by this machine's clock, of which the same can be said: what was waiting then has
+	// been dealt with. Timers that stand for "no message came" wait for it, so it should keep moving on a stream that
+	// is busy but keeping up. If it is zero, they wait for Messages to be zero instead.
+	CaughtUpTo time.Time
 }
 
 // A Pauser is a source that reads ahead of Poll and can be asked not to. Pause is called when back-pressure has kept

@@ -1,0 +1,139 @@
+// Package daemontest runs the real triggerd binary for tests.
+package daemontest
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+)
+
+// Patience is how long a test waits for something that should happen at once, on a machine that may be very busy.
+const Patience = 2 * time.Minute
+
+var buildDir string
+
+// binary is built with the race detector if the tests are.
+var binary = sync.OnceValues(func() (_ string, err error) {
+	if buildDir, err = os.MkdirTemp("", "triggerd-binary"); err != nil {
+		return "", err
+	}
+	path := filepath.Join(buildDir, "triggerd")
+	args := []string{"build", "-ldflags=-w", "-o", path}
+	if info, ok := debug.ReadBuildInfo(); ok &&
+		slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		args = append(args, "-race")
+	}
+	build := exec.CommandContext(context.Background(), "go",
+		append(args, "github.com/triggerd/triggerd/cmd/triggerd")...)
+	if output, err := build.CombinedOutput(); err != nil {
+		return "", fmt.Errorf("build triggerd: %w\n%s", err, output)
+	}
+	return path, nil
+})
+
+// Cleanup removes the binary. Call it from TestMain, after the tests.
+func Cleanup() { _ = os.RemoveAll(buildDir) }
+
+// A Project is a folder with a triggerd.yaml in it. Its methods fail the test on any error.
+type Project struct {
+	Dir string
+	// Env is added to the environment of the processes that are started from now on.
+	Env []string
+	t   testing.TB
+}
+
+// New makes a project from a configuration, which is formatted as by fmt.Sprintf.
+func New(t testing.TB, configuration string, args ...any) *Project {
+	t.Helper()
+	p := &Project{Dir: t.TempDir(), t: t}
+	p.Write("triggerd.yaml", fmt.Sprintf(configuration, args...))
+	return p
+}
+
+// Write replaces a file of the project.
+func (p *Project) Write(name, content string) {
+	p.t.Helper()
+	if err := os.WriteFile(filepath.Join(p.Dir, name), []byte(content), 0o600); err != nil {
+		p.t.Fatal(err)
+	}
+}
+
+// Run runs a command to its end.
+func (p *Project) Run(args ...string) Result {
+	p.t.Helper()
+	return p.Start(args...).Wait()
+}
+
+// MustRun runs a command that should succeed, and returns its standard output.
+func (p *Project) MustRun(args ...string) string {
+	p.t.Helper()
+	result := p.Run(args...)
+	result.Want(p.t, 0)
+	return result.Stdout
+}
+
+// A Row is one line of `events`, `dead list` or `run --print`.
+type Row struct {
+	ID        string          `json:"id"`
+	Trigger   string          `json:"trigger"`
+	Stream    string          `json:"stream"`
+	Sink      string          `json:"sink"`
+	MessageID string          `json:"message_id"`
+	Key       string          `json:"key"`
+	Time      time.Time       `json:"time"`
+	Data      json.RawMessage `json:"data"`
+	Reason    string          `json:"reason"`
+}
+
+// Rows runs a command that prints JSON Lines.
+func (p *Project) Rows(args ...string) []Row {
+	p.t.Helper()
+	var rows []Row
+	for line := range strings.Lines(p.MustRun(args...)) {
+		var row Row
+		if err := json.Unmarshal([]byte(line), &row); err != nil {
+			p.t.Fatalf("%v in line %.200q", err, line)
+		}
+		rows = append(rows, row)
+	}
+	return rows
+}
+
+// WantEvents checks that the store holds exactly the given events, in any order, each written as "trigger data".
+func (p *Project) WantEvents(want ...string) {
+	p.t.Helper()
+	surplus := map[string]int{}
+	for _, row := range p.Rows("events") {
+		surplus[row.Trigger+" "+string(row.Data)]++
+	}
+	for _, event := range want {
+		surplus[event]--
+	}
+	var wrong []string
+	for event, count := range surplus {
+		if count != 0 {
+			wrong = append(wrong, fmt.Sprintf("%+d %.200s", count, event))
+		}
+	}
+	if slices.Sort(wrong); len(wrong) > 0 {
+		p.t.Fatalf("%d of the events are extra (+) or missing (-): %q", len(wrong), wrong[:min(len(wrong), 10)])
+	}
+}
+
+// KillInMidStream starts `run --print` and ends it with SIGKILL once it has stored that many new events.
+func (p *Project) KillInMidStream(events int) {
+	p.t.Helper()
+	daemon := p.Start("run", "--print")
+	daemon.Await("new events", func() bool { return strings.Count(daemon.Stdout(), "\n") >= events })
+	daemon.Signal(os.Kill)
+	daemon.Wait()
+}
