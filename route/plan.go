@@ -53,7 +53,9 @@ func (c census) bestCover(n *node) cover {
 	if n.isTerm() {
 		best := cover{terms: []*node{n}, prefixed: n.kind == hasPrefix, spread: c.distinct[n.selector.Name]}
 		for _, value := range n.values {
-			best.crowd = max(best.crowd, c.sharers[listing{n.selector.Name, n.kind, value}])
+			if n.kind == equals || value != RarePrefix {
+				best.crowd = max(best.crowd, c.sharers[listing{n.selector.Name, n.kind, value}])
+			}
 		}
 		return best
 	}

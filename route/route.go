@@ -48,6 +48,10 @@ func HasPrefix(selector Selector, prefixes ...string) Route {
 	return term(hasPrefix, selector, prefixes)
 }
 
+// RarePrefix starts no UTF-8 text, so a selector can put it before values that are not of the type it expects. A
+// route that must see those adds it to its prefixes, and is indexed as if few messages had it.
+const RarePrefix = "\xff"
+
 // All holds the messages that are in every one of the routes.
 func All(routes ...Route) Route {
 	var children []*node

@@ -1,0 +1,336 @@
+package expr
+
+import (
+	"fmt"
+	"slices"
+	"sync"
+
+	"cel.dev/cel-go/common/types"
+	"cel.dev/cel-go/common/types/ref"
+	"cel.dev/cel-go/common/types/traits"
+
+	"github.com/triggerd/triggerd/internal/jsondoc"
+)
+
+// A program is a compiled expression.
+type program struct {
+	root  node
+	slots int
+}
+
+// A node is an immutable piece of a program. It reports failure as a value: a *types.Err or a *missing.
+type node interface {
+	eval(f *frame) ref.Val
+}
+
+// A frame is the state of one evaluation.
+type frame struct {
+	Input
+	doc   *jsondoc.Doc
+	slots []ref.Val
+}
+
+var frames = sync.Pool{New: func() any { return new(frame) }}
+
+func (p program) run(in Input) (result ref.Val) {
+	f := frames.Get().(*frame)
+	f.Input, f.slots = in, slices.Grow(f.slots, p.slots)[:p.slots]
+	defer func() {
+		if cause := recover(); cause != nil {
+			result = types.NewErr("the expression failed: %v", cause)
+		}
+		clear(f.slots)
+		*f = frame{slots: f.slots[:0]}
+		frames.Put(f)
+	}()
+	return p.root.eval(f)
+}
+
+// missing is the value of a field that is not there, and of whatever needs one. Like CEL's unknowns it outranks an
+// error, so a message that lacks a field which a route asks for can never be rejected by the rest of the condition.
+// The embedded value only completes the interface; no function is ever given a missing.
+type missing struct {
+	ref.Val
+	name string
+}
+
+func newMissing(name string) *missing { return &missing{types.NullValue, name} }
+
+func failed(v ref.Val) bool {
+	switch v.(type) {
+	case *missing, *types.Err:
+		return true
+	}
+	return false
+}
+
+// worse returns the failure that stands, of an earlier one, which may be nil, and v, which may be no failure.
+func worse(earlier, v ref.Val) ref.Val {
+	switch v.(type) {
+	case *missing:
+		if _, stands := earlier.(*missing); !stands {
+			return v
+		}
+	case *types.Err:
+		if earlier == nil {
+			return v
+		}
+	}
+	return earlier
+}
+
+// kindOf names the type of a value in a message.
+func kindOf(v ref.Val) string {
+	switch v.(type) {
+	case types.Null:
+		return "null"
+	case types.Int, types.Uint, types.Double:
+		return "a number"
+	case types.Bytes:
+		return "bytes"
+	case types.Timestamp:
+		return "a timestamp"
+	case types.Duration:
+		return "a duration"
+	case *types.Optional:
+		return "an optional"
+	}
+	return fmt.Sprint("a ", v.Type().TypeName())
+}
+
+type constant struct{ value ref.Val }
+
+func (n constant) eval(*frame) ref.Val { return n.value }
+
+// A slot holds a variable of a comprehension.
+type slot int
+
+func (n slot) eval(f *frame) ref.Val { return f.slots[n] }
+
+// once keeps a value for the rest of the evaluation, so that a loop reads and indexes a field only once.
+type once struct {
+	slot  slot
+	value node
+}
+
+func (n *once) eval(f *frame) ref.Val {
+	if f.slots[n.slot] == nil {
+		f.slots[n.slot] = n.value.eval(f)
+	}
+	return f.slots[n.slot]
+}
+
+// nonNull makes null count as missing.
+type nonNull struct{ value node }
+
+var missingBecauseNull = newMissing("a value")
+
+func (n *nonNull) eval(f *frame) ref.Val {
+	v := n.value.eval(f)
+	if isNull(v) {
+		return missingBecauseNull
+	}
+	return v
+}
+
+func isNull(v ref.Val) bool {
+	_, null := v.(types.Null)
+	return null
+}
+
+// logical is && or ||. A decisive term settles it wherever that term stands.
+type logical struct {
+	decisive types.Bool
+	terms    []node
+}
+
+func (n *logical) eval(f *frame) ref.Val {
+	var failure ref.Val
+	for _, term := range n.terms {
+		v := term.eval(f)
+		if truth, ok := v.(types.Bool); !ok {
+			failure = worse(failure, notBool(v))
+		} else if truth == n.decisive {
+			return v
+		}
+	}
+	if failure != nil {
+		return failure
+	}
+	return !n.decisive
+}
+
+func notBool(v ref.Val) ref.Val {
+	if failed(v) {
+		return v
+	}
+	return types.NewErr("found %s, want true or false", kindOf(v))
+}
+
+// notFalse lets all and exists carry on past a failure, which a later element may overrule.
+type notFalse struct{ value node }
+
+func (n *notFalse) eval(f *frame) ref.Val {
+	truth, ok := n.value.eval(f).(types.Bool)
+	return truth || types.Bool(!ok)
+}
+
+type conditional struct{ test, then, otherwise node }
+
+func (n *conditional) eval(f *frame) ref.Val {
+	v := n.test.eval(f)
+	switch truth, ok := v.(types.Bool); {
+	case !ok:
+		return notBool(v)
+	case bool(truth):
+		return n.then.eval(f)
+	}
+	return n.otherwise.eval(f)
+}
+
+// fallback is or and orValue, which evaluate their argument only if it is needed.
+type fallback struct {
+	first, second node
+	unwrap        bool
+}
+
+func (n *fallback) eval(f *frame) ref.Val {
+	v := n.first.eval(f)
+	switch optional, ok := v.(*types.Optional); {
+	case !ok:
+		return notOptional(v)
+	case !optional.HasValue():
+		return n.second.eval(f)
+	case n.unwrap:
+		return optional.GetValue()
+	}
+	return v
+}
+
+func notOptional(v ref.Val) ref.Val {
+	if failed(v) {
+		return v
+	}
+	return types.NewErr("found %s, want an optional such as body.?name", kindOf(v))
+}
+
+// unwrapped returns what an optional element or entry holds, or nil for none.
+func unwrapped(v ref.Val) ref.Val {
+	switch optional, ok := v.(*types.Optional); {
+	case !ok:
+		return notOptional(v)
+	case optional.HasValue():
+		return optional.GetValue()
+	}
+	return nil
+}
+
+type listLiteral struct {
+	elements []node
+	optional []int32 // positions
+}
+
+func (n *listLiteral) eval(f *frame) ref.Val {
+	var failure ref.Val
+	values := make([]ref.Val, 0, len(n.elements))
+	for i, element := range n.elements {
+		v := element.eval(f)
+		if slices.Contains(n.optional, int32(i)) {
+			if v = unwrapped(v); v == nil {
+				continue
+			}
+		}
+		values, failure = append(values, v), worse(failure, v)
+	}
+	if failure != nil {
+		return failure
+	}
+	return newList(values)
+}
+
+type objectLiteral struct{ entries []objectEntry }
+
+type objectEntry struct {
+	key, value node
+	optional   bool
+}
+
+func (n *objectLiteral) eval(f *frame) ref.Val {
+	var failure ref.Val
+	o := &object{entries: make([]entry, 0, len(n.entries))}
+	for _, e := range n.entries {
+		key, v := e.key.eval(f), e.value.eval(f)
+		if e.optional {
+			v = unwrapped(v)
+		}
+		if failure = worse(worse(failure, key), v); failure == nil && v != nil {
+			o.put(key, v)
+		}
+	}
+	if failure != nil {
+		return failure
+	}
+	return o
+}
+
+// A comprehension is the loop that macros such as all, exists and map expand to. It is the only node that repeats
+// work, and so the place to count an expression's cost.
+type comprehension struct {
+	over, start, proceed, step, result node
+
+	accumulator, first, second slot
+	twoVariables               bool
+	collects                   types.Kind // a list or a map is built in place
+}
+
+func (n *comprehension) eval(f *frame) ref.Val {
+	over := n.over.eval(f)
+	if failed(over) {
+		return over
+	}
+	switch n.collects {
+	case types.ListKind:
+		f.slots[n.accumulator] = types.NewMutableList(types.DefaultTypeAdapter)
+	case types.MapKind:
+		f.slots[n.accumulator] = types.NewMutableMap(types.DefaultTypeAdapter, map[ref.Val]ref.Val{})
+	default:
+		f.slots[n.accumulator] = n.start.eval(f)
+	}
+	switch over := over.(type) {
+	case traits.Lister:
+		for i, element := range elementsOf(over) {
+			first := element
+			if n.twoVariables {
+				first = types.Int(i)
+			}
+			if !n.visit(f, first, element) {
+				break
+			}
+		}
+	case traits.Mapper:
+		for _, e := range entriesOf(over) {
+			if !n.visit(f, e.key, e.value) {
+				break
+			}
+		}
+	default:
+		return types.NewErr("found %s, want a list or a map to loop over", kindOf(over))
+	}
+	switch result := n.result.eval(f).(type) {
+	case traits.MutableLister:
+		return result.ToImmutableList()
+	case traits.MutableMapper:
+		return result.ToImmutableMap()
+	default:
+		return result
+	}
+}
+
+func (n *comprehension) visit(f *frame, first, second ref.Val) bool {
+	f.slots[n.first], f.slots[n.second] = first, second
+	if proceed, _ := n.proceed.eval(f).(types.Bool); !proceed {
+		return false
+	}
+	f.slots[n.accumulator] = n.step.eval(f)
+	return true
+}

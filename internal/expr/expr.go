@@ -1,0 +1,149 @@
+// Package expr compiles and evaluates CEL expressions over messages, and derives routes from conditions.
+//
+// cel-go parses and type-checks an expression and supplies its functions. The checked tree is then compiled to nodes
+// of our own, which read fields from the raw body and differ from plain CEL in three ways: a missing field is a value
+// that outranks an error, numbers compare and combine exactly whatever their type, and maps have a fixed order.
+//
+// Everything here is safe for concurrent use.
+package expr
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"cel.dev/cel-go/common/types"
+
+	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/route"
+)
+
+// A Format says what the variable body holds.
+type Format int
+
+// The formats of a body, which make it a JSON value, a string and bytes.
+const (
+	JSON Format = iota
+	Text
+	Bytes
+)
+
+// Input is what an expression is evaluated on.
+type Input struct {
+	Message *producer.Message
+	Stream  string
+	Format  Format
+}
+
+// A Role is what an expression is for. It decides what the result may be and what a null field means.
+type Role int
+
+// The roles of a [Condition], a [Value] and a [Key].
+const (
+	AsCondition Role = iota
+	AsValue
+	AsKey
+)
+
+// Check reports the mistakes that compiling would, and those that show only once the body's format is known.
+func Check(source string, role Role, format Format) error {
+	_, err := compile(source, role, format)
+	return err
+}
+
+// A Condition is an expression that a message matches or does not.
+type Condition struct{ program }
+
+// CompileCondition compiles a condition for bodies of any format.
+func CompileCondition(source string) (*Condition, error) {
+	p, err := compile(source, AsCondition, JSON)
+	if err != nil {
+		return nil, err
+	}
+	return &Condition{p}, nil
+}
+
+// Matches evaluates the condition. One that needs a missing or null field does not match, and that is no error.
+func (c *Condition) Matches(in Input) (bool, error) {
+	switch result := c.run(in).(type) {
+	case types.Bool:
+		return bool(result), nil
+	case *missing:
+		return false, nil
+	case *types.Err:
+		return false, brief(result)
+	default:
+		return false, fmt.Errorf("the result is %s, want true or false", kindOf(result))
+	}
+}
+
+// Route holds every message in the given format for which Matches returns true or an error.
+func (c *Condition) Route(format Format) route.Route { return routeOf(c.root, format) }
+
+// A Value is an expression whose result is written as JSON.
+type Value struct{ program }
+
+// CompileValue compiles a value for bodies of any format.
+func CompileValue(source string) (*Value, error) {
+	p, err := compile(source, AsValue, JSON)
+	if err != nil {
+		return nil, err
+	}
+	return &Value{p}, nil
+}
+
+// JSON evaluates the expression to valid JSON, the same every time. A missing field is an error that names it.
+func (v *Value) JSON(in Input) ([]byte, error) {
+	result := v.run(in)
+	if err, failed := result.(*types.Err); failed {
+		return nil, brief(err)
+	}
+	return encode(result)
+}
+
+// A Key is an expression that names something, such as a message or a device.
+type Key struct{ program }
+
+// CompileKey compiles a key for bodies of any format.
+func CompileKey(source string) (*Key, error) {
+	p, err := compile(source, AsKey, JSON)
+	if err != nil {
+		return nil, err
+	}
+	return &Key{p}, nil
+}
+
+// Text evaluates the key to a string, which shares no memory with the message and need not be valid UTF-8. A number
+// is written in decimal. A key that needs a missing or null field is empty.
+func (k *Key) Text(in Input) (string, error) {
+	result := k.run(in)
+	switch result := result.(type) {
+	case types.String:
+		return strings.Clone(string(result)), nil
+	case types.Bytes:
+		return string(result), nil
+	case verbatim:
+		return strings.Clone(string(result.raw)), nil
+	case *missing, types.Null:
+		return "", nil
+	case *types.Err:
+		return "", brief(result)
+	}
+	if n, ok := numberOf(result); ok {
+		if !n.finite() {
+			return "", errors.New("the result is not a finite number")
+		}
+		return string(n.normal().append(nil)), nil
+	}
+	return "", fmt.Errorf("the result is %s, want a string or a number", kindOf(result))
+}
+
+// brief shortens an evaluation error, which may quote any amount of the message.
+func brief(err error) error {
+	const limit = 500
+	text := err.Error()
+	if len(text) > limit {
+		text = text[:limit] + "…"
+	}
+	return errors.New(strings.ToValidUTF8(text, "\uFFFD"))
+}

@@ -1,0 +1,325 @@
+package expr
+
+import (
+	"math"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"unsafe"
+
+	"cel.dev/cel-go/common/ast"
+	"cel.dev/cel-go/common/operators"
+	"cel.dev/cel-go/common/types"
+	"cel.dev/cel-go/common/types/ref"
+	"cel.dev/cel-go/common/types/traits"
+
+	"github.com/triggerd/triggerd/internal/jsondoc"
+	"github.com/triggerd/triggerd/route"
+)
+
+type variable int
+
+const (
+	bodyVariable variable = iota
+	keyVariable
+	headersVariable
+	idVariable
+	timeVariable
+	streamVariable
+)
+
+var variableNames = [...]string{"body", "key", "headers", "id", "time", "stream"}
+
+func (v variable) typeIn(format Format) *types.Type {
+	switch v {
+	case bodyVariable:
+		return [...]*types.Type{JSON: types.DynType, Text: types.StringType, Bytes: types.BytesType}[format]
+	case headersVariable:
+		return types.NewMapType(types.StringType, types.StringType)
+	case timeVariable:
+		return types.TimestampType
+	default:
+		return types.StringType
+	}
+}
+
+// A path is a variable and constant steps below it. Expressions share equal paths.
+type path struct {
+	variable  variable
+	steps     []jsondoc.Step
+	missing   *missing // holds the name, which is different for every path
+	selectors [Bytes + 1]route.Selector
+}
+
+func (p *path) name() string { return p.missing.name }
+
+// knownPaths is emptied when it is full, which costs only some sharing.
+var knownPaths = struct {
+	sync.Mutex
+	byName map[string]*path
+}{byName: map[string]*path{}}
+
+const maxKnownPaths = 4096
+
+var identifier = regexp.MustCompile(`^[A-Za-z_]\w*$`)
+
+func newPath(v variable, steps []jsondoc.Step) *path {
+	name := []byte(variableNames[v])
+	for _, step := range steps {
+		switch {
+		case step.IsIndex:
+			name = append(strconv.AppendInt(append(name, '['), int64(step.Index), 10), ']')
+		case identifier.MatchString(step.Name):
+			name = append(append(name, '.'), step.Name...)
+		default:
+			name = append(strconv.AppendQuote(append(name, '['), step.Name), ']')
+		}
+	}
+	knownPaths.Lock()
+	defer knownPaths.Unlock()
+	if p := knownPaths.byName[string(name)]; p != nil {
+		return p
+	}
+	if len(knownPaths.byName) == maxKnownPaths {
+		clear(knownPaths.byName)
+	}
+	p := &path{variable: v, steps: steps, missing: newMissing(string(name))}
+	for format := range p.selectors {
+		p.selectors[format] = selectorOf(p, Format(format))
+	}
+	knownPaths.byName[p.name()] = p
+	return p
+}
+
+// pathOf returns e as a path, or nil if it is something else.
+func (c *compiler) pathOf(e ast.Expr) *path {
+	var steps []jsondoc.Step
+	for e.Kind() != ast.IdentKind {
+		operand, step, ok := lastStep(e)
+		if !ok {
+			return nil
+		}
+		e, steps = operand, append(steps, step)
+	}
+	slices.Reverse(steps)
+	// The checker writes a leading dot where a variable must be told from a local of the same name.
+	v := variable(slices.Index(variableNames[:], strings.TrimPrefix(e.AsIdent(), ".")))
+	_, shadowed := c.local(e.AsIdent())
+	oneHeader := v == headersVariable && len(steps) == 1 && !steps[0].IsIndex
+	if v < 0 || shadowed || len(steps) > 0 && v != bodyVariable && !oneHeader {
+		return nil
+	}
+	return newPath(v, steps)
+}
+
+func lastStep(e ast.Expr) (operand ast.Expr, step jsondoc.Step, ok bool) {
+	if e.Kind() == ast.SelectKind {
+		return e.AsSelect().Operand(), jsondoc.Step{Name: e.AsSelect().FieldName()}, !e.AsSelect().IsTestOnly()
+	}
+	if e.Kind() != ast.CallKind || e.AsCall().FunctionName() != operators.Index {
+		return nil, step, false
+	}
+	args := e.AsCall().Args()
+	switch key := args[1].AsLiteral().(type) {
+	case types.String:
+		return args[0], jsondoc.Step{Name: string(key)}, true
+	case types.Int:
+		return args[0], jsondoc.Step{Index: int(key), IsIndex: true}, key >= 0 && key <= math.MaxInt32
+	}
+	return nil, step, false
+}
+
+// raw returns the JSON at the path. It reports false for a path that does not lie in a valid JSON body.
+func (p *path) raw(f *frame) (jsondoc.Value, bool) {
+	if p.variable != bodyVariable || f.Format != JSON {
+		return "", false
+	}
+	if f.doc == nil {
+		doc, err := jsondoc.Of(f.Message)
+		if err != nil {
+			return "", false
+		}
+		f.doc = doc
+	}
+	return f.doc.Find(p.steps), true
+}
+
+// text returns the value at the path if that is a string, without copying it.
+func (p *path) text(f *frame) (string, bool) {
+	switch m := f.Message; {
+	case p.variable == bodyVariable && f.Format == JSON:
+		if raw, _ := p.raw(f); raw.Kind() == jsondoc.String {
+			return raw.Text(), true
+		}
+	case p.variable == bodyVariable:
+		return view(m.Body), f.Format == Text && len(p.steps) == 0 && m.Body != nil
+	case p.variable == keyVariable:
+		return view(m.Key), true
+	case p.variable == headersVariable && len(p.steps) > 0:
+		value, ok := m.Header(p.steps[0].Name)
+		return view(value), ok
+	case p.variable == idVariable:
+		return m.ID, true
+	case p.variable == streamVariable:
+		return f.Stream, true
+	}
+	return "", false
+}
+
+func (p *path) value(f *frame) ref.Val {
+	if raw, ok := p.raw(f); ok {
+		if raw.Kind() == jsondoc.Missing {
+			return p.missing
+		}
+		return valueOf(raw)
+	}
+	if text, ok := p.text(f); ok {
+		return types.String(text)
+	}
+	switch m := f.Message; {
+	case p.variable == bodyVariable && f.Format == JSON:
+		_, err := jsondoc.Of(m)
+		return types.WrapErr(err)
+	case len(p.steps) > 0:
+		return p.missing
+	case p.variable == timeVariable:
+		return types.Timestamp{Time: m.Time.UTC()}
+	case p.variable == headersVariable:
+		headers := &object{}
+		for _, h := range m.Headers {
+			headers.put(types.String(h.Name), types.String(view(h.Value)))
+		}
+		return headers
+	case m.Body == nil:
+		return types.NullValue
+	default:
+		return types.Bytes(slices.Clip(m.Body)) // clipped, so that nothing can append to it in place
+	}
+}
+
+// view is safe because nobody may change the bytes of a message.
+func view(b []byte) string { return unsafe.String(unsafe.SliceData(b), len(b)) }
+
+// A field is the value at a path.
+type field struct {
+	*path
+	nullIsMissing bool
+}
+
+func (c *compiler) field(p *path, u use) node {
+	if u == written && p.variable == bodyVariable {
+		return &copiedField{p, c.role == AsKey}
+	}
+	n := &field{p, c.nullIsMissing(u)}
+	if c.loops > 0 {
+		return &once{c.newSlot(), n}
+	}
+	return n
+}
+
+func (n *field) eval(f *frame) ref.Val {
+	v := n.value(f)
+	if n.nullIsMissing && isNull(v) {
+		return n.missing
+	}
+	return v
+}
+
+// A copiedField is a field of the body that is only written out, and so keeps every digit and escape.
+type copiedField struct {
+	*path
+	asKey bool // only a number that is no 64-bit integer is copied, so that 7 and 7.0 are one key
+}
+
+// verbatim is JSON on its way to the output. The embedded value only completes the interface.
+type verbatim struct {
+	ref.Val
+	raw jsondoc.Value
+}
+
+func (n *copiedField) eval(f *frame) ref.Val {
+	raw, _ := n.raw(f)
+	if raw == "" || n.asKey && (raw.Kind() != jsondoc.Number || !parseNumber(raw).isDouble) {
+		return n.value(f)
+	}
+	return verbatim{types.NullValue, raw}
+}
+
+// An access takes a member or an element of a computed value, or asks whether there is one.
+type access struct {
+	operand, key  node
+	mode          accessMode
+	nullIsMissing bool
+	missing       *missing
+}
+
+type accessMode uint8
+
+const (
+	getValue accessMode = iota
+	getOptional
+	testPresence
+)
+
+func (c *compiler) access(e, operand ast.Expr, key node, mode accessMode) node {
+	n := &access{operand: c.compile(operand, inspected), key: key, mode: mode, nullIsMissing: c.nullIsMissing(needed)}
+	n.missing = newMissing(describe(e))
+	// Going by the path uses the body's index, and leaves the operand unread.
+	if name, ok := constantString(key); ok {
+		if p := c.pathOf(operand); p != nil && p.variable == bodyVariable {
+			n.operand, n.key = c.field(newPath(p.variable, append(slices.Clip(p.steps), jsondoc.Step{Name: name})), inspected), nil
+		}
+	}
+	return n
+}
+
+func constantString(n node) (string, bool) {
+	c, _ := n.(constant)
+	text, ok := c.value.(types.String)
+	return string(text), ok
+}
+
+func (n *access) eval(f *frame) ref.Val {
+	v, mode := n.operand.eval(f), n.mode
+	if n.key != nil {
+		if _, chained := v.(*types.Optional); chained {
+			if v = unwrapped(v); mode == getValue {
+				mode = getOptional
+			}
+		}
+		key := n.key.eval(f)
+		if failure := worse(worse(nil, v), key); failure != nil {
+			v = failure
+		} else if v = lookUp(v, key); v == nil {
+			v = n.missing
+		}
+	}
+	_, absent := v.(*missing)
+	switch {
+	case mode == getValue, types.IsError(v):
+		return v
+	case mode == testPresence:
+		return types.Bool(!absent)
+	case absent, n.nullIsMissing && isNull(v):
+		return types.OptionalNone
+	}
+	return types.OptionalOf(v)
+}
+
+// lookUp returns nil if the container has no such key, or is no container.
+func lookUp(container, key ref.Val) ref.Val {
+	switch container := container.(type) {
+	case traits.Mapper:
+		if v, found := container.Find(key); found {
+			return v
+		}
+	case traits.Lister:
+		n, ok := numberOf(key)
+		if n = n.normal(); ok && !n.isDouble && !n.negative && n.magnitude < uint64(container.Size().(types.Int)) {
+			return container.Get(types.Int(n.magnitude))
+		}
+	}
+	return nil
+}
