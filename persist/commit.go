@@ -92,7 +92,7 @@ func (w *Writer) report(batch Batch, took time.Duration) {
 		DeadLetters: slices.DeleteFunc(batch.DeadLetters, func(d DeadLetter) bool { return d.Cursor == 0 }),
 	}
 	w.callBack("OnCommit", func() {
-		w.options.OnCommit(Commit{Batch: fresh, Duplicates: batch.rows() - fresh.rows(), Took: took})
+		w.options.OnCommit(Commit{Batch: fresh, Duplicates: batch.rows() - len(batch.States) - fresh.rows(), Took: took})
 	})
 }
 

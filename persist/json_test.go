@@ -16,7 +16,8 @@ func TestJSON(t *testing.T) {
 	const id, at = `{"id":"00000000000000000000000000000000",`, `"time":"2026-01-02T03:04:05.000Z"`
 	when := time.Date(2026, 1, 2, 4, 4, 5, 999, time.FixedZone("", 3600))
 	for want, row := range map[string]json.Marshaler{
-		id + `"trigger":"t","stream":"s","message_id":"m","key":"<é>\"\n\u0000",` + at + `,"data":{"a":"<b> &"}}`: persist.Event{
+		id + `"trigger":"t","stream":"s","message_id":"m","key":"<é>\"\n\u0000",` + at +
+			`,"data":{"a":"<b> &"}}`: persist.Event{
 			Trigger: "t", Stream: "s", MessageID: "m", Key: []byte("<é>\"\n\x00"), Time: when,
 			Data: []byte("{\n  \"a\": \"<b> &\"\n}\n"),
 		},

@@ -13,7 +13,10 @@ type load struct{ rows, bytes int }
 
 func loadOf(change Change) load {
 	// A change with no rows still takes a place, or a queue of them would have no bound.
-	l := load{rows: max(1, len(change.Events)+len(change.DeadLetters))}
+	l := load{rows: max(1, len(change.Events)+len(change.DeadLetters)+len(change.States))}
+	for i := range change.States {
+		l.bytes += len(change.States[i].Data)
+	}
 	for i := range change.Events {
 		l.bytes += change.Events[i].size()
 	}
@@ -45,9 +48,9 @@ type member struct {
 	result   chan<- error // nil unless somebody waits; has room for the answer
 }
 
-type rowIndex struct{ event, deadLetter int }
+type rowIndex struct{ event, deadLetter, state int }
 
-func (g *group) end() rowIndex { return rowIndex{len(g.Events), len(g.DeadLetters)} }
+func (g *group) end() rowIndex { return rowIndex{len(g.Events), len(g.DeadLetters), len(g.States)} }
 
 // rowsOf returns the rows of a run of neighbouring members.
 func (g *group) rowsOf(members []member) Batch {
@@ -55,6 +58,7 @@ func (g *group) rowsOf(members []member) Batch {
 	return Batch{
 		Events:      g.Events[from.event:to.event:to.event],
 		DeadLetters: g.DeadLetters[from.deadLetter:to.deadLetter:to.deadLetter],
+		States:      g.States[from.state:to.state:to.state],
 	}
 }
 
@@ -136,6 +140,7 @@ func (q *queue) add(s submission) {
 	from := g.end()
 	g.Events = append(g.Events, s.change.Events...)
 	g.DeadLetters = append(g.DeadLetters, s.change.DeadLetters...)
+	g.States = append(g.States, s.change.States...)
 	g.members = append(g.members, member{from: from, to: g.end(), seq: s.change.Seq, result: s.result})
 	g.load = g.load.plus(s.load)
 	q.held = q.held.plus(s.load)

@@ -9,6 +9,20 @@ import (
 
 // salvage stores what it can of one change that the store refused, with a dead letter in place of each row at fault.
 func (w *Writer) salvage(ctx context.Context, batch Batch, refusal error) error {
+	if states := (Batch{States: batch.States}); states.rows() > 0 {
+		if batch.States = nil; batch.rows() == 0 || errors.Is(refusal, ErrStateConflict) {
+			return refusal
+		}
+		// The state goes last, so that a crash in between repeats the work rather than loses it.
+		err := w.append(ctx, batch)
+		if errors.Is(err, ErrRefused) {
+			err = w.salvage(ctx, batch, err)
+		}
+		if err != nil {
+			return err
+		}
+		return w.append(ctx, states)
+	}
 	if batch.rows() == 1 {
 		return w.replace(ctx, batch, refusal)
 	}

@@ -16,6 +16,7 @@ type Store interface {
 	Reader
 	Cursors
 	Pruner
+	StateReader
 	producer.Checkpoints
 
 	// Ping reports whether the store can be reached.
@@ -46,9 +47,11 @@ var ErrIncompatible = errors.New("unusable store")
 type Batch struct {
 	Events      []Event
 	DeadLetters []DeadLetter
+	// States are in order of number for each trigger.
+	States []StateSegment
 }
 
-func (b Batch) rows() int { return len(b.Events) + len(b.DeadLetters) }
+func (b Batch) rows() int { return len(b.Events) + len(b.DeadLetters) + len(b.States) }
 
 // A Reader lists what is stored, oldest first. A row never becomes visible before one with a lower cursor, so a
 // reader that resumes after the last cursor it saw misses nothing. A page may be cut short to bound its size in

@@ -20,13 +20,14 @@ var ErrClosed = errors.New("the store's writer is closed")
 type Change struct {
 	Events      []Event
 	DeadLetters []DeadLetter
+	States      []StateSegment
 	// Seq is confirmed once the rows are durable, or else failed. It may be zero.
 	Seq subscriber.Seq
 }
 
 // A Commit describes one transaction.
 type Commit struct {
-	// Batch holds the rows that were new, with their cursors. The receiver may keep it.
+	// Batch holds the events and dead letters that were new, with their cursors. The receiver may keep it.
 	Batch Batch
 	// Duplicates counts the rows that were already stored. They include those of an earlier attempt that succeeded
 	// but whose answer was lost.

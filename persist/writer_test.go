@@ -107,10 +107,10 @@ func (r *rig) submit(changes ...persist.Change) {
 	}
 }
 
-func expect[T any](t testing.TB, what string, got, want T) {
-	t.Helper()
+func expect[T any](tb testing.TB, what string, got, want T) {
+	tb.Helper()
 	if diff := cmp.Diff(want, got); diff != "" {
-		t.Fatalf("%s (-want +got):\n%s", what, diff)
+		tb.Fatalf("%s (-want +got):\n%s", what, diff)
 	}
 }
 

@@ -29,6 +29,7 @@ func Run(t *testing.T, create func(t *testing.T) Opener) {
 		{"read", readChecks},
 		{"positions", positionChecks},
 		{"prune", pruneChecks},
+		{"state", stateChecks},
 	} {
 		for _, c := range topic.checks {
 			t.Run(topic.name+"/"+c.name, func(t *testing.T) {

@@ -82,6 +82,13 @@ func (s *Store) transact(ctx context.Context, conn *pgx.Conn, batch persist.Batc
 	if err := write(ctx, conn, sqlstore.DeadLetters, batch.DeadLetters, useCopy); err != nil {
 		return err
 	}
+	err = sqlstore.AppendStates(func(statement string, args ...any) (int64, error) {
+		tag, err := conn.Exec(ctx, statement, args...)
+		return tag.RowsAffected(), err
+	}, batch.States)
+	if err != nil {
+		return err
+	}
 	_, err = conn.Exec(ctx, "COMMIT")
 	return err
 }

@@ -64,6 +64,7 @@ func TestWaitForTheLockEndsWithItsContext(t *testing.T) {
 }
 
 func TestFrozenClientLosesTheLock(t *testing.T) {
+	t.Parallel()
 	t.Run("between statements", func(t *testing.T) {
 		url := pgtest.Database(t)
 		store := open(t, url, Options{})
@@ -93,6 +94,7 @@ func expectTakeover(t *testing.T, store *Store, frozen *pgx.Conn) {
 }
 
 func TestCursorsSurviveDumpAndRestore(t *testing.T) {
+	t.Parallel()
 	dumper := testserver.Require(t, pgtest.Program("pg_dump"), pgtest.InstallHint)
 	restorer := testserver.Require(t, pgtest.Program("pg_restore"), pgtest.InstallHint)
 	oldURL, newURL := pgtest.Database(t), pgtest.Private(t).URL()
@@ -118,6 +120,7 @@ func TestCursorsSurviveDumpAndRestore(t *testing.T) {
 }
 
 func TestWriterRidesOutAServerCrash(t *testing.T) {
+	t.Parallel()
 	server := pgtest.Private(t)
 	store := open(t, server.URL(), Options{})
 	writer := persist.NewWriter(store, persist.WriterOptions{Logger: quiet})

@@ -22,33 +22,33 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(pgtest.Main(m)) }
 
-func must(t testing.TB, err error) {
-	t.Helper()
+func must(tb testing.TB, err error) {
+	tb.Helper()
 	if err != nil {
-		t.Fatal(err)
+		tb.Fatal(err)
 	}
 }
 
-func open(t testing.TB, url string, options Options) *Store {
-	t.Helper()
-	store, err := Open(t.Context(), url, options)
-	must(t, err)
-	t.Cleanup(func() { must(t, store.Close()) })
+func open(tb testing.TB, url string, options Options) *Store {
+	tb.Helper()
+	store, err := Open(tb.Context(), url, options)
+	must(tb, err)
+	tb.Cleanup(func() { must(tb, store.Close()) })
 	return store
 }
 
-func connect(t testing.TB, url string) *pgx.Conn {
-	t.Helper()
-	conn, err := pgx.Connect(t.Context(), url)
-	must(t, err)
-	t.Cleanup(func() { _ = conn.Close(context.Background()) })
+func connect(tb testing.TB, url string) *pgx.Conn {
+	tb.Helper()
+	conn, err := pgx.Connect(tb.Context(), url)
+	must(tb, err)
+	tb.Cleanup(func() { _ = conn.Close(context.Background()) })
 	return conn
 }
 
-func execute(t testing.TB, conn *pgx.Conn, statement string) {
-	t.Helper()
-	_, err := conn.Exec(t.Context(), statement)
-	must(t, err)
+func execute(tb testing.TB, conn *pgx.Conn, statement string) {
+	tb.Helper()
+	_, err := conn.Exec(tb.Context(), statement)
+	must(tb, err)
 }
 
 func batchOf(first, count int) persist.Batch {
@@ -76,6 +76,7 @@ func awaitSession(t *testing.T, conn *pgx.Conn, condition string) {
 }
 
 func TestConformance(t *testing.T) {
+	t.Parallel()
 	persisttest.Run(t, func(t *testing.T) persisttest.Opener {
 		t.Helper()
 		url := pgtest.Database(t)
@@ -159,7 +160,8 @@ func TestReadOnly(t *testing.T) {
 	must(t, open(t, url, Options{}).Append(t.Context(), batchOf(0, 2)))
 	reader := open(t, url, Options{ReadOnly: true})
 	_, pruneErr := reader.Prune(t.Context(), time.Now(), 10)
-	for _, err := range []error{reader.Append(t.Context(), batchOf(2, 1)), reader.SaveCursor(t.Context(), "r", 1), pruneErr} {
+	appendErr := reader.Append(t.Context(), batchOf(2, 1))
+	for _, err := range []error{appendErr, reader.SaveCursor(t.Context(), "r", 1), pruneErr} {
 		if !errors.Is(err, sqlstore.ErrReadOnly) {
 			t.Errorf("a write gave %v, want ErrReadOnly", err)
 		}
@@ -213,9 +215,9 @@ func TestMalformedURLsShowNoPassword(t *testing.T) {
 }
 
 func BenchmarkStore(b *testing.B) {
-	storebench.Run(b, func(t testing.TB) persist.Store {
-		t.Helper()
-		return open(t, pgtest.Database(t), Options{})
+	storebench.Run(b, func(tb testing.TB) persist.Store {
+		tb.Helper()
+		return open(tb, pgtest.Database(tb), Options{})
 	})
 }
 

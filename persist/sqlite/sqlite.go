@@ -112,7 +112,16 @@ func (s *Store) Append(ctx context.Context, batch persist.Batch) error {
 		if err := s.events.insert(ctx, tx, batch.Events); err != nil {
 			return err
 		}
-		return s.deadLetters.insert(ctx, tx, batch.DeadLetters)
+		if err := s.deadLetters.insert(ctx, tx, batch.DeadLetters); err != nil {
+			return err
+		}
+		return sqlstore.AppendStates(func(statement string, args ...any) (int64, error) {
+			result, err := tx.ExecContext(ctx, statement, args...)
+			if err != nil {
+				return 0, err
+			}
+			return result.RowsAffected()
+		}, batch.States)
 	})
 	return sqlstore.Describe("append to SQLite", err)
 }

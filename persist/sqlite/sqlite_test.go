@@ -45,24 +45,24 @@ func beOwner(path string) {
 	runtime.KeepAlive(store)
 }
 
-func must(t testing.TB, err error) {
-	t.Helper()
+func must(tb testing.TB, err error) {
+	tb.Helper()
 	if err != nil {
-		t.Fatal(err)
+		tb.Fatal(err)
 	}
 }
 
-func open(t testing.TB, path string, options Options) *Store {
-	t.Helper()
-	store, err := Open(t.Context(), path, options)
-	must(t, err)
-	t.Cleanup(func() { must(t, store.Close()) })
+func open(tb testing.TB, path string, options Options) *Store {
+	tb.Helper()
+	store, err := Open(tb.Context(), path, options)
+	must(tb, err)
+	tb.Cleanup(func() { must(tb, store.Close()) })
 	return store
 }
 
-func newPath(t testing.TB) string {
-	t.Helper()
-	return filepath.Join(t.TempDir(), "triggerd.db")
+func newPath(tb testing.TB) string {
+	tb.Helper()
+	return filepath.Join(tb.TempDir(), "triggerd.db")
 }
 
 func expectEvents(t *testing.T, store *Store, want int) {
@@ -289,8 +289,8 @@ func TestMigrationsApplyInOrderOrNotAtAll(t *testing.T) {
 }
 
 func BenchmarkStore(b *testing.B) {
-	storebench.Run(b, func(t testing.TB) persist.Store {
-		t.Helper()
-		return open(t, newPath(t), Options{})
+	storebench.Run(b, func(tb testing.TB) persist.Store {
+		tb.Helper()
+		return open(tb, newPath(tb), Options{})
 	})
 }

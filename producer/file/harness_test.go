@@ -61,15 +61,15 @@ type rig struct {
 	stored map[string]bool   // IDs that were committed
 }
 
-func newRig(t testing.TB) *rig {
-	t.Helper()
-	r := &rig{TB: t, store: &checkpoints{values: map[string][]byte{}}}
+func newRig(tb testing.TB) *rig {
+	tb.Helper()
+	r := &rig{TB: tb, store: &checkpoints{values: map[string][]byte{}}}
 	r.bodies, r.stored = map[string]string{}, map[string]bool{}
 	r.config = file.Config{
-		Path: filepath.Join(t.TempDir(), "in.jsonl"), Checkpoints: r.store, Name: "in",
+		Path: filepath.Join(tb.TempDir(), "in.jsonl"), Checkpoints: r.store, Name: "in",
 		PollInterval: 250 * time.Millisecond, Logger: slog.New(slog.DiscardHandler),
 	}
-	t.Cleanup(r.stop)
+	tb.Cleanup(r.stop)
 	return r
 }
 

@@ -164,7 +164,7 @@ func (r *reader) take(records []record, l line, now time.Time) []record {
 }
 
 // untaken returns the text to deliver for l, or nil. A line that was delivered before it had its newline may have
-// grown. What follows a JSON object is then a message of its own. Other text was only a piece, so it is sent again whole.
+// grown. What follows a JSON object is then a message of its own. Other text was a piece, and is sent again whole.
 func (r *reader) untaken(l line) []byte {
 	switch taken := r.at.Length; {
 	case l.ordinal > r.at.Lines:

@@ -43,48 +43,48 @@ func (m managed) Run() int {
 
 // Database returns the URL of an empty database that is dropped when the test ends. It is on the server whose URL is
 // in TRIGGERD_TEST_POSTGRES, or else on one that the tests of this binary share, which needs [Main].
-func Database(t testing.TB) string {
-	t.Helper()
+func Database(tb testing.TB) string {
+	tb.Helper()
 	serverURL := os.Getenv("TRIGGERD_TEST_POSTGRES")
 	if serverURL == "" {
-		serverURL = sharedServer(t).URL()
+		serverURL = sharedServer(tb).URL()
 	}
 	name, databaseURL, err := createDatabase(serverURL)
 	if err != nil {
-		t.Fatalf("create a database: %v", err)
+		tb.Fatalf("create a database: %v", err)
 	}
-	t.Cleanup(func() {
+	tb.Cleanup(func() {
 		if err := execute(serverURL, "DROP DATABASE "+name+" WITH (FORCE)"); err != nil {
-			t.Errorf("drop database %s: %v", name, err)
+			tb.Errorf("drop database %s: %v", name, err)
 		}
 	})
 	return databaseURL
 }
 
-func sharedServer(t testing.TB) *Server {
-	t.Helper()
+func sharedServer(tb testing.TB) *Server {
+	tb.Helper()
 	if !shared.managed {
-		t.Fatal("pgtest.Database needs pgtest.Main in TestMain")
+		tb.Fatal("pgtest.Database needs pgtest.Main in TestMain")
 	}
-	testserver.Require(t, Program("initdb"), InstallHint)
+	testserver.Require(tb, Program("initdb"), InstallHint)
 	shared.once.Do(func() { shared.server, shared.remove, shared.err = startTemporary() })
 	if shared.err != nil {
-		t.Fatal(shared.err)
+		tb.Fatal(shared.err)
 	}
 	return shared.server
 }
 
 // Private starts a server for one test, and removes it when the test ends.
-func Private(t testing.TB) *Server {
-	t.Helper()
-	testserver.Require(t, Program("initdb"), InstallHint)
+func Private(tb testing.TB) *Server {
+	tb.Helper()
+	testserver.Require(tb, Program("initdb"), InstallHint)
 	server, remove, err := startTemporary()
 	if err != nil {
-		t.Fatal(err)
+		tb.Fatal(err)
 	}
-	t.Cleanup(func() {
+	tb.Cleanup(func() {
 		if err := remove(); err != nil {
-			t.Errorf("remove the PostgreSQL server: %v", err)
+			tb.Errorf("remove the PostgreSQL server: %v", err)
 		}
 	})
 	return server

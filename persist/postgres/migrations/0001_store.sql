@@ -50,3 +50,12 @@ CREATE TABLE triggerd_checkpoints (
     name  text PRIMARY KEY,
     value bytea
 );
+
+-- Each trigger's keyed state and timers, as a log of opaque segments. They are too short-lived to be worth compressing.
+CREATE TABLE triggerd_states (
+    trigger_name text NOT NULL,
+    number       bigint NOT NULL,
+    data         bytea,
+    PRIMARY KEY (trigger_name, number)
+);
+ALTER TABLE triggerd_states ALTER data SET STORAGE EXTERNAL;

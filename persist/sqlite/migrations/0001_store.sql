@@ -51,3 +51,11 @@ CREATE TABLE triggerd_checkpoints (
     name  TEXT PRIMARY KEY,
     value BLOB
 ) STRICT, WITHOUT ROWID;
+
+-- Each trigger's keyed state and timers, as a log of opaque segments.
+CREATE TABLE triggerd_states (
+    trigger_name TEXT NOT NULL,
+    number       INTEGER NOT NULL,
+    data         BLOB,
+    PRIMARY KEY (trigger_name, number)
+) STRICT;
