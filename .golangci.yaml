@@ -152,6 +152,10 @@ linters:
     nolintlint:
       require-explanation: true
       require-specific: true
+    sloglint:
+      no-mixed-args: false
+    thelper:
+      tb: {name: false}
 
 formatters:
   enable:

@@ -17,12 +17,14 @@ import (
 // Config is what a [Runner] runs. The names of streams and triggers are part of every event's identity, so a renamed
 // trigger fires again for a redelivered message. No two triggers may share a name, even on different streams.
 type Config struct {
-	// Store is required. The runner does not close it.
+	// Store is required, and must also be a persist.StateReader if any trigger is [Timed]. The runner does not close it.
 	Store persist.Appender
 	// Streams are by name. One that has no triggers is not read.
 	Streams map[string]Stream
-	// Loops are the triggers that have no stream, by name.
+	// Loops are the triggers that run by themselves, by name.
 	Loops map[string]Loop
+	// Clocks are the triggers that have timers and no stream, by name. Each sets its first timer as a [Starter].
+	Clocks map[string]Timed
 
 	// Broker sets the queue sizes, watermarks and timeouts of the streams. Its Logger defaults to the one below.
 	Broker broker.Options
@@ -94,6 +96,9 @@ func (c Config) validate() error {
 	}
 	for name, loop := range c.Loops {
 		checkTrigger(name, loop != nil)
+	}
+	for name, clock := range c.Clocks {
+		checkTrigger(name, clock != nil)
 	}
 	return errors.Join(errs...)
 }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/triggerd/triggerd/internal/retry"
 )
 
 const (
@@ -30,10 +32,10 @@ func (r *Runner) waitUntilCaughtUp(ctx context.Context) error {
 		if !waiting {
 			return errors.Join(causes...)
 		}
-		if err := r.storeErr(); err == nil {
+		if err := r.stateErr(); err == nil {
 			storeWasUp = time.Now()
 		} else if time.Since(storeWasUp) >= patience {
-			return fmt.Errorf("gave up after %v: store: %w", patience, err)
+			return fmt.Errorf("gave up after %v: %w", patience, err)
 		}
 
 		select {
@@ -58,4 +60,45 @@ func (s *stream) drained(patience time.Duration) (finished bool, cause error) {
 		return true, fmt.Errorf("gave up after %v: %w", patience, h.failures.err)
 	}
 	return false, nil
+}
+
+// waitForDueTimers returns once every timer that is due now has fired and been stored. One that waits for its stream
+// counts only if it was due when the stream caught up.
+func (r *Runner) waitForDueTimers(ctx context.Context) error {
+	now := time.Now().UnixNano()
+	for _, k := range r.keepers {
+		for failingSince := time.Now(); ; {
+			waiting, cancel := context.WithTimeout(ctx, time.Second)
+			err := k.settle(waiting, now)
+			cancel()
+			if err == nil {
+				break
+			}
+			if errors.Is(err, errUnsettled) {
+				if err = r.stateErr(); err == nil {
+					failingSince = time.Now() // it is only busy
+				}
+			}
+			if time.Since(failingSince) >= r.config.DrainPatience {
+				return fmt.Errorf("gave up after %v: %w", r.config.DrainPatience, err)
+			}
+			if err := retry.Sleep(ctx, drainCheckPeriod); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// stateErr says why the store is taking no writes, or some trigger's state cannot be had from it.
+func (r *Runner) stateErr() error {
+	if err := r.storeErr(); err != nil {
+		return fmt.Errorf("store: %w", err)
+	}
+	for _, k := range r.keepers {
+		if err := k.err(); err != nil {
+			return err
+		}
+	}
+	return nil
 }

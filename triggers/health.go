@@ -1,23 +1,15 @@
 package triggers
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"sync"
 	"time"
 
-	"github.com/triggerd/triggerd/broker"
-	"github.com/triggerd/triggerd/internal/contain"
-	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
 )
 
-const (
-	runningProbePeriod  = 2 * time.Second
-	drainingProbePeriod = 50 * time.Millisecond
-	probeTimeout        = 5 * time.Second
-)
+var errNotConnected = errors.New("not connected yet")
 
 // health is what is known of one stream's state.
 type health struct {
@@ -51,7 +43,7 @@ func (s *streak) add(err error, gap time.Duration) {
 }
 
 func unconnected(stream string) healthState {
-	return healthState{err: fmt.Errorf("stream %q: not connected yet", stream), backlog: producer.Backlog{Messages: -1}}
+	return healthState{err: fmt.Errorf("stream %q: %w", stream, errNotConnected), backlog: producer.Backlog{Messages: -1}}
 }
 
 func (h *health) snapshot() healthState {
@@ -81,7 +73,12 @@ func (h *health) noteStreamFailure(err error, gap time.Duration) {
 }
 
 func (h *health) noteTriggerFailure(err error, gap time.Duration) {
-	h.update(func(h *healthState) { h.failures.add(err, gap) })
+	h.update(func(h *healthState) {
+		h.failures.add(err, gap)
+		if errors.Is(h.err, errNotConnected) { // a stream closes when all its triggers fail, perhaps before any probe
+			h.err = fmt.Errorf("%w: %w", errNotConnected, err)
+		}
+	})
 }
 
 func (h *health) notePolled(published time.Time) {
@@ -90,51 +87,4 @@ func (h *health) notePolled(published time.Time) {
 			h.readUpTo = published
 		}
 	})
-}
-
-// probe asks the source for its backlog, periodically until ctx ends. That is also how a broker that has gone away is
-// noticed, since clients tend to retry in silence.
-func (s *stream) probe(ctx context.Context, period time.Duration) {
-	s.health.update(func(h *healthState) { h.downSince = time.Now() })
-	for wait := drainingProbePeriod / 10; retry.Sleep(ctx, wait) == nil; {
-		asked := time.Now()
-		asking, cancel := context.WithTimeout(ctx, probeTimeout)
-		backlog, err := s.runner.manager.Backlog(asking, s.name)
-		cancel()
-		if ctx.Err() != nil {
-			return
-		}
-		wait = period
-		if errors.Is(err, broker.ErrNotOpen) {
-			wait = drainingProbePeriod // nothing was sent, and readiness should follow the opening closely
-			continue
-		}
-		s.noteProbe(asked, backlog, err)
-	}
-}
-
-func (s *stream) noteProbe(asked time.Time, backlog producer.Backlog, err error) {
-	var wasDown bool
-	blind := errors.Is(err, errors.ErrUnsupported)
-	s.health.update(func(h *healthState) {
-		wasDown, h.blind = h.err != nil, blind
-		switch {
-		case blind:
-			h.err = nil
-		case err != nil:
-			h.setDown(fmt.Errorf("stream %q: %w", s.name, err))
-		default:
-			backlog.CaughtUp = backlog.CaughtUp || h.backlog.CaughtUp
-			h.err, h.backlog = nil, backlog
-			if backlog.Messages == 0 {
-				h.readUpTo = asked
-			}
-		}
-	})
-	switch up := err == nil || blind; {
-	case up && wasDown:
-		s.log.Info("stream is connected", "triggers", len(s.workers))
-	case !up && !wasDown:
-		s.log.Warn("the broker is not answering", contain.Attr(err))
-	}
 }

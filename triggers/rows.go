@@ -45,10 +45,23 @@ func (o origin) appendEvents(rows []persist.Event, events []Event) ([]persist.Ev
 
 func sameBytes(a, b []byte) bool { return len(a) > 0 && len(a) == len(b) && &a[0] == &b[0] }
 
-func deadLetter(stream, trigger string, m *producer.Message, reason string) persist.DeadLetter {
-	return persist.DeadLetter{
-		ID:     persist.DeadLetterID(stream, m.ID, trigger, ""),
-		Stream: stream, Trigger: trigger, Reason: reason, Time: time.Now(),
-		MessageID: m.ID, Key: m.Key, Body: m.Body, Headers: m.Headers, MessageTime: m.Time,
+// deadLetter records a refusal. m is nil for that of a timer.
+func (o origin) deadLetter(m *producer.Message, reason string) persist.DeadLetter {
+	letter := persist.DeadLetter{
+		ID:     persist.DeadLetterID(o.stream, o.messageID, o.trigger, ""),
+		Stream: o.stream, Trigger: o.trigger, Reason: reason, Time: time.Now(), MessageID: o.messageID, Key: o.key,
 	}
+	if m != nil {
+		letter.Body, letter.Headers, letter.MessageTime = m.Body, m.Headers, m.Time
+	}
+	return letter
+}
+
+// origin attributes rows to a message of the stream. trigger is empty for the stream's own.
+func (s *stream) origin(trigger string, m *producer.Message) origin {
+	from := origin{stream: s.name, messageID: m.ID, trigger: trigger, key: m.Key}
+	if s.Format == JSON {
+		from.validJSON = m.Body
+	}
+	return from
 }

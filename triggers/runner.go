@@ -24,6 +24,7 @@ type Runner struct {
 	log     *slog.Logger
 	manager *broker.Manager
 	streams []*stream
+	keepers []*keeper
 
 	claimed atomic.Bool
 	writer  *persist.Writer
@@ -55,6 +56,11 @@ func NewRunner(config Config) (*Runner, error) {
 		}
 		r.streams = append(r.streams, s)
 	}
+	for name, clock := range config.Clocks {
+		if _, err := newKeeper(r, nil, name, clock); err != nil {
+			return nil, fmt.Errorf("trigger %q: %w", name, err)
+		}
+	}
 	return r, nil
 }
 
@@ -67,11 +73,16 @@ func (r *Runner) Run(ctx context.Context) error {
 	})
 }
 
-// Drain works until every stream has caught up, and then shuts down as Run does. Each source must be a
-// producer.BacklogReporter. Drain gives up on a stream that has been failing for [Config.DrainPatience], lets the others
-// finish, and returns the causes. If ctx ends first, its error is returned.
+// Drain works until every stream has caught up and the timers that are due have fired, and then shuts down as Run does.
+// Each source must be a producer.BacklogReporter. Drain gives up on a stream that has been failing for
+// [Config.DrainPatience], lets the others finish, and returns the causes. If ctx ends first, its error is returned.
 func (r *Runner) Drain(ctx context.Context) error {
-	return r.run(ctx, drainingProbePeriod, func() error { return r.waitUntilCaughtUp(ctx) })
+	return r.run(ctx, drainingProbePeriod, func() error {
+		if err := r.waitUntilCaughtUp(ctx); err != nil {
+			return err
+		}
+		return r.waitForDueTimers(ctx)
+	})
 }
 
 func (r *Runner) run(ctx context.Context, probePeriod time.Duration, wait func() error) error {
@@ -83,7 +94,7 @@ func (r *Runner) run(ctx context.Context, probePeriod time.Duration, wait func()
 	})
 	r.running.Store(true)
 
-	// Triggers outlive ctx, to finish what is in flight. Loops and probes end as soon as the shutdown begins.
+	// Triggers outlive ctx, to finish what is in flight. Timers, loops and probes end as soon as the shutdown begins.
 	detached := context.WithoutCancel(ctx)
 	working, stopWork := context.WithCancel(detached)
 	defer stopWork()
@@ -94,6 +105,9 @@ func (r *Runner) run(ctx context.Context, probePeriod time.Duration, wait func()
 	for _, s := range r.streams {
 		tasks.Go(func() { s.supervise(working) })
 		tasks.Go(func() { s.probe(watching, probePeriod) })
+	}
+	for _, k := range r.keepers {
+		tasks.Go(func() { k.supervise(working, watching) })
 	}
 	for name, loop := range r.config.Loops {
 		tasks.Go(func() { r.superviseLoop(watching, name, loop) })
@@ -123,6 +137,12 @@ func (r *Runner) shutDown(ctx context.Context, timeout time.Duration, stopWork f
 	var errs []error
 	if err := r.manager.Drain(finishing); err != nil {
 		errs = append(errs, fmt.Errorf("messages in flight will be delivered again: %w", errors.Join(err, r.storeErr())))
+	}
+	for _, k := range r.keepers {
+		if err := k.flush(finishing); err != nil {
+			errs = append(errs, err)
+			break
+		}
 	}
 	errs = append(errs, r.manager.Stop(ctx))
 	stopWork()

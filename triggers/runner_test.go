@@ -7,7 +7,6 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -16,7 +15,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"go.uber.org/goleak"
 
-	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/internal/testserver/memstore"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/memory"
 	"github.com/triggerd/triggerd/triggers"
@@ -26,57 +25,19 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 var errBoom = errors.New("boom")
 
-// A ledger is a store that works on virtual time and can be taken down.
-type ledger struct {
-	down atomic.Bool
-
-	mu     sync.Mutex
-	ids    map[persist.ID]bool
-	events []string // "trigger message data"
-	dead   []persist.DeadLetter
-}
-
-func (l *ledger) Append(_ context.Context, batch persist.Batch) error {
-	if l.down.Load() {
-		return errors.New("the store is down")
-	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	cursor := func(id persist.ID) persist.Cursor {
-		if l.ids[id] {
-			return 0
-		}
-		l.ids[id] = true
-		return persist.Cursor(len(l.ids))
-	}
-	for i := range batch.Events {
-		e := &batch.Events[i]
-		if e.Cursor = cursor(e.ID); e.Cursor != 0 {
-			l.events = append(l.events, fmt.Sprintf("%s %s %s", e.Trigger, e.MessageID, e.Data))
-		}
-	}
-	for i := range batch.DeadLetters {
-		d := &batch.DeadLetters[i]
-		if d.Cursor = cursor(d.ID); d.Cursor != 0 {
-			l.dead = append(l.dead, *d)
-		}
-	}
-	return nil
-}
-
 // A rig is a runner's configuration with one stream, "s", over a queue.
 type rig struct {
 	*testing.T
 	config triggers.Config
 	stream triggers.Stream
 	queue  *memory.Queue
-	store  *ledger
+	store  *memstore.Store
 }
 
 func onVirtualTime(t *testing.T, steps func(*rig)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
-		r := &rig{T: t, queue: memory.NewQueue(memory.Options{}), store: &ledger{ids: map[persist.ID]bool{}}}
+		r := &rig{T: t, queue: memory.NewQueue(memory.Options{}), store: new(memstore.Store)}
 		r.config = triggers.Config{Store: r.store, Logger: slog.New(slog.DiscardHandler)}
 		r.stream = triggers.Stream{Open: r.queue.Open, Triggers: map[string]triggers.Trigger{"echo": echo}}
 		steps(r)
@@ -137,9 +98,13 @@ func (r *rig) start() (runner *triggers.Runner, stop func() error) {
 func (r *rig) wantEvents(want ...string) {
 	r.Helper()
 	synctest.Wait()
-	r.store.mu.Lock()
-	defer r.store.mu.Unlock()
-	if diff := cmp.Diff(want, slices.Sorted(slices.Values(r.store.events))); diff != "" {
+	var got []string
+	for _, e := range r.store.Events() {
+		from, _, _ := strings.Cut(e.MessageID, "/")
+		got = append(got, fmt.Sprintf("%s %s %s", e.Trigger, from, e.Data))
+	}
+	slices.Sort(got)
+	if diff := cmp.Diff(want, got); diff != "" {
 		r.Fatalf("stored events (-want +got):\n%s", diff)
 	}
 }
@@ -226,16 +191,16 @@ func TestRejectIsStoredBeforeTheBrokerHearsOfIt(t *testing.T) {
 			return nil
 		})
 		delete(r.stream.Triggers, "echo")
-		r.store.down.Store(true)
+		r.store.SetDown(true)
 		r.publish("7")
 		_, stop := r.start()
 		time.Sleep(time.Minute)
 		r.wantUnsettled(1)
 
-		r.store.down.Store(false)
+		r.store.SetDown(false)
 		time.Sleep(time.Minute)
 		r.check(stop())
-		if dead := r.store.dead; len(dead) != 1 || dead[0].Trigger != "picky" || dead[0].Reason != "too odd" {
+		if dead := r.store.DeadLetters(); len(dead) != 1 || dead[0].Trigger != "picky" || dead[0].Reason != "too odd" {
 			r.Errorf("stored dead letters are %+v", dead)
 		}
 		if dead := r.queue.DeadLetters(); len(dead) != 1 || dead[0].Reason != "picky: too odd" {
@@ -250,7 +215,7 @@ func TestEventThatIsNotJSONBecomesADeadLetter(t *testing.T) {
 		r.publish("plain words", "8")
 		r.check(r.drain())
 		r.wantEvents("echo 2 8")
-		if dead := r.store.dead; len(dead) != 1 || !strings.Contains(dead[0].Reason, "not JSON") {
+		if dead := r.store.DeadLetters(); len(dead) != 1 || !strings.Contains(dead[0].Reason, "not JSON") {
 			r.Errorf("dead letters are %+v", dead)
 		}
 	})
@@ -262,12 +227,12 @@ func TestBadBodyBecomesOneDeadLetterAndCostsNoNeighbour(t *testing.T) {
 		format  triggers.Format
 		message *producer.Message
 	}{
-		"not JSON":                     {triggers.JSON, &producer.Message{Body: []byte("{\x00\xff")}},
-		"is not JSON":                  {triggers.JSON, &producer.Message{Body: []byte{}}},
-		"not valid UTF-8":              {triggers.Text, &producer.Message{Body: []byte("\xff")}},
-		"over the limit of 16 MiB":     {triggers.Bytes, &producer.Message{Body: make([]byte, 16<<20+1)}},
-		"257 deep, over the limit of":  {triggers.JSON, &producer.Message{Body: []byte(nested(257))}},
-		"the broker trimmed the entry": {triggers.JSON, &producer.Message{Defect: errors.New("the broker trimmed the entry")}},
+		"not JSON":                    {triggers.JSON, &producer.Message{Body: []byte("{\x00\xff")}},
+		"is not JSON":                 {triggers.JSON, &producer.Message{Body: []byte{}}},
+		"not valid UTF-8":             {triggers.Text, &producer.Message{Body: []byte("\xff")}},
+		"over the limit of 16 MiB":    {triggers.Bytes, &producer.Message{Body: make([]byte, 16<<20+1)}},
+		"257 deep, over the limit of": {triggers.JSON, &producer.Message{Body: []byte(nested(257))}},
+		"it was trimmed":              {triggers.JSON, &producer.Message{Defect: errors.New("it was trimmed")}},
 	} {
 		t.Run(reason, func(t *testing.T) {
 			onVirtualTime(t, func(r *rig) {
@@ -276,7 +241,7 @@ func TestBadBodyBecomesOneDeadLetterAndCostsNoNeighbour(t *testing.T) {
 				r.publish(nested(256))
 				r.check(r.drain())
 				r.wantEvents("echo 2 "+nested(256), "other 2 "+nested(256))
-				dead := r.store.dead
+				dead := r.store.DeadLetters()
 				if len(dead) != 1 || dead[0].Trigger != "" || !strings.Contains(dead[0].Reason, reason) {
 					r.Fatalf("%d dead letters, want one of the stream's with %q", len(dead), reason)
 				}
@@ -303,8 +268,8 @@ func TestIdentityMergesCopies(t *testing.T) {
 		r.publish("7", "7", "0", "0", "-1")
 		r.check(r.drain())
 		r.wantEvents("echo 3 0", "echo 4 0", "echo id7 7")
-		if len(r.store.dead) != 1 {
-			r.Errorf("dead letters are %+v", r.store.dead)
+		if len(r.store.DeadLetters()) != 1 {
+			r.Errorf("dead letters are %+v", r.store.DeadLetters())
 		}
 	})
 }
@@ -330,7 +295,7 @@ func TestStoreOutageAcknowledgesNothingFailsNobodyAndEndsUnaided(t *testing.T) {
 			return counting{source.(producer.Producer), source.(producer.BacklogReporter), &polled}, err
 		}
 		r.config.Broker.HighMessages = 1000
-		r.store.down.Store(true)
+		r.store.SetDown(true)
 		r.publish(slices.Repeat([]string{"7"}, 5000)...)
 		runner, stop := r.start()
 
@@ -342,7 +307,7 @@ func TestStoreOutageAcknowledgesNothingFailsNobodyAndEndsUnaided(t *testing.T) {
 			r.Errorf("status is %+v", s)
 		}
 
-		r.store.down.Store(false)
+		r.store.SetDown(false)
 		time.Sleep(time.Minute)
 		r.wantUnsettled(0)
 		r.check(runner.Status().Err())
@@ -350,8 +315,8 @@ func TestStoreOutageAcknowledgesNothingFailsNobodyAndEndsUnaided(t *testing.T) {
 			r.Errorf("status is %+v", s)
 		}
 		r.check(stop())
-		if len(r.store.events) != 5000 || polled.Load() != 5000 {
-			r.Errorf("stored %d events from %d deliveries", len(r.store.events), polled.Load())
+		if len(r.store.Events()) != 5000 || polled.Load() != 5000 {
+			r.Errorf("stored %d events from %d deliveries", len(r.store.Events()), polled.Load())
 		}
 	})
 }
@@ -424,7 +389,7 @@ func TestDrainGivesUpWithTheCauseAndLetsOtherStreamsFinish(t *testing.T) {
 
 func TestDrainGivesUpOnTheStore(t *testing.T) {
 	onVirtualTime(t, func(r *rig) {
-		r.store.down.Store(true)
+		r.store.SetDown(true)
 		r.publish("7")
 		r.wantError(r.drain(), "the store is down")
 		r.wantUnsettled(1)

@@ -32,9 +32,12 @@ func (s *stream) screen(ctx context.Context, batch []*producer.Message) ([]error
 			refusals = make([]error, len(batch))
 		}
 		refusals[i] = refusal
-		letters = append(letters, deadLetter(s.name, "", m, refusal.Error()))
+		letters = append(letters, s.origin("", m).deadLetter(m, refusal.Error()))
 	}
 	s.health.notePolled(batch[len(batch)-1].Time)
+	if s.memory.notePolled(len(batch)) {
+		s.ageMemories()
+	}
 
 	for some := range slices.Chunk(letters, deadLettersPerChange) {
 		if err := s.runner.writer.Write(ctx, persist.Change{DeadLetters: some}); err != nil {

@@ -14,6 +14,16 @@ type Status struct {
 	Streams []StreamStatus
 	// StoreErr is why writes to the store are failing, or nil.
 	StoreErr error
+	// States lists the triggers that are [Timed].
+	States []StateStatus
+}
+
+// StateStatus describes the state of one trigger.
+type StateStatus struct {
+	Trigger string
+	// Err is why the state cannot be restored, or nil.
+	Err           error
+	Keys, MaxKeys int
 }
 
 // StreamStatus is the state of one stream. What comes from the broker is at most a few seconds old.
@@ -39,6 +49,9 @@ func (s Status) Err() error {
 	for _, stream := range s.Streams {
 		errs = append(errs, stream.Err)
 	}
+	for _, state := range s.States {
+		errs = append(errs, state.Err)
+	}
 	return errors.Join(errs...)
 }
 
@@ -63,6 +76,10 @@ func (r *Runner) Status() Status {
 			stream.LagAge = max(time.Since(oldest), 0)
 		}
 		status.Streams = append(status.Streams, stream)
+	}
+	for _, k := range r.keepers {
+		status.States = append(status.States,
+			StateStatus{Trigger: k.name, Err: k.err(), Keys: int(k.keys.Load()), MaxKeys: k.options.MaxKeys})
 	}
 	return status
 }

@@ -18,18 +18,21 @@ import (
 // A stream keeps one [Stream] and its triggers running.
 type stream struct {
 	Stream
-	name    string
-	runner  *Runner
-	log     *slog.Logger
-	source  broker.Stream
-	workers []*worker
-	health  health
+	name     string
+	runner   *Runner
+	log      *slog.Logger
+	source   broker.Stream
+	workers  []*worker
+	health   health
+	progress progress
+	memory   memory
 }
 
 func newStream(r *Runner, name string, config Stream) (*stream, error) {
 	s := &stream{Stream: config.withDefaults(), name: name, runner: r, log: r.log.With("stream", name)}
 	s.source = broker.Stream{Key: name, Open: s.Open, Screen: s.screen}
 	s.health.healthState = unconnected(name)
+	s.progress.wanted = make(chan struct{}, 1)
 	for _, trigger := range slices.Sorted(maps.Keys(config.Triggers)) {
 		w, err := newWorker(s, trigger, config.Triggers[trigger])
 		if err != nil {
@@ -75,6 +78,15 @@ func (s *stream) runCohort(ctx context.Context) error {
 	}
 	workers.Wait()
 	return context.Cause(ctx)
+}
+
+func (s *stream) ageMemories() {
+	for _, w := range s.workers {
+		if w.keeper != nil {
+			w.keeper.aging.Store(true)
+			signal(w.keeper.wake)
+		}
+	}
 }
 
 func (s *stream) logTriggerFailure(trigger string, err error) {

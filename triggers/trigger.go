@@ -4,7 +4,9 @@ package triggers
 import (
 	"context"
 	"encoding/json"
+	"time"
 
+	"github.com/triggerd/triggerd/internal/keyed"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/route"
 )
@@ -33,8 +35,8 @@ type Routed interface {
 	Route(format Format) route.Route
 }
 
-// A Call is one message put to one trigger, and the trigger's answer. It is valid until Handle returns. To test a
-// trigger, fill in a Call, pass it to Handle, and read Fired and Rejection.
+// A Call is one message or timer put to one trigger, and the trigger's answer. It is valid until the trigger returns.
+// To test a trigger, fill in a Call, pass it to Handle, and read Fired and Rejection.
 type Call struct {
 	// Message is shared with the stream's other triggers and must not be changed. Its body is in the stream's format.
 	Message *producer.Message
@@ -45,11 +47,18 @@ type Call struct {
 	fired    []Event
 	rejected bool
 	reason   string
+
+	now        time.Time
+	table      *keyed.Table
+	stateless  bool // the runner keeps no state for this trigger
+	usedState  bool
+	writes     []write
+	writeIndex map[string]int
 }
 
 // An Event is what a trigger fires.
 type Event struct {
-	// Key defaults to the message's key.
+	// Key defaults to that of the message or timer.
 	Key []byte
 	// Data must be valid JSON, and must not be changed afterwards. Nil stands for null.
 	Data json.RawMessage

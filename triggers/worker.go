@@ -15,6 +15,7 @@ import (
 type worker struct {
 	stream   *stream
 	trigger  Trigger
+	keeper   *keeper // nil unless the trigger is Timed
 	member   subscriber.Member
 	restarts restarter
 	call     Call
@@ -27,7 +28,10 @@ func newWorker(s *stream, name string, trigger Trigger) (_ *worker, err error) {
 	if routed, ok := trigger.(Routed); ok {
 		w.member.Route = routed.Route(s.Format)
 	}
-	return w, nil
+	if timed, ok := trigger.(Timed); ok {
+		w.keeper, err = newKeeper(s.runner, s, name, timed)
+	}
+	return w, err
 }
 
 // supervise handles messages until ctx or the stream ends, and returns why. When only this trigger fails, it rejoins
@@ -35,15 +39,8 @@ func newWorker(s *stream, name string, trigger Trigger) (_ *worker, err error) {
 func (w *worker) supervise(ctx context.Context, sub *subscriber.Subscriber) error {
 	for {
 		started := time.Now()
-		var crashed bool
-		err := sub.Each(ctx, func(ctx context.Context, m *producer.Message) error {
-			if err := w.evaluate(ctx, m); err != nil {
-				crashed = ctx.Err() == nil
-				return err
-			}
-			return w.store(ctx, sub, m)
-		})
-		if !crashed && !failedAlone(err) || ctx.Err() != nil {
+		err := sub.Each(ctx, func(ctx context.Context, m *producer.Message) error { return w.handle(ctx, sub, m) })
+		if !failedAlone(err) || ctx.Err() != nil {
 			return err
 		}
 		w.stream.logTriggerFailure(w.member.ID, err)
@@ -57,44 +54,65 @@ func (w *worker) supervise(ctx context.Context, sub *subscriber.Subscriber) erro
 }
 
 func failedAlone(err error) bool {
-	return errors.Is(err, subscriber.ErrAckTimeout) || errors.Is(err, subscriber.ErrOverflow) ||
+	_, crashed := errors.AsType[crashError](err)
+	return crashed || errors.Is(err, subscriber.ErrAckTimeout) || errors.Is(err, subscriber.ErrOverflow) ||
 		errors.Is(err, subscriber.ErrNotStored)
 }
 
-func (w *worker) evaluate(ctx context.Context, m *producer.Message) error {
-	w.call = Call{Message: m, Stream: w.stream.name, Format: w.stream.Format, fired: w.call.fired[:0]}
-	err := contain.Call(func() error { return w.trigger.Handle(ctx, &w.call) })
-	w.call.Message = nil
-	if err != nil && ctx.Err() != nil {
-		return ctx.Err() // the trigger was interrupted, and the cause of that is what matters
+// handle puts a message to the trigger, and queues the result bound to the message.
+func (w *worker) handle(ctx context.Context, sub *subscriber.Subscriber, m *producer.Message) error {
+	if w.keeper != nil {
+		return w.keeper.handle(ctx, sub, m)
 	}
-	return err
-}
-
-// store queues the result of the last call, bound to the held message.
-func (w *worker) store(ctx context.Context, sub *subscriber.Subscriber, m *producer.Message) error {
 	call := &w.call
-	if len(call.fired) == 0 && !call.rejected {
-		return nil
+	*call = Call{Message: m, Stream: w.stream.name, Format: w.stream.Format, fired: call.fired[:0], stateless: true}
+	defer call.release()
+	if err := call.put(ctx, w.trigger); err != nil || call.empty() {
+		return err
 	}
-	from := origin{stream: w.stream.name, messageID: m.ID, trigger: w.member.ID, key: m.Key}
-	if w.stream.Format == JSON {
-		from.validJSON = m.Body
-	}
+
+	from := w.stream.origin(w.member.ID, m)
 	var err error
 	if w.rows, err = from.appendEvents(w.rows[:0], call.fired); err != nil {
 		call.Reject(err.Error())
 	}
-
-	change := persist.Change{Events: w.rows}
+	defer clear(w.rows)
+	change := persist.Change{Events: w.rows, Seq: call.bind(sub, w.member.ID)}
 	if call.rejected {
-		change.DeadLetters = []persist.DeadLetter{deadLetter(w.stream.name, w.member.ID, m, call.reason)}
-		change.Seq = sub.BindReject(w.member.ID + ": " + call.reason)
-	} else {
-		change.Seq = sub.Bind()
+		change.DeadLetters = []persist.DeadLetter{from.deadLetter(m, call.reason)}
 	}
-	err = w.stream.runner.writer.Submit(ctx, change)
-	clear(w.rows)
-	clear(call.fired)
-	return err
+	return w.stream.runner.writer.Submit(ctx, change)
+}
+
+// A crashError is an error or a panic of a trigger's own.
+type crashError struct{ error }
+
+func (c crashError) Unwrap() error { return c.error }
+
+// put calls a trigger with the message.
+func (c *Call) put(ctx context.Context, trigger Trigger) error {
+	err := contain.Call(func() error { return trigger.Handle(ctx, c) })
+	switch {
+	case err == nil:
+		return nil
+	case ctx.Err() != nil:
+		return ctx.Err() // the trigger was interrupted, and the cause of that is what matters
+	}
+	return crashError{err}
+}
+
+func (c *Call) empty() bool { return len(c.fired) == 0 && !c.rejected }
+
+func (c *Call) bind(sub *subscriber.Subscriber, trigger string) subscriber.Seq {
+	if c.rejected {
+		return sub.BindReject(trigger + ": " + c.reason)
+	}
+	return sub.Bind()
+}
+
+// release lets go of the message, and of whatever may point into it, while keeping the slices for the next call.
+func (c *Call) release() {
+	c.Message = nil
+	clear(c.fired)
+	clear(c.writes)
 }

@@ -1,0 +1,221 @@
+package triggers
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/contain"
+	"github.com/triggerd/triggerd/internal/keyed"
+	"github.com/triggerd/triggerd/persist"
+)
+
+const (
+	loadTimeout = time.Minute
+	// longestSleep bounds how late a timer is after the machine's clock has been set forward.
+	longestSleep = 10 * time.Second
+)
+
+// supervise restores the state and keeps it until ctx ends, firing timers until timing ends. If a commit fails, memory
+// is ahead of the store, so it starts again from what is stored.
+func (k *keeper) supervise(ctx, timing context.Context) {
+	var restarts restarter
+	for {
+		started := time.Now()
+		err := k.restore(ctx)
+		if err == nil {
+			k.failure.Store(nil)
+			k.restored.Store(true)
+			k.unlock()
+			err = k.keep(ctx, timing)
+			k.restored.Store(false)
+		}
+		if ctx.Err() != nil {
+			return
+		}
+		k.log.Error("the trigger's state will be restored again", contain.Attr(err))
+		k.failure.Store(new(fmt.Errorf("trigger %q: %w", k.name, err)))
+		if !restarts.wait(ctx, started) {
+			return
+		}
+	}
+}
+
+// restore replays the stored state and starts the trigger. The caller has the turn.
+func (k *keeper) restore(ctx context.Context) (err error) {
+	defer contain.Recover(&err)
+	k.table, k.pending = keyed.New(k.options.Version), pending{}
+	discarded := false
+	for after := int64(0); ; {
+		loading, cancel := context.WithTimeout(ctx, loadTimeout)
+		page, err := k.runner.config.Store.(persist.StateReader).LoadState(loading, k.name, after)
+		cancel()
+		if err != nil {
+			return err
+		}
+		if len(page) == 0 {
+			break
+		}
+		for _, segment := range page {
+			err := k.table.Replay(segment.Number, segment.Data)
+			if errors.Is(err, keyed.ErrOtherVersion) {
+				discarded = true
+			} else if err != nil {
+				return err
+			}
+			after = segment.Number
+		}
+	}
+	if discarded {
+		k.log.Warn("the trigger has changed in a way that its stored state and timers do not fit, so they are discarded")
+	}
+	if k.stream != nil {
+		k.stream.memory.noteRestored(k.table.Generation())
+	}
+	return k.start(ctx)
+}
+
+func (k *keeper) start(ctx context.Context) error {
+	starter, ok := k.trigger.(Starter)
+	if !ok {
+		return nil
+	}
+	call := k.newCall(nil)
+	defer func() { k.call = Call{} }() // a start may have written a great many keys
+	if err := starter.Start(ctx, call); err != nil {
+		return fmt.Errorf("start: %w", err)
+	}
+	k.accept(call, k.ownOrigin(call, ""))
+	return nil
+}
+
+// keep fires timers and commits, in rounds. Unless ctx has ended, it has the turn when it returns.
+func (k *keeper) keep(ctx, timing context.Context) error {
+	alarm := time.NewTimer(0)
+	defer alarm.Stop()
+	var trouble timerTrouble
+	var requests []settleRequest
+	defer func() { answer(requests, errors.New("its state could not be stored")) }()
+	for {
+		if err := k.lock(ctx); err != nil {
+			return err
+		}
+		next := k.fireTimers(ctx, timing, &trouble)
+		output := k.takePending()
+		unfinished := k.table.Dirty()
+		k.unlock()
+		if err := k.commit(ctx, output); err != nil {
+			return err
+		}
+		requests = slices.DeleteFunc(requests, func(r settleRequest) bool { return r.answerIfMet(next, trouble.err) })
+		if unfinished {
+			signal(k.wake)
+		}
+
+		var ring <-chan time.Time
+		if next != 0 {
+			alarm.Reset(min(time.Until(time.Unix(0, next)), longestSleep))
+			ring = alarm.C
+		}
+		select {
+		case <-ring:
+		case <-k.wake:
+		case request := <-k.requests:
+			requests = append(requests, request)
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+func (k *keeper) takePending() pending {
+	if k.aging.Swap(false) {
+		k.table.NewGeneration()
+	}
+	output := k.pending
+	for _, segment := range k.table.Flush() {
+		output.change.States = append(output.change.States, persist.StateSegment{
+			Trigger: k.name, Number: segment.Number, Data: segment.Data, DropBefore: segment.DropBefore,
+		})
+	}
+	k.pending = pending{}
+	k.keys.Store(int64(k.table.Len()))
+	signal(k.room)
+	return output
+}
+
+// commit stores a round's output and confirms its messages. If that fails it takes the turn, and fails them and all
+// that have been handled since.
+func (k *keeper) commit(ctx context.Context, output pending) error {
+	if change := output.change; len(change.States)+len(change.Events)+len(change.DeadLetters) > 0 {
+		if err := k.runner.writer.Write(ctx, change); err != nil {
+			if k.lock(ctx) == nil {
+				k.runner.manager.Fail(append(output.seqs, k.pending.seqs...)...)
+			}
+			return err
+		}
+	}
+	if len(output.seqs) > 0 {
+		k.runner.manager.Confirm(output.seqs...)
+	}
+	return nil
+}
+
+// A settleRequest asks for everything handled so far to be stored, and the timers due by a time to be fired.
+type settleRequest struct {
+	dueBy  int64
+	result chan<- error
+}
+
+func (r settleRequest) answerIfMet(nextTimer int64, timerFailure error) bool {
+	met := nextTimer == 0 || nextTimer > r.dueBy
+	if met && r.dueBy == 0 {
+		r.result <- nil
+	} else if met {
+		r.result <- timerFailure
+	}
+	return met
+}
+
+func answer(requests []settleRequest, err error) {
+	for _, r := range requests {
+		r.result <- err
+	}
+}
+
+// settle waits for a [settleRequest] to be met. dueBy is in nanoseconds since 1970, or zero to wait for no timer.
+func (k *keeper) settle(ctx context.Context, dueBy int64) error {
+	result := make(chan error, 1)
+	select {
+	case k.requests <- settleRequest{dueBy, result}:
+	case <-ctx.Done():
+	}
+	select {
+	case err := <-result:
+		if err != nil {
+			return fmt.Errorf("trigger %q: %w", k.name, err)
+		}
+		return nil
+	case <-ctx.Done():
+		return errUnsettled
+	}
+}
+
+var errUnsettled = errors.New("a trigger's latest state and events are not stored yet")
+
+// flush waits until everything that has been handled is stored. A trigger whose state is not available has nothing.
+func (k *keeper) flush(ctx context.Context) error {
+	if !k.restored.Load() {
+		return nil
+	}
+	return k.settle(ctx, 0)
+}
+
+func (k *keeper) err() error {
+	if failure := k.failure.Load(); failure != nil {
+		return *failure
+	}
+	return nil
+}

@@ -1,0 +1,156 @@
+package triggers
+
+import (
+	"context"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/keyed"
+)
+
+// Timed is a trigger that keeps state and timers by key. They are committed together with the events of the call that
+// changed them, so they survive a crash. Its calls never overlap, whether for messages or for timers.
+type Timed interface {
+	// StateOptions is called once.
+	StateOptions() StateOptions
+	// HandleTimer is called when a key's timer is due, earliest first. The timer has been cleared and the value is
+	// kept; call.Message is nil. An error or a panic discards what the call did, and the timer is tried again later.
+	HandleTimer(ctx context.Context, call *Call, timer Timer) error
+}
+
+// Stateful is a [Timed] trigger on a stream. Once a call for a message has used state, the trigger is not called for
+// that message again, however often it is redelivered.
+type Stateful interface {
+	Trigger
+	Timed
+}
+
+// A Starter is a [Timed] trigger that is called each time its state has been restored, before any message or timer.
+// call.Message is nil. An error or a panic discards what the call did, and it is tried again.
+type Starter interface {
+	Start(ctx context.Context, call *Call) error
+}
+
+// StateOptions describe a trigger's state.
+type StateOptions struct {
+	// Version stands for what the keys and values mean. State that was stored under another version is discarded, with
+	// a warning.
+	Version string
+	// MaxKeys bounds the keys that have state. Nothing is evicted: a call that would pass the limit has no effect, and
+	// its message becomes a dead letter. The default is 1,000,000.
+	MaxKeys int
+}
+
+// State is what a trigger keeps for one key.
+type State struct {
+	// Value may have up to 64 MiB. The runner keeps these very bytes, so they must never be changed, not even those that
+	// Load returned. Appending to them is allowed, and only the new part is then written to the store.
+	Value []byte
+	// Timer is when to call HandleTimer, by this machine's clock, or zero for never.
+	Timer time.Time
+	// AfterCatchUp holds the timer back until every message that was published before it has been handled. Use it for a
+	// timer that stands for "no message came", which must not fire just because the stream is down or behind.
+	AfterCatchUp bool
+}
+
+// A Timer is one that has come due.
+type Timer struct {
+	Key string
+	// Due is what the timer was set to. The call may come any time after that.
+	Due time.Time
+}
+
+// A write is a change of state that takes effect if its call succeeds.
+type write struct {
+	key     string
+	state   State
+	deleted bool
+}
+
+// Now returns the time of the call. It is the same throughout the call.
+func (c *Call) Now() time.Time {
+	if c.now.IsZero() {
+		c.now = time.Now().Round(0)
+	}
+	return c.now
+}
+
+// Load returns a key's state, including what this call has saved. Load, Save and Delete panic if the runner calls a
+// trigger that is not [Timed]. In a Call that a test has made, they work on that Call alone.
+func (c *Call) Load(key string) (state State, ok bool) {
+	if w := c.written(key); w != nil {
+		return w.state, !w.deleted
+	}
+	if c.table == nil {
+		return State{}, false
+	}
+	kept, ok := c.table.Get(key)
+	state = State{Value: kept.Value, AfterCatchUp: kept.Kind == keyed.CaughtUp}
+	if kept.Timer != 0 {
+		state.Timer = time.Unix(0, kept.Timer)
+	}
+	return state, ok
+}
+
+// Save replaces a key's value and timer.
+func (c *Call) Save(key string, state State) { c.stage(write{key: key, state: state}) }
+
+// Delete forgets a key, and cancels its timer.
+func (c *Call) Delete(key string) { c.stage(write{key: key, deleted: true}) }
+
+func (c *Call) stage(next write) {
+	if w := c.written(next.key); w != nil {
+		*w = next
+		return
+	}
+	c.writes = append(c.writes, next)
+	if c.writeIndex != nil {
+		c.writeIndex[next.key] = len(c.writes) - 1
+	} else if len(c.writes) > scannedWrites {
+		c.writeIndex = map[string]int{}
+		for i, w := range c.writes {
+			c.writeIndex[w.key] = i
+		}
+	}
+}
+
+// scannedWrites is how many writes a call makes before they are worth indexing.
+const scannedWrites = 16
+
+func (c *Call) written(key string) *write {
+	if c.stateless {
+		panic("a trigger that keeps state must implement triggers.Timed")
+	}
+	c.usedState = true
+	if c.writeIndex != nil {
+		if i, ok := c.writeIndex[key]; ok {
+			return &c.writes[i]
+		}
+		return nil
+	}
+	for i := range c.writes {
+		if c.writes[i].key == key {
+			return &c.writes[i]
+		}
+	}
+	return nil
+}
+
+// lastInstant is the latest time that a timer can hold, in the year 2262.
+var lastInstant = time.Unix(0, 1<<63-1)
+
+func (s State) toKeyed() keyed.State {
+	kept := keyed.State{Value: s.Value}
+	if s.AfterCatchUp {
+		kept.Kind = keyed.CaughtUp
+	}
+	switch {
+	case s.Timer.IsZero():
+	case s.Timer.After(lastInstant):
+		kept.Timer = lastInstant.UnixNano()
+	case s.Timer.Unix() < 1:
+		kept.Timer = 1
+	default:
+		kept.Timer = s.Timer.UnixNano()
+	}
+	return kept
+}
