@@ -1,0 +1,33 @@
+// Package brokers gives each kind of broker its keys in the configuration. The tags are explained in package config.
+package brokers
+
+import (
+	"github.com/triggerd/triggerd/internal/config"
+	"github.com/triggerd/triggerd/producer"
+)
+
+// Kinds returns the brokers that the daemon can read.
+func Kinds() []config.Kind {
+	return []config.Kind{
+		{Name: "kafka", New: func() config.Broker { return new(kafkaSettings) }},
+		{Name: "file", New: func() config.Broker { return new(fileSettings) }},
+	}
+}
+
+// rejectPolicy is a [producer.Policy] by name.
+type rejectPolicy string
+
+func (p rejectPolicy) policy() producer.Policy {
+	if p == "reject_first" {
+		return producer.RejectFirst
+	}
+	return producer.FailureFirst
+}
+
+// under places err, which may be nil, at a key.
+func under(key string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return &config.KeyError{Key: key, Err: err}
+}

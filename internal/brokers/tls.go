@@ -1,0 +1,78 @@
+package brokers
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+)
+
+// tlsSettings serve any broker that takes a *tls.Config.
+//
+//nolint:lll // A tag cannot be wrapped.
+type tlsSettings struct {
+	CAFile             string `key:"ca_file,path" doc:"PEM certificates to trust in place of the system's."`
+	CertFile           string `key:"cert_file,path" doc:"The client's PEM certificate, for mutual TLS."`
+	KeyFile            string `key:"key_file,path" doc:"The unencrypted PEM key of cert_file."`
+	ServerName         string `key:"server_name" doc:"The name to expect in the server's certificate, if not its address."`
+	InsecureSkipVerify bool   `key:"insecure_skip_verify" default:"false" doc:"Accepts any certificate, which lets the server be impersonated."`
+}
+
+// load reads the files. Nil settings give nil, which is plain text. Mistakes are placed below the key section.
+func (s *tlsSettings) load(section string) (*tls.Config, error) {
+	if s == nil {
+		return nil, nil
+	}
+	c := &tls.Config{MinVersion: tls.VersionTLS12, ServerName: s.ServerName, InsecureSkipVerify: s.InsecureSkipVerify}
+	var authorityErr, identityErr error
+	if s.CAFile != "" {
+		c.RootCAs, authorityErr = loadAuthorities(s.CAFile)
+	}
+	if s.CertFile != "" || s.KeyFile != "" {
+		c.Certificates, identityErr = s.loadIdentity(section)
+	}
+	return c, errors.Join(under(section+".ca_file", authorityErr), identityErr)
+}
+
+func loadAuthorities(path string) (*x509.CertPool, error) {
+	text, err := readPEM(path)
+	if err != nil {
+		return nil, err
+	}
+	pool := x509.NewCertPool()
+	if !pool.AppendCertsFromPEM(text) {
+		return nil, fmt.Errorf("%s holds no PEM certificate", path)
+	}
+	return pool, nil
+}
+
+func (s *tlsSettings) loadIdentity(section string) ([]tls.Certificate, error) {
+	if s.CertFile == "" || s.KeyFile == "" {
+		return nil, under(section, errors.New("cert_file and key_file go together"))
+	}
+	certificate, certificateErr := readPEM(s.CertFile)
+	key, keyErr := readPEM(s.KeyFile)
+	if err := errors.Join(under(section+".cert_file", certificateErr), under(section+".key_file", keyErr)); err != nil {
+		return nil, err
+	}
+	pair, err := tls.X509KeyPair(certificate, key)
+	return []tls.Certificate{pair}, under(section+".cert_file", err)
+}
+
+// readPEM returns a file as UTF-8 with no byte-order mark, which would hide its first block.
+func readPEM(path string) ([]byte, error) {
+	if strings.Contains(path, "-----BEGIN") {
+		return nil, errors.New("want the path of a file, not its content") // which may be a private key
+	}
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	text, _, err = transform.Bytes(unicode.BOMOverride(transform.Nop), text)
+	return text, err
+}

@@ -1,0 +1,254 @@
+package config
+
+import (
+	"encoding"
+	"errors"
+	"fmt"
+	"reflect"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"go.yaml.in/yaml/v3"
+
+	"github.com/triggerd/triggerd/internal/suggest"
+)
+
+// named is a section whose keys are names of the user's choosing. Its owner decodes it.
+type named struct{ entries []entry }
+
+var (
+	namedType = reflect.TypeFor[named]()
+	validName = regexp.MustCompile(`^[\pL\pN][\pL\pM\pN_.-]{0,127}$`)
+)
+
+// decodeSection fills the struct that settings points to. The caller handles the keys in others.
+func (l *loader) decodeSection(n *node, section string, settings any, others ...string) {
+	into := reflect.ValueOf(settings).Elem()
+	isMapping := l.wantMapping(n, section)
+	for _, e := range n.entries {
+		// Extension keys give anchors somewhere to live.
+		extension := section == "" && (strings.HasPrefix(e.key, "x-") || e.key == "$schema")
+		if declarationOf(into.Type(), e.key) == nil && !slices.Contains(others, e.key) && !extension {
+			l.reportUnknown(n, e, section, into.Type(), others)
+		}
+	}
+	all := declarationsOf(into.Type())
+	for i := range all {
+		d, field := &all[i], into.Field(all[i].field)
+		key, value := dotted(section, d.name), n.find(d.name)
+		if d.Default != "" {
+			if err := l.setScalar(field, d, d.Default); err != nil {
+				panic(fmt.Sprintf("the default of %s: %v", key, err))
+			}
+		}
+		switch {
+		case value != nil:
+			l.decodeValue(value, key, d, field)
+		case d.Required && isMapping && !l.mistaken[key]:
+			l.reportValue(n.place, section, "%q is required", d.name)
+			l.markMistaken(key)
+		case d.Required:
+			l.markMistaken(key)
+		case d.fieldType.Kind() == reflect.Struct:
+			l.decodeValue(&node{place: n.place}, key, d, field)
+		}
+	}
+}
+
+func (l *loader) wantMapping(n *node, key string) bool {
+	switch n.kind {
+	case mapping, null:
+		return true
+	case refused:
+		l.markMistaken(key)
+	default:
+		l.reportValue(n.place, key, "want keys and values, found %v", n.kind)
+	}
+	return false
+}
+
+func (l *loader) reportUnknown(parent *node, e entry, section string, t reflect.Type, others []string) {
+	valid := append(namesOf(t), others...)
+	holdsSecret := slices.ContainsFunc(declarationsOf(t), func(d declaration) bool { return d.Secret })
+	name, _, runsOn := strings.Cut(e.key, ":")
+	nearest := suggest.Nearest(name, valid)
+	switch {
+	case runsOn && nearest == name:
+		l.report(e.place, section, "put a space after the colon of %q", name)
+	case holdsSecret && nearest == "" && e.value.kind == null: // the rest of {password: a,b}
+		l.report(e.place, section, "a key has no value; put quotes around a value that holds a comma")
+	default:
+		l.report(e.place, section, "unknown key %q%s", shownKey(e.key), advice(name, valid))
+	}
+	if nearest != "" && parent.entry(nearest) == nil {
+		l.markMistaken(dotted(section, nearest))
+	}
+}
+
+func (l *loader) decodeValue(n *node, key string, d *declaration, field reflect.Value) {
+	switch {
+	case n.kind == refused:
+		l.markMistaken(key)
+	case d.fieldType == namedType:
+		l.wantMapping(n, key)
+		for _, e := range n.entries {
+			if !validName.MatchString(e.key) {
+				l.report(e.place, key, "%q is not a valid name: use up to 128 letters, digits, dots, hyphens and "+
+					"underscores, and start with a letter or digit", e.key)
+			}
+		}
+		field.Set(reflect.ValueOf(named{n.entries}))
+	case field.Kind() == reflect.Struct:
+		l.decodeSection(n, key, field.Addr().Interface())
+	case field.Kind() == reflect.Pointer:
+		l.decodeOptionalSection(n, key, d, field)
+	case field.Kind() == reflect.Slice:
+		l.decodeList(n, key, d, field)
+	default:
+		l.decodeScalar(n, key, d, field)
+	}
+}
+
+func (l *loader) decodeOptionalSection(n *node, key string, d *declaration, field reflect.Value) {
+	if d.toggle && n.kind == scalar {
+		var on bool
+		if l.decodeScalar(n, key, d, reflect.ValueOf(&on).Elem()); !on {
+			return
+		}
+		n = &node{place: n.place, kind: mapping}
+	}
+	if n.kind == null {
+		// Guessing would leave a connection unsecured, or secured against its owner's wish.
+		l.reportValue(n.place, key, "is empty; fill it in or leave it out")
+		return
+	}
+	field.Set(reflect.New(d.fieldType.Elem()))
+	l.decodeSection(n, key, field.Interface())
+}
+
+func (l *loader) decodeList(n *node, key string, d *declaration, field reflect.Value) {
+	items := n.items
+	switch n.kind {
+	case scalar:
+		items = []*node{n}
+	case mapping:
+		l.reportValue(n.place, key, "want a list, found %v", n.kind)
+	default:
+	}
+	var list []string
+	for _, item := range items {
+		text, ok := l.scalarText(item, key)
+		if !ok {
+			continue
+		}
+		parts := []string{text}
+		// A variable can hold a list only as text.
+		bracketed := n.kind == scalar && strings.HasPrefix(text, "[") && yaml.Unmarshal([]byte(text), &parts) == nil
+		if !bracketed && d.commas {
+			parts = strings.Split(text, ",")
+		}
+		for _, part := range parts {
+			if d.commas {
+				part = strings.TrimSpace(part)
+			}
+			if placeholder := l.hidden[text]; placeholder != "" {
+				l.hide(part, placeholder)
+			}
+			if part != "" || !d.commas {
+				list = append(list, part)
+			}
+		}
+	}
+	if len(list) == 0 && d.Required && !l.mistaken[key] {
+		l.reportValue(n.place, key, "must not be empty")
+	}
+	field.Set(reflect.ValueOf(list))
+}
+
+func (l *loader) scalarText(n *node, key string) (string, bool) {
+	switch n.kind {
+	case scalar, null:
+		return l.expand(n, key)
+	case refused:
+		l.markMistaken(key)
+	default:
+		l.reportValue(n.place, key,
+			"want a single value, found %v; put single quotes around text that starts with { or [", n.kind)
+	}
+	return "", false
+}
+
+func (l *loader) decodeScalar(n *node, key string, d *declaration, field reflect.Value) {
+	text, ok := l.scalarText(n, key)
+	if !ok {
+		return
+	}
+	shown := n.shown()
+	if d.Secret {
+		l.hide(text, "(hidden)")
+		shown = "the value"
+	}
+	switch blank := strings.TrimSpace(text) == ""; {
+	case blank && d.Required:
+		l.reportValue(n.place, key, "must not be empty")
+	case blank && d.nonEmpty:
+		l.reportValue(n.place, key, "is empty; fill it in or leave it out")
+	case !blank:
+		if err := l.setScalar(field, d, text); err != nil {
+			l.reportValue(n.place, key, "%s %v", shown, err)
+		}
+	}
+}
+
+// setScalar returns an error that continues a sentence about the value, and does not quote it.
+func (l *loader) setScalar(field reflect.Value, d *declaration, text string) error {
+	if len(d.OneOf) > 0 {
+		i := slices.IndexFunc(d.OneOf, func(s string) bool { return strings.EqualFold(s, strings.TrimSpace(text)) })
+		if i < 0 {
+			return errors.New("is not a choice" + advice(text, d.OneOf))
+		}
+		text = d.OneOf[i]
+	}
+	var err error
+	switch into := field.Addr().Interface().(type) {
+	case encoding.TextUnmarshaler:
+		err = into.UnmarshalText([]byte(text))
+	case *time.Duration:
+		*into, err = parseDuration(text)
+	case *bool:
+		*into, err = parseBool(text)
+	case *int:
+		*into, err = parseCount(text, d.max)
+	default:
+		if d.isPath {
+			text = l.absolute(text)
+		}
+		field.SetString(text)
+	}
+	return err
+}
+
+func parseBool(text string) (bool, error) {
+	switch strings.ToLower(strings.TrimSpace(text)) {
+	case "true", "yes", "on", "1":
+		return true, nil
+	case "false", "no", "off", "0":
+		return false, nil
+	}
+	return false, errors.New("is not true or false")
+}
+
+func parseCount(text, limit string) (int, error) {
+	most, err := strconv.Atoi(limit)
+	if err != nil {
+		most = 1<<31 - 1
+	}
+	count, err := strconv.Atoi(strings.TrimSpace(text))
+	if err != nil || count < 1 || count > most {
+		return 0, fmt.Errorf("is not a whole number from 1 to %d", most)
+	}
+	return count, nil
+}

@@ -1,0 +1,89 @@
+package config
+
+import (
+	"errors"
+	"log/slog"
+	"slices"
+
+	"github.com/triggerd/triggerd/triggers"
+	"github.com/triggerd/triggerd/triggers/match"
+)
+
+//nolint:lll // A tag cannot be wrapped.
+type streamSettings struct {
+	Format      triggers.Format `key:"format" default:"json" oneof:"json text bytes" doc:"What the bodies hold."`
+	ID          string          `key:"id,nonempty" doc:"An expression for a message's identity, to merge copies that were published twice."`
+	MaxBodySize size            `key:"max_body_size" default:"16MiB" doc:"A larger body becomes a dead letter."`
+	MaxDepth    int             `key:"max_depth" default:"256" max:"10000" doc:"JSON that nests deeper becomes a dead letter."`
+}
+
+func (l *loader) streams(section named) []Stream {
+	var kindNames []string
+	for _, kind := range l.kinds {
+		kindNames = append(kindNames, kind.Name)
+	}
+	var streams []Stream
+	claimants := map[string]string{}
+	for _, e := range section.entries {
+		key := dotted("streams", e.key)
+		var settings streamSettings
+		l.decodeSection(e.value, key, &settings, kindNames...)
+		stream := Stream{
+			Name: e.key, Format: settings.Format, MaxBodyBytes: int(settings.MaxBodySize), MaxDepth: settings.MaxDepth,
+		}
+		if settings.ID != "" {
+			var err error
+			stream.Identity, err = match.Identity(settings.ID, settings.Format)
+			l.reportExpression(e.value.find("id"), dotted(key, "id"), err)
+		}
+		l.chooseBroker(e.value, key, kindNames, &stream)
+		if claimer, ok := stream.Broker.(Claimer); ok && !l.mistaken[dotted(key, stream.Kind)] {
+			for _, claim := range claimer.Claims() {
+				if other, taken := claimants[claim]; taken && other != e.key {
+					l.report(e.place, key, "stream %q also reads %s, so each would miss messages",
+						other, l.redacted(errors.New(claim)))
+				}
+				claimants[claim] = e.key
+			}
+		}
+		streams = append(streams, stream)
+	}
+	return streams
+}
+
+func (l *loader) chooseBroker(n *node, key string, kindNames []string, stream *Stream) {
+	for _, e := range n.entries {
+		i := slices.Index(kindNames, e.key)
+		if i < 0 {
+			continue
+		}
+		if stream.Broker != nil {
+			l.report(e.place, key, "has both %s and %s; a stream reads one broker", stream.Kind, e.key)
+		}
+		stream.Kind, stream.Broker = e.key, l.kinds[i].New()
+		l.decodeSection(e.value, dotted(key, e.key), stream.Broker)
+		l.checkBroker(e.value, dotted(key, e.key), stream)
+	}
+	misspelt := slices.ContainsFunc(kindNames, func(kind string) bool { return l.mistaken[dotted(key, kind)] })
+	if stream.Broker == nil && !misspelt && (n.kind == mapping || n.kind == null) {
+		l.report(n.place, key, "needs a broker: %s", alternatives(kindNames))
+	}
+}
+
+func (l *loader) checkBroker(n *node, section string, stream *Stream) {
+	_, err := stream.Broker.Opener(Environment{
+		Stream: stream.Name, Logger: slog.New(slog.DiscardHandler), MaxBodyBytes: stream.MaxBodyBytes,
+	})
+	for _, err := range leaves(err) {
+		at, key := n.place, section
+		if keyed, ok := errors.AsType[*KeyError](err); ok {
+			at, key, err = n.placeOf(keyed.Key), dotted(section, keyed.Key), keyed.Err
+		}
+		if l.mistaken[key] {
+			continue
+		}
+		for _, err := range leaves(err) {
+			l.report(at, key, "%s", l.redacted(err))
+		}
+	}
+}

@@ -1,0 +1,230 @@
+package config
+
+import (
+	"errors"
+	"io"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+)
+
+// maxNodes bounds the tree once its aliases are written out.
+const maxNodes = 2_000_000
+
+// parseYAML returns nil if the text cannot be parsed.
+func (l *loader) parseYAML(text string) *node {
+	input := &lineReader{rest: text}
+	documents, err := documentsOf(input)
+	switch {
+	case err != nil:
+		l.reportSyntax(text, input.lines, err)
+		return nil
+	case len(documents) == 0:
+		return &node{}
+	case len(documents) > 1:
+		l.report(place{line: documents[1].Line}, "", "a second YAML document starts here; remove the --- and join them")
+		return nil
+	}
+	root := documents[0].Content[0]
+	if culprit := (sizes{}).overLimit(root); culprit != nil {
+		l.report(place{line: culprit.Line}, "",
+			"with its aliases written out, this value contains itself or passes the limit of %d values", maxNodes)
+		return nil
+	}
+	return (&yamlConverter{l, loneBangs(text)}).convert(root)
+}
+
+// documentsOf returns the first two documents that are not empty.
+func documentsOf(input io.Reader) ([]*yaml.Node, error) {
+	var documents []*yaml.Node
+	for decoder := yaml.NewDecoder(input); len(documents) < 2; {
+		document := new(yaml.Node)
+		if err := decoder.Decode(document); errors.Is(err, io.EOF) {
+			break
+		} else if err != nil {
+			return nil, err
+		}
+		if document.Content[0].Tag != "!!null" {
+			documents = append(documents, document)
+		}
+	}
+	return documents, nil
+}
+
+// A lineReader gives out a line at a time, and so knows how far the parser got.
+type lineReader struct {
+	rest    string
+	lines   int
+	midLine bool
+}
+
+func (r *lineReader) Read(p []byte) (int, error) {
+	if r.rest == "" {
+		return 0, io.EOF
+	}
+	if !r.midLine {
+		r.lines++
+	}
+	chunk := r.rest[:min(len(p), len(r.rest))]
+	end := strings.IndexByte(chunk, '\n')
+	if r.midLine = end < 0; !r.midLine {
+		chunk = chunk[:end+1]
+	}
+	r.rest = r.rest[len(chunk):]
+	return copy(p, chunk), nil
+}
+
+var syntaxError = regexp.MustCompile(`(?s)^(?:yaml: )?(?:line (\d+): )?(.*)$`)
+
+func (l *loader) reportSyntax(text string, linesRead int, err error) {
+	parts := syntaxError.FindStringSubmatch(err.Error())
+	problem, lines := parts[2], strings.SplitAfter(text, "\n")
+	number, found := firstFailingLine(lines[:linesRead], err)
+	if !found {
+		number, _ = strconv.Atoi(parts[1])
+	}
+	number = min(max(number, 1), len(lines))
+	line := lines[number-1]
+	const quoteIt = "; put single quotes around the whole value"
+	switch indent := line[:len(line)-len(strings.TrimLeft(line, " \t"))]; {
+	case strings.Contains(indent, "\t"):
+		problem = "this line is indented with a tab; use spaces"
+	case strings.HasPrefix(problem, "unknown anchor"): // which would show a password that starts with *
+		problem = "an alias has no anchor above it; if the * is part of a value" + strings.Replace(quoteIt, ";", ",", 1)
+	case strings.Contains(line, "${") && strings.Contains(problem, "expected ','"):
+		problem += "; within [ ] or { }, put quotes around ${NAME}"
+	case strings.Count(line, ": ") > 1 && strings.HasPrefix(problem, "mapping values"),
+		strings.Contains(line, `: "`) && strings.HasSuffix(problem, "expected key"), strings.Contains(line, ": !"):
+		problem += "; check the indentation, or" + quoteIt[1:]
+	case strings.HasSuffix(problem, "expected key"), strings.HasPrefix(problem, "mapping values"):
+		problem += "; check the indentation"
+	}
+	l.report(place{line: number}, "", "invalid YAML: %s", problem)
+}
+
+// firstFailingLine steps back from where the parser stopped to the first line that brings on the same error. The
+// parser's own line is often that of the enclosing section, thousands of lines above.
+func firstFailingLine(lines []string, err error) (number int, found bool) {
+	const lookahead = 8
+	for number = len(lines); number > max(0, len(lines)-lookahead); number-- {
+		_, shorter := documentsOf(strings.NewReader(strings.Join(lines[:number-1], "")))
+		if shorter == nil || shorter.Error() != err.Error() {
+			return number, true
+		}
+	}
+	return 0, false
+}
+
+// sizes remembers how many nodes each anchor stands for, so that an alias bomb is measured without being set off.
+type sizes map[*yaml.Node]int
+
+// overLimit returns the first node that is too large, or nil.
+func (s sizes) overLimit(root *yaml.Node) (culprit *yaml.Node) {
+	var measure func(n *yaml.Node) int
+	measure = func(n *yaml.Node) int {
+		if n.Kind == yaml.AliasNode {
+			if size, complete := s[n.Alias]; complete {
+				return size
+			}
+			return maxNodes
+		}
+		size := 1 + len(n.Value)/64 // a long text is copied when it is expanded or compiled
+		for _, child := range n.Content {
+			if size += measure(child); size > maxNodes && culprit == nil {
+				culprit = child
+			}
+			if culprit != nil {
+				return 0
+			}
+		}
+		if n.Anchor != "" {
+			s[n] = size
+		}
+		return size
+	}
+	measure(root)
+	return culprit
+}
+
+type position struct{ line, column int }
+
+// loneBangs finds each ! that stands alone. At the start of a value the parser drops one without a trace, which would
+// turn a condition into its opposite.
+func loneBangs(text string) map[position]bool {
+	found, at := map[position]bool{}, position{1, 1}
+	for i, r := range text {
+		if r == '!' && (i+1 == len(text) || text[i+1] <= ' ') {
+			found[at] = true
+		}
+		if at.column++; r == '\n' || r == '\u2028' || r == '\u2029' {
+			at = position{at.line + 1, 1}
+		}
+	}
+	return found
+}
+
+type yamlConverter struct {
+	*loader
+	loneBangs map[position]bool
+}
+
+func (c *yamlConverter) convert(from *yaml.Node) *node {
+	if from.Kind == yaml.AliasNode {
+		from = from.Alias
+	}
+	n := &node{place: place{line: from.Line}}
+	switch {
+	case from.Style&yaml.TaggedStyle != 0 && !standardTags[from.Tag], c.loneBangs[position{from.Line, from.Column}]:
+		c.report(n.place, "", "YAML takes a value that starts with ! for a tag; put single quotes around the whole value")
+		n.kind = refused
+	case from.Kind == yaml.SequenceNode:
+		n.kind = sequence
+		for _, item := range from.Content {
+			n.items = append(n.items, c.convert(item))
+		}
+	case from.Kind == yaml.MappingNode:
+		n.kind = mapping
+		c.convertEntries(n, from.Content)
+	case from.Tag != "!!null":
+		n.kind, n.text, n.block = scalar, from.Value, from.Style&yaml.LiteralStyle != 0
+	}
+	return n
+}
+
+var standardTags = map[string]bool{
+	"!!str": true, "!!int": true, "!!float": true, "!!bool": true, "!!null": true, "!!map": true, "!!seq": true,
+}
+
+// convertEntries follows YAML's merge rule: a mapping's own keys win, and then the earliest merged mapping's.
+func (c *yamlConverter) convertEntries(to *node, pairs []*yaml.Node) {
+	seen := map[string]int{}
+	var merged []*node
+	for i := 0; i < len(pairs); i += 2 {
+		key, value, at := pairs[i], c.convert(pairs[i+1]), place{line: pairs[i].Line}
+		if key.Kind == yaml.AliasNode {
+			key = key.Alias
+		}
+		switch {
+		case key.Kind != yaml.ScalarNode:
+			c.report(at, "", "a key must be a name; put quotes around a value that starts with { or [")
+		case key.Tag != "!!merge":
+			c.addEntry(to, seen, entry{at, key.Value, value})
+		case value.kind == sequence:
+			merged = append(merged, value.items...)
+		default:
+			merged = append(merged, value)
+		}
+	}
+	for _, source := range merged {
+		if source.kind != mapping {
+			c.report(source.place, "", "<< merges keys and values, but found %v", source.kind)
+		}
+		for _, e := range source.entries {
+			if _, overridden := seen[e.key]; !overridden {
+				c.addEntry(to, seen, e)
+			}
+		}
+	}
+}
