@@ -82,6 +82,9 @@ func Any(routes ...Route) Route {
 func (r Route) Everything() bool { return r.node == nil }
 
 func term(kind kind, selector Selector, values []string) Route {
+	if len(values) == 0 {
+		return Any()
+	}
 	sorted := slices.Compact(slices.Sorted(slices.Values(values)))
 	return Route{&node{kind: kind, selector: selector, values: sorted}}
 }

@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
 
 	"go.yaml.in/yaml/v3"
 
@@ -144,28 +145,30 @@ func (l *loader) decodeList(n *node, key string, d *declaration, field reflect.V
 		if !ok {
 			continue
 		}
-		parts := []string{text}
-		// A variable can hold a list only as text.
-		bracketed := n.kind == scalar && strings.HasPrefix(text, "[") && yaml.Unmarshal([]byte(text), &parts) == nil
-		if !bracketed && d.commas {
-			parts = strings.Split(text, ",")
-		}
-		for _, part := range parts {
-			if d.commas {
-				part = strings.TrimSpace(part)
-			}
-			if placeholder := l.hidden[text]; placeholder != "" {
+		parts := splitList(text, n.kind == scalar, d.commas)
+		if placeholder := l.hidden[text]; placeholder != "" {
+			for _, part := range parts {
 				l.hide(part, placeholder)
 			}
-			if part != "" || !d.commas {
-				list = append(list, part)
-			}
 		}
+		list = append(list, parts...)
 	}
 	if len(list) == 0 && d.Required && !l.mistaken[key] {
 		l.reportValue(n.place, key, "must not be empty")
 	}
 	field.Set(reflect.ValueOf(list))
+}
+
+// splitList finds the items in one string, which is all that a variable can hold.
+func splitList(text string, wholeList, commas bool) []string {
+	var parts []string
+	switch bracketed := wholeList && strings.HasPrefix(text, "[") && strings.HasSuffix(text, "]"); {
+	case bracketed && yaml.Unmarshal([]byte(text), &parts) == nil:
+		return parts
+	case commas:
+		return strings.FieldsFunc(text, func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
+	}
+	return []string{text}
 }
 
 func (l *loader) scalarText(n *node, key string) (string, bool) {

@@ -81,7 +81,7 @@ func (n *node) placeOf(dotted string) place {
 // shown is a scalar as a message may give it: before expansion, and not at all if it came from the environment or
 // looks as if it holds credentials.
 func (n *node) shown() string {
-	if n.variable != "" || strings.ContainsAny(n.text, "@=") || len(n.text) > 60 {
+	if n.variable != "" || strings.ContainsAny(n.text, "@=:") || len(n.text) > 60 {
 		return "the value"
 	}
 	return fmt.Sprintf("%q", n.text)

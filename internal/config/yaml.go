@@ -87,17 +87,17 @@ func (l *loader) reportSyntax(text string, linesRead int, err error) {
 	}
 	number = min(max(number, 1), len(lines))
 	line := lines[number-1]
-	const quoteIt = "; put single quotes around the whole value"
+	const quoteIt = "put single quotes around the whole value"
 	switch indent := line[:len(line)-len(strings.TrimLeft(line, " \t"))]; {
 	case strings.Contains(indent, "\t"):
 		problem = "this line is indented with a tab; use spaces"
 	case strings.HasPrefix(problem, "unknown anchor"): // which would show a password that starts with *
-		problem = "an alias has no anchor above it; if the * is part of a value" + strings.Replace(quoteIt, ";", ",", 1)
+		problem = "an alias has no anchor above it; if the * is part of a value, " + quoteIt
 	case strings.Contains(line, "${") && strings.Contains(problem, "expected ','"):
 		problem += "; within [ ] or { }, put quotes around ${NAME}"
 	case strings.Count(line, ": ") > 1 && strings.HasPrefix(problem, "mapping values"),
 		strings.Contains(line, `: "`) && strings.HasSuffix(problem, "expected key"), strings.Contains(line, ": !"):
-		problem += "; check the indentation, or" + quoteIt[1:]
+		problem += "; check the indentation, or " + quoteIt
 	case strings.HasSuffix(problem, "expected key"), strings.HasPrefix(problem, "mapping values"):
 		problem += "; check the indentation"
 	}

@@ -249,7 +249,7 @@ func (n *copiedField) eval(f *frame) ref.Val {
 
 // An access takes a member or an element of a computed value, or asks whether there is one.
 type access struct {
-	operand, key  node
+	operand, key  node // key is nil if operand is already the member
 	mode          accessMode
 	nullIsMissing bool
 	missing       *missing
@@ -269,7 +269,8 @@ func (c *compiler) access(e, operand ast.Expr, key node, mode accessMode) node {
 	// Going by the path uses the body's index, and leaves the operand unread.
 	if name, ok := constantString(key); ok {
 		if p := c.pathOf(operand); p != nil && p.variable == bodyVariable {
-			n.operand, n.key = c.field(newPath(p.variable, append(slices.Clip(p.steps), jsondoc.Step{Name: name})), inspected), nil
+			p = newPath(p.variable, append(slices.Clip(p.steps), jsondoc.Step{Name: name}))
+			n.operand, n.key = c.field(p, inspected), nil
 		}
 	}
 	return n
