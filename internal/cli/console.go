@@ -1,0 +1,78 @@
+package cli
+
+import (
+	"io"
+	"log/slog"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/lmittmann/tint"
+	"golang.org/x/term"
+)
+
+// A console is the two output streams, and on a terminal a line of progress that stays below whatever they print.
+// It is safe for concurrent use.
+type console struct {
+	stdout, stderr io.Writer
+	terminal       *os.File // standard error, if that is a terminal
+
+	mu       sync.Mutex
+	progress string
+}
+
+func newConsole(stdout, stderr io.Writer) *console {
+	c := &console{stdout: stdout, stderr: stderr}
+	if isTerminal(stderr) {
+		c.terminal = stderr.(*os.File)
+		c.stderr = aboveProgress{c, stderr}
+		if isTerminal(stdout) {
+			c.stdout = aboveProgress{c, stdout}
+		}
+	}
+	return c
+}
+
+func isTerminal(w io.Writer) bool {
+	file, ok := w.(*os.File)
+	return ok && term.IsTerminal(int(file.Fd())) && os.Getenv("TERM") != "dumb"
+}
+
+func (c *console) logger(level slog.Level, format string) *slog.Logger {
+	if format == "json" || format != "text" && c.terminal == nil {
+		return slog.New(slog.NewJSONHandler(c.stderr, &slog.HandlerOptions{Level: level}))
+	}
+	plain := c.terminal == nil || os.Getenv("NO_COLOR") != ""
+	return slog.New(tint.NewTextHandler(c.stderr, &tint.Options{Level: level, TimeFormat: time.TimeOnly, NoColor: plain}))
+}
+
+// showProgress replaces the progress line; an empty one removes it. Standard error must be a terminal.
+func (c *console) showProgress(line string) {
+	if width, _, err := term.GetSize(int(c.terminal.Fd())); err == nil && width > 0 && len(line) >= width {
+		line = line[:width-1] // a line that wraps could not be erased
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.progress = line
+	c.paint(line)
+}
+
+func (c *console) paint(line string) {
+	_, _ = io.WriteString(c.terminal, "\r\x1b[K"+line) // progress is not worth an error
+}
+
+type aboveProgress struct {
+	console *console
+	to      io.Writer
+}
+
+func (a aboveProgress) Write(p []byte) (int, error) {
+	c := a.console
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.progress != "" {
+		c.paint("")
+		defer c.paint(c.progress)
+	}
+	return a.to.Write(p)
+}

@@ -1,0 +1,88 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/internal/service"
+	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/triggers"
+)
+
+const progressPeriod = 200 * time.Millisecond
+
+func (a *app) runCommand() *cobra.Command {
+	var drain, printEvents bool
+	command := &cobra.Command{
+		Use:   "run",
+		Short: "Read the streams and store what the triggers fire",
+		Long: "Read the streams and store what the triggers fire, until SIGINT or SIGTERM.\n" +
+			"Messages in flight are then finished within shutdown_timeout. A second signal stops at once.",
+		Args: cobra.NoArgs,
+		RunE: atRunTime(func(command *cobra.Command) error { return a.run(command.Context(), drain, printEvents) }),
+	}
+	command.Flags().BoolVar(&drain, "drain", false, "exit once every stream has caught up")
+	command.Flags().BoolVar(&printEvents, "print", false, "print each event when it is first stored")
+	return command
+}
+
+func (a *app) run(ctx context.Context, drain, printEvents bool) error {
+	c, err := a.loadConfig()
+	if err != nil {
+		return err
+	}
+	log := a.console.logger(c.Log.Level, c.Log.Format)
+	options := service.Options{Drain: drain, Logger: log}
+	if printEvents {
+		options.OnStored = func(events []persist.Event) error { return printLines(a.console.stdout, events) }
+	}
+	daemon := service.New(c, options)
+
+	log.Info("starting", "version", version(), "streams", len(c.Streams), "triggers", len(c.Triggers))
+	defer context.AfterFunc(ctx, func() { log.Info("finishing the messages in flight; signal again to stop at once") })()
+	began := time.Now()
+	watching, stopWatching := context.WithCancel(ctx)
+	var progress sync.WaitGroup
+	if drain && a.console.terminal != nil {
+		progress.Go(func() { a.showProgress(watching, daemon) })
+	}
+	err = daemon.Run(ctx)
+	stopWatching()
+	progress.Wait()
+
+	totals := daemon.Totals()
+	log.Info("stopped", "messages", totals.Messages, "events", totals.Events, "dead_letters", totals.DeadLetters,
+		"took", time.Since(began).Round(time.Millisecond).String())
+	return err
+}
+
+func (a *app) showProgress(ctx context.Context, daemon *service.Service) {
+	defer a.console.showProgress("")
+	for began := time.Now(); retry.Sleep(ctx, progressPeriod) == nil; {
+		a.console.showProgress(progressLine(daemon.Totals(), daemon.Status(), time.Since(began)))
+	}
+}
+
+func progressLine(totals service.Totals, status triggers.Status, elapsed time.Duration) string {
+	line := fmt.Sprintf("draining: %d messages (%.0f/s), %d events, %d dead letters",
+		totals.Messages, float64(totals.Messages)/elapsed.Seconds(), totals.Events, totals.DeadLetters)
+	if status.StoreErr != nil {
+		return line + ", waiting for the store"
+	}
+	var left int64
+	for _, stream := range status.Streams {
+		if stream.Err != nil {
+			return line + ", waiting for " + stream.Name
+		}
+		left += max(stream.LagMessages, 0)
+	}
+	if left > 0 {
+		line += fmt.Sprintf(", %d to go", left)
+	}
+	return line
+}

@@ -1,0 +1,32 @@
+// Package e2e tests the real binary against real servers and wire-level stand-ins.
+package e2e
+
+import (
+	"os"
+	"testing"
+
+	// The binary is built from these. Importing them keeps go test from reusing a result after they change.
+	_ "github.com/triggerd/triggerd/internal/brokers"
+	_ "github.com/triggerd/triggerd/internal/cli"
+	"github.com/triggerd/triggerd/internal/testserver/daemontest"
+	"github.com/triggerd/triggerd/internal/testserver/pgtest"
+)
+
+func TestMain(m *testing.M) {
+	code := pgtest.Main(m).Run()
+	daemontest.Cleanup()
+	os.Exit(code)
+}
+
+// onEachStore runs a test with a value for the configuration's store key, once for each kind of store.
+func onEachStore(t *testing.T, test func(t *testing.T, store string)) {
+	t.Helper()
+	t.Run("sqlite", func(t *testing.T) {
+		t.Parallel()
+		test(t, "triggerd.db")
+	})
+	t.Run("postgres", func(t *testing.T) {
+		t.Parallel()
+		test(t, pgtest.Database(t))
+	})
+}

@@ -1,0 +1,48 @@
+// Package stores opens the store that a configuration names.
+package stores
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"time"
+
+	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/persist/postgres"
+	"github.com/triggerd/triggerd/persist/sqlite"
+)
+
+// openTimeout leaves room for migrations; an unreachable server fails sooner, on the driver's own timeout.
+const openTimeout = 5 * time.Minute
+
+// A Location is a PostgreSQL URL, which may hold a password, or else the path of a SQLite file.
+type Location string
+
+func (l Location) isPostgres() bool {
+	return strings.HasPrefix(string(l), "postgres://") || strings.HasPrefix(string(l), "postgresql://")
+}
+
+// Open opens the store for writing, creating and migrating it as needed.
+func (l Location) Open(ctx context.Context) (persist.Store, error) { return l.open(ctx, false) }
+
+// OpenReadOnly opens the store beside a running daemon. The error wraps fs.ErrNotExist if no daemon has created it.
+func (l Location) OpenReadOnly(ctx context.Context) (persist.Store, error) { return l.open(ctx, true) }
+
+func (l Location) open(ctx context.Context, readOnly bool) (store persist.Store, err error) {
+	ctx, cancel := context.WithTimeout(ctx, openTimeout)
+	defer cancel()
+	if l.isPostgres() {
+		store, err = postgres.Open(ctx, string(l), postgres.Options{ReadOnly: readOnly})
+	} else {
+		store, err = sqlite.Open(ctx, string(l), sqlite.Options{ReadOnly: readOnly})
+	}
+	if err != nil {
+		return nil, err
+	}
+	return store, nil
+}
+
+// WorthRetrying reports whether an error from Open may pass with time. Only a server can be merely away.
+func (l Location) WorthRetrying(err error) bool {
+	return l.isPostgres() && !errors.Is(err, persist.ErrIncompatible)
+}
