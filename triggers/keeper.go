@@ -143,7 +143,7 @@ func (k *keeper) handle(ctx context.Context, sub *subscriber.Subscriber, m *prod
 }
 
 func (k *keeper) newCall(m *producer.Message) *Call {
-	k.call = Call{Message: m, table: k.table, fired: k.call.fired[:0], writes: k.call.writes[:0]}
+	k.call = Call{Message: m, Trigger: k.name, table: k.table, fired: k.call.fired[:0], writes: k.call.writes[:0]}
 	if k.stream != nil {
 		k.call.Stream, k.call.Format = k.stream.name, k.stream.Format
 	}

@@ -57,6 +57,8 @@ type Timer struct {
 	Key string
 	// Due is what the timer was set to. The call may come any time after that.
 	Due time.Time
+	// AfterCatchUp is how it was set.
+	AfterCatchUp bool
 }
 
 // A write is a change of state that takes effect if its call succeeds.

@@ -65,7 +65,7 @@ func (k *keeper) nextTimer(now int64) (key string, at int64) {
 func (k *keeper) fireTimer(ctx context.Context, key string, state keyed.State) error {
 	call := k.newCall(nil)
 	defer call.release()
-	timer := Timer{Key: key, Due: time.Unix(0, state.Timer)}
+	timer := Timer{Key: key, Due: time.Unix(0, state.Timer), AfterCatchUp: state.Kind == keyed.CaughtUp}
 	call.Save(key, State{Value: state.Value})
 	if err := contain.Call(func() error { return k.trigger.HandleTimer(ctx, call, timer) }); err != nil {
 		return err

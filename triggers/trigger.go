@@ -40,6 +40,8 @@ type Routed interface {
 type Call struct {
 	// Message is shared with the stream's other triggers and must not be changed. Its body is in the stream's format.
 	Message *producer.Message
+	// Trigger is the name under which the trigger runs.
+	Trigger string
 	// Stream and Format describe the stream that the message came from.
 	Stream string
 	Format Format

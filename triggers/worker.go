@@ -65,7 +65,10 @@ func (w *worker) handle(ctx context.Context, sub *subscriber.Subscriber, m *prod
 		return w.keeper.handle(ctx, sub, m)
 	}
 	call := &w.call
-	*call = Call{Message: m, Stream: w.stream.name, Format: w.stream.Format, fired: call.fired[:0], stateless: true}
+	*call = Call{
+		Message: m, Trigger: w.member.ID, Stream: w.stream.name, Format: w.stream.Format,
+		fired: call.fired[:0], stateless: true,
+	}
 	defer call.release()
 	if err := call.put(ctx, w.trigger); err != nil || call.empty() {
 		return err

@@ -1,0 +1,127 @@
+// Package rule holds the expressions that the built-in kinds of trigger have in common: which messages count, what key
+// they count under, and what data they give.
+package rule
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/triggerd/triggerd/internal/expr"
+	"github.com/triggerd/triggerd/internal/jsondoc"
+	"github.com/triggerd/triggerd/route"
+	"github.com/triggerd/triggerd/triggers"
+)
+
+// maxKeyBytes keeps a trigger's limit on keys a limit on its memory too.
+const maxKeyBytes = 4096
+
+// A Rule is safe for concurrent use. Errors from its methods name the expression, and are fit to reject a message with.
+type Rule struct {
+	when Condition
+	emit *expr.Value
+	key  *expr.Key
+}
+
+// Compile reports the mistakes in all three expressions. Any may be empty.
+func Compile(when, emit, key string) (r Rule, err error) {
+	var errs [3]error
+	r.when, errs[0] = CompileCondition("when", when)
+	if emit != "" {
+		r.emit, errs[1] = expr.CompileValue(emit)
+	}
+	if key != "" {
+		r.key, errs[2] = expr.CompileKey(key)
+	}
+	return r, errors.Join(errs[0], named("emit", errs[1]), named("key", errs[2]))
+}
+
+func named(name string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s: %w", name, err)
+}
+
+func input(call *triggers.Call) expr.Input {
+	return expr.Input{Message: call.Message, Stream: call.Stream, Format: expr.Format(call.Format)}
+}
+
+// Route holds every message that Select would select or fail on.
+func (r Rule) Route(format triggers.Format) route.Route { return r.when.Route(format) }
+
+// Select reports whether the call's message meets the condition, and gives its key, which is empty if it has none.
+func (r Rule) Select(call *triggers.Call) (key string, selected bool, err error) {
+	if selected, err = r.when.Holds(call); !selected || r.key == nil {
+		return "", selected, err
+	}
+	if key, err = r.key.Text(input(call)); err == nil && len(key) > maxKeyBytes {
+		err = fmt.Errorf("it has %d bytes, over the limit of %d", len(key), maxKeyBytes)
+	}
+	return key, err == nil, named("key", err)
+}
+
+// Emitted returns the value of the emit expression as JSON, or nil if there is no such expression.
+func (r Rule) Emitted(call *triggers.Call) ([]byte, error) {
+	if r.emit == nil {
+		return nil, nil
+	}
+	data, err := r.emit.JSON(input(call))
+	return data, named("emit", err)
+}
+
+// Data is Emitted, with the body standing in for a missing expression. The result may share the message's memory.
+func (r Rule) Data(call *triggers.Call) ([]byte, error) {
+	switch body := call.Message.Body; {
+	case r.emit != nil:
+		return r.Emitted(call)
+	case body == nil:
+		return []byte("null"), nil
+	case call.Format == triggers.Text:
+		return expr.AppendString(make([]byte, 0, len(body)+2), string(body)), nil
+	case call.Format == triggers.Bytes:
+		return expr.AppendBytes(make([]byte, 0, len(body)/3*4+6), body), nil
+	default:
+		_, err := jsondoc.Of(call.Message)
+		return jsondoc.TrimBOM(body), err
+	}
+}
+
+// A Condition is a named test of a message. An empty one holds for every message.
+type Condition struct {
+	name     string
+	compiled *expr.Condition
+}
+
+// CompileCondition compiles a condition, whose errors will start with its name.
+func CompileCondition(name, source string) (Condition, error) {
+	if source == "" {
+		return Condition{}, nil
+	}
+	compiled, err := expr.CompileCondition(source)
+	return Condition{name, compiled}, named(name, err)
+}
+
+// Holds tests the call's message.
+func (c Condition) Holds(call *triggers.Call) (bool, error) {
+	if c.compiled == nil {
+		return true, nil
+	}
+	holds, err := c.compiled.Matches(input(call))
+	return holds && err == nil, named(c.name, err)
+}
+
+// Route holds every message for which Holds gives true or an error.
+func (c Condition) Route(format triggers.Format) route.Route {
+	if c.compiled == nil {
+		return route.Route{}
+	}
+	return c.compiled.Route(expr.Format(format))
+}
+
+// Settle ends a call: an error from evaluating its message rejects the message, and never fails the trigger.
+func Settle(call *triggers.Call, err error) error {
+	if err != nil {
+		call.Reject(err.Error())
+	}
+	return nil
+}

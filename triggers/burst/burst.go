@@ -1,0 +1,70 @@
+// Package burst holds the triggers that let a burst of messages start one job rather than a thousand: [Debounce] fires
+// with the last message, [Cooldown] with the first, and [Batch] with them all.
+package burst
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/rule"
+	"github.com/triggerd/triggerd/route"
+	"github.com/triggerd/triggerd/triggers"
+)
+
+// Messages says which messages a trigger takes and how it groups them. Its strings are expressions, as in package match.
+type Messages struct {
+	// When selects the messages that count. Empty selects all.
+	When string
+	// Key groups the messages, and becomes the key of the events. Messages that have none, and all of them if this is
+	// empty, form one group.
+	Key string
+	// Emit gives each message's data. Empty gives the body.
+	Emit string
+	// MaxKeys is as in triggers.StateOptions.
+	MaxKeys int
+}
+
+// grouping is what the three kinds have in common.
+type grouping struct {
+	rule    rule.Rule
+	options triggers.StateOptions
+}
+
+// newGrouping also checks the kind's one required duration.
+func newGrouping(kind string, messages Messages, name string, duration time.Duration) (grouping, error) {
+	r, err := rule.Compile(messages.When, messages.Emit, messages.Key)
+	if duration <= 0 {
+		err = errors.Join(err, fmt.Errorf("%s: must be more than zero", name))
+	}
+	return grouping{r, triggers.StateOptions{Version: kind + " " + messages.Key, MaxKeys: messages.MaxKeys}}, err
+}
+
+// Route implements [triggers.Routed].
+func (g grouping) Route(format triggers.Format) route.Route { return g.rule.Route(format) }
+
+// StateOptions implements [triggers.Timed]. The state outlives any change but one to Key.
+func (g grouping) StateOptions() triggers.StateOptions { return g.options }
+
+// take calls add with the key and data of a message that counts.
+func (g grouping) take(call *triggers.Call, add func(key string, data []byte)) error {
+	key, selected, err := g.rule.Select(call)
+	if selected {
+		var data []byte
+		if data, err = g.rule.Data(call); err == nil {
+			add(key, data)
+		}
+	}
+	return rule.Settle(call, err)
+}
+
+// running returns a key's state if its timer has yet to come due. A message can get in just ahead of a due timer, and
+// must not join the burst that the timer ends; finish is then called as the timer would have.
+func running(call *triggers.Call, key string, finish func(*triggers.Call, string, []byte)) (triggers.State, bool) {
+	state, ok := call.Load(key)
+	if ok && !state.Timer.After(call.Now()) {
+		finish(call, key, state.Value)
+		return triggers.State{}, false
+	}
+	return state, ok
+}

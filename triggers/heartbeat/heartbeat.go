@@ -1,0 +1,157 @@
+// Package heartbeat is the trigger that fires on a fixed schedule for as long as a key's session is open.
+package heartbeat
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/rule"
+	"github.com/triggerd/triggerd/route"
+	"github.com/triggerd/triggerd/triggers"
+)
+
+// Config describes a trigger. Its strings are expressions, as in package match.
+type Config struct {
+	// When selects the messages that count. Empty selects all.
+	When string
+	// Key gives the session's key, and defaults to the message's own. Messages with none are skipped.
+	Key string
+	// Start selects the messages that open a session, and is required. One for a session that is open is ignored.
+	Start string
+	// End selects the messages that close a session. One with no session to close is ignored. A message that meets both
+	// closes an open session, and otherwise opens one. With no End, sessions last for MaxAge.
+	End string
+	// Every is the time between beats, counted from when the start was handled. It is required.
+	Every time.Duration
+	// MaxAge closes a session that has seen no end. The default is 24 hours.
+	MaxAge time.Duration
+	// Emit is evaluated on the start message, and added to the data of each of the session's events.
+	Emit string
+	// MaxKeys is as in triggers.StateOptions.
+	MaxKeys int
+}
+
+// A Trigger fires at the start of a session, at each beat, and at its end. The event's key is the session's. Its data
+// has "phase", which is "start", "beat", "end" or "expired", and "duration_ms", the length of the session so far.
+// Beats that were missed while nothing was running collapse into one.
+type Trigger struct {
+	config     Config
+	rule       rule.Rule
+	start, end rule.Condition
+}
+
+// New checks the configuration and reports every mistake.
+func New(config Config) (*Trigger, error) {
+	config.Key = cmp.Or(config.Key, "key")
+	config.MaxAge = cmp.Or(max(config.MaxAge, 0), 24*time.Hour)
+	t := &Trigger{config: config}
+	var errs [4]error
+	t.rule, errs[0] = rule.Compile(config.When, config.Emit, config.Key)
+	t.start, errs[1] = rule.CompileCondition("start", config.Start)
+	t.end, errs[2] = rule.CompileCondition("end", config.End)
+	if config.Start == "" {
+		errs[1] = errors.New("start: is required")
+	}
+	if config.Every < time.Millisecond {
+		errs[3] = errors.New("every: must be a millisecond or more")
+	}
+	if err := errors.Join(errs[:]...); err != nil {
+		return nil, err
+	}
+	return t, nil
+}
+
+// Route implements [triggers.Routed].
+func (t *Trigger) Route(format triggers.Format) route.Route {
+	relevant := t.start.Route(format)
+	if t.config.End != "" {
+		relevant = route.Any(relevant, t.end.Route(format))
+	}
+	return route.All(t.rule.Route(format), relevant)
+}
+
+// StateOptions implements [triggers.Timed]. The state outlives any change but one to Key.
+func (t *Trigger) StateOptions() triggers.StateOptions {
+	return triggers.StateOptions{Version: "heartbeat " + t.config.Key, MaxKeys: t.config.MaxKeys}
+}
+
+// Handle implements [triggers.Trigger].
+func (t *Trigger) Handle(_ context.Context, call *triggers.Call) error {
+	return rule.Settle(call, t.handle(call))
+}
+
+func (t *Trigger) handle(call *triggers.Call) error {
+	// A message that neither starts nor ends anything is outside the route, so nothing about it may be an error.
+	starts, startErr := t.start.Holds(call)
+	var ends bool
+	var endErr error
+	if t.config.End != "" {
+		ends, endErr = t.end.Holds(call)
+	}
+	if !starts && !ends && startErr == nil && endErr == nil {
+		return nil
+	}
+	key, selected, err := t.rule.Select(call)
+	if !selected || key == "" {
+		return err
+	}
+	if err := errors.Join(startErr, endErr); err != nil {
+		return err
+	}
+
+	state, open := call.Load(key)
+	if open && t.expire(call, key, state.Value) {
+		open = false
+	}
+	switch {
+	case open && ends:
+		fire(call, key, "end", state.Value, call.Now())
+		call.Delete(key)
+	case !open && starts:
+		emitted, err := t.rule.Emitted(call)
+		if err != nil {
+			return err
+		}
+		session := rule.Stamp(call.Now(), emitted)
+		fire(call, key, "start", session, call.Now())
+		t.schedule(call, key, session)
+	}
+	return nil
+}
+
+// HandleTimer implements [triggers.Timed].
+func (t *Trigger) HandleTimer(_ context.Context, call *triggers.Call, timer triggers.Timer) error {
+	if state, _ := call.Load(timer.Key); !t.expire(call, timer.Key, state.Value) {
+		fire(call, timer.Key, "beat", state.Value, call.Now())
+		t.schedule(call, timer.Key, state.Value)
+	}
+	return nil
+}
+
+// expire closes a session that has reached its maximum age, and reports whether it had.
+func (t *Trigger) expire(call *triggers.Call, key string, session []byte) bool {
+	started, _ := rule.Unstamp(session)
+	limit := started.Add(t.config.MaxAge)
+	if call.Now().Before(limit) {
+		return false
+	}
+	fire(call, key, "expired", session, limit)
+	call.Delete(key)
+	return true
+}
+
+// schedule sets the timer to the next beat that is still ahead. Counting from the start keeps beats from drifting.
+func (t *Trigger) schedule(call *triggers.Call, key string, session []byte) {
+	started, _ := rule.Unstamp(session)
+	next := call.Now().Sub(started).Truncate(t.config.Every) + t.config.Every
+	call.Save(key, triggers.State{Value: session, Timer: started.Add(min(next, t.config.MaxAge))})
+}
+
+func fire(call *triggers.Call, key, phase string, session []byte, until time.Time) {
+	started, emitted := rule.Unstamp(session)
+	duration := max(until.Sub(started), 0)
+	data := new(rule.Object).Text("phase", phase).Number("duration_ms", duration.Milliseconds()).Beside(emitted)
+	call.Fire(triggers.Event{Key: []byte(key), Data: data})
+}
