@@ -109,10 +109,21 @@ linters:
             - "!$test"
             - "!**/postgres/**"
             - "!**/outbox/**"
+            - "!**/internal/pgurl/**"
             - "!**/internal/testserver/**"
             - "!**/internal/cmd/**"
           deny:
             - {pkg: github.com/jackc/pgx, desc: belongs to its adapter}
+        redis-sdk:
+          list-mode: lax
+          files:
+            - $all
+            - "!$test"
+            - "!**/redisstream/**"
+            - "!**/internal/redisconn/**"
+            - "!**/internal/testserver/**"
+          deny:
+            - {pkg: github.com/redis/go-redis, desc: belongs to its adapter}
         sqlite-driver:
           list-mode: lax
           files:
