@@ -14,66 +14,135 @@ import (
 //
 // An Index is not safe for concurrent use.
 type Index struct {
-	entries  []entry
-	unrouted []int
-	columns  map[string]*column
-	listed   []*column // the columns that have listings, which every message consults
-	round    uint64    // counts messages, so that per-message marks need no clearing
+	unrouted  []int
+	listed    []*column  // the columns that have listings, which every message consults
+	selectors [][]string // by position: the names that the route is listed under
+
+	// With thousands of routes the cost of a match is its cache misses, so routes are laid out flat, as steps.
+	steps    []step
+	testedIn []uint64 // by position
+	round    uint64   // counts messages, so that per-message marks need no clearing
 }
 
-type entry struct {
-	root     *node
-	listedBy []*node
-	testedIn uint64
+// A step tests one term and says which step comes next, or gives the verdict.
+type step struct {
+	column  *column
+	listing *listing // for a term that wants one exact value
+	term    *node    // for any other
+	yes, no int32
 }
 
-// A column is one selector, the routes listed under its values, and its value for the current message.
+const (
+	held    = -1
+	notHeld = -2
+)
+
+// A listing is one wanted value or prefix, and the routes listed under it.
+type listing struct{ candidates []candidate }
+
+type candidate struct{ position, firstStep int32 }
+
+// A column is one selector, the values wanted of it, and its value for the current message.
 type column struct {
 	selector      Selector
-	byValue       map[string][]int
-	byPrefix      map[string][]int
+	byValue       map[string]*listing
+	byPrefix      map[string]*listing
 	prefixLengths []int
+	isListed      bool
 
 	readIn  uint64
 	value   string
 	present bool
+	listing *listing // nil if no route wants the value
 }
 
 // NewIndex indexes routes by their position in the slice.
 func NewIndex(routes []Route) *Index {
-	x := &Index{entries: make([]entry, len(routes)), columns: map[string]*column{}}
+	x := &Index{selectors: make([][]string, len(routes)), testedIn: make([]uint64, len(routes))}
+	b := builder{x, map[string]*column{}}
 	census := takeCensus(routes)
 	for i, r := range routes {
 		if r.Everything() {
 			x.unrouted = append(x.unrouted, i)
 			continue
 		}
-		r.node.eachTerm(func(t *node) {
-			if x.columns[t.selector.Name] == nil {
-				x.columns[t.selector.Name] = &column{selector: t.selector}
-			}
-		})
-		x.entries[i] = entry{root: r.node, listedBy: census.bestCover(r.node).terms}
-		for _, t := range x.entries[i].listedBy {
-			x.list(i, t)
+		terms := census.bestCover(r.node).terms
+		var met *node
+		if len(terms) == 1 {
+			met = terms[0]
+		}
+		c := candidate{int32(i), b.layOut(r.node, met, held, notHeld)}
+		for _, t := range terms {
+			b.list(c, t)
 		}
 	}
 	return x
 }
 
-func (x *Index) list(position int, t *node) {
-	c := x.columns[t.selector.Name]
-	if c.byValue == nil {
-		c.byValue, c.byPrefix = map[string][]int{}, map[string][]int{}
-		x.listed = append(x.listed, c)
+type builder struct {
+	*Index
+	columns map[string]*column
+}
+
+func (b builder) columnOf(t *node) *column {
+	c := b.columns[t.selector.Name]
+	if c == nil {
+		c = &column{selector: t.selector, byValue: map[string]*listing{}, byPrefix: map[string]*listing{}}
+		b.columns[t.selector.Name] = c
+	}
+	return c
+}
+
+func listingIn(listings map[string]*listing, value string) *listing {
+	l := listings[value]
+	if l == nil {
+		l = new(listing)
+		listings[strings.Clone(value)] = l // cloned, so that the keys lie together
+	}
+	return l
+}
+
+// layOut adds the steps that go on to yes if n holds and to no if it does not, and returns the first. The term met
+// needs no step, as the route is tested only once that term is known to hold.
+func (b builder) layOut(n, met *node, yes, no int32) int32 {
+	switch {
+	case n == met:
+		return yes
+	case n.kind == allOf:
+		for _, child := range slices.Backward(n.children) {
+			yes = b.layOut(child, met, yes, no)
+		}
+		return yes
+	case n.kind == anyOf:
+		for _, child := range slices.Backward(n.children) {
+			no = b.layOut(child, met, yes, no)
+		}
+		return no
+	}
+	s := step{column: b.columnOf(n), term: n, yes: yes, no: no}
+	if n.kind == equals && len(n.values) == 1 {
+		s.listing, s.term = listingIn(s.column.byValue, n.values[0]), nil
+	}
+	b.steps = append(b.steps, s)
+	return int32(len(b.steps) - 1)
+}
+
+func (b builder) list(route candidate, t *node) {
+	c := b.columnOf(t)
+	if !c.isListed {
+		c.isListed, b.listed = true, append(b.listed, c)
+	}
+	if names := &b.selectors[route.position]; !slices.Contains(*names, t.selector.Name) {
+		*names = append(*names, t.selector.Name)
+	}
+	listings := c.byValue
+	if t.kind == hasPrefix {
+		listings = c.byPrefix
 	}
 	for _, value := range t.values {
-		if t.kind == equals {
-			c.byValue[value] = append(c.byValue[value], position)
-			continue
-		}
-		c.byPrefix[value] = append(c.byPrefix[value], position)
-		if at, found := slices.BinarySearch(c.prefixLengths, len(value)); !found {
+		l := listingIn(listings, value)
+		l.candidates = append(l.candidates, route)
+		if at, found := slices.BinarySearch(c.prefixLengths, len(value)); t.kind == hasPrefix && !found {
 			c.prefixLengths = slices.Insert(c.prefixLengths, at, len(value))
 		}
 	}
@@ -81,15 +150,7 @@ func (x *Index) list(position int, t *node) {
 
 // Selectors names the selectors under which the route at a position is listed. It is empty for a route that holds
 // every message, or none.
-func (x *Index) Selectors(position int) []string {
-	var names []string
-	for _, t := range x.entries[position].listedBy {
-		if !slices.Contains(names, t.selector.Name) {
-			names = append(names, t.selector.Name)
-		}
-	}
-	return names
-}
+func (x *Index) Selectors(position int) []string { return slices.Clone(x.selectors[position]) }
 
 // Match appends to positions the routes that hold m, each once and in no particular order. If a selector panics, it
 // appends every route and returns the panic as an error.
@@ -98,7 +159,7 @@ func (x *Index) Match(positions []int, m *producer.Message) ([]int, error) {
 	if err == nil {
 		return matched, nil
 	}
-	for i := range x.entries {
+	for i := range x.testedIn {
 		positions = append(positions, i)
 	}
 	return positions, err
@@ -109,60 +170,62 @@ func (x *Index) match(positions []int, m *producer.Message) (_ []int, err error)
 	x.round++
 	positions = append(positions, x.unrouted...)
 	for _, c := range x.listed {
-		value, ok := x.read(c, m)
-		if !ok {
+		if x.read(c, m); !c.present {
 			continue
 		}
-		positions = x.appendHolding(positions, c.byValue[value], m)
+		positions = x.appendHolding(positions, c.listing, m)
 		for _, length := range c.prefixLengths {
-			if length > len(value) {
+			if length > len(c.value) {
 				break
 			}
-			positions = x.appendHolding(positions, c.byPrefix[value[:length]], m)
+			positions = x.appendHolding(positions, c.byPrefix[c.value[:length]], m)
 		}
 	}
 	return positions, nil
 }
 
-func (x *Index) appendHolding(positions, candidates []int, m *producer.Message) []int {
-	for _, position := range candidates {
-		e := &x.entries[position]
-		if e.testedIn == x.round {
+func (x *Index) appendHolding(positions []int, l *listing, m *producer.Message) []int {
+	if l == nil {
+		return positions
+	}
+	for _, route := range l.candidates {
+		if x.testedIn[route.position] == x.round {
 			continue
 		}
-		e.testedIn = x.round
-		if e.root.isTerm() || x.holds(e.root, m) {
-			positions = append(positions, position)
+		x.testedIn[route.position] = x.round
+		next := route.firstStep
+		for next >= 0 {
+			s := &x.steps[next]
+			x.read(s.column, m)
+			if next = s.no; s.holds() {
+				next = s.yes
+			}
+		}
+		if next == held {
+			positions = append(positions, int(route.position))
 		}
 	}
 	return positions
 }
 
-func (x *Index) holds(n *node, m *producer.Message) bool {
-	if !n.isTerm() {
-		decisive := n.kind == anyOf
-		for _, child := range n.children {
-			if x.holds(child, m) == decisive {
-				return decisive
-			}
-		}
-		return !decisive
-	}
-	value, ok := x.read(x.columns[n.selector.Name], m)
-	if !ok {
+// holds needs the column to have been read.
+func (s *step) holds() bool {
+	switch c := s.column; {
+	case !c.present:
 		return false
-	}
-	if n.kind == equals {
-		_, found := slices.BinarySearch(n.values, value)
+	case s.term == nil:
+		return c.listing == s.listing
+	case s.term.kind == equals:
+		_, found := slices.BinarySearch(s.term.values, c.value)
 		return found
+	default:
+		return slices.ContainsFunc(s.term.values, func(prefix string) bool { return strings.HasPrefix(c.value, prefix) })
 	}
-	return slices.ContainsFunc(n.values, func(prefix string) bool { return strings.HasPrefix(value, prefix) })
 }
 
-func (x *Index) read(c *column, m *producer.Message) (string, bool) {
+func (x *Index) read(c *column, m *producer.Message) {
 	if c.readIn != x.round {
 		c.value, c.present = c.selector.Select(m)
-		c.readIn = x.round
+		c.listing, c.readIn = c.byValue[c.value], x.round
 	}
-	return c.value, c.present
 }

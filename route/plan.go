@@ -2,25 +2,25 @@ package route
 
 // A census counts how the routes of one stream use each selector, to find the terms that separate them best.
 type census struct {
-	sharers  map[listing]int // routes that want a value
-	distinct map[string]int  // values wanted of a selector
+	sharers  map[want]int   // routes that want a value
+	distinct map[string]int // values wanted of a selector
 }
 
-type listing struct {
+type want struct {
 	selector string
 	kind     kind
 	value    string
 }
 
 func takeCensus(routes []Route) census {
-	c := census{sharers: map[listing]int{}, distinct: map[string]int{}}
+	c := census{sharers: map[want]int{}, distinct: map[string]int{}}
 	for _, r := range routes {
 		if r.Everything() {
 			continue
 		}
 		r.node.eachTerm(func(t *node) {
 			for _, value := range t.values {
-				key := listing{t.selector.Name, t.kind, value}
+				key := want{t.selector.Name, t.kind, value}
 				if c.sharers[key]++; c.sharers[key] == 1 {
 					c.distinct[t.selector.Name]++
 				}
@@ -54,7 +54,7 @@ func (c census) bestCover(n *node) cover {
 		best := cover{terms: []*node{n}, prefixed: n.kind == hasPrefix, spread: c.distinct[n.selector.Name]}
 		for _, value := range n.values {
 			if n.kind == equals || value != RarePrefix {
-				best.crowd = max(best.crowd, c.sharers[listing{n.selector.Name, n.kind, value}])
+				best.crowd = max(best.crowd, c.sharers[want{n.selector.Name, n.kind, value}])
 			}
 		}
 		return best
