@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strings"
 
-	"cel.dev/cel-go/checker"
 	"cel.dev/cel-go/common"
 	"cel.dev/cel-go/common/ast"
 	"cel.dev/cel-go/common/operators"
@@ -20,7 +19,7 @@ import (
 const maxSourceBytes = 100_000
 
 // A Mistake is one thing wrong with the text of an expression. Compiling returns them joined by [errors.Join].
-type Mistake struct {
+type Mistake struct { //nolint:errname // Named as in package config, which reports it.
 	// Line and Column count from 1 within the expression. They are 0 for a mistake in the whole of it.
 	Line, Column int
 	Message      string
@@ -59,8 +58,8 @@ func (l *language) check(text string, format Format) (*ast.AST, error) {
 			// Syntax errors after the first are mostly its echoes.
 			return nil, errors.Join(mistakeAt(found[0].Location, explainSyntax(found[0], source)))
 		}
-		checked, problems := checker.Check(parsed, source, l.checker(scope{format, mixedBranches}))
-		if found = problems.GetErrors(); len(found) == 0 {
+		var checked *ast.AST
+		if checked, found = l.checkTypes(parsed, source, scope{format, mixedBranches}); len(found) == 0 {
 			return checked, nil
 		}
 	}

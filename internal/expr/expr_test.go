@@ -270,3 +270,19 @@ func TestALoopOverALargeObjectIsLinear(t *testing.T) {
 		t.Error(got)
 	}
 }
+
+func TestExpressionsOfOneShapeKeepTheirOwnConstantsAndMistakes(t *testing.T) {
+	for range 2 {
+		for source, want := range map[string]string{
+			`body.n + 1`: "8", `body.n + 2`: "9", `7 / 2`: "3", `9 / 2`: "4", `7 / 2.0`: "3.5",
+			`math.abs(-1)`: "1", `math.abs(-2)`: "2", `[?body.?no]`: "[]", `[body.?no]`: "[null]",
+			`key == "a"`: "false", `key == 1`: "does not compile: column 5: string never equals int",
+			`key + "a" > 1`: "does not compile: column 11: > does not apply to (string, int)",
+			`1 / 1`:         "1", `1  / 0`: "does not compile: column 4: division by zero",
+		} {
+			if got := output(t, source, input(sample)); got != want {
+				t.Errorf("%s: got %s, want %s", source, got, want)
+			}
+		}
+	}
+}

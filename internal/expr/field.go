@@ -6,7 +6,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"unsafe"
 
 	"cel.dev/cel-go/common/ast"
@@ -55,13 +54,7 @@ type path struct {
 
 func (p *path) name() string { return p.missing.name }
 
-// knownPaths is emptied when it is full, which costs only some sharing.
-var knownPaths = struct {
-	sync.Mutex
-	byName map[string]*path
-}{byName: map[string]*path{}}
-
-const maxKnownPaths = 4096
+var knownPaths cache[*path]
 
 var identifier = regexp.MustCompile(`^[A-Za-z_]\w*$`)
 
@@ -77,19 +70,14 @@ func newPath(v variable, steps []jsondoc.Step) *path {
 			name = append(strconv.AppendQuote(append(name, '['), step.Name), ']')
 		}
 	}
-	knownPaths.Lock()
-	defer knownPaths.Unlock()
-	if p := knownPaths.byName[string(name)]; p != nil {
+	if p := knownPaths.get(name); p != nil {
 		return p
-	}
-	if len(knownPaths.byName) == maxKnownPaths {
-		clear(knownPaths.byName)
 	}
 	p := &path{variable: v, steps: steps, missing: newMissing(string(name))}
 	for format := range p.selectors {
 		p.selectors[format] = selectorOf(p, Format(format))
 	}
-	knownPaths.byName[p.name()] = p
+	knownPaths.put(name, p)
 	return p
 }
 
