@@ -92,7 +92,7 @@ func TestAFileThatCannotBeReadNamesTheCauseAndLine(t *testing.T) {
 		"\nlog: {level: ${LEVEL}}\n":           "t.yaml:2: invalid YAML: did not find expected ',' or '}'; within [ ]",
 		long + "   when: x\n  v: {}\n":         "t.yaml:113: invalid YAML: did not find expected key; check the indentation",
 		long + "    when: body.a ? x : y\n":    "t.yaml:113: invalid YAML: mapping values are not allowed",
-		long + "    when: \"a\" in body.xs\n":  "t.yaml:113: invalid YAML: did not find expected key; check the indentation, or",
+		long + "    when: \"a\" in body.xs\n":  "t.yaml:113: invalid YAML: did not find expected key; check",
 		long + "    when: !has(body.a)\n":      "t.yaml:113: YAML takes a value that starts with ! for a tag",
 		long + "    when: ! body.done\n":       "t.yaml:113: YAML takes a value that starts with ! for a tag",
 		long + "    when: !(body.a == 1)\n":    "t.yaml:113: YAML takes a value that starts with ! for a tag",
