@@ -249,7 +249,7 @@ func parseCount(text, limit string) (int, error) {
 	if err != nil {
 		most = 1<<31 - 1
 	}
-	count, err := strconv.Atoi(strings.TrimSpace(text))
+	count, err := strconv.Atoi(strings.TrimSuffix(strings.TrimSpace(text), ".0"))
 	if err != nil || count < 1 || count > most {
 		return 0, fmt.Errorf("is not a whole number from 1 to %d", most)
 	}

@@ -76,6 +76,9 @@ func TestAFileThatCannotBeReadNamesTheCauseAndLine(t *testing.T) {
 	long := clean + strings.Repeat("  # filler\n", 100) + "  u:\n    stream: s\n"
 	for text, want := range map[string]string{
 		"# nothing\n":                          "t.yaml: the file is empty",
+		"```yaml\nlog:\n```":                   "t.yaml:1: invalid YAML: this line is a Markdown fence",
+		"// note\nlog: {}\n":                   "t.yaml:2: invalid YAML: a comment starts with #",
+		"store:\u00a0a\nlog: {}\n":             "t.yaml:2: invalid YAML: a colon on this line or the one above",
 		"- a":                                  "t.yaml:1: want keys such as streams and triggers, found a list",
 		"log:\n  level: info\n\tformat: x\n":   "t.yaml:3: invalid YAML: this line is indented with a tab",
 		"log:\n\u00a0 level: info":             "t.yaml:2: this line is indented with a non-breaking space",
@@ -133,6 +136,9 @@ func TestDurationsAndSizes(t *testing.T) {
 		if got := load(t, stream+text).Streams[0].MaxBodyBytes; got != want {
 			t.Errorf("%s: got %d, want %d", text, got, want)
 		}
+	}
+	if got := load(t, stream+"1MB\n    max_depth: 8.0").Streams[0].MaxDepth; got != 8 {
+		t.Errorf("8.0: got %d", got)
 	}
 	for _, text := range []string{"0", "2GB", "1.024", "1,024", "MB", "1TB"} {
 		if got := mistakes(t, stream+text); !strings.HasPrefix(got, "t.yaml:4: streams.s.max_body_size: ") {

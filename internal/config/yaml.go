@@ -86,11 +86,17 @@ func (l *loader) reportSyntax(text string, linesRead int, err error) {
 		number, _ = strconv.Atoi(parts[1])
 	}
 	number = min(max(number, 1), len(lines))
-	line := lines[number-1]
+	above, line := lines[max(number-2, 0)], lines[number-1]
 	const quoteIt = "put single quotes around the whole value"
 	switch indent := line[:len(line)-len(strings.TrimLeft(line, " \t"))]; {
 	case strings.Contains(indent, "\t"):
 		problem = "this line is indented with a tab; use spaces"
+	case strings.HasPrefix(line[len(indent):], "```"):
+		problem = "this line is a Markdown fence; remove it"
+	case strings.HasPrefix(line[len(indent):], "//"), strings.HasPrefix(strings.TrimSpace(above), "//"):
+		problem = "a comment starts with #, not //"
+	case strings.Contains(above+line, ":\u00a0"):
+		problem = "a colon on this line or the one above is followed by a non-breaking space; use an ordinary one"
 	case strings.HasPrefix(problem, "unknown anchor"): // which would show a password that starts with *
 		problem = "an alias has no anchor above it; if the * is part of a value, " + quoteIt
 	case strings.Contains(line, "${") && strings.Contains(problem, "expected ','"):

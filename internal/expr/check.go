@@ -84,6 +84,9 @@ func explainSyntax(problem *common.Error, source common.Source) string {
 		if ours := ourOperator[strings.ToLower(word)]; ours != "" {
 			return fmt.Sprintf("syntax error at %q; did you mean %q?", word, ours)
 		}
+		if r := runes[column]; r < ' ' || r > '~' {
+			return fmt.Sprintf(`syntax error at %#U; use plain quotes and spaces, and body["name"] for such a field`, r)
+		}
 	}
 	return strings.Replace(problem.Message, "Syntax error", "syntax error", 1)
 }

@@ -238,6 +238,8 @@ func TestMistakes(t *testing.T) {
 		`bdy.a == 1`:                    `column 1: unknown name "bdy"; did you mean "body"?`,
 		`amount > 1`:                    `unknown name "amount"; write body.amount for a field`,
 		`body.a.startswith("x")`:        `unknown function "startswith"; did you mean "startsWith"?`,
+		`key == “a”`:                    "column 8: syntax error at U+201C '“'; use plain quotes",
+		`body.größe == 1`:               `column 8: syntax error at U+00F6`,
 		`key == 5`:                      "column 5: string never equals int",
 		`key in [1]`:                    "string is never in list(int)",
 		`key > 5`:                       "> does not apply to (string, int)",
