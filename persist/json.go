@@ -14,7 +14,7 @@ func (e Event) MarshalJSON() ([]byte, error) {
 }
 
 // AppendJSON appends the event as a JSON object on one line, with no newline and no HTML escaping. The fields are id,
-// trigger, stream, message_id, key, time (UTC, in milliseconds) and data.
+// trigger, stream, message_id, key, time (UTC, in milliseconds), to (only if it is set) and data.
 //
 // Bytes that are not valid UTF-8 show as U+FFFD, and the field is then followed by one that holds the exact value,
 // such as key_base64. Data that is not JSON shows as null, followed by data_base64.
@@ -25,6 +25,9 @@ func (e Event) AppendJSON(to []byte) []byte {
 	to = appendText(append(to, ','), "message_id", []byte(e.MessageID))
 	to = appendText(append(to, ','), "key", e.Key)
 	to = appendTime(to, e.Time)
+	if e.To != "" {
+		to = appendText(append(to, ','), "to", []byte(e.To))
+	}
 	return append(appendData(to, e.Data), '}')
 }
 
@@ -35,7 +38,8 @@ func (d DeadLetter) MarshalJSON() ([]byte, error) {
 
 // AppendJSON appends the dead letter in the manner of [Event.AppendJSON]. The fields are id, stream, trigger, sink,
 // reason, time, message_id, key, headers (a list of objects with name and value) and body. The body is a string, or
-// null for a tombstone; if it is not valid UTF-8, body_base64 stands in its place.
+// null for a tombstone; if it is not valid UTF-8, body_base64 stands in its place. Last come partial and
+// retry, only if they are true.
 func (d DeadLetter) AppendJSON(to []byte) []byte {
 	to = appendID(to, d.ID)
 	to = appendText(append(to, ','), "stream", []byte(d.Stream))
@@ -61,6 +65,12 @@ func (d DeadLetter) AppendJSON(to []byte) []byte {
 		to = appendText(append(to, ','), "body", d.Body)
 	default:
 		to = appendBase64(to, "body", d.Body)
+	}
+	if d.Partial {
+		to = append(to, `,"partial":true`...)
+	}
+	if d.Retry {
+		to = append(to, `,"retry":true`...)
 	}
 	return append(to, '}')
 }

@@ -13,7 +13,7 @@ type load struct{ rows, bytes int }
 
 func loadOf(change Change) load {
 	// A change with no rows still takes a place, or a queue of them would have no bound.
-	l := load{rows: max(1, len(change.Events)+len(change.DeadLetters)+len(change.States))}
+	l := load{rows: max(1, len(change.Events)+len(change.DeadLetters)+len(change.States)+len(change.Resolved))}
 	for i := range change.States {
 		l.bytes += len(change.States[i].Data)
 	}
@@ -48,9 +48,11 @@ type member struct {
 	result   chan<- error // nil unless somebody waits; has room for the answer
 }
 
-type rowIndex struct{ event, deadLetter, state int }
+type rowIndex struct{ event, deadLetter, state, resolved int }
 
-func (g *group) end() rowIndex { return rowIndex{len(g.Events), len(g.DeadLetters), len(g.States)} }
+func (g *group) end() rowIndex {
+	return rowIndex{len(g.Events), len(g.DeadLetters), len(g.States), len(g.Resolved)}
+}
 
 // rowsOf returns the rows of a run of neighbouring members.
 func (g *group) rowsOf(members []member) Batch {
@@ -59,6 +61,7 @@ func (g *group) rowsOf(members []member) Batch {
 		Events:      g.Events[from.event:to.event:to.event],
 		DeadLetters: g.DeadLetters[from.deadLetter:to.deadLetter:to.deadLetter],
 		States:      g.States[from.state:to.state:to.state],
+		Resolved:    g.Resolved[from.resolved:to.resolved:to.resolved],
 	}
 }
 
@@ -141,6 +144,7 @@ func (q *queue) add(s submission) {
 	g.Events = append(g.Events, s.change.Events...)
 	g.DeadLetters = append(g.DeadLetters, s.change.DeadLetters...)
 	g.States = append(g.States, s.change.States...)
+	g.Resolved = append(g.Resolved, s.change.Resolved...)
 	g.members = append(g.members, member{from: from, to: g.end(), seq: s.change.Seq, result: s.result})
 	g.load = g.load.plus(s.load)
 	q.held = q.held.plus(s.load)

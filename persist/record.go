@@ -23,6 +23,8 @@ type Event struct {
 	Time time.Time
 	// Data is valid JSON, stored byte for byte.
 	Data json.RawMessage
+	// To is set on a sink's output, and names the one sink that it is for. Trigger then names the sink that it is from.
+	To string
 }
 
 // A DeadLetter is a message that was refused for good, kept whole with the reason.
@@ -40,8 +42,12 @@ type DeadLetter struct {
 	Reason string
 	// Time is when the message was refused. Stores keep it as they do an event's.
 	Time time.Time
+	// Partial marks a letter that does not hold a whole message or event, and so cannot be retried.
+	Partial bool
+	// Retry marks a letter that waits for another try. See [Retrier].
+	Retry bool
 
-	// The remaining fields are the message's own. A nil Body stays nil, and an empty one empty.
+	// The remaining fields are the message's own, or for a sink the event's. A nil Body stays nil, and an empty one empty.
 	MessageID   string
 	Key         []byte
 	Body        []byte

@@ -3,17 +3,21 @@ package persist
 import (
 	"context"
 	"errors"
+	"slices"
 	"strings"
 	"time"
 )
 
 // salvage stores what it can of one change that the store refused, with a dead letter in place of each row at fault.
 func (w *Writer) salvage(ctx context.Context, batch Batch, refusal error) error {
-	if states := (Batch{States: batch.States}); states.rows() > 0 {
-		if batch.States = nil; batch.rows() == 0 || errors.Is(refusal, ErrStateConflict) {
+	if rest := (Batch{States: batch.States, Resolved: batch.Resolved}); rest.rows() > 0 {
+		if batch.States, batch.Resolved = nil, nil; batch.rows() == 0 || errors.Is(refusal, ErrStateConflict) {
 			return refusal
 		}
-		// The state goes last, so that a crash in between repeats the work rather than loses it.
+		// The rest goes last, so that a crash in between repeats the work rather than loses it.
+		rest.Resolved = slices.DeleteFunc(slices.Clone(rest.Resolved), func(id ID) bool {
+			return slices.ContainsFunc(batch.DeadLetters, func(d DeadLetter) bool { return d.ID == id })
+		})
 		err := w.append(ctx, batch)
 		if errors.Is(err, ErrRefused) {
 			err = w.salvage(ctx, batch, err)
@@ -21,7 +25,7 @@ func (w *Writer) salvage(ctx context.Context, batch Batch, refusal error) error 
 		if err != nil {
 			return err
 		}
-		return w.append(ctx, states)
+		return w.append(ctx, rest)
 	}
 	if batch.rows() == 1 {
 		return w.replace(ctx, batch, refusal)
@@ -61,6 +65,7 @@ func (w *Writer) replace(ctx context.Context, batch Batch, refusal error) error 
 		ID: letter.ID, Stream: letter.Stream, Trigger: letter.Trigger, Sink: letter.Sink,
 		Reason:    excerpt(letter.Reason) + "; " + excerpt(refusal.Error()) + "; its content could not be kept",
 		Time:      time.Now(),
+		Partial:   true,
 		MessageID: excerpt(letter.MessageID),
 	}
 	letter.Reason += "; " + excerpt(refusal.Error())
@@ -84,6 +89,7 @@ func letterFor(e Event) DeadLetter {
 	return DeadLetter{
 		ID: e.ID, Stream: e.Stream, Trigger: e.Trigger,
 		Reason:    "the fired event could not be stored",
+		Partial:   true,
 		Time:      time.Now(),
 		MessageID: e.MessageID, Key: e.Key, Body: e.Data,
 	}

@@ -17,6 +17,9 @@ type Store interface {
 	Cursors
 	Pruner
 	StateReader
+	Feeds
+	Retrier
+	Transactor
 	producer.Checkpoints
 
 	// Ping reports whether the store can be reached.
@@ -49,9 +52,13 @@ type Batch struct {
 	DeadLetters []DeadLetter
 	// States are in order of number for each trigger.
 	States []StateSegment
+	// Resolved lists dead letters to delete. That comes first, so the batch may hold new ones with the same IDs.
+	Resolved []ID
 }
 
-func (b Batch) rows() int { return len(b.Events) + len(b.DeadLetters) + len(b.States) }
+func (b Batch) rows() int {
+	return len(b.Events) + len(b.DeadLetters) + len(b.States) + len(b.Resolved)
+}
 
 // A Reader lists what is stored, oldest first. A row never becomes visible before one with a lower cursor, so a
 // reader that resumes after the last cursor it saw misses nothing. A page may be cut short to bound its size in
@@ -73,16 +80,21 @@ type Query struct {
 	Limit int
 	// Stream and Trigger, if set, select the rows with that name.
 	Stream, Trigger string
+	// Sink, if set, selects the dead letters of that sink, and Retry those that wait for another try. Events ignores both.
+	Sink  string
+	Retry bool
 }
 
 // Cursors records how far each named reader of the events has come. Retention keeps every event past any of them.
 type Cursors interface {
 	// LoadCursor returns the reader's position, or zero if it has none.
 	LoadCursor(ctx context.Context, reader string) (Cursor, error)
-	// SaveCursor records that the reader is done with all events up to and including at.
+	// SaveCursor records that the reader is done with all events up to and including at. It never moves a cursor back.
 	SaveCursor(ctx context.Context, reader string, at Cursor) error
 	// DeleteCursor forgets a reader, so that it no longer holds back retention.
 	DeleteCursor(ctx context.Context, reader string) error
+	// ListCursors returns every reader's position.
+	ListCursors(ctx context.Context) (map[string]Cursor, error)
 }
 
 // A Pruner deletes old events.

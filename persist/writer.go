@@ -21,6 +21,7 @@ type Change struct {
 	Events      []Event
 	DeadLetters []DeadLetter
 	States      []StateSegment
+	Resolved    []ID
 	// Seq is confirmed once the rows are durable, or else failed. It may be zero.
 	Seq subscriber.Seq
 }

@@ -28,8 +28,8 @@ import (
 	"github.com/triggerd/triggerd/triggers/silence"
 )
 
-// Time passes in ticks. Messages, crashes and restarts come on whole seconds, and the kinds' durations are chosen so that
-// no timer falls on one, where the order would be a matter of chance.
+// Time passes in ticks. Messages, crashes and restarts come on whole seconds, and the kinds' durations are chosen so
+// that no timer falls on one, where the order would be a matter of chance.
 const (
 	tick           = 100 * time.Millisecond
 	ticksPerSecond = 10

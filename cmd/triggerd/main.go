@@ -4,8 +4,7 @@ package main
 import (
 	"os"
 
-	"github.com/triggerd/triggerd/internal/brokers"
-	"github.com/triggerd/triggerd/internal/cli"
+	"github.com/triggerd/triggerd/daemon"
 )
 
-func main() { os.Exit(cli.Main(brokers.Kinds())) }
+func main() { os.Exit(daemon.Main(daemon.Options{})) }

@@ -26,6 +26,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/brokers"
 	"github.com/triggerd/triggerd/internal/config"
+	"github.com/triggerd/triggerd/internal/sinks"
 	"github.com/triggerd/triggerd/internal/testserver/kafkatest"
 	"github.com/triggerd/triggerd/producer"
 )
@@ -193,7 +194,7 @@ func TestThePageHasEveryKeyAndItsDefault(t *testing.T) {
 		}
 	}
 	declared := map[string]string{}
-	for _, key := range config.Keys(brokers.Kinds()) {
+	for _, key := range config.Keys(config.Options{Kinds: brokers.Kinds(), SinkKinds: sinks.Kinds()}) {
 		if declared[key.Path] = key.Default; key.Required {
 			declared[key.Path] = "required"
 		}

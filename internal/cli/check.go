@@ -66,6 +66,9 @@ func checkReport(path string, c *config.Config) []byte {
 			}
 		}
 	}
+	for _, name := range names[""] {
+		row("-", name, "runs by the clock")
+	}
 	_ = table.Flush()
 	fmt.Fprintf(&report, "\n%s is valid: %s, %s, %d routed\n",
 		path, plural(len(c.Streams), "stream"), plural(len(c.Triggers), "trigger"), routed)

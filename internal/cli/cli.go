@@ -24,7 +24,7 @@ const (
 
 // Main runs the command that the process was called with, and returns its exit code. The first SIGINT or SIGTERM asks
 // the command to finish, and the second ends the process.
-func Main(kinds []config.Kind) int {
+func Main(kinds []config.Kind, sinkKinds []config.SinkKind) int {
 	ctx, finish := context.WithCancel(context.Background())
 	defer finish()
 	signals := make(chan os.Signal, 2)
@@ -39,7 +39,8 @@ func Main(kinds []config.Kind) int {
 			os.Exit(exitFailure)
 		}
 	}()
-	return execute(ctx, os.Args[1:], config.Options{Kinds: kinds, Environ: os.Environ()}, os.Stdout, os.Stderr)
+	loading := config.Options{Kinds: kinds, SinkKinds: sinkKinds, Environ: os.Environ()}
+	return execute(ctx, os.Args[1:], loading, os.Stdout, os.Stderr)
 }
 
 type app struct {

@@ -52,7 +52,7 @@ func (l *listing[Row]) command(a *app, name, summary string) *cobra.Command {
 		RunE: atRunTime(func(command *cobra.Command) error {
 			err := l.print(command.Context(), a)
 			if l.follow && command.Context().Err() != nil {
-				return nil
+				err = nil // a signal is how following ends
 			}
 			return err
 		}),

@@ -33,6 +33,8 @@ import (
 type Options struct {
 	// Kinds are the brokers that a stream may name.
 	Kinds []Kind
+	// SinkKinds are the destinations that a sink may name.
+	SinkKinds []SinkKind
 	// Environ is the environment, in the form of os.Environ.
 	Environ []string
 }
@@ -65,6 +67,8 @@ type Environment struct {
 	Logger       *slog.Logger
 	Checkpoints  producer.Checkpoints
 	MaxBodyBytes int
+	// Retention is how long the store recognises a copy of an event, or zero for ever.
+	Retention time.Duration
 }
 
 // Config is a valid configuration.
@@ -78,9 +82,12 @@ type Config struct {
 	Cluster         Cluster
 	ShutdownTimeout time.Duration
 	DrainTimeout    time.Duration
-	// Streams and Triggers are in the file's order.
+	// Dir is the folder of the file.
+	Dir string
+	// Streams, Triggers and Sinks are in the file's order.
 	Streams  []Stream
 	Triggers []Trigger
+	Sinks    []Sink
 }
 
 // A Stream is a broker and how to read its messages.
@@ -100,6 +107,8 @@ type Trigger struct {
 	Name    string
 	Stream  string
 	Trigger triggers.Trigger
+	// Clock stands in place of Stream and Trigger for a trigger that watches none.
+	Clock triggers.Timed
 }
 
 // Load reads and checks a configuration, and connects to nothing. Its error is [Mistakes].
@@ -120,7 +129,8 @@ func Load(path string, options Options) (*Config, error) {
 	}
 	l.checkListen(root, c.HTTP.Listen)
 	c.Streams = l.streams(file.Streams)
-	c.Triggers = l.triggers(file.Triggers, c.Streams)
+	c.Dir, c.Sinks = l.absolute("."), l.sinks(file.Sinks)
+	c.Triggers = l.triggers(file.Triggers, c.Streams, c.Sinks)
 	if err := l.result(); err != nil {
 		return nil, err
 	}

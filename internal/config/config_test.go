@@ -97,6 +97,7 @@ func TestDefaults(t *testing.T) {
 	t.Chdir(filepath.Dir(path))
 	got, err := config.Load("t.yaml", options())
 	want := &config.Config{
+		Dir:   filepath.Dir(path),
 		Store: filepath.Join(filepath.Dir(path), "triggerd.db"), Retention: 7 * 24 * time.Hour,
 		HTTP: config.HTTP{Listen: "127.0.0.1:7450"}, Log: config.Log{Level: slog.LevelInfo, Format: "auto"},
 		Cluster: config.Cluster{Lease: 30 * time.Second}, ShutdownTimeout: 30 * time.Second, DrainTimeout: 30 * time.Second,
@@ -144,6 +145,7 @@ triggers:
 	}
 	got.Streams[0].Identity = nil
 	want := &config.Config{
+		Dir:   filepath.Dir(path),
 		Store: "postgresql://u:p@db/x", HTTP: config.HTTP{Listen: "127.0.0.1:7450", ListenSet: true},
 		Log: config.Log{Level: slog.LevelDebug, Format: "json"}, Cluster: config.Cluster{Lease: time.Minute},
 		ShutdownTimeout: 5 * time.Second, DrainTimeout: 2 * time.Hour,
@@ -179,7 +181,7 @@ func TestEveryMistakeIsReportedOnceAndInOrder(t *testing.T) {
         bdy.b == 2
     emit: body.a.uper()
   d: {}
-  e f: {stream: orders, when: , to: [ops]}
+  e f: {stream: orders, when: , emti: x}
 streams:
   orders:
     queue:
@@ -196,7 +198,7 @@ streams:
   both: {queue: {}, topic: {hosts: "${HOSTS}"}}
 http: {listen: 7450}
 store: mysql://db
-sinks: {}
+snks: {}
 log: debug
 `, "TRIGGERD_STREAMS__ORDERS__QUEUE__LABLE=x")
 	want := `t.yaml:2: triggers.a.stream: "ordrs" names no stream; did you mean "orders"?
@@ -211,7 +213,7 @@ t.yaml:13: triggers.d.emit: column 12: unknown function "uper"
 t.yaml:14: "d" is given twice; the first is on line 8
 t.yaml:15: triggers: "e f" is not a valid name: use up to 128 letters, digits, dots, hyphens and underscores,` +
 		` and start with a letter or digit
-t.yaml:15: triggers.e f: unknown key "to"; want stream, when or emit
+t.yaml:15: triggers.e f: unknown key "emti"; did you mean "emit"?
 t.yaml:15: triggers.e f.when: is empty; fill it in or leave it out
 t.yaml:19: streams.orders.queue: unknown key "host"; did you mean "hosts"?
 t.yaml:20: streams.orders.queue.wait: "30" needs a unit: ms, s, m, h or d
@@ -223,12 +225,11 @@ t.yaml:27: streams.none.max_depth: "0" is not a whole number from 1 to 10000
 t.yaml:27: streams.none: needs a broker: queue or topic
 t.yaml:28: streams.typo: unknown key "qeue"; did you mean "queue"?
 t.yaml:29: streams.both.queue: "hosts" is required
-t.yaml:29: streams.both: has both queue and topic; a stream reads one broker
+t.yaml:29: streams.both: has both queue and topic; give one broker
 t.yaml:29: streams.both.topic.hosts: the environment variable HOSTS is not set
 t.yaml:30: http.listen: "7450" is not a host and port, such as 127.0.0.1:7450
 t.yaml:31: store: want the path of a SQLite file, or a URL that starts with postgres:// or postgresql://
-t.yaml:32: unknown key "sinks"; want store, retention, http, log, cluster, shutdown_timeout, drain_timeout,` +
-		` streams or triggers
+t.yaml:32: unknown key "snks"; did you mean "sinks"?
 t.yaml:33: log: want keys and values, found a single value
 TRIGGERD_STREAMS__ORDERS__QUEUE__LABLE: streams.orders.queue: unknown key "lable"; did you mean "label"?`
 	if diff := cmp.Diff(strings.Split(want, "\n"), strings.Split(got, "\n")); diff != "" {

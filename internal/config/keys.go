@@ -11,7 +11,7 @@ import (
 
 // A Key describes one key of the configuration, for documentation and schemas.
 type Key struct {
-	// Path is dotted, with NAME for the name of a stream or trigger.
+	// Path is dotted, with NAME for the name of a stream, trigger or sink.
 	Path        string
 	Description string
 	Default     string
@@ -21,12 +21,18 @@ type Key struct {
 }
 
 // Keys lists every key, each section before the keys within it.
-func Keys(kinds []Kind) []Key {
+func Keys(options Options) []Key {
 	keys := keysBelow("", reflect.TypeFor[fileSettings]())
 	keys = append(keys, keysBelow("streams.NAME", reflect.TypeFor[streamSettings]())...)
-	for _, kind := range kinds {
+	for _, kind := range options.Kinds {
 		section := "streams.NAME." + kind.Name
 		keys = append(keys, Key{Path: section, Description: "Makes this a " + kind.Name + " stream."})
+		keys = append(keys, keysBelow(section, reflect.TypeOf(kind.New()))...)
+	}
+	keys = append(keys, keysBelow("sinks.NAME", reflect.TypeFor[sinkSettings]())...)
+	for _, kind := range options.SinkKinds {
+		section := "sinks.NAME." + kind.Name
+		keys = append(keys, Key{Path: section, Description: "Makes this a " + kind.Name + " sink."})
 		keys = append(keys, keysBelow(section, reflect.TypeOf(kind.New()))...)
 	}
 	return append(keys, keysBelow("triggers.NAME", reflect.TypeFor[triggerSettings]())...)

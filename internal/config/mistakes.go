@@ -59,9 +59,10 @@ func (e *KeyError) Unwrap() error { return e.Err }
 
 // A loader holds the state of one load.
 type loader struct {
-	path    string
-	kinds   []Kind
-	environ map[string]string
+	path      string
+	kinds     []Kind
+	sinkKinds []SinkKind
+	environ   map[string]string
 
 	mistakes Mistakes
 	mistaken map[string]bool   // the keys whose values could not be read, and the sections above them
@@ -70,7 +71,7 @@ type loader struct {
 
 func newLoader(path string, options Options) *loader {
 	l := &loader{
-		path: path, kinds: options.Kinds,
+		path: path, kinds: options.Kinds, sinkKinds: options.SinkKinds,
 		environ: map[string]string{}, mistaken: map[string]bool{}, hidden: map[string]string{},
 	}
 	for _, pair := range options.Environ {

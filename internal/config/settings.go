@@ -21,6 +21,7 @@ type fileSettings struct {
 	DrainTimeout    time.Duration `key:"drain_timeout" default:"30s" doc:"How long --drain bears a broker or store that is away."`
 	Streams         named         `key:"streams" doc:"The streams, by name."`
 	Triggers        named         `key:"triggers" doc:"The triggers, by name."`
+	Sinks           named         `key:"sinks" doc:"The sinks, by name."`
 }
 
 // HTTP configures the HTTP server.

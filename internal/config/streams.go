@@ -36,7 +36,14 @@ func (l *loader) streams(section named) []Stream {
 			stream.Identity, err = match.Identity(settings.ID, settings.Format)
 			l.reportExpression(e.value.find("id"), dotted(key, "id"), err)
 		}
-		l.chooseBroker(e.value, key, kindNames, &stream)
+		l.chooseKind(e.value, key, kindNames, "broker", func(kind int, n *node, section string) {
+			stream.Kind, stream.Broker = kindNames[kind], l.kinds[kind].New()
+			l.decodeSection(n, section, stream.Broker)
+			_, err := stream.Broker.Opener(Environment{
+				Stream: stream.Name, Logger: slog.New(slog.DiscardHandler), MaxBodyBytes: stream.MaxBodyBytes,
+			})
+			l.reportKeyErrors(n, section, err)
+		})
 		if claimer, ok := stream.Broker.(Claimer); ok && !l.mistaken[dotted(key, stream.Kind)] {
 			for _, claim := range claimer.Claims() {
 				if other, taken := claimants[claim]; taken && other != e.key {
@@ -51,29 +58,28 @@ func (l *loader) streams(section named) []Stream {
 	return streams
 }
 
-func (l *loader) chooseBroker(n *node, key string, kindNames []string, stream *Stream) {
+// chooseKind finds the one key of a stream or sink that names its kind, and calls build with it.
+func (l *loader) chooseKind(n *node, key string, kinds []string, noun string, build func(int, *node, string)) {
+	chosen := ""
 	for _, e := range n.entries {
-		i := slices.Index(kindNames, e.key)
+		i := slices.Index(kinds, e.key)
 		if i < 0 {
 			continue
 		}
-		if stream.Broker != nil {
-			l.report(e.place, key, "has both %s and %s; a stream reads one broker", stream.Kind, e.key)
+		if chosen != "" {
+			l.report(e.place, key, "has both %s and %s; give one %s", chosen, e.key, noun)
 		}
-		stream.Kind, stream.Broker = e.key, l.kinds[i].New()
-		l.decodeSection(e.value, dotted(key, e.key), stream.Broker)
-		l.checkBroker(e.value, dotted(key, e.key), stream)
+		chosen = e.key
+		build(i, e.value, dotted(key, e.key))
 	}
-	misspelt := slices.ContainsFunc(kindNames, func(kind string) bool { return l.mistaken[dotted(key, kind)] })
-	if stream.Broker == nil && !misspelt && (n.kind == mapping || n.kind == null) {
-		l.report(n.place, key, "needs a broker: %s", alternatives(kindNames))
+	misspelt := slices.ContainsFunc(kinds, func(kind string) bool { return l.mistaken[dotted(key, kind)] })
+	if chosen == "" && !misspelt && (n.kind == mapping || n.kind == null) {
+		l.report(n.place, key, "needs a %s: %s", noun, alternatives(kinds))
 	}
 }
 
-func (l *loader) checkBroker(n *node, section string, stream *Stream) {
-	_, err := stream.Broker.Opener(Environment{
-		Stream: stream.Name, Logger: slog.New(slog.DiscardHandler), MaxBodyBytes: stream.MaxBodyBytes,
-	})
+// reportKeyErrors reports what a broker or destination found wrong with its section.
+func (l *loader) reportKeyErrors(n *node, section string, err error) {
 	for _, err := range leaves(err) {
 		at, key := n.place, section
 		if keyed, ok := errors.AsType[*KeyError](err); ok {

@@ -2,44 +2,96 @@ package config
 
 import (
 	"errors"
+	"reflect"
 	"runtime"
+	"slices"
+	"strings"
 	"sync"
 
 	"github.com/triggerd/triggerd/internal/expr"
 	"github.com/triggerd/triggerd/triggers"
-	"github.com/triggerd/triggerd/triggers/match"
 )
 
 type triggerSettings struct {
-	Stream string `key:"stream,required" doc:"The stream to watch."`
-	When   string `key:"when,nonempty" doc:"The condition. Without it every message matches."`
-	Emit   string `key:"emit,nonempty" doc:"An expression for the event's data. Without it the data is the body."`
+	Stream string   `key:"stream,nonempty" doc:"The stream to watch. Every trigger but a schedule needs one."`
+	When   string   `key:"when,nonempty" doc:"The condition. Without it every message matches."`
+	Emit   string   `key:"emit,nonempty" doc:"An expression for the event's data. Without it the data is the body."`
+	To     []string `key:"to,commas" doc:"The sinks that get the events. Without it they are only stored."`
+
+	Silence   *silenceSettings   `key:"silence" doc:"Fires when a key stops sending."`
+	Heartbeat *heartbeatSettings `key:"heartbeat" doc:"Fires regularly while a key's session is open."`
+	Debounce  *debounceSettings  `key:"debounce" doc:"Fires with the last message of a burst."`
+	Cooldown  *cooldownSettings  `key:"cooldown" doc:"Fires with the first message of a burst."`
+	Batch     *batchSettings     `key:"batch" doc:"Fires with all the messages of a burst."`
+	Schedule  *scheduleSettings  `key:"schedule" doc:"Fires by the clock."`
 }
 
-// build returns the trigger, or a [KeyError] for each expression that is wrong for the stream's format.
-func (s triggerSettings) build(format triggers.Format) (triggers.Trigger, []*KeyError) {
-	trigger, err := match.New(match.Config{When: s.When, Emit: s.Emit})
+// kinds returns the kinds that are set, and their keys.
+func (s *triggerSettings) kinds() (keys []string, kinds []triggerKind) {
+	fields := reflect.ValueOf(s).Elem()
+	for _, d := range declarationsOf(fields.Type()) {
+		if field := fields.Field(d.field); field.Kind() == reflect.Pointer && !field.IsNil() {
+			keys, kinds = append(keys, d.name), append(kinds, field.Interface().(triggerKind))
+		}
+	}
+	return keys, kinds
+}
+
+// build fills in the trigger, or returns what is wrong with it for its stream's format.
+func (s *triggerSettings) build(format triggers.Format, into *Trigger) (mistakes []*KeyError) {
+	section, kind := "", triggerKind(matchSettings{})
+	if keys, kinds := s.kinds(); len(kinds) > 0 {
+		section, kind = keys[0], kinds[0]
+	}
+	err := kind.build(s.When, s.Emit, into)
 	if err == nil && format == triggers.JSON {
-		return trigger, nil
+		return nil
 	}
-	var mistakes []*KeyError
-	check := func(key, source string, role expr.Role) {
-		if source == "" {
-			return
+
+	expressions := kind.expressions()
+	for i := range expressions {
+		expressions[i].key = dotted(section, expressions[i].key)
+	}
+	expressions = append(expressions,
+		expression{"when", s.When, expr.AsCondition}, expression{"emit", s.Emit, expr.AsValue})
+	for _, e := range expressions {
+		if err := e.check(format); err != nil {
+			mistakes = append(mistakes, &KeyError{e.key, err})
 		}
-		if err := expr.Check(source, role, expr.Format(format)); err != nil {
-			mistakes = append(mistakes, &KeyError{key, err})
+	}
+	for _, err := range leaves(err) {
+		key, message, _ := strings.Cut(err.Error(), ": ")
+		if key != "when" && key != "emit" {
+			key = dotted(section, key)
+		}
+		if !slices.ContainsFunc(mistakes, func(m *KeyError) bool { return m.Key == key }) {
+			mistakes = append(mistakes, &KeyError{key, errors.New(message)})
 		}
 	}
-	check("when", s.When, expr.AsCondition)
-	check("emit", s.Emit, expr.AsValue)
-	if err != nil && len(mistakes) == 0 {
-		mistakes = append(mistakes, &KeyError{"when", err})
-	}
-	return trigger, mistakes
+	return mistakes
 }
 
-func (l *loader) triggers(section named, streams []Stream) []Trigger {
+func (e expression) check(format triggers.Format) error {
+	if e.source == "" {
+		return nil
+	}
+	return expr.Check(e.source, e.role, expr.Format(format))
+}
+
+// checkShape reports a trigger with too many kinds, or with a stream where it should have none, or the reverse.
+func (l *loader) checkShape(n *node, key string, s *triggerSettings) {
+	if kinds, _ := s.kinds(); len(kinds) > 1 {
+		l.report(n.placeOf(kinds[1]), key, "has both %s and %s; a trigger is of one kind", kinds[0], kinds[1])
+	}
+	switch explained := l.mistaken[dotted(key, "stream")] || l.mistaken[dotted(key, "schedule")]; {
+	case s.Schedule != nil && s.Stream != "":
+		l.report(n.placeOf("stream"), dotted(key, "stream"), "a schedule watches no stream")
+	case s.Schedule == nil && s.Stream == "" && !explained && (n.kind == mapping || n.kind == null):
+		l.report(n.place, key, `"stream" is required`)
+	}
+}
+
+func (l *loader) triggers(section named, streams []Stream, sinks []Sink) []Trigger {
 	formats := map[string]triggers.Format{}
 	var streamNames []string
 	for _, stream := range streams {
@@ -49,6 +101,13 @@ func (l *loader) triggers(section named, streams []Stream) []Trigger {
 	for i, e := range section.entries {
 		key := dotted("triggers", e.key)
 		l.decodeSection(e.value, key, &settings[i])
+		l.checkShape(e.value, key, &settings[i])
+		l.checkSinkNames(e.value.placeOf("to"), dotted(key, "to"), settings[i].To, sinks)
+		for j := range sinks {
+			if slices.Contains(settings[i].To, sinks[j].Name) {
+				sinks[j].Target.Triggers = append(sinks[j].Target.Triggers, e.key)
+			}
+		}
 		name, n := settings[i].Stream, e.value.find("stream")
 		// With no streams at all for a reason already given, every trigger would repeat it.
 		if _, known := formats[name]; !known && name != "" && (len(streams) > 0 || !l.mistaken["streams"]) {
@@ -64,7 +123,7 @@ func (l *loader) triggers(section named, streams []Stream) []Trigger {
 		workers.Go(func() {
 			for i := first; i < len(settings); i += count {
 				built[i] = Trigger{Name: section.entries[i].key, Stream: settings[i].Stream}
-				built[i].Trigger, mistakes[i] = settings[i].build(formats[settings[i].Stream])
+				mistakes[i] = settings[i].build(formats[settings[i].Stream], &built[i])
 			}
 		})
 	}
@@ -72,7 +131,12 @@ func (l *loader) triggers(section named, streams []Stream) []Trigger {
 
 	for i, e := range section.entries {
 		for _, mistake := range mistakes[i] {
-			l.reportExpression(e.value.find(mistake.Key), "triggers."+e.key+"."+mistake.Key, mistake.Err)
+			key := "triggers." + e.key + "." + mistake.Key
+			if n := e.value.find(strings.Split(mistake.Key, ".")...); n != nil && !l.mistaken[key] {
+				l.reportExpression(n, key, mistake.Err)
+			} else if !l.mistaken[key] {
+				l.report(e.value.placeOf(mistake.Key), key, "%s", l.redacted(mistake.Err))
+			}
 		}
 	}
 	return built

@@ -98,3 +98,20 @@ func (s *size) UnmarshalText(text []byte) error {
 	*s = size(bytes)
 	return nil
 }
+
+// rate is a number of times each second.
+type rate float64
+
+func (r *rate) UnmarshalText(text []byte) error {
+	count, per, _ := strings.Cut(string(text), "/")
+	if per = strings.TrimSpace(per); !quantity.MatchString(per) {
+		per = "1" + per
+	}
+	amount, countErr := strconv.ParseFloat(strings.TrimSpace(count), 64)
+	period, periodErr := parseDuration(per)
+	if countErr != nil || periodErr != nil || !(amount > 0) || math.IsInf(amount, 0) {
+		return errors.New("is not a rate, such as 10/s, 500/h or 3/10m")
+	}
+	*r = rate(amount / period.Seconds())
+	return nil
+}

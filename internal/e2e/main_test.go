@@ -5,9 +5,8 @@ import (
 	"os"
 	"testing"
 
-	// The binary is built from these. Importing them keeps go test from reusing a result after they change.
-	_ "github.com/triggerd/triggerd/internal/brokers"
-	_ "github.com/triggerd/triggerd/internal/cli"
+	// The binary is built from this. Importing it keeps go test from reusing a result after it changes.
+	_ "github.com/triggerd/triggerd/daemon"
 	"github.com/triggerd/triggerd/internal/testserver/daemontest"
 	"github.com/triggerd/triggerd/internal/testserver/pgtest"
 )

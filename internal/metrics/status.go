@@ -8,6 +8,8 @@ import (
 
 var (
 	storeUp          = prometheus.NewDesc("triggerd_store_up", "Whether the store is taking writes.", nil, nil)
+	stateKeys        = prometheus.NewDesc("triggerd_state_keys", "Keys that have state, over all triggers.", nil, nil)
+	stateFullest     = prometheus.NewDesc("triggerd_state_fullest_ratio", "Use of the nearest key limit.", nil, nil)
 	streamUp         = streamGauge("triggerd_stream_up", "Whether the stream is being read.")
 	outstanding      = streamGauge("triggerd_outstanding_messages", "Messages read and not yet acknowledged.")
 	outstandingBytes = streamGauge("triggerd_outstanding_bytes", "Size of the outstanding messages.")
@@ -31,6 +33,12 @@ func (c statusCollector) Collect(out chan<- prometheus.Metric) {
 	}
 	status := c()
 	gauge(storeUp, up(status.StoreErr))
+	var keys, fullest float64
+	for _, s := range status.States {
+		keys, fullest = keys+float64(s.Keys), max(fullest, float64(s.Keys)/float64(s.MaxKeys))
+	}
+	gauge(stateKeys, keys)
+	gauge(stateFullest, fullest)
 	for _, s := range status.Streams {
 		gauge(streamUp, up(s.Err), s.Name)
 		gauge(outstanding, float64(s.Outstanding), s.Name)

@@ -121,6 +121,7 @@ func (s *Service) newRunner(store persist.Store, abort context.CancelCauseFunc) 
 	return triggers.NewRunner(triggers.Config{
 		Store:   store,
 		Streams: streams,
+		Clocks:  s.clocks(),
 		Broker:  broker.Options{OnPoll: s.metrics.OnPoll, OnAdvance: s.onAdvance},
 		OnCommit: func(commit persist.Commit) {
 			if err := s.onCommit(commit); err != nil {
@@ -138,7 +139,7 @@ func (s *Service) streams(checkpoints producer.Checkpoints) (map[string]triggers
 	for _, stream := range s.config.Streams {
 		open, err := stream.Broker.Opener(config.Environment{
 			Stream: stream.Name, Logger: s.log.With("stream", stream.Name),
-			Checkpoints: checkpoints, MaxBodyBytes: stream.MaxBodyBytes,
+			Checkpoints: checkpoints, MaxBodyBytes: stream.MaxBodyBytes, Retention: s.config.Retention,
 		})
 		if err != nil {
 			return nil, fmt.Errorf("stream %q: %w", stream.Name, err)
@@ -150,9 +151,21 @@ func (s *Service) streams(checkpoints producer.Checkpoints) (map[string]triggers
 		}
 	}
 	for _, trigger := range s.config.Triggers {
-		streams[trigger.Stream].Triggers[trigger.Name] = trigger.Trigger
+		if trigger.Clock == nil {
+			streams[trigger.Stream].Triggers[trigger.Name] = trigger.Trigger
+		}
 	}
 	return streams, nil
+}
+
+func (s *Service) clocks() map[string]triggers.Timed {
+	clocks := map[string]triggers.Timed{}
+	for _, trigger := range s.config.Triggers {
+		if trigger.Clock != nil {
+			clocks[trigger.Name] = trigger.Clock
+		}
+	}
+	return clocks
 }
 
 func (s *Service) onAdvance(stream string, batch []producer.Settled, took time.Duration, err error) {

@@ -16,7 +16,7 @@ const MaxRowBytes = 256 << 20
 func Check(batch persist.Batch) error {
 	for i := range batch.Events {
 		e := &batch.Events[i]
-		if err := checkRow(len(e.MessageID)+len(e.Key)+len(e.Data), e.Stream, e.Trigger); err != nil {
+		if err := checkRow(len(e.MessageID)+len(e.Key)+len(e.Data), e.Stream, e.Trigger, e.To); err != nil {
 			return err
 		}
 	}

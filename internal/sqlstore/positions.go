@@ -19,14 +19,33 @@ func (s Store) LoadCursor(ctx context.Context, reader string) (persist.Cursor, e
 // SaveCursor records that the reader is done with all events up to and including at.
 func (s Store) SaveCursor(ctx context.Context, reader string, at persist.Cursor) error {
 	_, err := s.db.exec(ctx, `INSERT INTO triggerd_readers (name, cursor) VALUES ($1, $2)
-		ON CONFLICT (name) DO UPDATE SET cursor = excluded.cursor`, keyFor(reader), int64(at))
+		ON CONFLICT (name) DO UPDATE SET cursor = excluded.cursor WHERE triggerd_readers.cursor < excluded.cursor`,
+		keyFor(reader), int64(at))
 	return Describe("save a cursor", err)
 }
 
 // DeleteCursor forgets a reader.
 func (s Store) DeleteCursor(ctx context.Context, reader string) error {
-	_, err := s.db.exec(ctx, `DELETE FROM triggerd_readers WHERE name = $1`, keyFor(reader))
+	err := s.db.Transact(ctx, func(tx *sql.Tx) error {
+		_, err := tx.ExecContext(ctx, `DELETE FROM triggerd_readers WHERE name = $1`, keyFor(reader))
+		if err == nil {
+			_, err = tx.ExecContext(ctx, `DELETE FROM triggerd_handled WHERE reader = $1`, keyFor(reader))
+		}
+		return err
+	})
 	return Describe("delete a cursor", err)
+}
+
+// ListCursors returns every reader's position. A name that is very long, or is not text, shows as its digest.
+func (s Store) ListCursors(ctx context.Context) (map[string]persist.Cursor, error) {
+	cursors := map[string]persist.Cursor{}
+	_, err := Collect(ctx, s.db.Reads, func(rows *sql.Rows, name *string) error {
+		var at persist.Cursor
+		err := rows.Scan(name, &at)
+		cursors[*name] = at
+		return err
+	}, `SELECT name, cursor FROM triggerd_readers`)
+	return cursors, Describe("list cursors", err)
 }
 
 // LoadCheckpoint returns what was last saved under name, or nil if nothing was.

@@ -3,6 +3,8 @@ package sqlstore
 import (
 	"context"
 	"fmt"
+	"slices"
+	"strings"
 
 	"github.com/triggerd/triggerd/persist"
 )
@@ -15,36 +17,70 @@ const (
 
 // Events returns one page of events, oldest first.
 func (s Store) Events(ctx context.Context, q persist.Query) ([]persist.Event, error) {
-	events, err := readPage(ctx, s.db.Reads, Events, q)
+	events, err := readPage(ctx, s.db.Reads, Events, filterFor(q), q.After, q.Limit)
 	return events, Describe("read events", err)
 }
 
 // DeadLetters returns one page of dead letters, oldest first.
 func (s Store) DeadLetters(ctx context.Context, q persist.Query) ([]persist.DeadLetter, error) {
-	letters, err := readPage(ctx, s.db.Reads, DeadLetters, q)
+	f := filterFor(q)
+	if f.named("sink", q.Sink); q.Retry {
+		f.and("retry = 1")
+	}
+	letters, err := readPage(ctx, s.db.Reads, DeadLetters, f, q.After, q.Limit)
 	return letters, Describe("read dead letters", err)
 }
 
-// readPage measures a page before it fetches it, so that large rows which would not fit never leave the database.
-func readPage[R any](ctx context.Context, db Querier, t Table[R], q persist.Query) ([]R, error) {
-	if !isText(q.Stream) || !isText(q.Trigger) {
-		return nil, nil // no row has such a name
-	}
-	const selected = `($1 = '' OR stream = $1) AND ($2 = '' OR trigger_name = $2)`
-	measure := fmt.Sprintf(`
-		SELECT count(*), coalesce(min(cursor), 0), coalesce(max(cursor), 0), coalesce(sum(size), 0)
-		FROM (SELECT cursor, %s AS size FROM %s WHERE %s AND cursor > $3 ORDER BY cursor LIMIT $4) AS page`,
-		t.size, t.Name, selected)
-	fetch := fmt.Sprintf(`SELECT %s FROM %s WHERE %s AND cursor BETWEEN $3 AND $4 ORDER BY cursor`,
-		t.Columns, t.Name, selected)
+// A filter is a condition and its arguments.
+type filter struct {
+	sql  string
+	args []any
+}
 
-	limit := int64(q.Limit)
+func everything() filter { return filter{sql: "1 = 1"} }
+
+func filterFor(q persist.Query) filter {
+	f := everything()
+	f.named("stream", q.Stream)
+	f.named("trigger_name", q.Trigger)
+	return f
+}
+
+// and adds a condition, in which each $? stands for the next argument. Copies of the filter are not affected.
+func (f *filter) and(condition string, args ...any) {
+	f.sql += " AND " + condition
+	for _, arg := range args {
+		f.bind(arg)
+	}
+}
+
+func (f *filter) bind(arg any) {
+	f.args = append(slices.Clip(f.args), arg)
+	f.sql = strings.Replace(f.sql, "$?", fmt.Sprint("$", len(f.args)), 1)
+}
+
+func (f *filter) named(column, name string) {
+	switch {
+	case !isText(name):
+		f.and("1 = 0") // no row has such a name
+	case name != "":
+		f.and(column+" = $?", name)
+	}
+}
+
+// readPage measures a page before it fetches it, so that large rows which would not fit never leave the database.
+func readPage[R any](ctx context.Context, db Querier, t Table[R], f filter, after persist.Cursor, limit int) ([]R, error) {
 	if limit <= 0 {
 		limit = defaultPageRows
 	}
 	for {
-		var count, first, last, size int64
-		err := db.QueryRowContext(ctx, measure, q.Stream, q.Trigger, int64(q.After), limit).
+		measure := f
+		measure.and("cursor > $? ORDER BY cursor LIMIT $?", int64(after), int64(limit))
+		var count int
+		var first, last, size int64
+		err := db.QueryRowContext(ctx, fmt.Sprintf(`
+			SELECT count(*), coalesce(min(cursor), 0), coalesce(max(cursor), 0), coalesce(sum(size), 0)
+			FROM (SELECT cursor, %s AS size FROM %s WHERE %s) AS page`, t.size, t.Name, measure.sql), measure.args...).
 			Scan(&count, &first, &last, &size)
 		if err != nil || count == 0 {
 			return nil, err
@@ -53,8 +89,11 @@ func readPage[R any](ctx context.Context, db Querier, t Table[R], q persist.Quer
 			limit = count / 2
 			continue
 		}
+		fetch := f
+		fetch.and("cursor BETWEEN $? AND $? ORDER BY cursor LIMIT $?", first, last, int64(limit))
+		query := fmt.Sprintf(`SELECT %s FROM %s WHERE %s`, t.Columns, t.Name, fetch.sql)
 		// If the page was pruned meanwhile there may be another after it.
-		if rows, err := Collect(ctx, db, t.scan, fetch, q.Stream, q.Trigger, first, last); err != nil || len(rows) > 0 {
+		if rows, err := Collect(ctx, db, t.scan, query, fetch.args...); err != nil || len(rows) > 0 {
 			return rows, err
 		}
 	}

@@ -19,8 +19,14 @@ type Database struct {
 	Writes *sql.DB
 	// Prelude, if set, runs first in every transaction.
 	Prelude string
+	// AllowIdle, if set, is a statement that lets a transaction pause for %d milliseconds, whatever Prelude said.
+	AllowIdle string
 	// Time converts a time to the type of the time columns: a time.Time, or microseconds since 1970.
 	Time func(time.Time) any
+	// JSONElements is a query for the strings in a JSON array, which is the parameter $?.
+	JSONElements string
+	// Fault classifies an error of the driver.
+	Fault func(error) Fault
 
 	// Migrations holds migrations/0001_name.sql and so on, with no gap. A released one never changes.
 	Migrations fs.FS
@@ -57,13 +63,24 @@ func (d *Database) Transact(ctx context.Context, work func(*sql.Tx) error) error
 // exec runs one statement in a transaction of its own and returns how many rows it changed.
 func (d *Database) exec(ctx context.Context, statement string, args ...any) (changed int64, err error) {
 	err = d.Transact(ctx, func(tx *sql.Tx) error {
-		result, err := tx.ExecContext(ctx, statement, args...)
-		if err == nil {
-			changed, err = result.RowsAffected()
-		}
+		changed, err = ExecIn(ctx, tx)(statement, args...)
 		return err
 	})
 	return changed, err
+}
+
+// An Exec runs a statement within a transaction, and returns how many rows it changed.
+type Exec func(statement string, args ...any) (int64, error)
+
+// ExecIn returns the Exec of a transaction.
+func ExecIn(ctx context.Context, tx *sql.Tx) Exec {
+	return func(statement string, args ...any) (int64, error) {
+		result, err := tx.ExecContext(ctx, statement, args...)
+		if err != nil {
+			return 0, err
+		}
+		return result.RowsAffected()
+	}
 }
 
 // Close closes the connections.
@@ -84,9 +101,8 @@ func New(db *Database) Store { return Store{db} }
 
 // Ping reports whether the store can be reached.
 func (s Store) Ping(ctx context.Context) error {
-	var last int64
-	err := s.db.Reads.QueryRowContext(ctx, `SELECT last_event FROM triggerd_counters`).Scan(&last)
-	return Describe("reach the store", err)
+	_, err := s.LastCursor(ctx)
+	return err
 }
 
 // Describe names the action that failed. It returns nil if err is nil.

@@ -8,9 +8,6 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// An Exec runs a statement within an append's transaction, and returns how many rows it changed.
-type Exec func(statement string, args ...any) (int64, error)
-
 // AppendStates stores segments. The transaction must hold the append lock.
 func AppendStates(exec Exec, segments []persist.StateSegment) error {
 	for _, s := range segments {

@@ -36,7 +36,7 @@ type Encoder interface {
 // Events is the table of fired events.
 var Events = Table[persist.Event]{
 	Name:    "triggerd_events",
-	Columns: "cursor, fired_at, id, stream, trigger_name, message_id, message_key, data",
+	Columns: "cursor, fired_at, id, stream, trigger_name, recipient, message_id, message_key, data",
 	Cursor:  func(e *persist.Event) *persist.Cursor { return &e.Cursor },
 	Encode: func(to Encoder, e *persist.Event) {
 		to.Integer(int64(e.Cursor))
@@ -44,13 +44,14 @@ var Events = Table[persist.Event]{
 		to.Bytes(e.ID[:])
 		to.Text(e.Stream)
 		to.Text(e.Trigger)
+		to.Text(e.To)
 		to.Binary(e.MessageID)
 		to.Bytes(e.Key)
 		to.Bytes(e.Data)
 	},
 	scan: func(rows *sql.Rows, e *persist.Event) error {
 		return rows.Scan((*int64)(&e.Cursor), (*timeColumn)(&e.Time), (*idColumn)(&e.ID), &e.Stream, &e.Trigger,
-			&e.MessageID, &e.Key, (*[]byte)(&e.Data))
+			&e.To, &e.MessageID, &e.Key, (*[]byte)(&e.Data))
 	},
 	size: "octet_length(message_id) + coalesce(octet_length(message_key), 0) + coalesce(octet_length(data), 0)",
 }
@@ -60,7 +61,7 @@ var Events = Table[persist.Event]{
 var DeadLetters = Table[persist.DeadLetter]{
 	Name: "triggerd_dead_letters",
 	Columns: "cursor, refused_at, message_seconds, message_nanos, id, stream, trigger_name, sink, reason, " +
-		"message_id, message_key, headers, body",
+		"message_id, message_key, headers, body, partial, retry",
 	Cursor: func(d *persist.DeadLetter) *persist.Cursor { return &d.Cursor },
 	Encode: func(to Encoder, d *persist.DeadLetter) {
 		to.Integer(int64(d.Cursor))
@@ -76,14 +77,24 @@ var DeadLetters = Table[persist.DeadLetter]{
 		to.Bytes(d.Key)
 		to.Bytes(encodeHeaders(d.Headers))
 		to.Bytes(d.Body)
+		to.Integer(flag(d.Partial))
+		to.Integer(flag(d.Retry))
 	},
 	scan: func(rows *sql.Rows, d *persist.DeadLetter) error {
 		var seconds, nanos int64
 		err := rows.Scan((*int64)(&d.Cursor), (*timeColumn)(&d.Time), &seconds, &nanos, (*idColumn)(&d.ID), &d.Stream,
-			&d.Trigger, &d.Sink, &d.Reason, &d.MessageID, &d.Key, (*headersColumn)(&d.Headers), &d.Body)
+			&d.Trigger, &d.Sink, &d.Reason, &d.MessageID, &d.Key, (*headersColumn)(&d.Headers), &d.Body,
+			&d.Partial, &d.Retry)
 		d.MessageTime = time.Unix(seconds, nanos).UTC()
 		return err
 	},
 	size: "octet_length(reason) + octet_length(message_id) + coalesce(octet_length(message_key), 0) + " +
 		"coalesce(octet_length(headers), 0) + coalesce(octet_length(body), 0)",
+}
+
+func flag(set bool) int64 {
+	if set {
+		return 1
+	}
+	return 0
 }

@@ -76,17 +76,20 @@ func (s *Store) transact(ctx context.Context, conn *pgx.Conn, batch persist.Batc
 	if err := s.begin(ctx, conn, batch); err != nil {
 		return err
 	}
+	exec := func(statement string, args ...any) (int64, error) {
+		tag, err := conn.Exec(ctx, statement, args...)
+		return tag.RowsAffected(), err
+	}
+	if err := sqlstore.Resolve(exec, batch.Resolved); err != nil {
+		return err
+	}
 	if err := write(ctx, conn, sqlstore.Events, batch.Events, useCopy); err != nil {
 		return err
 	}
 	if err := write(ctx, conn, sqlstore.DeadLetters, batch.DeadLetters, useCopy); err != nil {
 		return err
 	}
-	err = sqlstore.AppendStates(func(statement string, args ...any) (int64, error) {
-		tag, err := conn.Exec(ctx, statement, args...)
-		return tag.RowsAffected(), err
-	}, batch.States)
-	if err != nil {
+	if err := sqlstore.AppendStates(exec, batch.States); err != nil {
 		return err
 	}
 	_, err = conn.Exec(ctx, "COMMIT")

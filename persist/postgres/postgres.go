@@ -63,10 +63,13 @@ func Open(ctx context.Context, url string, options Options) (*Store, error) {
 		s.stallLimit = 10 * time.Second
 	}
 	s.db = &sqlstore.Database{
-		Reads:      pool,
-		Prelude:    prelude(s.stallLimit),
-		Time:       func(t time.Time) any { return t },
-		Migrations: migrations,
+		Reads:        pool,
+		Prelude:      prelude(s.stallLimit),
+		Time:         func(t time.Time) any { return t },
+		AllowIdle:    "SET LOCAL idle_in_transaction_session_timeout = %d",
+		JSONElements: "SELECT json_array_elements_text(CAST(CAST($? AS text) AS json))",
+		Fault:        faultOf,
+		Migrations:   migrations,
 		// A migration may take long, and others wait it out. The key spells "triggerd".
 		LockSchema: `SET LOCAL lock_timeout = 0; SELECT pg_advisory_xact_lock(8390884948581904996)`,
 		// Unlike to_regclass, this sees a table that was committed while the transaction waited for the lock.

@@ -23,13 +23,15 @@ type Options struct {
 	// ReadOnly opens an existing store without owning it, whether or not somebody else does. It creates nothing: a
 	// missing store gives an error that wraps [io/fs.ErrNotExist].
 	ReadOnly bool
+	// Guest is like ReadOnly, but allows writing. It is for a tool that changes dead letters or cursors beside the owner.
+	Guest bool
 }
 
 // A Store implements [persist.Store]. Every commit is synced to disk.
 type Store struct {
 	shared
 	db   *sqlstore.Database
-	lock *flock.Flock // nil if read-only
+	lock *flock.Flock // nil unless this is the owner
 
 	events      *inserter[persist.Event]
 	deadLetters *inserter[persist.DeadLetter]
@@ -57,7 +59,7 @@ func Open(ctx context.Context, path string, options Options) (*Store, error) {
 }
 
 func (s *Store) open(ctx context.Context, path string, options Options) error {
-	path, err := resolve(path, !options.ReadOnly)
+	path, err := resolve(path, !options.ReadOnly && !options.Guest)
 	if err != nil {
 		return err
 	}
@@ -68,6 +70,8 @@ func (s *Store) open(ctx context.Context, path string, options Options) error {
 	s.db = &sqlstore.Database{
 		Reads:         reads,
 		Time:          func(t time.Time) any { return t.UnixMicro() },
+		JSONElements:  "SELECT value FROM json_each($?)",
+		Fault:         faultOf,
 		Migrations:    migrations,
 		HasMigrations: hasMigrations,
 	}
@@ -75,11 +79,12 @@ func (s *Store) open(ctx context.Context, path string, options Options) error {
 	if err := identify(ctx, reads); err != nil {
 		return err
 	}
-	if options.ReadOnly {
-		return s.db.Migrate(ctx)
+	if options.ReadOnly || options.Guest {
+		err = s.db.Migrate(ctx) // with no way to write yet, this only checks
+	} else {
+		s.lock, err = own(path)
 	}
-
-	if s.lock, err = own(path); err != nil {
+	if err != nil || options.ReadOnly {
 		return err
 	}
 	if s.db.Writes, err = connect(path, writerSettings, 1); err != nil {
@@ -109,19 +114,16 @@ func (s *Store) Append(ctx context.Context, batch persist.Batch) error {
 			return err
 		}
 		sqlstore.Number(batch, lastEvent, lastDeadLetter)
+		if err := sqlstore.Resolve(sqlstore.ExecIn(ctx, tx), batch.Resolved); err != nil {
+			return err
+		}
 		if err := s.events.insert(ctx, tx, batch.Events); err != nil {
 			return err
 		}
 		if err := s.deadLetters.insert(ctx, tx, batch.DeadLetters); err != nil {
 			return err
 		}
-		return sqlstore.AppendStates(func(statement string, args ...any) (int64, error) {
-			result, err := tx.ExecContext(ctx, statement, args...)
-			if err != nil {
-				return 0, err
-			}
-			return result.RowsAffected()
-		}, batch.States)
+		return sqlstore.AppendStates(sqlstore.ExecIn(ctx, tx), batch.States)
 	})
 	return sqlstore.Describe("append to SQLite", err)
 }

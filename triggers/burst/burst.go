@@ -12,7 +12,7 @@ import (
 	"github.com/triggerd/triggerd/triggers"
 )
 
-// Messages says which messages a trigger takes and how it groups them. Its strings are expressions, as in package match.
+// Messages says which messages a trigger takes and how it groups them. Its strings are expressions, as in match.
 type Messages struct {
 	// When selects the messages that count. Empty selects all.
 	When string

@@ -6,11 +6,9 @@ package match
 
 import (
 	"context"
-	"errors"
-	"fmt"
 
 	"github.com/triggerd/triggerd/internal/expr"
-	"github.com/triggerd/triggerd/internal/jsondoc"
+	"github.com/triggerd/triggerd/internal/rule"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/triggers"
@@ -26,85 +24,32 @@ type Config struct {
 }
 
 // A Trigger fires one event for each message that meets its condition. It is safe for concurrent use.
-type Trigger struct {
-	when *expr.Condition
-	emit *expr.Value
-}
+type Trigger struct{ rule rule.Rule }
 
 var _ triggers.Routed = (*Trigger)(nil)
 
 // New compiles the expressions, and reports the mistakes in both. It is safe for concurrent use.
 func New(config Config) (*Trigger, error) {
-	var t Trigger
-	var whenErr, emitErr error
-	if config.When != "" {
-		if t.when, whenErr = expr.CompileCondition(config.When); whenErr != nil {
-			whenErr = fmt.Errorf("when: %w", whenErr)
-		}
-	}
-	if config.Emit != "" {
-		if t.emit, emitErr = expr.CompileValue(config.Emit); emitErr != nil {
-			emitErr = fmt.Errorf("emit: %w", emitErr)
-		}
-	}
-	if err := errors.Join(whenErr, emitErr); err != nil {
+	r, err := rule.Compile(config.When, config.Emit, "")
+	if err != nil {
 		return nil, err
 	}
-	return &t, nil
+	return &Trigger{r}, nil
 }
 
 // Route holds every message that Handle would fire for or reject.
-func (t *Trigger) Route(format triggers.Format) route.Route {
-	if t.when == nil {
-		return route.Route{}
-	}
-	return t.when.Route(expr.Format(format))
-}
+func (t *Trigger) Route(format triggers.Format) route.Route { return t.rule.Route(format) }
 
 // Handle fires if the message matches, and rejects it if an expression cannot be evaluated. It never fails.
 func (t *Trigger) Handle(_ context.Context, call *triggers.Call) error {
-	in := expr.Input{Message: call.Message, Stream: call.Stream, Format: expr.Format(call.Format)}
-	if data, err := t.evaluate(in); err != nil {
-		call.Reject(err.Error())
-	} else if data != nil {
-		call.Fire(triggers.Event{Data: data})
-	}
-	return nil
-}
-
-// evaluate returns the event's data, or nil if the message does not match.
-func (t *Trigger) evaluate(in expr.Input) ([]byte, error) {
-	if t.when != nil {
-		matches, err := t.when.Matches(in)
-		if err != nil {
-			return nil, fmt.Errorf("when: %w", err)
-		}
-		if !matches {
-			return nil, nil
+	_, selected, err := t.rule.Select(call)
+	if selected {
+		var data []byte
+		if data, err = t.rule.Data(call); err == nil {
+			call.Fire(triggers.Event{Data: data})
 		}
 	}
-	if t.emit == nil {
-		return bodyAsJSON(in)
-	}
-	data, err := t.emit.JSON(in)
-	if err != nil {
-		return nil, fmt.Errorf("emit: %w", err)
-	}
-	return data, nil
-}
-
-func bodyAsJSON(in expr.Input) ([]byte, error) {
-	switch body := in.Message.Body; {
-	case body == nil:
-		return []byte("null"), nil
-	case in.Format == expr.Text:
-		return expr.AppendString(make([]byte, 0, len(body)+2), string(body)), nil
-	case in.Format == expr.Bytes:
-		return expr.AppendBytes(make([]byte, 0, len(body)/3*4+6), body), nil
-	default:
-		_, err := jsondoc.Of(in.Message)
-		return jsondoc.TrimBOM(body), err
-	}
+	return rule.Settle(call, err)
 }
 
 // Identity compiles an expression that gives a message's identity, for a stream whose publishers may send a message

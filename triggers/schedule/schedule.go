@@ -86,8 +86,8 @@ func (t *Trigger) HandleTimer(_ context.Context, call *triggers.Call, timer trig
 	return rule.Settle(call, err)
 }
 
-// latest returns the last due tick, from first on, that would fire, and how many before it would have. If none would, it
-// returns the last that is due.
+// latest returns the last due tick, from first on, that would fire, and how many before it would have. If none would,
+// it returns the last that is due.
 func (t *Trigger) latest(call *triggers.Call, first time.Time) (tick time.Time, missed int64) {
 	if every := t.config.Every; every > 0 && t.config.When == "" {
 		missed = int64(call.Now().Sub(first) / every)

@@ -10,10 +10,10 @@ import (
 	"github.com/triggerd/triggerd/triggers/silence"
 )
 
-// silent is the event of a key last heard at midnight and declared silent after a whole number of minutes.
-func silent(key string, minutes time.Duration, more string) string {
-	return fmt.Sprintf(`%v %s {"phase":"silent","since":"2000-01-01T00:00:00.000Z","duration_ms":%d%s}`,
-		minutes*time.Minute, key, (minutes * time.Minute).Milliseconds(), more)
+// silent is the event of the key "pump", last heard at midnight.
+func silent(minutes int, more string) string {
+	return fmt.Sprintf(`%dm0s pump {"phase":"silent","since":"2000-01-01T00:00:00.000Z","duration_ms":%d%s}`,
+		minutes, minutes*60_000, more)
 }
 
 func TestEventCarriesTheKeyAndWhatWasLastEmitted(t *testing.T) {
@@ -22,7 +22,7 @@ func TestEventCarriesTheKeyAndWhatWasLastEmitted(t *testing.T) {
 		b.Send("pump", `{"level":1}`, `{"level":2}`)
 		b.Send("", `{"level":3}`)
 		b.Want(59 * time.Second)
-		b.Want(time.Hour, silent("pump", 1, `,"level":2`))
+		b.Want(time.Hour, silent(1, `,"level":2`))
 		b.WantDead()
 	})
 }
@@ -32,7 +32,7 @@ func TestMessageThatCannotBeEmittedStillCountsAsHeard(t *testing.T) {
 		b.Start(silence.New(silence.Config{After: time.Minute, Emit: "body.level"}))
 		b.Send("pump", `{}`)
 		b.Send(strings.Repeat("k", 4097), `{"level":1}`)
-		b.Want(time.Hour, silent("pump", 1, ""))
+		b.Want(time.Hour, silent(1, ""))
 		b.WantDead("emit: ", "key: it has 4097 bytes, over the limit of 4096")
 	})
 }
@@ -43,7 +43,7 @@ func TestExpectedKeyFiresOnceHoweverOftenWeRestart(t *testing.T) {
 		b.Start(silence.New(config))
 		b.Want(30 * time.Second)
 		b.Start(silence.New(config))
-		b.Want(time.Hour, silent("pump", 1, ""))
+		b.Want(time.Hour, silent(1, ""))
 		b.Start(silence.New(config))
 		b.Want(time.Hour)
 	})
@@ -54,7 +54,7 @@ func TestRaisingAfterAppliesToTrackedKeysAndChangingKeyForgetsThem(t *testing.T)
 		b.Start(silence.New(silence.Config{After: time.Minute}))
 		b.Send("pump", `{}`)
 		b.Start(silence.New(silence.Config{After: 3 * time.Minute}))
-		b.Want(time.Hour, silent("pump", 3, ""))
+		b.Want(time.Hour, silent(3, ""))
 
 		b.Send("pump", `{}`)
 		b.Start(silence.New(silence.Config{After: time.Minute, Key: "body.device"}))

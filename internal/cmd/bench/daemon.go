@@ -16,30 +16,41 @@ import (
 type daemon struct {
 	workload workload
 	postgres bool
+	// only, if set, is the one trigger to run in place of the workload's.
+	only string
 }
 
 func (d daemon) String() string {
+	if d.only != "" {
+		return fmt.Sprintf("triggerd on SQLite (%d messages, %s)", d.workload.Messages, d.only)
+	}
 	if d.postgres {
 		return fmt.Sprintf("triggerd on PostgreSQL (%s)", d.workload)
 	}
 	return fmt.Sprintf("triggerd on SQLite (%s)", d.workload)
 }
 
-func (d daemon) run(ctx context.Context, l *lab, dir string) (sample, error) {
+// prepare writes the configuration, and returns a counter of the messages that the daemon has committed.
+func (d daemon) prepare(ctx context.Context, l *lab, dir string) (counter, error) {
 	b, err := l.broker(d.workload)
 	if err != nil {
-		return sample{}, err
+		return nil, err
 	}
 	store, group := "triggerd.db", filepath.Base(dir)
 	if d.postgres {
 		if store, err = l.database(ctx); err != nil {
-			return sample{}, err
+			return nil, err
 		}
 	}
-	if err := os.WriteFile(filepath.Join(dir, "triggerd.yaml"), d.config(store, b.address, group), 0o600); err != nil {
+	return b.committed(group), os.WriteFile(filepath.Join(dir, "triggerd.yaml"), d.config(store, b.address, group), 0o600)
+}
+
+func (d daemon) run(ctx context.Context, l *lab, dir string) (sample, error) {
+	committed, err := d.prepare(ctx, l, dir)
+	if err != nil {
 		return sample{}, err
 	}
-	s, err := observe(ctx, l.triggerdIn(ctx, dir, "run", "--drain"), dir, d.workload.Messages, b.committed(group))
+	s, err := observe(ctx, l.triggerdIn(ctx, dir, "run", "--drain"), dir, d.workload.Messages, committed)
 	if err != nil {
 		return sample{}, err
 	}
@@ -51,7 +62,11 @@ func (d daemon) run(ctx context.Context, l *lab, dir string) (sample, error) {
 	if err := list.Run(); err != nil {
 		return sample{}, fmt.Errorf("listing events: %w\n%s", err, &stderr)
 	}
-	if got, want := int(stored.lines.Load()), d.workload.events(); got != want {
+	want := d.workload.events()
+	if d.only != "" {
+		want = 0
+	}
+	if got := int(stored.lines.Load()); got != want {
 		return sample{}, fmt.Errorf("stored %d events, want %d", got, want)
 	}
 	return s, nil
@@ -64,6 +79,9 @@ streams:
     kafka: {brokers: [%q], topics: [%s], group: %s}
 triggers:
 `, store, broker, topic, group)
+	if d.only != "" {
+		return fmt.Appendf(config, "  only:\n    stream: orders\n    %s\n", d.only)
+	}
 	for k := range d.workload.Triggers {
 		config = fmt.Appendf(config, "  %s:\n    stream: orders\n    when: %s\n", triggerName(k), condition(k))
 	}

@@ -27,6 +27,7 @@ type options struct {
 	rows             []row
 	pairs            int
 	messages, events int
+	keys             int
 	timeout          time.Duration
 	keep             bool
 }
@@ -61,6 +62,7 @@ func parse(args []string) (options, error) {
 	flags.IntVar(&opts.pairs, "pairs", 5, "pairs of runs for each row")
 	flags.IntVar(&opts.messages, "messages", 4_000_000, "messages in a run where 1% fire; the broker holds them in memory")
 	flags.IntVar(&opts.events, "events", 500_000, "messages in a run where all fire")
+	flags.IntVar(&opts.keys, "keys", 1_000_000, "keys that have state; a tenth as many sessions beat")
 	flags.DurationVar(&opts.timeout, "timeout", 5*time.Minute, "limit on one run")
 	flags.BoolVar(&opts.keep, "keep", false, "keep the work folder, with each run's configuration, log and store")
 	errs := []error{flags.Parse(args)}
@@ -75,8 +77,8 @@ func parse(args []string) (options, error) {
 	if flags.NArg() > 0 {
 		errs = append(errs, fmt.Errorf("unexpected argument %q", flags.Arg(0)))
 	}
-	if opts.pairs < 1 || opts.messages < 10 || opts.events < 10 {
-		errs = append(errs, errors.New("-pairs must be at least 1, and -messages and -events at least 10"))
+	if opts.pairs < 1 || opts.messages < 10 || opts.events < 10 || opts.keys < 10 {
+		errs = append(errs, errors.New("-pairs must be at least 1, and -messages, -events and -keys at least 10"))
 	}
 	path, err := filepath.Abs(*triggerd)
 	if err == nil {

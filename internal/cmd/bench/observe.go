@@ -22,12 +22,15 @@ const (
 
 // A sample is what one run measured.
 type sample struct {
+	count int // of the messages
 	// rate is in messages a second, over the steady period.
 	rate   float64
 	steady time.Duration
 	// startup runs from the start of the process until the first message counts.
 	startup time.Duration
 	peakMB  float64
+	// p99 is a latency, for the sides that measure one.
+	p99 time.Duration
 }
 
 func (s sample) String() string {
@@ -74,6 +77,7 @@ func observe(ctx context.Context, cmd *exec.Cmd, dir string, total int, count co
 		return sample{}, fmt.Errorf("%w\n%s", err, text[max(0, len(text)-2000):])
 	}
 	s := summarise(readings)
+	s.count = total
 	s.peakMB = float64(peakRSS(cmd.ProcessState)) / 1e6
 	return s, nil
 }

@@ -87,4 +87,37 @@ var rows = []row{
 			},
 		},
 	},
+	{
+		name: "silence",
+		sides: func(o options) (side, side) {
+			w := workload{Messages: o.messages, Triggers: 10_000, Mix: allFire} // for its 10,000 tenants
+			return daemon{workload: w, only: silenceByTenant}, daemon{workload: w, only: matchNothing}
+		},
+		figures: speed(0.5, 0),
+	},
+	{
+		name: "timers",
+		sides: func(o options) (side, side) {
+			w := workload{Messages: o.keys, Triggers: 1, Mix: allFire}
+			return daemon{workload: w, only: silenceByOrder}, daemon{workload: w, only: matchNothing}
+		},
+		figures: []figure{{
+			name: "peak RSS a key", format: "%.0f B", tuned: 300, lowerIsBetter: true,
+			of: func(p pair) float64 { return (p.subject.peakMB - p.baseline.peakMB) * 1e6 / float64(p.subject.count) },
+		}},
+	},
+	{
+		// Restoring is linear if ten times the keys go no slower.
+		name:    "restore",
+		sides:   func(o options) (side, side) { return restart{o.keys}, restart{o.keys / 10} },
+		figures: speed(0, 0),
+	},
+	{
+		name:  "beats",
+		sides: func(o options) (side, side) { return beating{o.keys / 10}, beating{max(o.keys/1000, 1)} },
+		figures: []figure{
+			{name: "p99 lateness", format: "%.0f ms", of: func(p pair) float64 { return p.subject.p99.Seconds() * 1000 }},
+			{name: "at 1/100th", format: "%.0f ms", of: func(p pair) float64 { return p.baseline.p99.Seconds() * 1000 }},
+		},
+	},
 }

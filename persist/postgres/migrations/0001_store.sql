@@ -17,6 +17,7 @@ CREATE TABLE triggerd_events (
     id           bytea NOT NULL UNIQUE,
     stream       text NOT NULL,
     trigger_name text NOT NULL,
+    recipient    text NOT NULL, -- empty, except on a sink's output
     message_id   bytea NOT NULL,
     message_key  bytea,
     data         bytea
@@ -38,12 +39,23 @@ CREATE TABLE triggerd_dead_letters (
     message_id      bytea NOT NULL,
     message_key     bytea,
     headers         bytea,
-    body            bytea
+    body            bytea,
+    partial         bigint NOT NULL,
+    retry           bigint NOT NULL
 );
+
+CREATE INDEX triggerd_dead_letters_to_retry ON triggerd_dead_letters (cursor) WHERE retry = 1;
 
 CREATE TABLE triggerd_readers (
     name   text PRIMARY KEY,
     cursor bigint NOT NULL
+);
+
+-- The events that a transactional reader has handled ahead of its cursor.
+CREATE TABLE triggerd_handled (
+    reader text NOT NULL,
+    cursor bigint NOT NULL,
+    PRIMARY KEY (reader, cursor)
 );
 
 CREATE TABLE triggerd_checkpoints (

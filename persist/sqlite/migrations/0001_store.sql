@@ -18,6 +18,7 @@ CREATE TABLE triggerd_events (
     id           BLOB NOT NULL UNIQUE,
     stream       TEXT NOT NULL,
     trigger_name TEXT NOT NULL,
+    recipient    TEXT NOT NULL, -- empty, except on a sink's output
     message_id   BLOB NOT NULL,
     message_key  BLOB,
     data         BLOB
@@ -39,12 +40,23 @@ CREATE TABLE triggerd_dead_letters (
     message_id      BLOB NOT NULL,
     message_key     BLOB,
     headers         BLOB,
-    body            BLOB
+    body            BLOB,
+    partial         INTEGER NOT NULL,
+    retry           INTEGER NOT NULL
 ) STRICT;
+
+CREATE INDEX triggerd_dead_letters_to_retry ON triggerd_dead_letters (cursor) WHERE retry = 1;
 
 CREATE TABLE triggerd_readers (
     name   TEXT PRIMARY KEY,
     cursor INTEGER NOT NULL
+) STRICT, WITHOUT ROWID;
+
+-- The events that a transactional reader has handled ahead of its cursor.
+CREATE TABLE triggerd_handled (
+    reader TEXT NOT NULL,
+    cursor INTEGER NOT NULL,
+    PRIMARY KEY (reader, cursor)
 ) STRICT, WITHOUT ROWID;
 
 CREATE TABLE triggerd_checkpoints (

@@ -1,0 +1,28 @@
+// Command custom-daemon is triggerd with one more kind of stream:
+//
+//	streams:
+//	  jobs:
+//	    spool: {dir: inbox}
+package main
+
+import (
+	"os"
+
+	"github.com/triggerd/triggerd/daemon"
+	"github.com/triggerd/triggerd/examples/custom-daemon/spool"
+	"github.com/triggerd/triggerd/producer"
+)
+
+type spoolSettings struct {
+	Dir string `key:"dir,required,path"`
+}
+
+func (s *spoolSettings) Opener(daemon.Environment) (producer.Opener, error) {
+	return spool.Opener(s.Dir), nil
+}
+
+func main() {
+	os.Exit(daemon.Main(daemon.Options{
+		Brokers: map[string]func() daemon.Broker{"spool": func() daemon.Broker { return new(spoolSettings) }},
+	}))
+}

@@ -1,0 +1,41 @@
+package spool_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/triggerd/triggerd/examples/custom-daemon/spool"
+	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/producertest"
+)
+
+func TestConformance(t *testing.T) {
+	producertest.Run(t, func(t *testing.T) producertest.Broker {
+		t.Helper()
+		dir, published := t.TempDir(), 0
+		return producertest.Broker{
+			Open:   spool.Opener(dir),
+			NoKeys: true, NoHeaders: true,
+			Publish: func(_ context.Context, messages []*producer.Message) (err error) {
+				for _, m := range messages {
+					published++
+					path := filepath.Join(dir, fmt.Sprintf("%06d", published))
+					err = errors.Join(err, os.WriteFile(path, m.Body, 0o600), os.Rename(path, path+".msg"))
+				}
+				return err
+			},
+			DeadLetters: func(context.Context) (bodies [][]byte, err error) {
+				paths, err := filepath.Glob(filepath.Join(dir, "*.dead"))
+				for _, path := range paths {
+					body, readErr := os.ReadFile(path)
+					bodies, err = append(bodies, body), errors.Join(err, readErr)
+				}
+				return bodies, err
+			},
+		}
+	})
+}

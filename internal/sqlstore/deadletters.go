@@ -1,0 +1,43 @@
+package sqlstore
+
+import (
+	"context"
+	"database/sql"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/triggerd/triggerd/persist"
+)
+
+// Resolve deletes dead letters, within an append's transaction and before its inserts.
+func Resolve(exec Exec, ids []persist.ID) error {
+	_, err := forIDs(exec, `DELETE FROM triggerd_dead_letters WHERE id IN (%s)`, ids)
+	return err
+}
+
+// RequestRetry marks dead letters for another try, and returns how many of them can have one.
+func (s Store) RequestRetry(ctx context.Context, ids []persist.ID) (int, error) {
+	var marked int64
+	err := s.db.Transact(ctx, func(tx *sql.Tx) (err error) {
+		marked, err = forIDs(ExecIn(ctx, tx), `UPDATE triggerd_dead_letters SET retry = 1 WHERE partial = 0 AND id IN (%s)`, ids)
+		return err
+	})
+	return int(marked), Describe("request a retry", err)
+}
+
+// forIDs runs a statement for the IDs, some at a time, and returns how many rows it changed.
+func forIDs(exec Exec, statement string, ids []persist.ID) (total int64, err error) {
+	for some := range slices.Chunk(ids, 500) {
+		placeholders, args := make([]string, len(some)), make([]any, len(some))
+		for i := range some {
+			placeholders[i], args[i] = fmt.Sprint("$", i+1), some[i][:]
+		}
+		changed, err := exec(fmt.Sprintf(statement, strings.Join(placeholders, ",")), args...)
+		if err != nil {
+			return 0, err
+		}
+		total += changed
+	}
+	return total, nil
+}

@@ -1,0 +1,23 @@
+package sqlite
+
+import (
+	"errors"
+
+	"modernc.org/sqlite"
+	codes "modernc.org/sqlite/lib"
+
+	"github.com/triggerd/triggerd/internal/sqlstore"
+)
+
+func faultOf(err error) sqlstore.Fault {
+	if failure, ok := errors.AsType[*sqlite.Error](err); ok {
+		switch failure.Code() & 0xff { // the rest is an extended code
+		case codes.SQLITE_CONSTRAINT:
+			return sqlstore.OfConstraint
+		case codes.SQLITE_BUSY, codes.SQLITE_NOMEM, codes.SQLITE_READONLY, codes.SQLITE_IOERR, codes.SQLITE_CORRUPT,
+			codes.SQLITE_FULL, codes.SQLITE_CANTOPEN:
+			return sqlstore.OfStore
+		}
+	}
+	return sqlstore.OfStatement
+}

@@ -1,0 +1,61 @@
+package sink
+
+import (
+	"errors"
+	"time"
+)
+
+// Refused marks an error as the fault of the event and not of the destination. It uses up one of the event's attempts.
+func Refused(err error) error { return refusalError{error: err} }
+
+// Permanent is [Refused] for an error that would only come again. It uses up all the attempts.
+func Permanent(err error) error { return refusalError{error: err, permanent: true} }
+
+// RetryAfter has the next attempt wait at least that long, up to an hour. It does not change whose fault err is.
+func RetryAfter(err error, wait time.Duration) error { return delayError{err, wait} }
+
+// IsRefused reports whether err, or one that it wraps, came from [Refused] or [Permanent].
+func IsRefused(err error) bool {
+	_, refused := errors.AsType[refusalError](err)
+	return refused
+}
+
+// IsPermanent reports whether err, or one that it wraps, came from [Permanent].
+func IsPermanent(err error) bool {
+	refusal, _ := errors.AsType[refusalError](err)
+	return refusal.permanent
+}
+
+// EventErrors is the result of a batch that was partly delivered. It has an element for each event: nil if that one was
+// delivered, and otherwise what Deliver would have returned for it alone. To keep each key in order, a sink should
+// deliver no event after one with the same key that failed, and give it a plain error.
+type EventErrors []error //nolint:errname // It is a list.
+
+func (e EventErrors) Error() string {
+	for _, err := range e {
+		if err != nil {
+			return err.Error()
+		}
+	}
+	return "no event failed"
+}
+
+type refusalError struct {
+	error
+	permanent bool
+}
+
+func (e refusalError) Unwrap() error { return e.error }
+
+type delayError struct {
+	error
+	wait time.Duration
+}
+
+func (e delayError) Unwrap() error { return e.error }
+
+// RetryDelay returns the wait that [RetryAfter] put on err, or zero.
+func RetryDelay(err error) time.Duration {
+	delay, _ := errors.AsType[delayError](err)
+	return min(delay.wait, time.Hour)
+}
