@@ -108,6 +108,8 @@ func (l *loader) decodeValue(n *node, key string, d *declaration, field reflect.
 		l.decodeOptionalSection(n, key, d, field)
 	case field.Kind() == reflect.Slice:
 		l.decodeList(n, key, d, field)
+	case field.Kind() == reflect.Map:
+		l.decodeMap(n, key, d, field)
 	default:
 		l.decodeScalar(n, key, d, field)
 	}
@@ -157,6 +159,35 @@ func (l *loader) decodeList(n *node, key string, d *declaration, field reflect.V
 		l.reportValue(n.place, key, "must not be empty")
 	}
 	field.Set(reflect.ValueOf(list))
+}
+
+// decodeMap fills a map[string]string.
+func (l *loader) decodeMap(n *node, key string, d *declaration, field reflect.Value) {
+	if !l.wantMapping(n, key) {
+		return
+	}
+	values := make(map[string]string, len(n.entries))
+	// Last to first, so that a value which a variable replaces is never expanded.
+	for _, e := range slices.Backward(n.entries) {
+		name := nameInMap(n, e)
+		if _, replaced := values[name]; replaced {
+			continue
+		}
+		if e.value.kind == null { // such as {name:value}, or the rest of {name: a,b}, and so not to be shown
+			l.reportValue(e.place, key, `a name has no value; put a space after its colon, write "" for an empty value, `+
+				"and put quotes around a value that holds a comma")
+			continue
+		}
+		if text, ok := l.scalarText(e.value, dotted(key, shownKey(e.key))); ok {
+			if values[name] = text; d.Secret {
+				l.hide(text, "(hidden)")
+			}
+		}
+	}
+	if len(values) == 0 && d.Required && !l.mistaken[key] {
+		l.reportValue(n.place, key, "must not be empty")
+	}
+	field.Set(reflect.ValueOf(values))
 }
 
 // splitList finds the items in one string, which is all that a variable can hold.

@@ -93,6 +93,20 @@ func descend(n *node, key string, at place) *node {
 	return n.entry(key).value
 }
 
+// nameInMap returns the name that an entry of a map of strings goes by. One that a variable added takes the place of
+// the name in the file that it spells, as X_TOKEN does X-Token, or else keeps the variable's own case.
+func nameInMap(n *node, e entry) string {
+	if e.variable == "" {
+		return e.key
+	}
+	for _, other := range n.entries {
+		if other.variable == "" && variableSpelling.Replace(strings.ToLower(other.key)) == variableSpelling.Replace(e.key) {
+			return other.key
+		}
+	}
+	return e.variable[strings.LastIndex(e.variable, "__")+2:]
+}
+
 // A nameIndex lists streams or triggers by their names as a variable spells them.
 type nameIndex map[string][]entry
 

@@ -108,11 +108,14 @@ func (l *language) explainTypes(message, text string, format Format) string {
 }
 
 func (l *language) explainName(name, text string, format Format) string {
-	what, candidates := "name", variableNames[:]
+	what, candidates := "name", format.variables()
 	if strings.Contains(text, name+"(") {
 		what, candidates = "function", l.names
 	}
 	nearest := suggest.Nearest(name, candidates)
+	if nearest == "" && what == "name" && format >= oneEvent {
+		return fmt.Sprintf("unknown name %q; the only variable here is %s, and a string needs quotes", name, candidates[0])
+	}
 	if root, _, _ := strings.Cut(name, "."); nearest == "" && what == "name" {
 		if nearest = suggest.Nearest(root, candidates); nearest == "" && format == JSON {
 			return fmt.Sprintf("unknown name %q; write body.%s for a field, or put quotes around a string", name, name)
@@ -141,6 +144,8 @@ func resultMistake(role Role, t *types.Type) string {
 		return fmt.Sprintf("the result has type %s, want true or false", t)
 	case role == AsKey && !slices.Contains(keyKinds, t.Kind()):
 		return fmt.Sprintf("the result has type %s, want a string or a number", t)
+	case role == asTexts && t.Kind() != types.ListKind:
+		return fmt.Sprintf("the result has type %s, want a list", t)
 	}
 	return ""
 }

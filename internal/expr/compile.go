@@ -63,7 +63,10 @@ func (c *compiler) typeOf(e ast.Expr) *types.Type { return c.tree.GetType(e.ID()
 // refuse records a mistake, and returns a node to stand in for e.
 func (c *compiler) refuse(e ast.Expr, format string, args ...any) node {
 	at := c.tree.SourceInfo().GetStartLocation(e.ID())
-	c.mistakes = append(c.mistakes, mistakeAt(at, fmt.Sprintf(format, args...)))
+	mistake := mistakeAt(at, fmt.Sprintf(format, args...))
+	if !slices.ContainsFunc(c.mistakes, func(known error) bool { return known.Error() == mistake.Error() }) {
+		c.mistakes = append(c.mistakes, mistake)
+	}
 	return slot(0)
 }
 
@@ -119,7 +122,7 @@ func (c *compiler) compileKind(e ast.Expr, u use) node {
 }
 
 func (c *compiler) useOfParts(u use) use {
-	if u == written && c.role == AsValue {
+	if u == written && c.role != AsKey {
 		return written
 	}
 	return needed

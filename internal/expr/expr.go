@@ -1,4 +1,4 @@
-// Package expr compiles and evaluates CEL expressions over messages, and derives routes from conditions.
+// Package expr compiles and evaluates CEL expressions over messages and events, and derives routes from conditions.
 //
 // cel-go parses and type-checks an expression and supplies its functions. The checked tree is then compiled to nodes
 // of our own, which read fields from the raw body and differ from plain CEL in three ways: a missing field is a value
@@ -14,6 +14,7 @@ import (
 
 	"cel.dev/cel-go/common/types"
 
+	"github.com/triggerd/triggerd/internal/jsondoc"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/route"
 )
@@ -26,6 +27,10 @@ const (
 	JSON Format = iota
 	Text
 	Bytes
+
+	// These stand in for a format where there is no message, and select the variable event or events.
+	oneEvent
+	eventWindow
 )
 
 // Input is what an expression is evaluated on.
@@ -33,6 +38,8 @@ type Input struct {
 	Message *producer.Message
 	Stream  string
 	Format  Format
+
+	events []*jsondoc.Doc // in their JSON form
 }
 
 // A Role is what an expression is for. It decides what the result may be and what a null field means.
@@ -43,6 +50,9 @@ const (
 	AsCondition Role = iota
 	AsValue
 	AsKey
+
+	asText
+	asTexts
 )
 
 // Check reports the mistakes that compiling would, and those that show only once the body's format is known.

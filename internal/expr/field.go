@@ -27,9 +27,28 @@ const (
 	idVariable
 	timeVariable
 	streamVariable
+	eventVariable
+	eventsVariable
 )
 
-var variableNames = [...]string{"body", "key", "headers", "id", "time", "stream"}
+var variableNames = [...]string{"body", "key", "headers", "id", "time", "stream", "event", "events"}
+
+// variables names those that an expression may use.
+func (f Format) variables() []string {
+	switch f {
+	case oneEvent:
+		return variableNames[eventVariable:eventsVariable]
+	case eventWindow:
+		return variableNames[eventsVariable:]
+	default:
+		return variableNames[:eventVariable]
+	}
+}
+
+func variableNamed(name string) variable { return variable(slices.Index(variableNames[:], name)) }
+
+// isJSON reports whether the fields of v may be read from raw JSON.
+func (v variable) isJSON() bool { return v == bodyVariable || v == eventVariable }
 
 func (v variable) typeIn(format Format) *types.Type {
 	switch v {
@@ -39,6 +58,10 @@ func (v variable) typeIn(format Format) *types.Type {
 		return types.NewMapType(types.StringType, types.StringType)
 	case timeVariable:
 		return types.TimestampType
+	case eventVariable:
+		return eventType
+	case eventsVariable:
+		return types.NewListType(eventType)
 	default:
 		return types.StringType
 	}
@@ -93,11 +116,14 @@ func (c *compiler) pathOf(e ast.Expr) *path {
 	}
 	slices.Reverse(steps)
 	// The checker writes a leading dot where a variable must be told from a local of the same name.
-	v := variable(slices.Index(variableNames[:], strings.TrimPrefix(e.AsIdent(), ".")))
+	v := variableNamed(strings.TrimPrefix(e.AsIdent(), "."))
 	_, shadowed := c.local(e.AsIdent())
 	oneHeader := v == headersVariable && len(steps) == 1 && !steps[0].IsIndex
-	if v < 0 || shadowed || len(steps) > 0 && v != bodyVariable && !oneHeader {
+	if v < 0 || shadowed || len(steps) > 0 && !v.isJSON() && !oneHeader {
 		return nil
+	}
+	if v == eventVariable && len(steps) > 0 {
+		c.checkEventField(e, steps[0].Name)
 	}
 	return newPath(v, steps)
 }
@@ -121,6 +147,9 @@ func lastStep(e ast.Expr) (operand ast.Expr, step jsondoc.Step, ok bool) {
 
 // raw returns the JSON at the path. It reports false for a path that does not lie in a valid JSON body.
 func (p *path) raw(f *frame) (jsondoc.Value, bool) {
+	if p.variable == eventVariable && len(p.steps) > 0 && !p.isEventTime() {
+		return f.events[0].Find(p.steps), true
+	}
 	if p.variable != bodyVariable || f.Format != JSON {
 		return "", false
 	}
@@ -137,7 +166,7 @@ func (p *path) raw(f *frame) (jsondoc.Value, bool) {
 // text returns the value at the path if that is a string, without copying it.
 func (p *path) text(f *frame) (string, bool) {
 	switch m := f.Message; {
-	case p.variable == bodyVariable && f.Format == JSON:
+	case p.variable == bodyVariable && f.Format == JSON, p.variable == eventVariable:
 		if raw, _ := p.raw(f); raw.Kind() == jsondoc.String {
 			return raw.Text(), true
 		}
@@ -170,6 +199,8 @@ func (p *path) value(f *frame) ref.Val {
 	case p.variable == bodyVariable && f.Format == JSON:
 		_, err := jsondoc.Of(m)
 		return types.WrapErr(err)
+	case p.variable >= eventVariable:
+		return p.eventValue(f)
 	case len(p.steps) > 0:
 		return p.missing
 	case p.variable == timeVariable:
@@ -197,7 +228,7 @@ type field struct {
 }
 
 func (c *compiler) field(p *path, u use) node {
-	if u == written && p.variable == bodyVariable {
+	if u == written && p.variable.isJSON() {
 		return &copiedField{p, c.role == AsKey}
 	}
 	n := &field{p, c.nullIsMissing(u)}
@@ -256,7 +287,10 @@ func (c *compiler) access(e, operand ast.Expr, key node, mode accessMode) node {
 	n.missing = newMissing(describe(e))
 	// Going by the path uses the body's index, and leaves the operand unread.
 	if name, ok := constantString(key); ok {
-		if p := c.pathOf(operand); p != nil && p.variable == bodyVariable {
+		if p := c.pathOf(operand); p != nil && p.variable.isJSON() {
+			if p.variable == eventVariable && len(p.steps) == 0 {
+				c.checkEventField(operand, name)
+			}
 			p = newPath(p.variable, append(slices.Clip(p.steps), jsondoc.Step{Name: name}))
 			n.operand, n.key = c.field(p, inspected), nil
 		}

@@ -60,8 +60,8 @@ func (l *language) checker(s scope) *checker.Env {
 	}
 	env := must(checker.NewEnv(l.env.Container, l.env.CELTypeProvider(), checker.CrossTypeNumericComparisons(true)))
 	mustDo(env.AddIdents(l.env.Variables()...))
-	for v, name := range variableNames {
-		mustDo(env.AddIdents(decls.NewVariable(name, variable(v).typeIn(s.format))))
+	for _, name := range s.format.variables() {
+		mustDo(env.AddIdents(decls.NewVariable(name, variableNamed(name).typeIn(s.format))))
 	}
 	declared := maps.Clone(l.functions)
 	for _, function := range l.widened(s) {

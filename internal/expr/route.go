@@ -88,7 +88,7 @@ func numberKey(n number) string {
 func selectorOf(p *path, format Format) route.Selector {
 	switch {
 	case p.variable == timeVariable, p.variable == streamVariable, p.variable == headersVariable && len(p.steps) == 0,
-		p.variable == bodyVariable && format == Bytes:
+		p.variable == bodyVariable && format == Bytes, p.variable >= eventVariable:
 		return route.Selector{}
 	}
 	return route.Selector{Name: p.name(), Select: func(m *producer.Message) (string, bool) {
