@@ -23,11 +23,16 @@ type follower struct {
 	leftover []record
 	doubt    time.Time // when a change at the path was noticed; zero if there is none
 
-	// The file at the path when the follower was made.
-	firstID   fileID
-	firstSize int64
+	firstSize int64 // of the file at the path when the follower was made
+	goal      goal
 
 	warnedAt position // of the last warning about a half-written line
+}
+
+// A goal is the file that was at the path at some time, with its size then. It is zero once it has been reached.
+type goal struct {
+	at   time.Time
+	file fs.FileInfo
 }
 
 // A step is the result of one look at the files.
@@ -35,11 +40,12 @@ type step struct {
 	records []record
 	// began, if set, starts a generation. It comes after the records.
 	began *position
-	// reached is set once all that was there at the start has been returned.
-	reached bool
+	// reached, if set, is a time such that all that was there then has now been returned.
+	reached time.Time
 }
 
 func newFollower(config Config, start position) (*follower, error) {
+	now := time.Now()
 	text, err := openText(config.Path)
 	if err != nil {
 		return nil, err
@@ -52,7 +58,7 @@ func newFollower(config Config, start position) (*follower, error) {
 	if _, _, err := text.readInto(nil); err != nil {
 		return nil, err
 	}
-	return &follower{config: config, at: start, firstID: text.id, firstSize: info.Size()}, nil
+	return &follower{config: config, at: start, firstSize: info.Size(), goal: goal{now, info}}, nil
 }
 
 func (f *follower) close() { f.use(nil) }
@@ -71,7 +77,8 @@ func (f *follower) step(ctx context.Context) (step, error) {
 			return s, err
 		}
 	}
-	r := f.reader
+	r, now := f.reader, time.Now()
+	f.renewGoal(now)
 	records, err := r.read(ctx)
 	switch {
 	case errors.Is(err, errRewritten):
@@ -80,9 +87,29 @@ func (f *follower) step(ctx context.Context) (step, error) {
 		f.leftover = r.flush(nil, time.Now())
 		return step{records: records}, nil
 	case err != nil || len(records) > 0:
-		return step{records: records, reached: r.lines.id == f.firstID && r.lines.consumed() >= f.firstSize}, err
+		return step{records: records, reached: f.reachGoal()}, err
 	}
-	return f.atEnd(ctx)
+	return f.atEnd(ctx, now)
+}
+
+// renewGoal sets a goal if there is none, or if the file has been replaced or cut so that it cannot be reached.
+func (f *follower) renewGoal(now time.Time) {
+	live, err := os.Stat(f.config.Path)
+	if old := f.goal.file; err == nil && (old == nil || !os.SameFile(old, live) || live.Size() < old.Size()) {
+		f.goal = goal{now, live}
+	}
+}
+
+// reachGoal returns the goal's time if the reader has come so far, and otherwise zero.
+func (f *follower) reachGoal() (at time.Time) {
+	lines := &f.reader.lines
+	if f.goal.file == nil || lines.consumed() < f.goal.file.Size() {
+		return at
+	}
+	if current, err := lines.file.Stat(); err == nil && os.SameFile(current, f.goal.file) {
+		at, f.goal = f.goal.at, goal{}
+	}
+	return at
 }
 
 // locate looks for the position at the path and beside it. If it is nowhere, a generation begins.
@@ -133,7 +160,7 @@ func (f *follower) resumeBeside(ctx context.Context, eligible func(sibling) bool
 }
 
 // atEnd sees whether the file that has been read to its end is still the one at the path, and moves on if not.
-func (f *follower) atEnd(ctx context.Context) (step, error) {
+func (f *follower) atEnd(ctx context.Context, now time.Time) (step, error) {
 	r := f.reader
 	current, err := r.lines.file.Stat()
 	if err != nil {
@@ -141,7 +168,7 @@ func (f *follower) atEnd(ctx context.Context) (step, error) {
 	}
 	live, err := os.Stat(f.config.Path)
 	if errors.Is(err, fs.ErrNotExist) || err == nil && os.SameFile(current, live) {
-		return f.rest(), nil
+		return f.rest(now), nil
 	}
 	if err != nil {
 		return step{}, err
@@ -155,7 +182,7 @@ func (f *follower) atEnd(ctx context.Context) (step, error) {
 	}
 	if next == "" {
 		if rotated && live.Size() == 0 {
-			return f.rest(), nil // the writer may not have moved over yet
+			return f.rest(now), nil // the writer may not have moved over yet
 		}
 		if !f.settled() || time.Since(r.grew) < settleTime {
 			return step{}, nil
@@ -183,8 +210,8 @@ func (f *follower) leave(ctx context.Context, next string) (step, error) {
 	return s, err
 }
 
-// rest is the step when there is nothing to read.
-func (f *follower) rest() step {
+// rest is the step when a read that began at now found nothing.
+func (f *follower) rest(now time.Time) step {
 	r := f.reader
 	f.doubt = time.Time{}
 	if r.ending == halfJSON && f.warnedAt != r.at && (r.lines.offset == f.firstSize || r.unchangedFor(textPatience)) {
@@ -192,7 +219,11 @@ func (f *follower) rest() step {
 		f.config.Logger.Warn("the last line is unfinished JSON; holding it until its rest or a newline arrives",
 			"line", r.lines.number+1)
 	}
-	return step{reached: r.ending != otherText}
+	if r.ending == otherText {
+		return step{}
+	}
+	f.goal = goal{}
+	return step{reached: now}
 }
 
 // settled reports whether the change at the path was first noticed long enough ago.

@@ -191,9 +191,11 @@ func (r *rig) same(messages []*producer.Message, want ...string) {
 	}
 }
 
+// backlog leaves out CaughtUpTo.
 func (r *rig) backlog() producer.Backlog {
 	r.Helper()
 	backlog, err := r.source.Backlog(r.Context())
 	r.must(err)
+	backlog.CaughtUpTo = time.Time{}
 	return backlog
 }

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/triggerd/triggerd/internal/catchup"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
 )
@@ -43,8 +44,8 @@ type source struct {
 
 	// Counts of records since the source was opened.
 	passed, saved int64
-	goal          int64 // those that were there at the start; negative until all have been read
 	unread        int64 // an estimate of those after pending; negative if unknown
+	goals         catchup.Tracker[int64]
 }
 
 // A round is the payload of the messages delivered between two rewinds. Those of an earlier round have been or will be
@@ -65,7 +66,6 @@ func newSource(config Config, follower *follower) *source {
 		saving:   semaphore.NewWeighted(1),
 		round:    new(round),
 		backoff:  retry.New(100*time.Millisecond, 30*time.Second),
-		goal:     -1,
 		unread:   -1,
 	}
 }
@@ -136,8 +136,8 @@ func (s *source) read(ctx context.Context) (progress bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.pending, s.next, s.unread = append(s.pending, step.records...), step.began, unread
-	if step.reached && s.goal < 0 {
-		s.goal = s.passed + int64(len(s.pending))
+	if !step.reached.IsZero() {
+		s.goals.Aim(step.reached, s.passed+int64(len(s.pending)))
 	}
 	if len(step.records) > 0 {
 		return true, nil // an error will come again
@@ -215,9 +215,10 @@ func (s *source) save(ctx context.Context) error {
 func (s *source) Backlog(context.Context) (producer.Backlog, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	upTo := s.goals.Reach(time.Now(), func(goal int64) bool { return s.saved >= goal })
 	backlog := producer.Backlog{
 		Messages: s.passed - s.saved + int64(len(s.pending)) + s.unread,
-		CaughtUp: s.goal >= 0 && s.saved >= s.goal,
+		CaughtUp: !upTo.IsZero(), CaughtUpTo: upTo,
 	}
 	if s.unread < 0 {
 		backlog.Messages = -1

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -30,6 +29,7 @@ func (s *source) Backlog(ctx context.Context) (producer.Backlog, error) {
 	if err := m.health(); err != nil {
 		return unknown, fmt.Errorf("kafka: %w", err)
 	}
+	asked := time.Now()
 	found, err := s.cluster.survey(ctx)
 	if err == nil {
 		m.reconcile(ctx, found)
@@ -37,34 +37,27 @@ func (s *source) Backlog(ctx context.Context) (producer.Backlog, error) {
 	if err := cmp.Or(err, found.missing, found.leaderless); err != nil {
 		return unknown, fmt.Errorf("kafka: %w", err)
 	}
-	return s.goals.measure(found), nil
+	return s.measure(asked, found), nil
 }
 
-// goals remembers where each partition ended when it was first seen.
-type goals struct {
-	mu   sync.Mutex
-	ends map[partitionID]int64
-}
-
-func (g *goals) measure(found survey) producer.Backlog {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	backlog := producer.Backlog{CaughtUp: true}
+// measure notes where the partitions end, and compares the group's commits with where they ended before.
+func (s *source) measure(asked time.Time, found survey) producer.Backlog {
+	var waiting int64
 	ends := make(map[partitionID]int64, len(found.partitions))
 	for id, span := range found.partitions {
-		if span.leader < 0 {
-			continue
-		}
-		goal, seen := g.ends[id]
-		if !seen {
-			goal = span.end
-		}
-		ends[id] = goal
-		backlog.Messages += span.end - span.next()
-		backlog.CaughtUp = backlog.CaughtUp && span.next() >= min(goal, span.end)
+		ends[id] = span.end
+		waiting += span.end - span.next()
 	}
-	g.ends = ends
-	return backlog
+	s.goals.Aim(asked, ends)
+	upTo := s.goals.Reach(asked, func(goal map[partitionID]int64) bool {
+		for id, span := range found.partitions {
+			if span.next() < min(goal[id], span.end) {
+				return false
+			}
+		}
+		return true
+	})
+	return producer.Backlog{Messages: waiting, CaughtUp: !upTo.IsZero(), CaughtUpTo: upTo}
 }
 
 // A stall is an offset at which a partition was seen idle with more of its log to come.

@@ -10,7 +10,9 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/triggerd/triggerd/internal/testserver/readertest"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/kafka"
 )
 
 func TestCaughtUpCountsOnlyWhatWasWaitingAtOpen(t *testing.T) {
@@ -28,7 +30,12 @@ func TestCaughtUpCountsOnlyWhatWasWaitingAtOpen(t *testing.T) {
 func TestEmptyTopicIsCaughtUpAtOnce(t *testing.T) {
 	backlog, err := anyStream(t, 2).open().Backlog(t.Context())
 	must(t, err)
-	check(t, "backlog", backlog, producer.Backlog{CaughtUp: true})
+	check(t, "backlog", backlog, producer.Backlog{CaughtUp: true, CaughtUpTo: backlog.CaughtUpTo})
+}
+
+func TestCaughtUpToKeepsMovingOnATopicThatIsNeverIdle(t *testing.T) {
+	s := anyStream(t, 2)
+	readertest.Open(t, kafka.Opener(s.config)).CheckNeverIdle(func() { s.fill(1, 1) })
 }
 
 func TestCaughtUpCoversOtherMembersPartitions(t *testing.T) {

@@ -18,6 +18,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
+	"github.com/triggerd/triggerd/internal/catchup"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
 )
@@ -41,7 +42,7 @@ type source struct {
 	cluster *cluster
 	// starts holds the first offset to read of each partition that begins at [Latest]. Only open writes to it.
 	starts map[partitionID]int64
-	goals  goals
+	goals  catchup.Tracker[map[partitionID]int64]
 
 	member atomic.Pointer[member]
 	// replacing keeps a Poll that has outlived Close from starting a member that nobody would stop.
@@ -85,6 +86,7 @@ func (s *source) takeBearings(ctx context.Context) error {
 			return fmt.Errorf("dead-letter %w", err)
 		}
 	}
+	asked := time.Now()
 	found, err := s.cluster.survey(ctx)
 	// A new cluster takes a moment to elect the group's coordinator.
 	for backoff := retry.New(100*time.Millisecond, time.Second); kerr.IsRetriable(err); {
@@ -99,7 +101,9 @@ func (s *source) takeBearings(ctx context.Context) error {
 	if found.missing != nil {
 		return found.missing
 	}
-	s.goals.measure(found)
+	if found.leaderless == nil { // or else the first Backlog that succeeds sets the goal
+		s.measure(asked, found)
+	}
 	if s.config.StartAt == Latest {
 		return s.startAtLatest(ctx, found)
 	}

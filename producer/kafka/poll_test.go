@@ -205,7 +205,7 @@ func TestRecreatedTopicIsReadFromItsStartUnderNewIDs(t *testing.T) {
 				t.Errorf("both topics' first records have the ID %s", old[0].ID)
 			}
 			r.settleEach([]*producer.Message{old[2], fresh[0]}, failed, acked)
-			r.awaitBacklog(3, false)
+			r.awaitBacklog(3, true) // nothing was waiting when it opened
 		})
 	}
 }

@@ -30,6 +30,7 @@ type journal struct {
 type reader struct {
 	*journal
 	next, generation, base int
+	upTo                   time.Time
 }
 
 type position struct {
@@ -157,7 +158,14 @@ func (r *reader) Backlog(context.Context) (producer.Backlog, error) {
 	if r.flaw == "counts polled messages as done" {
 		left = len(r.records) - r.next
 	}
-	return producer.Backlog{Messages: int64(left), CaughtUp: left == 0 && r.flaw != "never catches up"}, nil
+	switch {
+	case r.flaw == "sets CaughtUpTo only once" && !r.upTo.IsZero():
+	case left == 0, r.flaw == "sets CaughtUpTo by its first goal", r.flaw == "sets CaughtUpTo only once",
+		r.flaw == "sets CaughtUpTo by what was polled" && r.next == len(r.records):
+		r.upTo = time.Now()
+	}
+	caughtUp := left == 0 && r.flaw != "never catches up"
+	return producer.Backlog{Messages: int64(left), CaughtUp: caughtUp, CaughtUpTo: r.upTo}, nil
 }
 
 func (r *reader) Close(context.Context) error {
@@ -216,6 +224,9 @@ func TestEachFlawIsCaughtAndEachCheckCanFail(t *testing.T) {
 		{"restarts its IDs", "EqualMessagesHaveDistinctIDs", "dropped as copies"},
 		{"counts polled messages as done", "BacklogFollowsCommits", "while a message is uncommitted"},
 		{"never catches up", "BacklogFollowsCommits", "with everything committed"},
+		{"sets CaughtUpTo by its first goal", "CaughtUpToFollowsCommits", "past the publication"},
+		{"sets CaughtUpTo by what was polled", "CaughtUpToFollowsCommits", "past the publication"},
+		{"sets CaughtUpTo only once", "CaughtUpToFollowsCommits", "stands still"},
 	} {
 		failedOnce[c.check] = true
 		named := checks[slices.IndexFunc(checks, func(other check) bool { return other.name == c.check })]
