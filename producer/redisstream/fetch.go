@@ -1,0 +1,159 @@
+package redisstream
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/triggerd/triggerd/internal/retry"
+)
+
+// The server can limit a read only by count, so the count follows the size of recent entries.
+const (
+	firstBatch = 16
+	maxBatch   = 1024
+	batchBytes = 4 << 20
+)
+
+// A fetcher takes entries from the server and hands them to Poll.
+type fetcher struct {
+	*source
+	count int
+	// recovery is the scan of pending entries that is under way, or else the last one.
+	recovery  scan
+	nextSweep time.Time
+	noticed   []string // by the last survey
+	unsaved   bool     // entries were read since the last saving survey
+}
+
+func newFetcher(s *source) *fetcher {
+	return &fetcher{source: s, count: firstBatch, recovery: scan{consumer: s.config.Consumer}}
+}
+
+func (f *fetcher) run(ctx context.Context) {
+	backoff := retry.New(20*time.Millisecond, 2*time.Second)
+	for {
+		err := f.step(ctx)
+		if ctx.Err() != nil {
+			return
+		}
+		f.report(fetching, f.describe("reading", unlessGroupIsGone(err)))
+		if err == nil {
+			backoff.Reset()
+			continue
+		}
+		// The server may have given us entries in a reply that never came.
+		f.recovery = scan{consumer: f.config.Consumer}
+		_ = retry.Sleep(ctx, backoff.NextBackOff()) // the next step looks at ctx
+	}
+}
+
+// step fetches one batch, or waits a while for one. Pending entries come before new ones.
+func (f *fetcher) step(ctx context.Context) error {
+	if f.recovery.finished && time.Now().After(f.nextSweep) {
+		f.recovery = scan{idle: f.config.Lease}
+	}
+	if f.recovery.finished {
+		return f.readNew(ctx)
+	}
+	if err := f.recoverPage(ctx); err != nil {
+		return err
+	}
+	if f.recovery.consumer == "" {
+		f.nextSweep = time.Now().Add(f.config.tick())
+	}
+	return nil
+}
+
+func (f *fetcher) recoverPage(ctx context.Context) error {
+	ids, err := f.nextPage(ctx, f.reader, &f.recovery, min(f.count, claimPage))
+	if ids = f.held.unheld(ids); err != nil || len(ids) == 0 {
+		return unlessGroupIsGone(err) // the next read creates it
+	}
+	asking, cancel := f.bounded(ctx)
+	defer cancel()
+	found, err := parseSurvey(f.survey(asking, f.reader, repairing, Earliest))
+	if err != nil {
+		return err
+	}
+	reply, err := f.claim(ctx, f.reader, toTake, f.recovery.idle, ids)
+	return f.deliver(ctx, found, reply, err)
+}
+
+// readNew surveys and reads in one round trip, since reading wipes out the signs of a loss.
+func (f *fetcher) readNew(ctx context.Context) error {
+	asking, cancel := f.bounded(ctx)
+	defer cancel()
+	mode := repairing
+	if f.unsaved {
+		mode = saving
+	}
+	pipeline := f.reader.Pipeline()
+	surveyed := f.survey(asking, pipeline, mode, Earliest)
+	read := pipeline.Do(asking, "XREADGROUP", "GROUP", f.config.Group, f.config.Consumer, "COUNT", f.count,
+		"STREAMS", f.config.Stream, ">")
+	_, _ = pipeline.Exec(asking) // each command has its own error
+	found, err := parseSurvey(surveyed)
+	if err != nil {
+		return err
+	}
+
+	streams, err := read.Slice()
+	if f.unsaved = err == nil; errors.Is(err, redis.Nil) {
+		if err := f.deliver(ctx, found, []any{}, nil); err != nil {
+			return err
+		}
+		return f.await(ctx, found.delivered)
+	}
+	var entries any
+	if len(streams) == 1 {
+		if stream, _ := streams[0].([]any); len(stream) == 2 {
+			entries = stream[1]
+		}
+	}
+	return f.deliver(ctx, found, entries, err)
+}
+
+// await waits up to a tick for an entry to be added. It reads outside the group, so that it takes nothing.
+func (f *fetcher) await(ctx context.Context, after entryID) error {
+	ctx, cancel := context.WithTimeout(ctx, f.config.tick()+f.config.RequestTimeout)
+	defer cancel()
+	err := f.reader.XRead(ctx, &redis.XReadArgs{
+		Streams: []string{f.config.Stream, after.String()}, Count: 1, Block: f.config.tick(),
+	}).Err()
+	if errors.Is(err, redis.Nil) {
+		return nil
+	}
+	return err
+}
+
+// deliver hands Poll the losses that a survey found and, unless getting them failed with err, the entries.
+func (f *fetcher) deliver(ctx context.Context, found survey, entries any, err error) error {
+	var batch []*delivery
+	if err == nil {
+		batch, err = parseEntries(entries, f.config.Stream, found.epoch)
+	}
+	reports := f.losses(found)
+	if len(batch) > 0 {
+		size, last := 1, batch[len(batch)-1].id
+		for _, d := range batch {
+			size += d.size
+		}
+		f.count = max(1, min(2*f.count, maxBatch, batchBytes*len(batch)/size))
+		f.mu.Lock()
+		f.horizon.widen(last, last)
+		f.mu.Unlock()
+	}
+	if batch = append(reports, batch...); len(batch) == 0 {
+		return err
+	}
+	f.held.add(batch)
+	f.report(fetching, nil) // Poll may be a long time coming
+	select {
+	case f.fetched <- batch:
+	case <-ctx.Done():
+	}
+	return err
+}

@@ -1,0 +1,221 @@
+// Package redisstream reads a Redis stream as a consumer in a group. It needs Redis 7 or later.
+//
+// The stream is one lane. An entry stays pending, and is renewed, until it is acknowledged. One that fails is delivered
+// again from memory after a backoff, while later ones carry on. Entries that a dead consumer left are taken over when
+// their lease ends. The source outlives restarts of the server and the loss of its stream or group, and reports entries
+// that vanished by messages with a Defect.
+package redisstream
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/triggerd/triggerd/internal/catchup"
+	"github.com/triggerd/triggerd/internal/redisconn"
+	"github.com/triggerd/triggerd/producer"
+)
+
+// Opener returns an opener whose sources implement [producer.Producer] and [producer.BacklogReporter]. It fails if the
+// configuration is invalid, the server does not accept it, or a key holds something other than a stream.
+func Opener(config Config) producer.Opener {
+	return func(ctx context.Context) (producer.Source, error) {
+		s, err := open(ctx, config)
+		if err != nil {
+			return nil, fmt.Errorf("redis: %w", err)
+		}
+		return s, nil
+	}
+}
+
+// A source has two goroutines: fetch stays one batch ahead of Poll, and keep looks after what is held.
+type source struct {
+	config Config
+	// reader is the fetcher's, so that closing it ends a blocked read. client serves everything else.
+	reader, client *redis.Client
+	held           *holdings
+	fetched        chan []*delivery
+	goals          catchup.Tracker[entryID]
+	stop           context.CancelFunc
+	tasks          sync.WaitGroup
+	settling       sync.Mutex // keeps two goroutines from writing one dead letter
+
+	mu       sync.Mutex
+	horizon  horizon
+	troubles [activities]error
+}
+
+var _ interface {
+	producer.Producer
+	producer.BacklogReporter
+} = (*source)(nil)
+
+func open(ctx context.Context, config Config) (_ *source, err error) {
+	if err := config.Validate(); err != nil {
+		return nil, err
+	}
+	config = config.withDefaults()
+	s := &source{config: config, held: newHoldings(), fetched: make(chan []*delivery)}
+	if s.client, err = config.connection().NewClient(); err != nil {
+		return nil, err
+	}
+	if err = s.join(ctx); err == nil {
+		s.reader, err = config.connection().NewClient()
+	}
+	if err != nil {
+		_ = s.client.Close() // err says more
+		return nil, err
+	}
+	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
+	s.tasks.Go(func() { newFetcher(s).run(ctx) })
+	s.tasks.Go(func() { s.keep(ctx) })
+	return s, nil
+}
+
+// join checks the keys, creates the group if need be, and notes where the stream ends.
+func (s *source) join(ctx context.Context) error {
+	ctx, cancel := s.bounded(ctx)
+	defer cancel()
+	spare := context.AfterFunc(ctx, func() { _ = s.client.Close() }) // nothing else interrupts a call
+	if err := redisconn.Ping(ctx, s.client); err != nil {
+		return err
+	}
+	if key := s.config.DeadLetterStream; key != "" {
+		if err := s.client.XLen(ctx, key).Err(); err != nil {
+			return fmt.Errorf("dead-letter stream %q: %w", key, err)
+		}
+	}
+	asked := time.Now()
+	found, err := parseSurvey(s.survey(ctx, s.client, repairing, s.config.StartAt))
+	if err != nil {
+		return s.describe("joining", err)
+	}
+	if found.created {
+		s.config.Logger.Info("created the consumer group",
+			"key", s.config.Stream, "group", s.config.Group, "entries", found.unread)
+	}
+	if s.goals.Aim(asked, found.end); !spare() {
+		return ctx.Err()
+	}
+	return nil
+}
+
+// Poll implements [producer.Source].
+func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) {
+	for ctx.Err() == nil {
+		batch, next, room := s.held.rested()
+		if len(batch) > 0 {
+			return s.messages(batch), nil
+		}
+		var fetched chan []*delivery
+		if room {
+			fetched = s.fetched
+		}
+		var due <-chan time.Time
+		if !next.IsZero() {
+			due = time.After(time.Until(next))
+		}
+		select {
+		case batch = <-fetched:
+			return s.messages(batch), nil
+		case <-due:
+		case <-s.held.changed:
+		case <-ctx.Done():
+		}
+	}
+	return nil, ctx.Err()
+}
+
+func (s *source) messages(batch []*delivery) []*producer.Message {
+	block, messages := make([]producer.Message, len(batch)), make([]*producer.Message, len(batch))
+	for i, d := range batch {
+		messages[i] = &block[i]
+		d.fill(messages[i], &s.config)
+	}
+	return messages
+}
+
+// Backlog implements [producer.BacklogReporter] for the whole group, whichever consumers hold the entries.
+func (s *source) Backlog(ctx context.Context) (producer.Backlog, error) {
+	ctx, cancel := s.bounded(ctx)
+	defer cancel()
+	asked := time.Now()
+	found, err := parseSurvey(s.survey(ctx, s.client, looking, Earliest))
+
+	s.mu.Lock()
+	s.horizon.widen(found.end, found.delivered)
+	err = cmp.Or(s.describe("measuring", err), cmp.Or(s.troubles[:]...))
+	s.mu.Unlock()
+	if err != nil {
+		return producer.Backlog{Messages: -1}, fmt.Errorf("redis: %w", err)
+	}
+
+	// What is held may be the last copy of an entry, which the server no longer counts.
+	held, oldestHeld := s.held.extent()
+	if !found.missing {
+		s.goals.Aim(asked, found.end)
+	}
+	upTo := s.goals.Reach(asked, func(end entryID) bool {
+		return !found.missing && !found.unreported && end.before(found.oldest) && end.before(oldestHeld)
+	})
+	backlog := producer.Backlog{Messages: -1, CaughtUp: !upTo.IsZero(), CaughtUpTo: upTo}
+	if found.unread >= 0 {
+		backlog.Messages = max(found.unread+found.pending, held)
+	}
+	return backlog, nil
+}
+
+// Close implements [producer.Source]. An error means that some settled messages will be delivered again, or that the
+// others must wait out their lease.
+func (s *source) Close(ctx context.Context) error {
+	s.stop()
+	_ = s.reader.Close() // it fails only if it is closed already
+	ctx, cancel := s.bounded(ctx)
+	defer cancel()
+	closeClient := sync.OnceFunc(func() { _ = s.client.Close() })
+	defer closeClient()
+	context.AfterFunc(ctx, closeClient)
+
+	s.tasks.Wait()
+	if err := errors.Join(s.settle(ctx), s.describe("releasing the entries of", s.release(ctx))); err != nil {
+		return fmt.Errorf("redis: %w", err)
+	}
+	return nil
+}
+
+func (s *source) bounded(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(ctx, s.config.RequestTimeout)
+}
+
+// describe says what was being done when err, which may be nil, came.
+func (s *source) describe(doing string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s stream %q at %s: %w", doing, s.config.Stream, s.client.Options().Addr, err)
+}
+
+// An activity is something that can go wrong on its own, and is retried.
+type activity int
+
+const (
+	fetching activity = iota
+	settling
+	renewing
+	activities
+)
+
+// report records how an activity last went, for Backlog, and logs the beginning of a trouble.
+func (s *source) report(a activity, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err != nil && cmp.Or(s.troubles[:]...) == nil {
+		s.config.Logger.Warn("a request to Redis failed and will be retried", "error", err)
+	}
+	s.troubles[a] = err
+}
