@@ -1,0 +1,50 @@
+// Package pgurl reads PostgreSQL connection strings without ever showing their passwords.
+package pgurl
+
+import (
+	"errors"
+	"regexp"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+)
+
+var errMalformedURL = errors.New("the URL is malformed: want postgres://user:password@host:port/database, " +
+	"with any of @ / ? & % and spaces in the user or password percent-encoded, such as %40 for @")
+
+// soundURL matches a URL in which an @ ends the user and password, or is in a parameter's value. With one anywhere
+// else, part of a password may be taken for a host or database, which errors do show.
+var soundURL = regexp.MustCompile(`^postgres(ql)?://([^@/:?]*(:[^@/]*)?@)?[^@?]*(\?[^@]*|/[^@?]*\?[a-z_]+=.*)?$`)
+
+// Parse reads a connection string. Its errors never quote it, since the password in a malformed one cannot be
+// told from the rest.
+func Parse(url string) (*pgxpool.Config, error) {
+	if strings.Contains(url, "://") && !soundURL.MatchString(url) {
+		return nil, errMalformedURL
+	}
+	config, err := pgxpool.ParseConfig(url)
+	if err != nil {
+		const afterQuotation = "`: "
+		at := strings.LastIndex(err.Error(), afterQuotation)
+		if at < 0 || strings.Contains(err.Error(), "failed to parse as") {
+			return nil, errMalformedURL
+		}
+		return nil, errors.New("in the URL: " + err.Error()[at+len(afterQuotation):])
+	}
+
+	conn := config.ConnConfig
+	if conn.ConnectTimeout == 0 {
+		conn.ConnectTimeout = 10 * time.Second
+	}
+	if conn.RuntimeParams["application_name"] == "" {
+		conn.RuntimeParams["application_name"] = "triggerd"
+	}
+	conn.RuntimeParams["client_encoding"] = "UTF8"
+	if conn.DefaultQueryExecMode == pgx.QueryExecModeCacheStatement {
+		// A plan that was kept from when the tables were empty would read them whole once they are not.
+		conn.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
+	}
+	return config, nil
+}

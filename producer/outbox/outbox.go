@@ -1,0 +1,248 @@
+// Package outbox reads a PostgreSQL table into which an application inserts events within its own transactions, and
+// helps the application to do so; see [Table]. It needs PostgreSQL 14 or later.
+//
+// There is no cursor to outrun a late commit or to break in a restore: a row waits in the table until it is settled,
+// and is then deleted. Sources that share a table take turns, so one reads at a time, in order of id. A row that fails
+// rests and is read again, and the later rows of its key wait for it.
+package outbox
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/triggerd/triggerd/internal/catchup"
+	"github.com/triggerd/triggerd/internal/pgurl"
+	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/producer"
+)
+
+// Opener returns an opener whose sources implement [producer.Producer] and [producer.BacklogReporter]. It fails if the
+// configuration is invalid, the server does not accept it, or the table cannot be read and deleted from.
+func Opener(config Config) producer.Opener {
+	return func(ctx context.Context) (producer.Source, error) {
+		s, err := open(ctx, config)
+		if err != nil {
+			return nil, fmt.Errorf("outbox: %w", err)
+		}
+		return s, nil
+	}
+}
+
+// A source reads within Poll. Three goroutines keep its turn, listen for notifications and retry deletions.
+type source struct {
+	config Config
+	pool   *pgxpool.Pool
+	// name is the table's, with its schema however it was configured.
+	name   pgx.Identifier
+	window *window
+	goals  catchup.Tracker[int64]
+	wake   chan struct{} // tells Poll that there may be something to read
+	limit  int           // of Poll's next read
+
+	turnEnds atomic.Pointer[time.Time]
+	alive    context.Context
+	stop     context.CancelFunc
+	tasks    sync.WaitGroup
+	deleting sync.Mutex
+
+	mu       sync.Mutex
+	troubles [activities]error
+	counted  count
+}
+
+var _ interface {
+	producer.Producer
+	producer.BacklogReporter
+} = (*source)(nil)
+
+func open(ctx context.Context, config Config) (*source, error) {
+	if err := config.Validate(); err != nil {
+		return nil, err
+	}
+	config = config.withDefaults()
+	connection, err := pgurl.Parse(config.URL)
+	if err != nil {
+		return nil, err
+	}
+	connection.MaxConns = 3 // for Poll, Advance and Backlog
+	s := &source{config: config, window: newWindow(), wake: make(chan struct{}, 1), limit: firstBatch}
+	s.alive, s.stop = context.WithCancel(context.WithoutCancel(ctx))
+	if s.pool, err = pgxpool.NewWithConfig(s.alive, connection); err != nil {
+		s.stop()
+		return nil, err
+	}
+	if err := s.takeBearings(ctx); err != nil {
+		s.stop()
+		s.closePool(ctx)
+		return nil, err
+	}
+	s.tasks.Go(func() { s.stayConnected(leading, s.takeTurns) })
+	s.tasks.Go(func() { s.stayConnected(listening, s.listen) })
+	s.tasks.Go(func() {
+		for retry.Sleep(s.alive, retryPause) == nil {
+			s.report(deleting, s.deleteSettled(s.alive))
+		}
+	})
+	return s, nil
+}
+
+// takeBearings tries each statement on no rows, and notes where the table ends.
+func (s *source) takeBearings(ctx context.Context) error {
+	ctx, cancel := s.bounded(ctx)
+	defer cancel()
+	if err := s.pool.Ping(ctx); err != nil {
+		return err
+	}
+	s.name = make(pgx.Identifier, 2)
+	err := s.pool.QueryRow(ctx, `SELECT nspname, relname FROM pg_catalog.pg_class c
+		JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace WHERE c.oid = $1::text::regclass`,
+		s.config.Table.quoted()).Scan(&s.name[0], &s.name[1])
+	if err == nil {
+		_, err = s.read(ctx, exclusions{}, 0)
+	}
+	if err == nil {
+		_, err = s.delete(ctx, nil)
+	}
+	if err == nil {
+		_, err = s.measure(ctx)
+	}
+	return s.describe("opening", err)
+}
+
+// Backlog implements [producer.BacklogReporter] for the whole table, whoever has the turn.
+func (s *source) Backlog(ctx context.Context) (producer.Backlog, error) {
+	ctx, cancel := s.bounded(ctx)
+	defer cancel()
+	defer context.AfterFunc(s.alive, cancel)()
+	backlog, err := s.measure(ctx)
+	if err == nil && backlog.Messages != 0 {
+		backlog.Messages, err = s.count(ctx)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := cmp.Or(s.describe("measuring", err), cmp.Or(s.troubles[:listening]...)); err != nil {
+		return producer.Backlog{Messages: -1}, fmt.Errorf("outbox: %w", err)
+	}
+	return backlog, nil
+}
+
+// measure gives Messages as zero or unknown. The rows of some moment are gone once none is left with so low an id.
+func (s *source) measure(ctx context.Context) (producer.Backlog, error) {
+	asked := time.Now()
+	var first, last *int64
+	if err := s.pool.QueryRow(ctx, `SELECT min(id), max(id) FROM `+s.name.Sanitize()).Scan(&first, &last); err != nil {
+		return producer.Backlog{}, err
+	}
+	backlog, end := producer.Backlog{}, int64(math.MinInt64)
+	if last != nil {
+		backlog.Messages, end = -1, *last
+	}
+	s.goals.Aim(asked, end)
+	backlog.CaughtUpTo = s.goals.Reach(asked, func(end int64) bool { return first == nil || *first > end })
+	backlog.CaughtUp = !backlog.CaughtUpTo.IsZero()
+	return backlog, nil
+}
+
+// A count of a large table is reused for a while, so that counting takes a tenth of one connection's time at most.
+type count struct {
+	rows  int64
+	until time.Time
+}
+
+func (s *source) count(ctx context.Context) (rows int64, err error) {
+	const large = 10_000
+	s.mu.Lock()
+	last, began := s.counted, time.Now()
+	s.mu.Unlock()
+	if last.rows >= large && began.Before(last.until) {
+		return last.rows, nil
+	}
+	if err := s.pool.QueryRow(ctx, `SELECT count(*) FROM `+s.name.Sanitize()).Scan(&rows); err != nil {
+		return 0, err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.counted = count{rows, began.Add(10 * time.Since(began))}
+	return rows, nil
+}
+
+// Close implements [producer.Source]. An error means that some settled messages will be delivered again.
+func (s *source) Close(ctx context.Context) error {
+	err := s.deleteSettled(ctx) // while the turn is still ours
+	s.stop()
+	s.tasks.Wait()
+	s.closePool(ctx)
+	if err != nil {
+		return fmt.Errorf("outbox: %w", err)
+	}
+	return nil
+}
+
+// closePool does not outwait ctx. The driver gives a connection that has hung 15 seconds to end.
+func (s *source) closePool(ctx context.Context) {
+	closed := make(chan struct{})
+	go func() {
+		defer close(closed)
+		s.pool.Close()
+	}()
+	select {
+	case <-closed:
+	case <-ctx.Done():
+	}
+}
+
+func (s *source) bounded(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(ctx, s.config.RequestTimeout)
+}
+
+// describe says what was being done when err, which may be nil, came.
+func (s *source) describe(doing string, err error) error {
+	const undefinedTable, undefinedColumn = "42P01", "42703"
+	if err == nil {
+		return nil
+	}
+	hint := ""
+	if cause, ok := errors.AsType[*pgconn.PgError](err); ok &&
+		(cause.Code == undefinedTable || cause.Code == undefinedColumn) {
+		hint = "; docs/outbox.md has the SQL that creates an outbox"
+	}
+	return fmt.Errorf("%s table %s: %w%s", doing, s.config.Table.quoted(), err, hint)
+}
+
+// An activity is something that can go wrong on its own, and is retried.
+type activity int
+
+const (
+	reading activity = iota
+	deleting
+	leading
+	listening // comes last, since polling makes up for it
+	activities
+)
+
+// report records how an activity last went, for Backlog, and logs the beginning of a trouble.
+func (s *source) report(a activity, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err != nil && s.troubles[a] == nil && s.alive.Err() == nil {
+		s.config.Logger.Warn("a request to PostgreSQL failed and will be retried", "error", err)
+	}
+	s.troubles[a] = err
+}
+
+func (s *source) wakePoll() {
+	select {
+	case s.wake <- struct{}{}:
+	default:
+	}
+}
