@@ -1,0 +1,159 @@
+package directory
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"time"
+)
+
+const (
+	saveTimeout = 10 * time.Second
+	// longestGrace is how long a message is given to reach a store that is up.
+	longestGrace = time.Minute
+)
+
+// A ledger lists the versions that have been yielded, and decides which to yield again after a restart. Two things
+// can go wrong: an event that a crash kept from the store is lost unless its file is yielded again, and one that
+// retention has deleted is stored twice if it is.
+//
+// So a version is entered before it is first yielded, and for half the retention from then, every restart yields it
+// again, which is harmless. After that, only one that no run has vouched for is. A run vouches for what it has yielded
+// when it closes, or has lived on for a grace period, and the store takes the checkpoint that says so.
+//
+// It is not safe for concurrent use.
+type ledger struct {
+	config  *Config
+	entries map[digest]*entry
+	unsaved bool
+}
+
+type entry struct {
+	// repeatUntil is zero once it has passed.
+	repeatUntil time.Time
+	vouched     bool
+
+	// Of this run only.
+	offered bool      // it has been queued for Poll, or need not be
+	yielded time.Time // zero unless it awaits vouching
+}
+
+// The checkpoint is a format byte and the retention in nanoseconds, and then for each entry its digest, repeatUntil in
+// milliseconds since 1970, and a byte for vouched. Numbers are big-endian.
+const (
+	ledgerFormat = 1
+	headerBytes  = 1 + 8
+	entryBytes   = len(digest{}) + 8 + 1
+)
+
+func loadLedger(ctx context.Context, config *Config) (*ledger, error) {
+	l := &ledger{config: config, entries: map[digest]*entry{}}
+	if config.Checkpoints == nil {
+		return l, nil
+	}
+	value, err := config.Checkpoints.LoadCheckpoint(ctx, config.Name)
+	if err == nil && value != nil {
+		err = l.decode(value)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("load the list of files from checkpoint %q: %w", config.Name, err)
+	}
+	return l, nil
+}
+
+func (l *ledger) decode(value []byte) error {
+	if len(value) < headerBytes || value[0] != ledgerFormat || (len(value)-headerBytes)%entryBytes != 0 {
+		return errors.New("it is not a directory stream's, or is from a newer release")
+	}
+	// A retention that has been shortened applies to the events that are already stored.
+	retention := time.Duration(binary.BigEndian.Uint64(value[1:]))
+	shortened := max(0, retention-l.config.Retention) / 2
+	l.unsaved = retention != l.config.Retention
+	for rest := value[headerBytes:]; len(rest) > 0; rest = rest[entryBytes:] {
+		e := &entry{vouched: rest[entryBytes-1] == 1}
+		if until := int64(binary.BigEndian.Uint64(rest[len(digest{}):])); until != 0 {
+			e.repeatUntil = time.UnixMilli(until).Add(-shortened)
+		}
+		l.entries[digest(rest)] = e
+	}
+	return nil
+}
+
+// encode vouches for the entries that were yielded by a time.
+func (l *ledger) encode(vouchUpTo time.Time) []byte {
+	value := append(make([]byte, 0, headerBytes+len(l.entries)*entryBytes), ledgerFormat)
+	value = binary.BigEndian.AppendUint64(value, uint64(l.config.Retention))
+	now := time.Now()
+	for d, e := range l.entries {
+		var until int64
+		if e.repeatUntil.After(now) {
+			until = e.repeatUntil.UnixMilli()
+		}
+		var vouched byte
+		if e.vouched || e.yieldedBy(vouchUpTo) {
+			vouched = 1
+		}
+		value = append(binary.BigEndian.AppendUint64(append(value, d[:]...), uint64(until)), vouched)
+	}
+	return value
+}
+
+func (e *entry) yieldedBy(t time.Time) bool { return !e.yielded.IsZero() && !e.yielded.After(t) }
+
+func (e *entry) needsRepeating(now time.Time) bool { return !e.vouched || now.Before(e.repeatUntil) }
+
+func (l *ledger) grace() time.Duration { return min(longestGrace, l.config.Retention/4) }
+
+func (l *ledger) enter(d digest, now time.Time) *entry {
+	e := &entry{repeatUntil: now.Add(l.config.Retention / 2)}
+	l.entries[d], l.unsaved = e, true
+	return e
+}
+
+// keepOnly forgets the versions that are gone.
+func (l *ledger) keepOnly(present map[digest]bool) {
+	for d := range l.entries {
+		if !present[d] {
+			delete(l.entries, d)
+			l.unsaved = true
+		}
+	}
+}
+
+func (l *ledger) awaitsVouching() bool {
+	for _, e := range l.entries {
+		if !e.yielded.IsZero() {
+			return true
+		}
+	}
+	return false
+}
+
+// save stores what has changed, vouching for what was yielded by a time.
+func (l *ledger) save(ctx context.Context, vouchUpTo time.Time) (err error) {
+	for _, e := range l.entries {
+		l.unsaved = l.unsaved || e.yieldedBy(vouchUpTo)
+	}
+	if !l.unsaved {
+		return nil
+	}
+	if l.config.Checkpoints != nil {
+		ctx, cancel := context.WithTimeout(ctx, saveTimeout)
+		defer cancel()
+		err = l.config.Checkpoints.SaveCheckpoint(ctx, l.config.Name, l.encode(vouchUpTo))
+	}
+	now := time.Now()
+	for _, e := range l.entries {
+		switch {
+		case err != nil && !e.yielded.IsZero():
+			e.yielded = now // the store may not be taking events either, so the grace starts again
+		case e.yieldedBy(vouchUpTo):
+			e.vouched, e.yielded = true, time.Time{}
+		}
+	}
+	if l.unsaved = err != nil; err != nil {
+		return fmt.Errorf("save the list of files: %w", err)
+	}
+	return nil
+}
