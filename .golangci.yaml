@@ -84,6 +84,11 @@ linters:
             - {pkg: github.com/triggerd/triggerd/sink, desc: is a higher layer}
             - {pkg: github.com/triggerd/triggerd/triggers, desc: is a higher layer}
             - {pkg: github.com/triggerd/triggerd/internal/config, desc: is a higher layer}
+        sinks:
+          list-mode: lax
+          files: ["**/sink/**", "!$test"]
+          deny:
+            - {pkg: github.com/triggerd/triggerd/internal/config, desc: is a higher layer}
         triggers:
           list-mode: lax
           files: ["**/triggers/**", "!$test"]
@@ -102,6 +107,17 @@ linters:
             - "!**/internal/cmd/**"
           deny:
             - {pkg: github.com/twmb/franz-go, desc: belongs to its adapter}
+        pubsub-sdk:
+          list-mode: lax
+          files: [$all, "!$test", "!**/pubsub/**", "!**/internal/brokers/pubsub.go", "!**/internal/testserver/**"]
+          deny:
+            - {pkg: cloud.google.com, desc: belongs to its adapter}
+            - {pkg: google.golang.org/api, desc: belongs to its adapter}
+        servicebus-sdk:
+          list-mode: lax
+          files: [$all, "!$test", "!**/servicebus/**", "!**/internal/brokers/servicebus.go", "!**/internal/testserver/**"]
+          deny:
+            - {pkg: github.com/Azure, desc: belongs to its adapter}
         postgres-driver:
           list-mode: lax
           files:

@@ -57,7 +57,7 @@ type Claim struct {
 type ClaimedEvent struct {
 	// Cursor is zero for an event that is being retried, which is fresh for as long as its dead letter is stored.
 	Cursor Cursor
-	// DeadLetter is the ID that the reader's dead letter for the event has, or would have. The claim deletes it.
+	// DeadLetter is the ID that the reader's dead letter for the event has, or would have. A fresh claim deletes it.
 	DeadLetter ID
 }
 

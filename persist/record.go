@@ -23,7 +23,7 @@ type Event struct {
 	Time time.Time
 	// Data is valid JSON, stored byte for byte.
 	Data json.RawMessage
-	// To is set on a sink's output, and names the one sink that it is for. Trigger then names the sink that it is from.
+	// To is set on a sink's output, and names the one sink that it is for.
 	To string
 }
 

@@ -29,7 +29,7 @@ func IsPermanent(err error) bool {
 // EventErrors is the result of a batch that was partly delivered. It has an element for each event: nil if that one was
 // delivered, and otherwise what Deliver would have returned for it alone. To keep each key in order, a sink should
 // deliver no event after one with the same key that failed, and give it a plain error.
-type EventErrors []error //nolint:errname // It is a list.
+type EventErrors []error
 
 func (e EventErrors) Error() string {
 	for _, err := range e {

@@ -65,7 +65,7 @@ type Batch struct {
 	outputs []Output
 }
 
-// An Output is something that a sink passes on to others. It is stored as an event, with the sink's name as its trigger.
+// An Output is something that a sink passes on to others. It is stored as an event whose trigger is "sink:NAME".
 type Output struct {
 	// To names the sinks that get it. With none it is only stored.
 	To []string

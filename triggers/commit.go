@@ -28,8 +28,9 @@ func (k *keeper) supervise(ctx, timing context.Context) {
 		if err == nil {
 			k.failure.Store(nil)
 			k.restored.Store(true)
-			k.unlock()
+			k.turn.give()
 			err = k.keep(ctx, timing)
+			k.setbacks.Add(1)
 			k.restored.Store(false)
 		}
 		if ctx.Err() != nil {
@@ -99,13 +100,13 @@ func (k *keeper) keep(ctx, timing context.Context) error {
 	var requests []settleRequest
 	defer func() { answer(requests, errors.New("its state could not be stored")) }()
 	for {
-		if err := k.lock(ctx); err != nil {
+		if err := k.turn.take(ctx); err != nil {
 			return err
 		}
 		next := k.fireTimers(ctx, timing, &trouble)
 		output := k.takePending()
 		unfinished := k.table.Dirty()
-		k.unlock()
+		k.turn.give()
 		if err := k.commit(ctx, output); err != nil {
 			return err
 		}
@@ -149,9 +150,9 @@ func (k *keeper) takePending() pending {
 // commit stores a round's output and confirms its messages. If that fails it takes the turn, and fails them and all
 // that have been handled since.
 func (k *keeper) commit(ctx context.Context, output pending) error {
-	if change := output.change; len(change.States)+len(change.Events)+len(change.DeadLetters) > 0 {
-		if err := k.runner.writer.Write(ctx, change); err != nil {
-			if k.lock(ctx) == nil {
+	if c := output.change; len(c.States)+len(c.Events)+len(c.DeadLetters)+len(c.Resolved) > 0 {
+		if err := k.runner.writer.Write(ctx, c); err != nil {
+			if k.turn.take(ctx) == nil {
 				k.runner.manager.Fail(append(output.seqs, k.pending.seqs...)...)
 			}
 			return err

@@ -17,7 +17,8 @@ import (
 // Config is what a [Runner] runs. The names of streams and triggers are part of every event's identity, so a renamed
 // trigger fires again for a redelivered message. No two triggers may share a name, even on different streams.
 type Config struct {
-	// Store is required, and must also be a persist.StateReader if any trigger is [Timed]. The runner does not close it.
+	// Store is required, and must also be a persist.StateReader if any trigger is [Timed]. If it is a
+	// persist.Reader, the runner retries the dead letters that are marked for that. It does not close the store.
 	Store persist.Appender
 	// Streams are by name. One that has no triggers is not read.
 	Streams map[string]Stream

@@ -1,9 +1,11 @@
 package triggers
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/triggerd/triggerd/internal/retry"
@@ -17,33 +19,24 @@ const (
 
 // waitUntilCaughtUp returns once each stream has either caught up or been given up on.
 func (r *Runner) waitUntilCaughtUp(ctx context.Context) error {
-	patience := r.config.DrainPatience
-	check := time.NewTicker(drainCheckPeriod)
-	defer check.Stop()
-	storeWasUp := time.Now()
-	for {
-		var waiting bool
-		var causes []error
-		for _, s := range r.streams {
-			finished, cause := s.drained(patience)
-			waiting = waiting || !finished
-			causes = append(causes, cause)
+	var causes []error
+	err := r.persevere(ctx, func(ctx context.Context) error {
+		for {
+			waiting := false
+			causes = causes[:0]
+			for _, s := range r.streams {
+				finished, cause := s.drained(r.config.DrainPatience)
+				waiting, causes = waiting || !finished, append(causes, cause)
+			}
+			if !waiting {
+				return nil
+			}
+			if err := retry.Sleep(ctx, drainCheckPeriod); err != nil {
+				return err
+			}
 		}
-		if !waiting {
-			return errors.Join(causes...)
-		}
-		if err := r.stateErr(); err == nil {
-			storeWasUp = time.Now()
-		} else if time.Since(storeWasUp) >= patience {
-			return fmt.Errorf("gave up after %v: %w", patience, err)
-		}
-
-		select {
-		case <-check.C:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
+	})
+	return cmp.Or(err, errors.Join(causes...))
 }
 
 // drained reports whether there is any point in waiting for the stream, and gives the cause if it has not caught up.
@@ -67,27 +60,42 @@ func (s *stream) drained(patience time.Duration) (finished bool, cause error) {
 func (r *Runner) waitForDueTimers(ctx context.Context) error {
 	now := time.Now().UnixNano()
 	for _, k := range r.keepers {
-		for failingSince := time.Now(); ; {
-			waiting, cancel := context.WithTimeout(ctx, time.Second)
-			err := k.settle(waiting, now)
-			cancel()
-			if err == nil {
-				break
-			}
-			if errors.Is(err, errUnsettled) {
-				if err = r.stateErr(); err == nil {
-					failingSince = time.Now() // it is only busy
-				}
-			}
-			if time.Since(failingSince) >= r.config.DrainPatience {
-				return fmt.Errorf("gave up after %v: %w", r.config.DrainPatience, err)
-			}
-			if err := retry.Sleep(ctx, drainCheckPeriod); err != nil {
-				return err
-			}
+		if err := r.persevere(ctx, func(ctx context.Context) error { return k.settle(ctx, now) }); err != nil {
+			return err
 		}
 	}
 	return nil
+}
+
+// persevere repeats a step until it succeeds. It gives up once the step has been failing, or waiting on a store that
+// is, for the drain's patience.
+func (r *Runner) persevere(ctx context.Context, step func(context.Context) error) error {
+	patience := r.config.DrainPatience
+	ctx, giveUp := context.WithCancelCause(ctx)
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	defer giveUp(nil)
+	watcher.Go(func() {
+		for wasUp := time.Now(); retry.Sleep(ctx, drainCheckPeriod) == nil; {
+			if err := r.stateErr(); err == nil {
+				wasUp = time.Now()
+			} else if time.Since(wasUp) >= patience {
+				giveUp(fmt.Errorf("gave up after %v: %w", patience, err))
+			}
+		}
+	})
+
+	var failingSince time.Time
+	for {
+		err := step(ctx)
+		if err == nil || ctx.Err() != nil {
+			return cmp.Or(context.Cause(ctx), err)
+		}
+		if failingSince = cmp.Or(failingSince, time.Now()); time.Since(failingSince) >= patience {
+			return fmt.Errorf("gave up after %v: %w", patience, err)
+		}
+		_ = retry.Sleep(ctx, drainCheckPeriod) // the step looks at ctx
+	}
 }
 
 // stateErr says why the store is taking no writes, or some trigger's state cannot be had from it.

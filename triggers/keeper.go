@@ -38,12 +38,12 @@ type keeper struct {
 	requests chan settleRequest
 	aging    atomic.Bool // the stream has asked for a new generation of seen messages
 	restored atomic.Bool
+	setbacks atomic.Int64 // how often what was pending has been dropped
 	keys     atomic.Int64
 	failure  atomic.Pointer[error] // why the state is not available
 
-	// turn is a lock that can be given up on: it holds a token while it is free. It starts out taken, and is first
-	// released when the state has been restored. It guards the fields below.
-	turn    chan struct{}
+	// turn guards the fields below. It starts out taken, and is first given when the state has been restored.
+	turn    turn
 	table   *keyed.Table
 	pending pending
 	call    Call
@@ -58,7 +58,8 @@ type pending struct {
 }
 
 func (p *pending) full() bool {
-	return len(p.change.Events)+len(p.change.DeadLetters) >= maxPendingRows || p.bytes >= maxPendingBytes
+	rows := len(p.change.Events) + len(p.change.DeadLetters) + len(p.change.Resolved)
+	return rows >= maxPendingRows || p.bytes >= maxPendingBytes
 }
 
 func newKeeper(r *Runner, s *stream, name string, trigger Timed) (_ *keeper, err error) {
@@ -69,7 +70,7 @@ func newKeeper(r *Runner, s *stream, name string, trigger Timed) (_ *keeper, err
 	k := &keeper{
 		name: name, trigger: trigger, options: trigger.StateOptions(), runner: r, stream: s,
 		log:  r.log.With("trigger", name),
-		wake: make(chan struct{}, 1), room: make(chan struct{}, 1), turn: make(chan struct{}, 1),
+		wake: make(chan struct{}, 1), room: make(chan struct{}, 1), turn: newTakenTurn(),
 		requests: make(chan settleRequest),
 	}
 	k.options.MaxKeys = cmp.Or(max(k.options.MaxKeys, 0), 1_000_000)
@@ -77,65 +78,40 @@ func newKeeper(r *Runner, s *stream, name string, trigger Timed) (_ *keeper, err
 	return k, nil
 }
 
-func (k *keeper) lock(ctx context.Context) error {
-	select {
-	case <-k.turn:
-		return nil
-	default:
-	}
-	return receive(ctx, k.turn)
-}
-
-func (k *keeper) unlock() { k.turn <- struct{}{} }
-
-func receive(ctx context.Context, c <-chan struct{}) error {
-	select {
-	case <-c:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
-
 // handle puts a message to the trigger, unless it has had it before, and binds the message to the next commit.
-func (k *keeper) handle(ctx context.Context, sub *subscriber.Subscriber, m *producer.Message) error {
+func (k *keeper) handle(ctx context.Context, d delivery) error {
 	for {
-		if err := k.lock(ctx); err != nil {
+		if err := k.turn.take(ctx); err != nil {
 			return err
 		}
 		if !k.pending.full() {
 			break
 		}
-		k.unlock()
+		k.turn.give()
 		if err := receive(ctx, k.room); err != nil {
 			return err
 		}
 	}
-	defer k.unlock()
+	defer k.turn.give()
 
+	m := d.message
 	call := k.newCall(m)
 	defer call.release()
 	// A redelivery is bound all the same, since its first delivery may not be durable yet.
-	if call.usedState = k.table.Seen(m.ID); !call.usedState {
+	if call.usedState = d.resolves == nil && k.table.Seen(m.ID); !call.usedState {
 		if err := call.put(ctx, k.trigger.(Trigger)); err != nil {
 			return err
 		}
-		if !call.usedState && call.empty() {
+		if !call.usedState && call.empty() && d.resolves == nil {
 			return nil
 		}
 		k.accept(call, k.stream.origin(k.name, m))
+		k.pending.change.Resolved = append(k.pending.change.Resolved, d.resolves...)
 	}
 	if call.usedState && k.table.MarkSeen(m.ID) {
 		k.stream.memory.blocks.Add(1)
 	}
-	if seq := call.bind(sub, k.name); seq != 0 {
+	if seq := d.bind(call); seq != 0 {
 		k.pending.seqs = append(k.pending.seqs, seq)
 	}
 	signal(k.wake)

@@ -51,6 +51,7 @@ func (o origin) deadLetter(m *producer.Message, reason string) persist.DeadLette
 		ID:     persist.DeadLetterID(o.stream, o.messageID, o.trigger, ""),
 		Stream: o.stream, Trigger: o.trigger, Reason: reason, Time: time.Now(), MessageID: o.messageID, Key: o.key,
 	}
+	letter.Partial = m == nil || m.Defect != nil
 	if m != nil {
 		letter.Body, letter.Headers, letter.MessageTime = m.Body, m.Headers, m.Time
 	}

@@ -26,9 +26,11 @@ type Runner struct {
 	streams []*stream
 	keepers []*keeper
 
-	claimed atomic.Bool
-	writer  *persist.Writer
-	running atomic.Bool // set after writer is
+	retrying      turn // held while dead letters are being retried
+	retryCutShort bool // guarded by retrying
+	claimed       atomic.Bool
+	writer        *persist.Writer
+	running       atomic.Bool // set after writer is
 }
 
 // NewRunner checks a configuration. It starts nothing.
@@ -37,7 +39,7 @@ func NewRunner(config Config) (*Runner, error) {
 		return nil, err
 	}
 	config = config.withDefaults()
-	r := &Runner{config: config, log: config.Logger}
+	r := &Runner{config: config, log: config.Logger, retrying: newTurn()}
 
 	options := config.Broker
 	options.Suspended = func() bool {
@@ -81,6 +83,9 @@ func (r *Runner) Drain(ctx context.Context) error {
 		if err := r.waitUntilCaughtUp(ctx); err != nil {
 			return err
 		}
+		if err := r.persevere(ctx, r.retryDeadLetters); err != nil {
+			return err
+		}
 		return r.waitForDueTimers(ctx)
 	})
 }
@@ -109,6 +114,7 @@ func (r *Runner) run(ctx context.Context, probePeriod time.Duration, wait func()
 	for _, k := range r.keepers {
 		tasks.Go(func() { k.supervise(working, watching) })
 	}
+	tasks.Go(func() { r.keepRetrying(watching) })
 	for name, loop := range r.config.Loops {
 		tasks.Go(func() { r.superviseLoop(watching, name, loop) })
 	}

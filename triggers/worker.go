@@ -11,20 +11,22 @@ import (
 	"github.com/triggerd/triggerd/subscriber"
 )
 
-// A worker puts a stream's messages to one trigger. One goroutine at a time uses it.
+// A worker puts a stream's messages to one trigger.
 type worker struct {
 	stream   *stream
 	trigger  Trigger
 	keeper   *keeper // nil unless the trigger is Timed
 	member   subscriber.Member
 	restarts restarter
-	call     Call
-	rows     []persist.Event
+
+	turn turn // guards the trigger and the fields below, unless there is a keeper
+	call Call
+	rows []persist.Event
 }
 
 func newWorker(s *stream, name string, trigger Trigger) (_ *worker, err error) {
 	defer contain.Recover(&err)
-	w := &worker{stream: s, trigger: trigger, member: subscriber.Member{ID: name, Durable: true}}
+	w := &worker{stream: s, trigger: trigger, turn: newTurn(), member: subscriber.Member{ID: name, Durable: true}}
 	if routed, ok := trigger.(Routed); ok {
 		w.member.Route = routed.Route(s.Format)
 	}
@@ -39,7 +41,9 @@ func newWorker(s *stream, name string, trigger Trigger) (_ *worker, err error) {
 func (w *worker) supervise(ctx context.Context, sub *subscriber.Subscriber) error {
 	for {
 		started := time.Now()
-		err := sub.Each(ctx, func(ctx context.Context, m *producer.Message) error { return w.handle(ctx, sub, m) })
+		err := sub.Each(ctx, func(ctx context.Context, m *producer.Message) error {
+			return w.handle(ctx, delivery{message: m, holder: sub})
+		})
 		if !failedAlone(err) || ctx.Err() != nil {
 			return err
 		}
@@ -59,18 +63,40 @@ func failedAlone(err error) bool {
 		errors.Is(err, subscriber.ErrNotStored)
 }
 
-// handle puts a message to the trigger, and queues the result bound to the message.
-func (w *worker) handle(ctx context.Context, sub *subscriber.Subscriber, m *producer.Message) error {
-	if w.keeper != nil {
-		return w.keeper.handle(ctx, sub, m)
+// A delivery is a message that a subscriber holds, or else one from the dead letters.
+type delivery struct {
+	message  *producer.Message
+	holder   *subscriber.Subscriber
+	resolves []persist.ID // the trigger's own dead letter, which the result replaces
+}
+
+// bind returns the Seq that the broker waits for, if there is a broker.
+func (d delivery) bind(call *Call) subscriber.Seq {
+	switch {
+	case d.holder == nil:
+		return 0
+	case call.rejected:
+		return d.holder.BindReject(call.Trigger + ": " + call.reason)
 	}
-	call := &w.call
+	return d.holder.Bind()
+}
+
+// handle puts a message to the trigger, and queues the result bound to the message.
+func (w *worker) handle(ctx context.Context, d delivery) error {
+	if w.keeper != nil {
+		return w.keeper.handle(ctx, d)
+	}
+	if err := w.turn.take(ctx); err != nil {
+		return err
+	}
+	defer w.turn.give()
+	call, m := &w.call, d.message
 	*call = Call{
 		Message: m, Trigger: w.member.ID, Stream: w.stream.name, Format: w.stream.Format,
 		fired: call.fired[:0], stateless: true,
 	}
 	defer call.release()
-	if err := call.put(ctx, w.trigger); err != nil || call.empty() {
+	if err := call.put(ctx, w.trigger); err != nil || call.empty() && d.resolves == nil {
 		return err
 	}
 
@@ -80,7 +106,7 @@ func (w *worker) handle(ctx context.Context, sub *subscriber.Subscriber, m *prod
 		call.Reject(err.Error())
 	}
 	defer clear(w.rows)
-	change := persist.Change{Events: w.rows, Seq: call.bind(sub, w.member.ID)}
+	change := persist.Change{Events: w.rows, Resolved: d.resolves, Seq: d.bind(call)}
 	if call.rejected {
 		change.DeadLetters = []persist.DeadLetter{from.deadLetter(m, call.reason)}
 	}
@@ -105,13 +131,6 @@ func (c *Call) put(ctx context.Context, trigger Trigger) error {
 }
 
 func (c *Call) empty() bool { return len(c.fired) == 0 && !c.rejected }
-
-func (c *Call) bind(sub *subscriber.Subscriber, trigger string) subscriber.Seq {
-	if c.rejected {
-		return sub.BindReject(trigger + ": " + c.reason)
-	}
-	return sub.Bind()
-}
 
 // release lets go of the message, and of whatever may point into it, while keeping the slices for the next call.
 func (c *Call) release() {

@@ -70,8 +70,8 @@ func checkReport(path string, c *config.Config) []byte {
 		row("-", name, "runs by the clock")
 	}
 	_ = table.Flush()
-	fmt.Fprintf(&report, "\n%s is valid: %s, %s, %d routed\n",
-		path, plural(len(c.Streams), "stream"), plural(len(c.Triggers), "trigger"), routed)
+	fmt.Fprintf(&report, "\n%s is valid: %s, %s (%d routed), %s\n", path,
+		plural(len(c.Streams), "stream"), plural(len(c.Triggers), "trigger"), routed, plural(len(c.Sinks), "sink"))
 	return report.Bytes()
 }
 

@@ -52,7 +52,7 @@ type app struct {
 func execute(ctx context.Context, args []string, loading config.Options, stdout, stderr io.Writer) int {
 	a := &app{console: newConsole(stdout, stderr), loading: loading}
 	root := group("triggerd", "Start jobs from streams: read each once, store what its triggers fire, then acknowledge",
-		a.runCommand(), a.checkCommand(), a.eventsCommand(), a.deadCommand(), a.versionCommand())
+		a.runCommand(), a.checkCommand(), a.eventsCommand(), a.deadCommand(), a.sinkCommand(), a.versionCommand())
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "triggerd.yaml", "the configuration `file`")
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.SetArgs(args)
@@ -112,6 +112,11 @@ func atRunTime(run func(*cobra.Command) error) func(*cobra.Command, []string) er
 		}
 		return exitError{err, exitFailure}
 	}
+}
+
+// say tells the user something that is not a result.
+func (a *app) say(format string, args ...any) {
+	_, _ = fmt.Fprintf(a.console.stderr, "triggerd: "+format+"\n", args...) // there is nowhere to report a failure
 }
 
 func (a *app) loadConfig() (*config.Config, error) {

@@ -38,14 +38,6 @@ func (a *app) eventsCommand() *cobra.Command {
 	return l.command(a, "events", "Print the stored events as JSON Lines, oldest first")
 }
 
-func (a *app) deadCommand() *cobra.Command {
-	l := &listing[persist.DeadLetter]{
-		page: persist.Store.DeadLetters, cursor: func(d persist.DeadLetter) persist.Cursor { return d.Cursor },
-	}
-	return group("dead", "Work with dead letters",
-		l.command(a, "list", "Print the dead letters as JSON Lines, oldest first"))
-}
-
 func (l *listing[Row]) command(a *app, name, summary string) *cobra.Command {
 	command := &cobra.Command{
 		Use: name, Short: summary, Args: cobra.NoArgs,
@@ -64,7 +56,7 @@ func (l *listing[Row]) command(a *app, name, summary string) *cobra.Command {
 }
 
 func (l *listing[Row]) print(ctx context.Context, a *app) error {
-	store, err := a.readStore(ctx, l.follow)
+	store, err := a.openStore(ctx, stores.Location.OpenReadOnly, l.follow)
 	if store == nil {
 		return err
 	}
@@ -78,7 +70,7 @@ func (l *listing[Row]) print(ctx context.Context, a *app) error {
 		case err != nil && (!l.follow || ctx.Err() != nil):
 			return fmt.Errorf("store: %w", err)
 		case err != nil && !failing:
-			_, _ = fmt.Fprintln(a.console.stderr, "triggerd: waiting for the store:", err)
+			a.say("waiting for the store: %v", err)
 		case len(rows) == 0 && !l.follow:
 			return nil
 		}
@@ -95,15 +87,17 @@ func (l *listing[Row]) print(ctx context.Context, a *app) error {
 	}
 }
 
-// readStore opens the configured store for reading. If no daemon has created it yet, readStore waits for that or else
+// openStore opens the configured store beside any daemon. If none has created it yet, openStore waits for that or else
 // returns nil.
-func (a *app) readStore(ctx context.Context, wait bool) (persist.Store, error) {
+func (a *app) openStore(
+	ctx context.Context, open func(stores.Location, context.Context) (persist.Store, error), wait bool,
+) (persist.Store, error) {
 	location, err := config.LoadStore(a.configPath, a.loading)
 	if err != nil {
 		return nil, configurationMistake(err)
 	}
 	for first := true; ; first = false {
-		store, err := stores.Location(location).OpenReadOnly(ctx)
+		store, err := open(stores.Location(location), ctx)
 		if err == nil {
 			return store, nil
 		}
@@ -111,7 +105,7 @@ func (a *app) readStore(ctx context.Context, wait bool) (persist.Store, error) {
 			return nil, fmt.Errorf("store: %w", err)
 		}
 		if first {
-			_, _ = fmt.Fprintln(a.console.stderr, "triggerd: nothing is stored yet; `triggerd run` creates the store")
+			a.say("nothing is stored yet; `triggerd run` creates the store")
 		}
 		if !wait {
 			return nil, nil

@@ -11,6 +11,7 @@ import (
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/internal/service"
 	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/triggers"
 )
 
@@ -26,7 +27,7 @@ func (a *app) runCommand() *cobra.Command {
 		Args: cobra.NoArgs,
 		RunE: atRunTime(func(command *cobra.Command) error { return a.run(command.Context(), drain, printEvents) }),
 	}
-	command.Flags().BoolVar(&drain, "drain", false, "exit once every stream has caught up")
+	command.Flags().BoolVar(&drain, "drain", false, "exit once every stream has caught up and every sink has finished")
 	command.Flags().BoolVar(&printEvents, "print", false, "print each event when it is first stored")
 	return command
 }
@@ -39,7 +40,12 @@ func (a *app) run(ctx context.Context, drain, printEvents bool) error {
 	log := a.console.logger(c.Log.Level, c.Log.Format)
 	options := service.Options{Drain: drain, Logger: log}
 	if printEvents {
-		options.OnStored = func(events []persist.Event) error { return printLines(a.console.stdout, events) }
+		var printing sync.Mutex
+		options.OnStored = func(events []persist.Event) error {
+			printing.Lock()
+			defer printing.Unlock()
+			return printLines(a.console.stdout, events)
+		}
 	}
 	daemon := service.New(c, options)
 
@@ -64,11 +70,11 @@ func (a *app) run(ctx context.Context, drain, printEvents bool) error {
 func (a *app) showProgress(ctx context.Context, daemon *service.Service) {
 	defer a.console.showProgress("")
 	for began := time.Now(); retry.Sleep(ctx, progressPeriod) == nil; {
-		a.console.showProgress(progressLine(daemon.Totals(), daemon.Status(), time.Since(began)))
+		a.console.showProgress(progressLine(daemon.Totals(), daemon.Status(), daemon.Sinks(), time.Since(began)))
 	}
 }
 
-func progressLine(totals service.Totals, status triggers.Status, elapsed time.Duration) string {
+func progressLine(totals service.Totals, status triggers.Status, sinks []sink.Status, elapsed time.Duration) string {
 	line := fmt.Sprintf("draining: %d messages (%.0f/s), %d events, %d dead letters",
 		totals.Messages, float64(totals.Messages)/elapsed.Seconds(), totals.Events, totals.DeadLetters)
 	if status.StoreErr != nil {
@@ -83,6 +89,11 @@ func progressLine(totals service.Totals, status triggers.Status, elapsed time.Du
 	}
 	if left > 0 {
 		line += fmt.Sprintf(", %d to go", left)
+	}
+	for _, s := range sinks {
+		if s.LagEvents > 0 {
+			line += fmt.Sprintf(", %d for %s", s.LagEvents, s.Name)
+		}
 	}
 	return line
 }

@@ -73,7 +73,7 @@ orders  a        routed by body.tenant
 orders  b        routed by body.tenant
 orders  c        not routed: sees every message
 
-triggerd.yaml is valid: 2 streams, 3 triggers, 2 routed
+triggerd.yaml is valid: 2 streams, 3 triggers (2 routed), 0 sinks
 `
 	if diff := cmp.Diff(want, p.MustRun("check")); diff != "" {
 		t.Errorf("check printed (-want +got):\n%s", diff)

@@ -25,6 +25,9 @@ func (q *Queue[T]) Push(item T) {
 // Front returns the oldest item. The queue must not be empty.
 func (q *Queue[T]) Front() T { return q.ring[q.head] }
 
+// At returns the item that has i others before it. There must be one.
+func (q *Queue[T]) At(i int) T { return q.ring[(q.head+i)&(len(q.ring)-1)] }
+
 // Pop removes and returns the oldest item. The queue must not be empty.
 func (q *Queue[T]) Pop() T {
 	var zero T

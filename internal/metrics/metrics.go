@@ -13,6 +13,7 @@ import (
 
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/triggers"
 )
 
@@ -29,13 +30,13 @@ type Metrics struct {
 
 var actions = [...]producer.Action{producer.Redeliver, producer.Commit, producer.DeadLetter}
 
-// New returns metrics that start at zero for each of the streams. status is called on every scrape.
-func New(streams []string, status func() triggers.Status) *Metrics {
+// New returns metrics that start at zero for each of the streams. The functions are called on every scrape.
+func New(streams []string, status func() triggers.Status, sinks func() []sink.Status) *Metrics {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(
 		collectors.NewGoCollector(),
 		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
-		statusCollector(status))
+		statusCollector(status), sinkCollector(sinks))
 
 	factory := promauto.With(registry)
 	counter := func(name, help string, labels ...string) *prometheus.CounterVec {

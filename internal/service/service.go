@@ -2,6 +2,7 @@
 package service
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,6 +18,7 @@ import (
 	"github.com/triggerd/triggerd/internal/metrics"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/triggers"
 )
 
@@ -24,7 +26,8 @@ import (
 type Options struct {
 	// Drain ends the run once every stream has caught up.
 	Drain bool
-	// OnStored, if set, is given the events that are new after each commit. An error from it ends the run.
+	// OnStored, if set, is given the events that are new after each commit. Calls may overlap. An error from it ends
+	// the run.
 	OnStored func([]persist.Event) error
 	Logger   *slog.Logger
 }
@@ -37,6 +40,7 @@ type Service struct {
 	metrics *metrics.Metrics
 
 	runner                       atomic.Pointer[triggers.Runner] // nil until the store is open
+	dispatcher                   atomic.Pointer[sink.Dispatcher] // likewise
 	storeErr                     atomic.Pointer[error]           // from opening or pinging the store
 	settled, events, deadLetters atomic.Int64
 }
@@ -54,7 +58,7 @@ func New(c *config.Config, options Options) *Service {
 	for _, stream := range c.Streams {
 		streams = append(streams, stream.Name)
 	}
-	s.metrics = metrics.New(streams, s.Status)
+	s.metrics = metrics.New(streams, s.Status, s.Sinks)
 	s.storeErr.Store(new(errors.New("not connected yet")))
 	return s
 }
@@ -77,23 +81,52 @@ func (s *Service) Run(ctx context.Context) (err error) {
 	defer func() { err = errors.Join(err, store.Close()) }()
 
 	ctx, abort := context.WithCancelCause(ctx)
-	var chores sync.WaitGroup
-	defer chores.Wait()
 	defer abort(nil)
-	runner, err := s.newRunner(store, abort)
+	return s.explain(ctx, s.work(ctx, store, func(commit persist.Commit) {
+		if err := s.onCommit(commit); err != nil {
+			abort(outputError{err})
+		}
+	}))
+}
+
+// work runs the triggers and the sinks side by side. A signal shuts both down at once; a drain finishes the triggers
+// first.
+func (s *Service) work(ctx context.Context, store persist.Store, onCommit func(persist.Commit)) error {
+	dispatcher, err := s.newDispatcher(ctx, store, onCommit)
 	if err != nil {
 		return err
 	}
+	runner, err := s.newRunner(store, func(commit persist.Commit) {
+		if onCommit(commit); len(commit.Batch.Events) > 0 {
+			dispatcher.Wake()
+		}
+	})
+	if err != nil {
+		return err
+	}
+	s.dispatcher.Store(dispatcher)
 	s.runner.Store(runner)
-	chores.Go(func() { s.watchStore(ctx, store) })
-	if s.config.Retention > 0 {
-		chores.Go(func() { persist.Retain(ctx, store, persist.RetentionOptions{Keep: s.config.Retention, Logger: s.log}) })
-	}
+	s.storeErr.Store(new(error))
 
-	if s.options.Drain {
-		return s.explain(ctx, runner.Drain(ctx))
+	running, stop := context.WithCancel(ctx)
+	defer stop()
+	var chores sync.WaitGroup
+	var sinksErr error
+	chores.Go(func() { sinksErr = dispatcher.Run(running) })
+	chores.Go(func() { s.watchStore(running, store) })
+	if keep := s.config.Retention; keep > 0 {
+		chores.Go(func() { persist.Retain(running, store, persist.RetentionOptions{Keep: keep, Logger: s.log}) })
 	}
-	return s.explain(ctx, runner.Run(ctx))
+	if !s.options.Drain {
+		err = runner.Run(ctx)
+	} else if err = runner.Drain(ctx); ctx.Err() == nil && s.Status().StoreErr == nil {
+		err = errors.Join(err, dispatcher.WaitUntilIdle(ctx))
+	} else {
+		err = cmp.Or(err, ctx.Err(), s.Status().StoreErr)
+	}
+	stop()
+	chores.Wait()
+	return errors.Join(err, sinksErr)
 }
 
 // An outputError is a failure of [Options.OnStored].
@@ -108,26 +141,22 @@ func (s *Service) explain(ctx context.Context, err error) error {
 	case ctx.Err() == nil || !errors.Is(err, context.Canceled):
 		return err
 	case s.options.Drain:
-		return errors.New("stopped before every stream had caught up")
+		return errors.New("stopped before the drain was complete")
 	}
 	return nil
 }
 
-func (s *Service) newRunner(store persist.Store, abort context.CancelCauseFunc) (*triggers.Runner, error) {
+func (s *Service) newRunner(store persist.Store, onCommit func(persist.Commit)) (*triggers.Runner, error) {
 	streams, err := s.streams(store)
 	if err != nil {
 		return nil, err
 	}
 	return triggers.NewRunner(triggers.Config{
-		Store:   store,
-		Streams: streams,
-		Clocks:  s.clocks(),
-		Broker:  broker.Options{OnPoll: s.metrics.OnPoll, OnAdvance: s.onAdvance},
-		OnCommit: func(commit persist.Commit) {
-			if err := s.onCommit(commit); err != nil {
-				abort(outputError{err})
-			}
-		},
+		Store:           store,
+		Streams:         streams,
+		Clocks:          s.clocks(),
+		Broker:          broker.Options{OnPoll: s.metrics.OnPoll, OnAdvance: s.onAdvance},
+		OnCommit:        onCommit,
 		ShutdownTimeout: s.config.ShutdownTimeout,
 		DrainPatience:   s.config.DrainTimeout,
 		Logger:          s.log,
@@ -201,7 +230,8 @@ func (s *Service) noteDeadLetters(letters []persist.DeadLetter) {
 	if before := total - int64(len(letters)); bits.Len64(uint64(total)) > bits.Len64(uint64(before)) {
 		last := letters[len(letters)-1]
 		s.log.Warn("dead letter stored; see `triggerd dead list`",
-			"stream", last.Stream, "trigger", last.Trigger, "reason", fmt.Sprintf("%.200s", last.Reason), "total", total)
+			"stream", last.Stream, "trigger", last.Trigger, "sink", last.Sink,
+			"reason", fmt.Sprintf("%.200s", last.Reason), "total", total)
 	}
 }
 

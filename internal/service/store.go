@@ -15,27 +15,33 @@ const (
 	pingTimeout = 5 * time.Second
 )
 
-// openStore waits for a store that is away: for ever, or when draining for the drain timeout.
-func (s *Service) openStore(ctx context.Context) (persist.Store, error) {
-	location := stores.Location(s.config.Store)
+func (s *Service) openStore(ctx context.Context) (store persist.Store, err error) {
+	err = s.withStore(ctx, func() error {
+		store, err = stores.Location(s.config.Store).Open(ctx)
+		return err
+	})
+	return store, err
+}
+
+// withStore repeats a step of starting up while the store is away: for ever, or when draining for the drain timeout.
+func (s *Service) withStore(ctx context.Context, step func() error) error {
 	backoff := retry.New(100*time.Millisecond, 5*time.Second)
 	for began := time.Now(); ; {
-		store, err := location.Open(ctx)
+		err := step()
 		switch {
 		case err == nil:
-			s.storeErr.Store(new(error))
-			return store, nil
+			return nil
 		case ctx.Err() != nil:
-			return nil, ctx.Err()
-		case !location.WorthRetrying(err):
-			return nil, fmt.Errorf("store: %w", err)
+			return ctx.Err()
+		case !stores.Location(s.config.Store).WorthRetrying(err):
+			return fmt.Errorf("store: %w", err)
 		case s.options.Drain && time.Since(began) >= s.config.DrainTimeout:
-			return nil, fmt.Errorf("gave up after %v: store: %w", s.config.DrainTimeout, err)
+			return fmt.Errorf("gave up after %v: store: %w", s.config.DrainTimeout, err)
 		}
 		s.storeErr.Store(&err)
 		s.log.Error("cannot open the store, and will try again", "error", err)
 		if err := retry.Sleep(ctx, backoff.NextBackOff()); err != nil {
-			return nil, err
+			return err
 		}
 	}
 }

@@ -20,7 +20,8 @@ func Resolve(exec Exec, ids []persist.ID) error {
 func (s Store) RequestRetry(ctx context.Context, ids []persist.ID) (int, error) {
 	var marked int64
 	err := s.db.Transact(ctx, func(tx *sql.Tx) (err error) {
-		marked, err = forIDs(ExecIn(ctx, tx), `UPDATE triggerd_dead_letters SET retry = 1 WHERE partial = 0 AND id IN (%s)`, ids)
+		marked, err = forIDs(ExecIn(ctx, tx),
+			`UPDATE triggerd_dead_letters SET retry = 1 WHERE partial = 0 AND id IN (%s)`, ids)
 		return err
 	})
 	return int(marked), Describe("request a retry", err)

@@ -18,7 +18,7 @@ type guardedTx struct {
 
 var (
 	errTxOver    = errors.New("the transaction is over")
-	errTxControl = errors.New("a handler cannot begin or end a transaction; pass any text that looks like that as a parameter")
+	errTxControl = errors.New("a handler cannot begin or end a transaction; pass such text as a parameter")
 )
 
 // txControl matches a statement that begins or ends a transaction. It errs towards matching: it does not know about

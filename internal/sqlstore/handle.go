@@ -1,6 +1,7 @@
 package sqlstore
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -25,7 +26,7 @@ const (
 // Handle runs work in a transaction that also makes the claim, as [persist.Transactor] describes.
 func (s Store) Handle(ctx context.Context, claim persist.Claim, work func(persist.Tx, []bool) error) error {
 	var blamed, committing bool
-	err := s.db.Transact(ctx, func(tx *sql.Tx) error {
+	err := s.db.transactOn(ctx, cmp.Or(s.db.Handlers, s.db.Writes), func(tx *sql.Tx) error {
 		if deadline, ok := ctx.Deadline(); ok && s.db.AllowIdle != "" {
 			idle := min(max(time.Until(deadline), 0)+time.Second, 24*time.Hour)
 			if _, err := tx.ExecContext(ctx, fmt.Sprintf(s.db.AllowIdle, idle.Milliseconds())); err != nil {
@@ -43,7 +44,7 @@ func (s Store) Handle(ctx context.Context, claim persist.Claim, work func(persis
 		case guarded.err != nil && ctx.Err() == nil && s.db.Fault(guarded.err) == OfStore:
 			return guarded.err
 		case err == nil:
-			err = guarded.err
+			err = cmp.Or(guarded.err, ctx.Err())
 		}
 		blamed, committing = err != nil, err == nil
 		return err
@@ -68,20 +69,24 @@ func makeClaim(ctx context.Context, tx *sql.Tx, claim persist.Claim) ([]bool, er
 
 	fresh := make([]bool, len(claim.Events))
 	for i, event := range claim.Events {
-		changed, err := exec(`DELETE FROM triggerd_dead_letters WHERE id = $1`, event.DeadLetter[:])
-		if err == nil && event.Cursor > passed {
-			changed, err = exec(`INSERT INTO triggerd_handled (reader, cursor) VALUES ($1, $2) ON CONFLICT DO NOTHING`,
+		var marked, deleted int64
+		if event.Cursor > passed {
+			marked, err = exec(`INSERT INTO triggerd_handled (reader, cursor) VALUES ($1, $2) ON CONFLICT DO NOTHING`,
 				reader, int64(event.Cursor))
+		}
+		if err == nil && (marked > 0 || event.Cursor == 0) {
+			deleted, err = exec(`DELETE FROM triggerd_dead_letters WHERE id = $1`, event.DeadLetter[:])
 		}
 		if err != nil {
 			return nil, err
 		}
-		fresh[i] = changed > 0
+		fresh[i] = marked+deleted > 0
 	}
 	if claim.Checkpoint <= passed {
 		return fresh, nil
 	}
 	_, updateErr := exec(`UPDATE triggerd_readers SET cursor = $2 WHERE name = $1`, reader, int64(claim.Checkpoint))
-	_, deleteErr := exec(`DELETE FROM triggerd_handled WHERE reader = $1 AND cursor <= $2`, reader, int64(claim.Checkpoint))
+	_, deleteErr := exec(`DELETE FROM triggerd_handled WHERE reader = $1 AND cursor <= $2`,
+		reader, int64(claim.Checkpoint))
 	return fresh, errors.Join(updateErr, deleteErr)
 }

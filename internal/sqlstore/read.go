@@ -69,7 +69,9 @@ func (f *filter) named(column, name string) {
 }
 
 // readPage measures a page before it fetches it, so that large rows which would not fit never leave the database.
-func readPage[R any](ctx context.Context, db Querier, t Table[R], f filter, after persist.Cursor, limit int) ([]R, error) {
+func readPage[R any](
+	ctx context.Context, db Querier, t Table[R], f filter, after persist.Cursor, limit int,
+) ([]R, error) {
 	if limit <= 0 {
 		limit = defaultPageRows
 	}

@@ -17,6 +17,8 @@ type Database struct {
 	Reads *sql.DB
 	// Writes serves transactions. It is nil if the store is read-only, and may be Reads.
 	Writes *sql.DB
+	// Handlers, if set, serves the transactions of Handle, so that slow ones cannot use up the connections of Writes.
+	Handlers *sql.DB
 	// Prelude, if set, runs first in every transaction.
 	Prelude string
 	// AllowIdle, if set, is a statement that lets a transaction pause for %d milliseconds, whatever Prelude said.
@@ -41,10 +43,14 @@ var ErrReadOnly = errors.New("the store is open read-only")
 
 // Transact runs work in one durable transaction, which commits if work returns nil.
 func (d *Database) Transact(ctx context.Context, work func(*sql.Tx) error) error {
-	if d.Writes == nil {
+	return d.transactOn(ctx, d.Writes, work)
+}
+
+func (d *Database) transactOn(ctx context.Context, pool *sql.DB, work func(*sql.Tx) error) error {
+	if pool == nil {
 		return ErrReadOnly
 	}
-	tx, err := d.Writes.BeginTx(ctx, nil)
+	tx, err := pool.BeginTx(ctx, nil)
 	if err != nil {
 		return err
 	}
@@ -86,8 +92,10 @@ func ExecIn(ctx context.Context, tx *sql.Tx) Exec {
 // Close closes the connections.
 func (d *Database) Close() error {
 	err := d.Reads.Close()
-	if d.Writes != nil {
-		err = errors.Join(err, d.Writes.Close())
+	for _, pool := range []*sql.DB{d.Writes, d.Handlers} {
+		if pool != nil {
+			err = errors.Join(err, pool.Close())
+		}
 	}
 	return err
 }

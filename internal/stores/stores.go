@@ -23,18 +23,34 @@ func (l Location) isPostgres() bool {
 }
 
 // Open opens the store for writing, creating and migrating it as needed.
-func (l Location) Open(ctx context.Context) (persist.Store, error) { return l.open(ctx, false) }
+func (l Location) Open(ctx context.Context) (persist.Store, error) {
+	return l.open(ctx, sqlite.Options{})
+}
 
 // OpenReadOnly opens the store beside a running daemon. The error wraps fs.ErrNotExist if no daemon has created it.
-func (l Location) OpenReadOnly(ctx context.Context) (persist.Store, error) { return l.open(ctx, true) }
+func (l Location) OpenReadOnly(ctx context.Context) (persist.Store, error) {
+	return l.open(ctx, sqlite.Options{ReadOnly: true})
+}
 
-func (l Location) open(ctx context.Context, readOnly bool) (store persist.Store, err error) {
+// OpenAsGuest is OpenReadOnly for a command that changes dead letters or cursors.
+func (l Location) OpenAsGuest(ctx context.Context) (persist.Store, error) {
+	store, err := l.OpenReadOnly(ctx) // which creates and migrates nothing
+	if err != nil {
+		return nil, err
+	}
+	if err := store.Close(); err != nil {
+		return nil, err
+	}
+	return l.open(ctx, sqlite.Options{Guest: true})
+}
+
+func (l Location) open(ctx context.Context, options sqlite.Options) (store persist.Store, err error) {
 	ctx, cancel := context.WithTimeout(ctx, openTimeout)
 	defer cancel()
 	if l.isPostgres() {
-		store, err = postgres.Open(ctx, string(l), postgres.Options{ReadOnly: readOnly})
+		store, err = postgres.Open(ctx, string(l), postgres.Options{ReadOnly: options.ReadOnly})
 	} else {
-		store, err = sqlite.Open(ctx, string(l), sqlite.Options{ReadOnly: readOnly})
+		store, err = sqlite.Open(ctx, string(l), options)
 	}
 	if err != nil {
 		return nil, err

@@ -30,6 +30,7 @@ func Run(t *testing.T, create func(t *testing.T) Opener) {
 		{"positions", positionChecks},
 		{"prune", pruneChecks},
 		{"state", stateChecks},
+		{"delivery", deliveryChecks},
 	} {
 		for _, c := range topic.checks {
 			t.Run(topic.name+"/"+c.name, func(t *testing.T) {

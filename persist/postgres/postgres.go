@@ -7,6 +7,7 @@ import (
 	"embed"
 	"errors"
 	"fmt"
+	"math"
 	"sync/atomic"
 	"time"
 
@@ -77,7 +78,9 @@ func Open(ctx context.Context, url string, options Options) (*Store, error) {
 			WHERE tablename = 'triggerd_migrations' AND schemaname = ANY (current_schemas(false)))`,
 	}
 	if !options.ReadOnly {
-		s.db.Writes = pool
+		s.db.Writes, s.db.Handlers = pool, stdlib.OpenDB(*config.ConnConfig) // bounded by the handlers' concurrency
+		s.db.Handlers.SetMaxIdleConns(math.MaxInt32)
+		s.db.Handlers.SetConnMaxIdleTime(time.Minute)
 	}
 	s.shared = sqlstore.New(s.db)
 

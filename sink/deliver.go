@@ -1,0 +1,174 @@
+package sink
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/contain"
+	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/persist"
+)
+
+// deliver makes one attempt after another until ctx ends. finishing bounds the one that is then under way.
+func (f *follower) deliver(ctx, finishing context.Context) {
+	backoff := retry.New(f.Backoff, f.MaxBackoff)
+	for {
+		items, checkpoint := f.window.take(ctx)
+		if items == nil || f.limiter != nil && f.limiter.WaitN(ctx, len(items)) != nil {
+			return
+		}
+		errs, change := f.attempt(finishing, items, checkpoint)
+		if finishing.Err() != nil {
+			return // nobody is to blame, and the work will be done again
+		}
+		results := make([]result, len(items))
+		if unavailable(errs) {
+			// Keeping the batch meanwhile keeps this goroutine from trying the destination with the next.
+			f.noteOutage(errs[0], len(items))
+			_ = retry.Sleep(ctx, backoff.NextBackOff()) // take looks at ctx
+		} else {
+			backoff.Reset()
+			f.judge(items, errs, results, &change)
+			if !f.record(finishing, change) {
+				clear(results)
+				_ = retry.Sleep(ctx, f.MaxBackoff)
+			}
+		}
+		f.release(items, results)
+	}
+}
+
+// errSplit stands for the refusal of a whole batch, in which any event may be the culprit.
+var errSplit = Refused(errors.New("its batch was refused"))
+
+// attempt calls the sink. It returns an error for each item, or nil if all were delivered, and the outputs to store.
+func (f *follower) attempt(ctx context.Context, items []*item, checkpoint persist.Cursor) ([]error, persist.Change) {
+	batch := &Batch{Sink: f.name, Events: make([]persist.Event, len(items)), Checkpoint: checkpoint}
+	for i, it := range items {
+		batch.Events[i] = it.event
+	}
+	if f.Timeout > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, f.Timeout)
+		defer cancel()
+	}
+	f.counts.busy.Add(1)
+	err := contain.Call(func() error { return f.Sink.Deliver(ctx, batch) })
+	f.counts.busy.Add(-1)
+
+	each, partial := errors.AsType[EventErrors](err)
+	if _, panicked := errors.AsType[*contain.PanicError](err); panicked && !IsRefused(err) {
+		f.log.Error("the sink panicked", contain.Attr(err))
+		err = Refused(err)
+	}
+	switch {
+	case partial && len(each) != len(items):
+		err = Permanent(fmt.Errorf("the sink gave %d results for %d events: %w", len(each), len(items), err))
+	case partial || err == nil:
+		outputs, outputErr := f.dispatcher.outputEvents(f.name, batch.outputs)
+		if outputErr == nil {
+			return each, persist.Change{Events: outputs}
+		}
+		err = Permanent(outputErr)
+	}
+	if IsRefused(err) && len(items) > 1 {
+		err = RetryAfter(errSplit, RetryDelay(err))
+	}
+	return slices.Repeat([]error{err}, len(items)), persist.Change{}
+}
+
+// unavailable reports whether an attempt says nothing about its events, and so is about the destination.
+func unavailable(errs []error) bool {
+	return len(errs) > 0 && !slices.ContainsFunc(errs, func(err error) bool { return err == nil || IsRefused(err) })
+}
+
+func (f *follower) noteOutage(err error, events int) {
+	f.counts.retries.Add(int64(events))
+	if wait := RetryDelay(err); wait > 0 {
+		f.window.pause(wait)
+	}
+	if f.health.noteStuck(err) {
+		f.log.Warn("the destination is unavailable; retrying until it is back", "error", err)
+	}
+}
+
+// judge decides what becomes of each item, and adds the dead letters that this makes or ends to change.
+func (f *follower) judge(items []*item, errs []error, results []result, change *persist.Change) {
+	for i, it := range items {
+		var err error
+		if errs != nil {
+			err = errs[i]
+		}
+		switch {
+		case err == nil:
+			results[i].done = true
+			f.counts.delivered.Add(1)
+		case errors.Is(err, errSplit):
+			it.batchLimit, results[i].rest = (len(items)+1)/2, RetryDelay(err)
+		case IsRefused(err) && f.givesUp(it, err):
+			results[i].done = true
+			f.giveUp(it, err, change)
+		default:
+			if it.backoff == nil {
+				it.backoff = retry.New(f.Backoff, f.MaxBackoff)
+			}
+			results[i].rest = max(it.backoff.NextBackOff(), RetryDelay(err))
+			f.counts.retries.Add(1)
+			if (!IsRefused(err) || it.refusals >= f.Attempts) && f.health.noteStuck(err) {
+				f.log.Warn("an event cannot be delivered; retrying until it can", "event", it.event.ID, "error", err)
+			}
+		}
+		if results[i].done && it.event.Cursor == 0 {
+			change.Resolved = append(change.Resolved, DeadLetterID(f.name, it.event.ID))
+		}
+	}
+}
+
+// givesUp counts a refusal, and reports whether it was the last. A retried dead letter never blocks its sink.
+func (f *follower) givesUp(it *item, err error) bool {
+	if it.refusals++; IsPermanent(err) {
+		it.refusals = max(it.refusals, f.Attempts)
+	}
+	return it.refusals >= f.Attempts && (f.OnError != Retry || it.event.Cursor == 0)
+}
+
+func (f *follower) giveUp(it *item, err error, change *persist.Change) {
+	if f.OnError == Skip && it.event.Cursor != 0 {
+		f.counts.skipped.Add(1)
+		f.log.Warn("skipping an event that was refused", "event", it.event.ID, "error", err)
+		return
+	}
+	f.counts.deadLetters.Add(1)
+	change.DeadLetters = append(change.DeadLetters, letterOf(f.name, it.event, err))
+}
+
+// record waits until a change is durable. It reports false if it never will be.
+func (f *follower) record(ctx context.Context, change persist.Change) bool {
+	if len(change.Events)+len(change.DeadLetters)+len(change.Resolved) == 0 {
+		return true
+	}
+	err := f.dispatcher.writer.Write(ctx, change)
+	if err != nil && ctx.Err() == nil {
+		f.health.noteStuck(err)
+		f.log.Error("the result of a delivery could not be stored, so it will be made again", "error", err)
+	}
+	return err == nil
+}
+
+func (f *follower) release(items []*item, results []result) {
+	retried := slices.ContainsFunc(items, func(it *item) bool { return it.event.Cursor == 0 })
+	f.window.release(items, results)
+	if !slices.ContainsFunc(results, func(r result) bool { return r.done }) {
+		return
+	}
+	if stuckFor := f.health.noteProgress(); stuckFor >= time.Second {
+		f.log.Info("the sink is delivering again", "after", stuckFor.Round(time.Second).String())
+	}
+	signal(f.moved)
+	if retried && f.window.state().retries == 0 {
+		signal(f.wake)
+	}
+}

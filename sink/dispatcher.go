@@ -1,0 +1,219 @@
+package sink
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/contain"
+	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/persist"
+)
+
+const (
+	idleCheckPeriod = 10 * time.Millisecond
+	// unwindTime is how long cancelled deliveries get to return, and then how long the cursors get to be saved.
+	unwindTime = 5 * time.Second
+)
+
+// A Dispatcher delivers stored events to sinks, at least once. Each sink has a cursor in the store, which passes an
+// event only when it and all before it are finished, and which keeps retention from deleting the rest. Its memory does
+// not grow with its backlog.
+//
+// Call Run or Drain, once. The other methods are safe to call at any time.
+type Dispatcher struct {
+	config    Config
+	followers []*follower
+	claimed   atomic.Bool
+	writer    *persist.Writer
+}
+
+// NewDispatcher checks a configuration and gives each new sink its cursor. It starts nothing. Call it before anything
+// prunes the store, and before storing the first event that a sink with SkipHistory must get.
+func NewDispatcher(ctx context.Context, config Config) (*Dispatcher, error) {
+	if err := config.validate(); err != nil {
+		return nil, err
+	}
+	d := &Dispatcher{config: config.withDefaults()}
+	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
+	cursors, err := config.Store.ListCursors(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for _, name := range slices.Sorted(maps.Keys(config.Targets)) {
+		target := config.Targets[name]
+		start, known := cursors[name]
+		if !known {
+			if start, err = d.register(ctx, name, target); err != nil {
+				return nil, fmt.Errorf("sink %q: %w", name, err)
+			}
+		}
+		d.followers = append(d.followers, newFollower(d, name, target, start))
+	}
+	return d, nil
+}
+
+func (d *Dispatcher) register(ctx context.Context, name string, target Target) (start persist.Cursor, err error) {
+	if target.SkipHistory {
+		if start, err = d.config.Store.LastCursor(ctx); err != nil {
+			return 0, err
+		}
+	}
+	return start, d.config.Store.SaveCursor(ctx, name, start)
+}
+
+// Wake says that events have been stored; call it from the writer's OnCommit. Without it they are found within a
+// second.
+func (d *Dispatcher) Wake() {
+	for _, f := range d.followers {
+		signal(f.wake)
+	}
+}
+
+// Run delivers until ctx ends. It then starts nothing new, lets the deliveries under way finish within the shutdown
+// timeout, saves the cursors and closes the sinks. Whatever was not finished is delivered by the next run.
+func (d *Dispatcher) Run(ctx context.Context) error {
+	if d.claimed.Swap(true) {
+		return errors.New("the dispatcher has already been run")
+	}
+	d.writer = persist.NewWriter(d.config.Store, persist.WriterOptions{OnCommit: d.onCommit, Logger: d.config.Logger})
+	finishing, cutShort := context.WithCancel(context.WithoutCancel(ctx))
+	defer cutShort()
+
+	var delivering, saving sync.WaitGroup
+	for _, f := range d.followers {
+		delivering.Go(func() { f.run(ctx, finishing) })
+		saving.Go(func() { f.keepSaving(finishing) })
+	}
+	<-ctx.Done()
+
+	var errs []error
+	finished := make(chan struct{})
+	go func() {
+		delivering.Wait()
+		close(finished)
+	}()
+	if !closedWithin(finished, d.config.ShutdownTimeout) {
+		d.config.Logger.Warn("deliveries were cut short by the shutdown, and will be made again")
+		if cutShort(); !closedWithin(finished, unwindTime) {
+			errs = append(errs, errors.New("a sink is ignoring its context and is still running"))
+		}
+	}
+	cutShort()
+	saving.Wait()
+	return errors.Join(append(errs, d.close(context.WithoutCancel(ctx)))...)
+}
+
+func closedWithin(c <-chan struct{}, limit time.Duration) bool {
+	select {
+	case <-c:
+		return true
+	case <-time.After(limit):
+		return false
+	}
+}
+
+func (d *Dispatcher) close(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, unwindTime)
+	defer cancel()
+	var errs []error
+	for _, f := range d.followers {
+		errs = append(errs, f.save(ctx))
+	}
+	for _, f := range d.followers {
+		if closer, ok := f.Sink.(Closer); ok {
+			if err := contain.Call(func() error { return closer.Close(ctx) }); err != nil {
+				f.log.Warn("closing the sink failed", contain.Attr(err))
+			}
+		}
+	}
+	return errors.Join(append(errs, d.writer.Close(ctx))...)
+}
+
+func (d *Dispatcher) onCommit(commit persist.Commit) {
+	if len(commit.Batch.Events) > 0 {
+		d.Wake()
+	}
+	if d.config.OnCommit != nil {
+		d.config.OnCommit(commit)
+	}
+}
+
+// Drain is Run until [Dispatcher.WaitUntilIdle] returns.
+func (d *Dispatcher) Drain(ctx context.Context) error {
+	running, stop := context.WithCancel(ctx)
+	defer stop()
+	var idleErr error
+	var waiting sync.WaitGroup
+	waiting.Go(func() {
+		defer stop()
+		idleErr = d.WaitUntilIdle(running)
+	})
+	err := d.Run(running)
+	stop()
+	waiting.Wait()
+	return errors.Join(idleErr, err)
+}
+
+// WaitUntilIdle waits, beside Run, until every sink has finished with every stored event, with the outputs that those
+// led to, and with the dead letters that were to be retried. Batches do not wait to fill meanwhile. It gives up on a
+// sink that has got nowhere for [Config.DrainPatience], lets the others finish, and returns the causes.
+func (d *Dispatcher) WaitUntilIdle(ctx context.Context) error {
+	asked := make([]int64, len(d.followers))
+	for i, f := range d.followers {
+		asked[i] = f.retriesAsked.Add(1)
+		f.window.setHurried(true)
+		defer f.window.setHurried(false)
+	}
+	d.Wake()
+	settledAt, storeWasUp := persist.Cursor(-1), time.Now()
+	for len(d.followers) > 0 {
+		reading, cancel := context.WithTimeout(ctx, storeTimeout)
+		last, err := d.config.Store.LastCursor(reading)
+		cancel()
+		if err == nil {
+			storeWasUp = time.Now()
+			// A sink that has just finished may have stored outputs, so the end must be seen twice in the same place.
+			switch settled, causes := d.settled(last, asked); {
+			case settled && settledAt == last:
+				return causes
+			case settled:
+				settledAt = last
+				continue
+			}
+		} else if ctx.Err() == nil && time.Since(storeWasUp) >= d.config.DrainPatience {
+			return fmt.Errorf("gave up after %v: store: %w", d.config.DrainPatience, err)
+		}
+		settledAt = -1
+		if err := retry.Sleep(ctx, idleCheckPeriod); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// settled reports whether each sink is either idle at last or not worth waiting for, and the causes of the latter.
+func (d *Dispatcher) settled(last persist.Cursor, retriesAsked []int64) (all bool, causes error) {
+	all = true
+	for i, f := range d.followers {
+		state := f.window.state()
+		if state.passed >= last && state.open == 0 && f.retriesClear.Load() >= retriesAsked[i] {
+			continue
+		}
+		if state.read < last && !state.full {
+			signal(f.wake)
+		}
+		if since, err := f.health.trouble(); err != nil && time.Since(since) >= d.config.DrainPatience {
+			causes = errors.Join(causes, fmt.Errorf("gave up after %v: sink %q: %w", d.config.DrainPatience, f.name, err))
+		} else {
+			all = false
+		}
+	}
+	return all, causes
+}

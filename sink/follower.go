@@ -1,0 +1,231 @@
+package sink
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"math"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/persist"
+)
+
+const (
+	storeTimeout = 30 * time.Second
+	// pollPeriod finds what no Wake announces: other processes' events, and requests to retry dead letters.
+	pollPeriod = time.Second
+	// scanSpan bounds the events that one query looks through, for a sink that gets few of them.
+	scanSpan = 200_000
+	// A cursor is saved at most this often after deliveries, and this often while it only passes others' events.
+	saveAfterWork = 100 * time.Millisecond
+	saveWhenIdle  = 5 * time.Second
+)
+
+// A follower drives one sink. One goroutine reads the store into its window, several deliver from it, and one saves the
+// cursor.
+type follower struct {
+	Target
+	name       string
+	dispatcher *Dispatcher
+	store      persist.Store
+	log        *slog.Logger
+	window     *window
+	limiter    *rate.Limiter // nil for no limit
+	wake       chan struct{}
+	moved      chan struct{} // signalled when deliveries finish
+
+	// The reader's own.
+	counted      persist.Cursor // unread counts the events from the window's end up to here
+	retriesDueAt time.Time
+
+	saved        persist.Cursor // the saver's own
+	unread       atomic.Int64
+	retriesAsked atomic.Int64 // how often a search for dead letters to retry has been asked for
+	retriesClear atomic.Int64 // the last of those requests after which a search found none
+	health       health
+	counts       counts
+}
+
+func newFollower(d *Dispatcher, name string, target Target, start persist.Cursor) *follower {
+	f := &follower{
+		Target: target.withDefaults(), name: name, dispatcher: d, store: d.config.Store, saved: start,
+		log: d.config.Logger.With("sink", name), wake: make(chan struct{}, 1), moved: make(chan struct{}, 1),
+	}
+	if f.Rate > 0 {
+		f.BatchSize = int(min(float64(f.BatchSize), math.Ceil(f.Rate)))
+		f.limiter = rate.NewLimiter(rate.Limit(f.Rate), f.BatchSize)
+	}
+	f.window = newWindow(&f.Target, start)
+	return f
+}
+
+// run takes no more events once ctx ends, and returns when the deliveries under way have. finishing bounds those.
+func (f *follower) run(ctx, finishing context.Context) {
+	defer f.window.alarm.Stop()
+	defer context.AfterFunc(ctx, f.window.rouse)()
+	var tasks sync.WaitGroup
+	tasks.Go(func() { f.read(ctx) })
+	for range f.Concurrency {
+		tasks.Go(func() { f.deliver(ctx, finishing) })
+	}
+	tasks.Wait()
+}
+
+func (f *follower) read(ctx context.Context) {
+	poll := time.NewTicker(pollPeriod)
+	defer poll.Stop()
+	backoff := retry.New(100*time.Millisecond, 5*time.Second)
+	for ctx.Err() == nil {
+		reading, cancel := context.WithTimeout(ctx, storeTimeout)
+		more, err := f.readSome(reading)
+		cancel()
+		if ctx.Err() != nil {
+			return
+		}
+		if f.health.noteStore(err) {
+			f.log.Warn("cannot read the store; retrying", "error", err)
+		}
+		if err != nil {
+			_ = retry.Sleep(ctx, backoff.NextBackOff()) // the loop looks at ctx
+			continue
+		}
+		if backoff.Reset(); more {
+			continue
+		}
+		var room <-chan struct{}
+		wake := f.wake
+		if state := f.window.state(); state.full {
+			room, wake = f.window.room, nil
+		}
+		f.await(ctx, wake, room, poll.C)
+	}
+}
+
+// await returns when there may be something to read: after a wake, a poll, or room in a window that was full.
+func (f *follower) await(ctx context.Context, wake, room <-chan struct{}, poll <-chan time.Time) {
+	for {
+		select {
+		case <-room:
+			if f.window.state().full {
+				continue
+			}
+		case <-wake:
+		case <-poll:
+		case <-ctx.Done():
+		}
+		return
+	}
+}
+
+// readSome adds a page to the window or, if that is full, counts what waits behind it. It reports whether it should be
+// called again at once.
+func (f *follower) readSome(ctx context.Context) (more bool, err error) {
+	last, err := f.store.LastCursor(ctx)
+	if err != nil {
+		return false, err
+	}
+	state := f.window.state()
+	query := persist.FeedQuery{Sink: f.name, Triggers: f.Triggers, After: state.read}
+	if state.full {
+		return f.countUnread(ctx, query, last)
+	}
+	if state.retries == 0 {
+		if err := f.readRetries(ctx); err != nil {
+			return false, err
+		}
+	}
+	if state.read >= last {
+		return false, nil
+	}
+
+	query.Through = min(last, state.read+scanSpan)
+	page, err := f.store.Feed(ctx, query)
+	if err != nil {
+		return false, err
+	}
+	read := query.Through
+	for i := range page {
+		if read = page[i].Cursor; read <= f.counted {
+			f.unread.Add(-1)
+		}
+	}
+	if read >= f.counted {
+		f.unread.Store(0)
+	}
+	f.window.add(page, read)
+	return read < last || f.window.state().full, nil
+}
+
+func (f *follower) countUnread(ctx context.Context, query persist.FeedQuery, last persist.Cursor) (bool, error) {
+	if query.After = max(query.After, f.counted); query.After >= last {
+		return !f.window.state().full, nil
+	}
+	query.Through = min(last, query.After+scanSpan)
+	count, err := f.store.CountFeed(ctx, query)
+	if err != nil {
+		return false, err
+	}
+	f.counted = query.Through
+	f.unread.Add(count)
+	return query.Through < last || !f.window.state().full, nil
+}
+
+// readRetries adds a page of the dead letters that wait for another try. None may be in the window.
+func (f *follower) readRetries(ctx context.Context) error {
+	asked := f.retriesAsked.Load()
+	if asked == f.retriesClear.Load() && time.Now().Before(f.retriesDueAt) {
+		return nil
+	}
+	letters, err := f.store.DeadLetters(ctx, persist.Query{Sink: f.name, Retry: true})
+	if err != nil {
+		return err
+	}
+	if len(letters) == 0 {
+		f.retriesDueAt = time.Now().Add(pollPeriod / 2)
+		f.retriesClear.Store(asked)
+	}
+	events := make([]persist.Event, len(letters))
+	for i, letter := range letters {
+		events[i] = eventOf(letter)
+	}
+	f.window.add(events, 0)
+	return nil
+}
+
+// keepSaving saves the cursor as it moves, until ctx ends.
+func (f *follower) keepSaving(ctx context.Context) {
+	idle := time.NewTicker(saveWhenIdle)
+	defer idle.Stop()
+	for {
+		select {
+		case <-f.moved:
+		case <-idle.C:
+		case <-ctx.Done():
+			return
+		}
+		if err := f.save(ctx); err != nil && ctx.Err() == nil {
+			f.log.Warn("the cursor will be saved later", "error", err)
+			_ = retry.Sleep(ctx, saveWhenIdle) // the loop looks at ctx
+		}
+		_ = retry.Sleep(ctx, saveAfterWork)
+	}
+}
+
+func (f *follower) save(ctx context.Context) error {
+	passed := f.window.state().passed
+	if passed <= f.saved {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
+	if err := f.store.SaveCursor(ctx, f.name, passed); err != nil {
+		return fmt.Errorf("sink %q: %w", f.name, err)
+	}
+	f.saved = passed
+	return nil
+}

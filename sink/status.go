@@ -1,0 +1,107 @@
+package sink
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// Status is the state of one sink. Its counts are since the dispatcher was made.
+type Status struct {
+	Name string
+	// Err is why the sink is getting nowhere, or nil.
+	Err error
+	// LagEvents counts the events that the sink has yet to finish, and LagAge is how long ago the oldest was fired.
+	LagEvents int64
+	LagAge    time.Duration
+	// Delivered, DeadLetters and Skipped count the events that are finished. Retries counts failed attempts at an event
+	// that were followed by another.
+	Delivered, DeadLetters, Skipped, Retries int64
+	// Busy is the number of calls under way, out of Concurrency.
+	Busy, Concurrency int
+}
+
+// Status lists the sinks by name. It does not block on any store or destination.
+func (d *Dispatcher) Status() []Status {
+	statuses := make([]Status, len(d.followers))
+	for i, f := range d.followers {
+		window, c := f.window.state(), &f.counts
+		statuses[i] = Status{
+			Name: f.name, LagEvents: int64(window.open) + f.unread.Load(),
+			Delivered: c.delivered.Load(), DeadLetters: c.deadLetters.Load(), Skipped: c.skipped.Load(),
+			Retries: c.retries.Load(), Busy: int(c.busy.Load()), Concurrency: f.Concurrency,
+		}
+		_, statuses[i].Err = f.health.trouble()
+		if !window.oldest.IsZero() {
+			statuses[i].LagAge = max(time.Since(window.oldest), 0)
+		}
+	}
+	return statuses
+}
+
+type counts struct{ delivered, deadLetters, skipped, retries, busy atomic.Int64 }
+
+// warnPeriod spaces out the warnings about a sink that keeps failing.
+const warnPeriod = time.Minute
+
+// health is whether a sink is waiting out a failure that has no set end.
+type health struct {
+	mu          sync.Mutex
+	stuck, read fault
+	warned      time.Time
+}
+
+type fault struct {
+	err   error
+	since time.Time
+}
+
+func (f *fault) set(err error) {
+	if f.err == nil {
+		f.since = time.Now()
+	}
+	f.err = err
+}
+
+// noteStuck reports whether the failure is worth a warning.
+func (h *health) noteStuck(err error) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.stuck.set(err)
+	return h.mayWarn()
+}
+
+// noteStore records the result of reading the store, and reports whether it is worth a warning.
+func (h *health) noteStore(err error) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.read.set(err)
+	return err != nil && h.mayWarn()
+}
+
+func (h *health) mayWarn() bool {
+	if !h.warned.IsZero() && time.Since(h.warned) < warnPeriod {
+		return false
+	}
+	h.warned = time.Now()
+	return true
+}
+
+// noteProgress returns how long the sink had been stuck.
+func (h *health) noteProgress() (stuckFor time.Duration) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.stuck.err != nil {
+		h.stuck.err, stuckFor = nil, time.Since(h.stuck.since)
+	}
+	return stuckFor
+}
+
+func (h *health) trouble() (since time.Time, err error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.stuck.err != nil {
+		return h.stuck.since, h.stuck.err
+	}
+	return h.read.since, h.read.err
+}

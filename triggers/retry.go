@@ -1,0 +1,136 @@
+package triggers
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/producer"
+)
+
+const retryPollPeriod = time.Second
+
+// keepRetrying works through the dead letters that wait for another try, as they appear, until ctx ends.
+func (r *Runner) keepRetrying(ctx context.Context) {
+	for retry.Sleep(ctx, retryPollPeriod) == nil {
+		if err := r.retryDeadLetters(ctx); err != nil && ctx.Err() == nil {
+			r.log.Debug("cannot retry dead letters just now", "error", err)
+		}
+	}
+}
+
+// retryDeadLetters puts each waiting dead letter to its trigger, or to its whole stream, and returns once the results
+// are stored. Those of sinks, and of streams and triggers that do not run here, are left waiting.
+func (r *Runner) retryDeadLetters(ctx context.Context) error {
+	reader, ok := r.config.Store.(persist.Reader)
+	if !ok || len(r.streams) == 0 {
+		return nil
+	}
+	if err := r.retrying.take(ctx); err != nil {
+		return err
+	}
+	defer r.retrying.give()
+	if r.retryCutShort { // its results must be stored first, or their letters would be found again
+		if err := r.flushThen(ctx, r.restorations(), persist.Change{}); err != nil {
+			return err
+		}
+	}
+	for query := (persist.Query{Retry: true}); ; {
+		reading, cancel := context.WithTimeout(ctx, loadTimeout)
+		letters, err := reader.DeadLetters(reading, query)
+		cancel()
+		if err != nil || len(letters) == 0 {
+			return err
+		}
+		err = r.retryPage(ctx, letters)
+		if r.retryCutShort = err != nil; err != nil {
+			return err
+		}
+		query.After = letters[len(letters)-1].Cursor
+	}
+}
+
+func (r *Runner) retryPage(ctx context.Context, letters []persist.DeadLetter) error {
+	// A letter is deleted together with the result of its trigger. That of a whole stream goes last, when every trigger's
+	// result is stored; were that cut short, they would take the message for a redelivery.
+	var last persist.Change
+	restorations := r.restorations()
+	for _, letter := range letters {
+		for _, s := range r.streams {
+			if s.name == letter.Stream && letter.Sink == "" {
+				if err := s.retry(ctx, letter, &last); err != nil {
+					return err
+				}
+			}
+		}
+	}
+	return r.flushThen(ctx, restorations, last)
+}
+
+// flushThen stores a change after everything that has been handled, unless some of that has been lost to a trigger's
+// state being restored since restorations was counted.
+func (r *Runner) flushThen(ctx context.Context, restorations int64, change persist.Change) error {
+	for _, k := range r.keepers {
+		if err := k.flush(ctx); err != nil {
+			return err
+		}
+	}
+	if r.restorations() != restorations {
+		return errUnsettled
+	}
+	return r.writer.Write(ctx, change)
+}
+
+func (r *Runner) restorations() (count int64) {
+	for _, k := range r.keepers {
+		count += k.setbacks.Load()
+	}
+	return count
+}
+
+func (s *stream) retry(ctx context.Context, letter persist.DeadLetter, last *persist.Change) error {
+	m := &producer.Message{
+		ID: letter.MessageID, Key: letter.Key, Body: letter.Body, Headers: letter.Headers, Time: letter.MessageTime,
+	}
+	screen := s.checkBody // the stream's format may have changed since
+	if letter.Trigger == "" {
+		screen = s.admit
+	}
+	refusal := screen(m)
+	if refusal != nil || letter.Trigger == "" {
+		last.Resolved = append(last.Resolved, letter.ID)
+	}
+	if refusal != nil {
+		letter.Reason, letter.Time, letter.Retry = refusal.Error(), time.Now(), false
+		last.DeadLetters = append(last.DeadLetters, letter)
+	}
+	for _, w := range s.workers {
+		if refusal != nil || letter.Trigger != "" && letter.Trigger != w.member.ID {
+			continue
+		}
+		d := delivery{message: m}
+		if letter.Trigger != "" {
+			d.resolves = []persist.ID{letter.ID}
+		}
+		if err := w.retry(ctx, d); err != nil {
+			return fmt.Errorf("trigger %q: %w", w.member.ID, err)
+		}
+	}
+	return nil
+}
+
+// retry handles a message that no broker will deliver again, so a crash makes it a dead letter once more.
+func (w *worker) retry(ctx context.Context, d delivery) error {
+	calling, cancel := context.WithTimeout(ctx, cmp.Or(w.stream.runner.config.Broker.AckTimeout, 5*time.Minute))
+	defer cancel()
+	err := w.handle(calling, d)
+	if err == nil || ctx.Err() != nil || w.stream.runner.stateErr() != nil {
+		return err
+	}
+	letter := w.stream.origin(w.member.ID, d.message).deadLetter(d.message, err.Error())
+	change := persist.Change{Resolved: d.resolves, DeadLetters: []persist.DeadLetter{letter}}
+	return w.stream.runner.writer.Submit(ctx, change)
+}

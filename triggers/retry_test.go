@@ -1,0 +1,132 @@
+package triggers_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/persist/sqlite"
+	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/triggers"
+)
+
+// A retryRig stores in SQLite, as retrying needs a store that can be read.
+type retryRig struct {
+	*rig
+	store *sqlite.Store
+}
+
+func withRealStore(t *testing.T, steps func(retryRig)) {
+	t.Helper()
+	onVirtualTime(t, func(r *rig) {
+		store, err := sqlite.Open(r.Context(), filepath.Join(r.TempDir(), "t.db"), sqlite.Options{})
+		r.check(err)
+		defer func() { r.check(store.Close()) }()
+		r.config.Store = store
+		steps(retryRig{r, store})
+	})
+}
+
+func (r retryRig) retryAll() {
+	r.Helper()
+	letters, err := r.store.DeadLetters(r.Context(), persist.Query{})
+	r.check(err)
+	for _, letter := range letters {
+		_, err := r.store.RequestRetry(r.Context(), []persist.ID{letter.ID})
+		r.check(err)
+	}
+}
+
+// want checks the events, as "trigger data", and the dead letters, as "trigger: reason", together and sorted.
+func (r retryRig) want(want ...string) {
+	r.Helper()
+	events, eventsErr := r.store.Events(r.Context(), persist.Query{})
+	letters, lettersErr := r.store.DeadLetters(r.Context(), persist.Query{})
+	r.check(errors.Join(eventsErr, lettersErr))
+	var got []string
+	for _, e := range events {
+		got = append(got, fmt.Sprintf("%s %s", e.Trigger, e.Data))
+	}
+	for _, d := range letters {
+		if got = append(got, d.Trigger+": "+d.Reason); d.Retry {
+			r.Errorf("%q still waits for its retry", d.Reason)
+		}
+	}
+	if slices.Sort(got); !slices.Equal(got, want) {
+		r.Fatalf("stored %q, want %q", got, want)
+	}
+}
+
+func TestRetriedDeadLetterGoesToItsTriggerAlone(t *testing.T) {
+	withRealStore(t, func(r retryRig) {
+		moods := []func(*triggers.Call){
+			func(call *triggers.Call) { call.Reject("first") },
+			func(call *triggers.Call) { call.Reject("second") },
+			func(*triggers.Call) { panic("third") },
+			func(call *triggers.Call) { call.Fire(triggers.Event{Data: call.Message.Body}) },
+		}
+		delete(r.stream.Triggers, "echo")
+		r.stream.Triggers["moody"] = triggers.Func(func(_ context.Context, c *triggers.Call) error {
+			mood := moods[0]
+			moods = moods[1:]
+			mood(c)
+			return nil
+		})
+		r.publish("7")
+		r.check(r.drain())
+		r.want("moody: first")
+
+		r.stream.Triggers["newcomer"] = echo
+		r.retryAll()
+		r.check(r.drain())
+		r.want("moody: second")
+
+		_, stop := r.start()
+		for _, want := range []string{"moody: panic: third", "moody 7"} {
+			r.retryAll()
+			time.Sleep(1500 * time.Millisecond)
+			r.want(want)
+		}
+		r.check(stop())
+	})
+}
+
+func TestRetriedDeadLetterOfAStreamGoesToEveryTriggerOnceItFits(t *testing.T) {
+	withRealStore(t, func(r retryRig) {
+		r.stream.MaxBodyBytes, r.stream.Triggers["tally"] = 2, &tally{}
+		r.publish("1234")
+		r.check(r.queue.Publish(r.Context(), &producer.Message{Defect: errors.New("torn")}))
+		r.check(r.drain())
+
+		r.stream.MaxBodyBytes = 3
+		r.retryAll()
+		r.check(r.drain())
+		r.want(": the body has 4 bytes, over the limit of 3 bytes", ": torn")
+
+		r.stream.MaxBodyBytes = 4
+		r.retryAll()
+		r.check(r.drain())
+		time.Sleep(time.Hour)
+		r.check(r.drain())
+		r.want(": torn", "echo 1234", `tally "1234×1"`)
+	})
+}
+
+func TestMessageThatMetTheKeyLimitCanBeRetried(t *testing.T) {
+	withRealStore(t, func(r retryRig) {
+		r.stream.Triggers = map[string]triggers.Trigger{"tally": &tally{options: triggers.StateOptions{MaxKeys: 1}}}
+		r.publish("7", "8")
+		r.check(r.drain())
+		r.stream.Triggers["tally"] = &tally{}
+		r.retryAll()
+		r.check(r.drain())
+		time.Sleep(time.Hour)
+		r.check(r.drain())
+		r.want(`tally "7×1"`, `tally "8×1"`)
+	})
+}
