@@ -1,0 +1,135 @@
+// Package relay forwards TCP connections on loopback, so that a test can break the network between a client and a
+// stand-in, or put TLS in front of one.
+package relay
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"net"
+	"net/http/httptest"
+	"sync"
+	"testing"
+)
+
+// A Relay forwards until its test ends.
+type Relay struct {
+	// Addr is the host:port to connect to.
+	Addr string
+
+	target string
+	pipes  sync.WaitGroup
+
+	mu    sync.Mutex
+	state state
+	// era ends, and its connections with it, when the relay is cut or restored.
+	era    context.Context
+	endEra context.CancelFunc
+}
+
+type state int
+
+const (
+	forwarding state = iota
+	cut
+	frozen
+)
+
+// Start relays plain TCP to the target, a host:port on loopback.
+func Start(tb testing.TB, target string) *Relay {
+	tb.Helper()
+	return start(tb, target, nil)
+}
+
+// StartTLS relays TLS, and returns the configuration with which a client trusts it.
+func StartTLS(tb testing.TB, target string) (*Relay, *tls.Config) {
+	tb.Helper()
+	donor := httptest.NewTLSServer(nil) // for its certificate, which is valid on loopback
+	donor.Close()
+	roots := x509.NewCertPool()
+	roots.AddCert(donor.Certificate())
+	server := &tls.Config{Certificates: donor.TLS.Certificates, NextProtos: []string{"h2"}}
+	return start(tb, target, server), &tls.Config{RootCAs: roots, ServerName: "127.0.0.1"}
+}
+
+func start(tb testing.TB, target string, secure *tls.Config) *Relay {
+	tb.Helper()
+	listener, err := new(net.ListenConfig).Listen(tb.Context(), "tcp", "127.0.0.1:0")
+	if err != nil {
+		tb.Fatal(err)
+	}
+	if secure != nil {
+		listener = tls.NewListener(listener, secure)
+	}
+	r := &Relay{Addr: listener.Addr().String(), target: target}
+	r.era, r.endEra = context.WithCancel(context.Background())
+	r.pipes.Go(func() {
+		for {
+			client, err := listener.Accept()
+			if err != nil {
+				return
+			}
+			r.pipes.Go(func() { r.forward(client) })
+		}
+	})
+	tb.Cleanup(func() {
+		_ = listener.Close()
+		r.Cut()
+		r.pipes.Wait()
+	})
+	return r
+}
+
+func (r *Relay) now() (state, context.Context) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.state, r.era
+}
+
+func (r *Relay) forward(client net.Conn) {
+	defer client.Close() //nolint:errcheck // either side may have closed it
+	state, era := r.now()
+	if state == cut {
+		return
+	}
+	server, err := new(net.Dialer).DialContext(era, "tcp", r.target)
+	if err != nil {
+		return
+	}
+	ctx, hangUp := context.WithCancel(era)
+	defer hangUp()
+	pipe := func(to, from net.Conn) {
+		defer hangUp()
+		for buffer := make([]byte, 32<<10); ; {
+			n, err := from.Read(buffer)
+			if state, _ := r.now(); state == forwarding && n > 0 {
+				_, _ = to.Write(buffer[:n]) // the other pipe notices a failure
+			}
+			if err != nil {
+				return
+			}
+		}
+	}
+	r.pipes.Go(func() { pipe(server, client) })
+	r.pipes.Go(func() { pipe(client, server) })
+	<-ctx.Done()
+	_ = server.Close()
+}
+
+// Cut closes every connection, and each new one at once.
+func (r *Relay) Cut() { r.change(cut) }
+
+// Freeze discards all traffic and closes nothing.
+func (r *Relay) Freeze() { r.change(frozen) }
+
+// Restore closes what is left, and forwards new connections again.
+func (r *Relay) Restore() { r.change(forwarding) }
+
+func (r *Relay) change(to state) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.state = to; to != frozen {
+		r.endEra()
+		r.era, r.endEra = context.WithCancel(context.Background())
+	}
+}
