@@ -1,0 +1,62 @@
+package pubsub_test
+
+import (
+	"context"
+	"testing"
+	"time"
+
+	pb "cloud.google.com/go/pubsub/v2/apiv1/pubsubpb"
+
+	"github.com/triggerd/triggerd/internal/testserver/pubsubtest"
+	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/producertest"
+	"github.com/triggerd/triggerd/producer/pubsub"
+)
+
+func TestConformance(t *testing.T) {
+	t.Parallel()
+	producertest.Run(t, func(t *testing.T) producertest.Broker {
+		t.Helper()
+		s := newStream(t, pubsubtest.RealOrFake(t), &pb.Subscription{EnableExactlyOnceDelivery: true})
+		return s.forTheKit(s.withDeadLetterTopic())
+	})
+}
+
+func TestConformanceOnBarePstestWithADeadLetterPolicy(t *testing.T) {
+	t.Parallel()
+	producertest.Run(t, func(t *testing.T) producertest.Broker {
+		t.Helper()
+		project := pubsubtest.Fake(t)
+		project.Server.Bare = true
+		dead := project.NewFeed(nil)
+		policy := &pb.DeadLetterPolicy{DeadLetterTopic: dead.Topic, MaxDeliveryAttempts: 5}
+		broker := newStream(t, project, &pb.Subscription{DeadLetterPolicy: policy}).forTheKit(dead)
+		broker.RejectDeliveries = 5
+		return broker
+	})
+}
+
+func (s *stream) forTheKit(dead *pubsubtest.Feed) producertest.Broker {
+	var letters [][]byte
+	return producertest.Broker{
+		Open: pubsub.Opener(s.config),
+		Publish: func(_ context.Context, messages []*producer.Message) error {
+			for _, m := range messages {
+				attributes := map[string]string{}
+				for _, h := range m.Headers {
+					attributes[h.Name] = string(h.Value)
+				}
+				s.Publish(&pb.PubsubMessage{Data: m.Body, OrderingKey: string(m.Key), Attributes: attributes})
+			}
+			return nil
+		},
+		DeadLetters: func(context.Context) ([][]byte, error) {
+			for _, letter := range dead.Take(10 * time.Minute) {
+				letters = append(letters, letter.GetData())
+			}
+			return letters, nil
+		},
+		Lease:       s.config.AckDeadline,
+		TextHeaders: true,
+	}
+}

@@ -1,0 +1,134 @@
+package pubsub
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"strings"
+
+	"cloud.google.com/go/pubsub/v2/apiv1/pubsubpb"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/triggerd/triggerd/internal/leased"
+	"github.com/triggerd/triggerd/producer"
+)
+
+// The attributes that a message gains on its way to Config.DeadLetterTopic.
+const (
+	// AttributeReason says why the message was rejected, in at most 1,024 bytes of UTF-8.
+	AttributeReason = "triggerd-reason"
+	// AttributeMessageID is the rejected message's ID.
+	AttributeMessageID = "triggerd-message-id"
+	// AttributeOmitted lists the parts that the topic would not take: "attributes" or "attributes,data". It is absent
+	// from a whole message.
+	AttributeOmitted = "triggerd-omitted"
+)
+
+// The service's limits, and a share of its 10 MB and 1,000 messages for one request.
+const (
+	maxAttributeBytes   = 1024
+	maxDeliveryAttempts = 100
+	lettersPerRequest   = 100
+	bytesPerRequest     = 1 << 20
+)
+
+func (s *source) reject(ctx context.Context, rejects []producer.Settled) {
+	if len(rejects) == 0 {
+		return
+	}
+	if s.publisher == nil {
+		for _, reject := range rejects {
+			s.leaveToPolicy(reject)
+		}
+		return
+	}
+	published, err := s.publishDeadLetters(ctx, rejects)
+	if err != nil {
+		err = fmt.Errorf("publishing to dead-letter topic %s: %w", s.deadLetterTopic, err)
+	}
+	s.holder.Report(leased.DeadLettering, err)
+	for i, reject := range rejects {
+		if d := leased.Of[receipt](reject.Message); i < published {
+			s.holder.Settle(d, producer.DeadLetter, "")
+		} else {
+			s.holder.Rest(d)
+		}
+	}
+}
+
+// leaveToPolicy nacks a message until the subscription's dead-letter policy takes it. Where there is no policy, or one
+// that does not work, a nack would bring the message back until it expires, so it is logged and acknowledged.
+func (s *source) leaveToPolicy(reject producer.Settled) {
+	d := leased.Of[receipt](reject.Message)
+	note := "acknowledging a rejected message, as there is no dead-letter topic or policy"
+	if d.Handle.attempt > 0 {
+		// The service counts attempts loosely.
+		limit := 2 * int(cmp.Or(s.settings.GetDeadLetterPolicy().GetMaxDeliveryAttempts(), maxDeliveryAttempts))
+		if max(d.Handle.attempt, s.holder.CountFailure(d)) < limit {
+			s.holder.Settle(d, producer.Redeliver, "")
+			return
+		}
+		note = "acknowledging a rejected message that the dead-letter policy does not forward; check its permissions"
+	}
+	s.options.Logger.Warn(note, "subscription", s.subscription, "message_id", reject.Message.ID,
+		"reason", leased.Clip(reject.Outcome.Reason, maxAttributeBytes))
+	s.holder.Settle(d, producer.DeadLetter, "")
+}
+
+// publishDeadLetters returns how many of the rejects, counting from the first, are published. They are of one lane, so
+// they share their ordering key, as the messages of one request must.
+func (s *source) publishDeadLetters(ctx context.Context, rejects []producer.Settled) (published int, _ error) {
+	ctx, cancel := context.WithTimeout(ctx, s.options.RequestTimeout)
+	defer cancel()
+	for published < len(rejects) {
+		var letters []*pubsubpb.PubsubMessage
+		size := 0
+		for _, reject := range rejects[published:min(published+lettersPerRequest, len(rejects))] {
+			if size += reject.Message.Size(); size > bytesPerRequest && len(letters) > 0 {
+				break
+			}
+			letters = append(letters, deadLetter(reject, ""))
+		}
+		together := s.publish(ctx, letters...)
+		for range letters {
+			err := together
+			for _, omitted := range []string{"", "attributes", "attributes,data"} {
+				if status.Code(err) == codes.InvalidArgument {
+					err = s.publish(ctx, deadLetter(rejects[published], omitted))
+				}
+			}
+			if err != nil {
+				return published, err
+			}
+			published++
+		}
+	}
+	return published, nil
+}
+
+func (s *source) publish(ctx context.Context, letters ...*pubsubpb.PubsubMessage) error {
+	_, err := s.publisher.Publish(ctx, &pubsubpb.PublishRequest{Topic: s.deadLetterTopic, Messages: letters})
+	return err
+}
+
+func deadLetter(reject producer.Settled, omitted string) *pubsubpb.PubsubMessage {
+	m := reject.Message
+	letter := &pubsubpb.PubsubMessage{OrderingKey: m.Lane, Attributes: map[string]string{}}
+	if !strings.Contains(omitted, "data") {
+		letter.Data = m.Body
+	}
+	if omitted != "" {
+		letter.Attributes[AttributeOmitted] = omitted
+	} else {
+		for _, header := range m.Headers {
+			// The service adds attributes under this prefix, and reserves it.
+			if !strings.HasPrefix(header.Name, "goog") {
+				letter.Attributes[header.Name] = string(header.Value)
+			}
+		}
+	}
+	letter.Attributes[AttributeReason] = leased.Clip(reject.Outcome.Reason, maxAttributeBytes)
+	letter.Attributes[AttributeMessageID] = m.ID
+	return letter
+}

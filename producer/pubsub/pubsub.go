@@ -1,0 +1,237 @@
+// Package pubsub reads a Google Cloud Pub/Sub subscription.
+//
+// Each ordering key is a lane, and messages without one share a lane. A message's lease is extended from its arrival
+// until it is settled, for however long that takes. Advance returns once dead letters are published. Acks and nacks
+// follow in the background, where their results are checked, and Close waits for them.
+//
+// The package drives the SDK's StreamingPull client itself. Subscriber.Receive forbids settling a message after its
+// callback has returned, and hides a lost connection, which could then not be told from an empty subscription.
+package pubsub
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	api "cloud.google.com/go/pubsub/v2/apiv1"
+	"cloud.google.com/go/pubsub/v2/apiv1/pubsubpb"
+	"google.golang.org/api/option"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/status"
+
+	"github.com/triggerd/triggerd/internal/leased"
+	"github.com/triggerd/triggerd/producer"
+)
+
+// Opener returns an opener whose sources implement [producer.Producer] and [producer.BacklogReporter]. It fails if the
+// configuration is invalid, the service cannot be reached or refuses the credentials, or the subscription or the
+// dead-letter topic is missing. Once open, a source rides out every fault and reports it through Backlog.
+func Opener(config Config) producer.Opener {
+	return func(ctx context.Context) (producer.Source, error) {
+		s, err := open(ctx, config)
+		if err != nil {
+			return nil, fmt.Errorf("pubsub: %w", err)
+		}
+		return s, nil
+	}
+}
+
+// A receipt is what the service needs to settle one delivery.
+type receipt struct {
+	ackID string
+	// attempt counts deliveries, and is zero unless the subscription has a dead-letter policy.
+	attempt int
+}
+
+type delivery = leased.Delivery[receipt]
+
+type source struct {
+	options         leased.Options
+	subscription    string
+	deadLetterTopic string
+	lease           time.Duration
+	emulated        bool
+	clientID        string
+	// settings is nil if we may not read them, as under the Subscriber role alone.
+	settings *pubsubpb.Subscription
+
+	subscriber *api.SubscriptionAdminClient
+	publisher  *api.TopicAdminClient // nil without a dead-letter topic
+	holder     *leased.Holder[receipt]
+
+	listening, answersPings atomic.Bool
+	receivers, keepers      *leased.Crew
+}
+
+var _ interface {
+	producer.Producer
+	producer.BacklogReporter
+} = (*source)(nil)
+
+func open(ctx context.Context, config Config) (_ *source, err error) {
+	if err := config.Validate(); err != nil {
+		return nil, err
+	}
+	config = config.withDefaults()
+	s := &source{
+		options:         config.holding(),
+		subscription:    config.fullName("subscriptions", config.Subscription),
+		deadLetterTopic: config.fullName("topics", config.DeadLetterTopic),
+		lease:           config.AckDeadline,
+		emulated:        config.Emulator != "",
+		clientID:        rand.Text(),
+		receivers:       leased.NewCrew(),
+		keepers:         leased.NewCrew(),
+	}
+	s.holder = leased.NewHolder[receipt](s.options)
+	ctx, cancel := context.WithTimeout(ctx, s.options.RequestTimeout)
+	defer cancel()
+	defer func() {
+		if err != nil {
+			_ = s.Close(ctx) // nothing was settled
+		}
+	}()
+	if err := s.connect(ctx, config); err != nil {
+		return nil, err
+	}
+	if err := s.inspect(ctx); err != nil {
+		return nil, err
+	}
+
+	s.holder.SetLease(s.lease + s.retryDelay(1))
+	s.keepers.Go(s.keepLeases)
+	s.keepers.Go(s.sendVerdicts)
+	first := make(chan error, 1)
+	s.receivers.Go(func(ctx context.Context) { s.receive(ctx, first) })
+	select {
+	case err = <-first:
+	case <-ctx.Done():
+		err = s.explain("pulling from", ctx.Err())
+	}
+	s.holder.Opened()
+	return s, err
+}
+
+func (s *source) connect(ctx context.Context, config Config) (err error) {
+	ctx = context.WithoutCancel(ctx) // credentials keep it, to refresh their tokens
+	redial := backoff.DefaultConfig
+	redial.BaseDelay, redial.MaxDelay = 100*time.Millisecond, 5*time.Second
+	reconnecting := grpc.WithConnectParams(grpc.ConnectParams{Backoff: redial, MinConnectTimeout: 20 * time.Second})
+	options := append([]option.ClientOption{
+		option.WithGRPCDialOption(reconnecting),
+		// Keepalive also has the kernel drop a connection on which our pings go unacknowledged.
+		option.WithGRPCDialOption(grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 5 * time.Minute})),
+	}, config.ClientOptions...)
+	if s.emulated {
+		conn, err := grpc.NewClient(config.Emulator, reconnecting, grpc.WithTransportCredentials(insecure.NewCredentials()))
+		if err != nil {
+			return fmt.Errorf("emulator %q: %w", config.Emulator, err)
+		}
+		options = []option.ClientOption{option.WithGRPCConn(conn)}
+	}
+
+	// The SDK's own retries are turned off: they would hide the cause of a failure behind a timeout.
+	if s.subscriber, err = api.NewSubscriptionAdminClient(ctx, options...); err != nil {
+		return fmt.Errorf("setting up the client: %w", err)
+	}
+	*s.subscriber.CallOptions = api.SubscriptionAdminCallOptions{}
+	if s.deadLetterTopic == "" {
+		return nil
+	}
+	if s.publisher, err = api.NewTopicAdminClient(ctx, options...); err != nil {
+		return fmt.Errorf("setting up the client: %w", err)
+	}
+	*s.publisher.CallOptions = api.TopicAdminCallOptions{}
+	return nil
+}
+
+// inspect checks the subscription and the dead-letter topic, as far as we are allowed to look at them.
+func (s *source) inspect(ctx context.Context) (err error) {
+	if s.settings, err = s.readSettings(ctx); err != nil {
+		return s.explain("looking up", err)
+	}
+	if s.publisher == nil {
+		return nil
+	}
+	if s.settings.GetTopic() == s.deadLetterTopic {
+		return fmt.Errorf("dead-letter topic %s feeds the subscription, so a rejected message would never end",
+			s.deadLetterTopic)
+	}
+	_, err = s.publisher.GetTopic(ctx, &pubsubpb.GetTopicRequest{Topic: s.deadLetterTopic})
+	if err != nil && status.Code(err) != codes.PermissionDenied {
+		return fmt.Errorf("looking up dead-letter topic %s: %w", s.deadLetterTopic, err)
+	}
+	return nil
+}
+
+// readSettings returns nil, and no error, if the service answers that we may not see them.
+func (s *source) readSettings(ctx context.Context) (*pubsubpb.Subscription, error) {
+	settings, err := s.subscriber.GetSubscription(ctx, &pubsubpb.GetSubscriptionRequest{Subscription: s.subscription})
+	if status.Code(err) == codes.PermissionDenied {
+		return nil, nil
+	}
+	return settings, err
+}
+
+// retryDelay is how long the subscription's retry policy may withhold a message after that many deliveries.
+func (s *source) retryDelay(deliveries int) time.Duration {
+	policy := s.settings.GetRetryPolicy()
+	if policy == nil {
+		return 0
+	}
+	first, most := 10*time.Second, 10*time.Minute // the service's defaults
+	if policy.GetMinimumBackoff() != nil {
+		first = policy.GetMinimumBackoff().AsDuration()
+	}
+	if policy.GetMaximumBackoff() != nil {
+		most = policy.GetMaximumBackoff().AsDuration()
+	}
+	return leased.Doubled(first, deliveries-1, most)
+}
+
+func (s *source) explain(doing string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s %s: %w", doing, s.subscription, err)
+}
+
+// Poll implements [producer.Source].
+func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) { return s.holder.Poll(ctx) }
+
+// Backlog implements [producer.BacklogReporter] without a request. Pub/Sub does not tell a subscriber how many messages
+// wait.
+func (s *source) Backlog(context.Context) (producer.Backlog, error) {
+	backlog, err := s.holder.Backlog(-1)
+	if err != nil {
+		return backlog, fmt.Errorf("pubsub: %w", err)
+	}
+	return backlog, nil
+}
+
+// Close implements [producer.Source]. It nacks what has no verdict, after the stream has ended so that none of it comes
+// straight back. An error means that some settled messages may be delivered again.
+func (s *source) Close(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, s.options.RequestTimeout)
+	defer cancel()
+	s.receivers.Stop()
+	err := s.holder.Release(ctx)
+	s.keepers.Stop()
+	// The clients may share a connection, which only the first of them can close.
+	if s.subscriber != nil {
+		_ = s.subscriber.Close()
+	}
+	if s.publisher != nil {
+		_ = s.publisher.Close()
+	}
+	if err != nil {
+		return fmt.Errorf("pubsub: %w", err)
+	}
+	return nil
+}
