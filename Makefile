@@ -5,16 +5,19 @@ GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 RACE := $(if $(or $(CI),$(filter 1,$(shell go env CGO_ENABLED))),-race)
 
 .DEFAULT_GOAL := help
-.PHONY: help build test lint bench dev-kafka clean
+.PHONY: help build test test-servers lint bench dev-kafka clean
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-10s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 build: ## Build bin/triggerd
 	CGO_ENABLED=0 go build -trimpath -o bin/triggerd ./cmd/triggerd
 
 test: ## Run every test, with the race detector; those whose server is not installed skip
 	go test $(RACE) -timeout 12m ./...
+
+test-servers: ## Install the npm package that the Service Bus stand-in runs on; needs Node.js
+	cd internal/testserver/servicebustest/peer && npm ci --ignore-scripts --no-audit --no-fund
 
 lint: $(GOLANGCI_LINT) ## Run golangci-lint, which includes go vet and the import rules
 	go mod tidy -diff

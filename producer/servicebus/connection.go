@@ -1,0 +1,218 @@
+package servicebus
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+
+	"github.com/triggerd/triggerd/internal/contain"
+	"github.com/triggerd/triggerd/internal/leased"
+	"github.com/triggerd/triggerd/internal/retry"
+)
+
+// partingTime bounds the goodbye on a link, which a dead connection never answers.
+const partingTime = time.Second
+
+// A connection is one SDK client, from its first answer to its first fault.
+type connection struct {
+	*source
+	client   *azservicebus.Client
+	receiver atomic.Pointer[azservicebus.Receiver] // nil with sessions
+
+	// alive ends with the cause of the fault.
+	alive context.Context
+	fail  context.CancelCauseFunc
+	// users counts the receiving loop, the surveys and the sessions.
+	users sync.WaitGroup
+
+	// floor is a sequence number below which nothing can be received. Only surveys use it.
+	floor int64
+	// fed is when, in Unix nanoseconds, the receiver was last seen to lack nothing.
+	fed atomic.Int64
+}
+
+// connect returns a connection on which the entity has answered.
+func (s *source) connect(ctx context.Context) (*connection, error) {
+	c := &connection{source: s}
+	c.alive, c.fail = context.WithCancelCause(context.Background())
+	c.feed()
+	defer context.AfterFunc(ctx, func() { c.fail(ctx.Err()) })()
+	err := c.dial()
+	if err == nil {
+		err = c.survey()
+	}
+	if err == nil && s.config.Sessions {
+		err = c.checkSessions()
+	}
+	if err != nil {
+		c.close()
+		return nil, s.config.explain("connecting to", err)
+	}
+	return c, nil
+}
+
+func (c *connection) dial() (err error) {
+	options := c.config.ClientOptions
+	options.RetryOptions = azservicebus.RetryOptions{MaxRetries: -1}
+	if c.config.ConnectionString != "" {
+		c.client, err = azservicebus.NewClientFromConnectionString(c.config.ConnectionString, &options)
+	} else {
+		c.client, err = azservicebus.NewClient(c.config.Namespace, boundedCredential{c}, &options)
+	}
+	if err != nil || c.config.Sessions {
+		return err
+	}
+	return c.newReceiver()
+}
+
+func (c *connection) newReceiver() (err error) {
+	var receiver *azservicebus.Receiver
+	if c.config.Queue != "" {
+		receiver, err = c.client.NewReceiverForQueue(c.config.Queue, nil)
+	} else {
+		receiver, err = c.client.NewReceiverForSubscription(c.config.Topic, c.config.Subscription, nil)
+	}
+	if err == nil {
+		c.receiver.Store(receiver)
+	}
+	return err
+}
+
+// boundedCredential adds a deadline, as the SDK asks for tokens without one.
+type boundedCredential struct{ c *connection }
+
+func (b boundedCredential) GetToken(_ context.Context, o policy.TokenRequestOptions) (azcore.AccessToken, error) {
+	ctx, cancel := context.WithTimeout(b.c.alive, b.c.options.RequestTimeout)
+	defer cancel()
+	return b.c.config.Credential.GetToken(ctx, o)
+}
+
+// withdrawCredit swaps the receiver for one that asks for nothing. Credit cannot be taken back, and would bring the
+// messages that Close abandons straight back to us.
+func (c *connection) withdrawCredit(ctx context.Context) {
+	flushing, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(c.alive, cancel)()
+	c.holder.Flush(flushing)
+	if old := c.receiver.Load(); c.newReceiver() == nil {
+		_ = old.Close(flushing) // the link is gone either way
+	}
+}
+
+func (c *connection) close() {
+	c.fail(context.Canceled)
+	c.users.Wait()
+	if c.client != nil {
+		ctx, cancel := context.WithTimeout(context.Background(), partingTime)
+		defer cancel()
+		_ = c.client.Close(ctx) // the socket is closed either way
+	}
+}
+
+// stayConnected surveys the entity through c, and replaces c whenever it fails, until ctx ends.
+func (s *source) stayConnected(ctx context.Context, c *connection) {
+	for pauses := retry.New(50*time.Millisecond, 5*time.Second); ; {
+		began := time.Now()
+		cause := c.serve(ctx)
+		if ctx.Err() != nil {
+			c.close()
+			return
+		}
+		s.holder.Report(leased.Receiving, s.config.explain("reading", cause))
+		c.close()
+		if time.Since(began) > pauses.MaxInterval {
+			pauses.Reset()
+		}
+		for c = nil; c == nil; {
+			if retry.Sleep(ctx, pauses.NextBackOff()) != nil {
+				return
+			}
+			var err error
+			if c, err = s.connect(ctx); ctx.Err() == nil {
+				s.holder.Report(leased.Receiving, err)
+			}
+		}
+	}
+}
+
+// serve puts the connection to use, and returns why it failed.
+func (c *connection) serve(ctx context.Context) error {
+	defer context.AfterFunc(ctx, func() { c.fail(ctx.Err()) })()
+	c.current.Store(c)
+	defer c.current.Store(nil)
+	c.users.Add(1)
+	select {
+	case c.ready <- c:
+	case <-c.alive.Done():
+		c.users.Done()
+	}
+	survey := func() {
+		if err := c.survey(); err != nil && !c.closing.Load() {
+			c.fail(err)
+		}
+	}
+	c.users.Go(func() {
+		survey()
+		leased.Every(c.alive, c.options.ProbePeriod(), survey)
+	})
+	<-c.alive.Done()
+	return context.Cause(c.alive)
+}
+
+// request runs one call of the SDK under the request timeout, for as long as the parent lasts.
+func (s *source) request(parent context.Context, call func(context.Context) error) error {
+	deadline := time.Now().Add(s.options.RequestTimeout)
+	ctx, cancel := context.WithDeadline(parent, deadline)
+	defer cancel()
+	err := guarded(func() error { return call(ctx) })
+	switch {
+	case err == nil || isLockLost(err):
+	case parent.Err() != nil:
+		return context.Cause(parent)
+	case !time.Now().Before(deadline):
+		return s.noAnswer()
+	}
+	return err
+}
+
+func (s *source) noAnswer() error {
+	return fmt.Errorf("%w within %v", errNoAnswer, s.options.RequestTimeout)
+}
+
+var (
+	errNoAnswer = errors.New("no answer")
+	// errUnreadable stands for a panic in the SDK, which asserts the types of some properties that senders choose.
+	errUnreadable = errors.New("the SDK cannot read a message")
+)
+
+func guarded(call func() error) (err error) {
+	if fault := contain.Call(func() error { err = call(); return nil }); fault != nil {
+		return fmt.Errorf("%w: %w", errUnreadable, fault)
+	}
+	return err
+}
+
+func hasCode(err error, code azservicebus.Code) bool {
+	coded, ok := errors.AsType[*azservicebus.Error](err)
+	return ok && coded.Code == code
+}
+
+func isLockLost(err error) bool { return hasCode(err, azservicebus.CodeLockLost) }
+
+// isRefusal reports whether the service answered a management request by declining it, as an emulator does one that it
+// lacks. The SDK keeps the status only in the text, and files it under lost connections.
+func isRefusal(err error) bool {
+	if err == nil {
+		return false
+	}
+	_, status, _ := strings.Cut(err.Error(), "rpc: failed, status code ")
+	return strings.HasPrefix(status, "400 ") || strings.HasPrefix(status, "501 ")
+}

@@ -1,0 +1,124 @@
+package servicebus
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+)
+
+const (
+	// peekSize is how many messages one peek asks for. They come with their bodies, so a survey stops at the first full
+	// page that has a waiting message, and takes at most peeksPerSurvey pages to get past those that do not wait.
+	peekSize, peeksPerSurvey = 32, 8
+	// partitionShift finds the partition in a sequence number.
+	partitionShift = 48
+)
+
+var errIdle = errors.New("replacing a receiver that is idle while messages wait")
+
+// A finding is what a survey learned.
+type finding struct {
+	// count is the number of messages that wait, locked or not. It is negative if the end was not reached.
+	count int64
+	// waiting is set if any was seen, and oldest is when the first of them was enqueued.
+	waiting bool
+	oldest  time.Time
+	// blind is set if the entity cannot show its oldest message, so that it must be watched instead.
+	blind bool
+}
+
+// survey asks the entity what it holds, which also shows that the connection works.
+func (c *connection) survey() error {
+	look := c.peek
+	if c.config.Sessions {
+		look = c.listSessions
+	}
+	// A call can wait, heedless of its context, for a lock that another holds on a silent connection.
+	defer time.AfterFunc(c.options.RequestTimeout, func() { c.fail(c.noAnswer()) }).Stop()
+	asked, found := time.Now(), finding{count: -1}
+	err := c.request(c.alive, func(ctx context.Context) error { return look(ctx, &found) })
+	if unreadable := errors.Is(err, errUnreadable); unreadable || isRefusal(err) {
+		found = finding{count: -1, waiting: unreadable, blind: true}
+	} else if err != nil {
+		return err
+	}
+
+	c.waiting.Store(found.count)
+	switch {
+	case found.blind:
+		c.holder.Heard()
+	case found.waiting || found.count == 0:
+		c.holder.Surveyed(asked, found.oldest)
+	}
+	if held, _ := c.holder.Load(); held > 0 || !found.waiting {
+		c.feed()
+	} else if idle := time.Since(time.Unix(0, c.fed.Load())); idle > c.config.IdleTimeout {
+		return fmt.Errorf("%w: nothing received for %v", errIdle, idle.Round(time.Millisecond))
+	}
+	return nil
+}
+
+func (c *connection) feed() { c.fed.Store(time.Now().UnixNano()) }
+
+// peek looks at the head of the entity. Locked messages are shown too, whoever holds them.
+func (c *connection) peek(ctx context.Context, found *finding) error {
+	from, count := c.floor, int64(0)
+	for range peeksPerSurvey {
+		options := &azservicebus.PeekMessagesOptions{FromSequenceNumber: &from}
+		page, err := c.receiver.Load().PeekMessages(ctx, peekSize, options)
+		if err != nil {
+			return err
+		}
+		if len(page) == 0 {
+			found.count = count
+			return nil
+		}
+		for _, m := range page {
+			// A peek shows one partition, and not always the same one.
+			if c.noteSequence(m); c.partitioned.Load() || m.SequenceNumber == nil || m.EnqueuedTime == nil {
+				c.floor, *found = 0, finding{count: -1, waiting: isWaiting(m), blind: true}
+				return nil
+			}
+			from = *m.SequenceNumber + 1
+			if isWaiting(m) {
+				if count++; count == 1 {
+					found.waiting, found.oldest = true, *m.EnqueuedTime
+				}
+			} else if count == 0 {
+				c.floor = from
+			}
+		}
+		if found.waiting && len(page) == peekSize {
+			break
+		}
+	}
+	return nil
+}
+
+// isWaiting excludes what a peek shows and no receive will get. A scheduled message is renumbered when it is due.
+func isWaiting(m *azservicebus.ReceivedMessage) bool {
+	expired := m.ExpiresAt != nil && *m.TimeToLive > 0 && m.ExpiresAt.Before(time.Now())
+	return m.State == azservicebus.MessageStateActive && !expired
+}
+
+func (s *source) noteSequence(m *azservicebus.ReceivedMessage) {
+	if m.SequenceNumber != nil && *m.SequenceNumber>>partitionShift != 0 {
+		s.partitioned.Store(true)
+	}
+}
+
+// listSessions can only show that the entity is empty: the list also has sessions that hold nothing but state.
+func (c *connection) listSessions(ctx context.Context, found *finding) error {
+	pager := c.client.NewListSessionsForQueuePager(c.config.Queue, nil)
+	if c.config.Queue == "" {
+		pager = c.client.NewListSessionsForSubscriptionPager(c.config.Topic, c.config.Subscription, nil)
+	}
+	page, err := pager.NextPage(ctx)
+	if found.blind = len(page.Sessions) > 0; !found.blind {
+		found.count = 0
+	}
+	return err
+}
