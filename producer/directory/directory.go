@@ -83,10 +83,10 @@ func (c Config) Validate() error {
 		errs = append(errs, errors.New("no path is given"))
 	}
 	for _, pattern := range slices.Concat(c.Glob, c.Exclude) {
-		switch {
+		switch enclosed := "/" + pattern + "/"; {
 		case pattern == "" || !doublestar.ValidatePattern(pattern):
 			errs = append(errs, fmt.Errorf("%q is not a pattern, such as *.csv or 2026/**/*.{csv,tsv}", pattern))
-		case slices.ContainsFunc(strings.Split(pattern, "/"), func(s string) bool { return s == "" || s == "." || s == ".." }):
+		case strings.Contains(enclosed, "//") || strings.Contains(enclosed, "/./") || strings.Contains(enclosed, "/../"):
 			errs = append(errs, fmt.Errorf("pattern %q must be a plain path within the folder, such as in/*.csv", pattern))
 		case !c.Recursive && strings.Contains(pattern, "/"):
 			errs = append(errs, fmt.Errorf("pattern %q reaches into subfolders, and the stream is not recursive", pattern))

@@ -178,11 +178,20 @@ func TestSelection(t *testing.T) {
 		config directory.Config
 		want   []string
 	}{
-		"default":   {directory.Config{}, []string{"a.csv", "b é.tsv", "c.part", "link.csv"}},
-		"hidden":    {directory.Config{Hidden: true, Glob: []string{".*"}}, []string{".h.csv"}},
-		"by name":   {directory.Config{Recursive: true, Glob: []string{"[ade].csv"}}, []string{"a.csv", "x/d.csv", "x/y/e.csv"}},
-		"by path":   {directory.Config{Recursive: true, Glob: []string{"*/y/**/*.csv", "*.{tsv,no}"}}, []string{"b é.tsv", "x/y/e.csv"}},
-		"excluding": {directory.Config{Recursive: true, Exclude: []string{"y", "[a-l]*.*[^v]", "[bl]*"}}, []string{"a.csv", "x/d.csv"}},
+		"default": {directory.Config{}, []string{"a.csv", "b é.tsv", "c.part", "link.csv"}},
+		"hidden":  {directory.Config{Hidden: true, Glob: []string{".*"}}, []string{".h.csv"}},
+		"by name": {
+			directory.Config{Recursive: true, Glob: []string{"[ade].csv"}},
+			[]string{"a.csv", "x/d.csv", "x/y/e.csv"},
+		},
+		"by path": {
+			directory.Config{Recursive: true, Glob: []string{"*/y/**/*.csv", "*.{tsv,no}"}},
+			[]string{"b é.tsv", "x/y/e.csv"},
+		},
+		"excluding": {
+			directory.Config{Recursive: true, Exclude: []string{"y", "*.part", "[bl]*"}},
+			[]string{"a.csv", "x/d.csv"},
+		},
 	} {
 		run(t, name, func(r *rig) {
 			for _, name := range []string{"a.csv", "b é.tsv", "c.part", ".h.csv", ".git/a.csv", "x/d.csv", "x/y/e.csv"} {

@@ -240,6 +240,12 @@ func (s *source) report(a activity, err error) {
 	s.troubles[a] = err
 }
 
+func (s *source) troubled(a activity) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.troubles[a] != nil
+}
+
 func (s *source) wakePoll() {
 	select {
 	case s.wake <- struct{}{}:

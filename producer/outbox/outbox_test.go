@@ -200,8 +200,10 @@ func TestHelpersJoinTheTransactionAndQuoteTheTable(t *testing.T) {
 	must(t, err)
 	one := []byte("1")
 	for cause, bad := range map[string]outbox.Event{
-		"no type": {Payload: one}, "not JSON": {Type: "T", Payload: []byte("{")}, "NUL": {Type: "T", Key: "\x00", Payload: one},
-		"UUID": {Type: "T", UUID: "7", Payload: one}, "metadata": {Type: "T", Payload: one, Metadata: map[string]string{"a": "\xff"}},
+		"no type": {Payload: one}, "not JSON": {Type: "T", Payload: []byte("{")},
+		"NUL":      {Type: "T", Key: "\x00", Payload: one},
+		"UUID":     {Type: "T", UUID: "7", Payload: one},
+		"metadata": {Type: "T", Payload: one, Metadata: map[string]string{"a": "\xff"}},
 	} {
 		_, err := a.config.Table.InsertSQL(t.Context(), tx, bad)
 		wantError(t, err, cause)
@@ -289,7 +291,8 @@ func TestFailedRowHoldsBackItsKeyAndNoOther(t *testing.T) {
 func TestLongBacklogComesInOrderWithinTheWindow(t *testing.T) {
 	a := anyApp(t)
 	const rows, window = 12_000, 8192
-	a.exec(`INSERT INTO triggerd_outbox (event_type, payload) SELECT 'T', to_json(n) FROM generate_series(1, $1::int) n`, rows)
+	a.exec(`INSERT INTO triggerd_outbox (event_type, payload)
+		SELECT 'T', to_json(n) FROM generate_series(1, $1::int) n`, rows)
 	r := a.open()
 	all := r.Take(window)
 	r.WantNothing(quiet)

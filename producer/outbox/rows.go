@@ -127,10 +127,7 @@ func (s *source) Advance(ctx context.Context, batch []producer.Settled) error {
 	if s.window.judge(batch, &s.config) {
 		s.wakePoll()
 	}
-	s.mu.Lock()
-	troubled := s.troubles[deleting] != nil
-	s.mu.Unlock()
-	if !troubled {
+	if !s.troubled(deleting) {
 		s.report(deleting, s.deleteSettled(ctx))
 	}
 	return nil

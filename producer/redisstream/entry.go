@@ -5,15 +5,12 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"math"
 	"strconv"
 	"strings"
 	"time"
 	"unicode/utf8"
-
-	"github.com/cespare/xxhash/v2"
 
 	"github.com/triggerd/triggerd/producer"
 )
@@ -60,70 +57,16 @@ type delivery struct {
 	read   time.Time
 
 	// The holdings guard the rest.
-	place    int // among those held
-	renewed  time.Time
-	failures int
-	due      time.Time
+	place int // among those held
+	// superseded is set once a later delivery has the same name, as after the stream is recreated. The entry that has
+	// the ID now is not this one's to acknowledge.
+	superseded bool
+	renewed    time.Time
+	failures   int
+	due        time.Time
 	// A reject's reason is kept while its dead letter is still to be written.
 	reason   string
 	rejected bool
-}
-
-var errReply = errors.New("the server's reply has an unexpected shape")
-
-// parseEntries reads a list of IDs with their fields. An entry with no fields was deleted while it was pending.
-func parseEntries(reply any, stream, epoch string) ([]*delivery, error) {
-	entries, ok := reply.([]any)
-	if !ok {
-		return nil, errReply
-	}
-	now := time.Now()
-	batch := make([]*delivery, len(entries))
-	for i, entry := range entries {
-		parts, _ := entry.([]any)
-		if len(parts) < 2 {
-			return nil, errReply
-		}
-		d := &delivery{read: now, renewed: now}
-		d.name, _ = parts[0].(string)
-		var err error
-		if d.id, err = parseID(d.name); err != nil {
-			return nil, err
-		}
-		if d.id.ms < firstClockMS {
-			if d.epoch = epoch; epoch == "" {
-				return nil, errors.New("an entry came before the stream had an epoch")
-			}
-		}
-		fields, _ := parts[1].([]any)
-		if len(fields) == 0 {
-			d.lost = fmt.Errorf("entry %s was trimmed or deleted from Redis stream %q while it was pending, "+
-				"so it may never have been handled", d.name, stream)
-		}
-		d.identify(stream, d.setFields(fields))
-		batch[i] = d
-	}
-	return batch, nil
-}
-
-// setFields keeps a list of names and values, and returns its digest, which is part of message IDs and never changes.
-func (d *delivery) setFields(list []any) uint64 {
-	for _, item := range list {
-		text, _ := item.(string)
-		d.size += len(text)
-	}
-	content := make([]byte, 0, d.size+4*len(list))
-	d.fields = make([]producer.Header, len(list)/2)
-	for i, item := range list[:2*len(d.fields)] {
-		text, _ := item.(string)
-		content = append(binary.BigEndian.AppendUint32(content, uint32(len(text))), text...)
-		if end := len(content); i%2 == 0 {
-			d.fields[i/2].Name = text
-		} else {
-			d.fields[i/2].Value = content[end-len(text) : end : end]
-		}
-	}
-	return xxhash.Sum64(content)
 }
 
 // identify sets the message ID. The milliseconds come last, which keeps neighbours together in a store's index.

@@ -1,6 +1,7 @@
 package redisstream
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"time"
@@ -20,7 +21,8 @@ const (
 // A fetcher takes entries from the server and hands them to Poll.
 type fetcher struct {
 	*source
-	count int
+	count  int
+	buffer bytes.Buffer
 	// recovery is the scan of pending entries that is under way, or else the last one.
 	recovery  scan
 	nextSweep time.Time
@@ -78,8 +80,16 @@ func (f *fetcher) recoverPage(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	reply, err := f.claim(ctx, f.reader, toTake, f.recovery.idle, ids)
-	return f.deliver(ctx, found, reply, err)
+	err = f.reader.Process(asking, f.intoBuffer(asking, f.claim(toTake, f.recovery.idle, ids)...))
+	return f.deliver(ctx, found, &reply{f.buffer.Bytes(), err})
+}
+
+// intoBuffer returns a command whose reply, even if it is an error, will be all that the buffer holds.
+func (f *fetcher) intoBuffer(ctx context.Context, command ...any) redis.Cmder {
+	if f.buffer.Reset(); f.buffer.Cap() > 4*batchBytes {
+		f.buffer = bytes.Buffer{}
+	}
+	return redis.NewRawWriteToCmd(ctx, &f.buffer, command...)
 }
 
 // readNew surveys and reads in one round trip, since reading wipes out the signs of a loss.
@@ -92,28 +102,24 @@ func (f *fetcher) readNew(ctx context.Context) error {
 	}
 	pipeline := f.reader.Pipeline()
 	surveyed := f.survey(asking, pipeline, mode, Earliest)
-	read := pipeline.Do(asking, "XREADGROUP", "GROUP", f.config.Group, f.config.Consumer, "COUNT", f.count,
+	read := f.intoBuffer(asking, "XREADGROUP", "GROUP", f.config.Group, f.config.Consumer, "COUNT", f.count,
 		"STREAMS", f.config.Stream, ">")
-	_, _ = pipeline.Exec(asking) // each command has its own error
+	_ = pipeline.Process(asking, read) // it is only queued
+	_, _ = pipeline.Exec(asking)       // each command has its own error
 	found, err := parseSurvey(surveyed)
 	if err != nil {
 		return err
 	}
 
-	streams, err := read.Slice()
-	if f.unsaved = err == nil; errors.Is(err, redis.Nil) {
-		if err := f.deliver(ctx, found, []any{}, nil); err != nil {
-			return err
-		}
-		return f.await(ctx, found.delivered)
+	streams := &reply{f.buffer.Bytes(), read.Err()}
+	// A save after an error also shows the SDK a server that has become a replica, so that it connects afresh.
+	if f.unsaved = streams.array() > 0 || streams.err != nil; f.unsaved {
+		streams.array()
+		streams.text() // the key, which its entries follow
+		return f.deliver(ctx, found, streams)
 	}
-	var entries any
-	if len(streams) == 1 {
-		if stream, _ := streams[0].([]any); len(stream) == 2 {
-			entries = stream[1]
-		}
-	}
-	return f.deliver(ctx, found, entries, err)
+	f.handOver(ctx, f.losses(found))
+	return f.await(ctx, found.delivered)
 }
 
 // await waits up to a tick for an entry to be added. It reads outside the group, so that it takes nothing.
@@ -129,25 +135,24 @@ func (f *fetcher) await(ctx context.Context, after entryID) error {
 	return err
 }
 
-// deliver hands Poll the losses that a survey found and, unless getting them failed with err, the entries.
-func (f *fetcher) deliver(ctx context.Context, found survey, entries any, err error) error {
-	var batch []*delivery
-	if err == nil {
-		batch, err = parseEntries(entries, f.config.Stream, found.epoch)
-	}
+// deliver hands Poll the losses that a survey found, and the entries of the read that followed it.
+func (f *fetcher) deliver(ctx context.Context, found survey, entries *reply) error {
+	batch, err := entries.entries(f.config.Stream, found.epoch)
 	reports := f.losses(found)
 	if len(batch) > 0 {
-		size, last := 1, batch[len(batch)-1].id
-		for _, d := range batch {
-			size += d.size
-		}
-		f.count = max(1, min(2*f.count, maxBatch, batchBytes*len(batch)/size))
+		f.count = max(1, min(2*f.count, maxBatch, batchBytes*len(batch)/f.buffer.Len()))
+		last := batch[len(batch)-1].id
 		f.mu.Lock()
 		f.horizon.widen(last, last)
 		f.mu.Unlock()
 	}
-	if batch = append(reports, batch...); len(batch) == 0 {
-		return err
+	f.handOver(ctx, append(reports, batch...))
+	return err
+}
+
+func (f *fetcher) handOver(ctx context.Context, batch []*delivery) {
+	if len(batch) == 0 {
+		return
 	}
 	f.held.add(batch)
 	f.report(fetching, nil) // Poll may be a long time coming
@@ -155,5 +160,4 @@ func (f *fetcher) deliver(ctx context.Context, found survey, entries any, err er
 	case f.fetched <- batch:
 	case <-ctx.Done():
 	}
-	return err
 }

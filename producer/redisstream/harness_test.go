@@ -55,6 +55,7 @@ func privateStream(t *testing.T, options redistest.Options) *stream {
 }
 
 func newStream(t testing.TB, server *redistest.Server) *stream {
+	t.Helper()
 	key := server.Key("users")
 	return &stream{Server: server, t: t, key: key, config: redisstream.Config{
 		URL: server.URL, TLS: server.TLS, Stream: key, Group: "g", Consumer: "us", BodyField: "payload",

@@ -20,8 +20,7 @@ type holdings struct {
 
 	mu  sync.Mutex
 	all []*delivery
-	// owners has the latest delivery of each name. An earlier one, as from a stream that was since recreated, must
-	// neither renew nor acknowledge the entry that has its ID now.
+	// owners has the latest delivery of each name.
 	owners map[string]*delivery
 	// resting are to be delivered again, and decided to be acknowledged.
 	resting, decided        []*delivery
@@ -37,6 +36,9 @@ func (h *holdings) add(batch []*delivery) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for _, d := range batch {
+		if earlier := h.owners[d.name]; earlier != nil {
+			earlier.superseded = true
+		}
 		d.place, h.all, h.owners[d.name] = len(h.all), append(h.all, d), d
 	}
 }
@@ -135,7 +137,7 @@ func (h *holdings) forget(batch []*delivery) {
 		h.all[d.place], h.all[last].place = h.all[last], d.place
 		h.all[last], h.all = nil, h.all[:last]
 		h.returned, h.returnedBytes = h.returned-1, h.returnedBytes-d.size
-		if h.owners[d.name] == d {
+		if !d.superseded {
 			delete(h.owners, d.name)
 		}
 	}
@@ -146,14 +148,20 @@ func (h *holdings) owned(batch []*delivery) (entries map[string][]any, notices [
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	entries = map[string][]any{}
+	clocked := make([]any, 0, len(batch))
 	for _, d := range batch {
 		switch {
-		case h.owners[d.name] != d:
+		case d.superseded:
 		case d.id == entryID{}:
 			notices = append(notices, d.name)
+		case d.epoch == "":
+			clocked = append(clocked, &d.name) // a pointer needs no allocation to become an argument
 		default:
-			entries[d.epoch] = append(entries[d.epoch], d.name)
+			entries[d.epoch] = append(entries[d.epoch], &d.name)
 		}
+	}
+	if len(clocked) > 0 {
+		entries[""] = clocked
 	}
 	return entries, notices
 }

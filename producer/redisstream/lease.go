@@ -4,6 +4,7 @@ import (
 	"context"
 	_ "embed"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -26,14 +27,21 @@ const (
 	toRelease purpose = "release" // ends the lease, so that any consumer takes the entry at once
 )
 
-func (s *source) claim(ctx context.Context, c *redis.Client, p purpose, idle time.Duration, ids []string) (any, error) {
+// claim returns the command that claims those of the entries which have been idle so long.
+func (s *source) claim(p purpose, idle time.Duration, ids []string) []any {
+	command := []any{
+		"EVAL", claimScript, 1, s.config.Stream, s.config.Group, s.config.Consumer, string(p), idle.Milliseconds(),
+	}
+	for _, id := range ids {
+		command = append(command, id)
+	}
+	return command
+}
+
+func (s *source) setLeases(ctx context.Context, p purpose, ids []string) error {
 	ctx, cancel := s.bounded(ctx)
 	defer cancel()
-	args := []any{s.config.Group, s.config.Consumer, string(p), idle.Milliseconds()}
-	for _, id := range ids {
-		args = append(args, id)
-	}
-	return c.Eval(ctx, claimScript, []string{s.config.Stream}, args...).Result()
+	return s.client.Do(ctx, s.claim(p, 0, ids)...).Err()
 }
 
 // A scan pages through the group's pending entries: one consumer's, or those of any that have been idle so long.
@@ -77,7 +85,7 @@ func (s *source) keep(ctx context.Context) {
 // renew extends the leases that are a third gone. After a failure there is time for one more try.
 func (s *source) renew(ctx context.Context) error {
 	for ids := range slices.Chunk(s.held.stale(time.Now().Add(-s.config.Lease/3)), claimPage) {
-		if _, err := s.claim(ctx, s.client, toRenew, 0, ids); err != nil {
+		if err := s.setLeases(ctx, toRenew, ids); err != nil {
 			return unlessGroupIsGone(err)
 		}
 	}
@@ -89,7 +97,7 @@ func (s *source) release(ctx context.Context) error {
 	for own := (scan{consumer: s.config.Consumer}); !own.finished; {
 		ids, err := s.nextPage(ctx, s.client, &own, claimPage)
 		if err == nil && len(ids) > 0 {
-			_, err = s.claim(ctx, s.client, toRelease, 0, ids)
+			err = s.setLeases(ctx, toRelease, ids)
 		}
 		if err != nil {
 			return unlessGroupIsGone(err)
@@ -100,7 +108,7 @@ func (s *source) release(ctx context.Context) error {
 
 // unlessGroupIsGone drops the errors which say that there is no group, and so nothing pending in it.
 func unlessGroupIsGone(err error) error {
-	if redis.HasErrorPrefix(err, "NOGROUP") ||
+	if err == nil || strings.HasPrefix(err.Error(), "NOGROUP") ||
 		redis.HasErrorPrefix(err, "The XGROUP subcommand requires the key to exist") {
 		return nil
 	}

@@ -3,6 +3,7 @@ package redisstream_test
 import (
 	"context"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -253,6 +254,18 @@ func TestFullServerIsStillDrained(t *testing.T) {
 	s.Do("CONFIG", "SET", "maxmemory", 1)
 	r := s.open()
 	r.Settle(acked, r.Take(2)...)
+	r.AwaitBacklog(0, true)
+}
+
+func TestServerThatIsDemotedShowsUntilItIsPromoted(t *testing.T) {
+	s := privateStream(t, redistest.Options{})
+	r := s.open()
+	host, port, _ := strings.Cut(s.Client.Options().Addr, ":")
+	s.Do("REPLICAOF", host, port) // of itself, so that it keeps its data
+	r.AwaitUnhealthy("READONLY")
+	s.Do("REPLICAOF", "NO", "ONE")
+	s.add("a")
+	r.Settle(acked, wantBodies(t, r.Take(1), "a")...)
 	r.AwaitBacklog(0, true)
 }
 

@@ -219,3 +219,9 @@ func (s *source) report(a activity, err error) {
 	}
 	s.troubles[a] = err
 }
+
+func (s *source) troubled(a activity) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.troubles[a] != nil
+}

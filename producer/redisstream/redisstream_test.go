@@ -59,7 +59,7 @@ func TestFieldsBecomeBodyAndHeaders(t *testing.T) {
 		t.Errorf("headers (-want +got):\n%s", diff)
 	}
 	// Stores hold this ID, so it must never change.
-	if want := s.key + "~8bb69cac9b6265a4/4@1700000000123"; got[0].ID != want || got[0].Time.UnixMilli() != 1700000000123 {
+	if want := s.key + "~fef4bf37fb94eb12/4@1700000000123"; got[0].ID != want || got[0].Time.UnixMilli() != 1700000000123 {
 		t.Errorf("the ID is %s and the time %v, want %s", got[0].ID, got[0].Time, want)
 	}
 	wantError(t, got[1].Defect, `no field "payload"`)

@@ -39,10 +39,7 @@ return 0`
 // Backlog meanwhile.
 func (s *source) Advance(ctx context.Context, batch []producer.Settled) error {
 	s.held.judge(batch, &s.config)
-	s.mu.Lock()
-	troubled := s.troubles[settling] != nil
-	s.mu.Unlock()
-	if !troubled {
+	if !s.troubled(settling) {
 		s.report(settling, s.settle(ctx))
 	}
 	return nil
