@@ -10,6 +10,11 @@ import (
 func Kinds() []config.Kind {
 	return []config.Kind{
 		{Name: "kafka", New: func() config.Broker { return new(kafkaSettings) }},
+		{Name: "pubsub", New: func() config.Broker { return new(pubsubSettings) }},
+		{Name: "servicebus", New: func() config.Broker { return new(servicebusSettings) }},
+		{Name: "redis", New: func() config.Broker { return new(redisSettings) }},
+		{Name: "outbox", New: func() config.Broker { return new(outboxSettings) }},
+		{Name: "directory", New: func() config.Broker { return new(directorySettings) }},
 		{Name: "file", New: func() config.Broker { return new(fileSettings) }},
 	}
 }
