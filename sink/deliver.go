@@ -41,9 +41,6 @@ func (f *follower) deliver(ctx, finishing context.Context) {
 	}
 }
 
-// errSplit stands for the refusal of a whole batch, in which any event may be the culprit.
-var errSplit = Refused(errors.New("its batch was refused"))
-
 // attempt calls the sink. It returns an error for each item, or nil if all were delivered, and the outputs to store.
 func (f *follower) attempt(ctx context.Context, items []*item, checkpoint persist.Cursor) ([]error, persist.Change) {
 	batch := &Batch{Sink: f.name, Events: make([]persist.Event, len(items)), Checkpoint: checkpoint}
@@ -74,8 +71,8 @@ func (f *follower) attempt(ctx context.Context, items []*item, checkpoint persis
 		}
 		err = Permanent(outputErr)
 	}
-	if IsRefused(err) && len(items) > 1 {
-		err = RetryAfter(errSplit, RetryDelay(err))
+	if IsRefused(err) {
+		err = Suspect(err)
 	}
 	return slices.Repeat([]error{err}, len(items)), persist.Change{}
 }
@@ -102,11 +99,11 @@ func (f *follower) judge(items []*item, errs []error, results []result, change *
 		if errs != nil {
 			err = errs[i]
 		}
-		switch {
+		switch _, suspect := errors.AsType[suspectError](err); {
 		case err == nil:
 			results[i].done = true
 			f.counts.delivered.Add(1)
-		case errors.Is(err, errSplit):
+		case suspect && len(items) > 1:
 			it.batchLimit, results[i].rest = (len(items)+1)/2, RetryDelay(err)
 		case IsRefused(err) && f.givesUp(it, err):
 			results[i].done = true

@@ -11,6 +11,10 @@ func Refused(err error) error { return refusalError{error: err} }
 // Permanent is [Refused] for an error that would only come again. It uses up all the attempts.
 func Permanent(err error) error { return refusalError{error: err, permanent: true} }
 
+// Suspect marks a refusal, in [EventErrors], that several events share and that may be the fault of only one. They are
+// tried again in smaller batches, and it uses up an attempt only of an event that was alone in its batch.
+func Suspect(refusal error) error { return suspectError{refusal} }
+
 // RetryAfter has the next attempt wait at least that long, up to an hour. It does not change whose fault err is.
 func RetryAfter(err error, wait time.Duration) error { return delayError{err, wait} }
 
@@ -46,6 +50,10 @@ type refusalError struct {
 }
 
 func (e refusalError) Unwrap() error { return e.error }
+
+type suspectError struct{ error }
+
+func (e suspectError) Unwrap() error { return e.error }
 
 type delayError struct {
 	error

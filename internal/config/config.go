@@ -82,6 +82,8 @@ type Config struct {
 	Cluster         Cluster
 	ShutdownTimeout time.Duration
 	DrainTimeout    time.Duration
+	// MaxTasks is 0 for the default.
+	MaxTasks int
 	// Dir is the folder of the file.
 	Dir string
 	// Streams, Triggers and Sinks are in the file's order.
@@ -125,7 +127,7 @@ func Load(path string, options Options) (*Config, error) {
 	c := &Config{
 		Store: l.storeLocation(root, file.Store), Retention: time.Duration(file.Retention),
 		HTTP: file.HTTP, Log: file.Log, Cluster: file.Cluster,
-		ShutdownTimeout: file.ShutdownTimeout, DrainTimeout: file.DrainTimeout,
+		ShutdownTimeout: file.ShutdownTimeout, DrainTimeout: file.DrainTimeout, MaxTasks: file.MaxTasks,
 	}
 	l.checkListen(root, c.HTTP.Listen)
 	c.Streams = l.streams(file.Streams)

@@ -19,6 +19,7 @@ type fileSettings struct {
 	Cluster         Cluster       `key:"cluster" doc:"Nodes that share a store."`
 	ShutdownTimeout time.Duration `key:"shutdown_timeout" default:"30s" doc:"How long messages in flight get to finish after a signal."`
 	DrainTimeout    time.Duration `key:"drain_timeout" default:"30s" doc:"How long --drain bears a broker or store that is away."`
+	MaxTasks        int           `key:"max_tasks" max:"10000" doc:"The most programs that task sinks run at once."`
 	Streams         named         `key:"streams" doc:"The streams, by name."`
 	Triggers        named         `key:"triggers" doc:"The triggers, by name."`
 	Sinks           named         `key:"sinks" doc:"The sinks, by name."`

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/sink/task"
 )
 
 // A SinkKind is a type of destination.
@@ -29,12 +30,20 @@ type Forwarder interface {
 	Forwards() []string
 }
 
+// A Tuner is a destination with a say in its sink's tuning. Tune is called once, before Sink, and may return a
+// [KeyError].
+type Tuner interface {
+	Tune(*sink.Tuning) error
+}
+
 // SinkEnvironment is what the daemon gives a destination.
 type SinkEnvironment struct {
 	Sink string
 	// Dir is the folder of the configuration file.
 	Dir    string
 	Logger *slog.Logger
+	// Tasks is the pool that all task sinks share. It is nil while only checking.
+	Tasks *task.Pool
 }
 
 // A Sink is a destination and how to deliver to it.
@@ -82,6 +91,9 @@ func (l *loader) sinks(section named) []Sink {
 		l.chooseKind(e.value, key, kindNames, "destination", func(kind int, n *node, section string) {
 			built.Kind, built.Destination = kindNames[kind], l.sinkKinds[kind].New()
 			l.decodeSection(n, section, built.Destination)
+			if tuner, ok := built.Destination.(Tuner); ok {
+				l.reportKeyErrors(n, section, tuner.Tune(&built.Target.Tuning))
+			}
 			_, err := built.Destination.Sink(SinkEnvironment{
 				Sink: e.key, Dir: l.absolute("."), Logger: slog.New(slog.DiscardHandler),
 			})

@@ -13,7 +13,7 @@ import (
 type streamSettings struct {
 	Format      triggers.Format `key:"format" default:"json" oneof:"json text bytes" doc:"What the bodies hold."`
 	ID          string          `key:"id,nonempty" doc:"An expression for a message's identity, to merge copies that were published twice."`
-	MaxBodySize size            `key:"max_body_size" default:"16MiB" doc:"A larger body becomes a dead letter."`
+	MaxBodySize Size            `key:"max_body_size" default:"16MiB" doc:"A larger body becomes a dead letter."`
 	MaxDepth    int             `key:"max_depth" default:"256" max:"10000" doc:"JSON that nests deeper becomes a dead letter."`
 }
 

@@ -73,14 +73,15 @@ func (r *retention) UnmarshalText(text []byte) error {
 	return nil
 }
 
-// size is a number of bytes.
-type size int
+// Size is a number of bytes.
+type Size int
 
 var sizeUnits = map[string]float64{
 	"": 1, "byte": 1, "bytes": 1, "k": 1e3, "m": 1e6, "g": 1e9, "ki": 1 << 10, "mi": 1 << 20, "gi": 1 << 30,
 }
 
-func (s *size) UnmarshalText(text []byte) error {
+// UnmarshalText reads a size such as 16MiB.
+func (s *Size) UnmarshalText(text []byte) error {
 	trimmed := strings.TrimSpace(string(text))
 	parts := quantity.FindStringSubmatch(trimmed)
 	if parts == nil || parts[0] != trimmed {
@@ -95,7 +96,7 @@ func (s *size) UnmarshalText(text []byte) error {
 	if bytes < 1 || bytes > 1<<30 || unit == 1 && bytes != amount {
 		return errors.New("is not a whole number of bytes from 1 to 1GiB")
 	}
-	*s = size(bytes)
+	*s = Size(bytes)
 	return nil
 }
 

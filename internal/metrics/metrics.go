@@ -14,6 +14,7 @@ import (
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/sink/task"
 	"github.com/triggerd/triggerd/triggers"
 )
 
@@ -31,12 +32,12 @@ type Metrics struct {
 var actions = [...]producer.Action{producer.Redeliver, producer.Commit, producer.DeadLetter}
 
 // New returns metrics that start at zero for each of the streams. The functions are called on every scrape.
-func New(streams []string, status func() triggers.Status, sinks func() []sink.Status) *Metrics {
+func New(streams []string, status func() triggers.Status, sinks func() []sink.Status, tasks *task.Pool) *Metrics {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(
 		collectors.NewGoCollector(),
 		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
-		statusCollector(status), sinkCollector(sinks))
+		statusCollector(status), sinkCollector(sinks), poolCollector{tasks})
 
 	factory := promauto.With(registry)
 	counter := func(name, help string, labels ...string) *prometheus.CounterVec {

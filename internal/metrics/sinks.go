@@ -4,6 +4,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/sink/task"
 )
 
 var (
@@ -14,6 +15,10 @@ var (
 	sinkRetries    = sinkDesc("triggerd_sink_retries_total", "Failed attempts at an event that were followed by another.")
 	sinkBusy       = sinkDesc("triggerd_sink_busy", "Deliveries under way.")
 	sinkLimit      = sinkDesc("triggerd_sink_concurrency", "The most deliveries at once.")
+
+	poolSize    = prometheus.NewDesc("triggerd_task_pool_size", "The most programs that run at once.", nil, nil)
+	poolRunning = prometheus.NewDesc("triggerd_task_pool_running", "Programs that are running.", nil, nil)
+	poolWaiting = prometheus.NewDesc("triggerd_task_pool_waiting", "Tasks that wait for room in the pool.", nil, nil)
 )
 
 func sinkDesc(name, help string, labels ...string) *prometheus.Desc {
@@ -40,5 +45,18 @@ func (c sinkCollector) Collect(out chan<- prometheus.Metric) {
 			out <- prometheus.MustNewConstMetric(sinkEvents, prometheus.CounterValue, float64(count), s.Name, outcome)
 		}
 		out <- prometheus.MustNewConstMetric(sinkRetries, prometheus.CounterValue, float64(s.Retries), s.Name)
+	}
+}
+
+type poolCollector struct{ *task.Pool }
+
+func (c poolCollector) Describe(out chan<- *prometheus.Desc) { prometheus.DescribeByCollect(c, out) }
+
+func (c poolCollector) Collect(out chan<- prometheus.Metric) {
+	use := c.Use()
+	for desc, value := range map[*prometheus.Desc]int{
+		poolSize: use.Size, poolRunning: use.Running, poolWaiting: use.Waiting,
+	} {
+		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(value))
 	}
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/sink/task"
 	"github.com/triggerd/triggerd/triggers"
 )
 
@@ -38,6 +39,7 @@ type Service struct {
 	options Options
 	log     *slog.Logger
 	metrics *metrics.Metrics
+	tasks   *task.Pool
 
 	runner                       atomic.Pointer[triggers.Runner] // nil until the store is open
 	dispatcher                   atomic.Pointer[sink.Dispatcher] // likewise
@@ -53,12 +55,12 @@ type Totals struct {
 
 // New returns a service that has connected to nothing.
 func New(c *config.Config, options Options) *Service {
-	s := &Service{config: c, options: options, log: options.Logger}
+	s := &Service{config: c, options: options, log: options.Logger, tasks: task.NewPool(c.MaxTasks)}
 	var streams []string
 	for _, stream := range c.Streams {
 		streams = append(streams, stream.Name)
 	}
-	s.metrics = metrics.New(streams, s.Status, s.Sinks)
+	s.metrics = metrics.New(streams, s.Status, s.Sinks, s.tasks)
 	s.storeErr.Store(new(errors.New("not connected yet")))
 	return s
 }

@@ -19,7 +19,7 @@ func (s *Service) newDispatcher(
 		target := configured.Target
 		var err error
 		target.Sink, err = configured.Destination.Sink(config.SinkEnvironment{
-			Sink: configured.Name, Dir: s.config.Dir, Logger: s.log.With("sink", configured.Name),
+			Sink: configured.Name, Dir: s.config.Dir, Tasks: s.tasks, Logger: s.log.With("sink", configured.Name),
 		})
 		if err != nil {
 			return nil, fmt.Errorf("sink %q: %w", configured.Name, err)

@@ -5,5 +5,7 @@ import "github.com/triggerd/triggerd/internal/config"
 
 // Kinds returns them all.
 func Kinds() []config.SinkKind {
-	return []config.SinkKind{}
+	return []config.SinkKind{
+		{Name: "task", New: func() config.Destination { return new(taskSettings) }},
+	}
 }

@@ -1,0 +1,8 @@
+//go:build unix && !linux
+
+package task
+
+import "syscall"
+
+// dieWithParent has no equivalent here.
+func dieWithParent(*syscall.SysProcAttr) {}
