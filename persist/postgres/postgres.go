@@ -14,6 +14,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/stdlib"
 
+	"github.com/triggerd/triggerd/internal/pgurl"
 	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/persist"
 )
@@ -50,7 +51,7 @@ var migrations embed.FS
 // If url is malformed, or the tables are from a newer release or not triggerd's, the error wraps
 // [persist.ErrIncompatible].
 func Open(ctx context.Context, url string, options Options) (*Store, error) {
-	config, err := parseURL(url)
+	config, err := pgurl.Parse(url)
 	if err != nil {
 		return nil, fmt.Errorf("open PostgreSQL store: %w: %w", persist.ErrIncompatible, err)
 	}

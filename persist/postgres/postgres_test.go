@@ -13,6 +13,7 @@ import (
 	"go.uber.org/goleak"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/triggerd/triggerd/internal/pgurl"
 	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/internal/sqlstore/storebench"
 	"github.com/triggerd/triggerd/internal/testserver/pgtest"
@@ -196,7 +197,7 @@ func TestMalformedURLsShowNoPassword(t *testing.T) {
 		"mysql://u:cret@127.0.0.1/db":                    "want postgres://",
 		"host=127.0.0.1 password='se cret":               "want postgres://",
 	} {
-		_, err := parseURL(url)
+		_, err := pgurl.Parse(url)
 		if err == nil || strings.Contains(err.Error(), "cret") || !strings.Contains(err.Error(), cause) {
 			t.Errorf("%s gave %v, want %q and no password", url, err, cause)
 		}
@@ -205,7 +206,7 @@ func TestMalformedURLsShowNoPassword(t *testing.T) {
 		"postgresql://u:a%40b?#@127.0.0.1:1/db", "postgres://127.0.0.1/db?user=a@b", "postgres:///db?host=/run",
 		"postgres://u@127.0.0.1:1,[::1]:2/db", "host=127.0.0.1 password=a@b",
 	} {
-		if _, err := parseURL(url); err != nil {
+		if _, err := pgurl.Parse(url); err != nil {
 			t.Errorf("%s gave %v", url, err)
 		}
 	}
