@@ -136,10 +136,16 @@ linters:
             - $all
             - "!$test"
             - "!**/redisstream/**"
+            - "!**/sink/redis/**"
             - "!**/internal/redisconn/**"
             - "!**/internal/testserver/**"
           deny:
             - {pkg: github.com/redis/go-redis, desc: belongs to its adapter}
+        mongodb-driver:
+          list-mode: lax
+          files: [$all, "!$test", "!**/sink/mongodb/**", "!**/internal/testserver/**"]
+          deny:
+            - {pkg: go.mongodb.org, desc: belongs to its adapter}
         sqlite-driver:
           list-mode: lax
           files:

@@ -1,0 +1,173 @@
+// Package airflow starts work in Apache Airflow 3, through its REST API: a DAG run, or an asset event, for each event.
+//
+// A run's ID is "triggerd__" and the event's, so an event that comes again starts no second run. Airflow has nothing of
+// the kind for asset events, so each has the event's ID in its extra, as triggerd_event_id, for DAGs to go by.
+package airflow
+
+import (
+	"context"
+	"crypto/tls"
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"regexp"
+	"slices"
+	"strings"
+	"unicode"
+
+	"github.com/triggerd/triggerd/internal/httpconn"
+	"github.com/triggerd/triggerd/internal/sinkkit"
+	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/sink"
+)
+
+// Config describes a server, how to sign in, and exactly one of DAG, Asset and AssetURI.
+type Config struct {
+	// URL is where Airflow's web pages begin, without /api/v2.
+	URL string
+	// Username and Password get a token, and a new one whenever that is turned down.
+	Username, Password string
+	// Token is used as it stands, in place of those.
+	Token string
+	// TLS replaces the default, which trusts the system's authorities.
+	TLS *tls.Config
+
+	// DAG is the ID of the DAG to run.
+	DAG string
+	// Asset is the name, and AssetURI the URI, of the asset to post events for.
+	Asset, AssetURI string
+	// Data, if set, returns the JSON object for a run's conf or an asset event's extra, in place of the event's own. An
+	// error refuses the event.
+	Data func(persist.Event) ([]byte, error)
+}
+
+// A Sink delivers to one DAG or asset. It is safe for concurrent use.
+type Sink struct {
+	api   *api
+	dag   string
+	asset *asset
+	data  func(persist.Event) ([]byte, error)
+}
+
+var dagID = regexp.MustCompile(`^[\pL\pN_.-]{1,250}$`)
+
+// New reports every mistake in the configuration, or returns a sink. It connects to nothing.
+func New(c Config) (*Sink, error) {
+	var mistakes sinkkit.Mistakes
+	base, err := httpconn.ParseURL(c.URL)
+	if mistakes.Add("url", err); err == nil {
+		mistakes.Check(base.User == nil && base.RawQuery == "", "url", "must have no user, password or query")
+		mistakes.Check(!strings.HasSuffix(strings.TrimRight(base.Path, "/"), "/api/v2"), "url", "leave out /api/v2")
+		mistakes.Check(c.TLS == nil || base.Scheme == "https", "tls", "has no effect unless the URL starts with https://")
+	}
+	c.Token = strings.TrimSpace(c.Token)
+	mistakes.Check((c.Token == "") != (c.Username == ""), "username", "give either this and password, or token")
+	mistakes.Check((c.Password == "") == (c.Username == ""), "password", "goes together with username")
+	mistakes.Check(!strings.ContainsFunc(c.Token, unicode.IsSpace), "token", `has a space or line break; leave out "Bearer"`)
+	targets := slices.DeleteFunc([]string{c.DAG, c.Asset, c.AssetURI}, func(target string) bool { return target == "" })
+	mistakes.Check(len(targets) == 1, "dag", "give exactly one of dag, asset and asset_uri")
+	mistakes.Check(c.DAG == "" || dagID.MatchString(c.DAG) && strings.Trim(c.DAG, ".") != "", "dag",
+		"%q is not a DAG's ID: use letters, digits, dots, hyphens and underscores", c.DAG)
+	if err := mistakes.Err(); err != nil {
+		return nil, err
+	}
+	s := &Sink{api: newAPI(base, c), dag: c.DAG, data: c.Data}
+	if c.DAG == "" {
+		s.asset = &asset{name: c.Asset, uri: c.AssetURI, turn: sinkkit.NewTurn()}
+	}
+	return s, nil
+}
+
+// Tuning suggests single events, four at a time, since each is a transaction in Airflow's database.
+func (*Sink) Tuning() sink.Tuning { return sink.Tuning{BatchSize: 1, Concurrency: 4} }
+
+// Deliver makes one request for each event, in turn.
+func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
+	return sinkkit.InTurn(batch.Events, func(i int) error {
+		event := batch.Events[i]
+		data, err := sinkkit.Render("data", s.data, sinkkit.JSON, event)
+		if err != nil {
+			return err
+		}
+		object, err := storable(data)
+		if err != nil {
+			return sink.Permanent(fmt.Errorf("data: %w", err))
+		}
+		if s.asset != nil {
+			return s.postAssetEvent(ctx, event.ID, object)
+		}
+		return s.startRun(ctx, event.ID, object)
+	})
+}
+
+func (s *Sink) startRun(ctx context.Context, id persist.ID, conf map[string]json.RawMessage) error {
+	// With no logical date, the run's ID is the only thing that can be a duplicate.
+	body := map[string]any{"dag_run_id": "triggerd__" + id.String(), "logical_date": nil, "conf": conf}
+	reply, err := s.api.call(ctx, http.MethodPost, "api/v2/dags/"+s.dag+"/dagRuns", nil, body)
+	switch {
+	case err != nil:
+		return err
+	case reply.Status == http.StatusConflict && duplicateRun.Match(reply.Body):
+		return nil
+	}
+	return s.outcome(reply, "dag_run_id")
+}
+
+func (s *Sink) postAssetEvent(ctx context.Context, id persist.ID, extra map[string]json.RawMessage) error {
+	assetID, err := s.asset.find(ctx, s.api)
+	if err != nil {
+		return err
+	}
+	extra["triggerd_event_id"] = json.RawMessage(`"` + id.String() + `"`)
+	body := map[string]any{"asset_id": assetID, "extra": extra}
+	reply, err := s.api.call(ctx, http.MethodPost, "api/v2/assets/events", nil, body)
+	if err != nil {
+		return err
+	}
+	if reply.Status == http.StatusNotFound {
+		s.asset.id.Store(0) // it may come back under another number
+	}
+	return s.outcome(reply, "asset_id")
+}
+
+var (
+	duplicateRun = regexp.MustCompile(`Unique constraint violation|already exists`)
+	// aboutEveryRun matches the 400s for a DAG that cannot run and for a pattern that forbids our IDs. It is anchored,
+	// since the complaint about a conf quotes the event.
+	aboutEveryRun = regexp.MustCompile(`(?i)^(dag with dag_id|the run_id)`)
+)
+
+// outcome judges a reply. A success must name what it created, since a sign-in page in front of Airflow says 200 too.
+func (s *Sink) outcome(reply reply, created string) error {
+	var fields map[string]json.RawMessage
+	_ = json.Unmarshal(reply.Body, &fields) // what is not an object has none of the fields
+	var detail string
+	var invalid []struct {
+		Loc []any `json:"loc"`
+	}
+	switch {
+	case reply.Status/100 == 2 && fields[created] != nil:
+		return nil
+	case reply.Status/100 == 2:
+		return fmt.Errorf("the answer is not Airflow's: %w", s.api.failure(reply))
+	case reply.Status == http.StatusRequestEntityTooLarge:
+		return sink.Permanent(s.api.failure(reply))
+	case reply.Status == http.StatusBadRequest && json.Unmarshal(fields["detail"], &detail) == nil:
+		if !aboutEveryRun.MatchString(detail) {
+			return sink.Permanent(s.api.failure(reply))
+		}
+	case reply.Status == http.StatusUnprocessableEntity && json.Unmarshal(fields["detail"], &invalid) == nil:
+		for _, field := range invalid {
+			if len(field.Loc) > 1 && (field.Loc[1] == "conf" || field.Loc[1] == "extra") {
+				return sink.Permanent(s.api.failure(reply))
+			}
+		}
+	}
+	return s.api.failure(reply)
+}
+
+// Close ends the idle connections.
+func (s *Sink) Close(context.Context) error {
+	s.api.client.Close()
+	return nil
+}

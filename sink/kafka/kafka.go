@@ -1,0 +1,239 @@
+// Package kafka writes events to a Kafka topic, and waits for all in-sync replicas.
+//
+// The client's own retries write nothing twice. A delivery that is made again, after a crash or a timeout, does: Kafka
+// cannot tell, so consumers should go by the header [HeaderEventID].
+package kafka
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/triggerd/triggerd/internal/kafkaconn"
+	"github.com/triggerd/triggerd/internal/sinkkit"
+	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/sink"
+)
+
+// The headers of each record.
+const (
+	// HeaderEventID is the event's ID, which is the same in every copy.
+	HeaderEventID = "triggerd-event-id"
+	// HeaderTrigger is the name of the trigger that fired it.
+	HeaderTrigger = "triggerd-trigger"
+)
+
+// Config describes a topic. Brokers and Topic are required.
+type Config struct {
+	// Brokers are the host:port addresses from which the rest of the cluster is discovered.
+	Brokers []string
+	// Topic is not created. While it is missing, the sink waits.
+	Topic string
+	// Key and Value, if set, replace the event's key and its JSON object. An error refuses the event.
+	Key, Value func(persist.Event) ([]byte, error)
+	// MaxMessageBytes should be the topic's max.message.bytes. A larger event is refused. The default is 1,000,012.
+	MaxMessageBytes int
+
+	// TLS, if set, secures the connections.
+	TLS *tls.Config
+	// SASL authenticates the connections, unless it is zero.
+	SASL SASL
+	// ClientID names this client in the broker's logs and quotas. The default is "triggerd".
+	ClientID string
+	// Logger, if set, receives the client's own warnings, at debug level.
+	Logger *slog.Logger
+}
+
+// SASL holds the credentials for a broker.
+type SASL struct {
+	// Mechanism is "PLAIN", "SCRAM-SHA-256" or "SCRAM-SHA-512", in upper or lower case.
+	Mechanism          string
+	Username, Password string
+}
+
+// A Sink writes to one topic. Its deliveries take turns, since the broker refuses records by the batch and the blame
+// would otherwise cross between them.
+type Sink struct {
+	config     Config
+	connection kafkaconn.Settings
+
+	turn   sinkkit.Turn // guards client
+	client *kgo.Client
+}
+
+// New reports every mistake in the configuration, or returns a sink. It connects to nothing.
+func New(c Config) (*Sink, error) {
+	c.MaxMessageBytes = cmp.Or(c.MaxMessageBytes, 1_000_012)
+	connection := kafkaconn.Settings{
+		Brokers: slices.Clone(c.Brokers), ClientID: cmp.Or(c.ClientID, "triggerd"), TLS: c.TLS, Logger: c.Logger,
+		Mechanism: c.SASL.Mechanism, Username: c.SASL.Username, Password: c.SASL.Password,
+	}
+	credentials := connection
+	credentials.Brokers = []string{"localhost"}
+
+	var mistakes sinkkit.Mistakes
+	mistakes.Add("brokers", kafkaconn.Settings{Brokers: c.Brokers}.Validate())
+	mistakes.Add("sasl", credentials.Validate())
+	mistakes.Add("topic", kafkaconn.ValidateTopic(c.Topic))
+	mistakes.Check(c.MaxMessageBytes >= 1<<10 && c.MaxMessageBytes <= 64<<20, "max_message_bytes",
+		"%d is not from 1024 to %d", c.MaxMessageBytes, 64<<20)
+	if err := mistakes.Err(); err != nil {
+		return nil, err
+	}
+	return &Sink{config: c, connection: connection, turn: sinkkit.NewTurn()}, nil
+}
+
+// Tuning suggests batches of 1,000.
+func (*Sink) Tuning() sink.Tuning { return sink.Tuning{BatchSize: 1000, Concurrency: 1} }
+
+// Deliver writes a record for each event. Records with one key go to one partition, the one that Java's client picks.
+func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
+	records := make([]kgo.Record, len(batch.Events))
+	for i, event := range batch.Events {
+		var err error
+		if records[i], err = s.record(event); err != nil {
+			return err // nothing has been sent, so the batch can be split
+		}
+	}
+	if err := s.turn.Take(ctx); err != nil {
+		return err
+	}
+	defer s.turn.Release()
+	if err := s.connect(ctx); err != nil {
+		return err
+	}
+	errs := s.produce(ctx, records...)
+	if !slices.ContainsFunc(errs, func(err error) bool { return err != nil }) {
+		return nil
+	}
+
+	// A refusal covers all the records that were sent together, so each of those gets a try of its own.
+	outcome := sinkkit.InTurn(batch.Events, func(i int) error {
+		if sink.IsRefused(errs[i]) && len(records) > 1 {
+			if err := s.connect(ctx); err != nil {
+				return err
+			}
+			return s.produce(ctx, records[i])[0]
+		}
+		return errs[i]
+	})
+	if each, ok := errors.AsType[sink.EventErrors](outcome); ok {
+		keepWritten(batch.Events, errs, each)
+	}
+	return outcome
+}
+
+// keepWritten has the records that were written at first count as delivered, so that one partition's outage does not
+// fill the others with copies. One that follows a failure of its key is written again, to be last.
+func keepWritten(events []persist.Event, first []error, outcome sink.EventErrors) {
+	failedKeys := map[string]bool{}
+	for i, event := range events {
+		if first[i] == nil && !failedKeys[string(event.Key)] {
+			outcome[i] = nil
+		} else if outcome[i] != nil {
+			failedKeys[string(event.Key)] = len(event.Key) > 0
+		}
+	}
+}
+
+func (s *Sink) record(event persist.Event) (kgo.Record, error) {
+	key, err := sinkkit.Render("key", s.config.Key, func(e persist.Event) ([]byte, error) { return e.Key, nil }, event)
+	if err != nil {
+		return kgo.Record{}, err
+	}
+	value, err := sinkkit.Render("value", s.config.Value, sinkkit.JSON, event)
+	if err != nil {
+		return kgo.Record{}, err
+	}
+	const framing = 512 // ample for the batch's header, the topic's name, the ID and the names of the headers
+	if size := len(key) + len(value) + len(event.Trigger) + framing; size > s.config.MaxMessageBytes {
+		return kgo.Record{}, sink.Permanent(fmt.Errorf("the record needs %d bytes, and max_message_bytes is %d",
+			size, s.config.MaxMessageBytes))
+	}
+	if len(key) == 0 {
+		key = nil // an empty key would send all such events to one partition
+	}
+	return kgo.Record{Topic: s.config.Topic, Key: key, Value: value, Headers: []kgo.RecordHeader{
+		{Key: HeaderEventID, Value: []byte(event.ID.String())}, {Key: HeaderTrigger, Value: []byte(event.Trigger)},
+	}}, nil
+}
+
+func (s *Sink) connect(ctx context.Context) (err error) {
+	if s.client != nil {
+		return nil
+	}
+	// With every record queued before any is sent, a failure takes the later ones of its partition with it.
+	s.client, err = s.connection.NewClient(kgo.ManualFlushing(), kgo.MaxBufferedRecords(1<<30),
+		kgo.ProducerBatchMaxBytes(int32(s.config.MaxMessageBytes)))
+	if err == nil {
+		err = s.connection.Ping(ctx, s.client)
+	}
+	if err != nil {
+		s.disconnect()
+	}
+	return err
+}
+
+// produce returns each record's result. After an outage it drops the client, which would go on trying by itself.
+func (s *Sink) produce(ctx context.Context, records ...kgo.Record) []error {
+	type result struct {
+		index int
+		err   error
+	}
+	results := make(chan result, len(records))
+	for i, record := range records {
+		s.client.Produce(ctx, &record, func(_ *kgo.Record, err error) { results <- result{i, err} })
+	}
+	errs := make([]error, len(records))
+	if err := s.client.Flush(ctx); err != nil {
+		errs = slices.Repeat([]error{s.blame(err)}, len(records))
+		for len(results) > 0 {
+			r := <-results
+			errs[r.index] = s.blame(r.err)
+		}
+	} else {
+		for range records {
+			r := <-results
+			errs[r.index] = s.blame(r.err)
+		}
+	}
+	if slices.ContainsFunc(errs, func(err error) bool { return err != nil && !sink.IsRefused(err) }) {
+		s.disconnect()
+	}
+	return errs
+}
+
+func (s *Sink) blame(err error) error {
+	if err == nil {
+		return nil
+	}
+	err = fmt.Errorf("writing to topic %q: %w", s.config.Topic, err)
+	if errors.Is(err, kerr.MessageTooLarge) || errors.Is(err, kerr.RecordListTooLarge) || errors.Is(err, kerr.InvalidRecord) {
+		return sink.Permanent(err)
+	}
+	return err
+}
+
+// Close ends the connections.
+func (s *Sink) Close(ctx context.Context) error {
+	if err := s.turn.Take(ctx); err != nil {
+		return err
+	}
+	defer s.turn.Release()
+	s.disconnect()
+	return nil
+}
+
+func (s *Sink) disconnect() {
+	if s.client != nil {
+		s.client.Close()
+		s.client = nil
+	}
+}

@@ -1,0 +1,83 @@
+// Package webhook POSTs each event to a URL, with the event's ID in the header Idempotency-Key.
+//
+// A 2xx status delivers the event. 400, 413 and 422 refuse it for good, and 409 uses up one attempt. Every other status,
+// and the lack of one, is the destination's trouble and is waited out, for at least as long as Retry-After asks.
+// Redirects are not followed.
+package webhook
+
+import (
+	"context"
+	"maps"
+	"net/http"
+	"net/url"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/httpconn"
+	"github.com/triggerd/triggerd/internal/sinkkit"
+	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/sink"
+)
+
+const idempotencyHeader = "Idempotency-Key"
+
+// A Sink delivers to one URL. It is safe for concurrent use.
+type Sink struct {
+	client      *httpconn.Client
+	url         *url.URL
+	header      http.Header
+	body        func(persist.Event) ([]byte, error)
+	keys        [][]byte
+	cloudEvents *CloudEvents
+	verdicts    map[int]verdict
+}
+
+// Tuning suggests single events, 16 at a time.
+func (*Sink) Tuning() sink.Tuning { return sink.Tuning{BatchSize: 1, Concurrency: 16} }
+
+// Deliver makes one request for each event, in turn.
+func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
+	return sinkkit.InTurn(batch.Events, func(i int) error { return s.post(ctx, batch.Events[i]) })
+}
+
+func (s *Sink) post(ctx context.Context, event persist.Event) error {
+	header, id := maps.Clone(s.header), event.ID.String()
+	header[idempotencyHeader] = []string{id}
+	body, err := s.render(event, header)
+	if err != nil {
+		return err
+	}
+	if len(s.keys) > 0 {
+		sign(header, s.keys, id, time.Now(), body)
+	}
+	reply, err := s.client.Do(ctx, httpconn.Request{Method: http.MethodPost, URL: s.url, Header: header, Body: body})
+	if err != nil {
+		return err
+	}
+	switch s.verdicts[reply.Status] {
+	case delivered:
+		return nil
+	case refused:
+		return sink.Refused(s.client.Failure(reply))
+	case refusedForGood:
+		return sink.Permanent(s.client.Failure(reply))
+	default:
+		return s.client.Failure(reply)
+	}
+}
+
+func (s *Sink) render(event persist.Event, header http.Header) ([]byte, error) {
+	if s.cloudEvents == nil {
+		return sinkkit.Render("body", s.body, sinkkit.JSON, event)
+	}
+	data, err := sinkkit.Render("body", s.body, sinkkit.Data, event)
+	if err != nil {
+		return nil, err
+	}
+	return s.cloudEvents.wrap(event, data, header)
+}
+
+// Close ends the idle connections.
+func (s *Sink) Close(context.Context) error {
+	s.client.Close()
+	return nil
+}
