@@ -5,7 +5,7 @@ GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 RACE := $(if $(or $(CI),$(filter 1,$(shell go env CGO_ENABLED))),-race)
 
 .DEFAULT_GOAL := help
-.PHONY: help build test test-servers lint bench dev-kafka clean
+.PHONY: help build test test-servers ferretdb lint bench dev-kafka clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -18,6 +18,10 @@ test: ## Run every test, with the race detector; those whose server is not insta
 
 test-servers: ## Install the npm package that the Service Bus stand-in runs on; needs Node.js
 	cd internal/testserver/servicebustest/peer && npm ci --ignore-scripts --no-audit --no-fund
+
+ferretdb: ## Build bin/ferretdb, the MongoDB stand-in; unoptimised, which builds sooner
+	CGO_ENABLED=0 go build -C tools/ferretdb -tags ferretdb_no_postgresql -gcflags='all=-N -l -dwarf=false' \
+	  -ldflags='-s -w' -o $(CURDIR)/bin/ferretdb .
 
 lint: $(GOLANGCI_LINT) ## Run golangci-lint, which includes go vet and the import rules
 	go mod tidy -diff

@@ -1,0 +1,138 @@
+package mongodb_test
+
+import (
+	"strings"
+	"testing"
+
+	"go.mongodb.org/mongo-driver/v2/bson"
+	"go.mongodb.org/mongo-driver/v2/mongo"
+	"go.mongodb.org/mongo-driver/v2/mongo/options"
+	"go.uber.org/goleak"
+
+	"github.com/triggerd/triggerd/internal/testserver/mongotest"
+	"github.com/triggerd/triggerd/internal/testserver/relay"
+	"github.com/triggerd/triggerd/internal/testserver/sinktest"
+	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/sink/mongodb"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+var must, want, deliver = sinktest.Must, sinktest.Want, sinktest.Deliver
+
+func open(t *testing.T, d *mongotest.Database) *mongodb.Sink {
+	t.Helper()
+	return sinktest.Opened(mongodb.New(mongodb.Config{URL: d.URL, Database: d.Name()}))(t)
+}
+
+func documents(t *testing.T, d *mongotest.Database) (all []bson.Raw) {
+	t.Helper()
+	if names, err := d.ListCollectionNames(t.Context(), bson.D{}); len(names) != 1 {
+		t.Errorf("the collections are %q: %v", names, err)
+	}
+	cursor, err := d.Collection("fired_events").Find(t.Context(), bson.D{})
+	must(t, err)
+	must(t, cursor.All(t.Context(), &all))
+	return all
+}
+
+func records(t *testing.T, d *mongotest.Database) (all []sinktest.Record) {
+	t.Helper()
+	for _, document := range documents(t, d) {
+		object, err := bson.MarshalExtJSON(document, false, false)
+		must(t, err)
+		record := sinktest.Parse(t, object)
+		record.ID = document.Lookup("_id").StringValue()
+		all = append(all, record)
+	}
+	return all
+}
+
+func TestConformance(t *testing.T) {
+	sinktest.Run(t, func(t *testing.T) sinktest.Destination {
+		t.Helper()
+		d := mongotest.Any(t)
+		var network *relay.Relay
+		if d.Addr != "" {
+			network = relay.Start(t, d.Addr)
+			d.URL = "mongodb://" + network.Addr
+		}
+		return sinktest.Destination{
+			Relay: network,
+			New:   func() sink.Sink { return open(t, d) },
+			Read:  func() []sinktest.Record { return records(t, d) },
+		}
+	})
+}
+
+func TestTheDocument(t *testing.T) {
+	t.Parallel()
+	d := mongotest.Any(t)
+	event := sinktest.Event("k\xff", `{"id":0, "big":9007199254740993, "f":2.5, "id":[true,null,{}], "time":"x"}`)
+	must(t, deliver(t, open(t, d), event))
+	expected := `{"_id": "` + event.ID.String() + `","trigger": "big-order","stream": "orders","message_id": "` +
+		event.MessageID + `","key": "k�","key_base64": "a/8=","time": {"$date":{"$numberLong":"1767323045678"}},` +
+		`"data": {"id": [true,null,{}],"big": {"$numberLong":"9007199254740993"},"f": {"$numberDouble":"2.5"},"time": "x"}}`
+	if got := documents(t, d)[0].String(); got != expected {
+		t.Errorf("\n got %s\nwant %s", got, expected)
+	}
+}
+
+func TestWhatCannotBeStoredHoldsUpNothing(t *testing.T) {
+	t.Parallel()
+	d, good := mongotest.Any(t), sinktest.Events(9)
+	s := open(t, d)
+	for data, phrase := range map[string]string{
+		`{"a\u0000":1}`: "NUL", `1e999`: "cannot hold the number",
+		strings.Repeat(`{"a":`, 100) + "1" + strings.Repeat("}", 100): "nests 101 deep",
+	} {
+		want(t, deliver(t, s, sinktest.Event("", data)), "permanent", phrase)
+	}
+
+	_, err := d.Collection("fired_events").Indexes().CreateOne(t.Context(),
+		mongo.IndexModel{Keys: bson.M{"message_id": 1}, Options: options.Index().SetUnique(true)})
+	must(t, err)
+	bad := []persist.Event{sinktest.Event("k0", "1")}
+	if bad[0].MessageID = good[0].MessageID; d.Addr != "" {
+		bad = append(bad, sinktest.Event("k1", `{"$set":{"a":1}}`)) // which MongoDB itself stores
+	}
+	events := append(append(good[:4:4], bad...), good[4:]...)
+	if reasons := sinktest.Drain(t, s, events...); len(reasons) != len(bad) {
+		t.Errorf("dead letters: %q", reasons)
+	}
+	sinktest.WantRecords(t, records(t, d), good...)
+}
+
+func TestAnIntegerBeyond64BitsIsNotRounded(t *testing.T) {
+	t.Parallel()
+	d := mongotest.Any(t)
+	must(t, deliver(t, open(t, d), sinktest.Event("", "18446744073709551615")))
+	if got := documents(t, d)[0].Lookup("data").String(); got != `"18446744073709551615"` {
+		t.Error(got)
+	}
+}
+
+// A server that hangs up on a value would be waited for for ever.
+func TestOddValuesAreStoredOrRefused(t *testing.T) {
+	t.Parallel()
+	s := open(t, mongotest.Any(t))
+	for _, data := range []string{
+		`-0.0`, `1e-999`, `1.7e308`, `-9223372036854775808`, `[[1]]`, `{"":1}`, `{"a.b":1}`, `{"_id":[1]}`, `{"$s":1}`,
+		`"\ud800"`, strings.Repeat(`{"a":`, 99) + "1" + strings.Repeat("}", 99),
+	} {
+		if err := deliver(t, s, sinktest.Event("", data)); sinktest.Blame(err) == "unavailable" {
+			t.Errorf("%.40s: %v", data, err)
+		}
+	}
+}
+
+func TestMistakes(t *testing.T) {
+	for _, url := range []string{
+		"", "localhost", "mongodb://u:hunter2/x@localhost", "mongodb://u:p@hunter2@localhost",
+		"mongodb://u:hunter2%@localhost", "mongodb://localhost/?w=0", "mongodb://localhost/?maxPoolSize=hunter2",
+	} {
+		_, err := mongodb.New(mongodb.Config{URL: url, Database: "a.b", Collection: "system.users"})
+		sinktest.WantMistake(t, err, "url: ", "database: ", "collection: ")
+	}
+}
