@@ -29,10 +29,4 @@ func (p rejectPolicy) policy() producer.Policy {
 	return producer.FailureFirst
 }
 
-// under places err, which may be nil, at a key.
-func under(key string, err error) error {
-	if err == nil {
-		return nil
-	}
-	return &config.KeyError{Key: key, Err: err}
-}
+var under = config.Under

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/config"
+	"github.com/triggerd/triggerd/internal/secure"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/kafka"
 )
@@ -23,14 +24,8 @@ type kafkaSettings struct {
 	RejectPolicy    rejectPolicy  `key:"reject_policy" default:"failure_first" oneof:"failure_first reject_first" doc:"Whether a message that was both failed and rejected is redelivered or dead-lettered."`
 	ClientID        string        `key:"client_id" default:"triggerd" doc:"The name in the broker's logs and quotas."`
 	RequestTimeout  time.Duration `key:"request_timeout" default:"10s" doc:"The limit on connecting, committing and writing dead letters."`
-	TLS             *tlsSettings  `key:"tls,toggle" doc:"Secures the connections. True uses the system's authorities."`
-	SASL            *saslSettings `key:"sasl" doc:"Authenticates the connections."`
-}
-
-type saslSettings struct {
-	Mechanism string `key:"mechanism,required" oneof:"PLAIN SCRAM-SHA-256 SCRAM-SHA-512" doc:"The SASL mechanism."`
-	Username  string `key:"username,required" doc:"The user."`
-	Password  string `key:"password,required,secret" doc:"The user's password."`
+	TLS             *secure.TLS   `key:"tls,toggle" doc:"Secures the connections. True uses the system's authorities."`
+	SASL            *secure.SASL  `key:"sasl" doc:"Authenticates the connections."`
 }
 
 func (s *kafkaSettings) Opener(env config.Environment) (producer.Opener, error) {
@@ -43,7 +38,7 @@ func (s *kafkaSettings) Opener(env config.Environment) (producer.Opener, error) 
 		c.SASL = kafka.SASL(*s.SASL)
 	}
 	var err error
-	c.TLS, err = s.TLS.load("tls")
+	c.TLS, err = s.TLS.Load("tls")
 	if err = errors.Join(err, s.mistakes()); err == nil {
 		err = c.Validate()
 	}

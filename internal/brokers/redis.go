@@ -7,6 +7,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/config"
 	"github.com/triggerd/triggerd/internal/redisconn"
+	"github.com/triggerd/triggerd/internal/secure"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/redisstream"
 )
@@ -26,12 +27,12 @@ type redisSettings struct {
 	DeadLetterStream string            `key:"dead_letter_stream" doc:"A stream that also receives each rejected entry."`
 	RejectPolicy     rejectPolicy      `key:"reject_policy" default:"failure_first" oneof:"failure_first reject_first" doc:"Whether a message that was both failed and rejected is redelivered or dead-lettered."`
 	RequestTimeout   time.Duration     `key:"request_timeout" default:"10s" doc:"The limit on connecting and on each request."`
-	TLS              *tlsSettings      `key:"tls,toggle" doc:"Secures the connections. True uses the system's authorities."`
+	TLS              *secure.TLS       `key:"tls,toggle" doc:"Secures the connections. True uses the system's authorities."`
 }
 
 func (s *redisSettings) Opener(env config.Environment) (producer.Opener, error) {
 	redisconn.SilenceSDK()
-	secured, tlsErr := s.TLS.load("tls")
+	secured, tlsErr := s.TLS.Load("tls")
 	// The producer judges each key among others that are valid, to learn which key is at fault.
 	const url, stream = "redis://localhost", "any valid stream"
 	err := errors.Join(tlsErr,

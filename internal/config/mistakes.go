@@ -57,6 +57,14 @@ func (e *KeyError) Error() string { return e.Key + ": " + e.Err.Error() }
 
 func (e *KeyError) Unwrap() error { return e.Err }
 
+// Under places err, which may be nil, at a key.
+func Under(key string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return &KeyError{Key: key, Err: err}
+}
+
 // A loader holds the state of one load.
 type loader struct {
 	path      string

@@ -1,4 +1,5 @@
-package brokers
+// Package secure holds the TLS and SASL keys that brokers and sinks share in the configuration.
+package secure
 
 import (
 	"crypto/tls"
@@ -10,12 +11,21 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
+
+	"github.com/triggerd/triggerd/internal/config"
 )
 
-// tlsSettings serve any broker that takes a *tls.Config.
+// SASL is the credentials for a Kafka cluster.
+type SASL struct {
+	Mechanism string `key:"mechanism,required" oneof:"PLAIN SCRAM-SHA-256 SCRAM-SHA-512" doc:"The SASL mechanism."`
+	Username  string `key:"username,required" doc:"The user."`
+	Password  string `key:"password,required,secret" doc:"The user's password."`
+}
+
+// TLS serves any client that takes a *tls.Config.
 //
 //nolint:lll // A tag cannot be wrapped.
-type tlsSettings struct {
+type TLS struct {
 	CAFile             string `key:"ca_file,path" doc:"PEM certificates to trust in place of the system's."`
 	CertFile           string `key:"cert_file,path" doc:"The client's PEM certificate, for mutual TLS."`
 	KeyFile            string `key:"key_file,path" doc:"The unencrypted PEM key of cert_file."`
@@ -23,8 +33,8 @@ type tlsSettings struct {
 	InsecureSkipVerify bool   `key:"insecure_skip_verify" default:"false" doc:"Accepts any certificate, which lets the server be impersonated."`
 }
 
-// load reads the files. Nil settings give nil, which is plain text. Mistakes are placed below the key section.
-func (s *tlsSettings) load(section string) (*tls.Config, error) {
+// Load reads the files. Nil settings give nil, which is plain text. Mistakes are placed below the key section.
+func (s *TLS) Load(section string) (*tls.Config, error) {
 	if s == nil {
 		return nil, nil
 	}
@@ -36,7 +46,7 @@ func (s *tlsSettings) load(section string) (*tls.Config, error) {
 	if s.CertFile != "" || s.KeyFile != "" {
 		c.Certificates, identityErr = s.loadIdentity(section)
 	}
-	return c, errors.Join(under(section+".ca_file", authorityErr), identityErr)
+	return c, errors.Join(config.Under(section+".ca_file", authorityErr), identityErr)
 }
 
 func loadAuthorities(path string) (*x509.CertPool, error) {
@@ -51,17 +61,18 @@ func loadAuthorities(path string) (*x509.CertPool, error) {
 	return pool, nil
 }
 
-func (s *tlsSettings) loadIdentity(section string) ([]tls.Certificate, error) {
+func (s *TLS) loadIdentity(section string) ([]tls.Certificate, error) {
 	if s.CertFile == "" || s.KeyFile == "" {
-		return nil, under(section, errors.New("cert_file and key_file go together"))
+		return nil, config.Under(section, errors.New("cert_file and key_file go together"))
 	}
 	certificate, certificateErr := readPEM(s.CertFile)
 	key, keyErr := readPEM(s.KeyFile)
-	if err := errors.Join(under(section+".cert_file", certificateErr), under(section+".key_file", keyErr)); err != nil {
+	err := errors.Join(config.Under(section+".cert_file", certificateErr), config.Under(section+".key_file", keyErr))
+	if err != nil {
 		return nil, err
 	}
 	pair, err := tls.X509KeyPair(certificate, key)
-	return []tls.Certificate{pair}, under(section+".cert_file", err)
+	return []tls.Certificate{pair}, config.Under(section+".cert_file", err)
 }
 
 // readPEM returns a file as UTF-8 with no byte-order mark, which would hide its first block.
