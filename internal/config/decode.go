@@ -155,8 +155,12 @@ func (l *loader) decodeList(n *node, key string, d *declaration, field reflect.V
 		}
 		list = append(list, parts...)
 	}
-	if len(list) == 0 && d.Required && !l.mistaken[key] {
+	switch {
+	case len(list) > 0 || l.mistaken[key]:
+	case d.Required:
 		l.reportValue(n.place, key, "must not be empty")
+	case d.nonEmpty:
+		l.reportValue(n.place, key, "is empty; fill it in or leave it out")
 	}
 	field.Set(reflect.ValueOf(list))
 }
