@@ -126,12 +126,12 @@ func (p *pull) supervise(ctx context.Context, ended <-chan error, overrun <-chan
 	defer p.listening.Store(false)
 	probes := time.NewTicker(p.options.ProbePeriod())
 	defer probes.Stop()
-	for {
+	for began := time.Now(); ; {
 		select {
 		case err := <-ended:
 			return err
 		case <-probes.C:
-			p.probe(ctx)
+			p.probe(ctx, time.Since(began))
 			continue
 		case <-overrun:
 		case <-ctx.Done():
@@ -146,12 +146,12 @@ func (p *pull) supervise(ctx context.Context, ended <-chan error, overrun <-chan
 }
 
 // probe asks for a sign of life if no message has given one. A server that has never answered a ping, such as an older
-// emulator, is asked for the subscription instead.
-func (p *pull) probe(ctx context.Context) {
+// emulator, is asked for the subscription instead, once it has had time to refuse the stream.
+func (p *pull) probe(ctx context.Context, age time.Duration) {
 	if p.recent.Swap(false) {
 		return
 	}
-	if p.ping(); p.answersPings.Load() {
+	if p.ping(); p.answersPings.Load() || age < p.options.RequestTimeout/4 {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, p.options.RequestTimeout/2)

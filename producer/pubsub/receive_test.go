@@ -146,6 +146,7 @@ func TestRoutineEndOfAStreamIsNoFault(t *testing.T) {
 func TestServerThatIgnoresPingsStillCatchesUp(t *testing.T) {
 	s := fakeStream(t)
 	s.Server.SetFaults(pubsubtest.Faults{IgnorePings: true})
+	s.config.RequestTimeout = 10 * time.Second
 	s.open().AwaitCaughtUpTo(time.Now())
 }
 

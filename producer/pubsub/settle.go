@@ -107,7 +107,7 @@ func (s *source) keepLeases(ctx context.Context) {
 
 func (s *source) renew(ctx context.Context, deliveries []*delivery) {
 	// A request that hangs must leave time for another.
-	request, cancel := context.WithTimeout(ctx, max(s.lease/3, time.Second))
+	request, cancel := context.WithTimeout(ctx, max(s.lease/3, 3*time.Second))
 	defer cancel()
 	asked := time.Now()
 	err := s.setDeadline(request, deliveries, s.lease)
