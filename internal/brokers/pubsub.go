@@ -1,6 +1,7 @@
 package brokers
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -85,7 +86,9 @@ func googleCredentials(path string) (option.ClientOption, error) {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	var key struct{ Type option.CredentialsType }
-	_ = json.Unmarshal(content, &key) // the type then stays empty
+	if fault, ok := errors.AsType[*json.SyntaxError](json.Unmarshal(content, &key)); ok {
+		return nil, fmt.Errorf("%s is not valid JSON, at line %d", path, 1+bytes.Count(content[:fault.Offset], []byte("\n")))
+	}
 	switch key.Type {
 	case option.ServiceAccount, option.AuthorizedUser, option.ExternalAccount, option.ImpersonatedServiceAccount:
 		return option.WithAuthCredentialsJSON(key.Type, content), nil
