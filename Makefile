@@ -2,7 +2,10 @@ GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 
 # The race detector needs a C compiler. Without one the tests still run, except in CI.
-RACE := $(if $(or $(CI),$(filter 1,$(shell go env CGO_ENABLED))),-race)
+# SQLite's engine is machine-translated C, which the detector slows many times over, so it is left out. Linting compiles
+# with the same flags, so that the tests can reuse its work.
+RACE := $(if $(or $(CI),$(filter 1,$(shell go env CGO_ENABLED))),-race -gcflags=modernc.org/...=-race=false)
+CHECKING := GOFLAGS='$(shell go env GOFLAGS) -gcflags=all=-dwarf=false $(RACE)'
 
 .DEFAULT_GOAL := help
 .PHONY: help build test test-servers ferretdb lint bench dev-kafka clean
@@ -14,7 +17,7 @@ build: ## Build bin/triggerd
 	CGO_ENABLED=0 go build -trimpath -o bin/triggerd ./cmd/triggerd
 
 test: ## Run every test, with the race detector; those whose server is not installed skip
-	go test $(RACE) -timeout 12m ./...
+	$(CHECKING) go test -vet=off -p 4 -timeout 12m ./...
 
 test-servers: ## Install the npm package that the Service Bus stand-in runs on; needs Node.js
 	cd internal/testserver/servicebustest/peer && npm ci --ignore-scripts --no-audit --no-fund
@@ -25,7 +28,7 @@ ferretdb: ## Build bin/ferretdb, the MongoDB stand-in; unoptimised, which builds
 
 lint: $(GOLANGCI_LINT) ## Run golangci-lint, which includes go vet and the import rules
 	go mod tidy -diff
-	$(GOLANGCI_LINT) run ./...
+	$(CHECKING) $(GOLANGCI_LINT) run ./...
 
 bench: build ## Measure the daemon against its baselines; pass flags in BENCH, such as BENCH=-h
 	go run ./internal/cmd/bench -triggerd bin/triggerd $(BENCH)
@@ -37,5 +40,6 @@ clean: ## Remove what was built
 	rm -rf bin
 
 $(GOLANGCI_LINT):
-	GOBIN=$(CURDIR)/bin go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+	GOBIN=$(CURDIR)/bin go install -gcflags=all=-dwarf=false -ldflags=-w \
+	  github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
 	mv bin/golangci-lint $@
