@@ -22,11 +22,11 @@ const (
 // is ahead of the store, so it starts again from what is stored.
 func (k *keeper) supervise(ctx, timing context.Context) {
 	var restarts restarter
+	defer k.setLoading(false)
 	for {
 		started := time.Now()
 		err := k.restore(ctx)
 		if err == nil {
-			k.failure.Store(nil)
 			k.restored.Store(true)
 			k.turn.give()
 			err = k.keep(ctx, timing)
@@ -48,12 +48,15 @@ func (k *keeper) supervise(ctx, timing context.Context) {
 func (k *keeper) restore(ctx context.Context) (err error) {
 	defer contain.Recover(&err)
 	k.table, k.pending = keyed.New(k.options.Version), pending{}
-	discarded := false
+	k.setLoading(true)
+	discarded, storeIsAway := false, false
+	defer func() { k.setLoading(storeIsAway) }()
 	for after := int64(0); ; {
 		loading, cancel := context.WithTimeout(ctx, loadTimeout)
 		page, err := k.runner.config.Store.(persist.StateReader).LoadState(loading, k.name, after)
 		cancel()
 		if err != nil {
+			storeIsAway = !errors.Is(err, persist.ErrRefused)
 			return err
 		}
 		if len(page) == 0 {
@@ -72,10 +75,26 @@ func (k *keeper) restore(ctx context.Context) (err error) {
 	if discarded {
 		k.log.Warn("the trigger has changed in a way that its stored state and timers do not fit, so they are discarded")
 	}
-	if k.stream != nil {
-		k.stream.memory.noteRestored(k.table.Generation())
+	if k.stream != nil && !k.counted {
+		k.counted = true
+		if k.stream.memory.noteRestored(k.table.Generation()) {
+			k.stream.ageMemories()
+		}
 	}
+	k.setLoading(false)
 	return k.start(ctx)
+}
+
+// setLoading suspends the streams' deadlines while the store keeps the trigger from taking messages. Failing it would
+// have them redelivered, and perhaps out of order.
+func (k *keeper) setLoading(loading bool) {
+	switch {
+	case loading && !k.loading:
+		k.runner.loading.Add(1)
+	case !loading && k.loading:
+		k.runner.loading.Add(-1)
+	}
+	k.loading = loading
 }
 
 func (k *keeper) start(ctx context.Context) error {
@@ -83,6 +102,8 @@ func (k *keeper) start(ctx context.Context) error {
 	if !ok {
 		return nil
 	}
+	ctx, cancel := context.WithTimeout(ctx, k.runner.config.Broker.AckTimeout)
+	defer cancel()
 	call := k.newCall(nil)
 	defer func() { k.call = Call{} }() // a start may have written a great many keys
 	if err := starter.Start(ctx, call); err != nil {
@@ -110,6 +131,7 @@ func (k *keeper) keep(ctx, timing context.Context) error {
 		if err := k.commit(ctx, output); err != nil {
 			return err
 		}
+		k.failure.Store(nil) // not before, or commits that always fail would look like recoveries
 		requests = slices.DeleteFunc(requests, func(r settleRequest) bool { return r.answerIfMet(next, trouble.err) })
 		if unfinished {
 			signal(k.wake)
@@ -131,10 +153,15 @@ func (k *keeper) keep(ctx, timing context.Context) error {
 	}
 }
 
-func (k *keeper) takePending() pending {
-	if k.aging.Swap(false) {
+// ageIfAsked must precede the marking of a message, so that one polled in the new generation lasts as long as that.
+func (k *keeper) ageIfAsked() {
+	if k.aging.Load() && k.aging.Swap(false) {
 		k.table.NewGeneration()
 	}
+}
+
+func (k *keeper) takePending() pending {
+	k.ageIfAsked()
 	output := k.pending
 	for _, segment := range k.table.Flush() {
 		output.change.States = append(output.change.States, persist.StateSegment{
@@ -143,7 +170,10 @@ func (k *keeper) takePending() pending {
 	}
 	k.pending = pending{}
 	k.keys.Store(int64(k.table.Len()))
-	signal(k.room)
+	if k.room != nil {
+		close(k.room)
+		k.room = nil
+	}
 	return output
 }
 

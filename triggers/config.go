@@ -28,6 +28,7 @@ type Config struct {
 	Clocks map[string]Timed
 
 	// Broker sets the queue sizes, watermarks and timeouts of the streams. Its Logger defaults to the one below.
+	// Its AckTimeout is also the deadline of a call for a timer, a start or a retried dead letter.
 	Broker broker.Options
 	// OnCommit, if set, is called after each transaction with the rows that were new, before their messages are
 	// acknowledged or while they are. Storing waits for it.
@@ -59,6 +60,7 @@ type Stream struct {
 func (c Config) withDefaults() Config {
 	c.ShutdownTimeout = cmp.Or(max(c.ShutdownTimeout, 0), 30*time.Second)
 	c.DrainPatience = cmp.Or(max(c.DrainPatience, 0), 30*time.Second)
+	c.Broker.AckTimeout = cmp.Or(max(c.Broker.AckTimeout, 0), 5*time.Minute)
 	c.Logger = cmp.Or(c.Logger, slog.Default())
 	c.Broker.Logger = cmp.Or(c.Broker.Logger, c.Logger)
 	return c

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/triggerd/triggerd/producer"
@@ -15,6 +16,9 @@ var errNotConnected = errors.New("not connected yet")
 type health struct {
 	mu sync.Mutex
 	healthState
+
+	tracked atomic.Bool // the source is a producer
+	moved   atomic.Bool // since the stream last failed it has been advanced or, on the fast path, polled
 }
 
 type healthState struct {
@@ -26,16 +30,17 @@ type healthState struct {
 	readUpTo  time.Time // nothing published before this is still unread
 }
 
-// A streak is a run of failures with no long gap between them.
+// A streak is a run of failures. Only a long gap in which the last failure was overcome ends it, since what fails by
+// timing out always leaves long gaps.
 type streak struct {
 	first, last time.Time
 	count       int
 	err         error
 }
 
-func (s *streak) add(err error, gap time.Duration) {
+func (s *streak) add(err error, gap time.Duration, overcame bool) {
 	now := time.Now()
-	if now.Sub(s.last) >= gap {
+	if s.count == 0 || overcame && now.Sub(s.last) >= gap {
 		*s = streak{first: now}
 	}
 	s.last, s.err = now, err
@@ -66,15 +71,16 @@ func (h *healthState) setDown(err error) {
 }
 
 func (h *health) noteStreamFailure(err error, gap time.Duration) {
+	moved := h.moved.Swap(false)
 	h.update(func(h *healthState) {
 		h.setDown(err)
-		h.failures.add(err, gap)
+		h.failures.add(err, gap, moved)
 	})
 }
 
-func (h *health) noteTriggerFailure(err error, gap time.Duration) {
+func (h *health) noteTriggerFailure(err error, gap time.Duration, overcame bool) {
 	h.update(func(h *healthState) {
-		h.failures.add(err, gap)
+		h.failures.add(err, gap, overcame)
 		if errors.Is(h.err, errNotConnected) { // a stream closes when all its triggers fail, perhaps before any probe
 			h.err = fmt.Errorf("%w: %w", errNotConnected, err)
 		}
@@ -82,6 +88,9 @@ func (h *health) noteTriggerFailure(err error, gap time.Duration) {
 }
 
 func (h *health) notePolled(published time.Time) {
+	if !h.tracked.Load() {
+		h.moved.Store(true)
+	}
 	h.update(func(h *healthState) {
 		if published.After(h.readUpTo) {
 			h.readUpTo = published

@@ -34,20 +34,22 @@ type keeper struct {
 	log     *slog.Logger
 
 	wake     chan struct{}
-	room     chan struct{} // signalled when pending has been taken
 	requests chan settleRequest
 	aging    atomic.Bool // the stream has asked for a new generation of seen messages
 	restored atomic.Bool
 	setbacks atomic.Int64 // how often what was pending has been dropped
 	keys     atomic.Int64
 	failure  atomic.Pointer[error] // why the state is not available
+	loading  bool                  // belongs to supervise
 
 	// turn guards the fields below. It starts out taken, and is first given when the state has been restored.
 	turn    turn
 	table   *keyed.Table
 	pending pending
+	room    chan struct{} // closed when pending is next taken; nil while nobody waits
 	call    Call
 	warned  time.Time // when the key limit was last logged
+	counted bool      // the stream knows the size of the stored generation
 }
 
 // pending is the output of the calls since the last commit.
@@ -70,7 +72,7 @@ func newKeeper(r *Runner, s *stream, name string, trigger Timed) (_ *keeper, err
 	k := &keeper{
 		name: name, trigger: trigger, options: trigger.StateOptions(), runner: r, stream: s,
 		log:  r.log.With("trigger", name),
-		wake: make(chan struct{}, 1), room: make(chan struct{}, 1), turn: newTakenTurn(),
+		wake: make(chan struct{}, 1), turn: newTakenTurn(),
 		requests: make(chan settleRequest),
 	}
 	k.options.MaxKeys = cmp.Or(max(k.options.MaxKeys, 0), 1_000_000)
@@ -87,13 +89,18 @@ func (k *keeper) handle(ctx context.Context, d delivery) error {
 		if !k.pending.full() {
 			break
 		}
+		if k.room == nil {
+			k.room = make(chan struct{})
+		}
+		room := k.room
 		k.turn.give()
-		if err := receive(ctx, k.room); err != nil {
+		if err := receive(ctx, room); err != nil {
 			return err
 		}
 	}
 	defer k.turn.give()
 
+	k.ageIfAsked()
 	m := d.message
 	call := k.newCall(m)
 	defer call.release()
@@ -131,6 +138,7 @@ func (k *keeper) newCall(m *producer.Message) *Call {
 func (k *keeper) accept(call *Call, from origin) bool {
 	change := &k.pending.change
 	before := len(change.Events)
+	from.dependsOnState = call.usedState && call.Message != nil
 	events, err := from.appendEvents(change.Events, call.fired)
 	if err == nil {
 		err = k.checkLimits(call.writes)

@@ -53,27 +53,40 @@ var (
 // memory decides when the stateful triggers of a stream forget old message IDs. It counts messages rather than time, so
 // that no outage, however long, makes a trigger forget one that is yet to be redelivered.
 type memory struct {
-	messages, blocks atomic.Int64
-	restored         atomic.Int64 // the most messages in any restored generation
+	blocks atomic.Int64
+
+	mu       sync.Mutex
+	messages int64
+	restored int64 // the most messages in any restored generation
+	aged     bool  // the generation that was stored has ended
 }
 
-func (m *memory) noteRestored(blocks, messages int) {
-	m.blocks.Add(int64(blocks))
-	for {
-		most := m.restored.Load()
-		if int64(messages) <= most || m.restored.CompareAndSwap(most, int64(messages)) {
-			return
-		}
+// noteRestored counts a trigger's stored generation, and reports whether that ends it. It may come before or after the
+// first polls, but only once for each trigger.
+func (m *memory) noteRestored(blocks, messages int) bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.aged {
+		return false
 	}
+	m.blocks.Add(int64(blocks))
+	m.restored = max(m.restored, int64(messages))
+	return m.endIfFull()
 }
 
 // notePolled counts messages, and reports whether they end the generation.
 func (m *memory) notePolled(messages int) bool {
-	if m.messages.Add(int64(messages))+m.restored.Load() < generationMessages || m.blocks.Load() < generationBlocks {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.messages += int64(messages)
+	return m.endIfFull()
+}
+
+func (m *memory) endIfFull() bool {
+	if m.messages+m.restored < generationMessages || m.blocks.Load() < generationBlocks {
 		return false
 	}
-	m.messages.Store(0)
 	m.blocks.Store(0)
-	m.restored.Store(0)
+	m.messages, m.restored, m.aged = 0, 0, true
 	return true
 }

@@ -1,7 +1,6 @@
 package triggers
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -124,7 +123,7 @@ func (s *stream) retry(ctx context.Context, letter persist.DeadLetter, last *per
 
 // retry handles a message that no broker will deliver again, so a crash makes it a dead letter once more.
 func (w *worker) retry(ctx context.Context, d delivery) error {
-	calling, cancel := context.WithTimeout(ctx, cmp.Or(w.stream.runner.config.Broker.AckTimeout, 5*time.Minute))
+	calling, cancel := context.WithTimeout(ctx, w.stream.runner.config.Broker.AckTimeout)
 	defer cancel()
 	err := w.handle(calling, d)
 	if err == nil || ctx.Err() != nil || w.stream.runner.stateErr() != nil {

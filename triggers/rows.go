@@ -1,6 +1,7 @@
 package triggers
 
 import (
+	"crypto/sha256"
 	"encoding/json"
 	"fmt"
 	"time"
@@ -15,6 +16,9 @@ type origin struct {
 	stream, messageID, trigger string
 	key                        []byte
 	validJSON                  []byte // data that needs no second check
+	// dependsOnState makes an event's content part of its ID. When such a message is applied again, as a retried dead
+	// letter or a copy that is not remembered, it fires other events, which the store must not take for copies.
+	dependsOnState bool
 }
 
 var null = json.RawMessage("null")
@@ -35,12 +39,22 @@ func (o origin) appendEvents(rows []persist.Event, events []Event) ([]persist.Ev
 			event.Key = o.key
 		}
 		rows = append(rows, persist.Event{
-			ID:      persist.EventID(o.stream, o.messageID, o.trigger, ordinal),
+			ID:      o.eventID(event, ordinal),
 			Trigger: o.trigger, Stream: o.stream, MessageID: o.messageID,
 			Key: event.Key, Time: now, Data: event.Data,
 		})
 	}
 	return rows, nil
+}
+
+// eventID is part of the store format.
+func (o origin) eventID(event Event, ordinal int) persist.ID {
+	firer := o.trigger
+	if o.dependsOnState {
+		key, data := sha256.Sum256(event.Key), sha256.Sum256(event.Data)
+		firer += "\x00" + string(key[:]) + string(data[:])
+	}
+	return persist.EventID(o.stream, o.messageID, firer, ordinal)
 }
 
 func sameBytes(a, b []byte) bool { return len(a) > 0 && len(a) == len(b) && &a[0] == &b[0] }

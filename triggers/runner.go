@@ -1,6 +1,7 @@
 package triggers
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/producer"
 )
 
 // A Runner reads each stream once for all its triggers, stores what they fire, and only then lets the broker be
@@ -23,8 +25,9 @@ type Runner struct {
 	config  Config
 	log     *slog.Logger
 	manager *broker.Manager
-	streams []*stream
+	streams []*stream // by name
 	keepers []*keeper
+	loading atomic.Int64 // keepers that wait for the store to give them their state
 
 	retrying      turn // held while dead letters are being retried
 	retryCutShort bool // guarded by retrying
@@ -43,8 +46,9 @@ func NewRunner(config Config) (*Runner, error) {
 
 	options := config.Broker
 	options.Suspended = func() bool {
-		return r.storeErr() != nil || config.Broker.Suspended != nil && config.Broker.Suspended()
+		return r.storeErr() != nil || r.loading.Load() > 0 || config.Broker.Suspended != nil && config.Broker.Suspended()
 	}
+	options.OnAdvance = r.noteAdvance
 	r.manager = broker.NewManager(options)
 
 	for _, name := range slices.Sorted(maps.Keys(config.Streams)) {
@@ -64,6 +68,16 @@ func NewRunner(config Config) (*Runner, error) {
 		}
 	}
 	return r, nil
+}
+
+func (r *Runner) noteAdvance(key string, batch []producer.Settled, took time.Duration, err error) {
+	byName := func(s *stream, key string) int { return cmp.Compare(s.name, key) }
+	if at, found := slices.BinarySearchFunc(r.streams, key, byName); found && err == nil {
+		r.streams[at].health.moved.Store(true)
+	}
+	if tell := r.config.Broker.OnAdvance; tell != nil {
+		tell(key, batch, took, err)
+	}
 }
 
 // Run works until ctx ends. It then stops reading, and stores and acknowledges the messages in flight. It returns an

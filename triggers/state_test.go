@@ -9,10 +9,12 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/testserver/memstore"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/memory"
 	"github.com/triggerd/triggerd/triggers"
+	"github.com/triggerd/triggerd/triggers/burst"
 )
 
 // A tally counts the messages with each body, and fires "body×count" a minute after the last of them.
@@ -239,8 +241,32 @@ func TestStateNeedsATimedTriggerAndAStoreThatKeepsIt(t *testing.T) {
 	})
 }
 
+// lateState makes one trigger's state come after the stream's first poll.
+type lateState struct {
+	*memstore.Store
+	trigger string
+}
+
+func (s lateState) LoadState(ctx context.Context, trigger string, after int64) ([]persist.StateSegment, error) {
+	if trigger == s.trigger {
+		time.Sleep(2 * time.Millisecond)
+	}
+	return s.Store.LoadState(ctx, trigger, after)
+}
+
 func TestOldMessageIDsAreForgottenOnlyAfterAWholeGeneration(t *testing.T) {
+	for _, late := range []string{"neither", "tally", "sibling"} {
+		t.Run(late+" is restored late", func(t *testing.T) { testGenerations(t, late) })
+	}
+}
+
+func testGenerations(t *testing.T, late string) {
+	t.Helper()
 	withTally(t, func(r *rig, trigger *tally) {
+		r.config.Store, r.config.Broker.CohortGrace = lateState{r.store, late}, time.Millisecond
+		if late == "sibling" {
+			r.stream.Triggers[late] = &tally{}
+		}
 		triggers.ShortenGenerations(r.T, 100)
 		firstApplied := 0
 		trigger.sabotage = func(call *triggers.Call) error {
@@ -270,5 +296,19 @@ func TestOldMessageIDsAreForgottenOnlyAfterAWholeGeneration(t *testing.T) {
 		if redeliverAfter(250); firstApplied != 2 {
 			r.Error("the record of applied messages grows without bound")
 		}
+	})
+}
+
+func TestMessageThatCountsAsNewLosesNoEventToItsEarlierOne(t *testing.T) {
+	onVirtualTime(t, func(r *rig) {
+		for _, key := range []string{"", `"changed"`} { // a changed key discards the record of applied messages
+			batch, err := burst.NewBatch(burst.BatchConfig{Messages: burst.Messages{Key: key}, Size: 2, MaxWait: time.Hour})
+			r.check(err)
+			r.stream.Triggers = map[string]triggers.Trigger{"batch": batch}
+			r.publish(fmt.Sprint(len(key)))
+			r.redeliver("again", "7")
+			r.check(r.drain())
+		}
+		r.wantEvents(`batch again {"count":2,"items":[0,7]}`, `batch again {"count":2,"items":[9,7]}`)
 	})
 }

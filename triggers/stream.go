@@ -12,6 +12,7 @@ import (
 
 	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/internal/contain"
+	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/subscriber"
 )
 
@@ -30,7 +31,7 @@ type stream struct {
 
 func newStream(r *Runner, name string, config Stream) (*stream, error) {
 	s := &stream{Stream: config.withDefaults(), name: name, runner: r, log: r.log.With("stream", name)}
-	s.source = broker.Stream{Key: name, Open: s.Open, Screen: s.screen}
+	s.source = broker.Stream{Key: name, Open: s.open, Screen: s.screen}
 	s.health.healthState = unconnected(name)
 	s.progress.wanted = make(chan struct{}, 1)
 	for _, trigger := range slices.Sorted(maps.Keys(config.Triggers)) {
@@ -41,6 +42,13 @@ func newStream(r *Runner, name string, config Stream) (*stream, error) {
 		s.workers = append(s.workers, w)
 	}
 	return s, nil
+}
+
+func (s *stream) open(ctx context.Context) (producer.Source, error) {
+	source, err := s.Open(ctx)
+	_, tracked := source.(producer.Producer)
+	s.health.tracked.Store(tracked)
+	return source, err
 }
 
 // supervise reads the stream until ctx ends or the manager stops, starting it again whenever it fails.
@@ -89,7 +97,7 @@ func (s *stream) ageMemories() {
 	}
 }
 
-func (s *stream) logTriggerFailure(trigger string, err error) {
+func (s *stream) logTriggerFailure(trigger string, err error, overcame bool) {
 	s.log.Error("trigger failed and will be restarted", "trigger", trigger, contain.Attr(err))
-	s.health.noteTriggerFailure(fmt.Errorf("trigger %q: %w", trigger, err), s.runner.config.DrainPatience)
+	s.health.noteTriggerFailure(fmt.Errorf("trigger %q: %w", trigger, err), s.runner.config.DrainPatience, overcame)
 }

@@ -11,15 +11,34 @@ import (
 	"github.com/triggerd/triggerd/internal/retry"
 )
 
-// timersPerRound bounds how long messages wait for their turn when many timers are due together.
-const timersPerRound = 4096
+// These bound how long messages, the commit and a shutdown wait when many timers are due together.
+const (
+	timersPerRound = 4096
+	roundLength    = 100 * time.Millisecond
+)
 
-// timerTrouble remembers the last timer that failed, for as long as it keeps failing.
+// timerTrouble remembers the timers that have failed, until each has fired or been changed.
 type timerTrouble struct {
-	failedKey string
-	failedDue int64
-	err       error
-	backoff   *retry.Backoff
+	failed  map[string]timerFailure // by key
+	err     error                   // of one of them
+	backoff *retry.Backoff
+}
+
+type timerFailure struct {
+	due int64
+	err error
+}
+
+// review forgets the failures that are over, as far as the first that is not.
+func (c *timerTrouble) review(table *keyed.Table) {
+	for key, failure := range c.failed {
+		if state, _ := table.Get(key); state.Timer == failure.due {
+			c.err = fmt.Errorf("the timer of key %.100q: %w", key, failure.err)
+			return
+		}
+		delete(c.failed, key)
+	}
+	*c = timerTrouble{}
 }
 
 // fireTimers calls the trigger for timers that are due, and returns when the next one will be, or zero if only a
@@ -28,24 +47,29 @@ func (k *keeper) fireTimers(ctx, timing context.Context, c *timerTrouble) (next 
 	if timing.Err() != nil {
 		return 0
 	}
-	now := time.Now().UnixNano()
+	began := time.Now()
+	now := began.UnixNano()
+	calling, cancel := ctx, func() {}
 	var retryAt int64
-	for range timersPerRound {
+	for fired := range timersPerRound {
 		var key string
-		if key, next = k.nextTimer(now); next == 0 || next > now || k.pending.full() {
+		if key, next = k.nextTimer(now); next == 0 || next > now || k.pending.full() || time.Since(began) >= roundLength {
 			break
 		}
+		if fired == 0 { // one deadline serves the whole round, and most rounds need none
+			calling, cancel = context.WithTimeout(ctx, roundLength+k.runner.config.Broker.AckTimeout)
+		}
 		state, _ := k.table.Get(key)
-		if err := k.fireTimer(ctx, key, state); err != nil {
+		if err := k.fireTimer(calling, key, state); err != nil {
 			if retryAt == 0 {
-				retryAt = k.noteTimerFailure(c, key, state, err)
+				retryAt = k.noteTimerFailure(c, key, err)
 			}
+			c.failed[key] = timerFailure{state.Timer, err}
 			k.table.Postpone(key, retryAt)
 		}
 	}
-	if state, _ := k.table.Get(c.failedKey); state.Timer != c.failedDue {
-		*c = timerTrouble{}
-	}
+	cancel()
+	c.review(k.table)
 	return next
 }
 
@@ -76,12 +100,11 @@ func (k *keeper) fireTimer(ctx context.Context, key string, state keyed.State) e
 	return nil
 }
 
-func (k *keeper) noteTimerFailure(c *timerTrouble, key string, state keyed.State, err error) (retryAt int64) {
+func (k *keeper) noteTimerFailure(c *timerTrouble, key string, err error) (retryAt int64) {
 	k.log.Error("a timer failed and will be tried again", "key", fmt.Sprintf("%.100s", key), contain.Attr(err))
 	if c.backoff == nil {
-		c.backoff = retry.New(firstRestart, lastRestart)
+		c.backoff, c.failed = retry.New(firstRestart, lastRestart), map[string]timerFailure{}
 	}
-	c.failedKey, c.failedDue, c.err = key, state.Timer, fmt.Errorf("the timer of key %.100q: %w", key, err)
 	return time.Now().Add(c.backoff.NextBackOff()).UnixNano()
 }
 

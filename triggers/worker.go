@@ -18,6 +18,7 @@ type worker struct {
 	keeper   *keeper // nil unless the trigger is Timed
 	member   subscriber.Member
 	restarts restarter
+	stuckOn  string // the ID of a message that the trigger failed on and has not handled since
 
 	turn turn // guards the trigger and the fields below, unless there is a keeper
 	call Call
@@ -40,14 +41,20 @@ func newWorker(s *stream, name string, trigger Trigger) (_ *worker, err error) {
 // after a backoff. Its seat is durable, so whatever it misses meanwhile is delivered again.
 func (w *worker) supervise(ctx context.Context, sub *subscriber.Subscriber) error {
 	for {
-		started := time.Now()
+		started, overcame := time.Now(), w.stuckOn == ""
 		err := sub.Each(ctx, func(ctx context.Context, m *producer.Message) error {
-			return w.handle(ctx, delivery{message: m, holder: sub})
+			err := w.handle(ctx, delivery{message: m, holder: sub})
+			if err == nil && m.ID == w.stuckOn {
+				w.stuckOn, overcame = "", true
+			} else if err != nil && w.stuckOn == "" {
+				w.stuckOn = m.ID
+			}
+			return err
 		})
 		if !failedAlone(err) || ctx.Err() != nil {
 			return err
 		}
-		w.stream.logTriggerFailure(w.member.ID, err)
+		w.stream.logTriggerFailure(w.member.ID, err, overcame)
 		if !w.restarts.wait(ctx, started) {
 			return ctx.Err()
 		}
