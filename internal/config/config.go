@@ -18,7 +18,8 @@
 //	max      the largest whole number allowed; the smallest is 1
 //	doc      what it means, in one line
 //
-// A field may be a string, bool, int, time.Duration, []string, encoding.TextUnmarshaler, struct or pointer to struct.
+// A field may be a string, bool, int, time.Duration, []string, map[string]string, encoding.TextUnmarshaler, struct or
+// pointer to struct.
 package config
 
 import (

@@ -7,7 +7,6 @@ import (
 	"github.com/triggerd/triggerd/sink/kafka"
 )
 
-//nolint:lll // A tag cannot be wrapped.
 type kafkaSettings struct {
 	Brokers         []string     `key:"brokers,required,commas" doc:"The host:port addresses to find the cluster by."`
 	Topic           string       `key:"topic,required" doc:"The topic to write to, which must exist."`

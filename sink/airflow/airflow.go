@@ -63,7 +63,8 @@ func New(c Config) (*Sink, error) {
 	c.Token = strings.TrimSpace(c.Token)
 	mistakes.Check((c.Token == "") != (c.Username == ""), "username", "give either this and password, or token")
 	mistakes.Check((c.Password == "") == (c.Username == ""), "password", "goes together with username")
-	mistakes.Check(!strings.ContainsFunc(c.Token, unicode.IsSpace), "token", `has a space or line break; leave out "Bearer"`)
+	mistakes.Check(!strings.ContainsFunc(c.Token, unicode.IsSpace), "token",
+		`has a space or line break; leave out "Bearer"`)
 	targets := slices.DeleteFunc([]string{c.DAG, c.Asset, c.AssetURI}, func(target string) bool { return target == "" })
 	mistakes.Check(len(targets) == 1, "dag", "give exactly one of dag, asset and asset_uri")
 	mistakes.Check(c.DAG == "" || dagID.MatchString(c.DAG) && strings.Trim(c.DAG, ".") != "", "dag",

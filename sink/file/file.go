@@ -1,7 +1,7 @@
 // Package file appends events to a JSON Lines file, and syncs it before a delivery counts.
 //
-// The sink remembers the last 100,000 IDs that it wrote, and reads them back from the file when it opens it, so an event
-// that comes again after a crash is not written twice. It refuses no event. Only one sink may write a file.
+// The sink remembers the last 100,000 IDs that it wrote, and reads them back from the file when it opens it, so an
+// event that comes again after a crash is not written twice. It refuses no event. Only one sink may write a file.
 package file
 
 import (

@@ -215,7 +215,8 @@ func (s *Sink) blame(err error) error {
 		return nil
 	}
 	err = fmt.Errorf("writing to topic %q: %w", s.config.Topic, err)
-	if errors.Is(err, kerr.MessageTooLarge) || errors.Is(err, kerr.RecordListTooLarge) || errors.Is(err, kerr.InvalidRecord) {
+	if errors.Is(err, kerr.MessageTooLarge) || errors.Is(err, kerr.RecordListTooLarge) ||
+		errors.Is(err, kerr.InvalidRecord) {
 		return sink.Permanent(err)
 	}
 	return err

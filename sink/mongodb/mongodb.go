@@ -59,7 +59,8 @@ func New(c Config) (*Sink, error) {
 	if !soundURL.MatchString(c.URL) || strings.HasPrefix(c.URL, "mongodb://") && c.options().Validate() != nil {
 		mistakes.Add("url", errMalformedURL)
 	}
-	mistakes.Check(!unacknowledged.MatchString(c.URL), "url", "with w=0 the server confirms nothing, and events can be lost")
+	mistakes.Check(!unacknowledged.MatchString(c.URL), "url",
+		"with w=0 the server confirms nothing, and events can be lost")
 	mistakes.Check(c.Database != "" && len(c.Database) < 64 && !strings.ContainsAny(c.Database, "/\\. \"$\x00"),
 		"database", `want 1 to 63 bytes, with no space and none of / \ . " $`)
 	mistakes.Check(len(c.Database)+len(c.Collection) < 255 && !strings.ContainsAny(c.Collection, "$\x00") &&

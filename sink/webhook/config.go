@@ -64,8 +64,8 @@ func New(c Config) (*Sink, error) {
 	if s.url.User != nil {
 		s.header.Set("Authorization", basicAuthorization(s.url.User))
 	}
-	secrets := httpconn.SecretsOf(s.url).With(s.header.Get("Authorization")).With(slices.Collect(maps.Values(c.Headers))...)
-	s.client = httpconn.New(s.url, c.TLS, secrets)
+	values := append(slices.Collect(maps.Values(c.Headers)), s.header.Get("Authorization"))
+	s.client = httpconn.New(s.url, c.TLS, httpconn.SecretsOf(s.url).With(values...))
 	return s, nil
 }
 

@@ -1,8 +1,8 @@
 // Package webhook POSTs each event to a URL, with the event's ID in the header Idempotency-Key.
 //
-// A 2xx status delivers the event. 400, 413 and 422 refuse it for good, and 409 uses up one attempt. Every other status,
-// and the lack of one, is the destination's trouble and is waited out, for at least as long as Retry-After asks.
-// Redirects are not followed.
+// A 2xx status delivers the event. 400, 413 and 422 refuse it for good, and 409 uses up one attempt. Every other
+// status, and the lack of one, is the destination's trouble and is waited out, for at least as long as Retry-After
+// asks. Redirects are not followed.
 package webhook
 
 import (

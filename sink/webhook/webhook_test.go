@@ -277,7 +277,7 @@ func TestCloudEvents(t *testing.T) {
 		must(t, deliver(t, binary, sinktest.WithText(text)))
 		header := r.requests()[2+i].Header
 		subject, _ := url.PathUnescape(header.Get("Ce-Subject"))
-		if strings.ContainsAny(text, "\n\x00\xff") || len(text) > 256 {
+		if strings.ContainsAny(text, "\n\x00") || text == "\xff" || len(text) > 256 {
 			text = ""
 		}
 		if subject != text || header.Get("X-Injected") != "" {

@@ -132,7 +132,7 @@ func checkOutage(t *testing.T, d Destination) {
 		d.Mend()
 		deliverInTheEnd(t, s, batch)
 	}
-	WantRecords(t, d.Read(), events...)
+	WantRecords(t, d.readAfterOutage(), events...)
 }
 
 func checkCancellation(t *testing.T, d Destination) {
@@ -155,7 +155,17 @@ func checkCancellation(t *testing.T, d Destination) {
 	}
 	d.Relay.Restore()
 	deliverInTheEnd(t, s, events[1:])
-	WantRecords(t, d.Read(), events...)
+	WantRecords(t, d.readAfterOutage(), events...)
+}
+
+// readAfterOutage allows for a request that was given up on, and yet got through as the outage ended.
+func (d Destination) readAfterOutage() []Record {
+	seen := map[string]bool{}
+	return slices.DeleteFunc(d.Read(), func(r Record) bool {
+		repeated := seen[r.ID]
+		seen[r.ID] = true
+		return repeated && d.KeepsCopies
+	})
 }
 
 func wantUnavailable(t *testing.T, err error) {
