@@ -55,6 +55,8 @@ type Claim struct {
 
 // A ClaimedEvent is one of a claim's events.
 type ClaimedEvent struct {
+	// ID lets the retry of an event that the reader's cursor has yet to pass count for that event too.
+	ID ID
 	// Cursor is zero for an event that is being retried, which is fresh for as long as its dead letter is stored.
 	Cursor Cursor
 	// DeadLetter is the ID that the reader's dead letter for the event has, or would have. A fresh claim deletes it.

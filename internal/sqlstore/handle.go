@@ -77,6 +77,12 @@ func makeClaim(ctx context.Context, tx *sql.Tx, claim persist.Claim) ([]bool, er
 		if err == nil && (marked > 0 || event.Cursor == 0) {
 			deleted, err = exec(`DELETE FROM triggerd_dead_letters WHERE id = $1`, event.DeadLetter[:])
 		}
+		if err == nil && event.Cursor == 0 && deleted > 0 {
+			// If the cursor has not passed the event, the next run reads it again.
+			_, err = exec(`INSERT INTO triggerd_handled (reader, cursor)
+				SELECT CAST($1 AS text), cursor FROM triggerd_events WHERE id = $2 AND cursor > $3
+				ON CONFLICT DO NOTHING`, reader, event.ID[:], int64(passed))
+		}
 		if err != nil {
 			return nil, err
 		}

@@ -62,7 +62,7 @@ func AtLeastOnce(handle func(ctx context.Context, event persist.Event) error) si
 
 // AtMostOnce records that an event has been handled, and then calls handle. A crash in between loses the event. An
 // error is never retried: the event becomes a dead letter at once, and only an operator's retry of that calls handle
-// again.
+// again. With the policy sink.Retry there is no dead letter, and the event is lost.
 //
 // store must be the dispatcher's.
 func AtMostOnce(store persist.Transactor, handle func(ctx context.Context, event persist.Event) error) sink.Sink {
@@ -100,7 +100,9 @@ func blame(err error) error {
 func claimOf(reader string, checkpoint persist.Cursor, events ...persist.Event) persist.Claim {
 	claim := persist.Claim{Reader: reader, Checkpoint: checkpoint, Events: make([]persist.ClaimedEvent, len(events))}
 	for i, event := range events {
-		claim.Events[i] = persist.ClaimedEvent{Cursor: event.Cursor, DeadLetter: sink.DeadLetterID(reader, event.ID)}
+		claim.Events[i] = persist.ClaimedEvent{
+			ID: event.ID, Cursor: event.Cursor, DeadLetter: sink.DeadLetterID(reader, event.ID),
+		}
 	}
 	return claim
 }

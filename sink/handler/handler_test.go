@@ -215,6 +215,26 @@ func TestPoisonBecomesADeadLetterAndItsRetryCountsOnce(t *testing.T) {
 	})
 }
 
+// A cursorlessStore never saves a cursor apart from a claim, like a process that is killed before it can.
+type cursorlessStore struct{ persist.Store }
+
+func (cursorlessStore) SaveCursor(context.Context, string, persist.Cursor) error { return nil }
+
+func TestRetryOfAnEventThatTheCursorHasNotPassedCountsOnce(t *testing.T) {
+	onEachStore(t, func(t *testing.T, location stores.Location) {
+		t.Helper()
+		store := bank(t, location, payment{0, 5})
+		broken := handler.ExactlyOnce(store, func(context.Context, persist.Tx, persist.Event) error {
+			return errors.New("broken")
+		})
+		must(t, drain(t.Context(), cursorlessStore{store}, sink.Target{Sink: broken}))
+		retryAll(t, store, 1)
+		must(t, drain(t.Context(), store, sink.Target{Sink: handler.ExactlyOnce(store, pay)}))
+		wantBalances(t, store, 5)
+		retryAll(t, store, 0)
+	})
+}
+
 func TestStoreOutageUsesUpNoAttempts(t *testing.T) {
 	t.Parallel()
 	server := pgtest.Private(t)
