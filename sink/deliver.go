@@ -20,22 +20,29 @@ func (f *follower) deliver(ctx, finishing context.Context) {
 		if items == nil || f.limiter != nil && f.limiter.WaitN(ctx, len(items)) != nil {
 			return
 		}
+		f.working.Add(1)
 		errs, change := f.attempt(finishing, items, checkpoint)
 		if finishing.Err() != nil {
+			f.working.Add(-1)
 			return // nobody is to blame, and the work will be done again
 		}
 		results := make([]result, len(items))
+		var wait time.Duration
 		if unavailable(errs) {
-			// Keeping the batch meanwhile keeps this goroutine from trying the destination with the next.
 			f.noteOutage(errs[0], len(items))
-			_ = retry.Sleep(ctx, backoff.NextBackOff()) // take looks at ctx
+			wait = backoff.NextBackOff()
 		} else {
 			backoff.Reset()
 			f.judge(items, errs, results, &change)
 			if !f.record(finishing, change) {
 				clear(results)
-				_ = retry.Sleep(ctx, f.MaxBackoff)
+				wait = f.MaxBackoff
 			}
+		}
+		f.noteProgress(results)
+		if f.working.Add(-1); wait > 0 {
+			// Keeping the batch meanwhile keeps this goroutine from trying the destination with the next.
+			_ = retry.Sleep(ctx, wait) // take looks at ctx
 		}
 		f.release(items, results)
 	}
@@ -94,6 +101,9 @@ func (f *follower) noteOutage(err error, events int) {
 
 // judge decides what becomes of each item, and adds the dead letters that this makes or ends to change.
 func (f *follower) judge(items []*item, errs []error, results []result, change *persist.Change) {
+	// A plain error after a refusal, or after a failure in its lane, is how a sink reports an event that it did not try.
+	// The wait is then the earlier event's to set.
+	refused, failed := false, map[*lane]bool{}
 	for i, it := range items {
 		var err error
 		if errs != nil {
@@ -108,6 +118,8 @@ func (f *follower) judge(items []*item, errs []error, results []result, change *
 		case IsRefused(err) && f.givesUp(it, err):
 			results[i].done = true
 			f.giveUp(it, err, change)
+		case !IsRefused(err) && (refused || failed[it.lane]):
+			results[i].rest = RetryDelay(err)
 		default:
 			if it.backoff == nil {
 				it.backoff = retry.New(f.Backoff, f.MaxBackoff)
@@ -117,6 +129,9 @@ func (f *follower) judge(items []*item, errs []error, results []result, change *
 			if (!IsRefused(err) || it.refusals >= f.Attempts) && f.health.noteStuck(err) {
 				f.log.Warn("an event cannot be delivered; retrying until it can", "event", it.event.ID, "error", err)
 			}
+		}
+		if err != nil {
+			refused, failed[it.lane] = refused || IsRefused(err), true
 		}
 		if results[i].done && it.event.Cursor == 0 {
 			change.Resolved = append(change.Resolved, DeadLetterID(f.name, it.event.ID))
@@ -147,7 +162,7 @@ func (f *follower) record(ctx context.Context, change persist.Change) bool {
 	if len(change.Events)+len(change.DeadLetters)+len(change.Resolved) == 0 {
 		return true
 	}
-	err := f.dispatcher.writer.Write(ctx, change)
+	err := f.dispatcher.writer.Load().Write(ctx, change)
 	if err != nil && ctx.Err() == nil {
 		f.health.noteStuck(err)
 		f.log.Error("the result of a delivery could not be stored, so it will be made again", "error", err)
@@ -155,14 +170,24 @@ func (f *follower) record(ctx context.Context, change persist.Change) bool {
 	return err == nil
 }
 
-func (f *follower) release(items []*item, results []result) {
-	retried := slices.ContainsFunc(items, func(it *item) bool { return it.event.Cursor == 0 })
-	f.window.release(items, results)
-	if !slices.ContainsFunc(results, func(r result) bool { return r.done }) {
+func anyDone(results []result) bool {
+	return slices.ContainsFunc(results, func(r result) bool { return r.done })
+}
+
+func (f *follower) noteProgress(results []result) {
+	if !anyDone(results) {
 		return
 	}
 	if stuckFor := f.health.noteProgress(); stuckFor >= time.Second {
 		f.log.Info("the sink is delivering again", "after", stuckFor.Round(time.Second).String())
+	}
+}
+
+func (f *follower) release(items []*item, results []result) {
+	retried := slices.ContainsFunc(items, func(it *item) bool { return it.event.Cursor == 0 })
+	f.window.release(items, results)
+	if !anyDone(results) {
+		return
 	}
 	signal(f.moved)
 	if retried && f.window.state().retries == 0 {

@@ -30,7 +30,7 @@ type Dispatcher struct {
 	config    Config
 	followers []*follower
 	claimed   atomic.Bool
-	writer    *persist.Writer
+	writer    atomic.Pointer[persist.Writer] // nil until Run
 }
 
 // NewDispatcher checks a configuration and gives each new sink its cursor. It starts nothing. Call it before anything
@@ -82,7 +82,7 @@ func (d *Dispatcher) Run(ctx context.Context) error {
 	if d.claimed.Swap(true) {
 		return errors.New("the dispatcher has already been run")
 	}
-	d.writer = persist.NewWriter(d.config.Store, persist.WriterOptions{OnCommit: d.onCommit, Logger: d.config.Logger})
+	d.writer.Store(persist.NewWriter(d.config.Store, persist.WriterOptions{OnCommit: d.onCommit, Logger: d.config.Logger}))
 	finishing, cutShort := context.WithCancel(context.WithoutCancel(ctx))
 	defer cutShort()
 
@@ -133,7 +133,7 @@ func (d *Dispatcher) close(ctx context.Context) error {
 			}
 		}
 	}
-	return errors.Join(append(errs, d.writer.Close(ctx))...)
+	return errors.Join(append(errs, d.writer.Load().Close(ctx))...)
 }
 
 func (d *Dispatcher) onCommit(commit persist.Commit) {
@@ -163,7 +163,8 @@ func (d *Dispatcher) Drain(ctx context.Context) error {
 
 // WaitUntilIdle waits, beside Run, until every sink has finished with every stored event, with the outputs that those
 // led to, and with the dead letters that were to be retried. Batches do not wait to fill meanwhile. It gives up on a
-// sink that has got nowhere for [Config.DrainPatience], lets the others finish, and returns the causes.
+// sink that has got nowhere for [Config.DrainPatience], lets the others finish, and returns the causes. A delivery
+// that began within that time is waited for. It also gives up on a store that cannot be read or written for as long.
 func (d *Dispatcher) WaitUntilIdle(ctx context.Context) error {
 	asked := make([]int64, len(d.followers))
 	for i, f := range d.followers {
@@ -177,6 +178,9 @@ func (d *Dispatcher) WaitUntilIdle(ctx context.Context) error {
 		reading, cancel := context.WithTimeout(ctx, storeTimeout)
 		last, err := d.config.Store.LastCursor(reading)
 		cancel()
+		if writer := d.writer.Load(); err == nil && writer != nil {
+			err = writer.Err()
+		}
 		if err == nil {
 			storeWasUp = time.Now()
 			// A sink that has just finished may have stored outputs, so the end must be seen twice in the same place.
@@ -209,11 +213,22 @@ func (d *Dispatcher) settled(last persist.Cursor, retriesAsked []int64) (all boo
 		if state.read < last && !state.full {
 			signal(f.wake)
 		}
-		if since, err := f.health.trouble(); err != nil && time.Since(since) >= d.config.DrainPatience {
+		if err := f.hopeless(d.config.DrainPatience); err != nil {
 			causes = errors.Join(causes, fmt.Errorf("gave up after %v: sink %q: %w", d.config.DrainPatience, f.name, err))
 		} else {
 			all = false
 		}
 	}
 	return all, causes
+}
+
+// hopeless returns why a sink has got nowhere for a time, or nil. An attempt under way may yet succeed, so it is waited
+// for, unless another has failed since that time ran out.
+func (f *follower) hopeless(patience time.Duration) error {
+	working := f.working.Load() > 0 // read first, so that health shows every attempt that this does not
+	trouble := f.health.trouble()
+	if time.Since(trouble.since) < patience || working && trouble.latest.Sub(trouble.since) < patience {
+		return nil
+	}
+	return trouble.err
 }

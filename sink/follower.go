@@ -45,6 +45,7 @@ type follower struct {
 
 	saved        persist.Cursor // the saver's own
 	unread       atomic.Int64
+	working      atomic.Int64 // attempts whose outcome health does not show yet
 	retriesAsked atomic.Int64 // how often a search for dead letters to retry has been asked for
 	retriesClear atomic.Int64 // the last of those requests after which a search found none
 	health       health

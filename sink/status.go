@@ -31,7 +31,7 @@ func (d *Dispatcher) Status() []Status {
 			Delivered: c.delivered.Load(), DeadLetters: c.deadLetters.Load(), Skipped: c.skipped.Load(),
 			Retries: c.retries.Load(), Busy: int(c.busy.Load()), Concurrency: f.Concurrency,
 		}
-		_, statuses[i].Err = f.health.trouble()
+		statuses[i].Err = f.health.trouble().err
 		if !window.oldest.IsZero() {
 			statuses[i].LagAge = max(time.Since(window.oldest), 0)
 		}
@@ -52,13 +52,13 @@ type health struct {
 }
 
 type fault struct {
-	err   error
-	since time.Time
+	err           error
+	since, latest time.Time
 }
 
 func (f *fault) set(err error) {
-	if f.err == nil {
-		f.since = time.Now()
+	if f.latest = time.Now(); f.err == nil {
+		f.since = f.latest
 	}
 	f.err = err
 }
@@ -97,11 +97,11 @@ func (h *health) noteProgress() (stuckFor time.Duration) {
 	return stuckFor
 }
 
-func (h *health) trouble() (since time.Time, err error) {
+func (h *health) trouble() fault {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.stuck.err != nil {
-		return h.stuck.since, h.stuck.err
+		return h.stuck
 	}
-	return h.read.since, h.read.err
+	return h.read
 }

@@ -121,10 +121,10 @@ func (s *Service) work(ctx context.Context, store persist.Store, onCommit func(p
 	}
 	if !s.options.Drain {
 		err = runner.Run(ctx)
-	} else if err = runner.Drain(ctx); ctx.Err() == nil && s.Status().StoreErr == nil {
+	} else if err = runner.Drain(ctx); ctx.Err() == nil && (err == nil || s.Status().StoreErr == nil) {
 		err = errors.Join(err, dispatcher.WaitUntilIdle(ctx))
 	} else {
-		err = cmp.Or(err, ctx.Err(), s.Status().StoreErr)
+		err = cmp.Or(err, ctx.Err()) // a signal, or the triggers have given up and the sinks have no store either
 	}
 	stop()
 	chores.Wait()
