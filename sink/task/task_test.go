@@ -354,3 +354,22 @@ func TestHookThatFailsRefusesItsEvents(t *testing.T) {
 		}
 	}
 }
+
+func TestEndlessRetryStopsWithItsContext(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	asked := 0
+	p := pipeline(t, task.Config{
+		Command: script(":"), Arrange: only(task.Task{Args: []string{"\x00"}}),
+		OnError: func(context.Context, task.Result) task.Decision {
+			if asked++; asked == 100 {
+				return task.Fail()
+			}
+			cancel()
+			return task.Retry(time.Hour)
+		},
+	})
+	if err := p.Deliver(ctx, window("1")); err == nil || asked != 1 {
+		t.Errorf("OnError was asked %d times, and the window gave %v", asked, err)
+	}
+}

@@ -25,6 +25,7 @@ type window struct {
 	owed    []int // by position, the tasks that have yet to end
 	errs    sink.EventErrors
 	results []Result
+	byEvent [][]int // by position, where the results of the event's tasks are
 }
 
 // A job is a task and what tells it from the window's others.
@@ -44,6 +45,7 @@ func newWindow(p *Pipeline, batch *sink.Batch) *window {
 	w := &window{
 		Pipeline: p, batch: batch, reports: make(chan report),
 		all: make([]int, count), owed: make([]int, count), errs: make(sink.EventErrors, count),
+		byEvent: make([][]int, count),
 	}
 	for i := range w.all {
 		w.all[i] = i
@@ -111,7 +113,7 @@ func (w *window) settle(ctx context.Context, r report) {
 	decision, err := w.decide(ctx, r.result)
 	switch {
 	case r.result.Err == nil:
-		w.results = append(w.results, r.result)
+		w.keep(r)
 		if hook := w.config.OnTask; hook != nil {
 			err = w.emit("task"+r.name, func() ([]sink.Output, error) { return hook(ctx, r.result) })
 		}
@@ -122,7 +124,7 @@ func (w *window) settle(ctx context.Context, r report) {
 		})
 		return
 	case decision.action == skipping:
-		w.results = append(w.results, r.result)
+		w.keep(r)
 	case decision.action == replacing:
 		w.start(ctx, decision.replacements, r.Events, r.name)
 	}
@@ -136,9 +138,16 @@ func (w *window) settle(ctx context.Context, r report) {
 	}
 }
 
+func (w *window) keep(r report) {
+	for _, at := range r.Events {
+		w.byEvent[at] = append(w.byEvent[at], len(w.results))
+	}
+	w.results = append(w.results, r.result)
+}
+
 // decide asks OnError about a failed run. Unless that has a way on, the error for the task's events is returned.
 func (w *window) decide(ctx context.Context, result Result) (decision Decision, err error) {
-	if !sink.IsRefused(result.Err) || w.config.OnError == nil {
+	if !sink.IsRefused(result.Err) || w.config.OnError == nil || ctx.Err() != nil {
 		return Fail(), result.Err
 	}
 	err = contain.Call(func() error {
@@ -187,16 +196,15 @@ func (w *window) finishWindow(ctx context.Context) {
 	}))
 }
 
-// resultsFor returns the results of the tasks for any of the events, which are in order.
+// resultsFor returns the results of the tasks for any of the events, in the order in which they ended.
 func (w *window) resultsFor(events []int) (results []Result) {
-	among := func(at int) bool {
-		_, found := slices.BinarySearch(events, at)
-		return found
+	var places []int
+	for _, at := range events {
+		places = append(places, w.byEvent[at]...)
 	}
-	for _, result := range w.results {
-		if slices.ContainsFunc(result.Task.Events, among) {
-			results = append(results, result)
-		}
+	slices.Sort(places)
+	for _, place := range slices.Compact(places) {
+		results = append(results, w.results[place])
 	}
 	return results
 }
