@@ -94,8 +94,23 @@ func TestDrainGivesUpOnWhatFailsSlowly(t *testing.T) {
 	}
 }
 
+// oneAtATime stands for a broker with a backlog that it hands out one by one: it has caught up only when it is empty.
+type oneAtATime struct {
+	producer.Producer
+	unsettled func() int
+}
+
+func (o oneAtATime) Backlog(context.Context) (producer.Backlog, error) {
+	left := o.unsettled()
+	return producer.Backlog{Messages: int64(left), CaughtUp: left == 0}, nil
+}
+
 func TestDrainBearsFailuresThatAreFarApartAndOvercome(t *testing.T) {
 	onVirtualTime(t, func(r *rig) {
+		r.stream.Open = func(ctx context.Context) (producer.Source, error) {
+			source, err := r.queue.Open(ctx)
+			return oneAtATime{source.(producer.Producer), r.queue.Unsettled}, err
+		}
 		r.config.DrainPatience = time.Second
 		calls := 0
 		r.stream.Triggers["flaky"] = triggers.Func(func(context.Context, *triggers.Call) error {

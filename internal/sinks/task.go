@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -75,8 +76,11 @@ func (s *taskSettings) Sink(env config.SinkEnvironment) (sink.Sink, error) {
 	})
 }
 
-// launchers take a program, or a script's text, from their next argument.
-var launchers = strings.Fields("sh bash dash zsh env sudo xargs python python3 node perl ruby")
+// unfinishedLaunch matches a command that is only well-known launchers or interpreters and their options, so that the
+// next argument would be a program or the text of one.
+var unfinishedLaunch = regexp.MustCompile(`^(?:(?:[^\x00]*/)?` +
+	`(?:(?:ba|da|z|k|fi|a)?sh|busybox|env|sudo|doas|xargs|timeout|time|nice|nohup|setsid|stdbuf|eval|exec|` +
+	`(?:python|node|perl|ruby|php|lua|pwsh)[\d.]*)\x00(?:(?:-[^\x00]*|\w+=[^\x00]*|[\d.]+[smhd]?)\x00)*)+$`)
 
 // command finds the program, and makes sure that args cannot become one.
 func (s *taskSettings) command(dir string) ([]string, error) {
@@ -84,8 +88,7 @@ func (s *taskSettings) command(dir string) ([]string, error) {
 		return nil, errors.New("is empty")
 	}
 	command := slices.Clone(s.Command)
-	onlyOptions := !slices.ContainsFunc(command[1:], func(arg string) bool { return !strings.HasPrefix(arg, "-") })
-	if s.Args != "" && onlyOptions && slices.Contains(launchers, filepath.Base(command[0])) {
+	if s.Args != "" && unfinishedLaunch.MatchString(strings.Join(command, "\x00")+"\x00") {
 		return nil, fmt.Errorf("%s would run what args gives, and so what a message says; add the script to the command",
 			command[0])
 	}
@@ -138,7 +141,8 @@ func (s *taskSettings) outputs(result task.Result) (outputs []sink.Output, err e
 		return nil, nil
 	}
 	if result.Truncated {
-		return nil, sink.Permanent(fmt.Errorf("the task succeeded, but printed over max_output, %d bytes", s.MaxOutput))
+		return nil, sink.Permanent(fmt.Errorf(
+			"the task succeeded, but printed over max_output (%d bytes) or left its output open", s.MaxOutput))
 	}
 	pieces := [][]byte{result.Stdout}
 	if s.Output == "lines" {

@@ -3,6 +3,7 @@ package memory
 
 import (
 	"cmp"
+	"container/list"
 	"context"
 	"slices"
 	"strconv"
@@ -30,9 +31,9 @@ type Queue struct {
 
 	mu        sync.Mutex
 	published uint64
-	unsettled int
-	ready     []*item // in order of publication, apart from redeliveries
-	delayed   []*item // in order of due time
+	unsettled list.List // of *item, in order of publication
+	ready     []*item   // in order of publication, apart from redeliveries
+	delayed   []*item   // in order of due time
 	dead      []DeadLetter
 	changed   chan struct{} // closed and replaced on every change
 }
@@ -46,7 +47,9 @@ type DeadLetter struct {
 type item struct {
 	number  uint64
 	message *producer.Message // never delivered itself, only copies
+	arrived time.Time
 	due     time.Time
+	place   *list.Element
 }
 
 // NewQueue returns an empty queue.
@@ -65,7 +68,7 @@ func (q *Queue) Publish(ctx context.Context, messages ...*producer.Message) erro
 	defer q.announce()
 	unannounced := false
 	for _, m := range messages {
-		for q.unsettled >= q.options.Capacity {
+		for q.unsettled.Len() >= q.options.Capacity {
 			if unannounced {
 				q.announce()
 				unannounced = false
@@ -76,13 +79,13 @@ func (q *Queue) Publish(ctx context.Context, messages ...*producer.Message) erro
 		}
 		unannounced = true
 		q.published++
-		q.unsettled++
 		kept := copyOf(m)
 		kept.ID = cmp.Or(m.ID, strconv.FormatUint(q.published, 10))
 		if kept.Time.IsZero() {
 			kept.Time = time.Now()
 		}
-		q.ready = append(q.ready, &item{number: q.published, message: kept})
+		added := &item{number: q.published, message: kept, arrived: time.Now()}
+		added.place, q.ready = q.unsettled.PushBack(added), append(q.ready, added)
 	}
 	return nil
 }
@@ -91,7 +94,7 @@ func (q *Queue) Publish(ctx context.Context, messages ...*producer.Message) erro
 func (q *Queue) Unsettled() int {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	return q.unsettled
+	return q.unsettled.Len()
 }
 
 // DeadLetters returns the rejected messages, oldest first.

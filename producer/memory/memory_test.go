@@ -40,3 +40,21 @@ func TestPublishBlocksWhileTheQueueIsFull(t *testing.T) {
 		}
 	})
 }
+
+func TestQueueThatIsNeverEmptyStillCatchesUp(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		queue := memory.NewQueue(memory.Options{})
+		publishErr := queue.Publish(t.Context(), &producer.Message{})
+		source, _ := queue.Open(t.Context())
+		batch, pollErr := source.Poll(t.Context())
+		between := time.Now()
+		time.Sleep(time.Second)
+		settled := []producer.Settled{{Message: batch[0], Outcome: producer.Outcome{Acked: 1}}}
+		err := errors.Join(publishErr, pollErr,
+			queue.Publish(t.Context(), &producer.Message{}), source.(producer.Producer).Advance(t.Context(), settled))
+		backlog, _ := source.(producer.BacklogReporter).Backlog(t.Context())
+		if err != nil || !backlog.CaughtUp || !backlog.CaughtUpTo.After(between) || backlog.Messages != 1 {
+			t.Errorf("the backlog is %+v, with error %v", backlog, err)
+		}
+	})
+}

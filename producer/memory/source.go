@@ -17,11 +17,14 @@ var errClosed = errors.New("the source is closed")
 
 // Open is a producer.Opener. Its source is a producer.Producer and a producer.BacklogReporter.
 func (q *Queue) Open(context.Context) (producer.Source, error) {
-	return &source{queue: q, lent: map[*item]struct{}{}}, nil
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return &source{queue: q, goal: q.published, lent: map[*item]struct{}{}}, nil
 }
 
 type source struct {
 	queue *Queue
+	goal  uint64             // the last message that was waiting at the opening
 	lent  map[*item]struct{} // polled and not yet advanced; nil once closed; guarded by the queue's lock
 }
 
@@ -81,17 +84,27 @@ func (s *source) Advance(_ context.Context, batch []producer.Settled) error {
 		case producer.DeadLetter:
 			q.dead = append(q.dead, DeadLetter{Message: lent.message, Reason: settled.Outcome.Reason})
 			q.dead = q.dead[max(0, len(q.dead)-q.options.Capacity):]
-			q.unsettled--
+			q.unsettled.Remove(lent.place)
 		case producer.Commit:
-			q.unsettled--
+			q.unsettled.Remove(lent.place)
 		}
 	}
 	return nil
 }
 
 func (s *source) Backlog(context.Context) (producer.Backlog, error) {
-	unsettled := s.queue.Unsettled()
-	return producer.Backlog{Messages: int64(unsettled), CaughtUp: unsettled == 0}, nil
+	q := s.queue
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.unsettled.Len() == 0 {
+		return producer.Backlog{CaughtUp: true, CaughtUpTo: time.Now()}, nil
+	}
+	oldest := q.unsettled.Front().Value.(*item)
+	backlog := producer.Backlog{Messages: int64(q.unsettled.Len()), CaughtUp: oldest.number > s.goal}
+	if backlog.CaughtUp {
+		backlog.CaughtUpTo = oldest.arrived.Add(-time.Nanosecond)
+	}
+	return backlog, nil
 }
 
 func (s *source) Close(context.Context) error {

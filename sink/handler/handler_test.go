@@ -12,6 +12,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -24,7 +25,7 @@ import (
 	"github.com/triggerd/triggerd/sink/handler"
 )
 
-const childStore = "HANDLER_TEST_STORE"
+const childStore, childDoomed = "HANDLER_TEST_STORE", "HANDLER_TEST_DOOMED"
 
 func TestMain(m *testing.M) {
 	if location := os.Getenv(childStore); location != "" {
@@ -127,7 +128,11 @@ func runBank(location stores.Location) error {
 	if err != nil {
 		return err
 	}
+	var calls atomic.Int64
 	paying := handler.ExactlyOnce(store, func(ctx context.Context, tx persist.Tx, event persist.Event) error {
+		if os.Getenv(childDoomed) != "" && calls.Add(1) > 40 {
+			time.Sleep(time.Minute) // however late its kill comes, there is work left
+		}
 		defer fmt.Println()
 		return pay(ctx, tx, event)
 	})
@@ -148,28 +153,27 @@ func TestBalancesAreExactAfterManyKills(t *testing.T) {
 
 		self, err := os.Executable()
 		must(t, err)
-		start := func() (*exec.Cmd, *bufio.Scanner) {
+		start := func(doomed string) (*exec.Cmd, *bufio.Scanner) {
 			child := exec.CommandContext(t.Context(), self)
-			child.Env = append(os.Environ(), childStore+"="+string(location), "GORACE=atexit_sleep_ms=0")
+			child.Env = append(os.Environ(), childStore+"="+string(location), childDoomed+"="+doomed,
+				"GORACE=atexit_sleep_ms=0")
 			child.Stderr = t.Output()
 			calls, err := child.StdoutPipe()
 			must(t, errors.Join(err, child.Start()))
 			return child, bufio.NewScanner(calls)
 		}
-		killed := 0
 		for range 20 {
-			child, calls := start()
+			child, calls := start("yes")
 			for n := 1 + random.IntN(20); n > 0 && calls.Scan(); {
 				n--
 			}
-			_ = child.Process.Kill() // it may have finished
-			if child.Wait() != nil {
-				killed++
+			must(t, child.Process.Kill())
+			if err := child.Wait(); child.ProcessState.ExitCode() != -1 {
+				t.Fatalf("the process ended by itself, with %v", err)
 			}
 		}
-		last, _ := start()
+		last, _ := start("")
 		must(t, last.Wait())
-		t.Logf("%d processes were killed at work", killed)
 		wantBalances(t, bank(t, location), want...)
 	})
 }

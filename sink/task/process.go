@@ -54,7 +54,8 @@ func (p *Pipeline) execute(ctx context.Context, task Task) Result {
 	began := time.Now()
 	err := cmd.Run()
 	result.Duration = time.Since(began)
-	result.Stdout, result.Stderr, result.Truncated = stdout.kept, stderr.bytes(), stdout.truncated
+	result.Stdout, result.Stderr = stdout.kept, stderr.bytes()
+	result.Truncated = stdout.truncated || errors.Is(err, exec.ErrWaitDelay)
 	if cmd.ProcessState != nil {
 		result.ExitCode = cmd.ProcessState.ExitCode()
 	}

@@ -88,7 +88,8 @@ type Result struct {
 	ExitCode int
 	// Stdout is the start of the standard output, and Stderr the end of the standard error.
 	Stdout, Stderr []byte
-	// Truncated reports that Stdout is not all of it.
+	// Truncated reports that Stdout may not be all of it: it passed the cap, or a child of the program still had the
+	// output open a second after the program ended.
 	Truncated bool
 	// Attempt counts the task's runs in this window from 1.
 	Attempt  int

@@ -181,6 +181,15 @@ func TestOutputIsCapped(t *testing.T) {
 	}
 }
 
+func TestOutputThatAChildKeepsOpenIsNotTakenForWhole(t *testing.T) {
+	command, _, letGo := held(t)
+	defer letGo()
+	command[2] = `(while [ -d "$1" ] && [ ! -e "$1/go" ]; do sleep 0.05; done) & echo early`
+	if result, err := runOne(t.Context(), t, task.Config{Command: command}); err != nil || !result.Truncated {
+		t.Errorf("got %+v, with error %v", result, err)
+	}
+}
+
 // held is a script that notes each run in a folder, and then waits to be let go.
 func held(t *testing.T) (command []string, runs func() int, letGo func()) {
 	t.Helper()
