@@ -127,6 +127,7 @@ func (k *keeper) handle(ctx context.Context, d delivery) error {
 
 func (k *keeper) newCall(m *producer.Message) *Call {
 	k.call = Call{Message: m, Trigger: k.name, table: k.table, fired: k.call.fired[:0], writes: k.call.writes[:0]}
+	k.call.now = k.runner.virtualNow
 	if k.stream != nil {
 		k.call.Stream, k.call.Format = k.stream.name, k.stream.Format
 	}

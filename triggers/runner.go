@@ -34,6 +34,15 @@ type Runner struct {
 	claimed       atomic.Bool
 	writer        *persist.Writer
 	running       atomic.Bool // set after writer is
+
+	// A [Simulation] replaces these two. Otherwise they are the writer, and zero for the real time.
+	output     changeWriter
+	virtualNow time.Time
+}
+
+type changeWriter interface {
+	Submit(ctx context.Context, change persist.Change) error
+	Write(ctx context.Context, change persist.Change) error
 }
 
 // NewRunner checks a configuration. It starts nothing.
@@ -111,6 +120,7 @@ func (r *Runner) run(ctx context.Context, probePeriod time.Duration, wait func()
 	r.writer = persist.NewWriter(r.config.Store, persist.WriterOptions{
 		Confirm: r.manager.Confirm, Fail: r.manager.Fail, OnCommit: r.config.OnCommit, Logger: r.log,
 	})
+	r.output = r.writer
 	r.running.Store(true)
 
 	// Triggers outlive ctx, to finish what is in flight. Timers, loops and probes end as soon as the shutdown begins.

@@ -40,7 +40,7 @@ func (s *stream) screen(ctx context.Context, batch []*producer.Message) ([]error
 	}
 
 	for some := range slices.Chunk(letters, deadLettersPerChange) {
-		if err := s.runner.writer.Write(ctx, persist.Change{DeadLetters: some}); err != nil {
+		if err := s.runner.output.Write(ctx, persist.Change{DeadLetters: some}); err != nil {
 			return nil, fmt.Errorf("store dead letters: %w", err)
 		}
 	}

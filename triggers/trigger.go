@@ -36,7 +36,8 @@ type Routed interface {
 }
 
 // A Call is one message or timer put to one trigger, and the trigger's answer. It is valid until the trigger returns.
-// To test a trigger, fill in a Call, pass it to Handle, and read Fired and Rejection.
+// To test a trigger, fill in a Call, pass it to Handle, and read Fired and Rejection. For one that keeps
+// state or timers, use a [Simulation].
 type Call struct {
 	// Message is shared with the stream's other triggers and must not be changed. Its body is in the stream's format.
 	Message *producer.Message

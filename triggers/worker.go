@@ -100,7 +100,7 @@ func (w *worker) handle(ctx context.Context, d delivery) error {
 	call, m := &w.call, d.message
 	*call = Call{
 		Message: m, Trigger: w.member.ID, Stream: w.stream.name, Format: w.stream.Format,
-		fired: call.fired[:0], stateless: true,
+		fired: call.fired[:0], stateless: true, now: w.stream.runner.virtualNow,
 	}
 	defer call.release()
 	if err := call.put(ctx, w.trigger); err != nil || call.empty() && d.resolves == nil {
@@ -117,7 +117,7 @@ func (w *worker) handle(ctx context.Context, d delivery) error {
 	if call.rejected {
 		change.DeadLetters = []persist.DeadLetter{from.deadLetter(m, call.reason)}
 	}
-	return w.stream.runner.writer.Submit(ctx, change)
+	return w.stream.runner.output.Submit(ctx, change)
 }
 
 // A crashError is an error or a panic of a trigger's own.
