@@ -26,6 +26,7 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/expr"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/triggers"
 )
@@ -112,6 +113,8 @@ type Trigger struct {
 	Trigger triggers.Trigger
 	// Clock stands in place of Stream and Trigger for a trigger that watches none.
 	Clock triggers.Timed
+	// Selection says why the trigger passes over a message.
+	Selection *expr.Selection
 }
 
 // Load reads and checks a configuration, and connects to nothing. Its error is [Mistakes].

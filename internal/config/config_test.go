@@ -161,7 +161,7 @@ triggers:
 		}},
 		Triggers: []config.Trigger{{Name: "second", Stream: "a"}, {Name: "first", Stream: "z"}},
 	}
-	if diff := cmp.Diff(want, got, cmpopts.IgnoreFields(config.Trigger{}, "Trigger")); diff != "" {
+	if diff := cmp.Diff(want, got, cmpopts.IgnoreFields(config.Trigger{}, "Trigger", "Selection")); diff != "" {
 		t.Error(diff)
 	}
 }

@@ -49,7 +49,8 @@ func (p *jsonParser) value() *node {
 		}
 		p.next()
 	default:
-		n.kind, n.text = scalar, fmt.Sprint(token)
+		_, isText := token.(string)
+		n.kind, n.text, n.notText = scalar, fmt.Sprint(token), !isText
 	}
 	return n
 }

@@ -72,6 +72,9 @@ type loader struct {
 	sinkKinds []SinkKind
 	environ   map[string]string
 
+	reading     fileKind
+	skipBrokers bool
+
 	mistakes Mistakes
 	mistaken map[string]bool   // the keys whose values could not be read, and the sections above them
 	hidden   map[string]string // values that no message may show, and what to show in their place
@@ -79,7 +82,7 @@ type loader struct {
 
 func newLoader(path string, options Options) *loader {
 	l := &loader{
-		path: path, kinds: options.Kinds, sinkKinds: options.SinkKinds,
+		path: path, reading: configurationFile, kinds: options.Kinds, sinkKinds: options.SinkKinds,
 		environ: map[string]string{}, mistaken: map[string]bool{}, hidden: map[string]string{},
 	}
 	for _, pair := range options.Environ {

@@ -17,6 +17,14 @@ type streamSettings struct {
 	MaxDepth    int             `key:"max_depth" default:"256" max:"10000" doc:"JSON that nests deeper becomes a dead letter."`
 }
 
+// Unopened returns the stream as a runner takes it, but with no Open and no triggers yet.
+func (s Stream) Unopened() triggers.Stream {
+	return triggers.Stream{
+		Format: s.Format, Identity: s.Identity, MaxBodyBytes: s.MaxBodyBytes, MaxDepth: s.MaxDepth,
+		Triggers: map[string]triggers.Trigger{},
+	}
+}
+
 func (l *loader) streams(section named) []Stream {
 	var kindNames []string
 	for _, kind := range l.kinds {
@@ -37,6 +45,9 @@ func (l *loader) streams(section named) []Stream {
 			l.reportExpression(e.value.find("id"), dotted(key, "id"), err)
 		}
 		l.chooseKind(e.value, key, kindNames, "broker", func(kind int, n *node, section string) {
+			if l.skipBrokers {
+				return
+			}
 			stream.Kind, stream.Broker = kindNames[kind], l.kinds[kind].New()
 			l.decodeSection(n, section, stream.Broker)
 			_, err := stream.Broker.Opener(Environment{

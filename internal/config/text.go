@@ -17,6 +17,15 @@ import (
 
 const maxFileBytes = 16 << 20
 
+// A fileKind is what a file holds, in the words of its mistakes.
+type fileKind struct{ name, keys string }
+
+var (
+	configurationFile = fileKind{"configuration", "streams and triggers"}
+	testFile          = fileKind{"test file", "cases"}
+	bodiesFile        = fileKind{name: "file of bodies"}
+)
+
 // readText returns the file as UTF-8 with line feeds, however it was saved.
 func (l *loader) readText() (string, bool) {
 	data, err := readAtMost(l.path, maxFileBytes+1)
@@ -30,7 +39,7 @@ func (l *loader) readText() (string, bool) {
 		data, err = wide.NewDecoder().Bytes(data)
 	}
 	if err != nil {
-		l.report(place{}, "", "cannot read the configuration: %v", err)
+		l.report(place{}, "", "cannot read the %s: %v", l.reading.name, err)
 		return "", false
 	}
 
@@ -40,7 +49,7 @@ func (l *loader) readText() (string, bool) {
 	for line := range strings.Lines(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(data))) {
 		number++
 		line = strings.TrimLeft(line, "\uFEFF") // files joined end to end have a mark each
-		if fault := lineFault(line); fault != "" {
+		if fault := lineFault(line); fault != "" && (l.reading != bodiesFile || !utf8.ValidString(line)) {
 			l.report(place{line: number}, "", "%s", fault)
 			return "", false
 		}

@@ -11,6 +11,7 @@ type node struct {
 	kind    nodeKind
 	text    string
 	block   bool // a scalar that starts on the line after its place, and keeps its line breaks
+	notText bool // a scalar that is written as a number, or as true or false
 	items   []*node
 	entries []entry
 }
@@ -122,9 +123,9 @@ func (l *loader) readTree() *node {
 	switch {
 	case root == nil || root.kind == refused:
 	case root.kind == null:
-		l.report(place{}, "", "the file is empty; it needs streams and triggers")
+		l.report(place{}, "", "the file is empty; it needs %s", l.reading.keys)
 	case root.kind != mapping:
-		l.report(root.place, "", "want keys such as streams and triggers, found %v", root.kind)
+		l.report(root.place, "", "want keys such as %s, found %v", l.reading.keys, root.kind)
 	default:
 		return root
 	}

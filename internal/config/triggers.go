@@ -122,7 +122,7 @@ func (l *loader) triggers(section named, streams []Stream, sinks []Sink) []Trigg
 	for first := range count {
 		workers.Go(func() {
 			for i := first; i < len(settings); i += count {
-				built[i] = Trigger{Name: section.entries[i].key, Stream: settings[i].Stream}
+				built[i] = Trigger{Name: section.entries[i].key, Stream: settings[i].Stream, Selection: l.selection(&settings[i])}
 				mistakes[i] = settings[i].build(formats[settings[i].Stream], &built[i])
 			}
 		})

@@ -195,6 +195,7 @@ func (c *yamlConverter) convert(from *yaml.Node) *node {
 		c.convertEntries(n, from.Content)
 	case from.Tag != "!!null":
 		n.kind, n.text, n.block = scalar, from.Value, from.Style&yaml.LiteralStyle != 0
+		n.notText = from.Tag == "!!int" || from.Tag == "!!float" || from.Tag == "!!bool"
 	}
 	return n
 }
