@@ -28,6 +28,7 @@ func TestExplainNamesTheTermsAtFault(t *testing.T) {
 			`body.n < 1 || (body.s == "x" && body.a.b)`,
 			`body.n < 1 is false: body.n is 40; body.a.b needs body.a.b, which is missing`,
 		},
+		{"true && body.`a-b` == 1", "body.`a-b` == 1 needs body[\"a-b\"], which is missing"},
 		{`body.no > 1`, `body.no > 1 needs body.no, which is null`},
 		{`body.n * 2 == 3`, `body.n * 2 == 3 is false: body.n * 2 is 80, body.n is 40`},
 		{`has(body.a)`, `has(body.a) is false: body.a is missing`},

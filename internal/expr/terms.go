@@ -48,7 +48,7 @@ func parseQuotable(source string) quotable {
 
 // quote returns the text of e on one line, or "" if it has none.
 func (q quotable) quote(e ast.Expr) string {
-	text, _ := parser.Unparse(e, q.tree.SourceInfo(), parser.WrapOnColumn(math.MaxInt32))
+	text, _ := parser.Unparse(e, q.tree.SourceInfo(), parser.WrapOnColumn(math.MaxInt32), parser.EscapeIdentifiers(true))
 	return text
 }
 
@@ -70,8 +70,9 @@ func newTerm(source string) *term {
 		for _, operand := range operandsOf(root, operator) {
 			t.parts = append(t.parts, newTerm(q.quote(operand)))
 		}
-	} else {
-		t.reads = q.readings()
+	}
+	if len(t.parts) == 0 || slices.Contains(t.parts, nil) { // no part may go unmentioned
+		t.parts, t.reads = nil, q.readings()
 	}
 	return t
 }
