@@ -1,6 +1,8 @@
 package brokers
 
 import (
+	"errors"
+
 	"github.com/triggerd/triggerd/internal/config"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/file"
@@ -11,12 +13,23 @@ type fileSettings struct {
 }
 
 func (s *fileSettings) Opener(env config.Environment) (producer.Opener, error) {
-	return file.Opener(file.Config{
+	return file.Opener(s.config(env)), nil
+}
+
+func (s *fileSettings) History(env config.Environment, period config.Period) (producer.Opener, error) {
+	if period != (config.Period{}) {
+		return nil, errors.New("a file's lines have no times; replay all of them with --from start, and no --until")
+	}
+	return file.History(s.config(env)), nil
+}
+
+func (s *fileSettings) config(env config.Environment) file.Config {
+	return file.Config{
 		Path: s.Path,
 		// Named after the stream, so that two streams can follow one file and a moved folder keeps its position.
 		Name:         "stream:" + env.Stream,
 		Checkpoints:  env.Checkpoints,
 		MaxLineBytes: env.MaxBodyBytes,
 		Logger:       env.Logger,
-	}), nil
+	}
 }

@@ -29,6 +29,22 @@ type kafkaSettings struct {
 }
 
 func (s *kafkaSettings) Opener(env config.Environment) (producer.Opener, error) {
+	c, err := s.config(env)
+	if err != nil {
+		return nil, err
+	}
+	return kafka.Opener(c), nil
+}
+
+func (s *kafkaSettings) History(env config.Environment, period config.Period) (producer.Opener, error) {
+	c, err := s.config(env)
+	if err != nil {
+		return nil, err
+	}
+	return kafka.History(c, period.From, period.Until), nil
+}
+
+func (s *kafkaSettings) config(env config.Environment) (kafka.Config, error) {
 	c := kafka.Config{
 		Brokers: s.Brokers, Topics: s.Topics, Group: s.Group, SessionTimeout: s.SessionTimeout, StartAt: s.StartAt,
 		DeadLetterTopic: s.DeadLetterTopic, Policy: s.RejectPolicy.policy(),
@@ -42,10 +58,7 @@ func (s *kafkaSettings) Opener(env config.Environment) (producer.Opener, error) 
 	if err = errors.Join(err, s.mistakes()); err == nil {
 		err = c.Validate()
 	}
-	if err != nil {
-		return nil, err
-	}
-	return kafka.Opener(c), nil
+	return c, err
 }
 
 // mistakes has the producer judge each key among others that are valid, to learn which key is at fault.

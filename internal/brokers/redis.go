@@ -31,6 +31,22 @@ type redisSettings struct {
 }
 
 func (s *redisSettings) Opener(env config.Environment) (producer.Opener, error) {
+	c, err := s.config(env)
+	if err != nil {
+		return nil, err
+	}
+	return redisstream.Opener(c), nil
+}
+
+func (s *redisSettings) History(env config.Environment, period config.Period) (producer.Opener, error) {
+	c, err := s.config(env)
+	if err != nil {
+		return nil, err
+	}
+	return redisstream.History(c, period.From, period.Until), nil
+}
+
+func (s *redisSettings) config(env config.Environment) (redisstream.Config, error) {
 	redisconn.SilenceSDK()
 	secured, tlsErr := s.TLS.Load("tls")
 	// The producer judges each key among others that are valid, to learn which key is at fault.
@@ -41,15 +57,12 @@ func (s *redisSettings) Opener(env config.Environment) (producer.Opener, error) 
 		under("group", redisstream.Config{URL: url, Stream: stream, Group: s.Group}.Validate()),
 		under("consumer", redisstream.Config{URL: url, Stream: stream, Consumer: s.Consumer}.Validate()),
 		under("lease", redisstream.Config{URL: url, Stream: stream, Lease: s.Lease}.Validate()))
-	if err != nil {
-		return nil, err
-	}
-	return redisstream.Opener(redisstream.Config{
+	return redisstream.Config{
 		URL: s.URL, Username: s.Username, Password: s.Password, TLS: secured,
 		Stream: s.Stream, Group: s.Group, Consumer: s.Consumer, StartAt: s.StartAt, Lease: s.Lease,
 		BodyField: s.BodyField, KeyField: s.KeyField, DeadLetterStream: s.DeadLetterStream,
 		Policy: s.RejectPolicy.policy(), RequestTimeout: s.RequestTimeout, Logger: env.Logger,
-	}), nil
+	}, err
 }
 
 // Claims names the group, since its consumers divide the entries.

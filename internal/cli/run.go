@@ -40,26 +40,21 @@ func (a *app) run(ctx context.Context, drain, printEvents bool) error {
 	log := a.console.logger(c.Log.Level, c.Log.Format)
 	options := service.Options{Drain: drain, Logger: log}
 	if printEvents {
-		var printing sync.Mutex
-		options.OnStored = func(events []persist.Event) error {
-			printing.Lock()
-			defer printing.Unlock()
-			return printLines(a.console.stdout, events)
-		}
+		options.OnStored = a.eventPrinter()
 	}
 	daemon := service.New(c, options)
 
 	log.Info("starting", "version", version(), "streams", len(c.Streams), "triggers", len(c.Triggers))
 	defer context.AfterFunc(ctx, func() { log.Info("finishing the messages in flight; signal again to stop at once") })()
 	began := time.Now()
-	watching, stopWatching := context.WithCancel(ctx)
-	var progress sync.WaitGroup
-	if drain && a.console.terminal != nil {
-		progress.Go(func() { a.showProgress(watching, daemon) })
+	endProgress := func() {}
+	if drain {
+		endProgress = a.startProgress(ctx, func(elapsed time.Duration) string {
+			return progressLine("draining", daemon.Totals(), daemon.Status(), daemon.Sinks(), elapsed)
+		})
 	}
 	err = daemon.Run(ctx)
-	stopWatching()
-	progress.Wait()
+	endProgress()
 
 	totals := daemon.Totals()
 	log.Info("stopped", "messages", totals.Messages, "events", totals.Events, "dead_letters", totals.DeadLetters,
@@ -67,16 +62,38 @@ func (a *app) run(ctx context.Context, drain, printEvents bool) error {
 	return err
 }
 
-func (a *app) showProgress(ctx context.Context, daemon *service.Service) {
-	defer a.console.showProgress("")
-	for began := time.Now(); retry.Sleep(ctx, progressPeriod) == nil; {
-		a.console.showProgress(progressLine(daemon.Totals(), daemon.Status(), daemon.Sinks(), time.Since(began)))
+func (a *app) eventPrinter() func([]persist.Event) error {
+	var printing sync.Mutex
+	return func(events []persist.Event) error {
+		printing.Lock()
+		defer printing.Unlock()
+		return printLines(a.console.stdout, events)
 	}
 }
 
-func progressLine(totals service.Totals, status triggers.Status, sinks []sink.Status, elapsed time.Duration) string {
-	line := fmt.Sprintf("draining: %d messages (%.0f/s), %d events, %d dead letters",
-		totals.Messages, float64(totals.Messages)/elapsed.Seconds(), totals.Events, totals.DeadLetters)
+// startProgress keeps a line up to date on the terminal, if there is one, until ctx ends or end is called.
+func (a *app) startProgress(ctx context.Context, line func(elapsed time.Duration) string) (end func()) {
+	ctx, stop := context.WithCancel(ctx)
+	var painter sync.WaitGroup
+	if a.console.terminal != nil {
+		painter.Go(func() {
+			defer a.console.showProgress("")
+			for began := time.Now(); retry.Sleep(ctx, progressPeriod) == nil; {
+				a.console.showProgress(line(time.Since(began)))
+			}
+		})
+	}
+	return func() {
+		stop()
+		painter.Wait()
+	}
+}
+
+func progressLine(
+	doing string, totals service.Totals, status triggers.Status, sinks []sink.Status, elapsed time.Duration,
+) string {
+	line := fmt.Sprintf("%s: %d messages (%.0f/s), %d events, %d dead letters",
+		doing, totals.Messages, float64(totals.Messages)/elapsed.Seconds(), totals.Events, totals.DeadLetters)
 	if status.StoreErr != nil {
 		return line + ", waiting for the store"
 	}

@@ -108,14 +108,18 @@ func (s *source) deliver() (messages []*producer.Message, mayRead bool) {
 	}
 	records := s.pending[s.sent:min(len(s.pending), s.sent+batchRecords)]
 	s.sent += len(records)
+	return messagesOf(records, s.lane, s.round), s.next == nil
+}
+
+func messagesOf(records []record, lane string, in *round) []*producer.Message {
 	block := make([]producer.Message, len(records))
-	messages = make([]*producer.Message, len(records))
+	messages := make([]*producer.Message, len(records))
 	for i := range records {
 		r, m := &records[i], &block[i]
-		m.ID, m.Body, m.Defect, m.Time, m.Lane, m.Payload = r.id(), r.body, r.defect, r.read, s.lane, s.round
+		m.ID, m.Body, m.Defect, m.Time, m.Lane, m.Payload = r.id(), r.body, r.defect, r.read, lane, in
 		messages[i] = m
 	}
-	return messages, s.next == nil
+	return messages
 }
 
 func (r *record) id() string {

@@ -11,6 +11,9 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
+// What to ask listOffsets for, other than a time.
+const logStart, logEnd = -2, -1
+
 // A survey is what the brokers say of the stream's topics and the group's place in them.
 type survey struct {
 	topics     map[string]topicID
@@ -42,13 +45,12 @@ func (s span) next() int64 {
 
 // survey reads the commits before the ends, so a commit lies beyond its end only if the log has shrunk.
 func (c *cluster) survey(ctx context.Context) (survey, error) {
-	const earliest, latest = -2, -1
 	found, err := c.surveyCommits(ctx)
 	if err == nil {
-		err = c.listOffsets(ctx, found, earliest, func(s *span, offset int64) { s.start = offset })
+		err = c.listOffsets(ctx, found, logStart, func(s *span, offset int64) { s.start = offset })
 	}
 	if err == nil {
-		err = c.listOffsets(ctx, found, latest, func(s *span, offset int64) { s.end = offset })
+		err = c.listOffsets(ctx, found, logEnd, func(s *span, offset int64) { s.end = offset })
 	}
 	return found, err
 }

@@ -18,6 +18,10 @@ const (
 	batchBytes = 4 << 20
 )
 
+func nextCount(count, entries, size int) int {
+	return max(1, min(2*count, maxBatch, batchBytes*entries/size))
+}
+
 // A fetcher takes entries from the server and hands them to Poll.
 type fetcher struct {
 	*source
@@ -140,7 +144,7 @@ func (f *fetcher) deliver(ctx context.Context, found survey, entries *reply) err
 	batch, err := entries.entries(f.config.Stream, found.epoch)
 	reports := f.losses(found)
 	if len(batch) > 0 {
-		f.count = max(1, min(2*f.count, maxBatch, batchBytes*len(batch)/f.buffer.Len()))
+		f.count = nextCount(f.count, len(batch), f.buffer.Len())
 		last := batch[len(batch)-1].id
 		f.mu.Lock()
 		f.horizon.widen(last, last)

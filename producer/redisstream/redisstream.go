@@ -110,7 +110,7 @@ func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) {
 	for ctx.Err() == nil {
 		batch, next, room := s.held.rested()
 		if len(batch) > 0 {
-			return s.messages(batch), nil
+			return messagesOf(batch, &s.config), nil
 		}
 		var fetched chan []*delivery
 		if room {
@@ -122,7 +122,7 @@ func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) {
 		}
 		select {
 		case batch = <-fetched:
-			return s.messages(batch), nil
+			return messagesOf(batch, &s.config), nil
 		case <-due:
 		case <-s.held.changed:
 		case <-ctx.Done():
@@ -131,11 +131,11 @@ func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) {
 	return nil, ctx.Err()
 }
 
-func (s *source) messages(batch []*delivery) []*producer.Message {
+func messagesOf(batch []*delivery, config *Config) []*producer.Message {
 	block, messages := make([]producer.Message, len(batch)), make([]*producer.Message, len(batch))
 	for i, d := range batch {
 		messages[i] = &block[i]
-		d.fill(messages[i], &s.config)
+		d.fill(messages[i], config)
 	}
 	return messages
 }

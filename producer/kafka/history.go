@@ -1,0 +1,261 @@
+package kafka
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/triggerd/triggerd/producer"
+)
+
+const historyFetchBytes = 1 << 20
+
+// History returns an opener of the records that are in the topics when it is called, with timestamps at or after from
+// and before until. A zero time sets no bound. Messages have the IDs that [Opener] gives them.
+//
+// The source uses no group and writes nothing. It is a [producer.BacklogReporter], which has caught up once a Poll has
+// found no more. After an error, Poll may be called again and goes on from where it was.
+func History(config Config, from, until time.Time) producer.Opener {
+	return func(ctx context.Context) (producer.Source, error) {
+		h, err := openHistory(ctx, config, from, until)
+		if err != nil {
+			return nil, fmt.Errorf("kafka: %w", err)
+		}
+		return h, nil
+	}
+}
+
+// A history makes its own fetches. The client's consumer does not say how far it has come, so it could not tell that a
+// log which ends in aborted or compacted records has been read.
+type history struct {
+	cluster      *cluster
+	from, until  time.Time
+	decompressor kgo.Decompressor
+
+	unread  []*stretch // in the order of their turns
+	fetched []*producer.Message
+	stale   bool // a fetch has failed, so leaders may have moved
+
+	left     atomic.Int64
+	finished atomic.Bool
+}
+
+// A stretch is what remains to be read of one partition.
+type stretch struct {
+	partition
+	leader    int32
+	next, end int64
+}
+
+func openHistory(ctx context.Context, config Config, from, until time.Time) (*history, error) {
+	if err := config.Validate(); err != nil {
+		return nil, err
+	}
+	config = config.withDefaults()
+	ctx, cancel := context.WithTimeout(ctx, config.RequestTimeout)
+	defer cancel()
+	cluster, err := connect(ctx, config)
+	if err != nil {
+		return nil, err
+	}
+	h := &history{
+		cluster: cluster, decompressor: kgo.DefaultDecompressor(),
+		from: from.Truncate(time.Millisecond), until: until.Truncate(time.Millisecond),
+	}
+	if err := h.plan(ctx); err != nil {
+		cluster.client.Close()
+		return nil, err
+	}
+	return h, nil
+}
+
+// plan finds each partition's stretch. Timestamps need not rise, so it runs to the end of the log whatever until is.
+func (h *history) plan(ctx context.Context) error {
+	first := int64(logStart)
+	if h.from.UnixMilli() > 0 {
+		first = h.from.UnixMilli()
+	}
+	found, err := h.locate(ctx, first)
+	if err == nil {
+		err = h.cluster.listOffsets(ctx, found, logEnd, func(s *span, offset int64) { s.end = offset })
+	}
+	if err != nil {
+		return err
+	}
+	for id, s := range found.partitions {
+		if s.start >= 0 && s.start < s.end { // the start is negative if no record is that recent
+			h.unread = append(h.unread, &stretch{
+				partition: partition{id: id, lane: id.String(), idPrefix: id.messageIDPrefix()},
+				leader:    s.leader, next: s.start, end: s.end,
+			})
+			h.left.Add(s.end - s.start)
+		}
+	}
+	slices.SortFunc(h.unread, func(a, b *stretch) int { return cmp.Compare(a.lane, b.lane) })
+	return nil
+}
+
+// locate finds every partition's leader, and as its start the first offset at a timestamp.
+func (h *history) locate(ctx context.Context, timestamp int64) (survey, error) {
+	found := survey{topics: map[string]topicID{}, partitions: map[partitionID]span{}}
+	described, err := h.cluster.describe(ctx, h.cluster.config.Topics...)
+	if err != nil {
+		return found, err
+	}
+	for _, topic := range described {
+		if err := topicError(topic); err != nil {
+			return found, err
+		}
+		name := orEmpty(topic.Topic)
+		found.topics[name] = topic.TopicID
+		for _, p := range topic.Partitions {
+			id := partitionID{partitionName{name, p.Partition}, topic.TopicID}
+			if p.Leader < 0 {
+				return found, fmt.Errorf("partition %s has no leader", id)
+			}
+			found.partitions[id] = span{leader: p.Leader}
+		}
+	}
+	return found, h.cluster.listOffsets(ctx, found, timestamp, func(s *span, offset int64) { s.start = offset })
+}
+
+// Poll implements [producer.Source].
+func (h *history) Poll(ctx context.Context) ([]*producer.Message, error) {
+	for len(h.fetched) == 0 {
+		if len(h.unread) == 0 {
+			h.finished.Store(true)
+			<-ctx.Done()
+			return nil, ctx.Err()
+		}
+		err := h.takeTurn(ctx)
+		if h.stale = err != nil; h.stale {
+			return nil, cmp.Or(ctx.Err(), fmt.Errorf("kafka: %w", err))
+		}
+	}
+	count := min(len(h.fetched), pollRecords)
+	messages := h.fetched[:count:count]
+	h.fetched = h.fetched[count:]
+	return messages, nil
+}
+
+// takeTurn fetches once from the partition that has waited longest.
+func (h *history) takeTurn(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, h.cluster.config.RequestTimeout)
+	defer cancel()
+	if h.stale {
+		if err := h.relocate(ctx); err != nil {
+			return err
+		}
+	}
+	s := h.unread[0]
+	if s.next < s.end {
+		if err := h.fetch(ctx, s); err != nil {
+			return fmt.Errorf("fetching partition %s: %w", s.id, err)
+		}
+	}
+	if h.unread = h.unread[1:]; s.next < s.end {
+		h.unread = append(h.unread, s)
+	}
+	return nil
+}
+
+func (h *history) relocate(ctx context.Context) error {
+	found, err := h.locate(ctx, logStart)
+	if err != nil {
+		return err
+	}
+	for _, s := range h.unread {
+		now, exists := found.partitions[s.id]
+		if !exists {
+			return fmt.Errorf("topic %q was deleted and created again while its history was being read", s.id.topic)
+		}
+		if s.leader = now.leader; now.start > s.next && s.next < s.end {
+			h.cluster.config.Logger.Warn("records were deleted before they could be replayed",
+				"partition", s.lane, "from_offset", s.next, "to_offset", min(now.start, s.end)-1)
+			h.pass(s, now.start)
+		}
+	}
+	return nil
+}
+
+func (h *history) pass(s *stretch, next int64) {
+	next = min(next, s.end)
+	h.left.Add(s.next - next)
+	s.next = next
+}
+
+func (h *history) fetch(ctx context.Context, s *stretch) error {
+	answer, err := h.request(ctx, s)
+	if err != nil {
+		return err
+	}
+	fetched, next := kgo.ProcessFetchPartition(kgo.ProcessFetchPartitionOpts{
+		Offset: s.next, IsolationLevel: kgo.ReadCommitted(), Topic: s.id.topic, Partition: s.id.number,
+	}, answer, h.decompressor, nil)
+	switch {
+	case fetched.Err != nil:
+		return fetched.Err
+	case next > s.next:
+	case len(answer.RecordBatches) == 0 && answer.LastStableOffset >= s.end:
+		next = s.end // compaction has left nothing of the rest
+	default:
+		return fmt.Errorf("the broker has nothing at offset %d, though the log ended at %d", s.next, s.end)
+	}
+	h.pass(s, next)
+
+	fetched.Records = slices.DeleteFunc(fetched.Records, func(r *kgo.Record) bool {
+		return r.Offset >= s.end || !h.covers(r.Timestamp)
+	})
+	if len(fetched.Records) > 0 {
+		batch := newBatch(kgo.Fetches{{Topics: []kgo.FetchTopic{{Partitions: []kgo.FetchPartition{fetched}}}}})
+		batch.add(&s.partition, fetched.Records)
+		h.fetched = batch.messages
+	}
+	return nil
+}
+
+// covers lets a record with no timestamp pass, as one among those that have been reached.
+func (h *history) covers(t time.Time) bool {
+	return t.Unix() < 0 || !t.Before(h.from) && (h.until.IsZero() || t.Before(h.until))
+}
+
+func (h *history) request(ctx context.Context, s *stretch) (*kmsg.FetchResponseTopicPartition, error) {
+	wanted := kmsg.NewFetchRequestTopicPartition()
+	wanted.Partition, wanted.FetchOffset, wanted.PartitionMaxBytes = s.id.number, s.next, historyFetchBytes
+	request := kmsg.NewPtrFetchRequest()
+	request.IsolationLevel, request.MaxBytes = readCommitted, historyFetchBytes
+	request.MinBytes, request.MaxWaitMillis = 1, 500
+	request.Topics = []kmsg.FetchRequestTopic{
+		{Topic: s.id.topic, TopicID: s.id.topicID, Partitions: []kmsg.FetchRequestTopicPartition{wanted}},
+	}
+	response, err := request.RequestWith(ctx, h.cluster.client.Broker(int(s.leader)))
+	if err != nil {
+		return nil, err
+	}
+	if err := kerr.ErrorForCode(response.ErrorCode); err != nil {
+		return nil, err
+	}
+	if len(response.Topics) != 1 || len(response.Topics[0].Partitions) != 1 {
+		return nil, errors.New("the broker gave no answer") // as when it throttles the client
+	}
+	return &response.Topics[0].Partitions[0], nil
+}
+
+// Backlog implements [producer.BacklogReporter]. It counts the offsets that are yet to be fetched.
+func (h *history) Backlog(context.Context) (producer.Backlog, error) {
+	return producer.Backlog{Messages: h.left.Load(), CaughtUp: h.finished.Load()}, nil
+}
+
+// Close implements [producer.Source].
+func (h *history) Close(context.Context) error {
+	h.cluster.client.Close()
+	return nil
+}
