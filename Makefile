@@ -2,10 +2,12 @@ GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 
 # The race detector needs a C compiler. Without one the tests still run, except in CI.
-# SQLite's engine is machine-translated C, which the detector slows many times over, so it is left out. Linting compiles
-# with the same flags, so that the tests can reuse its work.
-RACE := $(if $(or $(CI),$(filter 1,$(shell go env CGO_ENABLED))),-race -gcflags=modernc.org/...=-race=false)
-CHECKING := GOFLAGS='$(shell go env GOFLAGS) -gcflags=all=-dwarf=false $(RACE)'
+RACE := $(if $(or $(CI),$(filter 1,$(shell go env CGO_ENABLED))),-race)
+# Linting and testing compile with the same flags, to share the work. Pointer checks would slow SQLite's engine, which is
+# machine-translated C, several times over.
+CHECKING := GOFLAGS='$(shell go env GOFLAGS) $(RACE) -gcflags=all=-dwarf=false -gcflags=modernc.org/...=-d=checkptr=0'
+# The compiler and the linters spend much of their time collecting garbage, unless they may use more memory.
+ROOMY := GOGC=400 GOMEMLIMIT=6GiB
 
 .DEFAULT_GOAL := help
 .PHONY: help build test test-servers ferretdb lint bench dev-kafka clean
@@ -23,12 +25,12 @@ test-servers: ## Install the npm package that the Service Bus stand-in runs on; 
 	cd internal/testserver/servicebustest/peer && npm ci --ignore-scripts --no-audit --no-fund
 
 ferretdb: ## Build bin/ferretdb, the MongoDB stand-in; unoptimised, which builds sooner
-	CGO_ENABLED=0 go build -C tools/ferretdb -tags ferretdb_no_postgresql -gcflags='all=-N -l -dwarf=false' \
+	$(ROOMY) CGO_ENABLED=0 go build -C tools/ferretdb -tags ferretdb_no_postgresql -gcflags='all=-N -l -dwarf=false' \
 	  -ldflags='-s -w' -o $(CURDIR)/bin/ferretdb .
 
 lint: $(GOLANGCI_LINT) ## Run golangci-lint, which includes go vet and the import rules
 	go mod tidy -diff
-	$(CHECKING) $(GOLANGCI_LINT) run ./...
+	$(ROOMY) $(CHECKING) $(GOLANGCI_LINT) run ./...
 
 bench: build ## Measure the daemon against its baselines; pass flags in BENCH, such as BENCH=-h
 	go run ./internal/cmd/bench -triggerd bin/triggerd $(BENCH)
@@ -40,6 +42,6 @@ clean: ## Remove what was built
 	rm -rf bin
 
 $(GOLANGCI_LINT):
-	GOBIN=$(CURDIR)/bin go install -gcflags=all=-dwarf=false -ldflags=-w \
+	$(ROOMY) GOBIN=$(CURDIR)/bin go install -gcflags=all=-dwarf=false -ldflags=-w \
 	  github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
 	mv bin/golangci-lint $@

@@ -53,7 +53,12 @@ func (a *app) run(ctx context.Context, drain, printEvents bool) error {
 			return progressLine("draining", daemon.Totals(), daemon.Status(), daemon.Sinks(), elapsed)
 		})
 	}
+	tuning, stopTuning := context.WithCancel(ctx)
+	var tuner sync.WaitGroup
+	tuner.Go(func() { keepHeapHeadroom(tuning) })
 	err = daemon.Run(ctx)
+	stopTuning()
+	tuner.Wait()
 	endProgress()
 
 	totals := daemon.Totals()

@@ -50,10 +50,12 @@ func isText(s string) bool { return utf8.ValidString(s) && strings.IndexByte(s, 
 
 // Reserve returns a statement that takes cursors for a batch, and gives the last ones taken before: of events, then of
 // dead letters. It locks the counters until its transaction ends, which makes cursor order the order of commits.
-func Reserve(batch persist.Batch) string {
+//
+// Its arguments are SQL for the numbers of events and of dead letters.
+func Reserve(events, deadLetters string) string {
 	return fmt.Sprintf(`UPDATE triggerd_counters
-		SET last_event = last_event + %[1]d, last_dead_letter = last_dead_letter + %[2]d
-		RETURNING last_event - %[1]d, last_dead_letter - %[2]d`, len(batch.Events), len(batch.DeadLetters))
+		SET last_event = last_event + %[1]s, last_dead_letter = last_dead_letter + %[2]s
+		RETURNING last_event - %[1]s, last_dead_letter - %[2]s`, events, deadLetters)
 }
 
 // Number gives the rows of a batch the cursors that follow those returned by [Reserve].

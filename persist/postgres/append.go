@@ -98,7 +98,8 @@ func (s *Store) transact(ctx context.Context, conn *pgx.Conn, batch persist.Batc
 
 // begin starts the transaction, takes the append lock and numbers the batch, in one round trip.
 func (s *Store) begin(ctx context.Context, conn *pgx.Conn, batch persist.Batch) error {
-	results, err := conn.PgConn().Exec(ctx, "BEGIN; "+s.db.Prelude+"; "+sqlstore.Reserve(batch)).ReadAll()
+	reserve := sqlstore.Reserve(strconv.Itoa(len(batch.Events)), strconv.Itoa(len(batch.DeadLetters)))
+	results, err := conn.PgConn().Exec(ctx, "BEGIN; "+s.db.Prelude+"; "+reserve).ReadAll()
 	if err != nil {
 		return err
 	}

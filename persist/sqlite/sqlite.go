@@ -33,6 +33,7 @@ type Store struct {
 	db   *sqlstore.Database
 	lock *flock.Flock // nil unless this is the owner
 
+	reserve     *sql.Stmt
 	events      *inserter[persist.Event]
 	deadLetters *inserter[persist.DeadLetter]
 }
@@ -96,6 +97,9 @@ func (s *Store) open(ctx context.Context, path string, options Options) error {
 	if err := s.db.Migrate(ctx); err != nil {
 		return err
 	}
+	if s.reserve, err = s.db.Writes.PrepareContext(ctx, sqlstore.Reserve("?1", "?2")); err != nil {
+		return err
+	}
 	if s.events, err = newInserter(ctx, s.db.Writes, sqlstore.Events); err != nil {
 		return err
 	}
@@ -110,7 +114,8 @@ func (s *Store) Append(ctx context.Context, batch persist.Batch) error {
 	}
 	err := s.db.Transact(ctx, func(tx *sql.Tx) error {
 		var lastEvent, lastDeadLetter persist.Cursor
-		if err := tx.QueryRowContext(ctx, sqlstore.Reserve(batch)).Scan(&lastEvent, &lastDeadLetter); err != nil {
+		reserved := tx.StmtContext(ctx, s.reserve).QueryRowContext(ctx, len(batch.Events), len(batch.DeadLetters))
+		if err := reserved.Scan(&lastEvent, &lastDeadLetter); err != nil {
 			return err
 		}
 		sqlstore.Number(batch, lastEvent, lastDeadLetter)
