@@ -35,17 +35,15 @@ func (s *Subscriber) bind() Seq {
 		s.bound.seqs = s.bound.firstSeq[:0]
 		s.claims.Push(s.bound)
 	}
-	seq := s.roster.options.Sequence.next()
+	seq := s.roster.unconfirmed.add(s.bound, s.roster.options.Sequence)
 	s.bound.seqs = append(s.bound.seqs, seq)
 	s.bound.unconfirmed++
-	s.roster.unconfirmed[seq] = s.bound
 	return seq
 }
 
 // Confirm records that what the seqs stand for is stored. It ignores those it does not know, or no longer awaits.
 func (r *Roster) Confirm(seqs []Seq) {
-	r.eachAwaited(seqs, func(seq Seq, c *claim) {
-		delete(r.unconfirmed, seq)
+	r.eachAwaited(seqs, func(c *claim) {
 		c.unconfirmed--
 		r.finishIfConfirmed(c)
 	})
@@ -53,18 +51,18 @@ func (r *Roster) Confirm(seqs []Seq) {
 
 // Fail ends the subscribers that bound the seqs with [ErrNotStored]. It ignores the same seqs as Confirm.
 func (r *Roster) Fail(seqs []Seq) {
-	r.eachAwaited(seqs, func(_ Seq, c *claim) { r.expel(c.owner, ErrNotStored) })
+	r.eachAwaited(seqs, func(c *claim) { r.expel(c.owner, ErrNotStored) })
 }
 
-func (r *Roster) eachAwaited(seqs []Seq, visit func(Seq, *claim)) {
+func (r *Roster) eachAwaited(seqs []Seq, visit func(*claim)) {
 	r.mu.Lock()
 	defer r.unlock()
 	for _, seq := range seqs {
-		if r.state >= frozen || len(r.unconfirmed) == 0 {
+		if r.state >= frozen || len(r.unconfirmed.pages) == 0 {
 			return
 		}
-		if c := r.unconfirmed[seq]; c != nil {
-			visit(seq, c)
+		if c := r.unconfirmed.remove(seq); c != nil {
+			visit(c)
 		}
 	}
 }
@@ -78,7 +76,7 @@ func (r *Roster) finishIfConfirmed(c *claim) {
 func (r *Roster) finish(c *claim, verdict producer.Outcome) {
 	if c.unconfirmed > 0 {
 		for _, seq := range c.seqs {
-			delete(r.unconfirmed, seq)
+			r.unconfirmed.remove(seq)
 		}
 	}
 	r.record(c.entry, verdict)

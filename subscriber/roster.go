@@ -27,7 +27,7 @@ type Roster struct {
 	unplanned    []*seat // seats added since the routing plan was made
 	planIsStale  bool
 	watched      map[*Subscriber]struct{} // present, or gone but awaiting confirmations
-	unconfirmed  map[Seq]*claim
+	unconfirmed  seqTable
 	owed         int             // deliveries that lack a verdict
 	verdicts     []lanes.Verdict // handed to the lanes on unlock
 	idle         chan struct{}   // closed when nothing is owed; nil while nobody waits
@@ -70,7 +70,7 @@ func NewRoster(options RosterOptions) *Roster {
 		planIsStale: true,
 		seats:       map[string]*seat{},
 		watched:     map[*Subscriber]struct{}{},
-		unconfirmed: map[Seq]*claim{},
+		unconfirmed: seqTable{pages: map[Seq]*seqPage{}},
 	}
 }
 
@@ -181,7 +181,7 @@ func (r *Roster) Close(err error) {
 		}
 	}
 	clear(r.watched)
-	clear(r.unconfirmed)
+	r.unconfirmed = seqTable{}
 	signal(r.room)
 }
 

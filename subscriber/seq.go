@@ -7,6 +7,50 @@ import "sync/atomic"
 type Seq uint64
 
 // A Sequence hands out the Seqs of one or more rosters. Its zero value is ready to use.
-type Sequence struct{ last atomic.Uint64 }
+type Sequence struct{ pages atomic.Uint64 }
 
-func (s *Sequence) next() Seq { return Seq(s.last.Add(1)) }
+// Seqs are handed out by the page. They tend to be bound and confirmed in order, so most then need no search.
+const pageSize = 64
+
+// A seqTable maps a roster's unconfirmed Seqs to their claims. The roster's lock guards it.
+type seqTable struct {
+	pages           map[Seq]*seqPage // by first Seq; those that hold a claim
+	filling, latest *seqPage
+}
+
+type seqPage struct {
+	first      Seq
+	used, live int
+	claims     [pageSize]*claim
+}
+
+func (t *seqTable) add(c *claim, from *Sequence) Seq {
+	if t.filling == nil || t.filling.used == pageSize {
+		t.filling = &seqPage{first: Seq(from.pages.Add(1) * pageSize)}
+	}
+	p := t.filling
+	if p.live++; p.live == 1 {
+		t.pages[p.first] = p
+	}
+	p.claims[p.used] = c
+	p.used++
+	return p.first + Seq(p.used-1)
+}
+
+// remove returns the Seq's claim, or nil if it has none.
+func (t *seqTable) remove(seq Seq) *claim {
+	at := seq % pageSize
+	if t.latest == nil || t.latest.first != seq-at {
+		t.latest = t.pages[seq-at]
+	}
+	p := t.latest
+	if p == nil || p.claims[at] == nil {
+		return nil
+	}
+	c := p.claims[at]
+	p.claims[at] = nil
+	if p.live--; p.live == 0 {
+		delete(t.pages, p.first)
+	}
+	return c
+}

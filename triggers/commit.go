@@ -9,6 +9,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/internal/keyed"
+	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/persist"
 )
 
@@ -16,6 +17,10 @@ const (
 	loadTimeout = time.Minute
 	// longestSleep bounds how late a timer is after the machine's clock has been set forward.
 	longestSleep = 10 * time.Second
+	// After a commit of this many messages more are sure to be coming, and the next waits a little. A busy key is written
+	// once per commit, so fewer commits are much less work.
+	busyCommit = 100
+	busyPause  = 40 * time.Millisecond
 )
 
 // supervise restores the state and keeps it until ctx ends, firing timers until timing ends. If a commit fails, memory
@@ -135,6 +140,9 @@ func (k *keeper) keep(ctx, timing context.Context) error {
 		requests = slices.DeleteFunc(requests, func(r settleRequest) bool { return r.answerIfMet(next, trouble.err) })
 		if unfinished {
 			signal(k.wake)
+		}
+		if len(output.seqs) >= busyCommit {
+			_ = retry.Sleep(timing, busyPause) // a shutdown has no use for it
 		}
 
 		var ring <-chan time.Time

@@ -13,20 +13,21 @@ import (
 const (
 	// heapHeadroom is how far the heap may grow between collections, within the percentages below.
 	heapHeadroom              = 96 << 20
-	leastPercent, mostPercent = 100, 400
+	leastPercent, mostPercent = 75, 400
 	headroomPeriod            = 250 * time.Millisecond
 )
 
 // keepHeapHeadroom spaces out garbage collections until ctx ends. A busy daemon allocates fast and keeps little, so by
-// default it would collect dozens of times a second. A large heap is left to the default, as is any heap if the user has
-// set GOGC or GOMEMLIMIT.
+// default it would collect dozens of times a second. A large heap, which is mostly triggers and their state, is kept a
+// little tighter than by default. If the user has set GOGC or GOMEMLIMIT, those decide.
 func keepHeapHeadroom(ctx context.Context) {
 	if os.Getenv("GOGC") != "" || os.Getenv("GOMEMLIMIT") != "" {
 		return
 	}
-	defer debug.SetGCPercent(leastPercent)
+	const usualPercent = 100
+	defer debug.SetGCPercent(usualPercent)
 	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/memory/classes/heap/stacks:bytes"}}
-	for current := leastPercent; retry.Sleep(ctx, headroomPeriod) == nil; {
+	for current := usualPercent; retry.Sleep(ctx, headroomPeriod) == nil; {
 		metrics.Read(samples)
 		kept := samples[0].Value.Uint64() + samples[1].Value.Uint64() + 1
 		percent := int(min(max(100*heapHeadroom/kept, leastPercent), mostPercent))

@@ -5,7 +5,6 @@ import (
 	"encoding/binary"
 	"math/bits"
 	"strconv"
-	"strings"
 )
 
 // A seenSet holds the IDs of the messages that have been applied to the table. IDs that differ only in a trailing
@@ -36,7 +35,11 @@ func hashStem(stem string) blockID {
 // locate maps an ID to its block and its bit there. It is part of the store format.
 func (s *seenSet) locate(id string) (blockID, uint64) {
 	const maxDigits = 18
-	digits := id[max(len(strings.TrimRight(id, "0123456789")), len(id)-maxDigits):]
+	start := len(id)
+	for start > max(0, len(id)-maxDigits) && '0' <= id[start-1] && id[start-1] <= '9' {
+		start--
+	}
+	digits := id[start:]
 	for len(digits) > 1 && digits[0] == '0' { // leading zeros go to the stem, to keep "07" apart from "7"
 		digits = digits[1:]
 	}

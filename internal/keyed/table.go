@@ -9,6 +9,7 @@ import (
 	"hash/fnv"
 	"strings"
 	"time"
+	"unsafe"
 )
 
 // State is what is kept for one key.
@@ -29,6 +30,9 @@ const (
 	CaughtUp
 )
 
+// tailOnlyFrom is the size from which a value that has grown is worth logging by its new part alone.
+const tailOnlyFrom = 32
+
 // A Table is not safe for concurrent use.
 type Table struct {
 	header  header
@@ -47,6 +51,8 @@ type entry struct {
 	kind   TimerKind
 	dirty  bool
 	gone   bool
+	// short holds the key if it fits, so that finding an entry and changing it touch the same memory.
+	short [21]byte
 }
 
 // New returns an empty table. Replaying a log that was written under another version leaves it empty.
@@ -79,16 +85,27 @@ func (t *Table) Put(key string, state State) { t.markDirty(t.put(key, state)) }
 func (t *Table) put(key string, state State) *entry {
 	e := t.entries[key]
 	if e == nil {
-		e = &entry{key: strings.Clone(key)} // the key may be a slice of a large message
+		e = newEntry(key)
 		t.entries[e.key] = e
 		t.log.liveBytes += recordOverhead + len(key)
 	}
-	if !bytes.HasPrefix(state.Value, e.value[:e.logged]) {
+	if len(state.Value) < tailOnlyFrom || !bytes.HasPrefix(state.Value, e.value[:e.logged]) {
 		e.logged = 0
 	}
 	t.log.liveBytes += len(state.Value) - len(e.value)
 	e.value = state.Value
 	t.setTimer(e, state.Timer, state.Kind)
+	return e
+}
+
+// newEntry copies the key, which may be a slice of a large message.
+func newEntry(key string) *entry {
+	e := new(entry)
+	if len(key) <= len(e.short) {
+		e.key = unsafe.String(&e.short[0], copy(e.short[:], key))
+	} else {
+		e.key = strings.Clone(key)
+	}
 	return e
 }
 

@@ -106,8 +106,6 @@ func (b beating) run(ctx context.Context, l *lab, dir string) (sample, error) {
 	}
 	slices.Sort(lateness)
 	steady := arrivals[want-1].at.Sub(arrivals[0].at)
-	return sample{
-		rate: float64(want) / steady.Seconds(), steady: steady, p99: lateness[len(lateness)*99/100],
-		peakMB: float64(peakRSS(cmd.ProcessState)) / 1e6,
-	}, nil
+	// The peak RSS is left out: a child's starts at its parent's, and this process now holds every line.
+	return sample{rate: float64(want) / steady.Seconds(), steady: steady, p99: lateness[len(lateness)*99/100]}, nil
 }
