@@ -24,7 +24,7 @@ cases:
       - body: '{"id": 8, "tenant":'
       - body: {id: 9, country: DE}
     dead_letters:
-      - {message_id: message-1, reason: not JSON}
+      - {message_id: message-1, reason: invalid JSON}
       - {trigger: eu-invoice, reason: body.amount is missing}
 
   the sample file has two refunds:

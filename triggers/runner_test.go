@@ -215,7 +215,7 @@ func TestEventThatIsNotJSONBecomesADeadLetter(t *testing.T) {
 		r.publish("plain words", "8")
 		r.check(r.drain())
 		r.wantEvents("echo 2 8")
-		if dead := r.store.DeadLetters(); len(dead) != 1 || !strings.Contains(dead[0].Reason, "not JSON") {
+		if dead := r.store.DeadLetters(); len(dead) != 1 || !strings.Contains(dead[0].Reason, "invalid JSON") {
 			r.Errorf("dead letters are %+v", dead)
 		}
 	})
@@ -227,8 +227,8 @@ func TestBadBodyBecomesOneDeadLetterAndCostsNoNeighbour(t *testing.T) {
 		format  triggers.Format
 		message *producer.Message
 	}{
-		"not JSON":                    {triggers.JSON, &producer.Message{Body: []byte("{\x00\xff")}},
-		"is not JSON":                 {triggers.JSON, &producer.Message{Body: []byte{}}},
+		"invalid JSON at byte 2":      {triggers.JSON, &producer.Message{Body: []byte("{\x00\xff")}},
+		"the body is empty":           {triggers.JSON, &producer.Message{Body: []byte{}}},
 		"not valid UTF-8":             {triggers.Text, &producer.Message{Body: []byte("\xff")}},
 		"over the limit of 16 MiB":    {triggers.Bytes, &producer.Message{Body: make([]byte, 16<<20+1)}},
 		"257 deep, over the limit of": {triggers.JSON, &producer.Message{Body: []byte(nested(257))}},

@@ -74,7 +74,7 @@ func (s *stream) checkBody(m *producer.Message) error {
 	case JSON:
 		doc, err := jsondoc.Of(m)
 		if err != nil {
-			return fmt.Errorf("the body is not JSON: %w", err)
+			return err
 		}
 		if doc.Depth() > s.MaxDepth {
 			return fmt.Errorf("the body is nested %d deep, over the limit of %d", doc.Depth(), s.MaxDepth)

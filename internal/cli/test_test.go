@@ -85,7 +85,7 @@ cases:
     messages: [{key: k, headers: {zone: eu}, body: up}, body: anonymous, wait: 59s]
     events: quiet
 `)
-	const notJSON = "the body is not JSON: invalid JSON: the body ends after byte 1, want a name in double quotes"
+	const notJSON = "invalid JSON: the body ends after byte 1, want a name in double quotes"
 	wantTestOutput(t, exitFailure, `
 FAIL  missing (triggerd.test.yaml:3)
     missing event (triggerd.test.yaml:8)

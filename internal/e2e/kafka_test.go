@@ -121,7 +121,7 @@ func TestBadInputCostsNoNeighbour(t *testing.T) {
 		wantAllCommitted(t, cluster)
 
 		dead := p.Rows("dead", "list")
-		for reason, want := range map[string]int{"not JSON": 2, "limit of 256": 1, "limit of 16 MiB": 1, "body.n": 1} {
+		for reason, want := range map[string]int{"invalid JSON": 2, "limit of 256": 1, "limit of 16 MiB": 1, "body.n": 1} {
 			got := slices.DeleteFunc(slices.Clone(dead), func(d daemontest.Row) bool {
 				return !strings.Contains(d.Reason, reason)
 			})

@@ -153,7 +153,7 @@ sinks: {ops: {webhook: {url: %q}}}
 		p.Write("triggerd.yaml", configure("body.?n.orValue(0)"))
 		daemon := p.Start("run")
 		daemon.AwaitGet("/readyz", http.StatusOK)
-		wantDead(1, "drop", "--reason", "not JSON")
+		wantDead(1, "drop", "--reason", "invalid JSON")
 		wantDead(2, "retry", "--trigger", "all")
 		daemon.Await("the retries", func() bool { return slices.Equal(ops.data(), []string{"0", "1", "2", "3"}) })
 		daemon.Stop()

@@ -20,7 +20,7 @@ type Faults struct {
 	LoseLocks int `json:"loseLocks"`
 	// HoldSettlements leaves settlements unanswered, until it is unset.
 	HoldSettlements bool `json:"holdSettlements"`
-	// DeclineSurveys answers peeks and listings of sessions as not implemented.
+	// DeclineSurveys answers peeks and listings of sessions with status 501.
 	DeclineSurveys bool `json:"declineSurveys"`
 }
 
