@@ -20,7 +20,7 @@ const (
 	// After a commit of this many messages more are sure to be coming, and the next waits a little. A busy key is written
 	// once per commit, so fewer commits are much less work.
 	busyCommit = 100
-	busyPause  = 40 * time.Millisecond
+	busyPause  = 20 * time.Millisecond
 )
 
 // supervise restores the state and keeps it until ctx ends, firing timers until timing ends. If a commit fails, memory
