@@ -37,6 +37,7 @@ type group struct {
 
 	readDone, pumpDone, done chan struct{}
 	failure                  atomic.Pointer[error]
+	polled                   atomic.Bool // whether the source has given any message
 	cutShort                 atomic.Bool // whether the stop deadline passed
 }
 
@@ -172,7 +173,7 @@ func (g *group) waitUntilDrained(ctx context.Context) error {
 	if waitFor(waiting, g.readDone) && g.roster.WaitUntilIdle(waiting) == nil {
 		_ = g.lanes.WaitUntilEmpty(waiting) // the causes are told apart below
 	}
-	if err := g.err(); err != nil {
+	if err := g.err(); err != nil && g.polled.Load() {
 		return err
 	}
 	return ctx.Err()

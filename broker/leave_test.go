@@ -278,3 +278,22 @@ func TestRestartRedeliversWhatWasNotAdvanced(t *testing.T) {
 		w.want(queue.Unsettled() == 0, "%d messages are unsettled", queue.Unsettled())
 	})
 }
+
+func TestDrainPassesOverAStreamThatHasAlreadyFailed(t *testing.T) {
+	for _, polled := range [][]string{nil, {"e1"}} {
+		scenario(t, broker.Options{}, func(w *world) {
+			s := w.script("k")
+			s.onClose = func() error { // keeps the failed group alive while Drain runs
+				time.Sleep(time.Second)
+				return nil
+			}
+			s.give(polled...)
+			s.polls <- func() ([]*producer.Message, error) { return nil, errBoom }
+			s.join("a")
+			w.sleep(time.Millisecond)
+			err := w.Drain(w.Context())
+			w.want(err == nil, "after polling %q, drain returned %v", polled, err)
+			w.sleep(time.Minute)
+		})
+	}
+}

@@ -207,14 +207,17 @@ func (m *Manager) groups() []*group {
 }
 
 // Drain stops the polling of every stream for good, and waits until each message already polled has been finished,
-// confirmed and advanced. Subscribers must keep pulling meanwhile. It returns an error if ctx ends first or a stream
-// fails. Follow it with Stop, for a shutdown that causes no redeliveries.
+// confirmed and advanced. Subscribers must keep pulling meanwhile. It returns an error if ctx ends first, or if a
+// stream that has given messages fails during the call. Follow it with Stop, for a shutdown that causes no
+// redeliveries.
 func (m *Manager) Drain(ctx context.Context) error {
 	m.mu.Lock()
 	m.draining = true
 	groups := m.running
 	m.mu.Unlock()
 
+	// A group that has already failed has told its subscribers so, and is only closing its source.
+	groups = slices.DeleteFunc(slices.Clone(groups), func(g *group) bool { return g.err() != nil })
 	for _, g := range groups {
 		g.stopPolling()
 	}

@@ -67,6 +67,7 @@ func (g *group) readBatch(source producer.Source) error {
 	case len(messages) == 0:
 		return nil
 	}
+	g.polled.Store(true)
 	g.options.OnPoll(g.stream.Key, len(messages))
 
 	batch := subscriber.Batch{Messages: messages}
