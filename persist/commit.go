@@ -87,10 +87,11 @@ func (w *Writer) report(batch Batch, took time.Duration) {
 	if w.options.OnCommit == nil {
 		return
 	}
-	offered := len(batch.Events) + len(batch.DeadLetters)
+	offered := len(batch.Events) + len(batch.DeadLetters) + len(batch.Parked)
 	fresh := Batch{
 		Events:      slices.DeleteFunc(batch.Events, func(e Event) bool { return e.Cursor == 0 }),
 		DeadLetters: slices.DeleteFunc(batch.DeadLetters, func(d DeadLetter) bool { return d.Cursor == 0 }),
+		Parked:      slices.DeleteFunc(batch.Parked, func(p Parked) bool { return p.Cursor == 0 }),
 	}
 	w.callBack("OnCommit", func() {
 		w.options.OnCommit(Commit{Batch: fresh, Duplicates: offered - fresh.rows(), Took: took})

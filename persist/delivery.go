@@ -16,7 +16,7 @@ type Feeds interface {
 	CountFeed(ctx context.Context, q FeedQuery) (int64, error)
 }
 
-// A FeedQuery selects the events that are addressed to a sink, and those of its triggers that are addressed to none.
+// A FeedQuery selects the events that are to or for a sink, and those of its triggers that are no sink's output.
 type FeedQuery struct {
 	Sink     string
 	Triggers []string
@@ -31,6 +31,8 @@ type FeedQuery struct {
 type Retrier interface {
 	// RequestRetry sets [DeadLetter.Retry] on those that are stored and not partial, and returns how many that is.
 	RequestRetry(ctx context.Context, ids []ID) (int, error)
+	// CountDeadLetters counts all that are stored.
+	CountDeadLetters(ctx context.Context) (int64, error)
 }
 
 // A Transactor lets a reader's own writes share a transaction with the record that it has handled some events.

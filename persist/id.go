@@ -30,6 +30,11 @@ func DeadLetterID(stream, messageID, trigger, sink string) ID {
 	return deriveID(stream, messageID, trigger, sink, notAnOrdinal)
 }
 
+// ParkedID identifies a message that waits for a trigger.
+func ParkedID(stream, messageID, trigger string) ID {
+	return DeadLetterID(stream, messageID, trigger, "")
+}
+
 func deriveID(stream, messageID, trigger, sink string, ordinal uint64) ID {
 	stem := strings.TrimRight(messageID, "0123456789")
 	var counter uint32

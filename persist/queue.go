@@ -13,7 +13,10 @@ type load struct{ rows, bytes int }
 
 func loadOf(change Change) load {
 	// A change with no rows still takes a place, or a queue of them would have no bound.
-	l := load{rows: max(1, len(change.Events)+len(change.DeadLetters)+len(change.States)+len(change.Resolved))}
+	l := load{rows: max(1, change.batch().rows())}
+	for i := range change.Parked {
+		l.bytes += change.Parked[i].size()
+	}
 	for i := range change.States {
 		l.bytes += len(change.States[i].Data)
 	}
@@ -48,10 +51,10 @@ type member struct {
 	result   chan<- error // nil unless somebody waits; has room for the answer
 }
 
-type rowIndex struct{ event, deadLetter, state, resolved int }
+type rowIndex struct{ event, deadLetter, state, resolved, parked, unparked int }
 
 func (g *group) end() rowIndex {
-	return rowIndex{len(g.Events), len(g.DeadLetters), len(g.States), len(g.Resolved)}
+	return rowIndex{len(g.Events), len(g.DeadLetters), len(g.States), len(g.Resolved), len(g.Parked), len(g.Unparked)}
 }
 
 // rowsOf returns the rows of a run of neighbouring members.
@@ -62,6 +65,8 @@ func (g *group) rowsOf(members []member) Batch {
 		DeadLetters: g.DeadLetters[from.deadLetter:to.deadLetter:to.deadLetter],
 		States:      g.States[from.state:to.state:to.state],
 		Resolved:    g.Resolved[from.resolved:to.resolved:to.resolved],
+		Parked:      g.Parked[from.parked:to.parked:to.parked],
+		Unparked:    g.Unparked[from.unparked:to.unparked:to.unparked],
 	}
 }
 
@@ -145,6 +150,8 @@ func (q *queue) add(s submission) {
 	g.DeadLetters = append(g.DeadLetters, s.change.DeadLetters...)
 	g.States = append(g.States, s.change.States...)
 	g.Resolved = append(g.Resolved, s.change.Resolved...)
+	g.Parked = append(g.Parked, s.change.Parked...)
+	g.Unparked = append(g.Unparked, s.change.Unparked...)
 	g.members = append(g.members, member{from: from, to: g.end(), seq: s.change.Seq, result: s.result})
 	g.load = g.load.plus(s.load)
 	q.held = q.held.plus(s.load)

@@ -25,6 +25,9 @@ type Event struct {
 	Data json.RawMessage
 	// To is set on a sink's output, and names the one sink that it is for.
 	To string
+	// For names sinks that get the event even if they do not follow its trigger, as when the process that runs them has
+	// yet to learn of that. No name may hold a comma. It is stored, but not read back.
+	For []string
 }
 
 // A DeadLetter is a message that was refused for good, kept whole with the reason.
@@ -58,8 +61,11 @@ type DeadLetter struct {
 func (e *Event) size() int { return len(e.MessageID) + len(e.Key) + len(e.Data) }
 
 func (d *DeadLetter) size() int {
-	size := len(d.Reason) + len(d.MessageID) + len(d.Key) + len(d.Body)
-	for _, h := range d.Headers {
+	return len(d.Reason) + len(d.MessageID) + len(d.Key) + len(d.Body) + headerBytes(d.Headers)
+}
+
+func headerBytes(headers []producer.Header) (size int) {
+	for _, h := range headers {
 		size += len(h.Name) + len(h.Value)
 	}
 	return size

@@ -10,8 +10,9 @@ import (
 
 // salvage stores what it can of one change that the store refused, with a dead letter in place of each row at fault.
 func (w *Writer) salvage(ctx context.Context, batch Batch, refusal error) error {
-	if rest := (Batch{States: batch.States, Resolved: batch.Resolved}); rest.rows() > 0 {
-		if batch.States, batch.Resolved = nil, nil; batch.rows() == 0 || errors.Is(refusal, ErrStateConflict) {
+	if rest := (Batch{States: batch.States, Resolved: batch.Resolved, Unparked: batch.Unparked}); rest.rows() > 0 {
+		batch.States, batch.Resolved, batch.Unparked = nil, nil, nil
+		if batch.rows() == 0 || errors.Is(refusal, ErrStateConflict) {
 			return refusal
 		}
 		// The rest goes last, so that a crash in between repeats the work rather than loses it.
@@ -44,10 +45,11 @@ func (w *Writer) salvage(ctx context.Context, batch Batch, refusal error) error 
 // halves splits a batch of two or more rows.
 func halves(b Batch) [2]Batch {
 	e := min(b.rows()/2, len(b.Events))
-	d := b.rows()/2 - e
+	d := min(b.rows()/2-e, len(b.DeadLetters))
+	p := b.rows()/2 - e - d
 	return [2]Batch{
-		{Events: b.Events[:e:e], DeadLetters: b.DeadLetters[:d:d]},
-		{Events: b.Events[e:], DeadLetters: b.DeadLetters[d:]},
+		{Events: b.Events[:e:e], DeadLetters: b.DeadLetters[:d:d], Parked: b.Parked[:p:p]},
+		{Events: b.Events[e:], DeadLetters: b.DeadLetters[d:], Parked: b.Parked[p:]},
 	}
 }
 
@@ -55,9 +57,16 @@ func halves(b Batch) [2]Batch {
 // take that. Otherwise it says so and goes without, since failing would only bring the same row back for ever.
 func (w *Writer) replace(ctx context.Context, batch Batch, refusal error) error {
 	var letter DeadLetter
-	if len(batch.Events) == 1 {
+	switch {
+	case len(batch.Events) == 1:
 		letter = letterFor(batch.Events[0])
-	} else {
+	case len(batch.Parked) == 1:
+		p := batch.Parked[0]
+		letter = DeadLetter{
+			ID: p.ID, Stream: p.Stream, Trigger: p.Trigger, Reason: "the message could not be parked", Time: time.Now(),
+			MessageID: p.MessageID, Key: p.Key, Body: p.Body, Headers: p.Headers, MessageTime: p.MessageTime,
+		}
+	default:
 		letter = batch.DeadLetters[0]
 	}
 	letter.Stream, letter.Trigger, letter.Sink = excerpt(letter.Stream), excerpt(letter.Trigger), excerpt(letter.Sink)

@@ -18,6 +18,8 @@ type Store interface {
 	Pruner
 	StateReader
 	Feeds
+	Parking
+	Settings
 	Retrier
 	Transactor
 	producer.Checkpoints
@@ -54,10 +56,13 @@ type Batch struct {
 	States []StateSegment
 	// Resolved lists dead letters to delete. That comes first, so the batch may hold new ones with the same IDs.
 	Resolved []ID
+	// Parked are in the order in which their triggers are to get them. Unparked comes first.
+	Parked   []Parked
+	Unparked []Unpark
 }
 
 func (b Batch) rows() int {
-	return len(b.Events) + len(b.DeadLetters) + len(b.States) + len(b.Resolved)
+	return len(b.Events) + len(b.DeadLetters) + len(b.States) + len(b.Resolved) + len(b.Parked) + len(b.Unparked)
 }
 
 // A Reader lists what is stored, oldest first. A row never becomes visible before one with a lower cursor, so a
@@ -68,7 +73,7 @@ type Reader interface {
 	DeadLetters(ctx context.Context, q Query) ([]DeadLetter, error)
 }
 
-// A Cursor is a position among a store's events, or among its dead letters. Cursors rise, with gaps, are never
+// A Cursor is a position among a store's events, dead letters or parked messages. Cursors rise, with gaps, are never
 // reused, and survive dump and restore. Zero is before the first row.
 type Cursor int64
 
@@ -76,6 +81,9 @@ type Cursor int64
 type Query struct {
 	// After excludes rows up to and including this cursor.
 	After Cursor
+	// Before, if not zero, excludes rows from this cursor on. The page is then the last of those that are left, and not
+	// the first.
+	Before Cursor
 	// Limit is the most rows to return. The default is 1000.
 	Limit int
 	// Stream and Trigger, if set, select the rows with that name.

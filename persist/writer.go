@@ -22,13 +22,19 @@ type Change struct {
 	DeadLetters []DeadLetter
 	States      []StateSegment
 	Resolved    []ID
+	Parked      []Parked
+	Unparked    []Unpark
 	// Seq is confirmed once the rows are durable, or else failed. It may be zero.
 	Seq subscriber.Seq
 }
 
+func (c *Change) batch() Batch {
+	return Batch{c.Events, c.DeadLetters, c.States, c.Resolved, c.Parked, c.Unparked}
+}
+
 // A Commit describes one transaction.
 type Commit struct {
-	// Batch holds the events and dead letters that were new, with their cursors. The receiver may keep it.
+	// Batch holds the events, dead letters and parked messages that were new, with their cursors. The receiver may keep it.
 	Batch Batch
 	// Duplicates counts the rows that were already stored. They include those of an earlier attempt that succeeded
 	// but whose answer was lost.

@@ -6,6 +6,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/producer"
 )
 
 // MaxRowBytes is the largest row that a store takes. It stays well within what both databases can hold, dump and
@@ -19,19 +20,28 @@ func Check(batch persist.Batch) error {
 		if err := checkRow(len(e.MessageID)+len(e.Key)+len(e.Data), e.Stream, e.Trigger, e.To); err != nil {
 			return err
 		}
+		if err := checkRow(0, e.For...); err != nil {
+			return err
+		}
 	}
 	for i := range batch.DeadLetters {
 		d := &batch.DeadLetters[i]
-		size := len(d.Reason) + len(d.MessageID) + len(d.Key) + len(d.Body)
-		for _, h := range d.Headers {
-			size += len(h.Name) + len(h.Value)
-		}
+		size := len(d.Reason) + len(d.MessageID) + len(d.Key) + len(d.Body) + headerBytes(d.Headers)
 		if err := checkRow(size, d.Stream, d.Trigger, d.Sink); err != nil {
+			return err
+		}
+	}
+	for i := range batch.Parked {
+		p := &batch.Parked[i]
+		size := len(p.MessageID) + len(p.Key) + len(p.Body) + headerBytes(p.Headers)
+		if err := checkRow(size, p.Stream, p.Trigger); err != nil {
 			return err
 		}
 	}
 	return nil
 }
+
+func headerBytes(headers []producer.Header) int { return (&producer.Message{Headers: headers}).Size() }
 
 func checkRow(size int, names ...string) error {
 	for _, name := range names {
@@ -48,24 +58,44 @@ func checkRow(size int, names ...string) error {
 
 func isText(s string) bool { return utf8.ValidString(s) && strings.IndexByte(s, 0) < 0 }
 
-// Reserve returns a statement that takes cursors for a batch, and gives the last ones taken before: of events, then of
-// dead letters. It locks the counters until its transaction ends, which makes cursor order the order of commits.
+// Reserve returns a statement that takes cursors for a batch, and gives the last ones taken before: of events, dead
+// letters and parked messages. It locks the counters until its transaction ends, which makes cursor order the order of
+// commits.
 //
-// Its arguments are SQL for the numbers of events and of dead letters.
-func Reserve(events, deadLetters string) string {
-	return fmt.Sprintf(`UPDATE triggerd_counters
-		SET last_event = last_event + %[1]s, last_dead_letter = last_dead_letter + %[2]s
-		RETURNING last_event - %[1]s, last_dead_letter - %[2]s`, events, deadLetters)
+// Its arguments are SQL for the numbers of those rows.
+func Reserve(events, deadLetters, parked string) string {
+	return fmt.Sprintf(`UPDATE triggerd_counters SET last_event = last_event + %[1]s,
+		last_dead_letter = last_dead_letter + %[2]s, last_parked = last_parked + %[3]s
+		RETURNING last_event - %[1]s, last_dead_letter - %[2]s, last_parked - %[3]s`, events, deadLetters, parked)
 }
 
 // Number gives the rows of a batch the cursors that follow those returned by [Reserve].
-func Number(batch persist.Batch, lastEvent, lastDeadLetter persist.Cursor) {
+func Number(batch persist.Batch, last [3]persist.Cursor) {
 	for i := range batch.Events {
-		batch.Events[i].Cursor = lastEvent + persist.Cursor(i+1)
+		batch.Events[i].Cursor = last[0] + persist.Cursor(i+1)
 	}
 	for i := range batch.DeadLetters {
-		batch.DeadLetters[i].Cursor = lastDeadLetter + persist.Cursor(i+1)
+		batch.DeadLetters[i].Cursor = last[1] + persist.Cursor(i+1)
 	}
+	for i := range batch.Parked {
+		batch.Parked[i].Cursor = last[2] + persist.Cursor(i+1)
+	}
+}
+
+// BeforeInserts makes a batch's deletions. Like [AfterInserts], it needs a transaction that holds the append lock.
+func BeforeInserts(exec Exec, batch persist.Batch) error {
+	if _, err := forIDs(exec, `DELETE FROM triggerd_dead_letters WHERE id IN (%s)`, batch.Resolved); err != nil {
+		return err
+	}
+	return unpark(exec, batch.Unparked)
+}
+
+// AfterInserts stores the rest of a batch, once the cursors of its skipped rows have been zeroed.
+func AfterInserts(exec Exec, batch persist.Batch) error {
+	if err := countParked(exec, batch.Parked); err != nil {
+		return err
+	}
+	return appendStates(exec, batch.States)
 }
 
 // ClearSkipped zeroes the cursor of each numbered row that is not among stored, which is sorted.

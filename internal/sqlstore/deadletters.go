@@ -10,10 +10,10 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// Resolve deletes dead letters, within an append's transaction and before its inserts.
-func Resolve(exec Exec, ids []persist.ID) error {
-	_, err := forIDs(exec, `DELETE FROM triggerd_dead_letters WHERE id IN (%s)`, ids)
-	return err
+// CountDeadLetters counts all that are stored.
+func (s Store) CountDeadLetters(ctx context.Context) (count int64, err error) {
+	err = s.db.Reads.QueryRowContext(ctx, `SELECT count(*) FROM triggerd_dead_letters`).Scan(&count)
+	return count, Describe("count dead letters", err)
 }
 
 // RequestRetry marks dead letters for another try, and returns how many of them can have one.

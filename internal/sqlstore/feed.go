@@ -17,7 +17,7 @@ func (s Store) LastCursor(ctx context.Context) (persist.Cursor, error) {
 
 // Feed returns one page of a sink's events, oldest first.
 func (s Store) Feed(ctx context.Context, q persist.FeedQuery) ([]persist.Event, error) {
-	events, err := readPage(ctx, s.db.Reads, Events, s.feedFilter(q), q.After, q.Limit)
+	events, err := readPage(ctx, s.db.Reads, Events, s.feedFilter(q), persist.Query{After: q.After, Limit: q.Limit})
 	return events, Describe("read a sink's events", err)
 }
 
@@ -34,7 +34,8 @@ func (s Store) feedFilter(q persist.FeedQuery) filter {
 	list, _ := json.Marshal(triggers) // strings always encode
 	f := everything()
 	f.and("cursor <= $?", int64(q.Through))
-	f.and("(recipient = '' AND trigger_name IN ("+s.db.JSONElements+") OR recipient <> '' AND recipient = $?)",
-		string(list), q.Sink)
+	f.and("(recipient = '' AND trigger_name IN ("+s.db.JSONElements+") OR recipient <> '' AND recipient = $? OR "+
+		"sinks <> '' AND replace(',' || sinks || ',', $?, '') <> ',' || sinks || ',')",
+		string(list), q.Sink, ","+q.Sink+",")
 	return f
 }

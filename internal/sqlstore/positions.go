@@ -18,7 +18,7 @@ func (s Store) LoadCursor(ctx context.Context, reader string) (persist.Cursor, e
 
 // SaveCursor records that the reader is done with all events up to and including at.
 func (s Store) SaveCursor(ctx context.Context, reader string, at persist.Cursor) error {
-	_, err := s.db.exec(ctx, `INSERT INTO triggerd_readers (name, cursor) VALUES ($1, $2)
+	_, err := s.db.Exec(ctx, `INSERT INTO triggerd_readers (name, cursor) VALUES ($1, $2)
 		ON CONFLICT (name) DO UPDATE SET cursor = excluded.cursor WHERE triggerd_readers.cursor < excluded.cursor`,
 		keyFor(reader), int64(at))
 	return Describe("save a cursor", err)
@@ -38,14 +38,20 @@ func (s Store) DeleteCursor(ctx context.Context, reader string) error {
 
 // ListCursors returns every reader's position. A name that is very long, or is not text, shows as its digest.
 func (s Store) ListCursors(ctx context.Context) (map[string]persist.Cursor, error) {
-	cursors := map[string]persist.Cursor{}
-	_, err := Collect(ctx, s.db.Reads, func(rows *sql.Rows, name *string) error {
-		var at persist.Cursor
-		err := rows.Scan(name, &at)
-		cursors[*name] = at
-		return err
-	}, `SELECT name, cursor FROM triggerd_readers`)
+	cursors, err := collectMap[persist.Cursor](ctx, s.db.Reads, `SELECT name, cursor FROM triggerd_readers`)
 	return cursors, Describe("list cursors", err)
+}
+
+// collectMap runs a query whose rows are a name and a value.
+func collectMap[V any](ctx context.Context, db Querier, query string) (map[string]V, error) {
+	values := map[string]V{}
+	_, err := Collect(ctx, db, func(rows *sql.Rows, name *string) error {
+		var value V
+		err := rows.Scan(name, &value)
+		values[*name] = value
+		return err
+	}, query)
+	return values, err
 }
 
 // LoadCheckpoint returns what was last saved under name, or nil if nothing was.
@@ -56,7 +62,7 @@ func (s Store) LoadCheckpoint(ctx context.Context, name string) ([]byte, error) 
 
 // SaveCheckpoint returns once value is durable.
 func (s Store) SaveCheckpoint(ctx context.Context, name string, value []byte) error {
-	_, err := s.db.exec(ctx, `INSERT INTO triggerd_checkpoints (name, value) VALUES ($1, $2)
+	_, err := s.db.Exec(ctx, `INSERT INTO triggerd_checkpoints (name, value) VALUES ($1, $2)
 		ON CONFLICT (name) DO UPDATE SET value = excluded.value`, keyFor(name), value)
 	return Describe("save a checkpoint", err)
 }

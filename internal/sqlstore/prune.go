@@ -45,5 +45,5 @@ func (s Store) prune(ctx context.Context, before any, limit int) (int64, error) 
 	if err != nil || last == 0 {
 		return 0, err
 	}
-	return s.db.exec(ctx, deleteExpired, before, last, first)
+	return s.db.Exec(ctx, deleteExpired, before, last, first)
 }

@@ -17,7 +17,7 @@ const (
 
 // Events returns one page of events, oldest first.
 func (s Store) Events(ctx context.Context, q persist.Query) ([]persist.Event, error) {
-	events, err := readPage(ctx, s.db.Reads, Events, filterFor(q), q.After, q.Limit)
+	events, err := readPage(ctx, s.db.Reads, Events, filterFor(q), q)
 	return events, Describe("read events", err)
 }
 
@@ -27,7 +27,7 @@ func (s Store) DeadLetters(ctx context.Context, q persist.Query) ([]persist.Dead
 	if f.named("sink", q.Sink); q.Retry {
 		f.and("retry = 1")
 	}
-	letters, err := readPage(ctx, s.db.Reads, DeadLetters, f, q.After, q.Limit)
+	letters, err := readPage(ctx, s.db.Reads, DeadLetters, f, q)
 	return letters, Describe("read dead letters", err)
 }
 
@@ -69,15 +69,19 @@ func (f *filter) named(column, name string) {
 }
 
 // readPage measures a page before it fetches it, so that large rows which would not fit never leave the database.
-func readPage[R any](
-	ctx context.Context, db Querier, t Table[R], f filter, after persist.Cursor, limit int,
-) ([]R, error) {
+// Of q it uses the cursors and the limit.
+func readPage[R any](ctx context.Context, db Querier, t Table[R], f filter, q persist.Query) ([]R, error) {
+	limit, order := q.Limit, "ASC"
 	if limit <= 0 {
 		limit = defaultPageRows
 	}
+	if q.Before != 0 {
+		order = "DESC"
+		f.and("cursor < $?", int64(q.Before))
+	}
 	for {
 		measure := f
-		measure.and("cursor > $? ORDER BY cursor LIMIT $?", int64(after), int64(limit))
+		measure.and("cursor > $? ORDER BY cursor "+order+" LIMIT $?", int64(q.After), int64(limit))
 		var count int
 		var first, last, size int64
 		err := db.QueryRowContext(ctx, fmt.Sprintf(`

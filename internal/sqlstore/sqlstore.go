@@ -9,6 +9,8 @@ import (
 	"fmt"
 	"io/fs"
 	"time"
+
+	"github.com/triggerd/triggerd/persist"
 )
 
 // A Database is an open database, with the few things in which its kind differs.
@@ -27,6 +29,10 @@ type Database struct {
 	Time func(time.Time) any
 	// JSONElements is a query for the strings in a JSON array, which is the parameter $?.
 	JSONElements string
+	// Now is an expression for the database's time, in microseconds since 1970.
+	Now string
+	// Shared is set if several daemons can use the database at once.
+	Shared bool
 	// Fault classifies an error of the driver.
 	Fault func(error) Fault
 
@@ -60,14 +66,17 @@ func (d *Database) transactOn(ctx context.Context, pool *sql.DB, work func(*sql.
 			return err
 		}
 	}
+	if err := CheckFence(ctx, ExecIn(ctx, tx)); err != nil {
+		return err
+	}
 	if err := work(tx); err != nil {
 		return err
 	}
 	return tx.Commit()
 }
 
-// exec runs one statement in a transaction of its own and returns how many rows it changed.
-func (d *Database) exec(ctx context.Context, statement string, args ...any) (changed int64, err error) {
+// Exec runs one statement in a transaction of its own and returns how many rows it changed.
+func (d *Database) Exec(ctx context.Context, statement string, args ...any) (changed int64, err error) {
 	err = d.Transact(ctx, func(tx *sql.Tx) error {
 		changed, err = ExecIn(ctx, tx)(statement, args...)
 		return err
@@ -78,8 +87,8 @@ func (d *Database) exec(ctx context.Context, statement string, args ...any) (cha
 // An Exec runs a statement within a transaction, and returns how many rows it changed.
 type Exec func(statement string, args ...any) (int64, error)
 
-// ExecIn returns the Exec of a transaction.
-func ExecIn(ctx context.Context, tx *sql.Tx) Exec {
+// ExecIn returns the Exec of a transaction, or of a connection.
+func ExecIn(ctx context.Context, tx Conn) Exec {
 	return func(statement string, args ...any) (int64, error) {
 		result, err := tx.ExecContext(ctx, statement, args...)
 		if err != nil {
@@ -107,6 +116,16 @@ type Store struct{ db *Database }
 // New returns the store in a database that has been migrated.
 func New(db *Database) Store { return Store{db} }
 
+// DatabaseOf returns the database of a store that embeds [Store], or else nil.
+func DatabaseOf(store persist.Store) *Database {
+	if ours, ok := store.(interface{ database() *Database }); ok {
+		return ours.database()
+	}
+	return nil
+}
+
+func (s Store) database() *Database { return s.db }
+
 // Ping reports whether the store can be reached.
 func (s Store) Ping(ctx context.Context) error {
 	_, err := s.LastCursor(ctx)
@@ -125,6 +144,12 @@ func Describe(action string, err error) error {
 type Querier interface {
 	QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error)
 	QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row
+}
+
+// A Conn is a database, a connection or a transaction.
+type Conn interface {
+	Querier
+	ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error)
 }
 
 // Collect runs a query and scans each of its rows.

@@ -8,8 +8,7 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// AppendStates stores segments. The transaction must hold the append lock.
-func AppendStates(exec Exec, segments []persist.StateSegment) error {
+func appendStates(exec Exec, segments []persist.StateSegment) error {
 	for _, s := range segments {
 		name := keyFor(s.Trigger)
 		changed, err := exec(`INSERT INTO triggerd_states (trigger_name, number, data)

@@ -2,6 +2,7 @@ package sqlstore
 
 import (
 	"database/sql"
+	"strings"
 	"time"
 
 	"github.com/triggerd/triggerd/persist"
@@ -36,7 +37,7 @@ type Encoder interface {
 // Events is the table of fired events.
 var Events = Table[persist.Event]{
 	Name:    "triggerd_events",
-	Columns: "cursor, fired_at, id, stream, trigger_name, recipient, message_id, message_key, data",
+	Columns: "cursor, fired_at, id, stream, trigger_name, recipient, message_id, message_key, data, sinks",
 	Cursor:  func(e *persist.Event) *persist.Cursor { return &e.Cursor },
 	Encode: func(to Encoder, e *persist.Event) {
 		to.Integer(int64(e.Cursor))
@@ -48,10 +49,11 @@ var Events = Table[persist.Event]{
 		to.Binary(e.MessageID)
 		to.Bytes(e.Key)
 		to.Bytes(e.Data)
+		to.Text(strings.Join(e.For, ","))
 	},
 	scan: func(rows *sql.Rows, e *persist.Event) error {
 		return rows.Scan((*int64)(&e.Cursor), (*timeColumn)(&e.Time), (*idColumn)(&e.ID), &e.Stream, &e.Trigger,
-			&e.To, &e.MessageID, &e.Key, (*[]byte)(&e.Data))
+			&e.To, &e.MessageID, &e.Key, (*[]byte)(&e.Data), new(sql.RawBytes))
 	},
 	size: "octet_length(message_id) + coalesce(octet_length(message_key), 0) + coalesce(octet_length(data), 0)",
 }
@@ -88,9 +90,38 @@ var DeadLetters = Table[persist.DeadLetter]{
 		d.MessageTime = time.Unix(seconds, nanos).UTC()
 		return err
 	},
-	size: "octet_length(reason) + octet_length(message_id) + coalesce(octet_length(message_key), 0) + " +
-		"coalesce(octet_length(headers), 0) + coalesce(octet_length(body), 0)",
+	size: "octet_length(reason) + " + messageSize,
 }
+
+// Parked is the table of messages that wait for a trigger.
+var Parked = Table[persist.Parked]{
+	Name:    "triggerd_parked",
+	Columns: "cursor, message_seconds, message_nanos, id, stream, trigger_name, message_id, message_key, headers, body",
+	Cursor:  func(p *persist.Parked) *persist.Cursor { return &p.Cursor },
+	Encode: func(to Encoder, p *persist.Parked) {
+		to.Integer(int64(p.Cursor))
+		to.Integer(p.MessageTime.Unix())
+		to.Integer(int64(p.MessageTime.Nanosecond()))
+		to.Bytes(p.ID[:])
+		to.Text(p.Stream)
+		to.Text(p.Trigger)
+		to.Binary(p.MessageID)
+		to.Bytes(p.Key)
+		to.Bytes(encodeHeaders(p.Headers))
+		to.Bytes(p.Body)
+	},
+	scan: func(rows *sql.Rows, p *persist.Parked) error {
+		var seconds, nanos int64
+		err := rows.Scan((*int64)(&p.Cursor), &seconds, &nanos, (*idColumn)(&p.ID), &p.Stream, &p.Trigger,
+			&p.MessageID, &p.Key, (*headersColumn)(&p.Headers), &p.Body)
+		p.MessageTime = time.Unix(seconds, nanos).UTC()
+		return err
+	},
+	size: messageSize,
+}
+
+const messageSize = "octet_length(message_id) + coalesce(octet_length(message_key), 0) + " +
+	"coalesce(octet_length(headers), 0) + coalesce(octet_length(body), 0)"
 
 func flag(set bool) int64 {
 	if set {

@@ -31,6 +31,7 @@ func Run(t *testing.T, create func(t *testing.T) Opener) {
 		{"prune", pruneChecks},
 		{"state", stateChecks},
 		{"delivery", deliveryChecks},
+		{"operations", operationChecks},
 	} {
 		for _, c := range topic.checks {
 			t.Run(topic.name+"/"+c.name, func(t *testing.T) {

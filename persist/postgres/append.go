@@ -64,7 +64,8 @@ func (s *Store) append(ctx context.Context, conn *pgx.Conn, batch persist.Batch)
 
 func hasSkipped(batch persist.Batch) bool {
 	return slices.ContainsFunc(batch.Events, func(e persist.Event) bool { return e.Cursor == 0 }) ||
-		slices.ContainsFunc(batch.DeadLetters, func(d persist.DeadLetter) bool { return d.Cursor == 0 })
+		slices.ContainsFunc(batch.DeadLetters, func(d persist.DeadLetter) bool { return d.Cursor == 0 }) ||
+		slices.ContainsFunc(batch.Parked, func(p persist.Parked) bool { return p.Cursor == 0 })
 }
 
 func (s *Store) transact(ctx context.Context, conn *pgx.Conn, batch persist.Batch, useCopy bool) (err error) {
@@ -80,7 +81,10 @@ func (s *Store) transact(ctx context.Context, conn *pgx.Conn, batch persist.Batc
 		tag, err := conn.Exec(ctx, statement, args...)
 		return tag.RowsAffected(), err
 	}
-	if err := sqlstore.Resolve(exec, batch.Resolved); err != nil {
+	if err := sqlstore.CheckFence(ctx, exec); err != nil {
+		return err
+	}
+	if err := sqlstore.BeforeInserts(exec, batch); err != nil {
 		return err
 	}
 	if err := write(ctx, conn, sqlstore.Events, batch.Events, useCopy); err != nil {
@@ -89,7 +93,10 @@ func (s *Store) transact(ctx context.Context, conn *pgx.Conn, batch persist.Batc
 	if err := write(ctx, conn, sqlstore.DeadLetters, batch.DeadLetters, useCopy); err != nil {
 		return err
 	}
-	if err := sqlstore.AppendStates(exec, batch.States); err != nil {
+	if err := write(ctx, conn, sqlstore.Parked, batch.Parked, useCopy); err != nil {
+		return err
+	}
+	if err := sqlstore.AfterInserts(exec, batch); err != nil {
 		return err
 	}
 	_, err = conn.Exec(ctx, "COMMIT")
@@ -98,7 +105,8 @@ func (s *Store) transact(ctx context.Context, conn *pgx.Conn, batch persist.Batc
 
 // begin starts the transaction, takes the append lock and numbers the batch, in one round trip.
 func (s *Store) begin(ctx context.Context, conn *pgx.Conn, batch persist.Batch) error {
-	reserve := sqlstore.Reserve(strconv.Itoa(len(batch.Events)), strconv.Itoa(len(batch.DeadLetters)))
+	reserve := sqlstore.Reserve(
+		strconv.Itoa(len(batch.Events)), strconv.Itoa(len(batch.DeadLetters)), strconv.Itoa(len(batch.Parked)))
 	results, err := conn.PgConn().Exec(ctx, "BEGIN; "+s.db.Prelude+"; "+reserve).ReadAll()
 	if err != nil {
 		return err
@@ -107,10 +115,16 @@ func (s *Store) begin(ctx context.Context, conn *pgx.Conn, batch persist.Batch) 
 	if len(counters) != 1 {
 		return errors.New("the table triggerd_counters has lost its row")
 	}
-	lastEvent, eventErr := strconv.ParseInt(string(counters[0][0]), 10, 64)
-	lastDeadLetter, deadLetterErr := strconv.ParseInt(string(counters[0][1]), 10, 64)
-	sqlstore.Number(batch, persist.Cursor(lastEvent), persist.Cursor(lastDeadLetter))
-	return errors.Join(eventErr, deadLetterErr)
+	var last [3]persist.Cursor
+	for i := range last {
+		cursor, err := strconv.ParseInt(string(counters[0][i]), 10, 64)
+		if err != nil {
+			return err
+		}
+		last[i] = persist.Cursor(cursor)
+	}
+	sqlstore.Number(batch, last)
+	return nil
 }
 
 // evictStalled ends the session of another append that has frozen while it holds the lock. The server ends one that is

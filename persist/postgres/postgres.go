@@ -70,6 +70,8 @@ func Open(ctx context.Context, url string, options Options) (*Store, error) {
 		Time:         func(t time.Time) any { return t },
 		AllowIdle:    "SET LOCAL idle_in_transaction_session_timeout = %d",
 		JSONElements: "SELECT json_array_elements_text(CAST(CAST($? AS text) AS json))",
+		Now:          "CAST(extract(epoch FROM clock_timestamp()) * 1000000 AS bigint)",
+		Shared:       true,
 		Fault:        faultOf,
 		Migrations:   migrations,
 		// A migration may take long, and others wait it out. The key spells "triggerd".

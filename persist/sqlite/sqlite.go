@@ -36,6 +36,7 @@ type Store struct {
 	reserve     *sql.Stmt
 	events      *inserter[persist.Event]
 	deadLetters *inserter[persist.DeadLetter]
+	parked      *inserter[persist.Parked]
 }
 
 type shared = sqlstore.Store
@@ -72,6 +73,7 @@ func (s *Store) open(ctx context.Context, path string, options Options) error {
 		Reads:         reads,
 		Time:          func(t time.Time) any { return t.UnixMicro() },
 		JSONElements:  "SELECT value FROM json_each($?)",
+		Now:           "CAST(unixepoch('subsec') * 1000000 AS INTEGER)",
 		Fault:         faultOf,
 		Migrations:    migrations,
 		HasMigrations: hasMigrations,
@@ -97,10 +99,13 @@ func (s *Store) open(ctx context.Context, path string, options Options) error {
 	if err := s.db.Migrate(ctx); err != nil {
 		return err
 	}
-	if s.reserve, err = s.db.Writes.PrepareContext(ctx, sqlstore.Reserve("?1", "?2")); err != nil {
+	if s.reserve, err = s.db.Writes.PrepareContext(ctx, sqlstore.Reserve("?1", "?2", "?3")); err != nil {
 		return err
 	}
 	if s.events, err = newInserter(ctx, s.db.Writes, sqlstore.Events); err != nil {
+		return err
+	}
+	if s.parked, err = newInserter(ctx, s.db.Writes, sqlstore.Parked); err != nil {
 		return err
 	}
 	s.deadLetters, err = newInserter(ctx, s.db.Writes, sqlstore.DeadLetters)
@@ -113,13 +118,14 @@ func (s *Store) Append(ctx context.Context, batch persist.Batch) error {
 		return err
 	}
 	err := s.db.Transact(ctx, func(tx *sql.Tx) error {
-		var lastEvent, lastDeadLetter persist.Cursor
-		reserved := tx.StmtContext(ctx, s.reserve).QueryRowContext(ctx, len(batch.Events), len(batch.DeadLetters))
-		if err := reserved.Scan(&lastEvent, &lastDeadLetter); err != nil {
+		var last [3]persist.Cursor
+		reserved := tx.StmtContext(ctx, s.reserve).
+			QueryRowContext(ctx, len(batch.Events), len(batch.DeadLetters), len(batch.Parked))
+		if err := reserved.Scan(&last[0], &last[1], &last[2]); err != nil {
 			return err
 		}
-		sqlstore.Number(batch, lastEvent, lastDeadLetter)
-		if err := sqlstore.Resolve(sqlstore.ExecIn(ctx, tx), batch.Resolved); err != nil {
+		sqlstore.Number(batch, last)
+		if err := sqlstore.BeforeInserts(sqlstore.ExecIn(ctx, tx), batch); err != nil {
 			return err
 		}
 		if err := s.events.insert(ctx, tx, batch.Events); err != nil {
@@ -128,7 +134,10 @@ func (s *Store) Append(ctx context.Context, batch persist.Batch) error {
 		if err := s.deadLetters.insert(ctx, tx, batch.DeadLetters); err != nil {
 			return err
 		}
-		return sqlstore.AppendStates(sqlstore.ExecIn(ctx, tx), batch.States)
+		if err := s.parked.insert(ctx, tx, batch.Parked); err != nil {
+			return err
+		}
+		return sqlstore.AfterInserts(sqlstore.ExecIn(ctx, tx), batch)
 	})
 	return sqlstore.Describe("append to SQLite", err)
 }

@@ -267,22 +267,23 @@ func TestMigrationsApplyInOrderOrNotAtAll(t *testing.T) {
 	store := open(t, path, Options{})
 	must(t, store.Append(t.Context(), persist.Batch{Events: storebench.Events(0, 2)}))
 	later := fstest.MapFS{
-		"migrations/0001_store.sql": {Data: []byte(`already applied`)},
-		"migrations/0002_add.sql":   {Data: []byte(`CREATE TABLE triggerd_later (n)`)},
-		"migrations/0003_fill.sql":  {Data: []byte(`not SQL`)},
+		"migrations/0001_store.sql":      {Data: []byte(`already applied`)},
+		"migrations/0002_operations.sql": {Data: []byte(`already applied`)},
+		"migrations/0003_add.sql":        {Data: []byte(`CREATE TABLE triggerd_later (n)`)},
+		"migrations/0004_fill.sql":       {Data: []byte(`not SQL`)},
 	}
 	next := *store.db
 	next.Migrations = later
-	if err := next.Migrate(t.Context()); err == nil || !strings.Contains(err.Error(), "version 3") {
-		t.Fatalf("got %v, want a failure at version 3", err)
+	if err := next.Migrate(t.Context()); err == nil || !strings.Contains(err.Error(), "version 4") {
+		t.Fatalf("got %v, want a failure at version 4", err)
 	}
 	reader := next
 	reader.Writes = nil
-	if err := reader.Migrate(t.Context()); err == nil || !strings.Contains(err.Error(), "schema is version 1") {
-		t.Fatalf("a reader got %v, want to hear that the schema is still version 1", err)
+	if err := reader.Migrate(t.Context()); err == nil || !strings.Contains(err.Error(), "schema is version 2") {
+		t.Fatalf("a reader got %v, want to hear that the schema is still version 2", err)
 	}
 
-	later["migrations/0003_fill.sql"].Data = []byte(`INSERT INTO triggerd_later VALUES (1)`)
+	later["migrations/0004_fill.sql"].Data = []byte(`INSERT INTO triggerd_later VALUES (1)`)
 	must(t, next.Migrate(t.Context()))
 	must(t, reader.Migrate(t.Context()))
 	expectEvents(t, store, 2)
