@@ -32,3 +32,5 @@ func (s *directorySettings) Opener(env config.Environment) (producer.Opener, err
 		Name: "directory:" + env.Stream, Checkpoints: env.Checkpoints, Retention: env.Retention, Logger: env.Logger,
 	}), nil
 }
+
+func (*directorySettings) Exclusive() {}

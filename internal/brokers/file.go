@@ -16,6 +16,8 @@ func (s *fileSettings) Opener(env config.Environment) (producer.Opener, error) {
 	return file.Opener(s.config(env)), nil
 }
 
+func (*fileSettings) Exclusive() {}
+
 func (s *fileSettings) History(env config.Environment, period config.Period) (producer.Opener, error) {
 	if period != (config.Period{}) {
 		return nil, errors.New("a file's lines have no times; replay all of them with --from start, and no --until")

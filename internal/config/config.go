@@ -23,7 +23,9 @@
 package config
 
 import (
+	"encoding/json"
 	"log/slog"
+	"strings"
 	"time"
 
 	"github.com/triggerd/triggerd/internal/expr"
@@ -63,6 +65,11 @@ type Claimer interface {
 	Claims() []string
 }
 
+// An Exclusive broker keeps its position in the store, so only one node of a cluster may read it at a time.
+type Exclusive interface {
+	Exclusive()
+}
+
 // Environment is what the daemon gives a broker.
 type Environment struct {
 	Stream       string
@@ -84,6 +91,7 @@ type Config struct {
 	Cluster         Cluster
 	ShutdownTimeout time.Duration
 	DrainTimeout    time.Duration
+	StallAfter      time.Duration
 	// MaxTasks is 0 for the default.
 	MaxTasks int
 	// Dir is the folder of the file.
@@ -92,6 +100,16 @@ type Config struct {
 	Streams  []Stream
 	Triggers []Trigger
 	Sinks    []Sink
+
+	secrets *strings.Replacer
+}
+
+// Redact hides the secrets of the configuration, and whatever it took from the environment, in the text of an error.
+func (c *Config) Redact(text string) string {
+	if c.secrets == nil {
+		return text
+	}
+	return c.secrets.Replace(text)
 }
 
 // A Stream is a broker and how to read its messages.
@@ -104,13 +122,20 @@ type Stream struct {
 	Identity     func(*producer.Message) (string, error)
 	MaxBodyBytes int
 	MaxDepth     int
+	Digest       Digest
 }
 
 // A Trigger is a built trigger and the stream that it watches.
 type Trigger struct {
-	Name    string
-	Stream  string
-	Trigger triggers.Trigger
+	Name string
+	// Kind is match, or the key that selects another.
+	Kind   string
+	Stream string
+	To     []string
+	// Definition is its keys as compact JSON, with no variable expanded.
+	Definition json.RawMessage
+	Digest     Digest
+	Trigger    triggers.Trigger
 	// Clock stands in place of Stream and Trigger for a trigger that watches none.
 	Clock triggers.Timed
 	// Selection says why the trigger passes over a message.
@@ -132,11 +157,13 @@ func Load(path string, options Options) (*Config, error) {
 		Store: l.storeLocation(root, file.Store), Retention: time.Duration(file.Retention),
 		HTTP: file.HTTP, Log: file.Log, Cluster: file.Cluster,
 		ShutdownTimeout: file.ShutdownTimeout, DrainTimeout: file.DrainTimeout, MaxTasks: file.MaxTasks,
+		StallAfter: file.StallAfter,
 	}
 	l.checkListen(root, c.HTTP.Listen)
 	c.Streams = l.streams(file.Streams)
 	c.Dir, c.Sinks = l.absolute("."), l.sinks(file.Sinks)
 	c.Triggers = l.triggers(file.Triggers, c.Streams, c.Sinks)
+	c.secrets = l.redactor(func(string) bool { return true })
 	if err := l.result(); err != nil {
 		return nil, err
 	}

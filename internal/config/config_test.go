@@ -101,15 +101,18 @@ func TestDefaults(t *testing.T) {
 		Store: filepath.Join(filepath.Dir(path), "triggerd.db"), Retention: 7 * 24 * time.Hour,
 		HTTP: config.HTTP{Listen: "127.0.0.1:7450"}, Log: config.Log{Level: slog.LevelInfo, Format: "auto"},
 		Cluster: config.Cluster{Lease: 30 * time.Second}, ShutdownTimeout: 30 * time.Second, DrainTimeout: 30 * time.Second,
+		StallAfter: time.Minute,
 		Streams: []config.Stream{{
 			Name: "s", Kind: "queue", Broker: &queue{Hosts: []string{"a"}, Wait: 5 * time.Second},
 			MaxBodyBytes: 16 << 20, MaxDepth: 256,
 		}},
 	}
-	if diff := cmp.Diff(want, got, cmpopts.EquateEmpty()); diff != "" || err != nil {
+	if diff := cmp.Diff(want, got, cmpopts.EquateEmpty(), ignoreDerived); diff != "" || err != nil {
 		t.Error(err, diff)
 	}
 }
+
+var ignoreDerived = cmp.Options{cmpopts.IgnoreUnexported(config.Config{}), cmpopts.IgnoreTypes(config.Digest(0))}
 
 func TestEveryKey(t *testing.T) {
 	path := write(t, `
@@ -148,7 +151,7 @@ triggers:
 		Dir:   filepath.Dir(path),
 		Store: "postgresql://u:p@db/x", HTTP: config.HTTP{Listen: "127.0.0.1:7450", ListenSet: true},
 		Log: config.Log{Level: slog.LevelDebug, Format: "json"}, Cluster: config.Cluster{Lease: time.Minute},
-		ShutdownTimeout: 5 * time.Second, DrainTimeout: 2 * time.Hour,
+		ShutdownTimeout: 5 * time.Second, DrainTimeout: 2 * time.Hour, StallAfter: time.Minute,
 		Streams: []config.Stream{{
 			Name: "z", Kind: "topic", Format: triggers.Text, MaxBodyBytes: 1e6, MaxDepth: 8,
 			Broker: &queue{
@@ -159,9 +162,10 @@ triggers:
 			Name: "a", Kind: "queue", MaxBodyBytes: 16 << 20, MaxDepth: 256,
 			Broker: &queue{Hosts: []string{"[::1]:9", "b"}, Wait: 5 * time.Second},
 		}},
-		Triggers: []config.Trigger{{Name: "second", Stream: "a"}, {Name: "first", Stream: "z"}},
+		Triggers: []config.Trigger{{Name: "second", Kind: "match", Stream: "a"}, {Name: "first", Kind: "match", Stream: "z"}},
 	}
-	if diff := cmp.Diff(want, got, cmpopts.IgnoreFields(config.Trigger{}, "Trigger", "Selection")); diff != "" {
+	built := cmpopts.IgnoreFields(config.Trigger{}, "Trigger", "Selection", "Definition")
+	if diff := cmp.Diff(want, got, built, ignoreDerived); diff != "" {
 		t.Error(diff)
 	}
 }

@@ -96,10 +96,7 @@ func (l *loader) decodeValue(n *node, key string, d *declaration, field reflect.
 	case d.fieldType == namedType:
 		l.wantMapping(n, key)
 		for _, e := range n.entries {
-			if !validName.MatchString(e.key) {
-				l.report(e.place, key, "%q is not a valid name: use up to 128 letters, digits, dots, hyphens and "+
-					"underscores, and start with a letter or digit", e.key)
-			}
+			l.checkName(e, key)
 		}
 		field.Set(reflect.ValueOf(named{n.entries}))
 	case field.Kind() == reflect.Struct:
@@ -112,6 +109,13 @@ func (l *loader) decodeValue(n *node, key string, d *declaration, field reflect.
 		l.decodeMap(n, key, d, field)
 	default:
 		l.decodeScalar(n, key, d, field)
+	}
+}
+
+func (l *loader) checkName(e entry, section string) {
+	if !validName.MatchString(e.key) {
+		l.report(e.place, section, "%q is not a valid name: use up to 128 letters, digits, dots, hyphens and "+
+			"underscores, and start with a letter or digit", e.key)
 	}
 }
 

@@ -22,7 +22,7 @@ func (l *loader) expand(n *node, key string) (text string, ok bool) {
 		l.hide(n.text, "${"+n.variable+"}")
 		return n.text, true
 	}
-	if l.reading == testFile || !strings.Contains(n.text, "${") {
+	if l.reading == testFile || l.reading == triggerFile || !strings.Contains(n.text, "${") {
 		return n.text, true
 	}
 	ok = true

@@ -129,14 +129,19 @@ func (l *loader) hide(value, placeholder string) {
 // redacted returns the text of another package's error, which may quote any value that the package was given.
 func (l *loader) redacted(err error) string {
 	text := err.Error()
+	return l.redactor(func(value string) bool { return strings.Contains(text, value) }).Replace(text)
+}
+
+// redactor hides those of the hidden values that are wanted.
+func (l *loader) redactor(wanted func(value string) bool) *strings.Replacer {
 	longestFirst := func(a, b string) int { return cmp.Or(len(b)-len(a), cmp.Compare(a, b)) }
 	var pairs []string
 	for _, value := range slices.SortedFunc(maps.Keys(l.hidden), longestFirst) {
-		if strings.Contains(text, value) {
+		if wanted(value) {
 			pairs = append(pairs, value, l.hidden[value])
 		}
 	}
-	return strings.NewReplacer(pairs...).Replace(text)
+	return strings.NewReplacer(pairs...)
 }
 
 func (l *loader) result() error {

@@ -19,6 +19,7 @@ type fileSettings struct {
 	Cluster         Cluster       `key:"cluster" doc:"Nodes that share a store."`
 	ShutdownTimeout time.Duration `key:"shutdown_timeout" default:"30s" doc:"How long messages in flight get to finish after a signal."`
 	DrainTimeout    time.Duration `key:"drain_timeout" default:"30s" doc:"How long --drain bears a broker or store that is away."`
+	StallAfter      time.Duration `key:"stall_after" default:"1m" doc:"How long a stream or sink may have work and make no progress."`
 	MaxTasks        int           `key:"max_tasks" max:"10000" doc:"The most programs that task sinks run at once."`
 	Streams         named         `key:"streams" doc:"The streams, by name."`
 	Triggers        named         `key:"triggers" doc:"The triggers, by name."`
@@ -41,6 +42,7 @@ type Log struct {
 // Cluster configures nodes that share a store.
 type Cluster struct {
 	Lease time.Duration `key:"lease" default:"30s" doc:"How long a silent node keeps what it owns."`
+	Node  string        `key:"node,nonempty" doc:"What this node's ID begins with. Without it, the host's name."`
 }
 
 var (

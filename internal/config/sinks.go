@@ -51,8 +51,9 @@ type Sink struct {
 	Name        string
 	Kind        string
 	Destination Destination
-	// Target lacks only its Sink.
+	// Target lacks its Sink and its Triggers.
 	Target sink.Target
+	Digest Digest
 }
 
 //nolint:lll // A tag cannot be wrapped.
@@ -81,7 +82,7 @@ func (l *loader) sinks(section named) []Sink {
 		key := dotted("sinks", e.key)
 		var s sinkSettings
 		l.decodeSection(e.value, key, &s, kindNames...)
-		built := Sink{Name: e.key, Target: sink.Target{
+		built := Sink{Name: e.key, Digest: l.digestOf(e.value), Target: sink.Target{
 			SkipHistory: s.StartAt == "latest", Rate: float64(s.Rate), Attempts: s.Attempts, OnError: policies[s.OnError],
 			Backoff: s.Backoff, MaxBackoff: s.MaxBackoff,
 			Tuning: sink.Tuning{

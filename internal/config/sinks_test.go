@@ -52,7 +52,9 @@ sinks:
 		Tuning:  sink.Tuning{BatchSize: 5, BatchWait: time.Second, Concurrency: 2},
 		Backoff: 200 * time.Millisecond, MaxBackoff: 30 * time.Second,
 	}
-	if diff := cmp.Diff(want, c.Sinks[0].Target); diff != "" {
+	got := c.Sinks[0].Target
+	got.Triggers = c.TriggersOf("ops")
+	if diff := cmp.Diff(want, got); diff != "" {
 		t.Error(diff)
 	}
 }

@@ -38,6 +38,7 @@ func (l *loader) streams(section named) []Stream {
 		l.decodeSection(e.value, key, &settings, kindNames...)
 		stream := Stream{
 			Name: e.key, Format: settings.Format, MaxBodyBytes: int(settings.MaxBodySize), MaxDepth: settings.MaxDepth,
+			Digest: l.digestOf(e.value),
 		}
 		if settings.ID != "" {
 			var err error

@@ -23,6 +23,7 @@ type fileKind struct{ name, keys string }
 var (
 	configurationFile = fileKind{"configuration", "streams and triggers"}
 	testFile          = fileKind{"test file", "cases"}
+	triggerFile       = fileKind{"trigger", "stream and when"}
 	bodiesFile        = fileKind{name: "file of bodies"}
 )
 
@@ -35,12 +36,20 @@ func (l *loader) readText() (string, bool) {
 	if err == nil && len(data) > maxFileBytes {
 		err = errors.New("it is larger than the limit of 16 MiB")
 	}
-	if wide := wideEncoding(data); err == nil && wide != nil {
-		data, err = wide.NewDecoder().Bytes(data)
-	}
 	if err != nil {
 		l.report(place{}, "", "cannot read the %s: %v", l.reading.name, err)
 		return "", false
+	}
+	return l.decodeText(data)
+}
+
+func (l *loader) decodeText(data []byte) (string, bool) {
+	if wide := wideEncoding(data); wide != nil {
+		var err error
+		if data, err = wide.NewDecoder().Bytes(data); err != nil {
+			l.report(place{}, "", "cannot read the %s: %v", l.reading.name, err)
+			return "", false
+		}
 	}
 
 	var text strings.Builder

@@ -116,6 +116,10 @@ func (l *loader) readTree() *node {
 	if !ok {
 		return nil
 	}
+	return l.parseTree(text)
+}
+
+func (l *loader) parseTree(text string) *node {
 	root, isJSON := l.parseJSON(text)
 	if !isJSON {
 		root = l.parseYAML(text)

@@ -98,15 +98,18 @@ func (l *loader) triggers(section named, streams []Stream, sinks []Sink) []Trigg
 		formats[stream.Name], streamNames = stream.Format, append(streamNames, stream.Name)
 	}
 	settings := make([]triggerSettings, len(section.entries))
+	built := make([]Trigger, len(settings))
 	for i, e := range section.entries {
 		key := dotted("triggers", e.key)
 		l.decodeSection(e.value, key, &settings[i])
 		l.checkShape(e.value, key, &settings[i])
 		l.checkSinkNames(e.value.placeOf("to"), dotted(key, "to"), settings[i].To, sinks)
-		for j := range sinks {
-			if slices.Contains(settings[i].To, sinks[j].Name) {
-				sinks[j].Target.Triggers = append(sinks[j].Target.Triggers, e.key)
-			}
+		built[i] = Trigger{
+			Name: e.key, Kind: "match", Stream: settings[i].Stream, To: settings[i].To,
+			Definition: definitionOf(e.value), Digest: l.digestOf(e.value), Selection: l.selection(&settings[i]),
+		}
+		if kinds, _ := settings[i].kinds(); len(kinds) > 0 {
+			built[i].Kind = kinds[0]
 		}
 		name, n := settings[i].Stream, e.value.find("stream")
 		// With no streams at all for a reason already given, every trigger would repeat it.
@@ -115,14 +118,12 @@ func (l *loader) triggers(section named, streams []Stream, sinks []Sink) []Trigg
 		}
 	}
 
-	built := make([]Trigger, len(settings))
 	mistakes := make([][]*KeyError, len(settings))
 	var workers sync.WaitGroup
 	count := min(runtime.GOMAXPROCS(0), len(settings))
 	for first := range count {
 		workers.Go(func() {
 			for i := first; i < len(settings); i += count {
-				built[i] = Trigger{Name: section.entries[i].key, Stream: settings[i].Stream, Selection: l.selection(&settings[i])}
 				mistakes[i] = settings[i].build(formats[settings[i].Stream], &built[i])
 			}
 		})

@@ -17,6 +17,7 @@ func (s *Service) newDispatcher(
 	targets := map[string]sink.Target{}
 	for _, configured := range s.config.Sinks {
 		target := configured.Target
+		target.Triggers = s.config.TriggersOf(configured.Name)
 		var err error
 		target.Sink, err = configured.Destination.Sink(config.SinkEnvironment{
 			Sink: configured.Name, Dir: s.config.Dir, Tasks: s.tasks, Logger: s.log.With("sink", configured.Name),

@@ -1,0 +1,149 @@
+package cluster
+
+import (
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/sqlstore"
+	"github.com/triggerd/triggerd/persist"
+)
+
+// ErrLapsed reports that a node was silent for too long. Its leases may have new owners, and it must join again.
+var ErrLapsed = errors.New("this node was silent for longer than its lease")
+
+// A Member is one life of one node. It is safe for concurrent use, and owns no goroutine.
+type Member struct {
+	db      *sqlstore.Database
+	id      string
+	lease   time.Duration
+	session int64
+
+	mu     sync.Mutex
+	conn   *sql.Conn // its own, so that a busy pool cannot keep it from renewing; nil while there is none
+	locked bool      // conn holds the session's advisory lock
+}
+
+// Join adds a node whose ID begins with name. It is live for the length of a lease.
+func Join(ctx context.Context, store persist.Store, name string, lease time.Duration, card Card) (*Member, error) {
+	m := &Member{db: sqlstore.DatabaseOf(store), lease: lease, session: rand.Int64()}
+	m.id = fmt.Sprintf("%s-%06x", name, m.session&0xffffff)
+	err := m.withConn(ctx, func(conn sqlstore.Conn) error {
+		if !m.db.Shared { // the caller owns the store, so any other node has died
+			if _, err := conn.ExecContext(ctx, `DELETE FROM triggerd_nodes`); err != nil {
+				return err
+			}
+		}
+		_, err := conn.ExecContext(ctx, fmt.Sprintf(`INSERT INTO triggerd_nodes (id, renewed_at, expires_at, session, report)
+			VALUES ($1, %[1]s, %[1]s + $2, $3, $4)`, m.db.Now), m.id, lease.Microseconds(), m.session, encode(card))
+		return err
+	})
+	if err != nil {
+		return nil, sqlstore.Describe("join the cluster", err)
+	}
+	return m, nil
+}
+
+func encode(card Card) []byte {
+	text, _ := json.Marshal(card) // it holds only text, finite numbers and the present time
+	return text
+}
+
+// ID names the node.
+func (m *Member) ID() string { return m.id }
+
+// Alone reports that no other node can use the store.
+func (m *Member) Alone() bool { return !m.db.Shared }
+
+// Period is how often a node that is not alone should renew itself.
+func (m *Member) Period() time.Duration { return min(m.lease/4, 500*time.Millisecond) }
+
+// Renew keeps the node live for the length of a lease from the start of the call, or returns [ErrLapsed]. A node that is
+// alone never lapses.
+func (m *Member) Renew(ctx context.Context, card Card) error {
+	statement := fmt.Sprintf(
+		`UPDATE triggerd_nodes SET renewed_at = %[1]s, expires_at = %[1]s + $2, report = $3 WHERE id = $1`, m.db.Now)
+	if m.db.Shared {
+		statement += ` AND expires_at > ` + m.db.Now
+	}
+	return m.withConn(ctx, func(conn sqlstore.Conn) error {
+		changed, err := sqlstore.ExecIn(ctx, conn)(statement, m.id, m.lease.Microseconds(), encode(card))
+		if err == nil && changed == 0 && m.db.Shared {
+			return ErrLapsed
+		}
+		return sqlstore.Describe("renew this node's lease", err)
+	})
+}
+
+// reap deletes the nodes that have expired, and those that have missed a few renewals and lost their session, as when a
+// process is killed. A restart of the server ends all sessions, and so proves nothing.
+const reap = `DELETE FROM triggerd_nodes WHERE id IN (
+	SELECT id FROM triggerd_nodes WHERE expires_at <= %[1]s OR renewed_at < %[1]s - 1500000
+		AND renewed_at > extract(epoch FROM pg_postmaster_start_time()) * 1000000
+		AND NOT EXISTS (SELECT FROM pg_locks WHERE locktype = 'advisory' AND objsubid = 1
+			AND CAST(classid AS bigint) << 32 | CAST(objid AS bigint) = session)
+	FOR UPDATE SKIP LOCKED)`
+
+// Look clears away the nodes that have died, and reads the view. Call it after Renew.
+func (m *Member) Look(ctx context.Context) (view View, err error) {
+	if !m.db.Shared {
+		return look(ctx, m.db, m.db.Reads)
+	}
+	err = m.withConn(ctx, func(conn sqlstore.Conn) error {
+		if _, err := conn.ExecContext(ctx, fmt.Sprintf(reap, m.db.Now)); err != nil {
+			return sqlstore.Describe("list the nodes", err)
+		}
+		view, err = look(ctx, m.db, conn)
+		return err
+	})
+	return view, err
+}
+
+// Leave ends the node's life and its leases. If it fails, they end when they expire.
+func (m *Member) Leave(ctx context.Context) error {
+	err := m.withConn(ctx, func(conn sqlstore.Conn) error {
+		_, err := conn.ExecContext(ctx, `DELETE FROM triggerd_nodes WHERE id = $1`, m.id)
+		return err
+	})
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.disconnect()
+	return sqlstore.Describe("leave the cluster", err)
+}
+
+// withConn runs statements that each commit by themselves, so a node that freezes here holds no lock that matters.
+func (m *Member) withConn(ctx context.Context, work func(sqlstore.Conn) error) (err error) {
+	if !m.db.Shared {
+		return work(m.db.Writes)
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.conn == nil {
+		if m.conn, err = m.db.Handlers.Conn(ctx); err != nil {
+			return err
+		}
+	}
+	if !m.locked { // an earlier session may hold it for a while yet
+		err = m.conn.QueryRowContext(ctx, `SELECT pg_try_advisory_lock($1)`, m.session).Scan(&m.locked)
+	}
+	if err == nil {
+		err = work(m.conn)
+	}
+	if err != nil {
+		m.disconnect()
+	}
+	return err
+}
+
+func (m *Member) disconnect() {
+	if m.conn != nil {
+		_ = m.conn.Raw(func(any) error { return driver.ErrBadConn }) // which closes it, where Close would pool it
+		m.conn, m.locked = nil, false
+	}
+}

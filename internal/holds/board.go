@@ -1,0 +1,160 @@
+// Package holds keeps track of the triggers and sinks that are paused or quarantined, and counts the crashes that lead
+// to the latter.
+package holds
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"sync"
+	"time"
+
+	"github.com/triggerd/triggerd/persist"
+)
+
+// A Kind is the kind of setting under which holds are stored.
+type Kind string
+
+// What can be held.
+const (
+	Triggers Kind = "triggerd/trigger-hold"
+	Sinks    Kind = "triggerd/sink-hold"
+)
+
+const storeTimeout = 10 * time.Second
+
+// A Board is one process's copy of the holds of one kind. It is safe for concurrent use.
+type Board struct {
+	store persist.Settings // nil if the holds are only in memory
+	kind  Kind
+
+	syncing chan struct{} // has a token while the store is being used
+	after   persist.Revision
+
+	mu      sync.Mutex
+	holds   map[string]persist.Hold
+	unsaved map[string]persist.Hold
+}
+
+// NewBoard returns a board that has read nothing yet. store may be nil.
+func NewBoard(store persist.Settings, kind Kind) *Board {
+	return &Board{
+		store: store, kind: kind, syncing: make(chan struct{}, 1),
+		holds: map[string]persist.Hold{}, unsaved: map[string]persist.Hold{},
+	}
+}
+
+// Get returns nil if the name is not held. It does not block.
+func (b *Board) Get(name string) *persist.Hold {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if hold, held := b.holds[name]; held {
+		return &hold
+	}
+	return nil
+}
+
+// All returns the holds by name.
+func (b *Board) All() map[string]persist.Hold {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return maps.Clone(b.holds)
+}
+
+// Quarantine holds a name at once, unless it is held already. The next Sync stores that.
+func (b *Board) Quarantine(name, reason string) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if _, held := b.holds[name]; !held {
+		b.holds[name] = persist.Hold{Quarantined: true, Reason: fmt.Sprintf("%.1000s", reason), Since: time.Now()}
+		b.unsaved[name] = b.holds[name]
+	}
+}
+
+// Pause holds a name, and returns once that is stored.
+func (b *Board) Pause(ctx context.Context, name string) error {
+	return b.withStore(ctx, func(ctx context.Context) error { return b.put(ctx, name, &persist.Hold{Since: time.Now()}) })
+}
+
+// Resume lifts any hold on a name, and returns once that is stored.
+func (b *Board) Resume(ctx context.Context, name string) error {
+	return b.withStore(ctx, func(ctx context.Context) error { return b.put(ctx, name, nil) })
+}
+
+// Sync stores the new quarantines and reads what others have changed. It returns the names that it read.
+func (b *Board) Sync(ctx context.Context) (changed []string, err error) {
+	if b.store == nil {
+		return nil, nil
+	}
+	err = b.withStore(ctx, func(ctx context.Context) error {
+		b.mu.Lock()
+		unsaved := maps.Clone(b.unsaved)
+		b.mu.Unlock()
+		for name, hold := range unsaved {
+			if err := b.put(ctx, name, &hold); err != nil {
+				return err
+			}
+		}
+		settings, err := b.store.Settings(ctx, string(b.kind), b.after)
+		if err != nil {
+			return err
+		}
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		for _, setting := range settings {
+			if _, newer := b.unsaved[setting.Name]; !newer {
+				b.set(setting.Name, decode(setting.Value))
+			}
+			b.after, changed = setting.Revision, append(changed, setting.Name)
+		}
+		return nil
+	})
+	return changed, err
+}
+
+func decode(value []byte) *persist.Hold {
+	if value == nil {
+		return nil
+	}
+	var hold persist.Hold
+	_ = json.Unmarshal(value, &hold) // one that cannot be read holds all the same
+	return &hold
+}
+
+func (b *Board) withStore(ctx context.Context, work func(context.Context) error) error {
+	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
+	select {
+	case b.syncing <- struct{}{}:
+		defer func() { <-b.syncing }()
+		return work(ctx)
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (b *Board) put(ctx context.Context, name string, hold *persist.Hold) error {
+	var value []byte
+	if hold != nil {
+		value, _ = json.Marshal(hold) // its time is the present, which always encodes
+	}
+	if b.store != nil {
+		if _, err := b.store.PutSetting(ctx, string(b.kind), name, value); err != nil {
+			return err
+		}
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	delete(b.unsaved, name)
+	b.set(name, hold)
+	return nil
+}
+
+func (b *Board) set(name string, hold *persist.Hold) {
+	if hold == nil {
+		delete(b.holds, name)
+	} else {
+		b.holds[name] = *hold
+	}
+}

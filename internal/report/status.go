@@ -1,0 +1,151 @@
+// Package report is what the daemon says of itself, in the form that the API, the web page and the commands share.
+// Its JSON names are part of the API. Lists are never null, and no text holds a secret.
+package report
+
+import "time"
+
+// Status is the daemon as one node sees it.
+type Status struct {
+	Version string `json:"version"`
+	// Node is the ID of the node that answers.
+	Node    string    `json:"node"`
+	Time    time.Time `json:"time"`
+	Started time.Time `json:"started"`
+	// Problems is what needs an operator's attention, the gravest first.
+	Problems []Problem     `json:"problems"`
+	Store    Store         `json:"store"`
+	Streams  []Stream      `json:"streams"`
+	Triggers TriggerCounts `json:"triggers"`
+	Sinks    []Sink        `json:"sinks"`
+	Tasks    Tasks         `json:"tasks"`
+	// Nodes lists the live nodes, this one included.
+	Nodes []Node `json:"nodes"`
+}
+
+// A Problem is one thing that is wrong.
+type Problem struct {
+	// Subject is store, stream, trigger, sink, cluster or configuration.
+	Subject string `json:"subject"`
+	// Name is that of the stream, trigger or sink.
+	Name    string `json:"name,omitempty"`
+	Message string `json:"message"`
+}
+
+// Store describes the store.
+type Store struct {
+	// Kind is sqlite or postgres.
+	Kind  string `json:"kind"`
+	Error string `json:"error,omitempty"`
+	// DeadLetters counts those that are stored.
+	DeadLetters int64 `json:"dead_letters"`
+}
+
+// A State says what a stream, trigger or sink is doing.
+type State string
+
+// The states. The comments say who can be in each.
+const (
+	Active      State = "active"      // all
+	Pending     State = "pending"     // all: not running yet, or not yet on every node
+	Idle        State = "idle"        // a stream with no triggers, which is not read
+	Down        State = "down"        // a stream or sink that cannot reach its broker or destination
+	Stalled     State = "stalled"     // a stream or sink that has work and makes no progress
+	Paused      State = "paused"      // a trigger or sink
+	Quarantined State = "quarantined" // a trigger or sink
+	Restarting  State = "restarting"  // a trigger that has crashed
+	CatchingUp  State = "catching_up" // a trigger that is working through its parked messages
+	Invalid     State = "invalid"     // a stored trigger that does not fit the configuration
+)
+
+// A Stream is one stream on one node. Its counts are since that node started.
+type Stream struct {
+	Name string `json:"name"`
+	// Kind is that of its broker.
+	Kind  string `json:"kind"`
+	State State  `json:"state"`
+	Error string `json:"error,omitempty"`
+	// Owner is the one node that reads the stream, and whose figures these are. It is empty if the nodes share it.
+	Owner    string `json:"owner,omitempty"`
+	Triggers int    `json:"triggers"`
+
+	Received     int64 `json:"received"`
+	Acknowledged int64 `json:"acknowledged"`
+	Events       int64 `json:"events"`
+	DeadLetters  int64 `json:"dead_letters"`
+	Outstanding  int   `json:"outstanding"`
+	// LagMessages is nil if the broker cannot tell.
+	LagMessages *int64  `json:"lag_messages"`
+	LagSeconds  float64 `json:"lag_seconds"`
+	// Lanes lists those with messages outstanding on the node that answers, the longest held first, up to 100.
+	Lanes []Lane `json:"lanes"`
+}
+
+// A Lane is messages that are acknowledged in order, such as a partition.
+type Lane struct {
+	Name        string `json:"name"`
+	Outstanding int    `json:"outstanding"`
+	// HeadID names the message that the rest wait for, and HeadSeconds is how long ago it was received.
+	HeadID      string  `json:"head_id"`
+	HeadSeconds float64 `json:"head_seconds"`
+	// HeldBy lists up to 10 triggers that have not finished with the head. With none, it waits for the broker.
+	HeldBy []Holder `json:"held_by"`
+}
+
+// A Holder is a trigger that has not finished with a message.
+type Holder struct {
+	Trigger string `json:"trigger"`
+	// Stage is queued, handling or storing.
+	Stage string `json:"stage"`
+}
+
+// TriggerCounts sums up the triggers.
+type TriggerCounts struct {
+	Total int `json:"total"`
+	// ByState leaves out the states that no trigger is in.
+	ByState map[State]int `json:"by_state"`
+	// Parked counts the messages that wait in the store for a trigger.
+	Parked int64 `json:"parked"`
+}
+
+// A Sink is one sink. Its counts are since its owner took it up.
+type Sink struct {
+	Name string `json:"name"`
+	// Kind is that of its destination.
+	Kind  string `json:"kind"`
+	State State  `json:"state"`
+	// Error is why it is down, stalled or quarantined.
+	Error string `json:"error,omitempty"`
+	// Owner is the node that runs it.
+	Owner string `json:"owner,omitempty"`
+
+	LagEvents   int64   `json:"lag_events"`
+	LagSeconds  float64 `json:"lag_seconds"`
+	Delivered   int64   `json:"delivered"`
+	DeadLetters int64   `json:"dead_letters"`
+	Skipped     int64   `json:"skipped"`
+	Retries     int64   `json:"retries"`
+	Busy        int     `json:"busy"`
+	Concurrency int     `json:"concurrency"`
+}
+
+// Tasks is the use of a node's pool of programs.
+type Tasks struct {
+	Size    int `json:"size"`
+	Running int `json:"running"`
+	Waiting int `json:"waiting"`
+}
+
+// A Node is one daemon, as it last described itself to the store.
+type Node struct {
+	ID      string    `json:"id"`
+	Version string    `json:"version"`
+	Started time.Time `json:"started"`
+	// SilentSeconds is how long ago that was.
+	SilentSeconds float64 `json:"silent_seconds"`
+	// Owns lists its leases, such as "sink/ops".
+	Owns []string `json:"owns"`
+	// Streams and Sinks are those that it runs, without lanes.
+	Streams []Stream `json:"streams"`
+	Sinks   []Sink   `json:"sinks"`
+	Tasks   Tasks    `json:"tasks"`
+}
