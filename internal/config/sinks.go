@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/recorder"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/sink/task"
 )
@@ -44,6 +45,8 @@ type SinkEnvironment struct {
 	Logger *slog.Logger
 	// Tasks is the pool that all task sinks share. It is nil while only checking.
 	Tasks *task.Pool
+	// Recorder is told how each program ends. It may be nil.
+	Recorder *recorder.Recorder
 }
 
 // A Sink is a destination and how to deliver to it.

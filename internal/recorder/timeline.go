@@ -1,0 +1,77 @@
+package recorder
+
+import "time"
+
+// A Timeline is what one node saw become of one message. Its JSON names are part of the API.
+type Timeline struct {
+	// Stream is empty for the event of a schedule or the output of a sink.
+	Stream    string `json:"stream"`
+	MessageID string `json:"message_id"`
+	Key       string `json:"key"`
+	Lane      string `json:"lane"`
+	// Time is that of the first step.
+	Time time.Time `json:"time"`
+	// Body is the start of the message's body or, if no message was seen, of the first event's data.
+	Body string `json:"body"`
+	// Truncated reports that Body is not all of it.
+	Truncated bool `json:"truncated"`
+	// Steps are oldest first. Omitted counts those that there was no room for.
+	Steps   []Step `json:"steps"`
+	Omitted int    `json:"omitted"`
+}
+
+// A Step is one thing that happened to a message or to its events.
+type Step struct {
+	Time    time.Time `json:"time"`
+	Kind    Kind      `json:"kind"`
+	Trigger string    `json:"trigger,omitempty"`
+	Sink    string    `json:"sink,omitempty"`
+	// ID is that of the event or dead letter.
+	ID string `json:"id,omitempty"`
+	// Detail is the reason, the error, or the start of a sink's output.
+	Detail string `json:"detail,omitempty"`
+	// Events counts those that a trigger fired.
+	Events int `json:"events,omitempty"`
+	// Seconds is how long the write, delivery or program took.
+	Seconds float64 `json:"seconds,omitempty"`
+	// Task is set on a step of that kind.
+	Task *TaskOutput `json:"task,omitempty"`
+}
+
+// TaskOutput is how a program ended.
+type TaskOutput struct {
+	// ExitCode is -1 if it was killed or never started.
+	ExitCode int `json:"exit_code"`
+	// Stdout is the start of its standard output, and Stderr the end of its standard error.
+	Stdout string `json:"stdout"`
+	Stderr string `json:"stderr"`
+}
+
+// A Kind says what a step is.
+type Kind string
+
+// The kinds of step.
+const (
+	Received       Kind = "received"
+	Fired          Kind = "fired"
+	Rejected       Kind = "rejected"
+	Parked         Kind = "parked"
+	Crashed        Kind = "crashed"
+	Stored         Kind = "stored"         // an event, or without an ID a parked copy
+	DeadLettered   Kind = "dead_lettered"  // a dead letter was stored
+	Acknowledged   Kind = "acknowledged"   // the broker was told that the message is done with
+	Unacknowledged Kind = "unacknowledged" // the broker will deliver it again
+	Delivered      Kind = "delivered"
+	Undelivered    Kind = "undelivered" // a sink's attempt failed
+	Task           Kind = "task"        // a program ended
+	Output         Kind = "output"      // a sink's output was stored
+)
+
+// A Query selects timelines. Its zero value selects all.
+type Query struct {
+	Stream, Trigger string
+	// Text is looked for, whatever its case, in the message's ID, key and body, and in the text of every step.
+	Text string
+	// Limit is the most to return, if it is positive.
+	Limit int
+}
