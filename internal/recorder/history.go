@@ -45,7 +45,7 @@ type history struct {
 	samples []Sample
 }
 
-// Sample adds to the history. Call it once a second.
+// Sample adds to the history. Call it once a second: it is also the clock by which messages are sampled.
 func (r *Recorder) Sample(status report.Status) {
 	sample := Sample{
 		Time:    status.Time,
@@ -70,6 +70,7 @@ func (r *Recorder) Sample(status report.Status) {
 	h := &r.history
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	r.sampler.tick()
 	h.samples = append(h.samples, sample)
 	for len(h.samples) > maxSamples || sample.Time.Sub(h.samples[0].Time) > historySpan {
 		h.samples = slices.Delete(h.samples, 0, 1)

@@ -1,36 +1,226 @@
-// Package recorder is the flight recorder.
+// Package recorder is the flight recorder: the timelines of recent messages, and ten minutes of counters for charts.
+// It is in memory and bounded. It records every message while traffic is light and a sample when it is heavy, and one
+// that it leaves out costs a hash and a few atomic loads.
 package recorder
 
 import (
+	"fmt"
+	"strings"
+	"time"
+
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/sink/task"
 	"github.com/triggerd/triggerd/triggers"
 )
 
-// A Recorder is safe for concurrent use.
+// These prefixes mark the events that no message caused.
+const (
+	outputTrigger = "sink:"
+	timerMessage  = "timer/"
+)
+
+// A Recorder is safe for concurrent use. It keeps copies of what it is shown, never the thing itself.
 type Recorder struct {
-	redact  func(string) string
+	redact  redactor
+	sampler sampler
+	shelf   *shelf
 	history history
 }
 
-// New returns an empty recorder.
-func New(redact func(string) string) *Recorder { return &Recorder{redact: redact} }
+// New returns an empty recorder. Errors, reasons and what programs print pass through redact before they are kept.
+func New(redact func(string) string) *Recorder {
+	return &Recorder{redact: redact, shelf: newShelf()}
+}
 
-// Received notes messages that were read from a broker.
-func (r *Recorder) Received(string, []*producer.Message) {}
+// Received notes messages that were read from a broker. Their IDs must be final.
+func (r *Recorder) Received(stream string, batch []*producer.Message) {
+	for _, m := range batch[:r.sampler.receipts(stream, len(batch))] {
+		r.shelf.add(r.shelf.key(stream, m.ID), func() Timeline { return describe(stream, m) },
+			Step{Time: time.Now(), Kind: Received})
+	}
+}
 
 // Handled notes what a trigger did with a message.
-func (r *Recorder) Handled(triggers.Handling) {}
+func (r *Recorder) Handled(h triggers.Handling) {
+	if h.Message == nil {
+		return // Committed will see its events
+	}
+	kind, key := Kind(h.Result.String()), r.shelf.key(h.Stream, h.Message.ID)
+	if !r.wants(key, h.Trigger, kind) {
+		return
+	}
+	r.shelf.add(key, func() Timeline {
+		t := describe(h.Stream, h.Message)
+		if t.Partial = true; !h.Received.IsZero() {
+			t.Steps = []Step{{Time: h.Received, Kind: Received}}
+		}
+		return t
+	}, Step{Time: time.Now(), Kind: kind, Trigger: h.Trigger, Events: h.Events, Detail: r.detail(h.Reason)})
+}
 
-// Committed notes rows that were stored.
-func (r *Recorder) Committed(persist.Commit) {}
+// Committed notes the rows that were stored.
+func (r *Recorder) Committed(c persist.Commit) {
+	seconds := c.Took.Seconds()
+	for i := range c.Batch.Events {
+		r.stored(&c.Batch.Events[i], seconds)
+	}
+	for i := range c.Batch.DeadLetters {
+		r.deadLettered(&c.Batch.DeadLetters[i], seconds)
+	}
+	for i := range c.Batch.Parked {
+		p := &c.Batch.Parked[i]
+		if key := r.shelf.key(p.Stream, p.MessageID); r.shelf.has(key) {
+			r.shelf.add(key, nil, Step{
+				Time: time.Now(), Kind: Stored, Trigger: p.Trigger, Detail: "a parked copy", Seconds: seconds,
+			})
+		}
+	}
+}
 
-// Advanced notes what the broker was told.
-func (r *Recorder) Advanced(string, []producer.Settled, error) {}
+func (r *Recorder) stored(e *persist.Event, seconds float64) {
+	key := r.keyOf(e.Stream, e.MessageID, e.Trigger)
+	// The event of a message has had its chance in Handled.
+	spontaneous := e.Stream == "" || strings.HasPrefix(e.MessageID, timerMessage)
+	if spontaneous && !r.wants(key, e.Trigger, Fired) || !spontaneous && !r.shelf.has(key) {
+		return
+	}
+	step := Step{Time: time.Now(), Kind: Stored, Trigger: e.Trigger, ID: e.ID.String(), Seconds: seconds}
+	if from, isOutput := strings.CutPrefix(e.Trigger, outputTrigger); isOutput {
+		step.Kind, step.Trigger, step.Sink, step.Detail = Output, "", from, head(r.redact, e.Data, maxDetail)
+	}
+	r.shelf.add(key, func() Timeline {
+		t := describeEvent(e)
+		if t.Partial = !spontaneous; spontaneous && step.Kind == Stored {
+			t.Steps = []Step{{Time: e.Time, Kind: Fired, Trigger: e.Trigger, Events: 1}}
+		}
+		return t
+	}, step)
+}
+
+func (r *Recorder) deadLettered(d *persist.DeadLetter, seconds float64) {
+	key, refuser := r.keyOf(d.Stream, d.MessageID, d.Trigger), d.Trigger
+	if d.Sink != "" {
+		refuser = d.Sink
+	} else if refuser == "" {
+		refuser = d.Stream
+	}
+	if !r.wants(key, refuser, DeadLettered) {
+		return
+	}
+	r.shelf.add(key, func() Timeline {
+		t := describe(d.Stream, &producer.Message{ID: d.MessageID, Key: d.Key, Body: d.Body, Headers: d.Headers})
+		t.Partial, t.FromEvent = true, d.Sink != ""
+		return t
+	}, Step{
+		Time: time.Now(), Kind: DeadLettered, Trigger: d.Trigger, Sink: d.Sink, ID: d.ID.String(),
+		Detail: r.detail(d.Reason), Seconds: seconds,
+	})
+}
+
+// Advanced notes what a broker was told of messages, and the error if telling it failed.
+func (r *Recorder) Advanced(stream string, batch []producer.Settled, err error) {
+	keys := r.shelf.keys(stream)
+	for i := range batch {
+		m, outcome := batch[i].Message, batch[i].Outcome
+		key := keys.of(m.ID)
+		if err == nil && producer.FailureFirst.Decide(outcome) != producer.Redeliver {
+			if r.shelf.has(key) {
+				r.shelf.add(key, nil, Step{Time: time.Now(), Kind: Acknowledged, Detail: r.detail(outcome.Reason)})
+			}
+		} else if r.wants(key, stream, Unacknowledged) {
+			r.shelf.add(key, func() Timeline {
+				t := describe(stream, m)
+				t.Partial = true
+				return t
+			}, Step{Time: time.Now(), Kind: Unacknowledged, Detail: r.detail(whyUnacknowledged(outcome, err))})
+		}
+	}
+}
+
+func whyUnacknowledged(outcome producer.Outcome, err error) string {
+	switch {
+	case err != nil:
+		return err.Error()
+	case outcome.Failed == 0:
+		return "no trigger saw it"
+	case outcome.Rejected > 0:
+		return "it was both failed and rejected, so the stream's reject_policy decides"
+	}
+	return fmt.Sprintf("%d of %d triggers did not finish with it", outcome.Failed, outcome.Failed+outcome.Acked)
+}
 
 // Attempted notes a call of a sink.
-func (r *Recorder) Attempted(sink.Attempt) {}
+func (r *Recorder) Attempted(a sink.Attempt) {
+	for i := range a.Events {
+		e := &a.Events[i]
+		key := r.keyOf(e.Stream, e.MessageID, e.Trigger)
+		if a.Errs == nil || a.Errs[i] == nil {
+			if r.shelf.has(key) {
+				r.shelf.add(key, nil, sinkStep(Delivered, a.Sink, e, a.Took))
+			}
+		} else if r.wants(key, a.Sink, Undelivered) {
+			step := sinkStep(Undelivered, a.Sink, e, a.Took)
+			step.Detail = r.detail(a.Errs[i].Error())
+			r.shelf.add(key, func() Timeline { return describeEvent(e) }, step)
+		}
+	}
+}
 
-// Timelines returns those that a query selects, newest first.
-func (r *Recorder) Timelines(Query) []Timeline { return []Timeline{} }
+// Ran notes one run of a sink's program for some events.
+func (r *Recorder) Ran(sinkName string, events []persist.Event, result task.Result) {
+	var output *TaskOutput
+	var detail string
+	for i := range events {
+		e := &events[i]
+		key := r.keyOf(e.Stream, e.MessageID, e.Trigger)
+		// One run opens one timeline at most.
+		if i == 0 && !r.wants(key, sinkName, taskClass(result.ExitCode)) || i > 0 && !r.shelf.has(key) {
+			continue
+		}
+		if output == nil {
+			output = &TaskOutput{
+				ExitCode: result.ExitCode,
+				Stdout:   head(r.redact, result.Stdout, maxOutput), Stderr: tail(r.redact, result.Stderr, maxOutput),
+			}
+			if result.ExitCode < 0 && result.Err != nil {
+				detail = r.detail(result.Err.Error())
+			}
+		}
+		step := sinkStep(Task, sinkName, e, result.Duration)
+		step.Task, step.Detail = output, detail
+		r.shelf.add(key, func() Timeline { return describeEvent(e) }, step)
+	}
+}
+
+// taskClass has a failed run sampled as trouble, and a good one as routine.
+func taskClass(exitCode int) Kind {
+	if exitCode != 0 {
+		return Undelivered
+	}
+	return Task
+}
+
+func sinkStep(kind Kind, sinkName string, e *persist.Event, took time.Duration) Step {
+	return Step{
+		Time: time.Now(), Kind: kind, Trigger: e.Trigger, Sink: sinkName, ID: e.ID.String(), Seconds: took.Seconds(),
+	}
+}
+
+// wants reports whether to record a step that may open a timeline. The actor is a trigger, sink or stream.
+func (r *Recorder) wants(key key, actor string, kind Kind) bool {
+	return r.shelf.has(key) || r.sampler.admits(actor, kind)
+}
+
+// keyOf finds the timeline of an event. A sink's output joins that of the event that its occasion names, if any.
+func (r *Recorder) keyOf(stream, messageID, trigger string) key {
+	if stream == "" && strings.HasPrefix(trigger, outputTrigger) {
+		for part := range strings.SplitSeq(messageID, "/") {
+			if key := r.shelf.eventKey(part); r.shelf.has(key) {
+				return key
+			}
+		}
+	}
+	return r.shelf.key(stream, messageID)
+}

@@ -9,15 +9,25 @@ type Timeline struct {
 	MessageID string `json:"message_id"`
 	Key       string `json:"key"`
 	Lane      string `json:"lane"`
-	// Time is that of the first step.
-	Time time.Time `json:"time"`
-	// Body is the start of the message's body or, if no message was seen, of the first event's data.
-	Body string `json:"body"`
-	// Truncated reports that Body is not all of it.
+	// Time is when the message was received or, failing that, first seen.
+	Time    time.Time `json:"time"`
+	Headers []Header  `json:"headers"`
+	Body    string    `json:"body"`
+	// Truncated reports that the key, headers or body were cut short.
 	Truncated bool `json:"truncated"`
+	// FromEvent reports that no message was seen, and Body is an event's data.
+	FromEvent bool `json:"from_event"`
+	// Partial reports that recording began after receipt, so that earlier steps may be missing.
+	Partial bool `json:"partial"`
 	// Steps are oldest first. Omitted counts those that there was no room for.
 	Steps   []Step `json:"steps"`
 	Omitted int    `json:"omitted"`
+}
+
+// A Header is one of a message's.
+type Header struct {
+	Name  string `json:"name"`
+	Value string `json:"value"`
 }
 
 // A Step is one thing that happened to a message or to its events.
@@ -34,6 +44,8 @@ type Step struct {
 	Events int `json:"events,omitempty"`
 	// Seconds is how long the write, delivery or program took.
 	Seconds float64 `json:"seconds,omitempty"`
+	// Repeats counts the earlier failures of the same kind that this one has replaced.
+	Repeats int `json:"repeats,omitempty"`
 	// Task is set on a step of that kind.
 	Task *TaskOutput `json:"task,omitempty"`
 }
@@ -67,11 +79,13 @@ const (
 	Output         Kind = "output"      // a sink's output was stored
 )
 
-// A Query selects timelines. Its zero value selects all.
-type Query struct {
-	Stream, Trigger string
-	// Text is looked for, whatever its case, in the message's ID, key and body, and in the text of every step.
-	Text string
-	// Limit is the most to return, if it is positive.
-	Limit int
+func (k Kind) isTrouble() bool {
+	switch k {
+	case Rejected, Parked, Crashed, DeadLettered, Unacknowledged, Undelivered:
+		return true
+	default:
+		return false
+	}
 }
+
+func (s *Step) failed() bool { return s.Kind.isTrouble() || s.Task != nil && s.Task.ExitCode != 0 }

@@ -68,6 +68,11 @@ func (s *taskSettings) Sink(env config.SinkEnvironment) (sink.Sink, error) {
 	return task.New(task.Config{
 		Command: command, Dir: cmp.Or(s.Dir, env.Dir), Env: variables, Timeout: s.Timeout,
 		MaxOutputBytes: int(s.MaxOutput), Pool: env.Tasks, Arrange: arrange,
+		OnRun: func(_ context.Context, events []persist.Event, result task.Result) {
+			if env.Recorder != nil {
+				env.Recorder.Ran(env.Sink, events, result)
+			}
+		},
 		OnTask: func(ctx context.Context, result task.Result) ([]sink.Output, error) {
 			env.Logger.DebugContext(ctx, "task finished", "took", result.Duration,
 				"stdout", fmt.Sprintf("%.1000s", result.Stdout), "stderr", fmt.Sprintf("%.1000s", result.Stderr))

@@ -38,6 +38,9 @@ type Config struct {
 	// of other windows that are not finished. An event with no task is finished at once. The default is [ForEvent] for
 	// each event.
 	Arrange func(ctx context.Context, window []persist.Event, pending []Task) ([]Task, error)
+	// OnRun is told of every run, failed or not, and of the events that wait for it, before any other hook. It is for
+	// watching: nothing that it does, a panic included, changes what becomes of them.
+	OnRun func(ctx context.Context, events []persist.Event, result Result)
 	// OnError decides what follows a run that failed. The default is [Fail].
 	OnError func(ctx context.Context, result Result) Decision
 	// OnTask is called for each task that succeeds.

@@ -110,6 +110,9 @@ func (w *window) attempt(j job, number int, perform func() Result) {
 
 // settle acts on the end of an attempt.
 func (w *window) settle(ctx context.Context, r report) {
+	if hook := w.config.OnRun; hook != nil {
+		_ = contain.Call(func() error { hook(ctx, w.eventsAt(r.Events), r.result); return nil }) // it only watches
+	}
 	decision, err := w.decide(ctx, r.result)
 	switch {
 	case r.result.Err == nil:
@@ -187,13 +190,17 @@ func (w *window) finishWindow(ctx context.Context) {
 	if w.config.OnWindow == nil || len(finished) == 0 {
 		return
 	}
-	events := make([]persist.Event, len(finished))
-	for i, at := range finished {
+	w.refuse(finished, w.emit("window/"+w.occasion(finished), func() ([]sink.Output, error) {
+		return w.config.OnWindow(ctx, w.eventsAt(finished), w.resultsFor(finished))
+	}))
+}
+
+func (w *window) eventsAt(positions []int) []persist.Event {
+	events := make([]persist.Event, len(positions))
+	for i, at := range positions {
 		events[i] = w.batch.Events[at]
 	}
-	w.refuse(finished, w.emit("window/"+w.occasion(finished), func() ([]sink.Output, error) {
-		return w.config.OnWindow(ctx, events, w.resultsFor(finished))
-	}))
+	return events
 }
 
 // resultsFor returns the results of the tasks for any of the events, in the order in which they ended.

@@ -1,0 +1,240 @@
+package recorder
+
+import (
+	"cmp"
+	"hash/maphash"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"unsafe"
+)
+
+// maxStepsOfAKind keeps a message that fires a thousand triggers from losing its acknowledgement and deliveries.
+const maxStepsOfAKind = 32
+
+// A load is an amount of timelines.
+type load struct{ entries, bytes int }
+
+// The limits for messages that did nothing, and for the rest. They are apart so that the first never evict the second.
+var (
+	dullLimit    = load{entries: 1000, bytes: 2 << 20}
+	notableLimit = load{entries: 3000, bytes: 8 << 20}
+)
+
+func (l load) exceeds(limit load) bool { return l.entries > limit.entries || l.bytes > limit.bytes }
+
+// A key is the hash of a message's stream and ID, or of an event's ID. It is seeded, so no publisher can cause a
+// collision, and wide enough to stand for the ID.
+type key uint64
+
+// A shelf holds the timelines.
+type shelf struct {
+	seed maphash.Seed
+	// filter is a counting Bloom filter of the keys in index, so that a message with no timeline needs no lock.
+	filter [1 << 16]atomic.Int32
+
+	mu            sync.Mutex
+	index         map[key]*entry
+	entries       []*entry // oldest first
+	dull, notable load
+}
+
+type entry struct {
+	// Timeline's steps are appended to or replaced, never changed, so a copy may be read without the lock.
+	Timeline
+	keys    []key
+	bytes   int
+	notable bool
+}
+
+func newShelf() *shelf { return &shelf{seed: maphash.MakeSeed(), index: map[key]*entry{}} }
+
+// A keyMaker makes the keys of one stream.
+type keyMaker struct {
+	seed   maphash.Seed
+	stream uint64
+}
+
+func (s *shelf) keys(stream string) keyMaker {
+	return keyMaker{s.seed, 3 * maphash.String(s.seed, stream)} // tripled, so that stream and ID cannot swap
+}
+
+func (m keyMaker) of(messageID string) key { return key(m.stream + maphash.String(m.seed, messageID)) }
+
+func (s *shelf) key(stream, messageID string) key { return s.keys(stream).of(messageID) }
+
+func (s *shelf) eventKey(id string) key { return key(maphash.String(s.seed, id)) }
+
+func (k key) slots() [3]uint16 { return [...]uint16{uint16(k), uint16(k >> 16), uint16(k >> 32)} }
+
+// has reports whether a key has a timeline. It takes the lock for a few in a thousand of those that have none.
+func (s *shelf) has(k key) bool {
+	for _, slot := range k.slots() {
+		if s.filter[slot].Load() == 0 {
+			return false
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.index[k] != nil
+}
+
+// add appends a step to a timeline. If there is none it calls open for one, unless that is nil.
+func (s *shelf) add(k key, open func() Timeline, step Step) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	e := s.index[k]
+	switch {
+	case e != nil:
+		s.count(e, -1)
+	case open == nil:
+		return
+	default:
+		e = &entry{Timeline: open()}
+		if e.Time = step.Time; len(e.Steps) > 0 {
+			e.Time = e.Steps[0].Time
+		}
+		s.entries = append(s.entries, e)
+		s.link(k, e)
+	}
+	if e.note(step) && step.ID != "" && (step.Kind == Stored || step.Kind == Output || step.Kind == Task) {
+		s.link(s.eventKey(step.ID), e)
+	}
+	e.bytes = e.size()
+	s.count(e, +1)
+	if s.dull.exceeds(dullLimit) {
+		s.trim(false, &s.dull, dullLimit)
+	}
+	if s.notable.exceeds(notableLimit) {
+		s.trim(true, &s.notable, notableLimit)
+	}
+}
+
+func (s *shelf) link(k key, e *entry) {
+	if s.index[k] != nil {
+		return
+	}
+	s.index[k], e.keys = e, append(e.keys, k)
+	for _, slot := range k.slots() {
+		s.filter[slot].Add(1)
+	}
+}
+
+func (s *shelf) count(e *entry, sign int) {
+	l := &s.dull
+	if e.notable {
+		l = &s.notable
+	}
+	l.entries += sign
+	l.bytes += sign * e.bytes
+}
+
+// note reports whether the step was appended. A failure that happens again replaces its last occurrence instead.
+func (e *entry) note(step Step) (appended bool) {
+	e.notable = e.notable || step.Kind != Received && step.Kind != Acknowledged
+	alike := 0
+	for i := range e.Steps {
+		old := &e.Steps[i]
+		if old.Kind != step.Kind {
+			continue
+		}
+		if step.failed() && old.failed() && old.Trigger == step.Trigger && old.Sink == step.Sink && old.ID == step.ID {
+			step.Repeats = old.Repeats + 1
+			e.Steps = slices.Concat(e.Steps[:i], e.Steps[i+1:], []Step{step})
+			return false
+		}
+		alike++
+	}
+	if alike >= maxStepsOfAKind {
+		e.Omitted++
+		return false
+	}
+	e.Steps = append(e.Steps, step)
+	return true
+}
+
+// size leaves out the names of streams, triggers and sinks, which belong to the configuration.
+func (e *entry) size() int {
+	const perKey = 48 // in the index
+	size := int(unsafe.Sizeof(*e)) + cap(e.Steps)*int(unsafe.Sizeof(Step{})) + len(e.keys)*perKey +
+		len(e.MessageID) + len(e.Key) + len(e.Lane) + len(e.Body)
+	for _, h := range e.Headers {
+		size += int(unsafe.Sizeof(h)) + len(h.Name) + len(h.Value)
+	}
+	for i := range e.Steps {
+		step := &e.Steps[i]
+		if size += len(step.ID) + len(step.Detail); step.Task != nil {
+			size += len(step.Task.Stdout) + len(step.Task.Stderr)
+		}
+	}
+	return size
+}
+
+// trim evicts the dull or the notable down to seven eighths of their limit, so that it runs seldom. First to go are
+// those with the most newer ones like them, so a rare trigger's timelines outlive thousands of a busy one's. The newest
+// quarter go last, since they are still being written.
+func (s *shelf) trim(notable bool, held *load, limit load) {
+	type likeness struct {
+		stream, trigger, sink string
+		failed                bool
+	}
+	type candidate struct{ position, newerAlike int }
+	candidates, newer := make([]candidate, 0, held.entries), map[likeness]int{}
+	var likenesses []likeness
+	for position, e := range slices.Backward(s.entries) {
+		if e.notable != notable {
+			continue
+		}
+		likenesses = likenesses[:0]
+		for i := range e.Steps {
+			step := &e.Steps[i]
+			if l := (likeness{e.Stream, step.Trigger, step.Sink, step.failed()}); !slices.Contains(likenesses, l) {
+				likenesses = append(likenesses, l)
+			}
+		}
+		c := candidate{position, len(s.entries)}
+		for _, l := range likenesses {
+			c.newerAlike = min(c.newerAlike, newer[l])
+			newer[l]++
+		}
+		if len(candidates) < held.entries/4 {
+			c.newerAlike = -1
+		}
+		candidates = append(candidates, c)
+	}
+	slices.SortFunc(candidates, func(a, b candidate) int {
+		return cmp.Or(b.newerAlike-a.newerAlike, a.position-b.position)
+	})
+
+	for _, c := range candidates {
+		if !held.exceeds(load{limit.entries * 7 / 8, limit.bytes * 7 / 8}) {
+			break
+		}
+		s.evict(c.position)
+	}
+	s.entries = slices.DeleteFunc(s.entries, func(e *entry) bool { return e == nil })
+}
+
+// evict leaves a nil among the entries.
+func (s *shelf) evict(position int) {
+	e := s.entries[position]
+	s.entries[position] = nil
+	s.count(e, -1)
+	for _, k := range e.keys {
+		delete(s.index, k)
+		for _, slot := range k.slots() {
+			s.filter[slot].Add(-1)
+		}
+	}
+}
+
+// snapshot returns the timelines, oldest opened first. Their steps must not be changed.
+func (s *shelf) snapshot() []Timeline {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	all := make([]Timeline, len(s.entries))
+	for i, e := range s.entries {
+		all[i] = e.Timeline
+	}
+	return all
+}
