@@ -69,7 +69,7 @@ func New(c *config.Config, options Options) *Service {
 func (s *Service) Run(ctx context.Context) (err error) {
 	if !s.options.Drain || s.config.HTTP.ListenSet {
 		backend := api.Backend{Ready: func() error { return s.Status().Err() }, Metrics: s.metrics.Handler()}
-		server, err := api.Listen(ctx, s.config.HTTP.Listen, backend, s.log)
+		server, err := api.ListenOld(ctx, s.config.HTTP.Listen, backend, s.log)
 		if err != nil {
 			return err
 		}

@@ -24,8 +24,8 @@ type Server struct {
 	served chan struct{}
 }
 
-// Listen binds the address and starts serving.
-func Listen(ctx context.Context, address string, backend Backend, log *slog.Logger) (*Server, error) {
+// ListenOld binds the address and starts serving.
+func ListenOld(ctx context.Context, address string, backend Backend, log *slog.Logger) (*Server, error) {
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
 	if err != nil {
 		return nil, fmt.Errorf("http: %w", err)
