@@ -1,0 +1,60 @@
+// The last ten minutes of counters. They start as the daemon's history, and grow by each status.
+
+import { get } from './api.js';
+
+const SPAN_MS = 600_000;
+const GAP_MS = 5000;
+const SMOOTHING_MS = 4500;
+
+let samples = []; // oldest first, each {at, streams, sinks} with maps by name
+let source = '';
+
+function sampleOf({ time, streams, sinks }) {
+  const byName = (list) => new Map(list.map(({ lanes, ...rest }) => [rest.name, rest]));
+  return { at: Date.parse(time), streams: byName(streams), sinks: byName(sinks) };
+}
+
+// record adds a status. After a gap, or a restart of the daemon, it first fetches the history again.
+export async function record(status) {
+  const sample = sampleOf(status);
+  const from = `${status.node} ${status.started}`;
+  if (from !== source || sample.at - samples.at(-1).at > GAP_MS) {
+    samples = (await get('history')).samples.map(sampleOf);
+    source = from;
+  }
+  samples = [...samples.filter((s) => s.at < sample.at && s.at >= sample.at - SPAN_MS), sample];
+}
+
+// A series is a list of {at, value}, with null where the value is unknown. The functions below take the group, which
+// is streams or sinks, and the name of one of its members, or none for all.
+
+function members(sample, group, name) {
+  return name ? [sample[group].get(name)].filter(Boolean) : [...sample[group].values()];
+}
+
+function level(group, field, name, combine) {
+  return samples.map((sample) => {
+    const values = members(sample, group, name).map((m) => m[field]).filter((value) => value != null);
+    return { at: sample.at, value: values.length ? values.reduce((a, b) => combine(a, b)) : null };
+  });
+}
+
+export const worst = (group, field, name) => level(group, field, name, Math.max);
+
+export const total = (group, field, name) => level(group, field, name, (a, b) => a + b);
+
+// perSecond averages over a few seconds. A counter that falls has started again, and adds nothing for that step.
+export function perSecond(group, field, name) {
+  const sums = [0];
+  let from = 0;
+  return samples.map((sample, i) => {
+    if (i === 0) return { at: sample.at, value: null };
+    const growth = (m) => Math.max(0, m[field] - (samples[i - 1][group].get(m.name)?.[field] ?? m[field]));
+    sums[i] = members(sample, group, name).reduce((sum, m) => sum + growth(m), sums[i - 1]);
+    while (from + 1 < i && sample.at - samples[from + 1].at >= SMOOTHING_MS) from++;
+    const elapsed = Math.max(1000, sample.at - samples[from].at);
+    return { at: sample.at, value: (1000 * (sums[i] - sums[from])) / elapsed };
+  });
+}
+
+export const latest = (series) => series.at(-1)?.value;

@@ -1,0 +1,142 @@
+import { get, named, send } from '../lib/api.js';
+import { h } from '../lib/dom.js';
+import { card, heading, linkButton, loading, namesOf, notice, select } from '../lib/parts.js';
+import { go } from '../lib/route.js';
+import { sinksOf } from './trigger.js';
+
+// Each kind's explanation, and the settings to start from.
+const KINDS = {
+  match: ['fires for each message'],
+  silence: ['fires when a key stops sending', { key: 'body.device', after: '60s' }],
+  heartbeat: ['fires while a key’s session is open',
+    { key: 'body.player', start: 'body.type == "start"', end: 'body.type == "end"', every: '30s' }],
+  debounce: ['fires with the last message of a burst', { key: 'body.id', quiet: '10s' }],
+  cooldown: ['fires with the first message of a burst', { key: 'body.id', for: '10m' }],
+  batch: ['fires with all the messages of a burst', { size: 100, max_wait: '1m' }],
+  schedule: ['fires by the clock', { cron: '0 6 * * *', time_zone: 'UTC' }],
+};
+
+const pretty = (value) => JSON.stringify(value, null, 2);
+
+function formOf(t) {
+  const kind = Object.keys(KINDS).find((key) => key in t) ?? 'match';
+  const settings = Object.fromEntries(Object.entries(KINDS).map(([key, [, start]]) => [key, pretty(t[key] ?? start)]));
+  const text = (key) => String(t[key] ?? '');
+  return {
+    name: text('name'), stream: text('stream'), when: text('when'), emit: text('emit'), to: sinksOf(t), kind, settings,
+  };
+}
+
+// definitionOf throws a SyntaxError if the kind's settings are not JSON.
+function definitionOf({ kind, stream, when, emit, to, settings }) {
+  const watches = kind !== 'schedule';
+  return {
+    stream: (watches && stream) || undefined,
+    when: (watches && when.trim()) || undefined,
+    emit: emit.trim() || undefined,
+    to: to.length ? to : undefined,
+    [kind]: kind === 'match' ? undefined : JSON.parse(settings[kind]),
+  };
+}
+
+export default function editor(page) {
+  const existing = page.params.name;
+  const title = existing ? `Edit ${existing}` : 'New trigger';
+  let form = existing ? null : formOf({});
+  let mistakes = [];
+
+  async function put() {
+    const name = form.name.trim();
+    const definition = definitionOf(form);
+    // The API would replace a trigger of that name.
+    if (!existing && await exists(name)) return [{ key: 'name', message: 'A trigger has this name already.' }];
+    await send('PUT', named('triggers', name), definition);
+    go('trigger', { name });
+    return [];
+  }
+
+  function save(event) {
+    event.preventDefault();
+    page.act(async () => {
+      try {
+        mistakes = await put();
+      } catch (error) {
+        const key = error instanceof SyntaxError ? form.kind : '';
+        mistakes = error.mistakes?.length ? error.mistakes : [{ key, message: error.message }];
+      }
+      if (!mistakes.length) return `Saved ${form.name.trim()}.`;
+      page.redraw();
+      document.querySelector('main [aria-invalid=true]')?.focus();
+      return null;
+    });
+  }
+
+  // fields returns the form's controls, and the mistakes that belong to none of them.
+  function fields() {
+    const unplaced = new Set(mistakes);
+    const field = (key, label, hint, control) => {
+      const own = mistakes.filter((m) => m.key?.split(/[.[]/)[0] === key);
+      own.forEach((m) => unplaced.delete(m));
+      const attributes = {
+        name: key, value: form[key], spellcheck: 'false', 'aria-invalid': String(own.length > 0),
+        oninput: ({ target }) => { form[key] = target.value; },
+      };
+      return h('label.field', { key }, label, hint && h('span.hint', hint), control(attributes),
+        own.map((m) => h('span.mistake', m.key === key ? m.message : `${m.key}: ${m.message}`)));
+    };
+    const area = (rows, placeholder) => (attributes) => h('textarea', { ...attributes, rows, placeholder });
+    const { kind } = form;
+    const streams = [...new Set([...namesOf(page.status.streams), form.stream])].filter(Boolean);
+    form.stream ||= streams[0] ?? '';
+    const controls = [
+      !existing && field('name', 'Name', '', (a) => h('input', { ...a, required: true, autocomplete: 'off' })),
+      field('kind', 'Kind', '', (a) => select(Object.entries(KINDS).map(([key, [does]]) => [key, `${key}: ${does}`]),
+        { ...a, onchange: () => page.redraw() })),
+      kind !== 'schedule' && [
+        field('stream', 'Stream', '', (a) => select(streams.map((name) => [name, name]), a)),
+        field('when', 'When', 'A condition in CEL. Without one, every message matches.',
+          area(3, 'body.tenant == "acme" && body.amount > 100')),
+      ],
+      kind !== 'match' && field(kind, `Settings of ${kind}`, 'As JSON.', (a) => area(6)({
+        ...a, value: form.settings[kind], oninput: ({ target }) => { form.settings[kind] = target.value; },
+      })),
+      field('emit', 'Emit', 'An expression for the event’s data. It may be left empty.', area(2, '{"order": body.id}')),
+    ];
+    return [controls, sinkChoice(), [...unplaced].map((m) =>
+      h('div', { role: 'alert' }, notice('bad', m.key && `${m.key}: `, m.message)))];
+  }
+
+  function sinkChoice() {
+    const names = [...new Set([...namesOf(page.status.sinks), ...form.to])];
+    const box = (name) => h('label.check', { key: name }, h('input', {
+      type: 'checkbox', checked: form.to.includes(name),
+      onchange: ({ target }) => { form.to = target.checked ? [...form.to, name] : form.to.filter((n) => n !== name); },
+    }), name);
+    return h('fieldset', h('legend', 'Sinks'),
+      names.length ? names.map(box) : h('span.muted', 'None is configured, so its events will only be stored.'));
+  }
+
+  return {
+    title,
+    async load(signal) {
+      form ??= formOf(await get(named('triggers', existing), {}, { signal }));
+    },
+    draw: () => [
+      heading(title, 'It is kept in the store, and reaches every node without a restart.'),
+      form
+        ? card('form', h('form.stack', { onsubmit: save }, fields(), h('div.actions', h('button.primary', 'Save'),
+          linkButton('Cancel', existing ? 'trigger' : 'triggers', { name: existing }))))
+        : !page.error && loading(),
+    ],
+  };
+}
+
+async function exists(name) {
+  try {
+    await get(named('triggers', name));
+    return true;
+  } catch (error) {
+    if (error.status === 404) return false;
+    throw error;
+  }
+}

@@ -1,0 +1,46 @@
+import { h } from '../lib/dom.js';
+import { ago, count, duration } from '../lib/format.js';
+import {
+  badge, card, cardHeading, empty, facts, heading, meter, muted, notice, subjectLink, table,
+} from '../lib/parts.js';
+
+export default function nodes(page) {
+  return {
+    title: 'Nodes',
+    draw() {
+      const { status } = page;
+      return [
+        heading('Nodes', status.store.kind === 'sqlite'
+          ? 'A SQLite store belongs to one daemon. On PostgreSQL, several can share the work.'
+          : 'Every daemon that runs on this store shares the work. Each is shown as it last described itself.'),
+        status.problems.filter((p) => p.subject === 'cluster').map((p) => notice('bad', p.message)),
+        status.nodes.map((n) => node(status, n)),
+        !status.nodes.length && card('none', empty('No node has reported yet',
+          'A node lists itself in the store once it can reach it. ', status.store.error)),
+      ];
+    },
+  };
+}
+
+function node(status, n) {
+  const work = [
+    ...n.streams.map((s) => ({ ...s, subject: 'stream', done: s.received })),
+    ...n.sinks.map((s) => ({ ...s, subject: 'sink', done: s.delivered })),
+  ];
+  return card(n.id,
+    cardHeading([n.id, n.id === status.node && badge('pending', 'this node')]),
+    facts(
+      ['Version', n.version],
+      ['Started', ago(n.started, status.time)],
+      ['Last heard', n.silent_seconds < 2 ? 'just now' : `${duration(Math.round(n.silent_seconds))} ago`],
+      ['Programs', meter('Programs running', n.tasks.running, n.tasks.size)]),
+    work.length
+      ? table(`Work of ${n.id}`, work, (w) => `${w.subject}/${w.name}`, [
+        ['Runs', (w) => [muted(w.subject), ' ', subjectLink(w.subject, w.name)]],
+        ['State', (w) => [badge(w.state), w.error && h('div.reason', w.error)]],
+        ['Received or delivered', (w) => count(w.done), 'number'],
+        ['Lag', (w) => duration(w.lag_seconds), 'number'],
+      ])
+      : h('p.muted', 'It runs no stream or sink.'),
+    n.owns.length > 0 && h('p.muted', `Leases: ${n.owns.join(', ')}`));
+}

@@ -1,0 +1,64 @@
+// How one of the recorder's timelines is shown.
+
+import { h } from '../lib/dom.js';
+import { duration, plural, secondsBetween, shorten, words } from '../lib/format.js';
+import { badge, code, facts, muted, subjectLink, toneOf } from '../lib/parts.js';
+import { tryButton } from './try.js';
+
+// The kinds of step that sum up a timeline.
+const TELLING = ['fired', 'parked', 'crashed', 'unacknowledged', 'delivered', 'undelivered', 'dead_lettered'];
+
+export function outcome({ steps }) {
+  const has = (kind) => steps.some((step) => step.kind === kind);
+  const told = TELLING.filter(has).map((kind) => {
+    const names = [...new Set(steps.filter((s) => s.kind === kind).map((s) => s.sink || s.trigger).filter(Boolean))];
+    const label = kind === 'fired' ? `fired ${names.length === 1 ? names[0] : names.length}` : words(kind);
+    return [badge(kind, label), ' '];
+  });
+  return told.length ? told : muted(has('acknowledged') ? 'nothing fired' : words(steps.at(-1).kind));
+}
+
+export function timeline(t) {
+  return h('div.timeline',
+    h('div',
+      h('ol.steps', t.steps.map((s) => step(t, s))),
+      t.omitted > 0 && h('p.muted', `There was no room for ${plural(t.omitted, 'more step')}.`),
+      t.partial && h('p.muted', 'Recording began after this was received, so earlier steps may be missing.')),
+    h('div',
+      facts(['Message', t.message_id], ['Key', t.key], ['Lane', t.lane]), headerList(t.headers),
+      t.body ? code(t.body) : h('p.muted', 'There is no body.'),
+      t.from_event && h('p.muted', 'This is an event’s data. No message was recorded.'),
+      t.truncated && h('p.muted', 'The recorder keeps only the start of a long message.'),
+      !t.from_event && t.stream && h('div.actions', tryButton(t))));
+}
+
+function step(t, s) {
+  const tone = s.task?.exit_code ? 'bad' : toneOf(s.kind);
+  const actor = s.sink ? subjectLink('sink', s.sink) : subjectLink('trigger', s.trigger);
+  const notes = [
+    s.events > 1 && plural(s.events, 'event'),
+    s.seconds > 0 && `took ${duration(s.seconds)}`,
+    s.repeats > 0 && `${s.repeats + 1} times`,
+  ].filter(Boolean);
+  return h('li', { class: tone },
+    h('span.offset', { title: s.time }, `+${duration(secondsBetween(t.time, s.time))}`),
+    h('div',
+      h('div', h('strong', words(s.kind)), ' ', actor, ' ', s.task && exitBadge(s.task), ' ', muted(notes.join(', '))),
+      s.detail && h('div.reason', s.detail),
+      s.task && taskOutput(s.task)));
+}
+
+export function exitBadge({ exit_code: exit }) {
+  return badge('', exit < 0 ? 'no exit code' : `exit ${exit}`, exit ? 'bad' : 'good');
+}
+
+export function taskOutput({ stdout, stderr }) {
+  if (!stdout && !stderr) return h('p.muted', 'It printed nothing.');
+  return Object.entries({ stdout, stderr }).map(([key, text]) =>
+    text && h('div.labelled', { key }, h('h3', key), h('pre', text.trimEnd())));
+}
+
+export function headerList(headers) {
+  const lines = headers.map(({ name, value }) => shorten(`${name}: ${value}`, 1000));
+  return lines.length > 0 && h('div.labelled', h('h3', 'Headers'), h('pre', lines.join('\n')));
+}
