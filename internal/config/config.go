@@ -152,14 +152,14 @@ func Load(path string, options Options) (*Config, error) {
 	l.applyOverrides(root, "")
 	var file fileSettings
 	l.decodeSection(root, "", &file)
-	file.HTTP.ListenSet = root.find("http", "listen").given()
+	l.checkHTTP(root, &file.HTTP)
+	l.checkCertificate(root, file.HTTP.TLS)
 	c := &Config{
 		Store: l.storeLocation(root, file.Store), Retention: time.Duration(file.Retention),
 		HTTP: file.HTTP, Log: file.Log, Cluster: file.Cluster,
 		ShutdownTimeout: file.ShutdownTimeout, DrainTimeout: file.DrainTimeout, MaxTasks: file.MaxTasks,
 		StallAfter: file.StallAfter,
 	}
-	l.checkListen(root, c.HTTP.Listen)
 	c.Streams = l.streams(file.Streams)
 	c.Dir, c.Sinks = l.absolute("."), l.sinks(file.Sinks)
 	c.Triggers = l.triggers(file.Triggers, c.Streams, c.Sinks)
@@ -174,23 +174,30 @@ func Load(path string, options Options) (*Config, error) {
 // none of the brokers' variables. Its error is [Mistakes].
 func LoadStore(path string, options Options) (string, error) {
 	l := newLoader(path, options)
-	root := l.readTree()
+	root, file := l.readOnly("store")
 	if root == nil {
 		return "", l.result()
 	}
-	l.applyOverrides(root, "store")
-	store := &node{kind: mapping}
-	for _, e := range root.entries {
-		// A misspelt store must be reported, or the default would be read in its place.
-		if e.key == "store" || nearestKey[fileSettings](e.key) == "store" {
-			store.entries = append(store.entries, e)
-		}
-	}
-	var file fileSettings
-	l.decodeSection(store, "", &file)
 	location := l.storeLocation(root, file.Store)
 	if err := l.result(); err != nil {
 		return "", err
 	}
 	return location, nil
+}
+
+// readOnly decodes one top-level key, and leaves the rest at their defaults. The root is nil if the file is unreadable.
+func (l *loader) readOnly(key string) (root *node, file fileSettings) {
+	if root = l.readTree(); root == nil {
+		return nil, file
+	}
+	l.applyOverrides(root, key)
+	only := &node{kind: mapping}
+	for _, e := range root.entries {
+		// A misspelt key must be reported, or the default would be read in its place.
+		if e.key == key || nearestKey[fileSettings](e.key) == key {
+			only.entries = append(only.entries, e)
+		}
+	}
+	l.decodeSection(only, "", &file)
+	return root, file
 }

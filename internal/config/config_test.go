@@ -267,11 +267,11 @@ streams:
   x-y: {queue: {hosts: a}}
   x_y: {queue: {hosts: a}}
 `
-	c := load(t, text, "TRIGGERD_STORE=/var/t.db", "TRIGGERD_HTTP__LISTEN=:0", "TRIGGERD_DRAIN_TIMEOUT=1m",
+	c := load(t, text, "TRIGGERD_STORE=/var/t.db", "TRIGGERD_HTTP__LISTEN=[::1]:0", "TRIGGERD_DRAIN_TIMEOUT=1m",
 		"TRIGGERD_STREAMS__EU_ORDERS_V2__QUEUE__HOSTS=a:1,b:2", "TRIGGERD_STREAMS__EU_ORDERS_V2__QUEUE__AUTH__USER=${u}",
 		"TRIGGERD_STREAMS__A__B__QUEUE__HOSTS=[c, d]", "TRIGGERD_STREAMS__x-y__QUEUE__LABEL=hyphen",
 		"TRIGGERD_TEST_KAFKA=x", "TRIGGERD_LOG=x", "TRIGGERD_PORT=tcp://10.0.0.1:7450", "TRIGGERD_RETENTION=")
-	if c.Store != "/var/t.db" || c.HTTP != (config.HTTP{Listen: ":0", ListenSet: true}) ||
+	if c.Store != "/var/t.db" || c.HTTP.Listen != "[::1]:0" || !c.HTTP.ListenSet ||
 		c.DrainTimeout != time.Minute || c.Retention == 0 {
 		t.Errorf("got %+v", c)
 	}

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/cespare/xxhash/v2"
 )
@@ -47,11 +48,29 @@ func (c *Config) parseTrigger(name string, definition []byte, sinks []Sink, excu
 	only := entry{key: name, value: root}
 	l.checkName(only, "")
 	built := l.triggers(named{[]entry{only}}, c.Streams, sinks)
+	l.checkAppetite(root)
 	for i := range l.mistakes {
 		m := &l.mistakes[i]
 		m.Key = strings.TrimPrefix(strings.TrimPrefix(m.Key, dotted("triggers", name)), ".")
 	}
 	return built[0], l.result()
+}
+
+// checkAppetite reports settings that would let one trigger take the whole daemon, which only the file may give.
+func (l *loader) checkAppetite(trigger *node) {
+	const shortestPeriod, mostKeys = time.Second, 1_000_000
+	for _, kind := range trigger.entries {
+		if n := kind.value.find("every"); n != nil {
+			if every, err := parseDuration(n.text); err == nil && every >= time.Millisecond && every < shortestPeriod {
+				l.report(n.place, dotted(kind.key, "every"), "must be %v or more outside the configuration file", shortestPeriod)
+			}
+		}
+		if n := kind.value.find("max_keys"); n != nil {
+			if keys, _ := parseCount(n.text, ""); keys > mostKeys {
+				l.report(n.place, dotted(kind.key, "max_keys"), "must be %d or less outside the configuration file", mostKeys)
+			}
+		}
+	}
 }
 
 // WithTriggers returns a copy of the configuration that also has these triggers.

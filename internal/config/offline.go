@@ -8,9 +8,9 @@ import (
 	"github.com/triggerd/triggerd/internal/expr"
 )
 
-// LoadTriggers returns the Streams and Triggers that Load would, but the streams have no Broker. It does not look into
-// the brokers, the sinks or the daemon's own keys, so it needs none of their variables, files or programs. Its error is
-// [Mistakes].
+// LoadTriggers returns the Streams and Triggers that Load would, but the streams have no Broker, and the Sinks only
+// names. It does not look into the brokers, the sinks or the daemon's own keys, so it needs none of their variables,
+// files or programs. Its error is [Mistakes].
 func LoadTriggers(path string, options Options) (*Config, error) {
 	l := newLoader(path, options)
 	l.skipBrokers = true
@@ -30,7 +30,7 @@ func LoadTriggers(path string, options Options) (*Config, error) {
 	for _, e := range file.Sinks.entries {
 		sinks = append(sinks, Sink{Name: e.key})
 	}
-	c := &Config{Dir: l.absolute("."), Streams: l.streams(file.Streams)}
+	c := &Config{Dir: l.absolute("."), Streams: l.streams(file.Streams), Sinks: sinks}
 	c.Triggers = l.triggers(file.Triggers, c.Streams, sinks)
 	if err := l.result(); err != nil {
 		return nil, err

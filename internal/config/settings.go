@@ -2,10 +2,8 @@ package config
 
 import (
 	"log/slog"
-	"net"
 	"net/url"
 	"regexp"
-	"strconv"
 	"strings"
 	"time"
 )
@@ -24,13 +22,6 @@ type fileSettings struct {
 	Streams         named         `key:"streams" doc:"The streams, by name."`
 	Triggers        named         `key:"triggers" doc:"The triggers, by name."`
 	Sinks           named         `key:"sinks" doc:"The sinks, by name."`
-}
-
-// HTTP configures the HTTP server.
-type HTTP struct {
-	Listen string `key:"listen" default:"127.0.0.1:7450" doc:"The host:port to serve on."`
-	// ListenSet reports that Listen was given, and is not merely the default.
-	ListenSet bool
 }
 
 // Log configures the daemon's log.
@@ -65,14 +56,4 @@ func (l *loader) storeLocation(root *node, store string) string {
 		l.report(at, "store", "want the path of a SQLite file, or a URL that starts with postgres:// or postgresql://")
 	}
 	return l.absolute(store)
-}
-
-func (l *loader) checkListen(root *node, address string) {
-	_, port, err := net.SplitHostPort(address)
-	if err == nil {
-		_, err = strconv.ParseUint(port, 10, 16)
-	}
-	if at := root.find("http", "listen"); err != nil && !l.mistaken["http.listen"] {
-		l.report(at.place, "http.listen", "%s is not a host and port, such as 127.0.0.1:7450", at.shown())
-	}
 }

@@ -6,11 +6,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"os"
-	"strings"
-
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 
 	"github.com/triggerd/triggerd/internal/config"
 )
@@ -50,7 +45,7 @@ func (s *TLS) Load(section string) (*tls.Config, error) {
 }
 
 func loadAuthorities(path string) (*x509.CertPool, error) {
-	text, err := readPEM(path)
+	text, err := config.ReadPEM(path)
 	if err != nil {
 		return nil, err
 	}
@@ -65,25 +60,12 @@ func (s *TLS) loadIdentity(section string) ([]tls.Certificate, error) {
 	if s.CertFile == "" || s.KeyFile == "" {
 		return nil, config.Under(section, errors.New("cert_file and key_file go together"))
 	}
-	certificate, certificateErr := readPEM(s.CertFile)
-	key, keyErr := readPEM(s.KeyFile)
+	certificate, certificateErr := config.ReadPEM(s.CertFile)
+	key, keyErr := config.ReadPEM(s.KeyFile)
 	err := errors.Join(config.Under(section+".cert_file", certificateErr), config.Under(section+".key_file", keyErr))
 	if err != nil {
 		return nil, err
 	}
 	pair, err := tls.X509KeyPair(certificate, key)
 	return []tls.Certificate{pair}, config.Under(section+".cert_file", err)
-}
-
-// readPEM returns a file as UTF-8 with no byte-order mark, which would hide its first block.
-func readPEM(path string) ([]byte, error) {
-	if strings.Contains(path, "-----BEGIN") {
-		return nil, errors.New("want the path of a file, not its content") // which may be a private key
-	}
-	text, err := os.ReadFile(path)
-	if err != nil {
-		return nil, err
-	}
-	text, _, err = transform.Bytes(unicode.BOMOverride(transform.Nop), text)
-	return text, err
 }

@@ -1,0 +1,87 @@
+package api
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"strings"
+
+	"github.com/triggerd/triggerd/internal/sqlstore"
+	"github.com/triggerd/triggerd/persist"
+)
+
+var deadLetterTable = table[persist.DeadLetter]{
+	"dead_letters", persist.Store.DeadLetters, func(d *persist.DeadLetter) persist.Cursor { return d.Cursor },
+}
+
+func (h *handler) deadLetters(c *call) error {
+	w := c.window()
+	w.After = c.cursor("after", c.text("after"))
+	store, err := h.store(c)
+	if err != nil {
+		return err
+	}
+	p, err := deadLetterTable.page(c.ctx, store, w)
+	if err != nil {
+		return err
+	}
+	for i := range p.rows {
+		p.rows[i].Reason = h.daemon.Redact(p.rows[i].Reason)
+	}
+	deadLetterTable.reply(c, p)
+	return nil
+}
+
+// store returns the store to a call that has no mistakes.
+func (h *handler) store(c *call) (persist.Store, error) {
+	store, err := h.daemon.Store(), c.mistaken()
+	if err == nil && store == nil {
+		return nil, errNoStore
+	}
+	return store, err
+}
+
+func changeDeadLetters(act func(context.Context, persist.Store, []persist.ID) (int, error)) func(*handler, *call) error {
+	return func(h *handler, c *call) error {
+		var request struct {
+			IDs []string `json:"ids"`
+		}
+		if err := c.decode(&request); err != nil {
+			return err
+		}
+		if len(request.IDs) == 0 || len(request.IDs) > maxLimit {
+			c.note("ids", "want a list of 1 to %d IDs", maxLimit)
+			return c.mistaken()
+		}
+		ids := make([]persist.ID, len(request.IDs))
+		for i, text := range request.IDs {
+			if err := ids[i].UnmarshalText([]byte(text)); err != nil {
+				c.note("ids", "%v", err)
+			}
+		}
+		store, err := h.store(c)
+		if err != nil {
+			return err
+		}
+		count, err := act(c.ctx, store, ids)
+		if err != nil {
+			return err
+		}
+		return c.reply(http.StatusOK, map[string]int{"count": count})
+	}
+}
+
+func retryDeadLetters(ctx context.Context, store persist.Store, ids []persist.ID) (int, error) {
+	return store.RequestRetry(ctx, ids)
+}
+
+// dropDeadLetters does what [persist.Batch.Resolved] does, but can tell how many there were.
+func dropDeadLetters(ctx context.Context, store persist.Store, ids []persist.ID) (int, error) {
+	placeholders, args := make([]string, len(ids)), make([]any, len(ids))
+	for i := range ids {
+		placeholders[i], args[i] = fmt.Sprint("$", i+1), ids[i][:]
+	}
+	dropped, err := sqlstore.DatabaseOf(store).Exec(ctx,
+		`DELETE FROM triggerd_dead_letters WHERE id IN (`+strings.Join(placeholders, ",")+`)`, args...)
+	return int(dropped), sqlstore.Describe("drop dead letters", err)
+}
