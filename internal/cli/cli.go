@@ -54,7 +54,7 @@ func execute(ctx context.Context, args []string, loading config.Options, stdout,
 	root := group("triggerd", "Start jobs from streams: read each once, store what its triggers fire, then acknowledge",
 		a.runCommand(), a.checkCommand(), a.eventsCommand(), a.deadCommand(), a.sinkCommand(), a.versionCommand())
 	root.AddCommand(a.testCommand())
-	root.AddCommand(a.replayCommand())
+	root.AddCommand(a.replayCommand(), a.statusCommand(), a.pauseCommand(), a.resumeCommand(), a.triggerCommand())
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "triggerd.yaml", "the configuration `file`")
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.SetArgs(args)

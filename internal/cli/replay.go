@@ -4,11 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/triggerd/triggerd/internal/config"
+	"github.com/triggerd/triggerd/internal/report"
 	"github.com/triggerd/triggerd/internal/service"
 )
 
@@ -76,6 +78,16 @@ func (a *app) replay(ctx context.Context, call replayCall) error {
 	c, err := a.loadConfig()
 	if err != nil {
 		return err
+	}
+	if !slices.ContainsFunc(c.Triggers, func(t config.Trigger) bool { return t.Name == call.trigger }) {
+		snapshot, err := readCatalog(ctx, c)
+		if err != nil {
+			return fmt.Errorf("the file has no trigger %q, and those in the store cannot be read: %w", call.trigger, err)
+		}
+		if t, _ := snapshot.Trigger(call.trigger); t.Status.State == report.Invalid {
+			return configurationMistake(errors.New(t.Status.Reason))
+		}
+		c = snapshot.Config
 	}
 	plan, err := c.Replay(call.trigger, call.period)
 	if err != nil {

@@ -64,9 +64,12 @@ func Open(ctx context.Context, store persist.Store, file *config.Config) (*Catal
 		store: store, db: sqlstore.DatabaseOf(store), changed: make(chan struct{}, 1),
 		triggers: holds.NewBoard(store, holds.Triggers), sink: holds.NewBoard(store, holds.Sinks),
 	}
-	c.snapshot.Store(new(Snapshot{File: file, Revision: -1}).merged())
+	c.snapshot.Store(OfFile(file))
 	return c, c.Refresh(ctx)
 }
+
+// OfFile is the catalog before anything has been read from a store.
+func OfFile(file *config.Config) *Snapshot { return new(Snapshot{File: file, Revision: -1}).merged() }
 
 // Snapshot returns what was last read. It does not block.
 func (c *Catalog) Snapshot() *Snapshot { return c.snapshot.Load() }
