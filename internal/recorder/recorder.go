@@ -1,6 +1,6 @@
 // Package recorder is the flight recorder: the timelines of recent messages, and ten minutes of counters for charts.
 // It is in memory and bounded. It records every message while traffic is light and a sample when it is heavy, and one
-// that it leaves out costs a hash and a few atomic loads.
+// that it leaves out costs a hash and an atomic load.
 package recorder
 
 import (

@@ -30,8 +30,8 @@ type key uint64
 // A shelf holds the timelines.
 type shelf struct {
 	seed maphash.Seed
-	// filter is a counting Bloom filter of the keys in index, so that a message with no timeline needs no lock.
-	filter [1 << 16]atomic.Int32
+	// filter is a Bloom filter of the keys in index, so that a message with no timeline needs no lock.
+	filter [filterWords]atomic.Uint64
 
 	mu            sync.Mutex
 	index         map[key]*entry
@@ -65,14 +65,17 @@ func (s *shelf) key(stream, messageID string) key { return s.keys(stream).of(mes
 
 func (s *shelf) eventKey(id string) key { return key(maphash.String(s.seed, id)) }
 
-func (k key) slots() [3]uint16 { return [...]uint16{uint16(k), uint16(k >> 16), uint16(k >> 32)} }
+const filterWords = 4096
 
-// has reports whether a key has a timeline. It takes the lock for a few in a thousand of those that have none.
+// place returns where a key is in the filter. Its bits share a word, so that a look costs one load.
+func (k key) place() (word int, bits uint64) {
+	return int(k >> 32 % filterWords), 1<<(k&63) | 1<<(k>>6&63) | 1<<(k>>12&63) | 1<<(k>>18&63)
+}
+
+// has reports whether a key has a timeline. It takes the lock for under one in a thousand of those that have none.
 func (s *shelf) has(k key) bool {
-	for _, slot := range k.slots() {
-		if s.filter[slot].Load() == 0 {
-			return false
-		}
+	if word, bits := k.place(); s.filter[word].Load()&bits != bits {
+		return false
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -115,9 +118,8 @@ func (s *shelf) link(k key, e *entry) {
 		return
 	}
 	s.index[k], e.keys = e, append(e.keys, k)
-	for _, slot := range k.slots() {
-		s.filter[slot].Add(1)
-	}
+	word, bits := k.place()
+	s.filter[word].Or(bits)
 }
 
 func (s *shelf) count(e *entry, sign int) {
@@ -213,6 +215,7 @@ func (s *shelf) trim(notable bool, held *load, limit load) {
 		s.evict(c.position)
 	}
 	s.entries = slices.DeleteFunc(s.entries, func(e *entry) bool { return e == nil })
+	s.refilter()
 }
 
 // evict leaves a nil among the entries.
@@ -222,9 +225,18 @@ func (s *shelf) evict(position int) {
 	s.count(e, -1)
 	for _, k := range e.keys {
 		delete(s.index, k)
-		for _, slot := range k.slots() {
-			s.filter[slot].Add(-1)
-		}
+	}
+}
+
+// refilter takes evicted keys out of the filter. The rest are in it throughout.
+func (s *shelf) refilter() {
+	var words [filterWords]uint64
+	for k := range s.index {
+		word, bits := k.place()
+		words[word] |= bits
+	}
+	for i := range words {
+		s.filter[i].Store(words[i])
 	}
 }
 

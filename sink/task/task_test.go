@@ -382,3 +382,19 @@ func TestEndlessRetryStopsWithItsContext(t *testing.T) {
 		t.Errorf("OnError was asked %d times, and the window gave %v", asked, err)
 	}
 }
+
+func TestOnRunSeesEveryRunAndChangesNothing(t *testing.T) {
+	var seen []string
+	err := pipeline(t, task.Config{
+		Command: script(`[ -e ran ] && echo good || { : > ran; exit 3; }`), Dir: t.TempDir(),
+		Arrange: only(task.Task{Events: []int{1}}),
+		OnError: func(context.Context, task.Result) task.Decision { return task.Retry(0) },
+		OnRun: func(_ context.Context, events []persist.Event, r task.Result) {
+			seen = append(seen, fmt.Sprintf("%d %s %d %s", len(events), events[0].Data, r.ExitCode, r.Stdout))
+			panic("a careless watcher")
+		},
+	}).Deliver(t.Context(), window("7", "8"))
+	if want := []string{"1 8 3 ", "1 8 0 good\n"}; err != nil || !slices.Equal(seen, want) {
+		t.Errorf("saw %q with error %v, want %q", seen, err, want)
+	}
+}

@@ -1,6 +1,6 @@
 // Calls of the daemon's API. Paths are relative, so that the page also works under a proxy's prefix.
 
-import { parseKeepingData } from './json.js';
+import { parse } from './json.js';
 import { query } from './route.js';
 
 const TOKEN_KEY = 'triggerd.token';
@@ -56,13 +56,13 @@ async function call(method, path, { params, body, headers = {}, signal, seconds 
   throw new ApiError(response.status, answer);
 }
 
-// get and send give each event's data as JSON text, since JavaScript would round its numbers.
-export async function get(path, params, options) {
-  return parseKeepingData(await call('GET', path, { params, ...options }));
+// The option verbatim names a key whose values are wanted as JSON text, since JavaScript would round their numbers.
+export async function get(path, params, { verbatim, ...options } = {}) {
+  return parse(await call('GET', path, { params, ...options }), verbatim);
 }
 
-export async function send(method, path, body, options) {
-  return parseKeepingData((await call(method, path, { body, ...options })) || 'null');
+export async function send(method, path, body, { verbatim } = {}) {
+  return parse(await call(method, path, { body }), verbatim);
 }
 
 export const named = (kind, name) => `${kind}/${encodeURIComponent(name)}`;

@@ -7,29 +7,40 @@ function endOfString(text, start) {
   return at + 1;
 }
 
-// endOfMember returns the position of the comma or brace that follows the value at start.
+// endOfMember returns the position of the comma or bracket that follows the value at start.
 function endOfMember(text, start) {
   let at = start;
   for (let depth = 0; at < text.length; at++) {
     const c = text[at];
     if (c === '"') at = endOfString(text, at) - 1;
     else if (c === '{' || c === '[') depth++;
-    else if (depth === 0 && (c === ',' || c === '}')) break;
+    else if (depth === 0 && ',}]'.includes(c)) break;
     else if (c === '}' || c === ']') depth--;
   }
   return at;
 }
 
-// parseKeepingData is JSON.parse, except that the value of each outermost "data" key is left as its text.
-export function parseKeepingData(text) {
+// elementsOf returns the text of each element of a list.
+export function elementsOf(list) {
+  const elements = [];
+  for (let start = 1; start < list.length - 1; start += elements.at(-1).length + 1) {
+    elements.push(list.slice(start, endOfMember(list, start)));
+  }
+  return elements;
+}
+
+// parse is JSON.parse, except that the value of each outermost key with the given name is left as its text.
+export function parse(text, verbatim) {
+  if (!verbatim) return JSON.parse(text);
+  const key = `"${verbatim}":`;
   let rewritten = '';
   let copied = 0;
   for (let at = text.indexOf('"'); at >= 0; at = text.indexOf('"', at)) {
-    if (!text.startsWith('"data":', at)) {
+    if (!text.startsWith(key, at)) {
       at = endOfString(text, at);
       continue;
     }
-    const start = at + '"data":'.length;
+    const start = at + key.length;
     at = endOfMember(text, start);
     rewritten += text.slice(copied, start) + JSON.stringify(text.slice(start, at).trim());
     copied = at;

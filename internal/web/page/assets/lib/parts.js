@@ -39,7 +39,8 @@ export function subjectLink(subject, name) {
 export const time = (at) => h('time', { datetime: at, title: at }, clock(at));
 
 export function heading(title, explanation, ...actions) {
-  return h('div.heading', h('div', h('h1', title), explanation && h('p.muted', explanation)), h('div.actions', actions));
+  return h('div.heading',
+    h('div', h('h1', title), explanation && h('p.muted', explanation)), h('div.actions', actions));
 }
 
 export const card = (key, ...content) => h('section.card', { key }, content);

@@ -91,12 +91,15 @@ export class Feed {
     if (same && (this.rows.held || (growOnly && params.before))) return;
 
     const kept = same && growOnly ? this.items : [];
-    const answer = await get(path, {
-      ...filter, order: 'newest', limit: PAGE_SIZE + 1, before: params.before, after: kept[0]?.cursor,
-    }, { signal });
+    const range = { order: 'newest', limit: PAGE_SIZE, before: params.before, after: kept[0]?.cursor };
+    const answer = await get(path, { ...filter, ...range }, { signal, verbatim: 'data' }).catch((error) => {
+      if (error.status === 409) this.invalidate(); // the store was restored, and the cursor is not one of its own
+      throw error;
+    });
     if (same && this.rows.held) return;
-    const all = [...answer[field], ...kept];
-    this.#hasOlder = all.length > PAGE_SIZE || (kept.length > 0 && this.#hasOlder);
+    // With a next page, there are rows between these and those that were kept.
+    const all = answer.next ? answer[field] : [...answer[field], ...kept];
+    this.#hasOlder = Boolean(answer.next) || all.length > PAGE_SIZE || (kept.length > 0 && this.#hasOlder);
     this.items = all.slice(0, PAGE_SIZE);
     this.#loaded = wanted;
   }

@@ -100,7 +100,8 @@ export default function editor(page) {
       kind !== 'match' && field(kind, `Settings of ${kind}`, 'As JSON.', (a) => area(6)({
         ...a, value: form.settings[kind], oninput: ({ target }) => { form.settings[kind] = target.value; },
       })),
-      field('emit', 'Emit', 'An expression for the event’s data. It may be left empty.', area(2, '{"order": body.id}')),
+      field('emit', 'Emit', 'An expression for the event’s data. It may be left empty.',
+        area(2, '{"order": body.id}')),
     ];
     return [controls, sinkChoice(), [...unplaced].map((m) =>
       h('div', { role: 'alert' }, notice('bad', m.key && `${m.key}: `, m.message)))];

@@ -66,7 +66,8 @@ export default function recorder(page) {
       [timelines, loaded] = [fresh, wanted];
     },
     draw: () => [
-      heading('Recorder', 'What became of this node’s recent messages: all of them in light traffic, a sample in heavy.',
+      heading('Recorder',
+        'What became of this node’s recent messages: all of them in light traffic, a sample in heavy.',
         h('button', { type: 'button', onclick: save }, 'Download')),
       card('list',
         filters(searchFilter(page, 'q', 'Search IDs, keys, bodies and errors'),

@@ -20,8 +20,9 @@ export default function trigger(page) {
   let missing = !name;
 
   const remove = () => page.act(async () => {
-    const parked = t.status.parked ? ` It has ${plural(t.status.parked, 'parked message')}.` : '';
-    if (!await confirm(`Delete ${name}?`, `It stops on every node. Its events stay.${parked}`, 'Delete')) return null;
+    const consequence = `Its state, timers and ${plural(t.status.parked, 'parked message')} go with it. ` +
+      'Its events and dead letters stay.';
+    if (!await confirm(`Delete ${name}?`, consequence, 'Delete')) return null;
     await send('DELETE', named('triggers', name));
     missing = true;
     go('triggers');
@@ -49,7 +50,7 @@ export default function trigger(page) {
         return;
       }
       if (events && rows.held) return;
-      ({ events } = await get('events', { trigger: name, order: 'newest', limit: 10 }, { signal }));
+      ({ events } = await get('events', { trigger: name, order: 'newest', limit: 10 }, { signal, verbatim: 'data' }));
     },
     draw() {
       if (missing) {

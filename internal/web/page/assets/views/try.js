@@ -1,7 +1,7 @@
 import { get, send } from '../lib/api.js';
 import { h } from '../lib/dom.js';
 import { count, plural } from '../lib/format.js';
-import { indent } from '../lib/json.js';
+import { elementsOf, indent } from '../lib/json.js';
 import {
   badge, card, cardHeading, code, empty, heading, namesOf, notice, select, subjectLink,
 } from '../lib/parts.js';
@@ -40,15 +40,14 @@ export default function tryMessage(page) {
   if (page.params.stream) Object.assign(form, { stream: page.params.stream, trigger: page.params.trigger ?? '' });
   let answer = null;
   let failure = null;
-  let held = new Map(); // by name, the state of the stream's triggers that would not run now
 
   async function run() {
     try {
       const { stream, body, key } = form;
       const trigger = form.trigger.trim() || undefined;
-      answer = await send('POST', 'try', { stream, body, key, headers: parseHeaders(form.headers), trigger });
+      const headers = parseHeaders(form.headers);
+      answer = await send('POST', 'try', { stream, body, key, headers, trigger }, { verbatim: 'events' });
       failure = null;
-      held = await heldTriggers(page.status, stream);
     } catch (error) {
       [answer, failure] = [null, error];
     }
@@ -84,7 +83,8 @@ export default function tryMessage(page) {
       h('div.fields',
         h('label.field', 'Stream', select(streams.map((name) => [name, name]), bind('stream'))),
         h('label.field', 'Trigger', h('input', bind('trigger', { placeholder: 'All of the stream’s' })))),
-      h('label.field', 'Body', h('textarea', bind('body', { rows: 10, placeholder: '{"tenant": "acme", "amount": 250}' }))),
+      h('label.field', 'Body',
+        h('textarea', bind('body', { rows: 10, placeholder: '{"tenant": "acme", "amount": 250}' }))),
       form.truncated && notice('warn', 'The recorder kept only the start of this message. Paste in the whole of it.'),
       h('div.fields',
         h('label.field', 'Key', h('input', bind('key'))),
@@ -105,14 +105,14 @@ export default function tryMessage(page) {
     }
     if (!answer.total) return empty('No trigger watches this stream', 'So it is not read, and nothing can fire.');
     return [
-      h('p', { role: 'status' }, h('strong', `${count(answer.fired)} of ${plural(answer.total, 'trigger')} would fire.`),
+      h('p', { role: 'status' },
+        h('strong', `${count(answer.fired)} of ${plural(answer.total, 'trigger')} would fire.`),
         answer.results.length < answer.total &&
           ` Here are ${count(answer.results.length)} of them. Name a trigger to see any other.`),
       h('ul.results', answer.results.map((r) => h('li', { key: r.trigger },
-        h('div', badge(r.outcome, OUTCOMES[r.outcome]), ' ', subjectLink('trigger', r.trigger), ' ',
-          held.has(r.trigger) && badge(held.get(r.trigger), `but is ${held.get(r.trigger)}`)),
+        h('div', badge(r.outcome, OUTCOMES[r.outcome]), ' ', subjectLink('trigger', r.trigger)),
         r.reason && h('code.reason', r.reason),
-        r.events?.map((event) => code(event.data))))),
+        elementsOf(r.events).map(code)))),
     ];
   }
 
@@ -134,11 +134,4 @@ export default function tryMessage(page) {
       ];
     },
   };
-}
-
-// A condition that matches is only half the answer if its trigger is not running.
-async function heldTriggers(status, stream) {
-  const states = ['paused', 'quarantined', 'restarting'].filter((state) => status.triggers.by_state[state]);
-  const pages = await Promise.all(states.map((state) => get('triggers', { stream, state, limit: 1000 })));
-  return new Map(pages.flatMap((p) => p.triggers).map((t) => [t.name, t.status.state]));
 }
