@@ -49,6 +49,9 @@ func (c *Config) parseTrigger(name string, definition []byte, sinks []Sink, excu
 	l.checkName(only, "")
 	built := l.triggers(named{[]entry{only}}, c.Streams, sinks)
 	l.checkAppetite(root)
+	if len(built[0].Definition) > MaxDefinitionBytes { // it could be stored, and never read back
+		l.report(place{}, "", "is longer than %d KiB once it is written as JSON", MaxDefinitionBytes>>10)
+	}
 	for i := range l.mistakes {
 		m := &l.mistakes[i]
 		m.Key = strings.TrimPrefix(strings.TrimPrefix(m.Key, dotted("triggers", name)), ".")

@@ -10,8 +10,11 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
-// maxNodes bounds the tree once its aliases are written out.
-const maxNodes = 2_000_000
+// These bound the tree once its aliases are written out, for a file and for one trigger by itself.
+const (
+	maxNodes           = 2_000_000
+	maxDefinitionNodes = MaxDefinitionBytes / 2
+)
 
 // parseYAML returns nil if the text cannot be parsed.
 func (l *loader) parseYAML(text string) *node {
@@ -27,10 +30,13 @@ func (l *loader) parseYAML(text string) *node {
 		l.report(place{line: documents[1].Line}, "", "a second YAML document starts here; remove the --- and join them")
 		return nil
 	}
-	root := documents[0].Content[0]
-	if culprit := (sizes{}).overLimit(root); culprit != nil {
+	root, limit := documents[0].Content[0], maxNodes
+	if l.reading == triggerFile {
+		limit = maxDefinitionNodes
+	}
+	if culprit := (sizes{}).overLimit(root, limit); culprit != nil {
 		l.report(place{line: culprit.Line}, "",
-			"with its aliases written out, this value contains itself or passes the limit of %d values", maxNodes)
+			"with its aliases written out, this value contains itself or passes the limit of %d values", limit)
 		return nil
 	}
 	return (&yamlConverter{l, loneBangs(text)}).convert(root)
@@ -127,18 +133,18 @@ func firstFailingLine(lines []string, err error) (number int, found bool) {
 type sizes map[*yaml.Node]int
 
 // overLimit returns the first node that is too large, or nil.
-func (s sizes) overLimit(root *yaml.Node) (culprit *yaml.Node) {
+func (s sizes) overLimit(root *yaml.Node, limit int) (culprit *yaml.Node) {
 	var measure func(n *yaml.Node) int
 	measure = func(n *yaml.Node) int {
 		if n.Kind == yaml.AliasNode {
 			if size, complete := s[n.Alias]; complete {
 				return size
 			}
-			return maxNodes
+			return limit
 		}
 		size := 1 + len(n.Value)/64 // a long text is copied when it is expanded or compiled
 		for _, child := range n.Content {
-			if size += measure(child); size > maxNodes && culprit == nil {
+			if size += measure(child); size > limit && culprit == nil {
 				culprit = child
 			}
 			if culprit != nil {

@@ -1,7 +1,6 @@
 package expr
 
 import (
-	"regexp"
 	"slices"
 	"strings"
 
@@ -70,23 +69,47 @@ func (fn function) explained(result ref.Val, args ...ref.Val) ref.Val {
 	return types.NewErr("%s does not apply to %s", displayName(fn.name), strings.Join(kinds, " and "))
 }
 
+func (fn function) apply(args []ref.Val) ref.Val {
+	switch len(args) {
+	case 1:
+		return fn.unary(args[0])
+	case 2:
+		return fn.binary(args[0], args[1])
+	}
+	return fn.variadic(slices.Clone(args)...)
+}
+
 type call struct {
 	function function
 	args     []node
+	price    price
+}
+
+// arguments puts their values on the frame's stack, from which the caller drops them.
+func (n *call) arguments(f *frame) (args []ref.Val, failure ref.Val) {
+	base := len(f.stack)
+	for _, arg := range n.args {
+		v := arg.eval(f)
+		f.stack, failure = append(f.stack, v), worse(failure, v)
+	}
+	return f.stack[base:], failure
+}
+
+func (f *frame) drop(args []ref.Val) {
+	clear(args)
+	f.stack = f.stack[:len(f.stack)-len(args)]
 }
 
 func (n *call) eval(f *frame) ref.Val {
-	switch len(n.args) {
-	case 1:
-		return n.function.unary(n.args[0].eval(f))
-	case 2:
-		return n.function.binary(n.args[0].eval(f), n.args[1].eval(f))
+	args, failure := n.arguments(f)
+	defer f.drop(args)
+	switch {
+	case failure != nil:
+		return failure
+	case !f.afford(callSteps) || !n.price(f, args):
+		return tooCostly
 	}
-	args := make([]ref.Val, len(n.args))
-	for i, arg := range n.args {
-		args[i] = arg.eval(f)
-	}
-	return n.function.variadic(args...)
+	return n.function.apply(args)
 }
 
 func (c *compiler) libraryCall(e ast.Expr, name string, args []ast.Expr) node {
@@ -95,7 +118,7 @@ func (c *compiler) libraryCall(e ast.Expr, name string, args []ast.Expr) node {
 		u = inspected
 	}
 	candidates := c.tree.GetOverloadIDs(e.ID())
-	n := &call{function: c.function(name, ""), args: c.compileAll(args, u)}
+	n := &call{function: c.function(name, ""), args: c.compileAll(args, u), price: priceOf(name, len(args))}
 	if len(candidates) == 1 {
 		n.function = c.function(name, candidates[0])
 	}
@@ -107,14 +130,17 @@ func (c *compiler) libraryCall(e ast.Expr, name string, args []ast.Expr) node {
 			n.args[i] = &converted{n.args[i], convert}
 		}
 	}
-	if special := c.specialCall(e, n); special != nil {
+	if _, ok := usesPattern[name]; ok {
+		return c.patternCall(e, &patternCall{call: *n})
+	}
+	if special := specialCall(n); special != nil {
 		return special
 	}
 	return c.fold(e, n, n.args...)
 }
 
 // specialCall adjusts the calls that we do differently, and returns a node if it replaces n altogether.
-func (c *compiler) specialCall(e ast.Expr, n *call) node {
+func specialCall(n *call) node {
 	last := len(n.args) - 1
 	switch n.function.name {
 	case overloads.StartsWith:
@@ -122,33 +148,46 @@ func (c *compiler) specialCall(e ast.Expr, n *call) node {
 		if field, isField := n.args[0].(*field); isField && isConstant {
 			return &fieldPrefix{*field, prefix}
 		}
-	case overloads.Matches, "regex.extract", "regex.extractAll", "regex.replace":
-		pattern, isConstant := constantString(n.args[1])
-		if !isConstant {
-			break
-		}
-		compiled, err := regexp.Compile(pattern)
-		if err != nil {
-			return c.refuse(e, "%v", err)
-		}
-		if n.function.name == overloads.Matches {
-			n.function.binding = matcher(compiled)
-		}
 	case "sort", "@sortByAssociatedKeys":
 		n.args[last] = &converted{n.args[last], oneNumberType}
+	case "cel.@mapInsert":
+		n.function.binding = &functions.Overload{Function: insertInto}
 	case "json.encode":
 		n.function.binding = &functions.Overload{Unary: encodeToString}
 	}
 	return nil
 }
 
-func matcher(pattern *regexp.Regexp) *functions.Overload {
-	return &functions.Overload{Binary: func(v, _ ref.Val) ref.Val {
-		if text, ok := v.(types.String); ok {
-			return types.Bool(pattern.MatchString(string(text)))
+func (c *compiler) patternCall(e ast.Expr, n *patternCall) node {
+	if source, isConstant := constantString(n.args[1]); isConstant {
+		f := &frame{spent: c.tally}
+		var failure ref.Val
+		n.fixed, failure = f.compilePattern(source, usesPattern[n.function.name])
+		if c.tally = f.spent; failure != nil {
+			return c.refuseConstant(e, failure)
 		}
+	}
+	return c.fold(e, n, n.args...)
+}
+
+// insertInto adds a key and a value, or another map's entries, to the map that transformMap and its kin build. The
+// library's own lists all the keys each time, to check their type.
+func insertInto(args ...ref.Val) ref.Val {
+	into := args[0].(traits.Mapper)
+	if len(args) == 3 {
+		return types.InsertMapKeyValue(into, args[1], args[2])
+	}
+	from, ok := args[1].(traits.Mapper)
+	if !ok {
 		return types.NoSuchOverloadErr()
-	}}
+	}
+	for _, e := range entriesOf(from) {
+		result := types.InsertMapKeyValue(into, e.key, e.value)
+		if into, ok = result.(traits.Mapper); !ok {
+			return result
+		}
+	}
+	return into
 }
 
 func encodeToString(v ref.Val) ref.Val {
@@ -165,7 +204,12 @@ type converted struct {
 	convert func(ref.Val) ref.Val
 }
 
-func (n *converted) eval(f *frame) ref.Val { return n.convert(n.value.eval(f)) }
+func (n *converted) eval(f *frame) ref.Val {
+	if v := n.value.eval(f); f.list(v) {
+		return n.convert(v)
+	}
+	return tooCostly
+}
 
 // conversionFor returns the conversion for an argument that takes doubles and no ints, or ints and no doubles.
 func (l *language) conversionFor(name string, candidates []string, position int) func(ref.Val) ref.Val {

@@ -58,6 +58,11 @@ func (l *language) check(text string, format Format) (*ast.AST, error) {
 			// Syntax errors after the first are mostly its echoes.
 			return nil, errors.Join(mistakeAt(found[0].Location, explainSyntax(found[0], source)))
 		}
+		var meter bulkMeter
+		if meter.measure(parsed.Expr()); meter.refused != nil {
+			at := parsed.SourceInfo().GetStartLocation(meter.refused.ID())
+			return nil, errors.Join(mistakeAt(at, "lists and maps nest too deeply here; put dyn() around an inner one"))
+		}
 		var checked *ast.AST
 		if checked, found = l.checkTypes(parsed, source, scope{format, mixedBranches}); len(found) == 0 {
 			return checked, nil

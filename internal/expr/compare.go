@@ -61,7 +61,11 @@ type comparison struct {
 }
 
 func (n *comparison) eval(f *frame) ref.Val {
-	return n.relation.test(n.left.eval(f), n.right.eval(f), "")
+	left, right := n.left.eval(f), n.right.eval(f)
+	if !failed(left) && !failed(right) && !f.compare(left, right) {
+		return tooCostly
+	}
+	return n.relation.test(left, right, "")
 }
 
 // A fieldComparison compares a field with a constant. Strings and numbers are compared where they lie.
@@ -83,7 +87,7 @@ func (n *fieldComparison) eval(f *frame) ref.Val {
 			}
 		}
 	}
-	return n.relation.test(n.field.eval(f), n.with, n.field.name())
+	return n.relation.test(n.field.read(f), n.with, n.field.name())
 }
 
 // test compares any two values. leftName, if there is one, makes for a better error.
@@ -161,8 +165,14 @@ func (n *membership) eval(f *frame) ref.Val {
 	}
 	switch container := container.(type) {
 	case traits.Lister:
+		if !f.scan(container, element) {
+			return tooCostly
+		}
 		return contains(elementsOf(container), element)
 	case traits.Mapper:
+		if !f.search(container, element) {
+			return tooCostly
+		}
 		return container.Contains(element)
 	}
 	return types.NewErr("found %s after in, want a list or a map", kindOf(container))
@@ -197,7 +207,7 @@ func (n *fieldMembership) eval(f *frame) ref.Val {
 		_, found := slices.BinarySearch(n.texts, text)
 		return types.Bool(found)
 	}
-	v := n.field.eval(f)
+	v := n.field.read(f)
 	if failed(v) {
 		return v
 	}
@@ -214,7 +224,7 @@ func (n *fieldPrefix) eval(f *frame) ref.Val {
 	if text, ok := n.field.text(f); ok {
 		return types.Bool(strings.HasPrefix(text, n.prefix))
 	}
-	v := n.field.eval(f)
+	v := n.field.read(f)
 	if failed(v) {
 		return v
 	}

@@ -15,12 +15,15 @@ import (
 // A compiler turns one checked tree into nodes.
 type compiler struct {
 	*language
-	tree     *ast.AST
-	role     Role
-	locals   []local // in scope, innermost last
-	slots    int
-	loops    int // how many comprehensions enclose the expression being compiled
-	mistakes []error
+	tree      *ast.AST
+	role      Role
+	locals    []local // in scope, innermost last
+	slots     int
+	loops     int   // how many comprehensions enclose the expression being compiled
+	nodes     int64 // compiled so far
+	tally     int64 // of the steps spent on constants
+	exhausted bool  // of those steps
+	mistakes  []error
 }
 
 type local struct {
@@ -46,7 +49,7 @@ func compile(source string, role Role, format Format) (program, error) {
 	if err != nil {
 		return program{}, err
 	}
-	c := &compiler{language: l, tree: tree, role: role}
+	c := &compiler{language: l, tree: tree, role: role, tally: baseSteps - constantSteps}
 	if message := resultMistake(role, c.typeOf(tree.Expr())); message != "" {
 		c.mistakes = append(c.mistakes, &Mistake{Message: message})
 	}
@@ -55,7 +58,7 @@ func compile(source string, role Role, format Format) (program, error) {
 		rootUse = needed
 	}
 	root := c.compile(tree.Expr(), rootUse)
-	return program{root: root, slots: c.slots}, errors.Join(c.mistakes...)
+	return program{root: root, slots: c.slots, unweighed: role == AsCondition}, errors.Join(c.mistakes...)
 }
 
 func (c *compiler) typeOf(e ast.Expr) *types.Type { return c.tree.GetType(e.ID()) }
@@ -73,6 +76,7 @@ func (c *compiler) refuse(e ast.Expr, format string, args ...any) node {
 func (c *compiler) nullIsMissing(u use) bool { return u == needed && c.role != AsValue }
 
 func (c *compiler) compile(e ast.Expr, u use) node {
+	c.nodes++
 	if p := c.pathOf(e); p != nil {
 		return c.field(p, u)
 	}
@@ -167,11 +171,22 @@ func (c *compiler) fold(e ast.Expr, n node, operands ...node) node {
 			return n
 		}
 	}
-	value := program{root: n}.run(Input{})
-	if err, failed := value.(*types.Err); failed {
-		return c.refuse(e, "%v", brief(err))
+	value := program{root: n, unweighed: true}.run(Input{tally: &c.tally})
+	if types.IsError(value) {
+		return c.refuseConstant(e, value)
 	}
 	return constant{value}
+}
+
+func (c *compiler) refuseConstant(e ast.Expr, failure ref.Val) node {
+	switch {
+	case failure != tooCostly:
+		return c.refuse(e, "%v", brief(failure.(*types.Err)))
+	case c.exhausted: // every later constant would say the same
+		return slot(0)
+	}
+	c.exhausted = true
+	return c.refuse(e, "the constants and patterns of the expression need too much work or memory")
 }
 
 func (c *compiler) list(e ast.Expr, u use) node {
@@ -202,7 +217,9 @@ func (c *compiler) comprehension(e ast.ComprehensionExpr) node {
 	n.first, n.twoVariables = c.declare(e.IterVar()), e.HasIterVar2()
 	n.second = c.declare(e.IterVar2())
 	c.loops++
+	before := c.nodes
 	n.proceed, n.step = c.compile(e.LoopCondition(), needed), c.compile(e.LoopStep(), needed)
+	n.steps = c.nodes - before
 	c.loops--
 	c.locals = c.locals[:outer]
 	return n

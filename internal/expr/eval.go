@@ -16,6 +16,8 @@ import (
 type program struct {
 	root  node
 	slots int
+	// unweighed is set where nothing goes through the result.
+	unweighed bool
 }
 
 // A node is an immutable piece of a program. It reports failure as a value: a *types.Err or a *missing.
@@ -28,6 +30,9 @@ type frame struct {
 	Input
 	doc   *jsondoc.Doc
 	slots []ref.Val
+	stack []ref.Val // the arguments of the calls under way
+
+	spent, allowed int64 // steps; allowed is 0 until it is needed
 }
 
 var frames = sync.Pool{New: func() any { return new(frame) }}
@@ -39,11 +44,22 @@ func (p program) run(in Input) (result ref.Val) {
 		if cause := recover(); cause != nil {
 			result = types.NewErr("the expression failed: %v", cause)
 		}
+		if in.tally != nil {
+			*in.tally = min(*in.tally, 0) + f.spent
+		}
 		clear(f.slots)
-		*f = frame{slots: f.slots[:0]}
+		clear(f.stack)
+		*f = frame{slots: f.slots[:0], stack: f.stack[:0]}
 		frames.Put(f)
 	}()
-	return p.root.eval(f)
+	if in.tally != nil {
+		f.spent = max(*in.tally, 0)
+	}
+	// Whoever takes the result goes through all of it.
+	if result = p.root.eval(f); !p.unweighed && !failed(result) && !f.take(result) {
+		return tooCostly
+	}
+	return result
 }
 
 // missing is the value of a field that is not there, and of whatever needs one. Like CEL's unknowns it outranks an
@@ -235,7 +251,7 @@ func (n *listLiteral) eval(f *frame) ref.Val {
 	values := make([]ref.Val, 0, len(n.elements))
 	for i, element := range n.elements {
 		v := element.eval(f)
-		if slices.Contains(n.optional, int32(i)) {
+		if _, optional := slices.BinarySearch(n.optional, int32(i)); optional {
 			if v = unwrapped(v); v == nil {
 				continue
 			}
@@ -264,6 +280,9 @@ func (n *objectLiteral) eval(f *frame) ref.Val {
 			v = unwrapped(v)
 		}
 		if failure = worse(worse(failure, key), v); failure == nil && v != nil {
+			if !f.search(o, key) {
+				return tooCostly
+			}
 			o.put(key, v)
 		}
 	}
@@ -273,20 +292,23 @@ func (n *objectLiteral) eval(f *frame) ref.Val {
 	return o
 }
 
-// A comprehension is the loop that macros such as all, exists and map expand to. It is the only node that repeats
-// work, and so the place to count an expression's cost.
+// A comprehension is the loop that macros such as all, exists and map expand to.
 type comprehension struct {
 	over, start, proceed, step, result node
 
 	accumulator, first, second slot
 	twoVariables               bool
 	collects                   types.Kind // a list or a map is built in place
+	steps                      int64      // for one round
 }
 
 func (n *comprehension) eval(f *frame) ref.Val {
 	over := n.over.eval(f)
 	if failed(over) {
 		return over
+	}
+	if !f.list(over) {
+		return tooCostly
 	}
 	switch n.collects {
 	case types.ListKind:
@@ -316,6 +338,9 @@ func (n *comprehension) eval(f *frame) ref.Val {
 	default:
 		return types.NewErr("found %s, want a list or a map to loop over", kindOf(over))
 	}
+	if !f.afford(0) {
+		return tooCostly
+	}
 	switch result := n.result.eval(f).(type) {
 	case traits.MutableLister:
 		return result.ToImmutableList()
@@ -328,7 +353,7 @@ func (n *comprehension) eval(f *frame) ref.Val {
 
 func (n *comprehension) visit(f *frame, first, second ref.Val) bool {
 	f.slots[n.first], f.slots[n.second] = first, second
-	if proceed, _ := n.proceed.eval(f).(types.Bool); !proceed {
+	if proceed, _ := n.proceed.eval(f).(types.Bool); !bool(proceed) || !f.afford(n.steps) {
 		return false
 	}
 	f.slots[n.accumulator] = n.step.eval(f)

@@ -72,11 +72,13 @@ func (r Reason) String() string {
 // not hold, and of an ||, all.
 func (s *Selection) Explain(in Input) []Reason {
 	s.once.Do(func() {
-		s.when, s.start, s.end = newTerm(s.When), newTerm(s.Start), newTerm(s.End)
+		s.when, s.start, s.end = s.termOf(s.When), s.termOf(s.Start), s.termOf(s.End)
 		if key, err := CompileKey(s.Key); err == nil {
 			s.key, s.keyReads = key, readingsOf(s.Key)
 		}
 	})
+	// The terms are evaluated one by one, and some more than once.
+	in.tally = new(int64(-4 * baseSteps))
 	reasons := s.when.explain("when", in)
 	start, end := s.start.explain("start", in), s.end.explain("end", in)
 	if (s.start == nil || len(start) > 0) && (s.end == nil || len(end) > 0) {
@@ -91,10 +93,40 @@ func (s *Selection) Explain(in Input) []Reason {
 		r := &reasons[i]
 		r.Term, r.Missing, r.Failure = s.Redact(r.Term), s.Redact(r.Missing), s.Redact(r.Failure)
 		for j, sight := range r.Saw {
+			if s.secretsIn(sight.Name) > 0 && sight.Value != "" {
+				sight.Value = "(hidden)" // it was computed from one
+			}
 			r.Saw[j] = Sight{s.Redact(sight.Name), s.Redact(sight.Value)}
 		}
 	}
 	return reasons
+}
+
+// termOf leaves a condition whole and as written if taking it apart would respell a secret, which Redact would then miss.
+func (s *Selection) termOf(source string) *term {
+	t := newTerm(source)
+	if secrets := s.secretsIn(source); t != nil && secrets > 0 && s.secretsInLeaves(t) < secrets {
+		return &term{program: t.program, text: source}
+	}
+	return t
+}
+
+func (s *Selection) secretsInLeaves(t *term) (count int) {
+	if len(t.parts) == 0 {
+		return s.secretsIn(t.text)
+	}
+	for _, part := range t.parts {
+		count += s.secretsInLeaves(part)
+	}
+	return count
+}
+
+// secretsIn counts the variables whose values a text holds.
+func (s *Selection) secretsIn(text string) int {
+	if s.Redact == nil {
+		return 0
+	}
+	return strings.Count(s.Redact(text), "${") - strings.Count(text, "${")
 }
 
 func (t *term) explain(expression string, in Input) (reasons []Reason) {

@@ -40,6 +40,8 @@ type Input struct {
 	Format  Format
 
 	events []*jsondoc.Doc // in their JSON form
+	// tally, if set, has several evaluations share their steps. What it starts below zero is on top of those of one.
+	tally *int64
 }
 
 // A Role is what an expression is for. It decides what the result may be and what a null field means.

@@ -239,6 +239,18 @@ func (c *compiler) field(p *path, u use) node {
 }
 
 func (n *field) eval(f *frame) ref.Val {
+	if !f.afford(0) {
+		return tooCostly
+	}
+	v := n.read(f)
+	if !f.afford(leafSteps(v)) || n.variable == headersVariable && !f.take(v) {
+		return tooCostly
+	}
+	return v
+}
+
+// read costs no steps.
+func (n *field) read(f *frame) ref.Val {
 	v := n.value(f)
 	if n.nullIsMissing && isNull(v) {
 		return n.missing
@@ -315,6 +327,8 @@ func (n *access) eval(f *frame) ref.Val {
 		key := n.key.eval(f)
 		if failure := worse(worse(nil, v), key); failure != nil {
 			v = failure
+		} else if !f.search(v, key) {
+			v = tooCostly
 		} else if v = lookUp(v, key); v == nil {
 			v = n.missing
 		}

@@ -5,12 +5,14 @@ import (
 	"math"
 	"math/big"
 	"math/bits"
+	"slices"
 	"strconv"
 	"strings"
 
 	"cel.dev/cel-go/common/operators"
 	"cel.dev/cel-go/common/types"
 	"cel.dev/cel-go/common/types/ref"
+	"cel.dev/cel-go/common/types/traits"
 
 	"github.com/triggerd/triggerd/internal/jsondoc"
 )
@@ -161,7 +163,7 @@ func (n *arithmetic) eval(f *frame) ref.Val {
 	b, rightOK := numberOf(right)
 	switch {
 	case !leftOK || !rightOK:
-		return n.others.binary(left, right)
+		return n.combineOthers(f, left, right)
 	case (n.operator == '/' || n.operator == '%') && b.float() == 0:
 		return types.NewErr("division by zero")
 	case a.isDouble || b.isDouble, n.operator == '/' && !n.whole && a.magnitude%b.magnitude != 0:
@@ -177,6 +179,19 @@ func (n *arithmetic) eval(f *frame) ref.Val {
 		return types.Uint(result.magnitude)
 	}
 	return types.NewErr("integer overflow; double() gives an approximate result")
+}
+
+// combineOthers copies two lists into one. The library would chain them, and a long chain is slow at every use.
+func (n *arithmetic) combineOthers(f *frame, left, right ref.Val) ref.Val {
+	if !failed(left) && !failed(right) && (!f.take(left) || !f.take(right)) {
+		return tooCostly
+	}
+	a, leftIsList := left.(traits.Lister)
+	b, rightIsList := right.(traits.Lister)
+	if _, collects := left.(traits.MutableLister); n.operator == '+' && leftIsList && rightIsList && !collects {
+		return newList(slices.Concat(elementsOf(a), elementsOf(b)))
+	}
+	return n.others.binary(left, right)
 }
 
 func combineDoubles(operator byte, a, b float64) float64 {

@@ -53,7 +53,11 @@ func (q quotable) quote(e ast.Expr) string {
 }
 
 // newTerm returns nil if source is not a condition.
-func newTerm(source string) *term {
+func newTerm(source string) *term { return splitTerm(source, new(4*len(source)+16<<10)) }
+
+// splitTerm stops taking terms apart once it has compiled that many bytes, as each level compiles all those below it.
+func splitTerm(source string, bytesLeft *int) *term {
+	*bytesLeft -= len(source)
 	p, err := compile(source, AsCondition, JSON)
 	if err != nil {
 		return nil
@@ -66,9 +70,10 @@ func newTerm(source string) *term {
 	if text := q.quote(root); text != "" {
 		t.text = text
 	}
-	if operator := functionOf(root); operator == operators.LogicalAnd || operator == operators.LogicalOr {
+	operator := functionOf(root)
+	if *bytesLeft > 0 && (operator == operators.LogicalAnd || operator == operators.LogicalOr) {
 		for _, operand := range operandsOf(root, operator) {
-			t.parts = append(t.parts, newTerm(q.quote(operand)))
+			t.parts = append(t.parts, splitTerm(q.quote(operand), bytesLeft))
 		}
 	}
 	if len(t.parts) == 0 || slices.Contains(t.parts, nil) { // no part may go unmentioned

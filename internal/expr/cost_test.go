@@ -1,0 +1,138 @@
+package expr_test
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/triggerd/triggerd/internal/expr"
+)
+
+// chain binds v1 to link(v0), v2 to link(v1) and so on, where each $ in link and last is the latest variable.
+func chain(first, link string, links int, last string) string {
+	source := "cel.bind(v0, " + first + ", "
+	for i := range links {
+		source += fmt.Sprintf("cel.bind(v%d, %s, ", i+1, strings.ReplaceAll(link, "$", fmt.Sprint("v", i)))
+	}
+	return source + strings.ReplaceAll(last, "$", fmt.Sprint("v", links)) + strings.Repeat(")", links+1)
+}
+
+func bulkyBody() expr.Input {
+	return input(fmt.Sprintf(`{"n":1000000000, "t":"b", "s":%q, "xs":[%s0], "zone":"Europe/Berlin"}`,
+		strings.Repeat("a", 50_000), strings.Repeat("1,", 10_000)))
+}
+
+// Unbounded, each of these would take minutes or gigabytes.
+func TestAnEvaluationIsBounded(t *testing.T) {
+	t.Parallel()
+	shared := func(last string) string { return chain("body.n", "dyn([$, $])", 50, last) }
+	for name, source := range map[string]string{
+		"nested loops":        `body.xs.map(a, body.xs.exists(b, body.xs.exists(c, c in body.xs && c < 0)))`,
+		"doubled text":        chain("body.s", "$ + $", 50, "$"),
+		"doubled list":        chain("body.xs", "$ + $", 50, "$"),
+		"shared, written":     shared("$"),
+		"shared, compared":    shared("$ == $"),
+		"shared, sought":      shared("$ in [$]"),
+		"shared, as a key":    shared("{$: 1}.size()"),
+		"shared, encoded":     shared("json.encode($).size()"),
+		"shared, flattened":   shared("$.flatten(60).size()"),
+		"repeated field":      `body.xs.map(x, body.s)`,
+		"replace":             `body.s.replace("", body.s)`,
+		"join":                `body.s.split("").join(body.s)`,
+		"indexOf":             `body.xs.map(x, body.s.indexOf(body.s.substring(25000) + "b"))`,
+		"range":               `lists.range(body.n)`,
+		"distinct":            `lists.range(body.n / 2000).distinct()`,
+		"sets":                `sets.intersects(lists.range(body.n / 2000), body.xs.map(x, -1))`,
+		"wide pattern":        `body.s.matches("` + strings.Repeat("(?:a?){900}", 10) + `b")`,
+		"computed pattern":    `body.xs.map(x, body.t.matches("(?i)[B-\\x{1e942}]" + body.t))`,
+		"pattern that reruns": `regex.extractAll(body.s, "^a|a*b|a")`,
+		"pattern's groups":    `regex.replace(body.s, "a+", body.s.replace("a", "\\0"))`,
+		"pattern's matches":   `regex.replace(body.s, "", body.s)`,
+	} {
+		t.Run(name, func(t *testing.T) {
+			if got := output(t, source, bulkyBody()); !strings.HasPrefix(got, "the expression needs more work or memory") {
+				t.Errorf("got %.200s", got)
+			}
+		})
+	}
+}
+
+func TestCompilingIsBounded(t *testing.T) {
+	t.Parallel()
+	const constants, types = "need too much work or memory", "nest too deeply"
+	for source, want := range map[string]string{
+		"[" + strings.Repeat("lists.range(400000), ", 1000) + "]":                   constants,
+		`"aaaaaaaaaa"` + strings.Repeat(`.replace("a", "aaaaaaaaaa")`, 12):          constants,
+		`key.matches("(?i)` + strings.Repeat(`[B-\\x{1e942}]`, 5000) + `")`:         constants,
+		`key.matches("` + strings.Repeat(`a{1000}`, 2000) + `")`:                    constants,
+		chain("{1: 1}", "{$: $}", 40, "$"):                                          types,
+		chain("{1: 1}", "true ? null : optional.of({$: $})", 40, "$"):               types,
+		"[1]" + strings.Repeat(".map(x, {x: x})", 40):                               types,
+		"[1]" + strings.Repeat(".filter(x, true).map(x, true, {x: x})", 40):         types,
+		"{1: 1}" + strings.Repeat(".transformMapEntry(k, v, {{k: v}: {k: v}})", 40): types,
+		chain("{}", "{}", 40, "[v0[v1], v1]"):                                       types,
+		strings.Repeat("[", 200) + strings.Repeat("]", 200):                         types,
+	} {
+		if _, err := expr.CompileValue(source); err == nil || strings.Count(err.Error(), want) != 1 {
+			t.Errorf("%.80s: got %.300v, want %q once", source, err, want)
+		}
+	}
+}
+
+func TestOrdinaryWorkOnALargeBodyIsAfforded(t *testing.T) {
+	t.Parallel()
+	in := input(fmt.Sprintf(`{"text":%q, "allowed":{"a":1}, "items":[%s{"sku":"b","price":9,"tags":["x"]}]}`,
+		strings.Repeat("some  words ", 10_000), strings.Repeat(`{"sku":"a","price":2,"tags":[]},`, 10_000)))
+	for _, source := range []string{
+		`body.items.exists(i, i.price * 2 > 10 && size(body.items) > 1 && !body.text.startsWith(i.sku))`,
+		`body.items.filter(i, i.sku in body.allowed).map(i, {"s": i.sku, "p": i.price}).map(o, o.p).sort()[0] == 2`,
+		`body.?items.orValue([]).exists(i, (has(i.tags) ? i.tags : []).exists(t, i.?none.orValue({}).all(k, k == t)))`,
+		`body.items.transformMap(i, v, v.price).size() == body.items.transformMapEntry(i, v, {string(i): 1}).size()`,
+		`regex.replace(body.text, "\\s+", " ").size() == 110000`,
+		`!body.text.matches("(?i)\\b(error|fatal|panic|[à-ÿ]+-\\pL)\\b")`,
+		`regex.extractAll("a.b a.b", "\\Qa.b").size() == 2`,
+	} {
+		if got := verdict(t, source, in); got != "true" {
+			t.Errorf("%s: %s", source, got)
+		}
+	}
+}
+
+// A route would keep these messages from the trigger, so its other terms must not reject them.
+func TestRunningOutLeavesARoutedTermInCharge(t *testing.T) {
+	t.Parallel()
+	const costly = `lists.range(body.n).size() > 0 && `
+	for _, term := range []string{`body.t == "a"`, `body.t == 1`, `body.n in [1, "a"]`, `body.none.startsWith("a")`} {
+		if got := verdict(t, costly+term, bulkyBody()); got != "false" {
+			t.Errorf("%s: %s", term, got)
+		}
+	}
+	if got := verdict(t, costly+`body.t == "b"`, bulkyBody()); !strings.Contains(got, "more work or memory") {
+		t.Errorf("a message within the route: %s", got)
+	}
+}
+
+func TestTheTermsOfAnExplanationShareTheirSteps(t *testing.T) {
+	t.Parallel()
+	// Each is false, at a fifth of the steps of one evaluation.
+	selection := &expr.Selection{When: strings.Repeat(`body.xs.map(x, body.s.contains("b")).size() < 0 && `, 40) + "true"}
+	reasons := selection.Explain(input(fmt.Sprintf(`{"s":%q,"xs":[%s0]}`, strings.Repeat("a", 64_000), strings.Repeat("0,", 999))))
+	if len(reasons) != 40 || reasons[0].Failure != "" || !strings.Contains(reasons[39].Failure, "more work") {
+		t.Errorf("got %d reasons, from %v to %v", len(reasons), reasons[0], reasons[len(reasons)-1])
+	}
+}
+
+func TestAnExplanationRespellsNoSecret(t *testing.T) {
+	t.Parallel()
+	for secret, when := range map[string]string{
+		`['hush','hush2']`:             `body.n == 7 && body.s in ['hush','hush2']`,
+		`body.s=="hush" || body.n==-1`: `body.s=="hush" || body.n==-1`,
+		`hush`:                         `(body.s + "hush").upperAscii() == "x"`,
+	} {
+		selection := &expr.Selection{When: when, Redact: strings.NewReplacer(secret, "${SECRET}").Replace}
+		got := fmt.Sprint(selection.Explain(input(sample)))
+		if strings.Contains(strings.ToLower(got), "hush") || !strings.Contains(got, "${SECRET}") {
+			t.Errorf("%s: %s", when, got)
+		}
+	}
+}
