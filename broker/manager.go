@@ -14,6 +14,7 @@ import (
 	"sync"
 
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/subscriber"
 )
 
@@ -171,16 +172,35 @@ func (m *Manager) forgetSeat(key, id string) {
 
 // Remove gives up a member's seat for good, so that messages no longer wait for it. If its subscriber is present, it
 // is aborted. An unknown key or ID is ignored.
-func (m *Manager) Remove(key, id string) {
+func (m *Manager) Remove(key, id string) { m.remove(key, id, false) }
+
+// Excuse is Remove for a member whose work is no longer wanted. The messages that it has not passed count as acked, so
+// that the others are not given them again.
+func (m *Manager) Excuse(key, id string) { m.remove(key, id, true) }
+
+func (m *Manager) remove(key, id string, excuse bool) {
 	var present *subscriber.Subscriber
 	m.mu.Lock()
 	m.forgetSeat(key, id)
 	if g := m.byKey[key]; g != nil {
-		present = g.roster.Remove(id)
+		present = g.roster.Remove(id, excuse)
 	}
 	m.mu.Unlock()
 	if present != nil {
 		present.Abort()
+	}
+}
+
+// Reroute changes a member's route from the next message on, with no gap. An unknown key or ID is ignored.
+func (m *Manager) Reroute(key, id string, to route.Route) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if member, durable := m.durable[key][id]; durable {
+		member.Route = to
+		m.rememberSeat(key, member)
+	}
+	if g := m.byKey[key]; g != nil {
+		g.roster.Reroute(id, to)
 	}
 }
 

@@ -55,6 +55,7 @@ type Verdict struct {
 type lane struct {
 	name       string
 	head, tail *Entry
+	length     int
 	ready      bool
 }
 
@@ -81,6 +82,7 @@ func (s *Set) Add(entries []Entry) {
 			l.tail.next = e
 		}
 		l.tail = e
+		l.length++
 		s.load.Bytes += e.size
 		s.noteIfReady(l)
 	}
@@ -134,6 +136,26 @@ func (s *Set) Outstanding() (load Load, oldest time.Time) {
 		}
 	}
 	return s.load, oldest
+}
+
+// A Head is the first entry of a lane.
+type Head struct {
+	// Entry is only to be compared.
+	Entry   *Entry
+	Message *producer.Message
+	// Length counts the lane's entries, this one included.
+	Length int
+}
+
+// Heads returns those of all lanes, in no order.
+func (s *Set) Heads() []Head {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	heads := make([]Head, 0, len(s.lanes))
+	for _, l := range s.lanes {
+		heads = append(heads, Head{l.head, l.head.Message, l.length})
+	}
+	return heads
 }
 
 // WaitForRoom blocks while the set is full.

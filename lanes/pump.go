@@ -64,6 +64,7 @@ func (s *Set) takePrefix(batch []producer.Settled) (_ []producer.Settled, bytes 
 		batch = append(batch, producer.Settled{Message: e.Message, Outcome: e.Outcome})
 		bytes += e.size
 		l.head = e.next
+		l.length--
 		*e = Entry{} // entries share an allocation, so a neighbour could keep this message alive
 	}
 	if l.head == nil {

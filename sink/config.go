@@ -18,7 +18,11 @@ type Config struct {
 	Store persist.Store
 	// Targets are by name. The name is that of the cursor, so a renamed sink starts afresh.
 	Targets map[string]Target
+	// Elsewhere names the sinks that other dispatchers run on the same store, and that outputs may be addressed to.
+	Elsewhere []string
 
+	// OnAttempt, if set, is called after each call of a sink, from any goroutine. It must be quick.
+	OnAttempt func(Attempt)
 	// OnCommit, if set, is called after each transaction with the outputs and dead letters that were new.
 	OnCommit func(persist.Commit)
 	// ShutdownTimeout bounds the finishing of deliveries under way at the end of a run. The default is 30 seconds.

@@ -26,6 +26,7 @@ func (f *follower) deliver(ctx, finishing context.Context) {
 			f.working.Add(-1)
 			return // nobody is to blame, and the work will be done again
 		}
+		f.countCrash(finishing, errs)
 		results := make([]result, len(items))
 		var wait time.Duration
 		if unavailable(errs) {
@@ -49,7 +50,9 @@ func (f *follower) deliver(ctx, finishing context.Context) {
 }
 
 // attempt calls the sink. It returns an error for each item, or nil if all were delivered, and the outputs to store.
-func (f *follower) attempt(ctx context.Context, items []*item, checkpoint persist.Cursor) ([]error, persist.Change) {
+func (f *follower) attempt(
+	ctx context.Context, items []*item, checkpoint persist.Cursor,
+) (errs []error, _ persist.Change) {
 	batch := &Batch{Sink: f.name, Events: make([]persist.Event, len(items)), Checkpoint: checkpoint}
 	for i, it := range items {
 		batch.Events[i] = it.event
@@ -58,6 +61,10 @@ func (f *follower) attempt(ctx context.Context, items []*item, checkpoint persis
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, f.Timeout)
 		defer cancel()
+	}
+	if tell := f.dispatcher.config.OnAttempt; tell != nil {
+		began := time.Now()
+		defer func() { tell(Attempt{Sink: f.name, Events: batch.Events, Errs: errs, Took: time.Since(began)}) }()
 	}
 	f.counts.busy.Add(1)
 	err := contain.Call(func() error { return f.Sink.Deliver(ctx, batch) })

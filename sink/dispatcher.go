@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/contain"
+	"github.com/triggerd/triggerd/internal/holds"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/persist"
 )
@@ -29,6 +30,9 @@ const (
 type Dispatcher struct {
 	config    Config
 	followers []*follower
+	holds     *holds.Board
+	aborted   context.Context
+	abort     context.CancelFunc
 	claimed   atomic.Bool
 	writer    atomic.Pointer[persist.Writer] // nil until Run
 }
@@ -39,7 +43,8 @@ func NewDispatcher(ctx context.Context, config Config) (*Dispatcher, error) {
 	if err := config.validate(); err != nil {
 		return nil, err
 	}
-	d := &Dispatcher{config: config.withDefaults()}
+	d := &Dispatcher{config: config.withDefaults(), holds: holds.NewBoard(config.Store, holds.Sinks)}
+	d.aborted, d.abort = context.WithCancel(context.Background())
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
 	cursors, err := config.Store.ListCursors(ctx)
@@ -56,8 +61,24 @@ func NewDispatcher(ctx context.Context, config Config) (*Dispatcher, error) {
 		}
 		d.followers = append(d.followers, newFollower(d, name, target, start))
 	}
+	if err := d.Refresh(ctx); err != nil {
+		return nil, err
+	}
 	return d, nil
 }
+
+// SetTriggers replaces a sink's [Target.Triggers], for the events that it has yet to read.
+func (d *Dispatcher) SetTriggers(sink string, triggers []string) error {
+	f, err := d.follower(sink)
+	if err == nil {
+		f.triggers.Store(&triggers)
+	}
+	return err
+}
+
+// Abort ends the run without finishing the deliveries under way or saving the cursors, as when another process has
+// taken over. It does not wait.
+func (d *Dispatcher) Abort() { d.abort() }
 
 func (d *Dispatcher) register(ctx context.Context, name string, target Target) (start persist.Cursor, err error) {
 	if target.SkipHistory {
@@ -83,10 +104,14 @@ func (d *Dispatcher) Run(ctx context.Context) error {
 		return errors.New("the dispatcher has already been run")
 	}
 	d.writer.Store(persist.NewWriter(d.config.Store, persist.WriterOptions{OnCommit: d.onCommit, Logger: d.config.Logger}))
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
 	finishing, cutShort := context.WithCancel(context.WithoutCancel(ctx))
 	defer cutShort()
+	defer context.AfterFunc(d.aborted, func() { stop(); cutShort() })()
 
 	var delivering, saving sync.WaitGroup
+	saving.Go(func() { d.keepRefreshing(ctx) })
 	for _, f := range d.followers {
 		delivering.Go(func() { f.run(ctx, finishing) })
 		saving.Go(func() { f.keepSaving(finishing) })
@@ -122,9 +147,11 @@ func closedWithin(c <-chan struct{}, limit time.Duration) bool {
 func (d *Dispatcher) close(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, unwindTime)
 	defer cancel()
-	var errs []error
+	saving, stopSaving := context.WithTimeout(d.aborted, unwindTime)
+	defer stopSaving()
+	errs := []error{d.holds.Save(saving)}
 	for _, f := range d.followers {
-		errs = append(errs, f.save(ctx))
+		errs = append(errs, f.save(saving))
 	}
 	for _, f := range d.followers {
 		if closer, ok := f.Sink.(Closer); ok {
@@ -133,7 +160,7 @@ func (d *Dispatcher) close(ctx context.Context) error {
 			}
 		}
 	}
-	return errors.Join(append(errs, d.writer.Load().Close(ctx))...)
+	return errors.Join(append(errs, d.writer.Load().Close(saving))...)
 }
 
 func (d *Dispatcher) onCommit(commit persist.Commit) {
@@ -165,6 +192,7 @@ func (d *Dispatcher) Drain(ctx context.Context) error {
 // led to, and with the dead letters that were to be retried. Batches do not wait to fill meanwhile. It gives up on a
 // sink that has got nowhere for [Config.DrainPatience], lets the others finish, and returns the causes. A delivery
 // that began within that time is waited for. It also gives up on a store that cannot be read or written for as long.
+// It does not wait for a sink that is paused, nor for one that is quarantined, which is an error.
 func (d *Dispatcher) WaitUntilIdle(ctx context.Context) error {
 	asked := make([]int64, len(d.followers))
 	for i, f := range d.followers {
@@ -208,6 +236,12 @@ func (d *Dispatcher) settled(last persist.Cursor, retriesAsked []int64) (all boo
 	for i, f := range d.followers {
 		state := f.window.state()
 		if state.passed >= last && state.open == 0 && f.retriesClear.Load() >= retriesAsked[i] {
+			continue
+		}
+		if hold := d.holds.Get(f.name); hold != nil {
+			if hold.Quarantined {
+				causes = errors.Join(causes, fmt.Errorf("sink %q is quarantined: %s", f.name, hold.Reason))
+			}
 			continue
 		}
 		if state.read < last && !state.full {

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/triggerd/triggerd/internal/holds"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/persist"
 )
@@ -39,6 +40,11 @@ type follower struct {
 	wake       chan struct{}
 	moved      chan struct{} // signalled when deliveries finish
 
+	triggers atomic.Pointer[[]string]
+
+	holding sync.Mutex // guards crashes, and keeps the window in step with the board
+	crashes holds.Crashes
+
 	// The reader's own.
 	counted      persist.Cursor // unread counts the events from the window's end up to here
 	retriesDueAt time.Time
@@ -61,6 +67,7 @@ func newFollower(d *Dispatcher, name string, target Target, start persist.Cursor
 		f.BatchSize = int(min(float64(f.BatchSize), math.Ceil(f.Rate)))
 		f.limiter = rate.NewLimiter(rate.Limit(f.Rate), f.BatchSize)
 	}
+	f.triggers.Store(&target.Triggers)
 	f.window = newWindow(&f.Target, start)
 	return f
 }
@@ -131,7 +138,7 @@ func (f *follower) readSome(ctx context.Context) (more bool, err error) {
 		return false, err
 	}
 	state := f.window.state()
-	query := persist.FeedQuery{Sink: f.name, Triggers: f.Triggers, After: state.read}
+	query := persist.FeedQuery{Sink: f.name, Triggers: *f.triggers.Load(), After: state.read}
 	if state.full {
 		return f.countUnread(ctx, query, last)
 	}

@@ -72,7 +72,7 @@ func (d *Dispatcher) outputEvents(from string, outputs []Output) (events []persi
 		}
 		recipients := slices.Compact(slices.Sorted(slices.Values(output.To)))
 		for _, to := range recipients {
-			if _, known := d.config.Targets[to]; !known || to == from {
+			if _, known := d.config.Targets[to]; !known && !slices.Contains(d.config.Elsewhere, to) || to == from {
 				return nil, fmt.Errorf("an output is addressed to %q, which is not another sink", to)
 			}
 		}

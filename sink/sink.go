@@ -18,8 +18,9 @@ type Sink interface {
 	// harmless.
 	//
 	// A plain error says that the destination is unavailable, and the batch is tried again for as long as it takes. To
-	// blame an event, return an error from [Refused] or [Permanent]; a panic counts as the first. A batch of several that
-	// is refused as a whole is split until the culprit is found. [EventErrors] spares that.
+	// blame an event, return an error from [Refused] or [Permanent]; a panic counts as the first, and five within a minute
+	// quarantine the sink. A batch of several that is refused as a whole is split until the culprit is found.
+	// [EventErrors] spares that.
 	Deliver(ctx context.Context, batch *Batch) error
 }
 

@@ -4,6 +4,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/triggerd/triggerd/persist"
 )
 
 // Status is the state of one sink. Its counts are since the dispatcher was made.
@@ -11,6 +13,8 @@ type Status struct {
 	Name string
 	// Err is why the sink is getting nowhere, or nil.
 	Err error
+	// Hold is set while it is paused or quarantined.
+	Hold *persist.Hold
 	// LagEvents counts the events that the sink has yet to finish, and LagAge is how long ago the oldest was fired.
 	LagEvents int64
 	LagAge    time.Duration
@@ -27,7 +31,7 @@ func (d *Dispatcher) Status() []Status {
 	for i, f := range d.followers {
 		window, c := f.window.state(), &f.counts
 		statuses[i] = Status{
-			Name: f.name, LagEvents: int64(window.open) + f.unread.Load(),
+			Name: f.name, Hold: d.holds.Get(f.name), LagEvents: int64(window.open) + f.unread.Load(),
 			Delivered: c.delivered.Load(), DeadLetters: c.deadLetters.Load(), Skipped: c.skipped.Load(),
 			Retries: c.retries.Load(), Busy: int(c.busy.Load()), Concurrency: f.Concurrency,
 		}

@@ -35,6 +35,7 @@ type window struct {
 	open    int // items that are not done
 	retries int // retried dead letters that are not done
 
+	held        bool // nothing is handed out
 	hurried     bool // batches do not wait to fill
 	pausedUntil time.Time
 	alarm       *time.Timer
@@ -128,7 +129,7 @@ func (w *window) take(ctx context.Context) ([]*item, persist.Cursor) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for ctx.Err() == nil {
-		if len(w.ready) > 0 {
+		if len(w.ready) > 0 && !w.held {
 			wait := w.delay()
 			if wait <= 0 {
 				batch := w.fill()
@@ -265,6 +266,15 @@ func (w *window) setHurried(hurried bool) {
 	defer w.mu.Unlock()
 	w.hurried = hurried
 	w.work.Broadcast()
+}
+
+func (w *window) setHeld(held bool) (changed bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if changed, w.held = w.held != held, held; changed {
+		w.work.Broadcast()
+	}
+	return changed
 }
 
 func (w *window) full() bool { return w.items.Len() >= windowEvents || w.bytes >= windowBytes }

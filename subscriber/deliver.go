@@ -2,12 +2,10 @@ package subscriber
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"github.com/triggerd/triggerd/lanes"
 	"github.com/triggerd/triggerd/producer"
-	"github.com/triggerd/triggerd/route"
 )
 
 // A batch is fanned out in runs of at most this size, which bounds how long the lock is held.
@@ -29,8 +27,7 @@ type Batch struct {
 // fanOut is the routing plan, and the run of messages being delivered. Routing runs users' selectors, so it happens
 // outside the lock, on a snapshot of the seats. A seat added meanwhile gets every message until the next plan.
 type fanOut struct {
-	index   *route.Index
-	seats   []*seat // by position in the index
+	plan
 	run     []routed
 	targets []int
 	picked  []*seat
@@ -71,24 +68,6 @@ func (r *Roster) Deliver(ctx context.Context, batch Batch) error {
 	return nil
 }
 
-func (r *Roster) refreshPlan() {
-	r.mu.Lock()
-	if !r.planIsStale {
-		r.unlock()
-		return
-	}
-	f := &r.fanOut
-	f.seats = slices.DeleteFunc(append(f.seats, r.unplanned...), func(s *seat) bool { return !s.counted })
-	r.unplanned, r.planIsStale = nil, false
-	r.unlock()
-
-	routes := make([]route.Route, len(f.seats))
-	for i, place := range f.seats {
-		routes[i] = place.Route
-	}
-	f.index = route.NewIndex(routes)
-}
-
 func (r *Roster) routeRun(batch Batch, start int) {
 	f := &r.fanOut
 	clear(f.run)
@@ -101,7 +80,7 @@ func (r *Roster) routeRun(batch Batch, start int) {
 		}
 		if next.refusal == nil {
 			var err error
-			if f.targets, err = f.index.Match(f.targets, next.message); err != nil {
+			if f.targets, err = f.match(f.targets, next.message); err != nil {
 				routeErr = err
 			}
 		}

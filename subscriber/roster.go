@@ -22,10 +22,10 @@ type Roster struct {
 	state        state
 	tracked      bool // whether messages are delivered in ack mode
 	seats        map[string]*seat
-	counted      int     // seats that a message's outcome counts
-	present      int     // subscribers that have not left
-	unplanned    []*seat // seats added since the routing plan was made
-	planIsStale  bool
+	counted      int                      // seats that a message's outcome counts
+	present      int                      // subscribers that have not left
+	unplanned    []*seat                  // seats added since the routing plan was made
+	changes      int                      // seats added or removed since then
 	watched      map[*Subscriber]struct{} // present, or gone but awaiting confirmations
 	unconfirmed  seqTable
 	owed         int             // deliveries that lack a verdict
@@ -67,7 +67,6 @@ func NewRoster(options RosterOptions) *Roster {
 		options:     options,
 		epoch:       time.Now(),
 		room:        make(chan struct{}, 1),
-		planIsStale: true,
 		seats:       map[string]*seat{},
 		watched:     map[*Subscriber]struct{}{},
 		unconfirmed: seqTable{pages: map[Seq]*seqPage{}},

@@ -77,7 +77,7 @@ func (r *Roster) Join(members []Member) ([]*Subscriber, error) {
 			r.removeSeat(member.ID)
 			place = r.addSeat(member)
 		}
-		place.occupant = &Subscriber{roster: r, seat: place, wake: make(chan struct{}, 1)}
+		place.occupant = &Subscriber{roster: r, id: member.ID, seat: place}
 		r.watched[place.occupant] = struct{}{}
 		subscribers[i] = place.occupant
 	}
@@ -86,8 +86,8 @@ func (r *Roster) Join(members []Member) ([]*Subscriber, error) {
 }
 
 // Remove takes away a member's seat, durable or not, and returns its subscriber, if one is present, for the caller to
-// abort.
-func (r *Roster) Remove(id string) *Subscriber {
+// abort. With excuse, the messages that it has not passed count as acked.
+func (r *Roster) Remove(id string, excuse bool) *Subscriber {
 	r.mu.Lock()
 	defer r.unlock()
 	place := r.seats[id]
@@ -95,7 +95,27 @@ func (r *Roster) Remove(id string) *Subscriber {
 		return nil
 	}
 	r.removeSeat(id)
+	if s := place.receiver(); s != nil && excuse && r.state < frozen {
+		for s.pass(); s.queue.Len() > 0; {
+			r.record(s.queue.Pop().entry, acked)
+		}
+	}
 	return place.occupant
+}
+
+// Reroute changes a member's route from the next message on. Its subscriber stays, with the messages that it has.
+func (r *Roster) Reroute(id string, to route.Route) {
+	r.mu.Lock()
+	defer r.unlock()
+	old := r.seats[id]
+	if old == nil || !old.counted {
+		return
+	}
+	r.removeSeat(id)
+	place := r.addSeat(Member{ID: id, Route: to, Durable: old.Durable})
+	if place.occupant = old.occupant; place.occupant != nil {
+		place.occupant.seat = place
+	}
 }
 
 func (r *Roster) addSeat(member Member) *seat {
@@ -106,7 +126,7 @@ func (r *Roster) addSeat(member Member) *seat {
 		r.unplanned = slices.DeleteFunc(r.unplanned, func(s *seat) bool { return !s.counted })
 	}
 	r.unplanned = append(r.unplanned, place)
-	r.planIsStale = true
+	r.changes++
 	return place
 }
 
@@ -121,7 +141,7 @@ func (r *Roster) uncount(place *seat) {
 	if place.counted {
 		place.counted = false
 		r.counted--
-		r.planIsStale = true
+		r.changes++
 	}
 }
 

@@ -32,20 +32,21 @@ var ErrLeft = errors.New("the subscriber has left")
 // A Subscriber pulls the messages of one stream. It holds the message that Next last returned until it asks for
 // another, which passes the one it held. A passed message counts as acked once every [Seq] bound to it is confirmed.
 //
-// The same code works on the fast path, where nothing is counted. One goroutine at a time may call Next or Each; the
-// other methods may be called from any. Every subscriber must end in Leave or Abort, even after an error.
+// The same code works on the fast path, where nothing is counted. One goroutine at a time may call Next, Poll or Each;
+// the other methods may be called from any. Every subscriber must end in Leave or Abort, even after an error.
 type Subscriber struct {
 	roster *Roster
-	seat   *seat
-	wake   chan struct{}
+	id     string
+	ready  chan struct{} // made by the first Next
 
 	// The roster's lock guards the rest.
+	seat      *seat
 	queue     fifo.Queue[delivery]
 	held      delivery           // zero while nothing is held
 	bound     *claim             // the held message's claim, if anything is bound to it
 	claims    fifo.Queue[*claim] // oldest first; the front one is never finished
 	lastTake  time.Duration
-	waiting   bool
+	wake      func() // nil unless it waits for a message
 	left      bool
 	err       error
 	interrupt context.CancelCauseFunc // set by Each
@@ -58,7 +59,7 @@ type delivery struct {
 }
 
 // ID returns the name under which the subscriber joined.
-func (s *Subscriber) ID() string { return s.seat.ID }
+func (s *Subscriber) ID() string { return s.id }
 
 // Next passes the held message, if any, and blocks until there is another.
 //
@@ -66,22 +67,29 @@ func (s *Subscriber) ID() string { return s.seat.ID }
 // been cut short. Any other error is final and is returned again by later calls: one of this package's, or whatever
 // ended the stream.
 func (s *Subscriber) Next(ctx context.Context) (*producer.Message, error) {
+	if s.ready == nil {
+		s.ready = make(chan struct{}, 1)
+	}
 	for {
 		if err := ctx.Err(); err != nil {
 			return nil, err
 		}
-		if m, err := s.take(); m != nil || err != nil {
+		if m, err := s.Poll(s.signalReady); m != nil || err != nil {
 			return m, err
 		}
 		select {
-		case <-s.wake:
+		case <-s.ready:
 		case <-ctx.Done():
 		}
 	}
 }
 
-// take passes the held message and holds the next. With none to take, it arranges to be woken and returns nil.
-func (s *Subscriber) take() (*producer.Message, error) {
+func (s *Subscriber) signalReady() { signal(s.ready) }
+
+// Poll is Next for a subscriber that keeps no goroutine while it has no messages. It does not block. If it returns
+// neither a message nor an error, wake is called once when it would. wake runs under the stream's lock, so it should
+// only start a goroutine or signal one.
+func (s *Subscriber) Poll(wake func()) (*producer.Message, error) {
 	r := s.roster
 	r.mu.Lock()
 	defer r.unlock()
@@ -92,12 +100,22 @@ func (s *Subscriber) take() (*producer.Message, error) {
 		s.pass()
 	}
 	if r.state >= frozen || s.queue.Len() == 0 {
-		s.waiting = true
+		s.wake = wake
 		return nil, nil
 	}
 	s.held, s.lastTake = s.queue.Pop(), r.now()
 	r.noteRoom(s)
 	return s.held.message, nil
+}
+
+// Received returns when the held message was fanned out, or zero if none is held.
+func (s *Subscriber) Received() time.Time {
+	s.roster.mu.Lock()
+	defer s.roster.unlock()
+	if s.held.message == nil {
+		return time.Time{}
+	}
+	return s.roster.epoch.Add(s.held.at)
 }
 
 // Each calls handle for every message, and has left the stream by the time it returns. An error or a panic in handle,
@@ -221,9 +239,9 @@ func (s *Subscriber) end(err error) {
 }
 
 func (s *Subscriber) rouse() {
-	if s.waiting {
-		s.waiting = false
-		signal(s.wake)
+	if wake := s.wake; wake != nil {
+		s.wake = nil
+		wake()
 	}
 }
 

@@ -23,36 +23,57 @@ const (
 	busyPause  = 20 * time.Millisecond
 )
 
-// supervise restores the state and keeps it until ctx ends, firing timers until timing ends. If a commit fails, memory
-// is ahead of the store, so it starts again from what is stored.
-func (k *keeper) supervise(ctx, timing context.Context) {
-	var restarts restarter
+// supervise restores the state and keeps it until ctx ends or the instance is retired. If a commit fails, memory is ahead
+// of the store, so it starts again from what is stored. It first waits for the keeper that it replaces, if there is one.
+func (k *keeper) supervise(ctx context.Context, predecessor <-chan struct{}) {
+	defer close(k.done)
 	defer k.setLoading(false)
-	for {
+	if predecessor != nil && receive(ctx, predecessor) != nil {
+		return
+	}
+	for restarts := new(restarter); !k.instance.isRetired(); {
 		started := time.Now()
 		err := k.restore(ctx)
 		if err == nil {
-			k.restored.Store(true)
-			k.turn.give()
-			err = k.keep(ctx, timing)
-			k.setbacks.Add(1)
-			k.restored.Store(false)
+			err = k.keep(ctx)
 		}
-		if ctx.Err() != nil {
+		if ctx.Err() != nil || k.instance.isRetired() {
 			return
 		}
-		k.log.Error("the trigger's state will be restored again", contain.Attr(err))
+		w := k.instance.worker
 		k.failure.Store(new(fmt.Errorf("trigger %q: %w", k.name, err)))
+		if isCrash(err) {
+			_ = k.instance.awaitRestart(ctx) // restore looks at ctx and at the hold
+			continue
+		}
+		w.log().Error("the trigger's state will be restored again", contain.Attr(err))
 		if !restarts.wait(ctx, started) {
 			return
 		}
 	}
 }
 
-// restore replays the stored state and starts the trigger. The caller has the turn.
-func (k *keeper) restore(ctx context.Context) (err error) {
+// restore replays the stored state and starts the trigger.
+func (k *keeper) restore(ctx context.Context) error {
+	if err := k.instance.awaitResumption(ctx); err != nil {
+		return err
+	}
+	table, err := k.load(ctx)
+	if err != nil {
+		return err
+	}
+	if k.stream != nil && !k.counted {
+		k.counted = true
+		if k.stream.memory.noteRestored(table.Generation()) {
+			k.stream.ageMemories()
+		}
+	}
+	return k.start(ctx, table)
+}
+
+func (k *keeper) load(ctx context.Context) (_ *keyed.Table, err error) {
 	defer contain.Recover(&err)
-	k.table, k.pending = keyed.New(k.options.Version), pending{}
+	table := keyed.New(k.options.Version)
 	k.setLoading(true)
 	discarded, storeIsAway := false, false
 	defer func() { k.setLoading(storeIsAway) }()
@@ -62,32 +83,26 @@ func (k *keeper) restore(ctx context.Context) (err error) {
 		cancel()
 		if err != nil {
 			storeIsAway = !errors.Is(err, persist.ErrRefused)
-			return err
+			return nil, err
 		}
 		if len(page) == 0 {
 			break
 		}
 		for _, segment := range page {
-			err := k.table.Replay(segment.Number, segment.Data)
+			err := table.Replay(segment.Number, segment.Data)
 			if errors.Is(err, keyed.ErrOtherVersion) {
 				discarded = true
 			} else if err != nil {
-				return err
+				return nil, err
 			}
 			after = segment.Number
 		}
 	}
 	if discarded {
-		k.log.Warn("the trigger has changed in a way that its stored state and timers do not fit, so they are discarded")
+		k.instance.worker.log().Warn(
+			"the trigger has changed in a way that its stored state and timers do not fit, so they are discarded")
 	}
-	if k.stream != nil && !k.counted {
-		k.counted = true
-		if k.stream.memory.noteRestored(k.table.Generation()) {
-			k.stream.ageMemories()
-		}
-	}
-	k.setLoading(false)
-	return k.start(ctx)
+	return table, nil
 }
 
 // setLoading suspends the streams' deadlines while the store keeps the trigger from taking messages. Failing it would
@@ -102,63 +117,87 @@ func (k *keeper) setLoading(loading bool) {
 	k.loading = loading
 }
 
-func (k *keeper) start(ctx context.Context) error {
-	starter, ok := k.trigger.(Starter)
-	if !ok {
-		return nil
+// start calls the trigger if it is a [Starter], and puts the table to use.
+func (k *keeper) start(ctx context.Context, table *keyed.Table) error {
+	i := k.instance
+	if err := i.await(ctx, i.turn); err != nil {
+		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, k.runner.config.Broker.AckTimeout)
-	defer cancel()
-	call := k.newCall(nil)
-	defer func() { k.call = Call{} }() // a start may have written a great many keys
-	if err := starter.Start(ctx, call); err != nil {
-		return fmt.Errorf("start: %w", err)
+	defer i.turn.give()
+	call := i.newCall(nil)
+	defer func() { i.call = Call{} }() // a start may have written a great many keys
+	call.table = table
+	starter, starts := k.trigger.(Starter)
+	if starts {
+		if err := i.invoke(ctx, func(ctx context.Context) error { return starter.Start(ctx, call) }); err != nil {
+			if isCrash(err) {
+				i.worker.noteCrash(&i.crashes, err)
+			}
+			return fmt.Errorf("start: %w", err)
+		}
 	}
-	k.accept(call, k.ownOrigin(call, ""))
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.table = table; starts {
+		k.accept(nil, call, k.ownOrigin(call, ""))
+	}
 	return nil
 }
 
-// keep fires timers and commits, in rounds. Unless ctx has ended, it has the turn when it returns.
-func (k *keeper) keep(ctx, timing context.Context) error {
+// keep commits in rounds, and has timers fired as they come due. The table is gone when it returns.
+func (k *keeper) keep(ctx context.Context) error {
 	alarm := time.NewTimer(0)
 	defer alarm.Stop()
-	var trouble timerTrouble
 	var requests []settleRequest
 	defer func() { answer(requests, errors.New("its state could not be stored")) }()
+	defer k.dropTable()
 	for {
-		if err := k.turn.take(ctx); err != nil {
-			return err
+		last := k.instance.isRetired()
+		k.mu.Lock()
+		output, unfinished := k.takePending(), k.table.Dirty()
+		next, timerFailure := k.scheduleTimers()
+		if last {
+			k.table = nil
 		}
-		next := k.fireTimers(ctx, timing, &trouble)
-		output := k.takePending()
-		unfinished := k.table.Dirty()
-		k.turn.give()
-		if err := k.commit(ctx, output); err != nil {
+		k.mu.Unlock()
+		if err := k.commit(ctx, output); err != nil || last {
 			return err
 		}
 		k.failure.Store(nil) // not before, or commits that always fail would look like recoveries
-		requests = slices.DeleteFunc(requests, func(r settleRequest) bool { return r.answerIfMet(next, trouble.err) })
+		requests = slices.DeleteFunc(requests, func(r settleRequest) bool { return r.answerIfMet(next, timerFailure) })
 		if unfinished {
 			signal(k.wake)
 		}
 		if len(output.seqs) >= busyCommit {
-			_ = retry.Sleep(timing, busyPause) // a shutdown has no use for it
+			_ = retry.Sleep(k.runner.watching, busyPause) // a shutdown has no use for it
 		}
 
 		var ring <-chan time.Time
-		if next != 0 {
+		if next > firing {
 			alarm.Reset(min(time.Until(time.Unix(0, next)), longestSleep))
 			ring = alarm.C
 		}
 		select {
 		case <-ring:
 		case <-k.wake:
+		case <-k.instance.retired:
 		case request := <-k.requests:
 			requests = append(requests, request)
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 	}
+}
+
+// dropTable fails the messages that have been handled since the last commit. A call that is under way has no effect.
+func (k *keeper) dropTable() {
+	k.mu.Lock()
+	seqs := k.pending.seqs
+	k.table, k.pending, k.timers.failed = nil, pending{}, nil
+	k.setbacks.Add(1)
+	k.runner.setbacks.Add(1)
+	k.mu.Unlock()
+	k.runner.manager.Fail(seqs...)
 }
 
 // ageIfAsked must precede the marking of a message, so that one polled in the new generation lasts as long as that.
@@ -168,6 +207,7 @@ func (k *keeper) ageIfAsked() {
 	}
 }
 
+// takePending needs the lock.
 func (k *keeper) takePending() pending {
 	k.ageIfAsked()
 	output := k.pending
@@ -185,14 +225,11 @@ func (k *keeper) takePending() pending {
 	return output
 }
 
-// commit stores a round's output and confirms its messages. If that fails it takes the turn, and fails them and all
-// that have been handled since.
+// commit stores a round's output, and confirms or fails its messages.
 func (k *keeper) commit(ctx context.Context, output pending) error {
-	if c := output.change; len(c.States)+len(c.Events)+len(c.DeadLetters)+len(c.Resolved) > 0 {
-		if err := k.runner.writer.Write(ctx, c); err != nil {
-			if k.turn.take(ctx) == nil {
-				k.runner.manager.Fail(append(output.seqs, k.pending.seqs...)...)
-			}
+	if output.rows() > 0 {
+		if err := k.runner.output.Write(ctx, output.change); err != nil {
+			k.runner.manager.Fail(output.seqs...)
 			return err
 		}
 	}
@@ -209,8 +246,8 @@ type settleRequest struct {
 }
 
 func (r settleRequest) answerIfMet(nextTimer int64, timerFailure error) bool {
-	met := nextTimer == 0 || nextTimer > r.dueBy
-	if met && r.dueBy == 0 {
+	met := r.dueBy == 0 || nextTimer == 0 || nextTimer > r.dueBy
+	if r.dueBy == 0 {
 		r.result <- nil
 	} else if met {
 		r.result <- timerFailure
@@ -229,6 +266,8 @@ func (k *keeper) settle(ctx context.Context, dueBy int64) error {
 	result := make(chan error, 1)
 	select {
 	case k.requests <- settleRequest{dueBy, result}:
+	case <-k.done:
+		return nil
 	case <-ctx.Done():
 	}
 	select {
@@ -246,7 +285,10 @@ var errUnsettled = errors.New("a trigger's latest state and events are not store
 
 // flush waits until everything that has been handled is stored. A trigger whose state is not available has nothing.
 func (k *keeper) flush(ctx context.Context) error {
-	if !k.restored.Load() {
+	k.mu.Lock()
+	restored := k.table != nil
+	k.mu.Unlock()
+	if !restored {
 		return nil
 	}
 	return k.settle(ctx, 0)

@@ -17,10 +17,12 @@ import (
 // Config is what a [Runner] runs. The names of streams and triggers are part of every event's identity, so a renamed
 // trigger fires again for a redelivered message. No two triggers may share a name, even on different streams.
 type Config struct {
-	// Store is required, and must also be a persist.StateReader if any trigger is [Timed]. If it is a
-	// persist.Reader, the runner retries the dead letters that are marked for that. It does not close the store.
+	// Store is required, and is not closed. A persist.Store can do all that the runner may ask. A lesser one must be a
+	// persist.StateReader if any trigger is [Timed]. Unless it is a persist.Parking, a trigger that cannot take messages
+	// holds up its stream; unless a persist.Settings, holds end with the run; and unless a persist.Reader, no dead letter
+	// is retried.
 	Store persist.Appender
-	// Streams are by name. One that has no triggers is not read.
+	// Streams are by name. One is read only while it has triggers.
 	Streams map[string]Stream
 	// Loops are the triggers that run by themselves, by name.
 	Loops map[string]Loop
@@ -28,8 +30,20 @@ type Config struct {
 	Clocks map[string]Timed
 
 	// Broker sets the queue sizes, watermarks and timeouts of the streams. Its Logger defaults to the one below.
-	// Its AckTimeout is also the deadline of a call for a timer, a start or a retried dead letter.
 	Broker broker.Options
+	// ParkAfter is how long a slow or stuck trigger may keep a message waiting before its messages are parked. It should
+	// be well below the broker's OverflowGrace. The default is 2 seconds.
+	ParkAfter time.Duration
+	// CallTimeout is how long a call may last before its context ends. The default is one minute.
+	CallTimeout time.Duration
+	// Attempts is how often a message or a timer may crash its trigger before it becomes a dead letter. The default is 3.
+	Attempts int
+
+	// OnReceive, if set, is called with each polled batch before any trigger sees it, and OnHandling, from any goroutine,
+	// whenever a message fires, is rejected or parked, or crashes a trigger. They must be quick, must change nothing, and
+	// must not call the runner.
+	OnReceive  func(stream string, batch []*producer.Message)
+	OnHandling func(Handling)
 	// OnCommit, if set, is called after each transaction with the rows that were new, before their messages are
 	// acknowledged or while they are. Storing waits for it.
 	OnCommit func(persist.Commit)
@@ -60,7 +74,9 @@ type Stream struct {
 func (c Config) withDefaults() Config {
 	c.ShutdownTimeout = cmp.Or(max(c.ShutdownTimeout, 0), 30*time.Second)
 	c.DrainPatience = cmp.Or(max(c.DrainPatience, 0), 30*time.Second)
-	c.Broker.AckTimeout = cmp.Or(max(c.Broker.AckTimeout, 0), 5*time.Minute)
+	c.ParkAfter = cmp.Or(max(c.ParkAfter, 0), 2*time.Second)
+	c.CallTimeout = cmp.Or(max(c.CallTimeout, 0), time.Minute)
+	c.Attempts = cmp.Or(max(c.Attempts, 0), 3)
 	c.Logger = cmp.Or(c.Logger, slog.Default())
 	c.Broker.Logger = cmp.Or(c.Broker.Logger, c.Logger)
 	return c

@@ -43,7 +43,7 @@ func (r *Runner) waitUntilCaughtUp(ctx context.Context) error {
 func (s *stream) drained(patience time.Duration) (finished bool, cause error) {
 	h := s.health.snapshot()
 	switch {
-	case h.backlog.CaughtUp:
+	case h.backlog.CaughtUp, s.idle():
 		return true, nil
 	case h.blind:
 		return true, fmt.Errorf("stream %q cannot be drained: its source does not report a backlog", s.name)
@@ -51,6 +51,12 @@ func (s *stream) drained(patience time.Duration) (finished bool, cause error) {
 		return true, fmt.Errorf("gave up after %v: %w", patience, h.err)
 	case h.failures.count >= streakLength && h.failures.last.Sub(h.failures.first) >= patience:
 		return true, fmt.Errorf("gave up after %v: %w", patience, h.failures.err)
+	case s.runner.parking == nil: // a trigger can hold the stream up
+		for _, w := range *s.workers.Load() {
+			if err := w.hopeless(); err != nil {
+				return true, fmt.Errorf("gave up after %v: trigger %q: %w", patience, w.name, err)
+			}
+		}
 	}
 	return false, nil
 }
@@ -59,12 +65,77 @@ func (s *stream) drained(patience time.Duration) (finished bool, cause error) {
 // counts only if it was due when the stream caught up.
 func (r *Runner) waitForDueTimers(ctx context.Context) error {
 	now := time.Now().UnixNano()
-	for _, k := range r.keepers {
-		if err := r.persevere(ctx, func(ctx context.Context) error { return k.settle(ctx, now) }); err != nil {
+	for _, k := range r.keepers() {
+		if err := r.persevere(ctx, func(ctx context.Context) error { return k.settleUnlessHeld(ctx, now) }); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// settleUnlessHeld does not wait for the timers of a trigger that is held, or that has stopped answering.
+func (k *keeper) settleUnlessHeld(ctx context.Context, dueBy int64) error {
+	w := k.instance.worker
+	for !w.held.Load() {
+		if err := w.hopeless(); err != nil {
+			return fmt.Errorf("trigger %q: %w", w.name, err)
+		}
+		settling, cancel := context.WithTimeout(ctx, refreshPeriod)
+		err := k.settle(settling, dueBy)
+		if cancel(); !errors.Is(err, errUnsettled) || ctx.Err() != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// waitUntilLive returns once each trigger has worked through its parked messages, or is held, or has been given up on.
+func (r *Runner) waitUntilLive(ctx context.Context) error {
+	var causes []error
+	err := r.persevere(ctx, func(ctx context.Context) error {
+		if err := r.Refresh(ctx); err != nil {
+			return err
+		}
+		causes = nil
+		for _, w := range *r.workers.Load() {
+			for w.diverted.Load() && !w.held.Load() {
+				if cause := w.hopeless(); cause != nil {
+					causes = append(causes, fmt.Errorf("gave up after %v: trigger %q: %w", r.config.DrainPatience, w.name, cause))
+					break
+				}
+				if err := retry.Sleep(ctx, drainCheckPeriod); err != nil {
+					return err
+				}
+			}
+		}
+		return nil
+	})
+	return cmp.Or(err, errors.Join(causes...))
+}
+
+// hopeless returns why a worker has got nowhere for the drain's patience, or nil.
+func (w *worker) hopeless() error {
+	config := &w.runner.config
+	if time.Duration(w.instance.Load().watch.stuckFor.Load()) >= config.CallTimeout+config.DrainPatience {
+		return errors.New("it is ignoring its context")
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if time.Since(w.failure.since) >= config.DrainPatience {
+		return w.failure.err
+	}
+	return nil
+}
+
+// quarantines names the triggers that a drain leaves with work undone.
+func (r *Runner) quarantines() error {
+	var errs []error
+	for _, w := range *r.workers.Load() {
+		if hold := r.holds.Get(w.name); hold != nil && hold.Quarantined {
+			errs = append(errs, fmt.Errorf("trigger %q is quarantined: %s", w.name, hold.Reason))
+		}
+	}
+	return errors.Join(errs...)
 }
 
 // persevere repeats a step until it succeeds. It gives up once the step has been failing, or waiting on a store that
@@ -76,7 +147,7 @@ func (r *Runner) persevere(ctx context.Context, step func(context.Context) error
 	defer watcher.Wait()
 	defer giveUp(nil)
 	watcher.Go(func() {
-		for wasUp := time.Now(); retry.Sleep(ctx, drainCheckPeriod) == nil; {
+		for wasUp := time.Now(); retry.Sleep(ctx, max(patience/100, drainCheckPeriod)) == nil; {
 			if err := r.stateErr(); err == nil {
 				wasUp = time.Now()
 			} else if time.Since(wasUp) >= patience {
@@ -103,9 +174,13 @@ func (r *Runner) stateErr() error {
 	if err := r.storeErr(); err != nil {
 		return fmt.Errorf("store: %w", err)
 	}
-	for _, k := range r.keepers {
-		if err := k.err(); err != nil {
-			return err
+	return r.keeperErr()
+}
+
+func (r *Runner) keeperErr() error {
+	for _, w := range *r.workers.Load() {
+		if k := w.instance.Load().keeper; k != nil && k.err() != nil && !w.held.Load() {
+			return k.err()
 		}
 	}
 	return nil

@@ -78,9 +78,9 @@ func (h *health) noteStreamFailure(err error, gap time.Duration) {
 	})
 }
 
-func (h *health) noteTriggerFailure(err error, gap time.Duration, overcame bool) {
+func (h *health) noteTriggerFailure(err error, gap time.Duration) {
 	h.update(func(h *healthState) {
-		h.failures.add(err, gap, overcame)
+		h.failures.add(err, gap, true)
 		if errors.Is(h.err, errNotConnected) { // a stream closes when all its triggers fail, perhaps before any probe
 			h.err = fmt.Errorf("%w: %w", errNotConnected, err)
 		}

@@ -4,14 +4,12 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"log/slog"
+	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/internal/keyed"
 	"github.com/triggerd/triggerd/persist"
-	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/subscriber"
 )
 
@@ -22,34 +20,35 @@ const (
 	maxPendingBytes = 16 << 20
 )
 
-// A keeper holds the state of one [Timed] trigger and puts calls to it. The stream's worker brings it messages, and a
-// goroutine of its own fires its timers and commits. Only one commit is in flight at a time, and it carries whatever
-// the calls since the last have done.
+// A keeper holds the state of one [Timed] trigger. Calls for messages and timers change it, and a goroutine of its own
+// commits. Only one commit is in flight at a time, and it carries whatever the calls since the last have done. It never
+// waits for a call, so one that hangs keeps nothing from being stored.
 type keeper struct {
-	name    string
-	trigger Timed
-	options StateOptions
-	runner  *Runner
-	stream  *stream // nil for a trigger that has none
-	log     *slog.Logger
+	instance *instance
+	name     string
+	trigger  Timed
+	options  StateOptions
+	runner   *Runner
+	stream   *stream // nil for a trigger that has none
 
 	wake     chan struct{}
 	requests chan settleRequest
-	aging    atomic.Bool // the stream has asked for a new generation of seen messages
-	restored atomic.Bool
-	setbacks atomic.Int64 // how often what was pending has been dropped
+	done     chan struct{} // closed once it will store no more
+	aging    atomic.Bool   // a new generation of seen messages is due
+	setbacks atomic.Int64  // how often what was pending has been dropped; changed under mu
 	keys     atomic.Int64
 	failure  atomic.Pointer[error] // why the state is not available
 	loading  bool                  // belongs to supervise
+	counted  bool                  // likewise: the stream knows the size of the stored generation
 
-	// turn guards the fields below. It starts out taken, and is first given when the state has been restored.
-	turn    turn
-	table   *keyed.Table
+	// mu guards the fields below. A call reads the table's keys without it, as only the holder of the instance's turn
+	// changes those.
+	mu      sync.Mutex
+	table   *keyed.Table // nil until it has been restored and the trigger started
 	pending pending
 	room    chan struct{} // closed when pending is next taken; nil while nobody waits
-	call    Call
+	timers  timerState
 	warned  time.Time // when the key limit was last logged
-	counted bool      // the stream knows the size of the stored generation
 }
 
 // pending is the output of the calls since the last commit.
@@ -59,64 +58,80 @@ type pending struct {
 	bytes  int
 }
 
-func (p *pending) full() bool {
-	rows := len(p.change.Events) + len(p.change.DeadLetters) + len(p.change.Resolved)
-	return rows >= maxPendingRows || p.bytes >= maxPendingBytes
+func (p *pending) rows() int {
+	c := &p.change
+	return len(c.Events) + len(c.DeadLetters) + len(c.Resolved) + len(c.Unparked) + len(c.States)
 }
 
-func newKeeper(r *Runner, s *stream, name string, trigger Timed) (_ *keeper, err error) {
-	defer contain.Recover(&err)
-	if _, ok := r.config.Store.(persist.StateReader); !ok {
-		return nil, fmt.Errorf("it keeps state, and the store (%T) is not a persist.StateReader", r.config.Store)
+func (p *pending) full() bool { return p.rows() >= maxPendingRows || p.bytes >= maxPendingBytes }
+
+func newKeeper(i *instance, trigger Timed) (*keeper, error) {
+	w := i.worker
+	if _, ok := w.runner.config.Store.(persist.StateReader); !ok {
+		return nil, fmt.Errorf("it keeps state, and the store (%T) is not a persist.StateReader", w.runner.config.Store)
 	}
 	k := &keeper{
-		name: name, trigger: trigger, options: trigger.StateOptions(), runner: r, stream: s,
-		log:  r.log.With("trigger", name),
-		wake: make(chan struct{}, 1), turn: newTakenTurn(),
-		requests: make(chan settleRequest),
+		instance: i, name: w.name, trigger: trigger, options: trigger.StateOptions(), runner: w.runner, stream: w.stream,
+		wake: make(chan struct{}, 1), requests: make(chan settleRequest), done: make(chan struct{}),
 	}
 	k.options.MaxKeys = cmp.Or(max(k.options.MaxKeys, 0), 1_000_000)
-	r.keepers = append(r.keepers, k)
 	return k, nil
 }
 
-// handle puts a message to the trigger, unless it has had it before, and binds the message to the next commit.
-func (k *keeper) handle(ctx context.Context, d delivery) error {
+// enter takes the instance's turn and the lock, once there is a table and room for a call's output. It does not keep the
+// turn while it waits, as the start of the trigger needs that.
+func (k *keeper) enter(ctx context.Context) error {
 	for {
-		if err := k.turn.take(ctx); err != nil {
+		if err := k.instance.await(ctx, k.instance.turn); err != nil {
 			return err
 		}
-		if !k.pending.full() {
-			break
+		if k.mu.Lock(); k.table != nil && !k.pending.full() {
+			return nil
 		}
 		if k.room == nil {
 			k.room = make(chan struct{})
 		}
 		room := k.room
-		k.turn.give()
-		if err := receive(ctx, room); err != nil {
+		k.leave()
+		if err := k.instance.await(ctx, room); err != nil {
 			return err
 		}
 	}
-	defer k.turn.give()
+}
 
-	k.ageIfAsked()
-	m := d.message
-	call := k.newCall(m)
+func (k *keeper) leave() {
+	k.mu.Unlock()
+	k.instance.turn.give()
+}
+
+// handle puts a message to the trigger, unless it has had it before, and binds the message to the next commit.
+func (k *keeper) handle(ctx context.Context, d *delivery) error {
+	if err := k.enter(ctx); err != nil {
+		return err
+	}
+	defer k.leave()
+	m, call := d.message, k.instance.newCall(d)
 	defer call.release()
+	k.ageIfAsked()
+	call.table = k.table
 	// A redelivery is bound all the same, since its first delivery may not be durable yet.
 	if call.usedState = d.resolves == nil && k.table.Seen(m.ID); !call.usedState {
-		if err := call.put(ctx, k.trigger.(Trigger)); err != nil {
+		k.mu.Unlock()
+		err := k.instance.put(ctx, call, d)
+		if k.mu.Lock(); err != nil {
 			return err
+		}
+		if k.table != call.table {
+			return errSetback
 		}
 		if !call.usedState && call.empty() && d.resolves == nil {
 			return nil
 		}
-		k.accept(call, k.stream.origin(k.name, m))
+		k.accept(d, call, k.stream.origin(k.name, m))
 		k.pending.change.Resolved = append(k.pending.change.Resolved, d.resolves...)
 	}
 	if call.usedState && k.table.MarkSeen(m.ID) {
-		k.stream.memory.blocks.Add(1)
+		cmp.Or(d.memory, &k.stream.memory).blocks.Add(1)
 	}
 	if seq := d.bind(call); seq != 0 {
 		k.pending.seqs = append(k.pending.seqs, seq)
@@ -125,18 +140,22 @@ func (k *keeper) handle(ctx context.Context, d delivery) error {
 	return nil
 }
 
-func (k *keeper) newCall(m *producer.Message) *Call {
-	k.call = Call{Message: m, Trigger: k.name, table: k.table, fired: k.call.fired[:0], writes: k.call.writes[:0]}
-	k.call.now = k.runner.virtualNow
-	if k.stream != nil {
-		k.call.Stream, k.call.Format = k.stream.name, k.stream.Format
+// add puts dead letters and unparkings in the next commit, unless there has been a setback since setbacks was read.
+func (k *keeper) add(setbacks int64, change persist.Change) error {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.table == nil || k.setbacks.Load() != setbacks {
+		return errSetback
 	}
-	return &k.call
+	k.pending.change.DeadLetters = append(k.pending.change.DeadLetters, change.DeadLetters...)
+	k.pending.change.Unparked = append(k.pending.change.Unparked, change.Unparked...)
+	signal(k.wake)
+	return nil
 }
 
 // accept applies a call's writes and queues its rows. If they are unsound or break a limit, it reports false, and a
-// dead letter is all that the call leaves.
-func (k *keeper) accept(call *Call, from origin) bool {
+// dead letter is all that the call leaves. The caller has the lock.
+func (k *keeper) accept(d *delivery, call *Call, from origin) bool {
 	change := &k.pending.change
 	before := len(change.Events)
 	from.dependsOnState = call.usedState && call.Message != nil
@@ -158,6 +177,7 @@ func (k *keeper) accept(call *Call, from origin) bool {
 		change.DeadLetters = append(change.DeadLetters, letter)
 		k.pending.bytes += len(letter.Body)
 	}
+	k.instance.worker.noteResult(d, call, change.Events[before:])
 	return err == nil
 }
 
@@ -183,7 +203,7 @@ func (k *keeper) checkLimits(writes []write) error {
 	}
 	if time.Since(k.warned) >= time.Minute {
 		k.warned = time.Now()
-		k.log.Error("the trigger is at its limit of keys, so messages for new ones become dead letters",
+		k.instance.worker.log().Error("the trigger is at its limit of keys, so messages for new ones become dead letters",
 			"max_keys", k.options.MaxKeys)
 	}
 	return fmt.Errorf("the trigger is at its limit of %d keys", k.options.MaxKeys)

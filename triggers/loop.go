@@ -3,7 +3,7 @@ package triggers
 import (
 	"context"
 	"errors"
-	"time"
+	"sync"
 
 	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/persist"
@@ -11,7 +11,8 @@ import (
 
 // A Loop is a trigger with no stream: it watches something for itself.
 type Loop interface {
-	// Run fires events until ctx ends. After an error or a panic it is called again, with backoff. After nil it is not.
+	// Run fires events until ctx ends. An error or a panic is a crash, as in [Trigger], and it is called again after a
+	// backoff. After nil it is not, unless ctx was ended by a pause.
 	Run(ctx context.Context, emitter *Emitter) error
 }
 
@@ -22,10 +23,7 @@ type LoopFunc func(ctx context.Context, emitter *Emitter) error
 func (f LoopFunc) Run(ctx context.Context, emitter *Emitter) error { return f(ctx, emitter) }
 
 // An Emitter stores the events of one [Loop]. It is safe for concurrent use.
-type Emitter struct {
-	trigger string
-	writer  *persist.Writer
-}
+type Emitter struct{ worker *worker }
 
 // Fire stores events together and returns once they are durable. occasion names what caused them, and takes the place
 // of a message's ID: firing again for the same occasion, as after a restart, stores nothing more.
@@ -33,26 +31,35 @@ func (e *Emitter) Fire(ctx context.Context, occasion string, events ...Event) er
 	if occasion == "" {
 		return errors.New("the occasion is empty")
 	}
-	from := origin{messageID: occasion, trigger: e.trigger}
+	from := origin{messageID: occasion, trigger: e.worker.name}
 	rows, err := from.appendEvents(nil, events)
 	if err != nil {
 		return err
 	}
-	return e.writer.Write(ctx, persist.Change{Events: rows})
+	e.worker.noteResult(nil, new(Call), rows)
+	return e.worker.runner.output.Write(ctx, persist.Change{Events: rows})
 }
 
-func (r *Runner) superviseLoop(ctx context.Context, name string, loop Loop) {
-	emitter := &Emitter{trigger: name, writer: r.writer}
-	var restarts restarter
-	for {
-		started := time.Now()
-		err := contain.Call(func() error { return loop.Run(ctx, emitter) })
-		if err == nil || ctx.Err() != nil {
+// superviseLoop runs a loop whenever it is not held, until ctx ends, it is removed, or it returns nil.
+func (i *instance) superviseLoop(ctx context.Context) {
+	w := i.worker
+	for i.awaitResumption(ctx) == nil {
+		running, stop := context.WithCancel(ctx)
+		var stopper sync.WaitGroup
+		stopper.Go(func() {
+			defer stop()
+			_ = i.awaitHold(running, true) // whichever comes first, the run is over
+		})
+		err := contain.Call(func() error { return i.loop.Run(running, &Emitter{w}) })
+		stopped := running.Err() != nil
+		stop()
+		stopper.Wait()
+		switch {
+		case ctx.Err() != nil, i.isRetired(), err == nil && !stopped:
 			return
-		}
-		r.log.Error("trigger failed and will be restarted", "trigger", name, contain.Attr(err))
-		if !restarts.wait(ctx, started) {
-			return
+		case !stopped:
+			w.noteCrash(&i.crashes, err)
+			_ = i.awaitRestart(ctx) // the loop looks at ctx and at the hold
 		}
 	}
 }

@@ -34,6 +34,9 @@ func (s *stream) probe(ctx context.Context, period time.Duration) {
 		}
 		if errors.Is(err, broker.ErrNotOpen) {
 			rest = drainingProbePeriod // nothing was sent, and readiness should follow the opening closely
+			if s.idle() {
+				_ = receive(ctx, s.progress.wanted) // the loop looks at ctx
+			}
 			continue
 		}
 		s.progress.noteProbe(s.caughtUpTo(asked, backlog, err))
@@ -87,7 +90,7 @@ func (s *stream) noteProbe(asked time.Time, backlog producer.Backlog, err error)
 	})
 	switch up := err == nil || blind; {
 	case up && wasDown:
-		s.log.Info("stream is connected", "triggers", len(s.workers))
+		s.log.Info("stream is connected", "triggers", len(*s.workers.Load()))
 	case !up && !wasDown:
 		s.log.Warn("the broker is not answering", contain.Attr(err))
 	}

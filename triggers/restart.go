@@ -17,10 +17,15 @@ const (
 // A restarter spaces out the restarts of one thing. Its zero value is ready to use.
 type restarter struct{ backoff *retry.Backoff }
 
-// wait sleeps before the restart of a run that began at started. It reports false if ctx ended.
-func (r *restarter) wait(ctx context.Context, started time.Time) bool {
+// next returns the wait before the restart of a run that began at started.
+func (r *restarter) next(started time.Time) time.Duration {
 	if r.backoff == nil || time.Since(started) >= healthyRun {
 		r.backoff = retry.New(firstRestart, lastRestart)
 	}
-	return retry.Sleep(ctx, r.backoff.NextBackOff()) == nil && ctx.Err() == nil
+	return r.backoff.NextBackOff()
+}
+
+// wait sleeps for that long. It reports false if ctx ended.
+func (r *restarter) wait(ctx context.Context, started time.Time) bool {
+	return retry.Sleep(ctx, r.next(started)) == nil && ctx.Err() == nil
 }

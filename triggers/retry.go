@@ -22,7 +22,7 @@ func (r *Runner) keepRetrying(ctx context.Context) {
 }
 
 // retryDeadLetters puts each waiting dead letter to its trigger, or to its whole stream, and returns once the results
-// are stored. Those of sinks, and of streams and triggers that do not run here, are left waiting.
+// are stored. Those of sinks, and of streams and triggers that do not run here or are not live, are left waiting.
 func (r *Runner) retryDeadLetters(ctx context.Context) error {
 	reader, ok := r.config.Store.(persist.Reader)
 	if !ok || len(r.streams) == 0 {
@@ -33,7 +33,7 @@ func (r *Runner) retryDeadLetters(ctx context.Context) error {
 	}
 	defer r.retrying.give()
 	if r.retryCutShort { // its results must be stored first, or their letters would be found again
-		if err := r.flushThen(ctx, r.restorations(), persist.Change{}); err != nil {
+		if err := r.flushThen(ctx, r.setbacks.Load(), persist.Change{}); err != nil {
 			return err
 		}
 	}
@@ -56,38 +56,29 @@ func (r *Runner) retryPage(ctx context.Context, letters []persist.DeadLetter) er
 	// A letter is deleted together with the result of its trigger. That of a whole stream goes last, when every trigger's
 	// result is stored; were that cut short, they would take the message for a redelivery.
 	var last persist.Change
-	restorations := r.restorations()
+	setbacks := r.setbacks.Load()
 	for _, letter := range letters {
-		for _, s := range r.streams {
-			if s.name == letter.Stream && letter.Sink == "" {
-				if err := s.retry(ctx, letter, &last); err != nil {
-					return err
-				}
+		if s := r.stream(letter.Stream); s != nil && letter.Sink == "" && !s.idle() {
+			if err := s.retry(ctx, letter, &last); err != nil {
+				return err
 			}
 		}
 	}
-	return r.flushThen(ctx, restorations, last)
+	return r.flushThen(ctx, setbacks, last)
 }
 
 // flushThen stores a change after everything that has been handled, unless some of that has been lost to a trigger's
-// state being restored since restorations was counted.
-func (r *Runner) flushThen(ctx context.Context, restorations int64, change persist.Change) error {
-	for _, k := range r.keepers {
+// state being restored since setbacks was read.
+func (r *Runner) flushThen(ctx context.Context, setbacks int64, change persist.Change) error {
+	for _, k := range r.keepers() {
 		if err := k.flush(ctx); err != nil {
 			return err
 		}
 	}
-	if r.restorations() != restorations {
+	if r.setbacks.Load() != setbacks {
 		return errUnsettled
 	}
-	return r.writer.Write(ctx, change)
-}
-
-func (r *Runner) restorations() (count int64) {
-	for _, k := range r.keepers {
-		count += k.setbacks.Load()
-	}
-	return count
+	return r.output.Write(ctx, change)
 }
 
 func (s *stream) retry(ctx context.Context, letter persist.DeadLetter, last *persist.Change) error {
@@ -106,30 +97,25 @@ func (s *stream) retry(ctx context.Context, letter persist.DeadLetter, last *per
 		letter.Reason, letter.Time, letter.Retry = refusal.Error(), time.Now(), false
 		last.DeadLetters = append(last.DeadLetters, letter)
 	}
-	for _, w := range s.workers {
-		if refusal != nil || letter.Trigger != "" && letter.Trigger != w.member.ID {
+	for _, w := range *s.workers.Load() {
+		if refusal != nil || letter.Trigger != "" && letter.Trigger != w.name {
 			continue
 		}
-		d := delivery{message: m}
+		d := &delivery{message: m, retried: true}
 		if letter.Trigger != "" {
 			d.resolves = []persist.ID{letter.ID}
 		}
-		if err := w.retry(ctx, d); err != nil {
-			return fmt.Errorf("trigger %q: %w", w.member.ID, err)
+		switch {
+		case !w.diverted.Load():
+			if err := w.instance.Load().handle(ctx, d); err != nil {
+				return fmt.Errorf("trigger %q: %w", w.name, err)
+			}
+		case letter.Trigger != "":
+		case s.runner.parking == nil:
+			return fmt.Errorf("trigger %q cannot take messages just now", w.name)
+		default:
+			last.Parked = append(last.Parked, w.parked(m))
 		}
 	}
 	return nil
-}
-
-// retry handles a message that no broker will deliver again, so a crash makes it a dead letter once more.
-func (w *worker) retry(ctx context.Context, d delivery) error {
-	calling, cancel := context.WithTimeout(ctx, w.stream.runner.config.Broker.AckTimeout)
-	defer cancel()
-	err := w.handle(calling, d)
-	if err == nil || ctx.Err() != nil || w.stream.runner.stateErr() != nil {
-		return err
-	}
-	letter := w.stream.origin(w.member.ID, d.message).deadLetter(d.message, err.Error())
-	change := persist.Change{Resolved: d.resolves, DeadLetters: []persist.DeadLetter{letter}}
-	return w.stream.runner.writer.Submit(ctx, change)
 }

@@ -150,9 +150,9 @@ func TestCrashingTriggerMissesNothingAndItsSiblingStoresNothingTwice(t *testing.
 		r.stream.Triggers["flaky"] = triggers.Func(func(ctx context.Context, call *triggers.Call) error {
 			call.Fire(triggers.Event{Data: call.Message.Body})
 			switch calls = append(calls, time.Now()); len(calls) {
-			case 1, 3:
+			case 1, 4:
 				panic("boom")
-			case 2, 4:
+			case 2, 5:
 				return errBoom
 			}
 			return ctx.Err()
@@ -161,7 +161,7 @@ func TestCrashingTriggerMissesNothingAndItsSiblingStoresNothingTwice(t *testing.
 		r.check(r.drain())
 		r.wantEvents("echo 1 7", "echo 2 8", "flaky 1 7", "flaky 2 8")
 		r.wantUnsettled(0)
-		if first, last := calls[1].Sub(calls[0]), calls[4].Sub(calls[3]); last < 2*first {
+		if first, last := calls[1].Sub(calls[0]), calls[5].Sub(calls[4]); last < 2*first {
 			r.Errorf("restarts came after %v and then after %v, want a backoff", first, last)
 		}
 	})
@@ -191,9 +191,10 @@ func TestRejectIsStoredBeforeTheBrokerHearsOfIt(t *testing.T) {
 			return nil
 		})
 		delete(r.stream.Triggers, "echo")
+		_, stop := r.start()
+		synctest.Wait()
 		r.store.SetDown(true)
 		r.publish("7")
-		_, stop := r.start()
 		time.Sleep(time.Minute)
 		r.wantUnsettled(1)
 
@@ -295,9 +296,11 @@ func TestStoreOutageAcknowledgesNothingFailsNobodyAndEndsUnaided(t *testing.T) {
 			return counting{source.(producer.Producer), source.(producer.BacklogReporter), &polled}, err
 		}
 		r.config.Broker.HighMessages = 1000
-		r.store.SetDown(true)
+		r.config.Broker.CohortGrace = time.Second
 		r.publish(slices.Repeat([]string{"7"}, 5000)...)
 		runner, stop := r.start()
+		synctest.Wait()
+		r.store.SetDown(true)
 
 		time.Sleep(20 * time.Minute)
 		r.wantUnsettled(5000)
@@ -365,7 +368,8 @@ func TestDrainGivesUpWithTheCauseAndLetsOtherStreamsFinish(t *testing.T) {
 		"does not report a backlog": func(r *rig) {
 			wrap(r, func(s producer.Source) producer.Source { return struct{ producer.Source }{s} })
 		},
-		`trigger "broken": boom`: func(r *rig) {
+		`trigger "broken" is quarantined: boom`: func(r *rig) {
+			r.publish("8")
 			r.stream.Triggers["broken"] = triggers.Func(func(context.Context, *triggers.Call) error { return errBoom })
 		},
 	} {
@@ -402,6 +406,7 @@ func TestShutdownFinishesMessagesInFlight(t *testing.T) {
 			time.Sleep(time.Second)
 			return errors.Join(ctx.Err(), echo(ctx, call))
 		})
+		r.config.ParkAfter = 5 * time.Second
 		r.publish("7", "8", "9")
 		_, stop := r.start()
 		synctest.Wait()
@@ -423,11 +428,12 @@ func TestShutdownKeepsItsDeadline(t *testing.T) {
 		_, stop := r.start()
 		synctest.Wait()
 		began := time.Now()
-		r.wantError(stop(), "will be delivered again")
+		r.wantError(stop(), "ignoring its context")
 		if took := time.Since(began); took > 30*time.Second {
 			r.Errorf("the shutdown took %v", took)
 		}
-		r.wantUnsettled(1)
+		r.wantUnsettled(0)
+		r.wantParked("deaf", 1)
 	})
 }
 

@@ -34,6 +34,9 @@ func (s *stream) screen(ctx context.Context, batch []*producer.Message) ([]error
 		refusals[i] = refusal
 		letters = append(letters, s.origin("", m).deadLetter(m, refusal.Error()))
 	}
+	if tell := s.runner.config.OnReceive; tell != nil {
+		tell(s.name, batch)
+	}
 	s.health.notePolled(batch[len(batch)-1].Time)
 	if s.memory.notePolled(len(batch)) {
 		s.ageMemories()

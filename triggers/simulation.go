@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"math"
 	"slices"
 	"strconv"
 	"time"
@@ -27,12 +28,12 @@ const maxTimersPerAdvance = 1_000_000
 // is not safe for concurrent use.
 type Simulation struct {
 	runner    *Runner
+	keepers   []*keeper
 	streams   map[string]simulatedStream
 	store     simulatedStore
 	delivered int
 }
 
-// A simulatedStream is zero if it has no triggers, and so is not read.
 type simulatedStream struct {
 	*stream
 	routes *route.Index
@@ -52,10 +53,10 @@ func NewSimulation(ctx context.Context, config Config, start time.Time) (*Simula
 	streams := maps.Clone(config.Streams)
 	for name, stream := range streams {
 		stream.Open = func(context.Context) (producer.Source, error) { return nil, errors.ErrUnsupported }
-		streams[name], s.streams[name] = stream, simulatedStream{}
+		streams[name] = stream
 	}
 	r, err := NewRunner(Config{
-		Store: &s.store, Streams: streams, Clocks: config.Clocks,
+		Store: &s.store, Streams: streams, Clocks: config.Clocks, Attempts: math.MaxInt,
 		Logger: cmp.Or(config.Logger, slog.New(slog.DiscardHandler)),
 	})
 	if err != nil {
@@ -64,19 +65,18 @@ func NewSimulation(ctx context.Context, config Config, start time.Time) (*Simula
 	s.runner, s.store.now = r, &r.virtualNow
 	r.virtualNow, r.output = start.Round(0), &s.store
 	for _, stream := range r.streams {
-		routes := make([]route.Route, len(stream.workers))
-		for i, w := range stream.workers {
-			routes[i] = w.member.Route
+		var routes []route.Route
+		for _, w := range *stream.workers.Load() {
+			routes = append(routes, w.instance.Load().route)
 		}
 		s.streams[stream.name] = simulatedStream{stream, route.NewIndex(routes)}
 		stream.progress.noteProbe(lastInstant)
 	}
-	slices.SortFunc(r.keepers, func(a, b *keeper) int { return cmp.Compare(a.name, b.name) })
-	for _, k := range r.keepers {
+	s.keepers = r.keepers()
+	for _, k := range s.keepers {
 		if err := k.restore(ctx); err != nil {
 			return nil, fmt.Errorf("trigger %q: %w", k.name, err)
 		}
-		k.turn.give()
 		s.commit(k)
 	}
 	if err := s.Advance(ctx, 0); err != nil {
@@ -105,7 +105,7 @@ func (s *Simulation) Deliver(ctx context.Context, stream string, m *producer.Mes
 	}
 	s.delivered++
 	m.ID, m.Time = cmp.Or(m.ID, "message-"+strconv.Itoa(s.delivered)), cmp.Or(m.Time, s.Now())
-	if to.stream == nil {
+	if to.idle() {
 		return nil
 	}
 	if refusals, err := to.screen(ctx, []*producer.Message{m}); err != nil || refusals != nil {
@@ -117,12 +117,12 @@ func (s *Simulation) Deliver(ctx context.Context, stream string, m *producer.Mes
 	}
 	slices.Sort(woken)
 	for _, i := range woken {
-		w := to.workers[i]
-		if err := w.handle(ctx, delivery{message: m}); err != nil {
-			return fmt.Errorf("trigger %q: %w", w.member.ID, err)
+		w := (*to.workers.Load())[i]
+		if err := w.instance.Load().handle(ctx, &delivery{message: m}); err != nil {
+			return fmt.Errorf("trigger %q: %w", w.name, err)
 		}
-		if w.keeper != nil {
-			s.commit(w.keeper)
+		if k := w.instance.Load().keeper; k != nil {
+			s.commit(k)
 		}
 	}
 	return s.Advance(ctx, 0)
@@ -145,8 +145,10 @@ func (s *Simulation) Advance(ctx context.Context, by time.Duration) error {
 			return fmt.Errorf("more than %d timers came due within %v, the last of trigger %q", fired, by, k.name)
 		}
 		s.runner.virtualNow = s.Now().Add(max(time.Unix(0, at).Sub(s.Now()), 0))
-		state, _ := k.table.Get(key)
-		if err := k.fireTimer(ctx, key, state); err != nil {
+		k.mu.Lock()
+		err := k.fireTimer(ctx, key)
+		k.mu.Unlock()
+		if err != nil {
 			return fmt.Errorf("trigger %q: the timer of key %.100q: %w", k.name, key, err)
 		}
 		s.commit(k)
@@ -155,7 +157,7 @@ func (s *Simulation) Advance(ctx context.Context, by time.Duration) error {
 }
 
 func (s *Simulation) nextTimer() (first *keeper, key string, at int64) {
-	for _, k := range s.runner.keepers {
+	for _, k := range s.keepers {
 		if itsKey, itsAt := k.nextTimer(s.Now().UnixNano()); itsAt != 0 && (first == nil || itsAt < at) {
 			first, key, at = k, itsKey, itsAt
 		}

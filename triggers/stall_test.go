@@ -60,8 +60,16 @@ func (conflicting) Append(context.Context, persist.Batch) error {
 
 func TestDrainGivesUpOnWhatFailsSlowly(t *testing.T) {
 	for cause, sabotage := range map[string]func(*rig){
-		`trigger "hung": a message was not finished`: func(r *rig) {
-			r.stream.Triggers["hung"] = triggers.Func(func(ctx context.Context, _ *triggers.Call) error { return hang(ctx) })
+		`trigger "deaf": it is ignoring its context`: func(r *rig) {
+			r.stream.Triggers["deaf"] = triggers.Func(func(context.Context, *triggers.Call) error { return hang(r.Context()) })
+		},
+		`trigger "unparked": it is ignoring its context`: func(r *rig) {
+			r.config.Store = struct{ persist.Appender }{r.store}
+			r.stream.Triggers["unparked"] = triggers.Func(func(context.Context, *triggers.Call) error { return hang(r.Context()) })
+		},
+		`trigger "clock": it is ignoring its context`: func(r *rig) {
+			deaf := func(context.Context) error { return hang(r.Context()) }
+			r.config.Clocks = map[string]triggers.Timed{"clock": alarm{1, succeed, deaf}}
 		},
 		"advance: context deadline exceeded": func(r *rig) {
 			r.config.DrainPatience, r.config.Broker.AdvanceTimeout = 13*time.Second, 14*time.Second // over any backoff
@@ -70,10 +78,10 @@ func TestDrainGivesUpOnWhatFailsSlowly(t *testing.T) {
 				return hungAdvance{source.(producer.Producer), source.(producer.BacklogReporter)}, err
 			}
 		},
-		`the timer of key "0": context deadline exceeded`: func(r *rig) {
+		`the timer of key "0": the call took longer than 2s`: func(r *rig) {
 			r.config.Clocks = map[string]triggers.Timed{"clock": alarm{1, succeed, hang}}
 		},
-		"start: context deadline exceeded": func(r *rig) {
+		"start: the call took longer than 2s": func(r *rig) {
 			r.config.Clocks = map[string]triggers.Timed{"clock": alarm{1, hang, succeed}}
 		},
 		"another process has changed": func(r *rig) {
@@ -83,7 +91,8 @@ func TestDrainGivesUpOnWhatFailsSlowly(t *testing.T) {
 	} {
 		t.Run(cause, func(t *testing.T) {
 			onVirtualTime(t, func(r *rig) {
-				r.config.DrainPatience, r.config.Broker.AckTimeout = time.Second, 2*time.Second
+				r.config.DrainPatience, r.config.CallTimeout = time.Second, 2*time.Second
+				r.config.Attempts = 5
 				r.publish("7")
 				sabotage(r)
 				ctx, cancel := context.WithTimeout(r.Context(), time.Minute)
@@ -111,10 +120,10 @@ func TestDrainBearsFailuresThatAreFarApartAndOvercome(t *testing.T) {
 			source, err := r.queue.Open(ctx)
 			return oneAtATime{source.(producer.Producer), r.queue.Unsettled}, err
 		}
-		r.config.DrainPatience = time.Second
+		r.config.DrainPatience, r.config.Store = time.Second, struct{ persist.Appender }{r.store} // which cannot park
 		calls := 0
 		r.stream.Triggers["flaky"] = triggers.Func(func(context.Context, *triggers.Call) error {
-			time.Sleep(2 * time.Second)
+			time.Sleep(20 * time.Second)
 			if calls++; calls%2 == 1 {
 				return errBoom
 			}
@@ -231,7 +240,7 @@ func TestDrainReportsAFailingTimerWhenAnotherHasBeenPutOff(t *testing.T) {
 				}
 				return nil
 			}
-			r.config.Broker.CohortGrace, r.config.DrainPatience = 5*time.Second, 6*time.Second
+			r.config.Broker.CohortGrace, r.config.DrainPatience = 500*time.Millisecond, 600*time.Millisecond
 			r.publish(putOff)
 			r.wantError(r.drain(), fmt.Sprintf("the timer of key %q: boom", failing))
 		})

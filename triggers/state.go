@@ -13,7 +13,7 @@ type Timed interface {
 	// StateOptions is called once.
 	StateOptions() StateOptions
 	// HandleTimer is called when a key's timer is due, earliest first. The timer has been cleared and the value is
-	// kept; call.Message is nil. An error or a panic discards what the call did, and the timer is tried again later.
+	// kept; call.Message is nil. An error or a panic is a crash, as in [Trigger], and the timer stands for the message.
 	HandleTimer(ctx context.Context, call *Call, timer Timer) error
 }
 

@@ -109,6 +109,10 @@ func TestMessageIsAcknowledgedOnlyOnceItsStateIsStored(t *testing.T) {
 
 func TestStateThatCannotBeRestoredIsRetriedAndEndsADrain(t *testing.T) {
 	withTally(t, func(r *rig, _ *tally) {
+		r.config.Store = struct {
+			persist.Appender
+			persist.StateReader
+		}{r.store, r.store}
 		r.store.SetDown(true)
 		r.wantError(r.drain(), `trigger "tally": the store is down`)
 
@@ -125,7 +129,7 @@ func TestStateThatCannotBeRestoredIsRetriedAndEndsADrain(t *testing.T) {
 
 func TestFailedCallLeavesNoTraceAndHoldsUpNoOtherTimer(t *testing.T) {
 	withTally(t, func(r *rig, trigger *tally) {
-		healed, calls := time.Now().Add(10*time.Minute), 0
+		healed, calls := time.Now().Add(62*time.Second), 0
 		trigger.sabotage = func(call *triggers.Call) error {
 			if calls++; calls == 2 {
 				panic("boom")
@@ -137,13 +141,10 @@ func TestFailedCallLeavesNoTraceAndHoldsUpNoOtherTimer(t *testing.T) {
 		}
 		r.publish("7", "7", "8")
 		_, stop := r.start()
-		time.Sleep(2 * time.Minute)
+		time.Sleep(61500 * time.Millisecond)
 		r.wantEvents(`tally timer "8×1"`)
+		time.Sleep(time.Minute)
 		r.check(stop())
-		r.wantError(r.drain(), `the timer of key "7": boom`)
-
-		time.Sleep(time.Hour)
-		r.check(r.drain())
 		r.wantEvents(`tally timer "7×2"`, `tally timer "8×1"`)
 	})
 }
@@ -154,7 +155,7 @@ func TestKeyLimitMakesDeadLettersAndEvictsNothing(t *testing.T) {
 		r.publish("7", "8", "9", "7")
 		runner, stop := r.start()
 		synctest.Wait()
-		if state := runner.Status().States[0]; state.Keys != 2 || state.MaxKeys != 2 {
+		if state := slices.Collect(runner.Triggers())[0]; state.Keys != 2 || state.MaxKeys != 2 {
 			r.Errorf("status is %+v", state)
 		}
 		time.Sleep(2 * time.Minute)
@@ -231,7 +232,7 @@ func TestStateChangedByAnotherProcessIsRestoredRatherThanOverwritten(t *testing.
 func TestStateNeedsATimedTriggerAndAStoreThatKeepsIt(t *testing.T) {
 	withTally(t, func(r *rig, trigger *tally) {
 		r.stream.Triggers["tally"] = triggers.Func(trigger.Handle)
-		r.publish("7")
+		r.publish("7", "8")
 		r.wantError(r.drain(), "must implement triggers.Timed")
 
 		_, err := triggers.NewRunner(triggers.Config{

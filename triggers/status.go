@@ -3,9 +3,12 @@ package triggers
 import (
 	"errors"
 	"fmt"
+	"iter"
 	"time"
 
 	"github.com/triggerd/triggerd/broker"
+	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/subscriber"
 )
 
 // Status is a runner's state at one moment.
@@ -14,16 +17,8 @@ type Status struct {
 	Streams []StreamStatus
 	// StoreErr is why writes to the store are failing, or nil.
 	StoreErr error
-	// States lists the triggers that are [Timed].
-	States []StateStatus
-}
-
-// StateStatus describes the state of one trigger.
-type StateStatus struct {
-	Trigger string
-	// Err is why the state cannot be restored, or nil.
-	Err           error
-	Keys, MaxKeys int
+	// StateErr is why some trigger's state cannot be restored, or nil.
+	StateErr error
 }
 
 // StreamStatus is the state of one stream. What comes from the broker is at most a few seconds old.
@@ -49,10 +44,7 @@ func (s Status) Err() error {
 	for _, stream := range s.Streams {
 		errs = append(errs, stream.Err)
 	}
-	for _, state := range s.States {
-		errs = append(errs, state.Err)
-	}
-	return errors.Join(errs...)
+	return errors.Join(append(errs, s.StateErr)...)
 }
 
 // Status does not block on any broker or store.
@@ -61,8 +53,11 @@ func (r *Runner) Status() Status {
 	for _, group := range r.manager.Status() {
 		groups[group.Key] = group
 	}
-	status := Status{StoreErr: r.storeErr()}
+	status := Status{StoreErr: r.storeErr(), StateErr: r.keeperErr()}
 	for _, s := range r.streams {
+		if s.idle() {
+			continue
+		}
 		health, group := s.health.snapshot(), groups[s.name]
 		oldest := group.Oldest
 		if group.Outstanding == 0 && health.backlog.Messages > 0 {
@@ -77,9 +72,92 @@ func (r *Runner) Status() Status {
 		}
 		status.Streams = append(status.Streams, stream)
 	}
-	for _, k := range r.keepers {
-		status.States = append(status.States,
-			StateStatus{Trigger: k.name, Err: k.err(), Keys: int(k.keys.Load()), MaxKeys: k.options.MaxKeys})
-	}
 	return status
+}
+
+// Lanes is [broker.Manager.Lanes] for one of the streams. The holders are its triggers.
+func (r *Runner) Lanes(stream string, limit int) []subscriber.Lane {
+	return r.manager.Lanes(stream, limit)
+}
+
+// TriggerStatus is the state of one trigger. Its counts are since the runner took it up.
+type TriggerStatus struct {
+	Name  string
+	Phase Phase
+	// Reason says why it is not live.
+	Reason string
+	// Hold is set while it is paused or quarantined.
+	Hold *persist.Hold
+	// Parked counts its messages in the store. It is up to a second old.
+	Parked int64
+	// Calls counts those of its present definition, for messages and timers. Fired counts events, copies included.
+	Calls, Fired, Rejected, Crashes int64
+	LastFired                       time.Time
+	// Keys and MaxKeys are zero unless it is [Timed].
+	Keys, MaxKeys int
+}
+
+// A Phase says whether a trigger takes messages as they come. In any but the first they are parked.
+type Phase int
+
+const (
+	// Live is the normal phase.
+	Live Phase = iota
+	// Held is paused or quarantined.
+	Held
+	// Restarting is waiting out the backoff after a crash, or for its state to be restored.
+	Restarting
+	// Stuck is in a call that has lasted longer than [Config.ParkAfter].
+	Stuck
+	// CatchingUp is working through its parked messages.
+	CatchingUp
+)
+
+// Triggers yields the status of each trigger, by name. It does not block on any trigger, broker or store.
+func (r *Runner) Triggers() iter.Seq[TriggerStatus] {
+	return func(yield func(TriggerStatus) bool) {
+		for _, w := range *r.workers.Load() {
+			if !yield(w.status()) {
+				return
+			}
+		}
+	}
+}
+
+// Trigger returns the status of one trigger, and whether there is such a one.
+func (r *Runner) Trigger(name string) (status TriggerStatus, ok bool) {
+	if w := r.worker(name); w != nil {
+		return w.status(), true
+	}
+	return status, false
+}
+
+func (w *worker) status() TriggerStatus {
+	i := w.instance.Load()
+	s := TriggerStatus{
+		Name: w.name, Parked: (*w.runner.parked.Load())[w.name],
+		Calls: i.calls.Load() / 2, Fired: w.fired.Load(), Rejected: w.rejected.Load(), Crashes: w.crashed.Load(),
+	}
+	if at := w.lastFired.Load(); at != 0 {
+		s.LastFired = time.Unix(0, at)
+	}
+	var stateErr error
+	if k := i.keeper; k != nil {
+		s.Keys, s.MaxKeys, stateErr = int(k.keys.Load()), k.options.MaxKeys, k.err()
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	switch stuckFor := time.Duration(i.watch.stuckFor.Load()); {
+	case w.hold != nil:
+		s.Phase, s.Reason, s.Hold = Held, w.causeOfParking(), new(*w.hold)
+	case stuckFor >= w.runner.config.ParkAfter:
+		s.Phase, s.Reason = Stuck, fmt.Sprintf("a call has not returned after %v", stuckFor.Round(time.Second))
+	case stateErr != nil:
+		s.Phase, s.Reason = Restarting, stateErr.Error()
+	case !w.restartAt.IsZero() && time.Now().Before(w.restartAt):
+		s.Phase, s.Reason = Restarting, w.cause
+	case w.diverted.Load():
+		s.Phase, s.Reason = CatchingUp, w.cause
+	}
+	return s
 }

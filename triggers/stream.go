@@ -5,43 +5,42 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"maps"
-	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/internal/contain"
+	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/subscriber"
 )
 
-// A stream keeps one [Stream] and its triggers running.
+// A stream keeps one [Stream] open and its workers subscribed, for as long as it has any.
 type stream struct {
 	Stream
 	name     string
 	runner   *Runner
 	log      *slog.Logger
 	source   broker.Stream
-	workers  []*worker
+	workers  atomic.Pointer[[]*worker] // by name; replaced under mu, and never changed
 	health   health
 	progress progress
 	memory   memory
+	failed   chan error
+
+	mu      sync.Mutex
+	reading bool // workers are to be subscribed
 }
 
-func newStream(r *Runner, name string, config Stream) (*stream, error) {
+func newStream(r *Runner, name string, config Stream) *stream {
 	s := &stream{Stream: config.withDefaults(), name: name, runner: r, log: r.log.With("stream", name)}
+	s.Triggers, s.failed = nil, make(chan error, 1)
 	s.source = broker.Stream{Key: name, Open: s.open, Screen: s.screen}
 	s.health.healthState = unconnected(name)
 	s.progress.wanted = make(chan struct{}, 1)
-	for _, trigger := range slices.Sorted(maps.Keys(config.Triggers)) {
-		w, err := newWorker(s, trigger, config.Triggers[trigger])
-		if err != nil {
-			return nil, fmt.Errorf("trigger %q: %w", trigger, err)
-		}
-		s.workers = append(s.workers, w)
-	}
-	return s, nil
+	s.workers.Store(new([]*worker))
+	return s
 }
 
 func (s *stream) open(ctx context.Context) (producer.Source, error) {
@@ -51,12 +50,23 @@ func (s *stream) open(ctx context.Context) (producer.Source, error) {
 	return source, err
 }
 
+func (s *stream) idle() bool { return len(*s.workers.Load()) == 0 }
+
 // supervise reads the stream until ctx ends or the manager stops, starting it again whenever it fails.
 func (s *stream) supervise(ctx context.Context) {
 	var restarts restarter
 	for {
 		started := time.Now()
-		err := s.runCohort(ctx)
+		s.mu.Lock()
+		s.reading = true
+		s.subscribe(*s.workers.Load())
+		s.mu.Unlock()
+		var err error
+		select {
+		case err = <-s.failed:
+		case <-ctx.Done():
+		}
+		s.unsubscribeAll()
 		if ctx.Err() != nil || errors.Is(err, broker.ErrStopped) {
 			return
 		}
@@ -67,37 +77,92 @@ func (s *stream) supervise(ctx context.Context) {
 	}
 }
 
-// runCohort subscribes all the triggers as one, and returns the error that ended the stream once they have all left.
-func (s *stream) runCohort(ctx context.Context) error {
-	members := make([]subscriber.Member, len(s.workers))
-	for i, w := range s.workers {
-		members[i] = w.member
+// subscribe joins workers as one cohort, unless the stream is waiting to restart. The caller has the lock.
+func (s *stream) subscribe(workers []*worker) {
+	if !s.reading || len(workers) == 0 {
+		return
+	}
+	members := make([]subscriber.Member, len(workers))
+	for n, w := range workers {
+		members[n] = subscriber.Member{ID: w.name, Route: w.instance.Load().route, Durable: true}
 	}
 	subscribers, err := s.runner.manager.SubscribeAll(s.source, members)
 	if err != nil {
-		return err
+		s.fail(err)
+		return
 	}
-
-	ctx, end := context.WithCancelCause(ctx)
-	defer end(nil)
-	var workers sync.WaitGroup
-	for i, w := range s.workers {
-		workers.Go(func() { end(w.supervise(ctx, subscribers[i])) })
+	for n, w := range workers {
+		w.begin(subscribers[n])
 	}
-	workers.Wait()
-	return context.Cause(ctx)
+	signal(s.progress.wanted)
 }
 
-func (s *stream) ageMemories() {
-	for _, w := range s.workers {
-		if w.keeper != nil {
-			w.keeper.aging.Store(true)
-			signal(w.keeper.wake)
+func (s *stream) fail(err error) {
+	select {
+	case s.failed <- err:
+	default:
+	}
+}
+
+func (s *stream) unsubscribeAll() {
+	var subscribers []*subscriber.Subscriber
+	s.mu.Lock()
+	s.reading = false
+	for _, w := range *s.workers.Load() {
+		if w.sub != nil {
+			subscribers, w.sub = append(subscribers, w.sub), nil
 		}
 	}
+	select {
+	case <-s.failed: // another worker's word of the same failure
+	default:
+	}
+	s.mu.Unlock()
+	for _, sub := range subscribers {
+		sub.Abort()
+	}
 }
 
-func (s *stream) logTriggerFailure(trigger string, err error, overcame bool) {
-	s.log.Error("trigger failed and will be restarted", "trigger", trigger, contain.Attr(err))
-	s.health.noteTriggerFailure(fmt.Errorf("trigger %q: %w", trigger, err), s.runner.config.DrainPatience, overcame)
+// lose is called by a shift whose subscription has ended. If the rest of the stream goes on, the worker rejoins after a
+// backoff. Its seat is durable, so whatever it misses meanwhile is delivered again.
+func (s *stream) lose(from *shift, err error) {
+	w := from.worker
+	alone := errors.Is(err, subscriber.ErrAckTimeout) || errors.Is(err, subscriber.ErrOverflow) ||
+		errors.Is(err, subscriber.ErrNotStored)
+	s.mu.Lock()
+	current := w.sub == from.sub
+	if current && !alone {
+		s.fail(err)
+	}
+	var wait time.Duration
+	if current && alone {
+		wait = w.restarts.next(from.began)
+	}
+	s.mu.Unlock()
+	if !current || !alone {
+		return
+	}
+
+	from.sub.Abort()
+	w.log().Error("trigger lost its place in the stream, and will rejoin", contain.Attr(err))
+	s.health.noteTriggerFailure(fmt.Errorf("trigger %q: %w", w.name, err), s.runner.config.DrainPatience)
+	if retry.Sleep(s.runner.working, wait) != nil {
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if w.sub == from.sub {
+		w.sub = nil
+		s.subscribe([]*worker{w})
+	}
+}
+
+// ageMemories passes over a trigger that is diverted, since it has not had the messages that were counted.
+func (s *stream) ageMemories() {
+	for _, w := range *s.workers.Load() {
+		if k := w.instance.Load().keeper; k != nil && !w.diverted.Load() {
+			k.aging.Store(true)
+			signal(k.wake)
+		}
+	}
 }

@@ -6,106 +6,151 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/internal/keyed"
-	"github.com/triggerd/triggerd/internal/retry"
 )
 
-// These bound how long messages, the commit and a shutdown wait when many timers are due together.
+// These bound how long messages and a shutdown wait when many timers are due together.
 const (
 	timersPerRound = 4096
 	roundLength    = 100 * time.Millisecond
 )
 
-// timerTrouble remembers the timers that have failed, until each has fired or been changed.
-type timerTrouble struct {
-	failed  map[string]timerFailure // by key
-	err     error                   // of one of them
-	backoff *retry.Backoff
+// firing stands for the time of the next timer while a round is under way. It is before any other.
+const firing = 1
+
+// timerState is guarded by the keeper's lock.
+type timerState struct {
+	firing bool                    // a goroutine is firing a round
+	failed map[string]timerFailure // by key, until each has fired or been changed
 }
 
 type timerFailure struct {
-	due int64
-	err error
+	due      int64
+	attempts int
+	err      error
 }
 
-// review forgets the failures that are over, as far as the first that is not.
-func (c *timerTrouble) review(table *keyed.Table) {
-	for key, failure := range c.failed {
-		if state, _ := table.Get(key); state.Timer == failure.due {
-			c.err = fmt.Errorf("the timer of key %.100q: %w", key, failure.err)
-			return
-		}
-		delete(c.failed, key)
-	}
-	*c = timerTrouble{}
-}
-
-// fireTimers calls the trigger for timers that are due, and returns when the next one will be, or zero if only a
-// message or the stream catching up can bring one. The caller has the turn.
-func (k *keeper) fireTimers(ctx, timing context.Context, c *timerTrouble) (next int64) {
-	if timing.Err() != nil {
-		return 0
-	}
-	began := time.Now()
-	now := began.UnixNano()
-	calling, cancel := ctx, func() {}
-	var retryAt int64
-	for fired := range timersPerRound {
-		var key string
-		if key, next = k.nextTimer(now); next == 0 || next > now || k.pending.full() || time.Since(began) >= roundLength {
+// scheduleTimers starts a round if a timer is due. It returns when the next one will be, or zero if only a message, a
+// resumption or the stream catching up can bring one; and the failure of any timer that waits for another try. The
+// caller has the lock.
+func (k *keeper) scheduleTimers() (next int64, failure error) {
+	for key, f := range k.timers.failed {
+		if state, _ := k.table.Get(key); state.Timer == f.due {
+			failure = fmt.Errorf("the timer of key %.100q: %w", key, f.err)
 			break
 		}
-		if fired == 0 { // one deadline serves the whole round, and most rounds need none
-			calling, cancel = context.WithTimeout(ctx, roundLength+k.runner.config.Broker.AckTimeout)
-		}
-		state, _ := k.table.Get(key)
-		if err := k.fireTimer(calling, key, state); err != nil {
-			if retryAt == 0 {
-				retryAt = k.noteTimerFailure(c, key, err)
-			}
-			c.failed[key] = timerFailure{state.Timer, err}
-			k.table.Postpone(key, retryAt)
-		}
+		delete(k.timers.failed, key)
 	}
-	cancel()
-	c.review(k.table)
-	return next
+	if k.timers.firing {
+		return firing, failure
+	}
+	now := time.Now().UnixNano()
+	if _, next = k.nextTimer(now); next == 0 || next > now {
+		return next, failure
+	}
+	k.timers.firing = true
+	k.runner.tasks.Go(func() {
+		k.fireTimers(k.runner.working)
+		k.mu.Lock()
+		defer k.mu.Unlock()
+		k.timers.firing = false
+		signal(k.wake)
+	})
+	return firing, failure
 }
 
-// nextTimer returns the earliest timer, leaving out any that is due but waits for the stream to catch up.
+// fireTimers calls the trigger for one round of the timers that are due.
+func (k *keeper) fireTimers(ctx context.Context) {
+	if k.enter(ctx) != nil {
+		return
+	}
+	defer k.leave()
+	began := time.Now()
+	for range timersPerRound {
+		if k.table == nil || k.pending.full() || time.Since(began) >= roundLength {
+			return
+		}
+		key, at := k.nextTimer(began.UnixNano())
+		if at == 0 || at > began.UnixNano() {
+			return
+		}
+		if err := k.fireTimer(ctx, key); err != nil && !isCrash(err) {
+			return
+		}
+	}
+}
+
+// nextTimer returns the earliest timer, leaving out any that must wait: all of them while the trigger is held or the
+// runner stopping, and those that stand for "no message came" while some may be unread or parked.
 func (k *keeper) nextTimer(now int64) (key string, at int64) {
+	w := k.instance.worker
+	if w.held.Load() || k.instance.isRetired() || k.runner.watching.Err() != nil {
+		return "", 0
+	}
 	key, at = k.table.NextTimer(keyed.Wall)
 	gatedKey, gatedAt := k.table.NextTimer(keyed.CaughtUp)
 	switch {
 	case gatedAt == 0, at != 0 && at <= gatedAt:
 		return key, at
-	case gatedAt <= now && k.stream != nil && !k.stream.progress.reached(gatedAt, k.wake):
+	// In this order: a message that the stream has counted as dealt with was parked before, if it was parked at all.
+	case gatedAt <= now && k.stream != nil && (!k.stream.progress.reached(gatedAt, k.wake) || w.diverted.Load()):
 		return key, at
 	}
 	return gatedKey, gatedAt
 }
 
-func (k *keeper) fireTimer(ctx context.Context, key string, state keyed.State) error {
-	call := k.newCall(nil)
+// fireTimer needs the turn and the lock, and lets go of the latter during the call.
+func (k *keeper) fireTimer(ctx context.Context, key string) error {
+	i := k.instance
+	call := i.newCall(nil)
 	defer call.release()
+	call.table = k.table
+	state, _ := k.table.Get(key)
 	timer := Timer{Key: key, Due: time.Unix(0, state.Timer), AfterCatchUp: state.Kind == keyed.CaughtUp}
 	call.Save(key, State{Value: state.Value})
-	if err := contain.Call(func() error { return k.trigger.HandleTimer(ctx, call, timer) }); err != nil {
+
+	k.mu.Unlock()
+	err := i.invoke(ctx, func(ctx context.Context) error { return k.trigger.HandleTimer(ctx, call, timer) })
+	counted := isCrash(err) && i.worker.noteCrash(&i.crashes, fmt.Errorf("the timer of key %.100q: %w", key, err))
+	retryAt := time.Time{}
+	if isCrash(err) {
+		retryAt = i.worker.restartTime()
+	}
+	k.mu.Lock()
+
+	switch {
+	case k.table != call.table:
+		return errSetback
+	case isCrash(err):
+		attempts := k.noteTimerFailure(key, timerFailure{state.Timer, 0, err}, counted)
+		if attempts < k.runner.config.Attempts {
+			k.table.Postpone(key, retryAt.UnixNano())
+			return err
+		}
+		call.discard()
+		call.Save(key, State{Value: state.Value})
+		call.Reject(fmt.Sprintf("its timer crashed the trigger on each of %d attempts: %v", attempts, err))
+	case err != nil:
 		return err
 	}
-	if !k.accept(call, k.ownOrigin(call, key)) {
+	if !k.accept(nil, call, k.ownOrigin(call, key)) {
 		k.table.Put(key, keyed.State{Value: state.Value}) // the timer is spent even so
 	}
 	return nil
 }
 
-func (k *keeper) noteTimerFailure(c *timerTrouble, key string, err error) (retryAt int64) {
-	k.log.Error("a timer failed and will be tried again", "key", fmt.Sprintf("%.100s", key), contain.Attr(err))
-	if c.backoff == nil {
-		c.backoff, c.failed = retry.New(firstRestart, lastRestart), map[string]timerFailure{}
+func (k *keeper) noteTimerFailure(key string, f timerFailure, counted bool) (attempts int) {
+	if last := k.timers.failed[key]; last.due == f.due {
+		f.attempts = last.attempts
 	}
-	return time.Now().Add(c.backoff.NextBackOff()).UnixNano()
+	if counted {
+		f.attempts++
+	}
+	if k.timers.failed == nil {
+		k.timers.failed = map[string]timerFailure{}
+	}
+	k.timers.failed[key] = f
+	return f.attempts
 }
 
 // ownOrigin attributes the rows of a call that has no message. They commit with the state that caused them, so their

@@ -17,8 +17,9 @@ type Trigger interface {
 	// fires is stored after it returns nil, and the message is acknowledged after that. A redelivered message must
 	// fire the same events in the same order, for the store to recognise them.
 	//
-	// An error or a panic discards what the call fired, has the message redelivered, and restarts the trigger after
-	// a backoff. For a message that can never be handled, use [Call.Reject] and return nil.
+	// An error or a panic is a crash. It discards what the call fired, and the message is put again after a backoff,
+	// until it has used up [Config.Attempts] and becomes a dead letter. Five crashes within a minute quarantine the
+	// trigger. For a message that can never be handled, use [Call.Reject] and return nil.
 	Handle(ctx context.Context, call *Call) error
 }
 
@@ -83,3 +84,18 @@ func (c *Call) Fired() []Event { return c.fired }
 
 // Rejection returns the reason given to Reject, and whether it was called.
 func (c *Call) Rejection() (reason string, rejected bool) { return c.reason, c.rejected }
+
+func (c *Call) empty() bool { return len(c.fired) == 0 && !c.rejected }
+
+// discard undoes all that the trigger has done with the call.
+func (c *Call) discard() {
+	clear(c.fired)
+	clear(c.writes)
+	c.fired, c.writes, c.writeIndex, c.usedState, c.rejected = c.fired[:0], c.writes[:0], nil, false, false
+}
+
+// release lets go of the message, and of whatever may point into it, while keeping the slices for the next call.
+func (c *Call) release() {
+	c.Message, c.table = nil, nil
+	c.discard()
+}

@@ -6,12 +6,10 @@ import "context"
 type turn chan struct{}
 
 func newTurn() turn {
-	t := newTakenTurn()
+	t := make(turn, 1)
 	t.give()
 	return t
 }
-
-func newTakenTurn() turn { return make(turn, 1) }
 
 func (t turn) take(ctx context.Context) error {
 	select {
@@ -30,6 +28,15 @@ func receive(ctx context.Context, c <-chan struct{}) error {
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
+	}
+}
+
+func isClosed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
 	}
 }
 

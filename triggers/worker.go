@@ -3,145 +3,209 @@ package triggers
 import (
 	"context"
 	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/triggerd/triggerd/internal/contain"
+	"github.com/triggerd/triggerd/internal/holds"
 	"github.com/triggerd/triggerd/persist"
-	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/subscriber"
 )
 
-// A worker puts a stream's messages to one trigger.
+// firstBackoff is the wait after a trigger's first crash. It doubles with each that counts towards a quarantine.
+const firstBackoff = time.Second
+
+// A worker is the runner's part of one named trigger, through changes of its definition. It is live, or else diverted:
+// its messages are then parked (intake.go) until it has worked through them (recovery.go). It has no goroutine while it
+// has nothing to do.
 type worker struct {
-	stream   *stream
-	trigger  Trigger
-	keeper   *keeper // nil unless the trigger is Timed
-	member   subscriber.Member
-	restarts restarter
-	stuckOn  string // the ID of a message that the trigger failed on and has not handled since
+	name     string
+	runner   *Runner
+	stream   *stream // nil for a clock or a loop
+	instance atomic.Pointer[instance]
 
-	turn turn // guards the trigger and the fields below, unless there is a keeper
-	call Call
-	rows []persist.Event
+	sub      *subscriber.Subscriber // nil while it is not subscribed; the stream's lock guards it
+	restarts restarter              // of its subscription; likewise
+	shift    atomic.Pointer[shift]  // of the latest subscriber
+
+	fired, rejected, crashed, lastFired atomic.Int64
+	diverted                            atomic.Bool // changed under mu
+	held                                atomic.Bool // likewise
+
+	mu         sync.Mutex
+	hold       *persist.Hold
+	cause      string    // why it was diverted, or last crashed
+	restartAt  time.Time // after a crash
+	recovering *instance // for which a goroutine works through the parked messages
+	failure    failure   // of that goroutine to read them
+	gate       context.Context
+	parks      struct{ begun, queued int64 }
+	changed    chan struct{} // closed when it goes live, or its hold changes; nil while nobody waits
 }
 
-func newWorker(s *stream, name string, trigger Trigger) (_ *worker, err error) {
-	defer contain.Recover(&err)
-	w := &worker{stream: s, trigger: trigger, turn: newTurn(), member: subscriber.Member{ID: name, Durable: true}}
-	if routed, ok := trigger.(Routed); ok {
-		w.member.Route = routed.Route(s.Format)
-	}
-	if timed, ok := trigger.(Timed); ok {
-		w.keeper, err = newKeeper(s.runner, s, name, timed)
-	}
-	return w, err
+// A failure is an error that has kept coming since some time.
+type failure struct {
+	err   error
+	since time.Time
 }
 
-// supervise handles messages until ctx or the stream ends, and returns why. When only this trigger fails, it rejoins
-// after a backoff. Its seat is durable, so whatever it misses meanwhile is delivered again.
-func (w *worker) supervise(ctx context.Context, sub *subscriber.Subscriber) error {
-	for {
-		started, overcame := time.Now(), w.stuckOn == ""
-		err := sub.Each(ctx, func(ctx context.Context, m *producer.Message) error {
-			err := w.handle(ctx, delivery{message: m, holder: sub})
-			if err == nil && m.ID == w.stuckOn {
-				w.stuckOn, overcame = "", true
-			} else if err != nil && w.stuckOn == "" {
-				w.stuckOn = m.ID
-			}
-			return err
-		})
-		if !failedAlone(err) || ctx.Err() != nil {
+func (w *worker) log() *slog.Logger {
+	if w.stream != nil {
+		return w.stream.log.With("trigger", w.name)
+	}
+	return w.runner.log.With("trigger", w.name)
+}
+
+// nextChange and announce need the lock.
+func (w *worker) nextChange() <-chan struct{} {
+	if w.changed == nil {
+		w.changed = make(chan struct{})
+	}
+	return w.changed
+}
+
+func (w *worker) announce() {
+	if w.changed != nil {
+		close(w.changed)
+		w.changed = nil
+	}
+	if k := w.instance.Load().keeper; k != nil {
+		signal(k.wake) // its timers may have been waiting
+	}
+}
+
+// divert has the worker's messages parked until the trigger has worked through them.
+func (w *worker) divert(cause string) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if !w.diverted.Load() {
+		w.cause = cause
+	}
+	w.divertLocked()
+}
+
+func (w *worker) divertLocked() {
+	if w.stream == nil {
+		return
+	}
+	w.diverted.Store(true)
+	if i := w.instance.Load(); w.recovering != i && w.hold == nil {
+		w.recovering = i
+		w.runner.goWatching(func(ctx context.Context) { w.recover(ctx, i) })
+	}
+}
+
+// followHold takes up the trigger's hold from the runner's board.
+func (w *worker) followHold() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	was := w.hold
+	w.hold = w.runner.holds.Get(w.name)
+	switch w.held.Store(w.hold != nil); {
+	case was == nil && w.hold == nil:
+		return
+	case w.hold == nil:
+		w.log().Info("trigger is resumed")
+		w.cause, w.restartAt = "it was resumed", time.Time{}
+	case was != nil:
+	case w.hold.Quarantined:
+		w.log().Error("trigger is quarantined, and its messages are parked until it is resumed", "reason", w.hold.Reason)
+	default:
+		w.log().Info("trigger is paused, and its messages are parked until it is resumed")
+	}
+	w.divertLocked()
+	w.announce()
+}
+
+func (i *instance) awaitResumption(ctx context.Context) error { return i.awaitHold(ctx, false) }
+
+// awaitHold returns once the trigger is held, or once it is not.
+func (i *instance) awaitHold(ctx context.Context, want bool) error {
+	for w := i.worker; ; {
+		w.mu.Lock()
+		held, changed := w.hold != nil, w.nextChange()
+		w.mu.Unlock()
+		if held == want {
+			return nil
+		}
+		if err := i.await(ctx, changed); err != nil {
 			return err
 		}
-		w.stream.logTriggerFailure(w.member.ID, err, overcame)
-		if !w.restarts.wait(ctx, started) {
-			return ctx.Err()
+	}
+}
+
+// awaitRestart waits out the backoff after a crash. It returns errHeld as soon as the trigger is.
+func (i *instance) awaitRestart(ctx context.Context) error {
+	for w := i.worker; ; {
+		w.mu.Lock()
+		held, wait, changed := w.hold != nil, time.Until(w.restartAt), w.nextChange()
+		w.mu.Unlock()
+		if held {
+			return errHeld
 		}
-		if sub, err = w.stream.runner.manager.Subscribe(w.stream.source, w.member); err != nil {
+		if wait <= 0 {
+			return nil
+		}
+		waiting, cancel := context.WithTimeout(ctx, wait)
+		err := i.await(waiting, changed)
+		if cancel(); err != nil && !errors.Is(err, context.DeadlineExceeded) {
 			return err
 		}
 	}
 }
 
-func failedAlone(err error) bool {
-	_, crashed := errors.AsType[crashError](err)
-	return crashed || errors.Is(err, subscriber.ErrAckTimeout) || errors.Is(err, subscriber.ErrOverflow) ||
-		errors.Is(err, subscriber.ErrNotStored)
+// noteCrash sets the time of the restart, or quarantines the trigger. It reports false for a crash that does not count,
+// because the store is down and so may be much else.
+func (w *worker) noteCrash(crashes *holds.Crashes, err error) (counted bool) {
+	count := 1
+	if counted = w.runner.storeErr() == nil; counted {
+		count = crashes.Add()
+		w.crashed.Add(1)
+	}
+	w.log().Error("trigger crashed", contain.Attr(err))
+	w.mu.Lock()
+	w.cause, w.restartAt = fmt.Sprintf("it crashed: %.1000s", err), time.Now().Add(firstBackoff<<(count-1))
+	w.mu.Unlock()
+	if count >= holds.CrashLimit {
+		w.runner.holds.Quarantine(w.name, err.Error())
+		w.followHold()
+		signal(w.runner.unsynced)
+	}
+	return counted
 }
 
-// A delivery is a message that a subscriber holds, or else one from the dead letters.
-type delivery struct {
-	message  *producer.Message
-	holder   *subscriber.Subscriber
-	resolves []persist.ID // the trigger's own dead letter, which the result replaces
+func (w *worker) restartTime() time.Time {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.restartAt
 }
 
-// bind returns the Seq that the broker waits for, if there is a broker.
-func (d delivery) bind(call *Call) subscriber.Seq {
+// noteResult counts and reports a call whose result is being queued. d is nil for a timer or a start.
+func (w *worker) noteResult(d *delivery, call *Call, events []persist.Event) {
+	if len(events) > 0 {
+		w.fired.Add(int64(len(events)))
+		w.lastFired.Store(events[0].Time.UnixNano())
+	}
 	switch {
-	case d.holder == nil:
-		return 0
 	case call.rejected:
-		return d.holder.BindReject(call.Trigger + ": " + call.reason)
+		w.rejected.Add(1)
+		w.report(d, Rejected, len(events), call.reason)
+	case len(events) > 0:
+		w.report(d, Fired, len(events), "")
 	}
-	return d.holder.Bind()
 }
 
-// handle puts a message to the trigger, and queues the result bound to the message.
-func (w *worker) handle(ctx context.Context, d delivery) error {
-	if w.keeper != nil {
-		return w.keeper.handle(ctx, d)
+func (w *worker) report(d *delivery, result Result, events int, reason string) {
+	tell := w.runner.config.OnHandling
+	if tell == nil || d == nil {
+		return
 	}
-	if err := w.turn.take(ctx); err != nil {
-		return err
+	h := Handling{Stream: w.stream.name, Trigger: w.name, Message: d.message, Result: result, Events: events, Reason: reason}
+	if d.shift != nil && d.shift.state.Load() != relieved {
+		h.Received = d.shift.sub.Received()
 	}
-	defer w.turn.give()
-	call, m := &w.call, d.message
-	*call = Call{
-		Message: m, Trigger: w.member.ID, Stream: w.stream.name, Format: w.stream.Format,
-		fired: call.fired[:0], stateless: true, now: w.stream.runner.virtualNow,
-	}
-	defer call.release()
-	if err := call.put(ctx, w.trigger); err != nil || call.empty() && d.resolves == nil {
-		return err
-	}
-
-	from := w.stream.origin(w.member.ID, m)
-	var err error
-	if w.rows, err = from.appendEvents(w.rows[:0], call.fired); err != nil {
-		call.Reject(err.Error())
-	}
-	defer clear(w.rows)
-	change := persist.Change{Events: w.rows, Resolved: d.resolves, Seq: d.bind(call)}
-	if call.rejected {
-		change.DeadLetters = []persist.DeadLetter{from.deadLetter(m, call.reason)}
-	}
-	return w.stream.runner.output.Submit(ctx, change)
-}
-
-// A crashError is an error or a panic of a trigger's own.
-type crashError struct{ error }
-
-func (c crashError) Unwrap() error { return c.error }
-
-// put calls a trigger with the message.
-func (c *Call) put(ctx context.Context, trigger Trigger) error {
-	err := contain.Call(func() error { return trigger.Handle(ctx, c) })
-	switch {
-	case err == nil:
-		return nil
-	case ctx.Err() != nil:
-		return ctx.Err() // the trigger was interrupted, and the cause of that is what matters
-	}
-	return crashError{err}
-}
-
-func (c *Call) empty() bool { return len(c.fired) == 0 && !c.rejected }
-
-// release lets go of the message, and of whatever may point into it, while keeping the slices for the next call.
-func (c *Call) release() {
-	c.Message = nil
-	clear(c.fired)
-	clear(c.writes)
+	tell(h)
 }

@@ -88,13 +88,8 @@ func (b *Board) Sync(ctx context.Context) (changed []string, err error) {
 		return nil, nil
 	}
 	err = b.withStore(ctx, func(ctx context.Context) error {
-		b.mu.Lock()
-		unsaved := maps.Clone(b.unsaved)
-		b.mu.Unlock()
-		for name, hold := range unsaved {
-			if err := b.put(ctx, name, &hold); err != nil {
-				return err
-			}
+		if err := b.save(ctx); err != nil {
+			return err
 		}
 		settings, err := b.store.Settings(ctx, string(b.kind), b.after)
 		if err != nil {
@@ -111,6 +106,29 @@ func (b *Board) Sync(ctx context.Context) (changed []string, err error) {
 		return nil
 	})
 	return changed, err
+}
+
+// Save stores the new quarantines. With none it does not use the store.
+func (b *Board) Save(ctx context.Context) error {
+	b.mu.Lock()
+	saved := len(b.unsaved) == 0
+	b.mu.Unlock()
+	if saved {
+		return nil
+	}
+	return b.withStore(ctx, b.save)
+}
+
+func (b *Board) save(ctx context.Context) error {
+	b.mu.Lock()
+	unsaved := maps.Clone(b.unsaved)
+	b.mu.Unlock()
+	for name, hold := range unsaved {
+		if err := b.put(ctx, name, &hold); err != nil {
+			return fmt.Errorf("store the quarantine of %q: %w", name, err)
+		}
+	}
+	return nil
 }
 
 func decode(value []byte) *persist.Hold {

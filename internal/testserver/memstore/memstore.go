@@ -3,6 +3,7 @@
 package memstore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -11,12 +12,20 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// A Store is a persist.Appender and a persist.StateReader. Its zero value is empty and up.
+// A Store is a persist.Appender, StateReader, Parking and Settings. Its zero value is empty and up.
 type Store struct {
 	mu     sync.Mutex
 	down   bool
 	ids    map[persist.ID]bool
 	stored persist.Batch
+
+	lastParked persist.Cursor
+	settings   []setting
+}
+
+type setting struct {
+	persist.Setting
+	kind string
 }
 
 var errDown = errors.New("the store is down")
@@ -58,7 +67,78 @@ func (s *Store) Append(_ context.Context, batch persist.Batch) error {
 			s.stored.DeadLetters = append(s.stored.DeadLetters, *d)
 		}
 	}
+	s.park(batch)
 	return nil
+}
+
+func (s *Store) park(batch persist.Batch) {
+	for _, u := range batch.Unparked {
+		s.stored.Parked = slices.DeleteFunc(s.stored.Parked, func(p persist.Parked) bool {
+			return p.Trigger == u.Trigger && p.Cursor <= u.Through
+		})
+	}
+	for i := range batch.Parked {
+		p := &batch.Parked[i]
+		if !slices.ContainsFunc(s.stored.Parked, func(old persist.Parked) bool { return old.ID == p.ID }) {
+			s.lastParked++
+			p.Cursor = s.lastParked
+			s.stored.Parked = append(s.stored.Parked, *p)
+		}
+	}
+}
+
+// Parked implements persist.Parking.
+func (s *Store) Parked(_ context.Context, q persist.Query) ([]persist.Parked, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.down {
+		return nil, errDown
+	}
+	page := slices.DeleteFunc(slices.Clone(s.stored.Parked), func(p persist.Parked) bool {
+		return p.Trigger != q.Trigger || p.Cursor <= q.After
+	})
+	return page[:min(len(page), cmp.Or(q.Limit, 1000))], nil
+}
+
+// CountParked implements persist.Parking.
+func (s *Store) CountParked(context.Context) (map[string]int64, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.down {
+		return nil, errDown
+	}
+	counts := map[string]int64{}
+	for _, p := range s.stored.Parked {
+		counts[p.Trigger]++
+	}
+	return counts, nil
+}
+
+// PutSetting implements persist.Settings.
+func (s *Store) PutSetting(_ context.Context, kind, name string, value []byte) (persist.Revision, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.down {
+		return 0, errDown
+	}
+	revision := persist.Revision(len(s.settings) + 1)
+	s.settings = append(s.settings, setting{persist.Setting{Name: name, Value: value, Revision: revision}, kind})
+	return revision, nil
+}
+
+// Settings implements persist.Settings, but gives the changes that later ones have overtaken too.
+func (s *Store) Settings(_ context.Context, kind string, after persist.Revision) (changes []persist.Setting, _ error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.down {
+		return nil, errDown
+	}
+	for _, change := range s.settings[after:] {
+		if change.kind == kind {
+			changes = append(changes, change.Setting)
+		}
+	}
+	return changes, nil
 }
 
 func (s *Store) number(id persist.ID) persist.Cursor {

@@ -1,0 +1,211 @@
+package triggers
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/subscriber"
+)
+
+// A shift pulls a worker's messages from a subscriber, on a goroutine that lasts while there are any. If the trigger
+// keeps it too long, the watchdog relieves it, and a new shift takes over the subscriber and the held message.
+type shift struct {
+	worker *worker
+	sub    *subscriber.Subscriber
+	began  time.Time
+	wake   func()
+	state  atomic.Int32
+	held   delivery // not changed while the state is calling, or after it is relieved
+}
+
+// The states of a shift.
+const (
+	pulling int32 = iota
+	calling
+	relieved
+)
+
+// A delivery is a message that a shift holds, or else one from the store.
+type delivery struct {
+	message  *producer.Message
+	shift    *shift
+	memory   *memory      // counts it in place of the stream's, if it was parked
+	retried  bool         // it comes from the dead letters
+	resolves []persist.ID // the trigger's own dead letter, which the result replaces
+}
+
+// bind returns the Seq that the broker waits for, if there is a broker and the message has not been parked meanwhile.
+func (d *delivery) bind(call *Call) subscriber.Seq {
+	switch {
+	case d.shift == nil || !d.shift.endCall():
+		return 0
+	case call.rejected:
+		return d.shift.sub.BindReject(call.Trigger + ": " + call.reason)
+	}
+	return d.shift.sub.Bind()
+}
+
+// endCall reports whether the shift still has its subscriber. If so, it keeps that until the next call.
+func (s *shift) endCall() bool {
+	return s.state.CompareAndSwap(calling, pulling) || s.state.Load() == pulling
+}
+
+func (w *worker) newShift(sub *subscriber.Subscriber) *shift {
+	s := &shift{worker: w, sub: sub, began: time.Now()}
+	work := func() {
+		defer w.runner.tasks.Done()
+		s.work()
+	}
+	s.wake = func() {
+		w.runner.tasks.Add(1)
+		go work()
+	}
+	return s
+}
+
+// begin starts pulling from a new subscriber. The caller has the stream's lock.
+func (w *worker) begin(sub *subscriber.Subscriber) {
+	s := w.newShift(sub)
+	w.sub = sub
+	w.shift.Store(s)
+	m, err := sub.Poll(s.wake) // most have nothing yet, and need no goroutine
+	if m != nil || err != nil {
+		s.held = delivery{message: m, shift: s}
+		s.wake()
+	}
+}
+
+// relieve has a new shift park the message that the trigger is keeping, and those after it. It does nothing if the call
+// has just ended.
+func (w *worker) relieve(old *shift, cause string) bool {
+	w.stream.mu.Lock() // so that no goroutine is started after the stream's last subscriber has gone
+	defer w.stream.mu.Unlock()
+	if w.sub != old.sub || !old.state.CompareAndSwap(calling, relieved) {
+		return false
+	}
+	w.divert(cause)
+	s := w.newShift(old.sub)
+	s.held = delivery{message: old.held.message, shift: s}
+	w.shift.Store(s)
+	s.wake()
+	return true
+}
+
+var errRelieved = errors.New("another shift has taken over")
+
+func (s *shift) work() {
+	ctx := s.worker.runner.working
+	for {
+		if s.held.message != nil {
+			if err := s.take(ctx); errors.Is(err, errRelieved) {
+				return
+			} else if err != nil {
+				s.worker.stream.lose(s, err)
+				return
+			}
+			s.held = delivery{}
+		}
+		m, err := s.sub.Poll(s.wake)
+		if err != nil {
+			s.worker.stream.lose(s, err)
+		}
+		if m == nil {
+			return // wake may already have started another goroutine
+		}
+		s.held = delivery{message: m, shift: s}
+	}
+}
+
+// take returns nil once the held message has been handled or parked, and the result is queued and bound to it.
+func (s *shift) take(ctx context.Context) error {
+	for w := s.worker; ; {
+		if w.diverted.Load() {
+			if parked, err := s.park(ctx); parked || err != nil {
+				return err
+			}
+		}
+		i := w.instance.Load()
+		s.state.Store(calling)
+		err := i.handle(ctx, &s.held)
+		switch {
+		case !s.endCall():
+			return errRelieved
+		case err == nil:
+			return nil
+		case isCrash(err):
+			w.resumeAfterCrash()
+		case !errors.Is(err, errSetback):
+			return err
+		case i.isRetired() && i == w.instance.Load():
+			return subscriber.ErrLeft // the trigger has been removed
+		}
+	}
+}
+
+// resumeAfterCrash diverts the worker, keeping the crash as the cause.
+func (w *worker) resumeAfterCrash() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.divertLocked()
+}
+
+// park queues the held message for the store. It reports false if the worker has gone live instead, which it waits for
+// during a hand-over, or if the store cannot park.
+func (s *shift) park(ctx context.Context) (parked bool, err error) {
+	w := s.worker
+	for {
+		w.mu.Lock()
+		var wait <-chan struct{}
+		switch {
+		case !w.diverted.Load():
+			w.mu.Unlock()
+			return false, nil
+		case w.runner.parking == nil:
+			wait = w.nextChange()
+		case w.gate != nil && w.gate.Err() == nil:
+			wait = w.gate.Done()
+		default:
+			w.parks.begun++
+			cause := w.causeOfParking()
+			w.mu.Unlock()
+			return true, s.submitParked(ctx, cause)
+		}
+		w.mu.Unlock()
+		if err := receive(ctx, wait); err != nil {
+			return false, err
+		}
+	}
+}
+
+func (w *worker) causeOfParking() string {
+	switch {
+	case w.hold == nil:
+		return w.cause
+	case w.hold.Quarantined:
+		return "it is quarantined"
+	}
+	return "it is paused"
+}
+
+func (s *shift) submitParked(ctx context.Context, cause string) error {
+	w := s.worker
+	w.report(&s.held, Parked, 0, cause)
+	err := w.runner.output.Submit(ctx, persist.Change{
+		Parked: []persist.Parked{w.parked(s.held.message)}, Seq: s.sub.Bind(),
+	})
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.parks.queued++
+	return err
+}
+
+func (w *worker) parked(m *producer.Message) persist.Parked {
+	return persist.Parked{
+		ID: persist.ParkedID(w.stream.name, m.ID, w.name), Stream: w.stream.name, Trigger: w.name,
+		MessageID: m.ID, Key: m.Key, Body: m.Body, Headers: m.Headers, MessageTime: m.Time,
+	}
+}
