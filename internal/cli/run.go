@@ -3,7 +3,10 @@ package cli
 import (
 	"context"
 	"fmt"
+	"os"
+	"os/signal"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -23,7 +26,8 @@ func (a *app) runCommand() *cobra.Command {
 		Use:   "run",
 		Short: "Read the streams and store what the triggers fire",
 		Long: "Read the streams and store what the triggers fire, until SIGINT or SIGTERM.\n" +
-			"Messages in flight are then finished within shutdown_timeout. A second signal stops at once.",
+			"Messages in flight are then finished within shutdown_timeout. A second signal stops at once.\n" +
+			"SIGHUP reloads the streams, triggers and sinks of the file.",
 		Args: cobra.NoArgs,
 		RunE: atRunTime(func(command *cobra.Command) error { return a.run(command.Context(), drain, printEvents) }),
 	}
@@ -33,12 +37,15 @@ func (a *app) runCommand() *cobra.Command {
 }
 
 func (a *app) run(ctx context.Context, drain, printEvents bool) error {
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	defer signal.Stop(hangups)
 	c, err := a.loadConfig()
 	if err != nil {
 		return err
 	}
 	log := a.console.logger(c.Log.Level, c.Log.Format)
-	options := service.Options{Drain: drain, Logger: log}
+	options := service.Options{Drain: drain, Version: version(), Logger: log}
 	if printEvents {
 		options.OnStored = a.eventPrinter()
 	}
@@ -50,15 +57,25 @@ func (a *app) run(ctx context.Context, drain, printEvents bool) error {
 	endProgress := func() {}
 	if drain {
 		endProgress = a.startProgress(ctx, func(elapsed time.Duration) string {
-			return progressLine("draining", daemon.Totals(), daemon.Status(), daemon.Sinks(), elapsed)
+			return progressLine("draining", daemon.Totals(), daemon.Streams(), daemon.Sinks(), elapsed)
 		})
 	}
-	tuning, stopTuning := context.WithCancel(ctx)
-	var tuner sync.WaitGroup
-	tuner.Go(func() { keepHeapHeadroom(tuning) })
+	running, stopChores := context.WithCancel(ctx)
+	var chores sync.WaitGroup
+	chores.Go(func() { keepHeapHeadroom(running) })
+	chores.Go(func() {
+		for {
+			select {
+			case <-hangups:
+				daemon.Reload(a.loadConfig)
+			case <-running.Done():
+				return
+			}
+		}
+	})
 	err = daemon.Run(ctx)
-	stopTuning()
-	tuner.Wait()
+	stopChores()
+	chores.Wait()
 	endProgress()
 
 	totals := daemon.Totals()

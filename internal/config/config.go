@@ -160,6 +160,9 @@ func Load(path string, options Options) (*Config, error) {
 		ShutdownTimeout: file.ShutdownTimeout, DrainTimeout: file.DrainTimeout, MaxTasks: file.MaxTasks,
 		StallAfter: file.StallAfter,
 	}
+	if c.Cluster.Lease < time.Second && !l.mistaken["cluster.lease"] {
+		l.report(root.placeOf("cluster.lease"), "cluster.lease", "must be at least 1s")
+	}
 	c.Streams = l.streams(file.Streams)
 	c.Dir, c.Sinks = l.absolute("."), l.sinks(file.Sinks)
 	c.Triggers = l.triggers(file.Triggers, c.Streams, c.Sinks)

@@ -3,7 +3,7 @@ package control
 import (
 	"cmp"
 	"fmt"
-	"maps"
+	"iter"
 	"slices"
 	"strings"
 
@@ -13,13 +13,25 @@ import (
 
 // Triggers describes every trigger by name, as far as the store can tell: without counts, other than of parked messages.
 func (s *Snapshot) Triggers() []report.Trigger {
-	all := make([]report.Trigger, 0, len(s.positions))
-	for _, name := range append(slices.Collect(maps.Keys(s.positions)), s.Unfit()...) {
-		trigger, _ := s.Trigger(name)
-		all = append(all, trigger)
-	}
+	all := slices.AppendSeq(make([]report.Trigger, 0, len(s.positions)), s.EachTrigger())
 	slices.SortFunc(all, func(a, b report.Trigger) int { return cmp.Compare(a.Name, b.Name) })
 	return all
+}
+
+// EachTrigger yields what Triggers returns, in the order of the configuration.
+func (s *Snapshot) EachTrigger() iter.Seq[report.Trigger] {
+	return func(yield func(report.Trigger) bool) {
+		for i := range s.Config.Triggers {
+			if t, _ := s.Trigger(s.Config.Triggers[i].Name); !yield(t) {
+				return
+			}
+		}
+		for _, name := range s.Unfit() {
+			if t, _ := s.Trigger(name); !yield(t) {
+				return
+			}
+		}
+	}
 }
 
 // Trigger is one element of Triggers. The error wraps [ErrNotFound].

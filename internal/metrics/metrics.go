@@ -13,9 +13,6 @@ import (
 
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
-	"github.com/triggerd/triggerd/sink"
-	"github.com/triggerd/triggerd/sink/task"
-	"github.com/triggerd/triggerd/triggers"
 )
 
 // Metrics is one daemon's registry. It is safe for concurrent use.
@@ -23,21 +20,21 @@ type Metrics struct {
 	registry *prometheus.Registry
 
 	received, settled, advanceErrors *prometheus.CounterVec
-	events, deadLetters              *prometheus.CounterVec
-	duplicates                       prometheus.Counter
+	events, deadLetters, crashes     *prometheus.CounterVec
+	duplicates, fenced, lapses       prometheus.Counter
 	advanceSeconds                   *prometheus.HistogramVec
 	commitSeconds                    prometheus.Histogram
 }
 
 var actions = [...]producer.Action{producer.Redeliver, producer.Commit, producer.DeadLetter}
 
-// New returns metrics that start at zero for each of the streams. The functions are called on every scrape.
-func New(streams []string, status func() triggers.Status, sinks func() []sink.Status, tasks *task.Pool) *Metrics {
+// New returns metrics of no stream yet. figures is called on every scrape.
+func New(figures func() Figures) *Metrics {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(
 		collectors.NewGoCollector(),
 		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
-		statusCollector(status), sinkCollector(sinks), poolCollector{tasks})
+		collector(figures))
 
 	factory := promauto.With(registry)
 	counter := func(name, help string, labels ...string) *prometheus.CounterVec {
@@ -46,7 +43,7 @@ func New(streams []string, status func() triggers.Status, sinks func() []sink.St
 	latency := func(name, help string) prometheus.HistogramOpts {
 		return prometheus.HistogramOpts{Name: name, Help: help, Buckets: prometheus.ExponentialBuckets(0.00025, 2, 18)}
 	}
-	m := &Metrics{
+	return &Metrics{
 		registry: registry,
 		received: counter("triggerd_messages_received_total", "Messages read, redeliveries included.", "stream"),
 		settled: counter("triggerd_messages_settled_total",
@@ -55,20 +52,33 @@ func New(streams []string, status func() triggers.Status, sinks func() []sink.St
 		events:        counter("triggerd_events_stored_total", "Events stored for the first time.", "stream"),
 		deadLetters:   counter("triggerd_dead_letters_stored_total", "Dead letters stored for the first time.", "stream"),
 		duplicates:    counter("triggerd_duplicates_total", "Rows dropped as already stored.").WithLabelValues(),
+		crashes:       counter("triggerd_trigger_crashes_total", "Calls for a message that failed.", "stream"),
+		fenced:        counter("triggerd_cluster_fenced_writes_total", "Writes refused for a lost lease.").WithLabelValues(),
+		lapses:        counter("triggerd_cluster_lapses_total", "Times that this node was silent too long.").WithLabelValues(),
 		advanceSeconds: factory.NewHistogramVec(
 			latency("triggerd_advance_duration_seconds", "Time to acknowledge one batch."), []string{"stream"}),
 		commitSeconds: factory.NewHistogram(latency("triggerd_store_duration_seconds", "Time to store one batch.")),
 	}
-	for _, stream := range streams {
-		for _, perStream := range []*prometheus.CounterVec{m.received, m.advanceErrors, m.events, m.deadLetters} {
-			perStream.WithLabelValues(stream)
-		}
-		for _, action := range actions {
-			m.settled.WithLabelValues(stream, action.String())
-		}
-	}
-	return m
 }
+
+// AddStream starts a stream's counters at zero, unless it has them.
+func (m *Metrics) AddStream(stream string) {
+	for _, perStream := range []*prometheus.CounterVec{m.received, m.advanceErrors, m.events, m.deadLetters, m.crashes} {
+		perStream.WithLabelValues(stream)
+	}
+	for _, action := range actions {
+		m.settled.WithLabelValues(stream, action.String())
+	}
+}
+
+// OnCrash counts a trigger's failure with a message of the stream.
+func (m *Metrics) OnCrash(stream string) { m.crashes.WithLabelValues(stream).Inc() }
+
+// OnFenced counts a write that was refused.
+func (m *Metrics) OnFenced() { m.fenced.Inc() }
+
+// OnLapse counts the end of a node's life by silence.
+func (m *Metrics) OnLapse() { m.lapses.Inc() }
 
 // Handler serves the metrics.
 func (m *Metrics) Handler() http.Handler {
@@ -80,12 +90,12 @@ func (m *Metrics) OnPoll(stream string, messages int) {
 	m.received.WithLabelValues(stream).Add(float64(messages))
 }
 
-// OnAdvance is for broker.Options.
-func (m *Metrics) OnAdvance(stream string, batch []producer.Settled, took time.Duration, err error) {
+// OnAdvance counts an advance, and returns how many messages it acknowledged.
+func (m *Metrics) OnAdvance(stream string, batch []producer.Settled, took time.Duration, err error) int64 {
 	m.advanceSeconds.WithLabelValues(stream).Observe(took.Seconds())
 	if err != nil {
 		m.advanceErrors.WithLabelValues(stream).Inc()
-		return
+		return 0
 	}
 	var counts [len(actions)]int
 	for i := range batch {
@@ -96,6 +106,7 @@ func (m *Metrics) OnAdvance(stream string, batch []producer.Settled, took time.D
 			m.settled.WithLabelValues(stream, action.String()).Add(float64(counts[action]))
 		}
 	}
+	return int64(len(batch) - counts[producer.Redeliver])
 }
 
 // OnCommit is for triggers.Config.

@@ -49,7 +49,7 @@ const (
 	Pending     State = "pending"     // all: not running yet, or not yet on every node
 	Idle        State = "idle"        // a stream with no triggers, which is not read
 	Down        State = "down"        // a stream or sink that cannot reach its broker or destination
-	Stalled     State = "stalled"     // a stream or sink that has work and makes no progress
+	Stalled     State = "stalled"     // all: it has work and makes no progress
 	Paused      State = "paused"      // a trigger or sink
 	Quarantined State = "quarantined" // a trigger or sink
 	Restarting  State = "restarting"  // a trigger that has crashed

@@ -21,6 +21,7 @@ type Replay struct {
 	service *Service
 	plan    config.Replay
 	dryRun  bool
+	runner  atomic.Pointer[triggers.Runner]
 	copies  atomic.Int64
 }
 
@@ -31,7 +32,12 @@ func NewReplay(c *config.Config, plan config.Replay, dryRun bool, options Option
 }
 
 // Status may be called at any time, and does not block.
-func (r *Replay) Status() triggers.Status { return r.service.Status() }
+func (r *Replay) Status() triggers.Status {
+	if runner := r.runner.Load(); runner != nil {
+		return runner.Status()
+	}
+	return r.service.Streams()
+}
 
 // Totals may be called at any time.
 func (r *Replay) Totals() Totals { return r.service.Totals() }
@@ -43,7 +49,7 @@ func (r *Replay) Copies() int64 { return r.copies.Load() }
 func (r *Replay) Run(ctx context.Context) error {
 	working, abort := context.WithCancelCause(ctx)
 	defer abort(nil)
-	err := r.run(working, abort)
+	err := r.service.redactError(r.run(working, abort))
 	switch cause := context.Cause(working); {
 	case ctx.Err() != nil && err != nil:
 		return errors.New("stopped before the replay was complete")
@@ -55,6 +61,7 @@ func (r *Replay) Run(ctx context.Context) error {
 
 func (r *Replay) run(ctx context.Context, abort context.CancelCauseFunc) (err error) {
 	s := r.service
+	s.fail = func(err error) { abort(fmt.Errorf("print events: %w", err)) }
 	var store persist.Store
 	if err := s.withStore(ctx, func() (err error) { store, err = r.openStore(ctx); return err }); err != nil {
 		return err
@@ -89,16 +96,14 @@ func (r *Replay) run(ctx context.Context, abort context.CancelCauseFunc) (err er
 				s.deadLetters.Add(int64(len(commit.Batch.DeadLetters)))
 				commit.Batch.DeadLetters = nil
 			}
-			if err := s.onCommit(commit); err != nil {
-				abort(fmt.Errorf("print events: %w", err))
-			}
+			s.onCommit(commit)
 		},
 		ShutdownTimeout: s.config.ShutdownTimeout, DrainPatience: s.config.DrainTimeout, Logger: s.log,
 	})
 	if err != nil {
 		return err
 	}
-	s.runner.Store(runner)
+	r.runner.Store(runner)
 	return runner.Drain(ctx)
 }
 

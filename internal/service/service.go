@@ -1,26 +1,25 @@
 // Package service wires a configuration into a running daemon.
+//
+// The configuration is divided into jobs (plan.go), and each that this node should run becomes a unit (unit.go). The
+// node (node.go) steers them as the file, the store and the cluster change (steer.go).
 package service
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
-	"math/bits"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/internal/api"
 	"github.com/triggerd/triggerd/internal/config"
+	"github.com/triggerd/triggerd/internal/control"
 	"github.com/triggerd/triggerd/internal/metrics"
+	"github.com/triggerd/triggerd/internal/recorder"
 	"github.com/triggerd/triggerd/persist"
-	"github.com/triggerd/triggerd/producer"
-	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/sink/task"
-	"github.com/triggerd/triggerd/triggers"
 )
 
 // Options are what the command line adds to a configuration.
@@ -30,46 +29,54 @@ type Options struct {
 	// OnStored, if set, is given the events that are new after each commit. Calls may overlap. An error from it ends
 	// the run.
 	OnStored func([]persist.Event) error
+	Version  string
 	Logger   *slog.Logger
 }
 
-// A Service is one run of the daemon.
+// A Service is one run of the daemon. It is an [api.Daemon].
 type Service struct {
-	config  *config.Config
-	options Options
-	log     *slog.Logger
-	metrics *metrics.Metrics
-	tasks   *task.Pool
+	config   *config.Config // as at the start, for the keys that only a restart changes
+	options  Options
+	started  time.Time
+	log      *slog.Logger
+	metrics  *metrics.Metrics
+	recorder *recorder.Recorder
+	tasks    *task.Pool
 
-	runner                       atomic.Pointer[triggers.Runner] // nil until the store is open
-	dispatcher                   atomic.Pointer[sink.Dispatcher] // likewise
-	storeErr                     atomic.Pointer[error]           // from opening or pinging the store
-	settled, events, deadLetters atomic.Int64
-}
+	fail       context.CancelCauseFunc // ends the run
+	registered func()                  // says that the sinks have their cursors
+	appends    *appends
+	store      atomic.Pointer[persist.Store] // nil until it is open
+	storeErr   atomic.Pointer[error]         // from opening or pinging it
+	catalog    atomic.Pointer[control.Catalog]
+	node       atomic.Pointer[node]
+	recipients atomic.Pointer[map[string][]string] // the sinks of each trigger
 
-// Totals counts the work of one run.
-type Totals struct {
-	// Messages counts those that were acknowledged. Events and DeadLetters count the rows that were new.
-	Messages, Events, DeadLetters int64
+	reloads
+	tally
+	watchdog
 }
 
 // New returns a service that has connected to nothing.
 func New(c *config.Config, options Options) *Service {
-	s := &Service{config: c, options: options, log: options.Logger, tasks: task.NewPool(c.MaxTasks)}
-	var streams []string
+	s := &Service{config: c, options: options, started: time.Now(), tasks: task.NewPool(c.MaxTasks)}
+	s.latest.Store(c)
+	s.reloaded = make(chan struct{}, 1)
+	s.log = slog.New(redactingHandler{options.Logger.Handler(), s.Redact})
+	s.recorder = recorder.New(s.Redact)
+	s.metrics = metrics.New(s.figures)
 	for _, stream := range c.Streams {
-		streams = append(streams, stream.Name)
+		s.metrics.AddStream(stream.Name)
 	}
-	s.metrics = metrics.New(streams, s.Status, s.Sinks, s.tasks)
 	s.storeErr.Store(new(errors.New("not connected yet")))
 	return s
 }
 
 // Run works until ctx ends or, when draining, until there is nothing left to do. It must be called once.
 func (s *Service) Run(ctx context.Context) (err error) {
+	defer func() { err = s.redactError(err) }()
 	if !s.options.Drain || s.config.HTTP.ListenSet {
-		backend := api.Backend{Ready: func() error { return s.Status().Err() }, Metrics: s.metrics.Handler()}
-		server, err := api.ListenOld(ctx, s.config.HTTP.Listen, backend, s.log)
+		server, err := api.Listen(ctx, s.config.HTTP, s, s.recorder, s.log)
 		if err != nil {
 			return err
 		}
@@ -81,54 +88,30 @@ func (s *Service) Run(ctx context.Context) (err error) {
 		return s.explain(ctx, err)
 	}
 	defer func() { err = errors.Join(err, store.Close()) }()
-
-	ctx, abort := context.WithCancelCause(ctx)
-	defer abort(nil)
-	return s.explain(ctx, s.work(ctx, store, func(commit persist.Commit) {
-		if err := s.onCommit(commit); err != nil {
-			abort(outputError{err})
-		}
-	}))
+	ctx, s.fail = context.WithCancelCause(ctx)
+	defer s.fail(nil)
+	return s.explain(ctx, s.work(ctx, store))
 }
 
-// work runs the triggers and the sinks side by side. A signal shuts both down at once; a drain finishes the triggers
-// first.
-func (s *Service) work(ctx context.Context, store persist.Store, onCommit func(persist.Commit)) error {
-	dispatcher, err := s.newDispatcher(ctx, store, onCommit)
-	if err != nil {
+func (s *Service) work(ctx context.Context, store persist.Store) error {
+	s.appends = newAppends(store)
+	s.store.Store(&store)
+	if err := s.withStore(ctx, func() error { return s.openCatalog(ctx) }); err != nil {
 		return err
 	}
-	runner, err := s.newRunner(store, func(commit persist.Commit) {
-		if onCommit(commit); len(commit.Batch.Events) > 0 {
-			dispatcher.Wake()
-		}
-	})
-	if err != nil {
-		return err
-	}
-	s.dispatcher.Store(dispatcher)
-	s.runner.Store(runner)
-	s.storeErr.Store(new(error))
 
 	running, stop := context.WithCancel(ctx)
-	defer stop()
 	var chores sync.WaitGroup
-	var sinksErr error
-	chores.Go(func() { sinksErr = dispatcher.Run(running) })
+	defer chores.Wait()
+	defer stop()
 	chores.Go(func() { s.watchStore(running, store) })
-	if keep := s.config.Retention; keep > 0 {
-		chores.Go(func() { persist.Retain(running, store, persist.RetentionOptions{Keep: keep, Logger: s.log}) })
-	}
-	if !s.options.Drain {
-		err = runner.Run(ctx)
-	} else if err = runner.Drain(ctx); ctx.Err() == nil && (err == nil || s.Status().StoreErr == nil) {
-		err = errors.Join(err, dispatcher.WaitUntilIdle(ctx))
-	} else {
-		err = cmp.Or(err, ctx.Err()) // a signal, or the triggers have given up and the sinks have no store either
-	}
-	stop()
-	chores.Wait()
-	return errors.Join(err, sinksErr)
+	chores.Go(func() { s.watch(running) })
+	s.registered = sync.OnceFunc(func() {
+		if keep := s.config.Retention; keep > 0 {
+			chores.Go(func() { persist.Retain(running, store, persist.RetentionOptions{Keep: keep, Logger: s.log}) })
+		}
+	})
+	return s.live(ctx)
 }
 
 // An outputError is a failure of [Options.OnStored].
@@ -148,108 +131,13 @@ func (s *Service) explain(ctx context.Context, err error) error {
 	return nil
 }
 
-func (s *Service) newRunner(store persist.Store, onCommit func(persist.Commit)) (*triggers.Runner, error) {
-	streams, err := s.streams(store)
-	if err != nil {
-		return nil, err
+// Store returns nil until the store is open.
+func (s *Service) Store() persist.Store {
+	if store := s.store.Load(); store != nil {
+		return *store
 	}
-	return triggers.NewRunner(triggers.Config{
-		Store:           store,
-		Streams:         streams,
-		Clocks:          s.clocks(),
-		Broker:          broker.Options{OnPoll: s.metrics.OnPoll, OnAdvance: s.onAdvance},
-		OnCommit:        onCommit,
-		ShutdownTimeout: s.config.ShutdownTimeout,
-		DrainPatience:   s.config.DrainTimeout,
-		Logger:          s.log,
-	})
+	return nil
 }
 
-func (s *Service) streams(checkpoints producer.Checkpoints) (map[string]triggers.Stream, error) {
-	streams := map[string]triggers.Stream{}
-	for _, stream := range s.config.Streams {
-		open, err := stream.Broker.Opener(config.Environment{
-			Stream: stream.Name, Logger: s.log.With("stream", stream.Name),
-			Checkpoints: checkpoints, MaxBodyBytes: stream.MaxBodyBytes, Retention: s.config.Retention,
-		})
-		if err != nil {
-			return nil, fmt.Errorf("stream %q: %w", stream.Name, err)
-		}
-		streams[stream.Name] = triggers.Stream{
-			Open: open, Format: stream.Format, Identity: stream.Identity,
-			MaxBodyBytes: stream.MaxBodyBytes, MaxDepth: stream.MaxDepth,
-			Triggers: map[string]triggers.Trigger{},
-		}
-	}
-	for _, trigger := range s.config.Triggers {
-		if trigger.Clock == nil {
-			streams[trigger.Stream].Triggers[trigger.Name] = trigger.Trigger
-		}
-	}
-	return streams, nil
-}
-
-func (s *Service) clocks() map[string]triggers.Timed {
-	clocks := map[string]triggers.Timed{}
-	for _, trigger := range s.config.Triggers {
-		if trigger.Clock != nil {
-			clocks[trigger.Name] = trigger.Clock
-		}
-	}
-	return clocks
-}
-
-func (s *Service) onAdvance(stream string, batch []producer.Settled, took time.Duration, err error) {
-	s.metrics.OnAdvance(stream, batch, took, err)
-	if err != nil {
-		return
-	}
-	var acknowledged int64
-	for i := range batch {
-		if producer.FailureFirst.Decide(batch[i].Outcome) != producer.Redeliver {
-			acknowledged++
-		}
-	}
-	s.settled.Add(acknowledged)
-}
-
-func (s *Service) onCommit(commit persist.Commit) error {
-	s.metrics.OnCommit(commit)
-	s.events.Add(int64(len(commit.Batch.Events)))
-	if letters := commit.Batch.DeadLetters; len(letters) > 0 {
-		s.noteDeadLetters(letters)
-	}
-	if s.options.OnStored == nil || len(commit.Batch.Events) == 0 {
-		return nil
-	}
-	return s.options.OnStored(commit.Batch.Events)
-}
-
-// noteDeadLetters logs the first dead letter and then one each time their number doubles, so that a stream of nothing
-// but bad messages cannot flood the log.
-func (s *Service) noteDeadLetters(letters []persist.DeadLetter) {
-	total := s.deadLetters.Add(int64(len(letters)))
-	if before := total - int64(len(letters)); bits.Len64(uint64(total)) > bits.Len64(uint64(before)) {
-		last := letters[len(letters)-1]
-		s.log.Warn("dead letter stored; see `triggerd dead list`",
-			"stream", last.Stream, "trigger", last.Trigger, "sink", last.Sink,
-			"reason", fmt.Sprintf("%.200s", last.Reason), "total", total)
-	}
-}
-
-// Status may be called at any time, and does not block.
-func (s *Service) Status() triggers.Status {
-	var status triggers.Status
-	if runner := s.runner.Load(); runner != nil {
-		status = runner.Status()
-	}
-	if status.StoreErr == nil {
-		status.StoreErr = *s.storeErr.Load()
-	}
-	return status
-}
-
-// Totals may be called at any time.
-func (s *Service) Totals() Totals {
-	return Totals{Messages: s.settled.Load(), Events: s.events.Load(), DeadLetters: s.deadLetters.Load()}
-}
+// Catalog returns nil until it has been read.
+func (s *Service) Catalog() *control.Catalog { return s.catalog.Load() }

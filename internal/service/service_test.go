@@ -19,7 +19,7 @@ import (
 )
 
 // A hiccupStore works, but fails its pings, and keeps the triggers' drain going until the first has been sent.
-type hiccupStore struct{ persist.Store }
+type hiccupStore struct{ *sqlite.Store }
 
 func (hiccupStore) Ping(context.Context) error { return errors.New("hiccup") }
 
@@ -56,14 +56,14 @@ func TestFailedPingDoesNotEndADrainBeforeItsSinks(t *testing.T) {
 		appendErr := store.Append(t.Context(), persist.Batch{Events: []persist.Event{event}})
 
 		ignore := triggers.Func(func(context.Context, *triggers.Call) error { return nil })
-		out := config.Sink{Name: "out", Destination: slowDestination{}, Target: sink.Target{Triggers: []string{"t"}}}
+		out := config.Sink{Name: "out", Destination: slowDestination{}}
 		s := New(&config.Config{
-			ShutdownTimeout: time.Hour,
-			Streams:         []config.Stream{{Name: "s", Broker: emptyBroker{}}},
-			Triggers:        []config.Trigger{{Name: "t", Stream: "s", Trigger: ignore}},
-			Sinks:           []config.Sink{out},
+			ShutdownTimeout: time.Hour, StallAfter: time.Hour, Cluster: config.Cluster{Lease: time.Minute},
+			Streams:  []config.Stream{{Name: "s", Broker: emptyBroker{}}},
+			Triggers: []config.Trigger{{Name: "t", Stream: "s", Trigger: ignore, To: []string{"out"}}},
+			Sinks:    []config.Sink{out},
 		}, Options{Drain: true, Logger: slog.New(slog.DiscardHandler)})
-		err = s.work(t.Context(), hiccupStore{store}, func(persist.Commit) {})
+		err = s.work(t.Context(), hiccupStore{store})
 		if err := errors.Join(appendErr, err, store.Close()); err != nil {
 			t.Fatal(err)
 		}

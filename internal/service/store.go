@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	pingPeriod  = 2 * time.Second
+	pingPeriod  = time.Second
 	pingTimeout = 5 * time.Second
 )
 
@@ -46,12 +46,21 @@ func (s *Service) withStore(ctx context.Context, step func() error) error {
 	}
 }
 
-// watchStore pings the store until ctx ends, so that an outage shows even while there is nothing to write.
+// watchStore pings the store until ctx ends, so that an outage shows even while there is nothing to write. It also counts
+// the dead letters, but for no more than a hundredth of the time.
 func (s *Service) watchStore(ctx context.Context, store persist.Store) {
-	for retry.Sleep(ctx, pingPeriod) == nil {
+	for countAt := time.Now(); retry.Sleep(ctx, pingPeriod) == nil; {
 		pinging, cancel := context.WithTimeout(ctx, pingTimeout)
 		err := store.Ping(pinging)
+		if ctx.Err() == nil {
+			s.storeErr.Store(&err)
+		}
+		if began := time.Now(); err == nil && !began.Before(countAt) {
+			if count, err := store.CountDeadLetters(pinging); err == nil {
+				s.storedLetters.Store(count)
+			}
+			countAt = began.Add(100 * time.Since(began))
+		}
 		cancel()
-		s.storeErr.Store(&err)
 	}
 }

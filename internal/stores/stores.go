@@ -22,6 +22,14 @@ func (l Location) isPostgres() bool {
 	return strings.HasPrefix(string(l), "postgres://") || strings.HasPrefix(string(l), "postgresql://")
 }
 
+// Kind returns "postgres" or "sqlite".
+func (l Location) Kind() string {
+	if l.isPostgres() {
+		return "postgres"
+	}
+	return "sqlite"
+}
+
 // Open opens the store for writing, creating and migrating it as needed.
 func (l Location) Open(ctx context.Context) (persist.Store, error) {
 	return l.open(ctx, sqlite.Options{})
