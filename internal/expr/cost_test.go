@@ -41,8 +41,8 @@ func TestAnEvaluationIsBounded(t *testing.T) {
 		"join":                `body.s.split("").join(body.s)`,
 		"indexOf":             `body.xs.map(x, body.s.indexOf(body.s.substring(25000) + "b"))`,
 		"range":               `lists.range(body.n)`,
-		"distinct":            `lists.range(body.n / 2000).distinct()`,
-		"sets":                `sets.intersects(lists.range(body.n / 2000), body.xs.map(x, -1))`,
+		"distinct":            `lists.range(body.n / 20000).distinct()`,
+		"sets":                `sets.intersects(lists.range(body.n / 20000), body.xs.map(x, -1))`,
 		"wide pattern":        `body.s.matches("` + strings.Repeat("(?:a?){900}", 10) + `b")`,
 		"computed pattern":    `body.xs.map(x, body.t.matches("(?i)[B-\\x{1e942}]" + body.t))`,
 		"pattern that reruns": `regex.extractAll(body.s, "^a|a*b|a")`,
@@ -50,7 +50,7 @@ func TestAnEvaluationIsBounded(t *testing.T) {
 		"pattern's matches":   `regex.replace(body.s, "", body.s)`,
 	} {
 		t.Run(name, func(t *testing.T) {
-			if got := output(t, source, bulkyBody()); !strings.HasPrefix(got, "the expression needs more work or memory") {
+			if got := output(t, source, bulkyBody().WithSteps(300_000)); !strings.HasPrefix(got, "the expression needs more work") {
 				t.Errorf("got %.200s", got)
 			}
 		})
