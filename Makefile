@@ -1,16 +1,26 @@
 GOLANGCI_LINT_VERSION := v2.15.0
+GOLANGCI_LINT_PACKAGE := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
 GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
+FERRETDB := -C tools/ferretdb -tags ferretdb_no_postgresql
+
+# Compiling takes longer than the checks that need it, so only code that they keep busy is optimised. For each package,
+# the last pattern that matches it counts.
+quickly = $(foreach pattern,$(1),"-gcflags=$(pattern)=-dwarf=false -N -l")
+optimised = $(foreach pattern,$(1),"-gcflags=$(pattern)=$(strip -dwarf=false $(2))")
 
 # The race detector needs a C compiler. Without one the tests still run, except in CI.
 RACE := $(if $(or $(CI),$(filter 1,$(shell go env CGO_ENABLED))),-race)
-# Linting and testing compile with the same flags, to share the work. Pointer checks would slow SQLite's engine, which is
-# machine-translated C, several times over.
-CHECKING := GOFLAGS='$(shell go env GOFLAGS) $(RACE) -gcflags=all=-dwarf=false -gcflags=modernc.org/...=-d=checkptr=0'
+# The linter, the tests and the programs that they run all compile with these flags, to share the work. Pointer checks
+# would slow SQLite's engine, which is machine-translated C, several times over.
+CHECKING := GOFLAGS='$(shell go env GOFLAGS) $(RACE) $(call quickly,all) \
+  $(call optimised,std github.com/triggerd/triggerd/...) $(call optimised,modernc.org/...,-d=checkptr=0)'
 # The compiler and the linters spend much of their time collecting garbage, unless they may use more memory.
 ROOMY := GOGC=400 GOMEMLIMIT=6GiB
+# The go command downloads only as many modules at once as it thinks there are cores.
+EAGER := GOMAXPROCS=32
 
 .DEFAULT_GOAL := help
-.PHONY: help build test test-servers ferretdb lint bench dev-kafka clean
+.PHONY: help build compile test test-servers ferretdb linter lint bench dev-kafka clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -18,18 +28,26 @@ help: ## List the targets
 build: ## Build bin/triggerd
 	CGO_ENABLED=0 go build -trimpath -o bin/triggerd ./cmd/triggerd
 
+# The standard library compiles while the modules download.
+compile: ## Compile the code and its tests, so that lint and test can run side by side without both doing it
+	$(EAGER) go list -deps -test ./... >/dev/null & $(ROOMY) $(CHECKING) go build net/http testing && wait $$!
+	$(ROOMY) $(CHECKING) go list -export -deps -test ./... >/dev/null
+
+# The longest package is named first, to start first. Tests wait more than they compute, so several run on each core.
 test: ## Run every test, with the race detector; those whose server is not installed skip
-	$(CHECKING) go test -vet=off -p 4 -timeout 12m ./...
+	$(CHECKING) go test -vet=off -p 4 -parallel 4 -timeout 12m ./internal/e2e ./...
 
 test-servers: ## Install the npm package that the Service Bus stand-in runs on; needs Node.js
 	cd internal/testserver/servicebustest/peer && npm ci --ignore-scripts --no-audit --no-fund
 
-ferretdb: ## Build bin/ferretdb, the MongoDB stand-in; unoptimised, which builds sooner
-	$(ROOMY) CGO_ENABLED=0 go build -C tools/ferretdb -tags ferretdb_no_postgresql -gcflags='all=-N -l -dwarf=false' \
-	  -ldflags='-s -w' -o $(CURDIR)/bin/ferretdb .
+ferretdb: ## Build bin/ferretdb, the MongoDB stand-in
+	$(EAGER) go list $(FERRETDB) -deps >/dev/null
+	$(ROOMY) $(CHECKING) go build $(FERRETDB) -ldflags='-s -w' -o $(CURDIR)/bin/ferretdb
+
+linter: $(GOLANGCI_LINT) ## Build golangci-lint
 
 lint: $(GOLANGCI_LINT) ## Run golangci-lint, which includes go vet and the import rules
-	go mod tidy -diff
+	$(EAGER) go mod tidy -diff
 	$(ROOMY) $(CHECKING) $(GOLANGCI_LINT) run ./...
 
 bench: build ## Measure the daemon against its baselines; pass flags in BENCH, such as BENCH=-h
@@ -42,6 +60,9 @@ clean: ## Remove what was built
 	rm -rf bin
 
 $(GOLANGCI_LINT):
-	$(ROOMY) GOBIN=$(CURDIR)/bin go install -gcflags=all=-dwarf=false -ldflags=-w \
-	  github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+	$(EAGER) go install -n $(GOLANGCI_LINT_PACKAGE) >/dev/null 2>&1 || true # only downloads; the next line reports errors
+	$(ROOMY) GOBIN=$(CURDIR)/bin go install -ldflags='-s -w' $(call quickly,all) \
+	  $(call optimised,std golang.org/x/tools/go/... honnef.co/go/tools/go/...) \
+	  $(call quickly,crypto/... net/... vendor/... golang.org/x/tools/go/analysis/passes/...) \
+	  $(GOLANGCI_LINT_PACKAGE)
 	mv bin/golangci-lint $@

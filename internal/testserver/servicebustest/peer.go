@@ -46,7 +46,8 @@ func startPeer(tb testing.TB) (*peer, string) {
 	// It outlives the test's context, as clean-ups still talk to it, and ends with its standard input.
 	command := exec.CommandContext(context.Background(), node, filepath.Join(dir, "peer", "main.js"), Key, BearerToken)
 	var complaints strings.Builder
-	command.Env, command.Stderr = append(os.Environ(), "NODE_PATH="+modules), &complaints
+	// It has no use for certificates, and reading a bundle of them would take a third of its start.
+	command.Env, command.Stderr = append(os.Environ(), "NODE_PATH="+modules, "NODE_EXTRA_CA_CERTS="), &complaints
 	input, err := command.StdinPipe()
 	check(tb, err)
 	output, err := command.StdoutPipe()
