@@ -209,7 +209,9 @@ func TestLightTrafficIsRecordedWholeAndHeavyIsSampled(t *testing.T) {
 	}
 
 	received := time.Now().Add(-time.Minute)
-	r.Handled(triggers.Handling{Stream: "s", Trigger: "t", Message: batch[9999], Received: received, Result: triggers.Fired})
+	r.Handled(triggers.Handling{
+		Stream: "s", Trigger: "t", Message: batch[9999], Received: received, Result: triggers.Fired,
+	})
 	r.ack(batch...)
 	r.want(t, Query{Trigger: "t"}, "m20000: received, fired t, acknowledged")
 	if got := r.Timelines(Query{Trigger: "t"})[0]; !got.Time.Equal(received) || !got.Partial {

@@ -36,7 +36,8 @@ func TestEveryFileIsServedAndKeepsToItself(t *testing.T) {
 		if again := request(t, http.MethodGet, target, got.Header().Get("ETag")); again.Code != http.StatusNotModified {
 			t.Errorf("%s: status %d when it is cached", target, again.Code)
 		}
-		if found := forbidden.FindString(strings.ReplaceAll(got.Body.String(), "http://www.w3.org/2000/svg", "")); found != "" {
+		content := strings.ReplaceAll(got.Body.String(), "http://www.w3.org/2000/svg", "") // a name, not an address
+		if found := forbidden.FindString(content); found != "" {
 			t.Errorf("%s has %s", target, found)
 		}
 		return nil

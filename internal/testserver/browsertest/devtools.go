@@ -60,7 +60,7 @@ func connect(commands io.Writer, answers io.Reader, onEvent func(method string, 
 	return c
 }
 
-// call sends a command to a session, or with none to the browser, and decodes the answer into result unless that is nil.
+// call sends a command to a session, or with none to the browser, and decodes the answer into any result.
 func (c *connection) call(ctx context.Context, session, method string, params object, result any) error {
 	answer := make(chan frame, 1)
 	c.mu.Lock()

@@ -44,7 +44,8 @@ func (t *Tab) Resize(width, height int) {
 // Prefer sets the system's colour scheme to light or dark.
 func (t *Tab) Prefer(scheme string) {
 	t.t.Helper()
-	t.call("Emulation.setEmulatedMedia", object{"features": []object{{"name": "prefers-color-scheme", "value": scheme}}}, nil)
+	t.call("Emulation.setEmulatedMedia",
+		object{"features": []object{{"name": "prefers-color-scheme", "value": scheme}}}, nil)
 }
 
 // Hide minimises the window, which hides the tab, or restores it.

@@ -53,7 +53,7 @@ let refreshing = false;
 class Page {
   #loading = null;
   #loadedAt = -Infinity;
-  #acting = false;
+  #acting = new Set();
   error = null;
 
   constructor({ path, params }) {
@@ -103,17 +103,17 @@ class Page {
     this.#loading?.abort();
   }
 
-  // act runs something that the operator asked for, one thing at a time, and shows the message that it returns.
-  async act(work) {
-    if (this.#acting) return;
-    this.#acting = true;
+  // act runs something that the operator asked for, unless it is under way, and shows the message that it returns.
+  async act(name, work) {
+    if (this.#acting.has(name)) return;
+    this.#acting.add(name);
     try {
       const message = await work();
       if (message) toast(message);
     } catch (error) {
       toast(error.message, 'bad');
     }
-    this.#acting = false;
+    this.#acting.delete(name);
     if (page === this) await this.load();
     refresh();
   }
@@ -131,7 +131,7 @@ function draw() {
   document.body.classList.toggle('stale', outage !== null);
   document.title = `${status?.problems.length ? `(${status.problems.length}) ` : ''}${page.view.title} · triggerd`;
 
-  render(element('main'), status && h('div.view', { key: page },
+  render(element('main'), status && h('div.view', { key: page, class: page.error && 'failed' },
     page.error && !outage && notice('bad', page.error.message), page.view.draw()));
 }
 

@@ -6,7 +6,7 @@ import { perSecond, total, worst } from './series.js';
 
 const WIDTH = 1000;
 const HEIGHT = 100;
-const SPANS_MS = [60_000, 120_000, 300_000, 600_000];
+const MINUTE_MS = 60_000;
 const KEY_STEPS = { ArrowLeft: -1 / 60, ArrowRight: 1 / 60 };
 
 // The moment being read, as a share of the width. It is common to all charts, so that they can be compared.
@@ -15,12 +15,12 @@ let cursor = null;
 // ceiling rounds up to a number whose half is round too.
 function ceiling(value) {
   const magnitude = 10 ** Math.floor(Math.log10(Math.max(value, 1)));
-  return magnitude * [1, 2, 3, 4, 6, 8, 10].find((step) => step * magnitude >= value);
+  return magnitude * [2, 3, 4, 6, 8, 10].find((step) => step * magnitude >= value);
 }
 
 function ceilingOfSeconds(seconds) {
   const unit = seconds > 48 * 3600 ? 86400 : seconds > 2 * 3600 ? 3600 : seconds > 100 ? 60 : 1;
-  return unit * Math.max(unit === 60 ? 4 : 2, ceiling(seconds / unit));
+  return unit * Math.max(unit === 60 ? 4 : 0, ceiling(seconds / unit));
 }
 
 function trace(points, x, y) {
@@ -34,7 +34,7 @@ function trace(points, x, y) {
 function chart(page, title, lines, format, roundUp = ceiling) {
   const moments = lines[0][1].map((p) => p.at);
   const end = moments.at(-1);
-  const span = SPANS_MS.find((ms) => ms >= end - moments[0]) ?? SPANS_MS.at(-1);
+  const span = MINUTE_MS * Math.max(1, Math.ceil((end - moments[0]) / MINUTE_MS));
   const top = roundUp(Math.max(0, ...lines.flatMap(([, points]) => points.map((p) => p.value ?? 0))));
   const x = (at) => WIDTH * (1 - (end - at) / span);
   const y = (value) => HEIGHT * (1 - value / top);
@@ -66,7 +66,7 @@ function chart(page, title, lines, format, roundUp = ceiling) {
         [0, HEIGHT / 2, HEIGHT].map((at) => h('line.grid', { x1: 0, x2: WIDTH, y1: at, y2: at })),
         lines.map(([, points], i) => h('path', { class: `series-${i}`, d: trace(points, x, y) })),
         cursor != null && h('line.cursor', { x1: x(moments[read]), x2: x(moments[read]), y1: 0, y2: HEIGHT }))),
-    h('div.span', { 'aria-hidden': 'true' }, h('span', `${span / 60_000} min ago`), h('span', 'now')),
+    h('div.span', { 'aria-hidden': 'true' }, h('span', `${span / MINUTE_MS} min ago`), h('span', 'now')),
     h('ul.legend', lines.map(([label, points], i) =>
       h('li', { class: `series-${i}` }, label, ' ', h('strong', format(points[read].value))))));
 }
@@ -90,7 +90,6 @@ export function streamCharts(page, name) {
     chart(page, 'Throughput', [
       ['Received', perSecond('streams', 'received', name)],
       ['Events', perSecond('streams', 'events', name)],
-      ['Acknowledged', perSecond('streams', 'acknowledged', name)],
     ], rate),
     chart(page, 'Lag', [['Behind by', worst('streams', 'lag_seconds', name)]], duration, ceilingOfSeconds),
     chart(page, 'Backlog', [['Messages', total('streams', 'lag_messages', name)]], compact));

@@ -6,12 +6,15 @@ const TOAST_MS = { good: 5000, bad: 15_000 };
 
 const element = (id) => document.getElementById(id);
 
-// show resolves to whether the dialog was accepted.
+// show resolves to whether the dialog was accepted. A dialog's close event comes a frame late, by when it may have been
+// shown again.
 function show(dialog) {
+  dialog.dismiss?.();
   dialog.returnValue = '';
   dialog.showModal();
   return new Promise((resolve) => {
-    dialog.onclose = () => resolve(dialog.returnValue === 'yes');
+    dialog.dismiss = () => resolve(false);
+    dialog.onclose = () => dialog.open || resolve(dialog.returnValue === 'yes');
   });
 }
 

@@ -82,8 +82,13 @@ function patch(node, child) {
 }
 
 function assign(node, name, value) {
-  if (name.startsWith('on')) node[name] = value || null;
-  else if (PROPERTIES.has(name)) node[name] = value ?? '';
-  else if (value == null || value === false) node.removeAttribute(name);
-  else node.setAttribute(name, value === true ? '' : value);
+  if (name.startsWith('on')) {
+    node[name] = value || null;
+  } else if (PROPERTIES.has(name)) {
+    if (node[name] !== value) node[name] = value ?? ''; // even the same text would end an input method's composition
+  } else if (value == null || value === false) {
+    node.removeAttribute(name);
+  } else {
+    node.setAttribute(name, value === true ? '' : value);
+  }
 }

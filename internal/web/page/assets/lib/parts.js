@@ -51,7 +51,7 @@ export function cardHeading(title, ...actions) {
 
 export const empty = (title, ...advice) => h('div.empty', h('strong', title), h('p', advice));
 
-export const loading = () => h('div.empty', h('p', 'Loading…'));
+export const loading = () => h('div.empty.loading', h('p', 'Loading…'));
 
 // facts takes [label, value] pairs, and skips those with no value.
 export function facts(...pairs) {
@@ -119,7 +119,7 @@ export function holdButton(page, subject, name, state) {
   const [verb, label, done] = ['paused', 'quarantined'].includes(state)
     ? ['resume', 'Resume', `Resumed ${name}.`]
     : ['pause', 'Pause', `Paused ${name}. Its ${subject === 'sink' ? 'events' : 'messages'} wait in the store.`];
-  const onclick = () => page.act(async () => {
+  const onclick = () => page.act(`${verb} ${name}`, async () => {
     await send('POST', `${named(`${subject}s`, name)}/${verb}`);
     return done;
   });

@@ -5,9 +5,13 @@ import { h } from './dom.js';
 
 export const PAGE_SIZE = 50;
 
+const AIMING_MS = 1500;
+
 // Rows knows which rows are open. While one is, or has the keyboard's focus, the list is held: new rows would move it.
+// So it is for a moment after the pointer moves over it, so that a click lands on the row that was meant.
 export class Rows {
   live = true;
+  #aimedAt = -Infinity;
   #open = new Set();
   #page;
 
@@ -16,6 +20,10 @@ export class Rows {
   }
 
   get held() {
+    return this.#stopped || performance.now() - this.#aimedAt < AIMING_MS;
+  }
+
+  get #stopped() {
     return !this.live || this.#open.size > 0 || document.querySelector('main .rows :focus-visible') !== null;
   }
 
@@ -33,14 +41,18 @@ export class Rows {
       if (this.live) this.closeAll();
       this.#page.load();
     };
-    return h('label.check', h('input', { type: 'checkbox', name: 'live', checked: !this.held, onchange }), 'Live');
+    return h('label.check',
+      h('input', { type: 'checkbox', name: 'live', checked: !this.#stopped, onchange }), 'Live');
   }
 
   // draw takes the titles of the columns, and functions from an item to its key, its cells and its detail.
   draw(items, { kind, titles, keyOf, cells, detail }) {
     const keys = new Set(items.map(keyOf));
     this.#open = new Set([...this.#open].filter((key) => keys.has(key)));
-    return h('div.rows', { class: kind },
+    const onpointermove = () => {
+      this.#aimedAt = performance.now();
+    };
+    return h('div.rows', { class: kind, onpointermove },
       h('div.titles', { 'aria-hidden': 'true' }, titles.map((title) => h('span', title))),
       items.map((item) => {
         const key = keyOf(item);
@@ -96,7 +108,8 @@ export class Feed {
       if (error.status === 409) this.invalidate(); // the store was restored, and the cursor is not one of its own
       throw error;
     });
-    if (same && this.rows.held) return;
+    if (!same) this.rows.closeAll();
+    else if (this.rows.held) return;
     // With a next page, there are rows between these and those that were kept.
     const all = answer.next ? answer[field] : [...answer[field], ...kept];
     this.#hasOlder = Boolean(answer.next) || all.length > PAGE_SIZE || (kept.length > 0 && this.#hasOlder);

@@ -15,15 +15,14 @@ export default function dead(page) {
 
   async function post(verb, letters) {
     const { count } = await send('POST', `dead/${verb}`, { ids: letters.map((d) => d.id) });
-    feed.rows.closeAll();
     feed.invalidate();
     return plural(count, 'dead letter');
   }
 
-  const retry = (letters) => page.act(async () =>
+  const retry = (letters) => page.act(`retry ${letters[0].id}`, async () =>
     `Retrying ${await post('retry', letters)}. Any that fails again stays here.`);
 
-  const drop = (letters) => page.act(async () =>
+  const drop = (letters) => page.act(`drop ${letters[0].id} ${letters.length}`, async () =>
     await confirm(`Drop ${plural(letters.length, 'dead letter')}?`, 'This cannot be undone.', 'Drop') &&
     `Dropped ${await post('drop', letters)}.`);
 

@@ -57,7 +57,7 @@ export default function editor(page) {
 
   function save(event) {
     event.preventDefault();
-    page.act(async () => {
+    page.act('save', async () => {
       try {
         mistakes = await put();
       } catch (error) {
@@ -127,7 +127,7 @@ export default function editor(page) {
       form
         ? card('form', h('form.stack', { onsubmit: save }, fields(), h('div.actions', h('button.primary', 'Save'),
           linkButton('Cancel', existing ? 'trigger' : 'triggers', { name: existing }))))
-        : !page.error && loading(),
+        : loading(),
     ],
   };
 }

@@ -24,8 +24,8 @@ export default function nodes(page) {
 
 function node(status, n) {
   const work = [
-    ...n.streams.map((s) => ({ ...s, subject: 'stream', done: s.received })),
-    ...n.sinks.map((s) => ({ ...s, subject: 'sink', done: s.delivered })),
+    ...n.streams.map((s) => ({ ...s, subject: 'stream', done: `${count(s.received)} received` })),
+    ...n.sinks.map((s) => ({ ...s, subject: 'sink', done: `${count(s.delivered)} delivered` })),
   ];
   return card(n.id,
     cardHeading([n.id, n.id === status.node && badge('pending', 'this node')]),
@@ -38,7 +38,7 @@ function node(status, n) {
       ? table(`Work of ${n.id}`, work, (w) => `${w.subject}/${w.name}`, [
         ['Runs', (w) => [muted(w.subject), ' ', subjectLink(w.subject, w.name)]],
         ['State', (w) => [badge(w.state), w.error && h('div.reason', w.error)]],
-        ['Received or delivered', (w) => count(w.done), 'number'],
+        ['So far', (w) => w.done, 'number'],
         ['Lag', (w) => duration(w.lag_seconds), 'number'],
       ])
       : h('p.muted', 'It runs no stream or sink.'),

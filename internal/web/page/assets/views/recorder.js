@@ -2,7 +2,7 @@ import { download, get } from '../lib/api.js';
 import { h } from '../lib/dom.js';
 import { UNKNOWN } from '../lib/format.js';
 import {
-  card, choiceFilter, empty, excerpt, filters, heading, link, loading, namesOf, searchFilter, time,
+  card, choiceFilter, empty, excerpt, filters, heading, link, loading, namesOf, notice, searchFilter, time,
 } from '../lib/parts.js';
 import { PAGE_SIZE, Rows } from '../lib/rows.js';
 import { outcome, timeline } from './timeline.js';
@@ -18,7 +18,7 @@ export default function recorder(page) {
   let limit = PAGE_SIZE;
   let loaded = '';
 
-  const save = () => page.act(() => {
+  const save = () => page.act('download', () => {
     const stamp = page.status.time.slice(0, 19).replaceAll(':', '');
     return download('recorder', { ...filter(), download: 'true' }, `triggerd-recorder-${stamp}.json`);
   });
@@ -62,6 +62,7 @@ export default function recorder(page) {
         timelines = timelines.map((t) => byKey.get(keyOf(t)) ?? t);
         return;
       }
+      if (!fresh.length) rows.closeAll();
       if (!timelines && fresh.length === 1 && page.params.q) rows.open(keyOf(fresh[0]));
       [timelines, loaded] = [fresh, wanted];
     },
@@ -69,6 +70,8 @@ export default function recorder(page) {
       heading('Recorder',
         'What became of this node’s recent messages: all of them in light traffic, a sample in heavy.',
         h('button', { type: 'button', onclick: save }, 'Download')),
+      page.status.nodes.length > 1 && notice('info', 'Each node records only its own part. A delivery is recorded on ',
+        link('the node that runs the sink', 'nodes'), '.'),
       card('list',
         filters(searchFilter(page, 'q', 'Search IDs, keys, bodies and errors'),
           searchFilter(page, 'trigger', 'Trigger’s full name'),

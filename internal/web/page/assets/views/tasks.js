@@ -35,7 +35,9 @@ export default function tasks(page) {
     async load(signal) {
       if (!taskSinks().length || (runs && rows.held)) return;
       const { timelines } = await get('recorder', { q: 'task', limit: 2 * PAGE_SIZE }, { signal });
-      runs = timelines.flatMap((t) => t.steps).filter((step) => step.task)
+      const steps = timelines.flatMap((t) => t.steps).filter((step) => step.task);
+      // A run for a window is in the timeline of each of its events, with the same duration to the nanosecond.
+      runs = [...new Map(steps.map((step) => [`${step.sink} ${step.seconds ?? step.id}`, step])).values()]
         .sort((a, b) => Date.parse(b.time) - Date.parse(a.time)).slice(0, PAGE_SIZE);
     },
     draw: () => [

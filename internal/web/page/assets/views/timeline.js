@@ -12,8 +12,8 @@ export function outcome({ steps }) {
   const has = (kind) => steps.some((step) => step.kind === kind);
   const told = TELLING.filter(has).map((kind) => {
     const names = [...new Set(steps.filter((s) => s.kind === kind).map((s) => s.sink || s.trigger).filter(Boolean))];
-    const label = kind === 'fired' ? `fired ${names.length === 1 ? names[0] : names.length}` : words(kind);
-    return [badge(kind, label), ' '];
+    const who = names.length > 1 ? `×${names.length}` : names[0] ?? '';
+    return [badge(kind, kind === 'delivered' ? kind : `${words(kind)} ${who}`), ' '];
   });
   return told.length ? told : muted(has('acknowledged') ? 'nothing fired' : words(steps.at(-1).kind));
 }

@@ -19,7 +19,7 @@ export default function trigger(page) {
   let events = null;
   let missing = !name;
 
-  const remove = () => page.act(async () => {
+  const remove = () => page.act('delete', async () => {
     const consequence = `Its state, timers and ${plural(t.status.parked, 'parked message')} go with it. ` +
       'Its events and dead letters stay.';
     if (!await confirm(`Delete ${name}?`, consequence, 'Delete')) return null;
@@ -103,7 +103,7 @@ function counts(status, { name, status: s }) {
       ['Parked', count(s.parked)],
       s.kind !== 'match' && ['Keys', count(s.keys)],
       ['Last fired', s.last_fired ? ago(s.last_fired, status.time) : 'not yet']),
-    h('p.muted', 'A message that cannot match is never handed to the trigger, and is not counted.'));
+    h('p.muted', 'Messages that routing keeps from this trigger are not counted.'));
 }
 
 function noEvents({ name, stream }) {

@@ -55,10 +55,10 @@ export default function tryMessage(page) {
 
   function submit(event) {
     event.preventDefault();
-    page.act(run);
+    page.act('try', run);
   }
 
-  const useLatest = () => page.act(async () => {
+  const useLatest = () => page.act('try', async () => {
     const { timelines } = await get('recorder', { stream: form.stream, limit: 20 });
     const latest = timelines.find((t) => !t.from_event);
     if (!latest) throw new Error(`This node has recorded no message of ${form.stream}.`);
@@ -108,7 +108,7 @@ export default function tryMessage(page) {
       h('p', { role: 'status' },
         h('strong', `${count(answer.fired)} of ${plural(answer.total, 'trigger')} would fire.`),
         answer.results.length < answer.total &&
-          ` Here are ${count(answer.results.length)} of them. Name a trigger to see any other.`),
+          ` The first ${count(answer.results.length)} are listed. Name a trigger to see any other.`),
       h('ul.results', answer.results.map((r) => h('li', { key: r.trigger },
         h('div', badge(r.outcome, OUTCOMES[r.outcome]), ' ', subjectLink('trigger', r.trigger)),
         r.reason && h('code.reason', r.reason),
