@@ -41,7 +41,10 @@ func (h *handler) store(c *call) (persist.Store, error) {
 	return store, err
 }
 
-func changeDeadLetters(act func(context.Context, persist.Store, []persist.ID) (int, error)) func(*handler, *call) error {
+// A deadAction changes dead letters, and counts them.
+type deadAction func(context.Context, persist.Store, []persist.ID) (int, error)
+
+func changeDeadLetters(act deadAction) func(*handler, *call) error {
 	return func(h *handler, c *call) error {
 		var request struct {
 			IDs []string `json:"ids"`

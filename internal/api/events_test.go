@@ -2,6 +2,7 @@ package api
 
 import (
 	"bufio"
+	"context"
 	"fmt"
 	"io"
 	"net"
@@ -60,7 +61,7 @@ type listener struct {
 
 func (b *bench) follow(path string, headers ...string) listener {
 	b.t.Helper()
-	response := b.open("GET "+path, "", headers...) //nolint:bodyclose // the cleanup does
+	response := b.open("GET "+path, "", headers...)
 	b.t.Cleanup(func() { _ = response.Body.Close() })
 	if response.Header.Get("Content-Type") != "text/event-stream" {
 		b.t.Fatalf("%s: got %d %s", path, response.StatusCode, must(io.ReadAll(response.Body)))
@@ -136,7 +137,7 @@ func onVirtualTime(t *testing.T, test func(*bench)) {
 		go func() { _ = server.Serve(network) }()
 		t.Cleanup(func() { _ = server.Close() })
 		b.base, b.client = "http://localhost", &http.Client{Transport: &http.Transport{
-			Dial: func(string, string) (net.Conn, error) {
+			DialContext: func(context.Context, string, string) (net.Conn, error) {
 				ours, theirs := net.Pipe()
 				network.dialled <- theirs
 				return ours, nil

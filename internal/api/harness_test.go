@@ -45,8 +45,8 @@ sinks:
   ops: {task: {}}
 `
 
-// A bench is a server on a real store and catalog, and a daemon that runs nothing. Every answer that passes through it is
-// checked against the OpenAPI document.
+// A bench is a server on a real store and catalog, and a daemon that runs nothing. Every answer that passes through it
+// is checked against the OpenAPI document.
 type bench struct {
 	t       testing.TB
 	server  *Server

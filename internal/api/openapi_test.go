@@ -260,7 +260,9 @@ func TestTheDocumentHasExactlyTheRoutesAndParameters(t *testing.T) {
 	if diff := cmp.Diff(served, documented); diff != "" {
 		t.Errorf("(-served +documented):\n%s", diff)
 	}
-	b.get("/v1/openapi.json").want(200, `"openapi":"3.1.0"`)
+	if a := b.get("/v1/openapi.json").want(200, `"openapi":"3.1.0"`); strings.Contains(a.body, ":null") {
+		t.Error("the document has a key with no value, as when a text with a comma lacks its quotes")
+	}
 }
 
 // checkParameter tries the values that the document allows, and some that it does not.

@@ -11,7 +11,7 @@ import (
 )
 
 // A refusal is an answer that is an error.
-type refusal struct { //nolint:errname // It is named as the answer that it is.
+type refusal struct {
 	code     int
 	Message  string    `json:"error"`
 	Mistakes []mistake `json:"mistakes,omitempty"`

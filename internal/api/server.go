@@ -1,6 +1,6 @@
 // Package api is the daemon's HTTP server.
 //
-// A request passes the guard (guard.go) and is then matched against the table in routes.go, which openapi.yaml describes.
+// A request passes the guard (guard.go) and is matched against the table in routes.go, which openapi.yaml describes.
 package api
 
 import (

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/triggerd/triggerd/internal/config"
+	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/producer"
 )
 
@@ -45,6 +46,22 @@ func TestATriggerIsCreatedChangedPausedAndDeleted(t *testing.T) {
 			t.Errorf("after %s the holds are %v", step.action, b.catalog.Snapshot().SinkHolds)
 		}
 	}
+}
+
+func TestAChangeIsOnlyAcceptedWhileSomeNodeDoesNotRunIt(t *testing.T) {
+	t.Parallel()
+	onVirtualTime(t, func(b *bench) {
+		nodeSays := func(card string) {
+			must(sqlstore.DatabaseOf(b.store).Exec(b.t.Context(), `REPLACE INTO triggerd_nodes (id, renewed_at, expires_at,
+				session, report) VALUES ('n1', 0, 9000000000000000000, 1, $1)`, []byte(card)))
+		}
+		nodeSays(`{"applied":0}`)
+		b.ask("PUT /v1/triggers/a", "stream: log").want(202, `"state":"pending"`, "not running yet on n1")
+		b.ask("POST /v1/sinks/ops/pause", "").want(202, `{"nodes":1,"behind":["n1"]}`)
+		nodeSays(`{"applied":99,"unfit":["a"]}`)
+		b.ask("PUT /v1/triggers/a", "stream: log").want(202, "does not fit the configuration of n1")
+		b.ask("PUT /v1/triggers/b", "stream: log").want(201, `"state":"active"`)
+	})
 }
 
 func TestADefinitionThatIsWrongOrGreedyIsRefused(t *testing.T) {

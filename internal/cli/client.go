@@ -57,7 +57,8 @@ func askDaemon(ctx context.Context, settings config.HTTP, base *url.URL, path st
 	if response.StatusCode != http.StatusOK {
 		var refusal struct{ Error string }
 		_ = json.Unmarshal(body, &refusal) // a proxy's or another server's answer is shown as it is
-		return nil, fmt.Errorf("%s answered %d: %.300s", base, response.StatusCode, printable(cmp.Or(refusal.Error, string(body))))
+		said := printable(cmp.Or(refusal.Error, string(body)))
+		return nil, fmt.Errorf("%s answered %d: %.300s", base, response.StatusCode, said)
 	}
 	return body, nil
 }

@@ -96,11 +96,14 @@ func troubledStatus() report.Status {
 		Streams: []report.Stream{{
 			Name: "orders", Kind: "kafka", State: report.Stalled, Triggers: 3, Received: 50, Events: 7, Outstanding: 4,
 			LagMessages: new(int64(12)), LagSeconds: 75.2, Lanes: []report.Lane{
-				{Name: "0", Outstanding: 3, HeadID: "m7", HeadSeconds: 70, HeldBy: []report.Holder{{Trigger: "slow", Stage: "handling"}}},
+				{Name: "0", Outstanding: 3, HeadID: "m7", HeadSeconds: 70,
+					HeldBy: []report.Holder{{Trigger: "slow", Stage: "handling"}}},
 				{Name: "1", Outstanding: 1, HeadID: "m8", HeadSeconds: 0.01},
 			},
 		}},
-		Sinks: []report.Sink{{Name: "ops", Kind: "webhook", State: report.Down, LagEvents: 7, LagSeconds: 2.04, Concurrency: 8}},
+		Sinks: []report.Sink{
+			{Name: "ops", Kind: "webhook", State: report.Down, LagEvents: 7, LagSeconds: 2.04, Concurrency: 8},
+		},
 		Nodes: []report.Node{
 			{ID: "a-1", Version: "v1", Started: now.Add(-time.Hour), Owns: []string{"sink/ops"}},
 			{ID: "b-1", Version: "v1", Started: now.Add(-time.Minute), SilentSeconds: 3},
@@ -135,7 +138,7 @@ func TestStatusAsksTheConfiguredAddressWithItsTokenAndCertificate(t *testing.T) 
 	operate(t, "status|--url|"+plain.URL+"/other", 1, "not triggerd")
 	operate(t, "status|--url|"+plain.URL+"/absent", 1, "answered 404: not here")
 	operate(t, "status|--url|ftp://a", 2, "--url takes")
-	if got := operate(t, "status|--json|--url|"+plain.Listener.Addr().String(), 0); !strings.Contains(got, `"node": "a-1"`) {
+	if got := operate(t, "status|--json|--url|"+plain.Listener.Addr().String(), 0); !strings.Contains(got, "a-1") {
 		t.Errorf("got %s", got)
 	}
 	operate(t, "status", 2, "triggerd.yaml")

@@ -41,7 +41,8 @@ func TestHTTPIsSafeByDefault(t *testing.T) {
 			t.Errorf("%s: got %v, want %q", keys, err, want)
 		}
 		// A client does without the server's key.
-		if _, clientErr := config.LoadHTTP(path, options); (clientErr == nil) != (err == nil || strings.Contains(want, "tls.")) {
+		_, clientErr := config.LoadHTTP(path, options)
+		if (clientErr == nil) != (err == nil || strings.Contains(want, "tls.")) {
 			t.Errorf("%s: a client gets %v", keys, clientErr)
 		}
 	}

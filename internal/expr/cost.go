@@ -10,8 +10,8 @@ import (
 	"cel.dev/cel-go/common/types/traits"
 )
 
-// An evaluation pays for its work in steps, before it does it. A step stands for some tens of nanoseconds, or for making
-// one value or 16 bytes. Steps are counted and never timed, so a message meets the same fate on every delivery.
+// An evaluation pays for its work in steps, before it does it. A step stands for some tens of nanoseconds, or for
+// making one value or 16 bytes. Steps are counted and never timed, so a message meets the same fate on every delivery.
 //
 // Running out is an error like any other, and a test of a field against constants is free. So a term that a route was
 // derived from still settles its &&, and routing changes no result.
@@ -63,8 +63,8 @@ func leafSteps(v ref.Val) int64 {
 	return 1
 }
 
-// take pays for going through the whole of a value. Lists can share their parts, so that may be far more than it took to
-// make.
+// take pays for going through the whole of a value. Lists can share their parts, so that may be far more than it took
+// to make.
 func (f *frame) take(v ref.Val) bool {
 	if steps := leafSteps(v); steps > 0 {
 		return f.afford(steps)

@@ -61,17 +61,17 @@ func TestCompilingIsBounded(t *testing.T) {
 	t.Parallel()
 	const constants, types = "need too much work or memory", "nest too deeply"
 	for source, want := range map[string]string{
-		"[" + strings.Repeat("lists.range(400000), ", 1000) + "]":                   constants,
-		`"aaaaaaaaaa"` + strings.Repeat(`.replace("a", "aaaaaaaaaa")`, 12):          constants,
-		`key.matches("(?i)` + strings.Repeat(`[B-\\x{1e942}]`, 5000) + `")`:         constants,
-		`key.matches("` + strings.Repeat(`a{1000}`, 2000) + `")`:                    constants,
-		chain("{1: 1}", "{$: $}", 40, "$"):                                          types,
-		chain("{1: 1}", "true ? null : optional.of({$: $})", 40, "$"):               types,
-		"[1]" + strings.Repeat(".map(x, {x: x})", 40):                               types,
-		"[1]" + strings.Repeat(".filter(x, true).map(x, true, {x: x})", 40):         types,
-		"{1: 1}" + strings.Repeat(".transformMapEntry(k, v, {{k: v}: {k: v}})", 40): types,
-		chain("{}", "{}", 40, "[v0[v1], v1]"):                                       types,
-		strings.Repeat("[", 200) + strings.Repeat("]", 200):                         types,
+		"[" + strings.Repeat("lists.range(400000), ", 1000) + "]":           constants,
+		`"aaaaaaaaaa"` + strings.Repeat(`.replace("a", "aaaaaaaaaa")`, 12):  constants,
+		`key.matches("(?i)` + strings.Repeat(`[B-\\x{1e942}]`, 5000) + `")`: constants,
+		`key.matches("` + strings.Repeat(`a{1000}`, 2000) + `")`:            constants,
+		chain("{1: 1}", "{$: $}", 40, "$"):                                  types,
+		chain("{1: 1}", "true ? null : optional.of({$: $})", 40, "$"):       types,
+		"[1]" + strings.Repeat(".map(x, {x: x})", 40):                       types,
+		"[1]" + strings.Repeat(".filter(x, true).map(x, true, {x: x})", 40): types,
+		"{1: 1}" + strings.Repeat(".transformMap(k, v, {v: v})", 40):        types,
+		chain("{}", "{}", 40, "[v0[v1], v1]"):                               types,
+		strings.Repeat("[", 200) + strings.Repeat("]", 200):                 types,
 	} {
 		if _, err := expr.CompileValue(source); err == nil || strings.Count(err.Error(), want) != 1 {
 			t.Errorf("%.80s: got %.300v, want %q once", source, err, want)
@@ -116,7 +116,8 @@ func TestTheTermsOfAnExplanationShareTheirSteps(t *testing.T) {
 	t.Parallel()
 	// Each is false, at a fifth of the steps of one evaluation.
 	selection := &expr.Selection{When: strings.Repeat(`body.xs.map(x, body.s.contains("b")).size() < 0 && `, 40) + "true"}
-	reasons := selection.Explain(input(fmt.Sprintf(`{"s":%q,"xs":[%s0]}`, strings.Repeat("a", 64_000), strings.Repeat("0,", 999))))
+	body := fmt.Sprintf(`{"s":%q,"xs":[%s0]}`, strings.Repeat("a", 64_000), strings.Repeat("0,", 999))
+	reasons := selection.Explain(input(body))
 	if len(reasons) != 40 || reasons[0].Failure != "" || !strings.Contains(reasons[39].Failure, "more work") {
 		t.Errorf("got %d reasons, from %v to %v", len(reasons), reasons[0], reasons[len(reasons)-1])
 	}
@@ -133,6 +134,16 @@ func TestAnExplanationRespellsNoSecret(t *testing.T) {
 		got := fmt.Sprint(selection.Explain(input(sample)))
 		if strings.Contains(strings.ToLower(got), "hush") || !strings.Contains(got, "${SECRET}") {
 			t.Errorf("%s: %s", when, got)
+		}
+	}
+}
+
+func TestALongErrorEndsInNoPartOfASecret(t *testing.T) {
+	t.Parallel()
+	for padding := 450; padding < 500; padding++ {
+		got := output(t, `timestamp(body + "hush-hush")`, input(`"`+strings.Repeat("a", padding)+`"`))
+		if strings.Contains(got, "hush") != strings.Contains(got, "hush-hush") {
+			t.Fatalf("got %s", got)
 		}
 	}
 }

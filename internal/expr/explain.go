@@ -102,7 +102,7 @@ func (s *Selection) Explain(in Input) []Reason {
 	return reasons
 }
 
-// termOf leaves a condition whole and as written if taking it apart would respell a secret, which Redact would then miss.
+// termOf leaves a condition as written if taking it apart would respell a secret, which Redact would then miss.
 func (s *Selection) termOf(source string) *term {
 	t := newTerm(source)
 	if secrets := s.secretsIn(source); t != nil && secrets > 0 && s.secretsInLeaves(t) < secrets {

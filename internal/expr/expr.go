@@ -155,7 +155,8 @@ func brief(err error) error {
 	const limit = 500
 	text := err.Error()
 	if len(text) > limit {
-		text = text[:limit] + "…"
+		// Half of a secret would not be recognised and hidden, so no word is cut.
+		text = text[:strings.LastIndexAny(text[:limit], ` "'`)+1] + "…"
 	}
 	return errors.New(strings.ToValidUTF8(text, "\uFFFD"))
 }

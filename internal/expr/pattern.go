@@ -55,8 +55,8 @@ func (f *frame) compilePattern(source string, repeated bool) (*pattern, ref.Val)
 
 var wideRange = regexp.MustCompile(`-(?:\\x\{([[:xdigit:]]+)\}|([^[:ascii:]]))`)
 
-// parseSteps allows for the two things that are short to write and slow to parse: Unicode classes, and wide ranges whose
-// case must be folded.
+// parseSteps allows for the two things that are short to write and slow to parse: Unicode classes, and wide ranges
+// whose case must be folded.
 func parseSteps(source string) int64 {
 	const classSteps, foldableRunes = 1000, 125_000
 	steps := int64(50 + 2*len(source) + classSteps*(strings.Count(source, `\p`)+strings.Count(source, `\P`)))

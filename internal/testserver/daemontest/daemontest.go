@@ -48,7 +48,9 @@ type Project struct {
 	Dir string
 	// Env is added to the environment of the processes that are started from now on.
 	Env []string
-	t   testing.TB
+	// Token is sent with requests to those processes.
+	Token string
+	t     testing.TB
 }
 
 // New makes a project from a configuration, which is formatted as by fmt.Sprintf.

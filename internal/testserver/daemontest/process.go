@@ -19,6 +19,7 @@ type Process struct {
 	command        *exec.Cmd
 	stdout, stderr transcript
 	exited         chan struct{}
+	token          string
 }
 
 // A Result is how a process ended.
@@ -45,6 +46,7 @@ func (p *Project) Start(args ...string) *Process {
 	}
 	process := &Process{t: p.t, command: exec.CommandContext(p.t.Context(), path, args...), exited: make(chan struct{})}
 	command := process.command
+	process.token = p.Token
 	command.Dir, command.Stdout, command.Stderr = p.Dir, &process.stdout, &process.stderr
 	command.Env = append(os.Environ(), "GORACE=halt_on_error=1 atexit_sleep_ms=0")
 	if !slices.Contains(args, "--drain") {
@@ -132,18 +134,41 @@ func (p *Process) URL(path string) string {
 	return "http://" + listening.FindStringSubmatch(p.Stderr())[1] + path
 }
 
-// Get fetches a path from the daemon.
-func (p *Process) Get(path string) (status int, body string) {
+// Open sends a request to the daemon, with the project's token and headers such as "Accept: text/plain". The caller
+// closes the body.
+func (p *Process) Open(method, path, body string, headers ...string) *http.Response {
 	p.t.Helper()
-	request, err := http.NewRequestWithContext(p.t.Context(), http.MethodGet, p.URL(path), http.NoBody)
+	request, err := http.NewRequestWithContext(p.t.Context(), method, p.URL(path), strings.NewReader(body))
 	if err != nil {
 		p.t.Fatal(err)
 	}
-	request.Close = true
+	if request.Close = true; p.token != "" {
+		request.Header.Set("Authorization", "Bearer "+p.token)
+	}
+	for _, header := range headers {
+		if name, value, _ := strings.Cut(header, ": "); name == "Host" {
+			request.Host = value
+		} else {
+			request.Header.Set(name, value)
+		}
+	}
 	response, err := (&http.Client{Timeout: Patience}).Do(request)
 	if err != nil {
 		p.t.Fatalf("%v; triggerd logged:\n%s", err, tail(p.Stderr()))
 	}
+	return response
+}
+
+// Get fetches a path from the daemon.
+func (p *Process) Get(path string) (status int, body string) {
+	p.t.Helper()
+	return p.Ask(http.MethodGet, path, "")
+}
+
+// Ask is Open for an answer that ends.
+func (p *Process) Ask(method, path, body string, headers ...string) (status int, answer string) {
+	p.t.Helper()
+	response := p.Open(method, path, body, headers...)
 	defer response.Body.Close() //nolint:errcheck // it was only read
 	text, err := io.ReadAll(response.Body)
 	if err != nil {
