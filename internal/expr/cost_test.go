@@ -50,7 +50,8 @@ func TestAnEvaluationIsBounded(t *testing.T) {
 		"pattern's matches":   `regex.replace(body.s, "", body.s)`,
 	} {
 		t.Run(name, func(t *testing.T) {
-			if got := output(t, source, bulkyBody().WithSteps(300_000)); !strings.HasPrefix(got, "the expression needs more work") {
+			got := output(t, source, bulkyBody().WithSteps(300_000))
+			if !strings.HasPrefix(got, "the expression needs more work") {
 				t.Errorf("got %.200s", got)
 			}
 		})
@@ -68,7 +69,7 @@ func TestCompilingIsBounded(t *testing.T) {
 		chain("{1: 1}", "{$: $}", 40, "$"):                                  types,
 		chain("{1: 1}", "true ? null : optional.of({$: $})", 40, "$"):       types,
 		"[1]" + strings.Repeat(".map(x, {x: x})", 40):                       types,
-		"[1]" + strings.Repeat(".filter(x, true).map(x, true, {x: x})", 40): types,
+		"[1]" + strings.Repeat(".map(x, true, {x: x})", 40):                 types,
 		"{1: 1}" + strings.Repeat(".transformMap(k, v, {v: v})", 40):        types,
 		chain("{}", "{}", 40, "[v0[v1], v1]"):                               types,
 		strings.Repeat("[", 200) + strings.Repeat("]", 200):                 types,
