@@ -35,14 +35,13 @@ func (v View) Assign() map[string]string {
 			give(lease, lightest(lease))
 		}
 	}
-	for moved := true; moved; {
-		moved = false
-		for _, lease := range leases {
-			if to := lightest(lease); load[assigned[lease]]-load[to] >= 2 {
-				give(lease, to)
-				moved = true
-			}
+	excess := func(lease string) int { return load[assigned[lease]] - load[lightest(lease)] }
+	for len(leases) > 0 {
+		lease := slices.MaxFunc(leases, func(a, b string) int { return excess(a) - excess(b) })
+		if excess(lease) < 2 {
+			break
 		}
+		give(lease, lightest(lease))
 	}
 	return assigned
 }

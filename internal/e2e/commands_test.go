@@ -111,13 +111,7 @@ func TestEventsFollowsARunningDaemonThatOwnsItsStore(t *testing.T) {
 	follower.Await("the first event", func() bool { return strings.Contains(follower.Stdout(), `{"n":1}`) })
 
 	p.Run("run", "--drain").Want(t, 1, "triggerd.db")
-	lines, err := os.OpenFile(filepath.Join(p.Dir, "lines.jsonl"), os.O_APPEND|os.O_WRONLY, 0)
-	if err != nil {
-		t.Fatal(err)
-	}
-	if _, err := lines.WriteString("{\"n\":2}\nnot JSON\n"); err != nil || lines.Close() != nil {
-		t.Fatal(err)
-	}
+	p.Append("lines.jsonl", "{\"n\":2}\nnot JSON\n")
 	follower.Await("the second event", func() bool { return strings.Contains(follower.Stdout(), `{"n":2}`) })
 	daemon.AwaitGet("/readyz", 200)
 	daemon.AwaitGet("/metrics", 200,

@@ -1,10 +1,7 @@
 package e2e
 
 import (
-	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 
@@ -70,10 +67,7 @@ func TestFileSurvivesKillsInMidStream(t *testing.T) {
 		for n := from; n < to; n++ {
 			lines = fmt.Appendf(lines, "{\"n\":%d}\n", n)
 		}
-		file, err := os.OpenFile(filepath.Join(p.Dir, "in.jsonl"), os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
-		must(t, err)
-		_, err = file.Write(lines)
-		must(t, errors.Join(err, file.Close()))
+		p.Append("in.jsonl", string(lines))
 	})
 }
 

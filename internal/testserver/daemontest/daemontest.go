@@ -4,6 +4,7 @@ package daemontest
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -65,6 +66,19 @@ func New(t testing.TB, configuration string, args ...any) *Project {
 func (p *Project) Write(name, content string) {
 	p.t.Helper()
 	if err := os.WriteFile(filepath.Join(p.Dir, name), []byte(content), 0o600); err != nil {
+		p.t.Fatal(err)
+	}
+}
+
+// Append adds to a file of the project, and creates it if need be.
+func (p *Project) Append(name, content string) {
+	p.t.Helper()
+	file, err := os.OpenFile(filepath.Join(p.Dir, name), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	if err == nil {
+		_, err = file.WriteString(content)
+		err = errors.Join(err, file.Close())
+	}
+	if err != nil {
 		p.t.Fatal(err)
 	}
 }
