@@ -26,7 +26,9 @@ type Options struct {
 //
 //	Opener(Environment) (producer.Opener, error)
 //
-// Opener checks the settings and must connect to nothing, since `check` calls it too.
+// Opener checks the settings and must connect to nothing, since `check` calls it too. A broker that keeps its
+// position in Checkpoints, or cannot divide its messages among readers, also has the method Exclusive(), which is never
+// called. One node of a cluster then reads the stream at a time.
 //
 // The daemon fills in the struct's fields by their tags, and reports mistakes with their file and line. A field may be
 // a string, bool, int, time.Duration, []string, encoding.TextUnmarshaler, struct or pointer to struct. Its tags are:
@@ -41,7 +43,8 @@ type Broker = config.Broker
 // stream's limit; and Checkpoints, a producer.Checkpoints for read positions, which is nil while only checking.
 type Environment = config.Environment
 
-// Main runs the command that the process was called with, and returns its exit code. It takes over SIGINT and SIGTERM.
+// Main runs the command that the process was called with, and returns its exit code. It takes over SIGINT, SIGTERM and
+// SIGHUP.
 func Main(options Options) int {
 	kinds := slices.DeleteFunc(brokers.Kinds(), func(kind config.Kind) bool { return options.Brokers[kind.Name] != nil })
 	for _, name := range slices.Sorted(maps.Keys(options.Brokers)) {

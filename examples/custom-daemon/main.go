@@ -21,6 +21,9 @@ func (s *spoolSettings) Opener(daemon.Environment) (producer.Opener, error) {
 	return spool.Opener(s.Dir), nil
 }
 
+// Exclusive keeps the nodes of a cluster from taking the same files.
+func (*spoolSettings) Exclusive() {}
+
 func main() {
 	os.Exit(daemon.Main(daemon.Options{
 		Brokers: map[string]func() daemon.Broker{"spool": func() daemon.Broker { return new(spoolSettings) }},
