@@ -17,8 +17,9 @@ type Relay struct {
 	// Addr is the host:port to connect to.
 	Addr string
 
-	target string
-	pipes  sync.WaitGroup
+	target   string
+	listener net.Listener
+	pipes    sync.WaitGroup
 
 	mu    sync.Mutex
 	state state
@@ -54,14 +55,24 @@ func StartTLS(tb testing.TB, target string) (*Relay, *tls.Config) {
 
 func start(tb testing.TB, target string, secure *tls.Config) *Relay {
 	tb.Helper()
-	listener, err := new(net.ListenConfig).Listen(tb.Context(), "tcp", "127.0.0.1:0")
+	r, err := Listen(tb.Context(), target, secure)
 	if err != nil {
 		tb.Fatal(err)
+	}
+	tb.Cleanup(r.Close)
+	return r
+}
+
+// Listen relays until Close, for a caller that is no test. secure is nil for plain TCP.
+func Listen(ctx context.Context, target string, secure *tls.Config) (*Relay, error) {
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
+	if err != nil {
+		return nil, err
 	}
 	if secure != nil {
 		listener = tls.NewListener(listener, secure)
 	}
-	r := &Relay{Addr: listener.Addr().String(), target: target}
+	r := &Relay{Addr: listener.Addr().String(), target: target, listener: listener}
 	r.era, r.endEra = context.WithCancel(context.Background())
 	r.pipes.Go(func() {
 		for {
@@ -72,12 +83,14 @@ func start(tb testing.TB, target string, secure *tls.Config) *Relay {
 			r.pipes.Go(func() { r.forward(client) })
 		}
 	})
-	tb.Cleanup(func() {
-		_ = listener.Close()
-		r.Cut()
-		r.pipes.Wait()
-	})
-	return r
+	return r, nil
+}
+
+// Close ends the relay and its connections.
+func (r *Relay) Close() {
+	_ = r.listener.Close()
+	r.Cut()
+	r.pipes.Wait()
 }
 
 func (r *Relay) now() (state, context.Context) {
