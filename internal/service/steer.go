@@ -268,7 +268,10 @@ func (n *node) confirm(ctx context.Context, snapshot *control.Snapshot) error {
 	n.publish()
 	card.Applied, card.Unfit = snapshot.Revision, unfit
 	n.intent.Store(&card)
-	return n.renewNow(ctx)
+	if err := n.renewNow(ctx); err != nil {
+		return err
+	}
+	return n.Catalog().Refresh(ctx) // so that its own status shows that at once
 }
 
 // registerSinks gives each new sink its cursor, before any event that it must get is stored or could be pruned.
