@@ -68,6 +68,12 @@ func (v *pageVisit) count(selector string, want int) {
 	v.Await(fmt.Sprintf("document.querySelectorAll(%q).length === %d", selector, want))
 }
 
+// awaitToast accepts one that has already been hidden, as a busy machine may look too late.
+func (v *pageVisit) awaitToast(phrase string) {
+	v.t.Helper()
+	v.Await(fmt.Sprintf("document.getElementById('toast').textContent.includes(%q)", phrase))
+}
+
 func (v *pageVisit) requestsFor(path string) int {
 	return len(slices.DeleteFunc(v.browser.Requests(), func(url string) bool { return !strings.Contains(url, path) }))
 }
@@ -134,7 +140,7 @@ func pageShowsEveryView(v *pageVisit) {
 	v.Screenshot("overview")
 
 	v.Click("nav a", "Streams")
-	v.See(".card", "orders active file", "Received 5", "No message is outstanding")
+	v.See(".card", "orders active file", "Received 5", "Acknowledged 5", "Lanes")
 	v.Click("nav a", "Nodes")
 	v.See(".card", "node-a", "this node", "sink report")
 	v.Screenshot("nodes")
@@ -217,7 +223,7 @@ func pageRetriesAndDropsDeadLetters(v *pageVisit) {
 	v.Screenshot("dead letters")
 	v.project.Write("mended", "")
 	v.Click(".detail button", "Retry")
-	v.See("#toast", "Retrying 1 dead letter")
+	v.awaitToast("Retrying 1 dead letter")
 	v.daemon.AwaitGet("/v1/recorder?q=onerror&trigger=big-order", http.StatusOK, `"kind":"delivered"`)
 	v.count(".summary", 2)
 
@@ -227,7 +233,7 @@ func pageRetriesAndDropsDeadLetters(v *pageVisit) {
 	v.Click(".summary", "trigger share")
 	v.Click(".detail button", "Drop")
 	v.Click("dialog button", "Drop")
-	v.See("#toast", "Dropped 1 dead letter")
+	v.awaitToast("Dropped 1 dead letter")
 	v.count(".summary", 1)
 	v.See(".summary", "stream orders")
 }
@@ -292,7 +298,7 @@ func pageCreatesEditsAndDeletesATrigger(v *pageVisit) {
 
 	v.Click("main button", "Delete")
 	v.Click("dialog button", "Delete")
-	v.See("#toast", "Deleted refund")
+	v.awaitToast("Deleted refund")
 	v.daemon.AwaitGet("/v1/triggers/refund", http.StatusNotFound)
 }
 

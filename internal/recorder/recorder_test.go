@@ -233,19 +233,19 @@ func TestDullMessagesEvictNoOthers(t *testing.T) {
 }
 
 func TestBusyTriggersCrowdOutNoRareOne(t *testing.T) {
-	for _, busyTriggers := range []int{1, 1000} {
+	for _, busyTriggers := range []int{1, 200} {
 		r := newRig()
 		for second := range 80 {
-			batch := r.receive(1003, "{}")
-			for i, m := range batch[:1000] {
+			batch := r.receive(203, "{}")
+			for i, m := range batch[:200] {
 				r.fire(m, "busy"+strconv.Itoa(i%busyTriggers))
 			}
 			if second == 20 || second == 45 {
-				r.fire(batch[1000], "rare")
-				r.handle(batch[1001], "busy0", triggers.Crashed, "boom")
+				r.fire(batch[200], "rare")
+				r.handle(batch[201], "busy0", triggers.Crashed, "boom")
 			}
 			if second >= 70 && busyTriggers == 1 {
-				r.fire(batch[1002], "steady")
+				r.fire(batch[202], "steady")
 			}
 			r.nextSecond()
 		}

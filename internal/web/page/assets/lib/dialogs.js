@@ -37,7 +37,8 @@ export function confirm(title, consequence, verb) {
 let toastTimer = 0;
 
 export function toast(message, tone = 'good') {
-  render(element('toast'), h('p.notice', { class: tone }, message));
+  const draw = (hidden) => render(element('toast'), h('p.notice', { class: tone, hidden }, message));
+  draw(false);
   clearTimeout(toastTimer);
-  toastTimer = setTimeout(() => render(element('toast'), null), TOAST_MS[tone]);
+  toastTimer = setTimeout(draw, TOAST_MS[tone], true);
 }

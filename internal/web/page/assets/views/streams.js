@@ -31,8 +31,8 @@ export default function streams(page) {
   };
 }
 
-// steadyLanes keeps a table from jumping about, as the status lists only the lanes that are busy at that instant. A lane
-// keeps its row once it has been seen, and rows are in order of name except for those that are held up.
+// steadyLanes keeps a table from jumping about, as the status lists only the lanes that are busy at that instant.
+// A lane keeps its row once it has been seen, and rows are in order of name except for those that are held up.
 function steadyLanes(seen, s) {
   const busy = new Map(s.lanes.map((lane) => [lane.name, lane]));
   const names = [...new Set([...busy.keys(), ...seen.get(s.name) ?? []])].slice(0, MOST_LANES);
