@@ -53,11 +53,30 @@ lint: $(GOLANGCI_LINT) ## Run golangci-lint, which includes go vet and the impor
 bench: build ## Measure the daemon against its baselines; pass flags in BENCH, such as BENCH=-h
 	go run ./internal/cmd/bench -triggerd bin/triggerd $(BENCH)
 
+.PHONY: dist check-install schema fuzz
+VERSION = $(shell git describe --tags --always --dirty)
+FUZZTIME := 20s
+
+dist: ## Build the archives and SHA256SUMS in dist/; TARGETS="linux/amd64 darwin/arm64" builds only those
+	go run ./internal/cmd/dist -version '$(VERSION)' $(TARGETS)
+
+check-install: ## Run a first job with the binary of this machine's archive, and with one from go install
+	.ci/check-install
+
+schema: ## Write docs/triggerd.schema.json again, after a change to the configuration's keys
+	go test ./internal/cli -run TestTheCommittedSchemaIsCurrent -update-schema
+
+fuzz: ## Run each fuzz test for FUZZTIME; FUZZ=regexp chooses among them, and FUZZFLAGS go to go test
+	@git grep --untracked -Eo '^func Fuzz[A-Za-z0-9_]+' -- '*_test.go' | sed 's|/[^/]*:func | |' | grep -E '$(or $(FUZZ),.)' | \
+	  { failed=0; while read -r package name; do echo "== $$package $$name"; \
+	    go test "./$$package" -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) $(FUZZFLAGS) </dev/null || failed=1; \
+	  done; exit $$failed; }
+
 dev-kafka: ## Serve the Kafka protocol on 127.0.0.1:9092, with sample orders
 	go run ./internal/cmd/devkafka
 
 clean: ## Remove what was built
-	rm -rf bin
+	rm -rf bin dist
 
 $(GOLANGCI_LINT):
 	$(EAGER) go install -n $(GOLANGCI_LINT_PACKAGE) >/dev/null 2>&1 || true # only downloads; the next line reports errors

@@ -10,6 +10,9 @@ import (
 
 const modulePath = "github.com/triggerd/triggerd"
 
+// stampedVersion is set by the linker in the binaries of a release's archives.
+var stampedVersion string
+
 func (a *app) versionCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "version",
@@ -25,6 +28,9 @@ func (a *app) versionCommand() *cobra.Command {
 
 // version is that of this module, whether it is the program or a dependency of a user's own daemon.
 func version() string {
+	if stampedVersion != "" {
+		return stampedVersion
+	}
 	if info, ok := debug.ReadBuildInfo(); ok {
 		for _, module := range append(info.Deps, &info.Main) {
 			if module.Path == modulePath && module.Version != "" {
