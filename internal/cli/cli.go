@@ -56,6 +56,8 @@ func execute(ctx context.Context, args []string, loading config.Options, stdout,
 	root.AddCommand(a.testCommand())
 	root.AddCommand(a.replayCommand(), a.statusCommand(), a.pauseCommand(), a.resumeCommand(), a.triggerCommand())
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "triggerd.yaml", "the configuration `file`")
+	root.AddCommand(a.initCommand(), a.schemaCommand())
+	a.addCompletions(root)
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.SetArgs(args)
 	root.SetOut(stdout)

@@ -19,7 +19,7 @@
 //	doc      what it means, in one line
 //
 // A field may be a string, bool, int, time.Duration, []string, map[string]string, encoding.TextUnmarshaler, struct or
-// pointer to struct.
+// pointer to struct. The same declarations give the JSON Schema (schema.go).
 package config
 
 import (

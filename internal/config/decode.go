@@ -53,7 +53,7 @@ func (l *loader) decodeSection(n *node, section string, settings any, others ...
 			l.markMistaken(key)
 		case d.Required:
 			l.markMistaken(key)
-		case d.fieldType.Kind() == reflect.Struct:
+		case d.shape() == sectionShape:
 			l.decodeValue(&node{place: n.place}, key, d, field)
 		}
 	}
@@ -90,24 +90,26 @@ func (l *loader) reportUnknown(parent *node, e entry, section string, t reflect.
 }
 
 func (l *loader) decodeValue(n *node, key string, d *declaration, field reflect.Value) {
-	switch {
-	case n.kind == refused:
+	if n.kind == refused {
 		l.markMistaken(key)
-	case d.fieldType == namedType:
+		return
+	}
+	switch d.shape() {
+	case namedShape:
 		l.wantMapping(n, key)
 		for _, e := range n.entries {
 			l.checkName(e, key)
 		}
 		field.Set(reflect.ValueOf(named{n.entries}))
-	case field.Kind() == reflect.Struct:
+	case sectionShape:
 		l.decodeSection(n, key, field.Addr().Interface())
-	case field.Kind() == reflect.Pointer:
+	case optionalShape:
 		l.decodeOptionalSection(n, key, d, field)
-	case field.Kind() == reflect.Slice:
+	case listShape:
 		l.decodeList(n, key, d, field)
-	case field.Kind() == reflect.Map:
+	case mapShape:
 		l.decodeMap(n, key, d, field)
-	default:
+	case singleShape:
 		l.decodeScalar(n, key, d, field)
 	}
 }
@@ -273,21 +275,29 @@ func (l *loader) setScalar(field reflect.Value, d *declaration, text string) err
 	return err
 }
 
+var truthOf = map[string]bool{
+	"true": true, "yes": true, "on": true, "1": true, "false": false, "no": false, "off": false, "0": false,
+}
+
 func parseBool(text string) (bool, error) {
-	switch strings.ToLower(strings.TrimSpace(text)) {
-	case "true", "yes", "on", "1":
-		return true, nil
-	case "false", "no", "off", "0":
-		return false, nil
+	truth, known := truthOf[strings.ToLower(strings.TrimSpace(text))]
+	if !known {
+		return false, errors.New("is not true or false")
 	}
-	return false, errors.New("is not true or false")
+	return truth, nil
+}
+
+// largestCount reads a max tag, which may be empty.
+func largestCount(limit string) int {
+	most, err := strconv.Atoi(limit)
+	if err != nil {
+		return 1<<31 - 1
+	}
+	return most
 }
 
 func parseCount(text, limit string) (int, error) {
-	most, err := strconv.Atoi(limit)
-	if err != nil {
-		most = 1<<31 - 1
-	}
+	most := largestCount(limit)
 	count, err := strconv.Atoi(strings.TrimSuffix(strings.TrimSpace(text), ".0"))
 	if err != nil || count < 1 || count > most {
 		return 0, fmt.Errorf("is not a whole number from 1 to %d", most)

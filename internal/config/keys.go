@@ -1,6 +1,7 @@
 package config
 
 import (
+	"encoding"
 	"reflect"
 	"slices"
 	"strings"
@@ -70,8 +71,41 @@ type declaration struct {
 	nonEmpty, isPath, commas, toggle bool
 }
 
+// A shape is how a key's value is written. The decoder and the schema both go by it.
+type shape uint8
+
+const (
+	singleShape shape = iota
+	listShape
+	mapShape
+	sectionShape
+	optionalShape // a section that is nil unless it is given
+	namedShape
+)
+
+func (d *declaration) shape() shape {
+	switch kind := d.fieldType.Kind(); {
+	case d.fieldType == namedType:
+		return namedShape
+	case reflect.PointerTo(d.fieldType).Implements(textUnmarshalerType):
+		return singleShape // even a struct or a slice, such as netip.Addr or net.IP
+	case kind == reflect.Struct:
+		return sectionShape
+	case kind == reflect.Pointer:
+		return optionalShape
+	case kind == reflect.Slice:
+		return listShape
+	case kind == reflect.Map:
+		return mapShape
+	}
+	return singleShape
+}
+
+var textUnmarshalerType = reflect.TypeFor[encoding.TextUnmarshaler]()
+
 func (d *declaration) isSection() bool {
-	return d.fieldType.Kind() == reflect.Struct || d.fieldType.Kind() == reflect.Pointer
+	shape := d.shape()
+	return shape == sectionShape || shape == optionalShape || shape == namedShape
 }
 
 var declarations sync.Map // reflect.Type to []declaration

@@ -38,6 +38,19 @@ func LoadTriggers(path string, options Options) (*Config, error) {
 	return c, nil
 }
 
+// Names lists the names under streams, triggers or sinks, as far as the file can be read. It checks nothing.
+func Names(path, section string) []string {
+	var names []string
+	if root := newLoader(path, Options{}).readTree(); root != nil && root.find(section) != nil {
+		for _, e := range root.find(section).entries {
+			if validName.MatchString(e.key) {
+				names = append(names, e.key)
+			}
+		}
+	}
+	return names
+}
+
 // selection returns what a trigger passes over messages by.
 func (l *loader) selection(s *triggerSettings) *expr.Selection {
 	selection := &expr.Selection{When: s.When, Redact: func(text string) string { return l.redacted(errors.New(text)) }}

@@ -76,6 +76,8 @@ func (r *retention) UnmarshalText(text []byte) error {
 // Size is a number of bytes.
 type Size int
 
+const maxSize = 1 << 30
+
 var sizeUnits = map[string]float64{
 	"": 1, "byte": 1, "bytes": 1, "k": 1e3, "m": 1e6, "g": 1e9, "ki": 1 << 10, "mi": 1 << 20, "gi": 1 << 30,
 }
@@ -93,7 +95,7 @@ func (s *Size) UnmarshalText(text []byte) error {
 	}
 	amount, _ := strconv.ParseFloat(parts[1], 64) // out of range gives an infinity
 	bytes := math.Round(amount * unit)
-	if bytes < 1 || bytes > 1<<30 || unit == 1 && bytes != amount {
+	if bytes < 1 || bytes > maxSize || unit == 1 && bytes != amount {
 		return errors.New("is not a whole number of bytes from 1 to 1GiB")
 	}
 	*s = Size(bytes)
