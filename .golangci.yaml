@@ -160,6 +160,7 @@ linters:
             - $all
             - "!$test"
             - "!**/internal/expr/**"
+            - "!**/internal/cmd/bench/**"
           deny:
             - {pkg: cel.dev, desc: belongs to its adapter}
         prometheus:

@@ -26,11 +26,13 @@ type FeedQuery struct {
 	Limit int
 }
 
-// A Retrier marks dead letters for another try. Whoever runs their trigger or sink finds them with [Query.Retry], and
-// ends the request with [Batch.Resolved].
-type Retrier interface {
+// DeadLetterDesk is what an operator does with dead letters. Whoever runs the trigger or sink of one that is marked for
+// another try finds it with [Query.Retry], and ends the request with [Batch.Resolved].
+type DeadLetterDesk interface {
 	// RequestRetry sets [DeadLetter.Retry] on those that are stored and not partial, and returns how many that is.
 	RequestRetry(ctx context.Context, ids []ID) (int, error)
+	// DropDeadLetters deletes those that are stored, and returns how many that is.
+	DropDeadLetters(ctx context.Context, ids []ID) (int, error)
 	// CountDeadLetters counts all that are stored.
 	CountDeadLetters(ctx context.Context) (int64, error)
 }

@@ -47,7 +47,7 @@ type DeadLetter struct {
 	Time time.Time
 	// Partial marks a letter that does not hold a whole message or event, and so cannot be retried.
 	Partial bool
-	// Retry marks a letter that waits for another try. See [Retrier].
+	// Retry marks a letter that waits for another try. See [DeadLetterDesk].
 	Retry bool
 
 	// The remaining fields are the message's own, or for a sink the event's. A nil Body stays nil, and an empty one empty.

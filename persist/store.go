@@ -20,7 +20,7 @@ type Store interface {
 	Feeds
 	Parking
 	Settings
-	Retrier
+	DeadLetterDesk
 	Transactor
 	producer.Checkpoints
 

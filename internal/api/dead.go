@@ -2,11 +2,8 @@ package api
 
 import (
 	"context"
-	"fmt"
 	"net/http"
-	"strings"
 
-	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/persist"
 )
 
@@ -42,7 +39,7 @@ func (h *handler) store(c *call) (persist.Store, error) {
 }
 
 // A deadAction changes dead letters, and counts them.
-type deadAction func(context.Context, persist.Store, []persist.ID) (int, error)
+type deadAction func(persist.Store, context.Context, []persist.ID) (int, error)
 
 func changeDeadLetters(act deadAction) func(*handler, *call) error {
 	return func(h *handler, c *call) error {
@@ -66,25 +63,10 @@ func changeDeadLetters(act deadAction) func(*handler, *call) error {
 		if err != nil {
 			return err
 		}
-		count, err := act(c.ctx, store, ids)
+		count, err := act(store, c.ctx, ids)
 		if err != nil {
 			return err
 		}
 		return c.reply(http.StatusOK, map[string]int{"count": count})
 	}
-}
-
-func retryDeadLetters(ctx context.Context, store persist.Store, ids []persist.ID) (int, error) {
-	return store.RequestRetry(ctx, ids)
-}
-
-// dropDeadLetters does what [persist.Batch.Resolved] does, but can tell how many there were.
-func dropDeadLetters(ctx context.Context, store persist.Store, ids []persist.ID) (int, error) {
-	placeholders, args := make([]string, len(ids)), make([]any, len(ids))
-	for i := range ids {
-		placeholders[i], args[i] = fmt.Sprint("$", i+1), ids[i][:]
-	}
-	dropped, err := sqlstore.DatabaseOf(store).Exec(ctx,
-		`DELETE FROM triggerd_dead_letters WHERE id IN (`+strings.Join(placeholders, ",")+`)`, args...)
-	return int(dropped), sqlstore.Describe("drop dead letters", err)
 }

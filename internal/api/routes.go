@@ -10,6 +10,7 @@ import (
 	"github.com/triggerd/triggerd/internal/control"
 	"github.com/triggerd/triggerd/internal/recorder"
 	"github.com/triggerd/triggerd/internal/web"
+	"github.com/triggerd/triggerd/persist"
 )
 
 // An endpoint is one method of one path.
@@ -39,8 +40,8 @@ var endpoints = []endpoint{
 	{"POST", "/v1/sinks/{name}/resume", "", change((*control.Catalog).ResumeSink)},
 	{"GET", "/v1/events", "after before limit order stream trigger wait follow", (*handler).events},
 	{"GET", "/v1/dead", "after before limit order stream trigger sink", (*handler).deadLetters},
-	{"POST", "/v1/dead/retry", "", changeDeadLetters(retryDeadLetters)},
-	{"POST", "/v1/dead/drop", "", changeDeadLetters(dropDeadLetters)},
+	{"POST", "/v1/dead/retry", "", changeDeadLetters(persist.Store.RequestRetry)},
+	{"POST", "/v1/dead/drop", "", changeDeadLetters(persist.Store.DropDeadLetters)},
 	{"POST", "/v1/try", "", (*handler).try},
 }
 

@@ -18,21 +18,6 @@ import (
 // An opener is a way to open the store.
 type opener func(stores.Location, context.Context) (persist.Store, error)
 
-// openOrCreate opens the store as a guest, even one that it must create, so that a daemon can start meanwhile.
-func openOrCreate(location stores.Location, ctx context.Context) (persist.Store, error) { //nolint:revive // an opener
-	store, err := location.OpenAsGuest(ctx)
-	if !errors.Is(err, fs.ErrNotExist) {
-		return store, err
-	}
-	if store, err = location.Open(ctx); err != nil {
-		return nil, err
-	}
-	if err := store.Close(); err != nil {
-		return nil, err
-	}
-	return location.OpenAsGuest(ctx)
-}
-
 // loadTriggers needs none of the variables of the brokers and sinks, which an operator's shell seldom has.
 func (a *app) loadTriggers() (*config.Config, error) {
 	c, err := config.LoadTriggers(a.configPath, a.loading)
@@ -116,8 +101,8 @@ func (a *app) sayOutcome(what string, outcome control.Outcome) {
 
 func (a *app) pauseCommand() *cobra.Command {
 	return a.holdCommand("pause", "Pause triggers, whose messages are then parked, or sinks, whose events then wait",
-		change{"trigger", "paused", (*control.Catalog).PauseTrigger, openOrCreate},
-		change{"sink", "paused", (*control.Catalog).PauseSink, openOrCreate})
+		change{"trigger", "paused", (*control.Catalog).PauseTrigger, stores.Location.OpenOrCreate},
+		change{"sink", "paused", (*control.Catalog).PauseSink, stores.Location.OpenOrCreate})
 }
 
 func (a *app) resumeCommand() *cobra.Command {

@@ -23,16 +23,11 @@ func (a *app) deadCommand() *cobra.Command {
 	retry := &deadAction{
 		done: "marked for retry", takes: func(d persist.DeadLetter) bool { return !d.Partial },
 		after: "; the daemon takes them up within a second, or when it next runs",
-		apply: func(ctx context.Context, store persist.Store, ids []persist.ID) error {
-			_, err := store.RequestRetry(ctx, ids)
-			return err
-		},
+		apply: persist.Store.RequestRetry,
 	}
 	drop := &deadAction{
 		done: "dropped", takes: func(persist.DeadLetter) bool { return true },
-		apply: func(ctx context.Context, store persist.Store, ids []persist.ID) error {
-			return store.Append(ctx, persist.Batch{Resolved: ids})
-		},
+		apply: persist.Store.DropDeadLetters,
 	}
 	return group("dead", "Work with dead letters", list,
 		retry.command(a, "retry", "Put dead letters to their triggers or sinks again, and print them"),
@@ -43,7 +38,7 @@ func (a *app) deadCommand() *cobra.Command {
 type deadAction struct {
 	done, after string
 	takes       func(persist.DeadLetter) bool
-	apply       func(context.Context, persist.Store, []persist.ID) error
+	apply       func(persist.Store, context.Context, []persist.ID) (int, error)
 
 	query       persist.Query
 	reason      string
@@ -152,7 +147,7 @@ func (d *deadAction) work(ctx context.Context, a *app, store persist.Store) (tak
 		}
 		if !d.dryRun && len(ids) > 0 {
 			writing, cancel := context.WithTimeout(ctx, pageTimeout)
-			err := d.apply(writing, store, ids)
+			_, err := d.apply(store, writing, ids)
 			if cancel(); err != nil {
 				return taken, passedOver, err
 			}

@@ -195,7 +195,7 @@ func (a *app) put(ctx context.Context, call putCall, stdin io.Reader) error {
 	if err != nil {
 		return call.place(err)
 	}
-	return withCatalog(ctx, c, openOrCreate, func(catalog *control.Catalog) error {
+	return withCatalog(ctx, c, stores.Location.OpenOrCreate, func(catalog *control.Catalog) error {
 		outcome, err := catalog.Put(ctx, call.name, definition)
 		if err != nil {
 			return err

@@ -92,6 +92,8 @@ type Config struct {
 	ShutdownTimeout time.Duration
 	DrainTimeout    time.Duration
 	StallAfter      time.Duration
+	// Unrecorded turns the flight recorder off.
+	Unrecorded bool
 	// MaxTasks is 0 for the default.
 	MaxTasks int
 	// Dir is the folder of the file.
@@ -158,7 +160,7 @@ func Load(path string, options Options) (*Config, error) {
 		Store: l.storeLocation(root, file.Store), Retention: time.Duration(file.Retention),
 		HTTP: file.HTTP, Log: file.Log, Cluster: file.Cluster,
 		ShutdownTimeout: file.ShutdownTimeout, DrainTimeout: file.DrainTimeout, MaxTasks: file.MaxTasks,
-		StallAfter: file.StallAfter,
+		StallAfter: file.StallAfter, Unrecorded: !file.Recorder,
 	}
 	if c.Cluster.Lease < time.Second && !l.mistaken["cluster.lease"] {
 		l.report(root.placeOf("cluster.lease"), "cluster.lease", "must be at least 1s")

@@ -18,6 +18,7 @@ type fileSettings struct {
 	ShutdownTimeout time.Duration `key:"shutdown_timeout" default:"30s" doc:"How long messages in flight get to finish after a signal."`
 	DrainTimeout    time.Duration `key:"drain_timeout" default:"30s" doc:"How long --drain bears a broker or store that is away."`
 	StallAfter      time.Duration `key:"stall_after" default:"1m" doc:"How long a stream or sink may have work and make no progress."`
+	Recorder        bool          `key:"recorder" default:"true" doc:"Keeps the timelines of recent messages in memory, for the web page."`
 	MaxTasks        int           `key:"max_tasks" max:"10000" doc:"The most programs that task sinks run at once."`
 	Streams         named         `key:"streams" doc:"The streams, by name."`
 	Triggers        named         `key:"triggers" doc:"The triggers, by name."`

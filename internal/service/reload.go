@@ -68,6 +68,7 @@ func (s *Service) needsRestart() string {
 		"http": !reflect.DeepEqual(was.HTTP, is.HTTP), "cluster": was.Cluster != is.Cluster,
 		"shutdown_timeout": was.ShutdownTimeout != is.ShutdownTimeout, "drain_timeout": was.DrainTimeout != is.DrainTimeout,
 		"stall_after": was.StallAfter != is.StallAfter, "max_tasks": was.MaxTasks != is.MaxTasks,
+		"recorder": was.Unrecorded != is.Unrecorded,
 	} {
 		if changed {
 			keys = append(keys, key)

@@ -107,8 +107,7 @@ func (r *Replay) run(ctx context.Context, abort context.CancelCauseFunc) (err er
 	return runner.Drain(ctx)
 }
 
-// openStore returns nil for a dry run with no store. Any other run creates one, and lets go of it at once so that a
-// daemon can start meanwhile.
+// openStore returns nil for a dry run with no store. Any other run creates one.
 func (r *Replay) openStore(ctx context.Context) (persist.Store, error) {
 	location := stores.Location(r.service.config.Store)
 	if r.dryRun {
@@ -118,17 +117,7 @@ func (r *Replay) openStore(ctx context.Context) (persist.Store, error) {
 		}
 		return store, err
 	}
-	store, err := location.OpenAsGuest(ctx)
-	if !errors.Is(err, fs.ErrNotExist) {
-		return store, err
-	}
-	if store, err = location.Open(ctx); err != nil {
-		return nil, err
-	}
-	if err := store.Close(); err != nil {
-		return nil, err
-	}
-	return location.OpenAsGuest(ctx)
+	return location.OpenOrCreate(ctx)
 }
 
 func (r *Replay) warnOfRetention() {

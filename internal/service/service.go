@@ -35,13 +35,14 @@ type Options struct {
 
 // A Service is one run of the daemon. It is an [api.Daemon].
 type Service struct {
-	config   *config.Config // as at the start, for the keys that only a restart changes
-	options  Options
-	started  time.Time
-	log      *slog.Logger
-	metrics  *metrics.Metrics
-	recorder *recorder.Recorder
-	tasks    *task.Pool
+	config    *config.Config // as at the start, for the keys that only a restart changes
+	options   Options
+	started   time.Time
+	log       *slog.Logger
+	metrics   *metrics.Metrics
+	recorder  *recorder.Recorder
+	recording *recorder.Recorder // the same, or nil if it is to keep only its counters
+	tasks     *task.Pool
 
 	fail       context.CancelCauseFunc // ends the run
 	registered func()                  // says that the sinks have their cursors
@@ -63,7 +64,9 @@ func New(c *config.Config, options Options) *Service {
 	s.latest.Store(c)
 	s.reloaded = make(chan struct{}, 1)
 	s.log = slog.New(redactingHandler{options.Logger.Handler(), s.Redact})
-	s.recorder = recorder.New(s.Redact)
+	if s.recorder = recorder.New(s.Redact); !c.Unrecorded {
+		s.recording = s.recorder
+	}
 	s.metrics = metrics.New(s.figures)
 	for _, stream := range c.Streams {
 		s.metrics.AddStream(stream.Name)

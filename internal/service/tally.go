@@ -68,21 +68,28 @@ func (s *Service) onPoll(stream string, messages int) {
 }
 
 func (s *Service) onHandling(h triggers.Handling) {
-	if s.recorder.Handled(h); h.Result == triggers.Crashed {
+	if s.recording != nil {
+		s.recording.Handled(h)
+	}
+	if h.Result == triggers.Crashed {
 		s.metrics.OnCrash(h.Stream)
 	}
 }
 
 func (s *Service) onAdvance(stream string, batch []producer.Settled, took time.Duration, err error) {
 	acknowledged := s.metrics.OnAdvance(stream, batch, took, err)
-	s.recorder.Advanced(stream, batch, err)
+	if s.recording != nil {
+		s.recording.Advanced(stream, batch, err)
+	}
 	s.settled.Add(acknowledged)
 	s.of(stream).acknowledged.Add(acknowledged)
 }
 
 func (s *Service) onCommit(commit persist.Commit) {
 	s.metrics.OnCommit(commit)
-	s.recorder.Committed(commit)
+	if s.recording != nil {
+		s.recording.Committed(commit)
+	}
 	events, letters := commit.Batch.Events, commit.Batch.DeadLetters
 	// A commit is one unit's. Only a sink's can be of several streams, and its rows do not count as theirs.
 	if len(letters) > 0 {

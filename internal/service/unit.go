@@ -54,10 +54,13 @@ func (s *Service) newUnit(ctx context.Context, p *plan, j *job, lease *cluster.L
 
 func (s *Service) newRunner(u *unit) (*triggers.Runner, error) {
 	c := triggers.Config{
-		Store:     u.store,
-		Broker:    broker.Options{OnPoll: s.onPoll, OnAdvance: s.onAdvance},
-		OnReceive: s.recorder.Received, OnHandling: s.onHandling, OnCommit: s.onCommit,
+		Store:      u.store,
+		Broker:     broker.Options{OnPoll: s.onPoll, OnAdvance: s.onAdvance},
+		OnHandling: s.onHandling, OnCommit: s.onCommit,
 		ShutdownTimeout: s.config.ShutdownTimeout, DrainPatience: s.config.DrainTimeout, Logger: s.log,
+	}
+	if s.recording != nil {
+		c.OnReceive = s.recording.Received
 	}
 	configured := u.job.stream
 	if configured == nil {
@@ -89,17 +92,21 @@ func (s *Service) newDispatcher(ctx context.Context, u *unit) (_ *sink.Dispatche
 	target := configured.Target
 	target.Triggers = u.job.feeds
 	target.Sink, err = configured.Destination.Sink(config.SinkEnvironment{
-		Sink: configured.Name, Dir: s.config.Dir, Tasks: s.tasks, Recorder: s.recorder,
+		Sink: configured.Name, Dir: s.config.Dir, Tasks: s.tasks, Recorder: s.recording,
 		Logger: s.log.With("sink", configured.Name),
 	})
 	if err != nil {
 		return nil, err
 	}
-	return sink.NewDispatcher(ctx, sink.Config{
+	c := sink.Config{
 		Store: u.store, Targets: map[string]sink.Target{configured.Name: target}, Elsewhere: u.sinks,
-		OnAttempt: s.recorder.Attempted, OnCommit: s.onCommit,
+		OnCommit:        s.onCommit,
 		ShutdownTimeout: s.config.ShutdownTimeout, DrainPatience: s.config.DrainTimeout, Logger: s.log,
-	})
+	}
+	if s.recording != nil {
+		c.OnAttempt = s.recording.Attempted
+	}
+	return sink.NewDispatcher(ctx, c)
 }
 
 // start runs the unit until it is asked to stop, or aborts it when alive ends. onDone is called last.

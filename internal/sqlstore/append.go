@@ -84,7 +84,7 @@ func Number(batch persist.Batch, last [3]persist.Cursor) {
 
 // BeforeInserts makes a batch's deletions. Like [AfterInserts], it needs a transaction that holds the append lock.
 func BeforeInserts(exec Exec, batch persist.Batch) error {
-	if _, err := forIDs(exec, `DELETE FROM triggerd_dead_letters WHERE id IN (%s)`, batch.Resolved); err != nil {
+	if _, err := forIDs(exec, deleteDeadLetters, batch.Resolved); err != nil {
 		return err
 	}
 	return unpark(exec, batch.Unparked)

@@ -16,15 +16,26 @@ func (s Store) CountDeadLetters(ctx context.Context) (count int64, err error) {
 	return count, Describe("count dead letters", err)
 }
 
+// DropDeadLetters deletes dead letters, and returns how many of them there were.
+func (s Store) DropDeadLetters(ctx context.Context, ids []persist.ID) (int, error) {
+	return s.changeDeadLetters(ctx, "drop dead letters", deleteDeadLetters, ids)
+}
+
+const deleteDeadLetters = `DELETE FROM triggerd_dead_letters WHERE id IN (%s)`
+
 // RequestRetry marks dead letters for another try, and returns how many of them can have one.
 func (s Store) RequestRetry(ctx context.Context, ids []persist.ID) (int, error) {
-	var marked int64
+	return s.changeDeadLetters(ctx, "request a retry",
+		`UPDATE triggerd_dead_letters SET retry = 1 WHERE partial = 0 AND id IN (%s)`, ids)
+}
+
+func (s Store) changeDeadLetters(ctx context.Context, action, statement string, ids []persist.ID) (int, error) {
+	var changed int64
 	err := s.db.Transact(ctx, func(tx *sql.Tx) (err error) {
-		marked, err = forIDs(ExecIn(ctx, tx),
-			`UPDATE triggerd_dead_letters SET retry = 1 WHERE partial = 0 AND id IN (%s)`, ids)
+		changed, err = forIDs(ExecIn(ctx, tx), statement, ids)
 		return err
 	})
-	return int(marked), Describe("request a retry", err)
+	return int(changed), Describe(action, err)
 }
 
 // forIDs runs a statement for the IDs, some at a time, and returns how many rows it changed.

@@ -4,6 +4,7 @@ package stores
 import (
 	"context"
 	"errors"
+	"io/fs"
 	"strings"
 	"time"
 
@@ -50,6 +51,21 @@ func (l Location) OpenAsGuest(ctx context.Context) (persist.Store, error) {
 		return nil, err
 	}
 	return l.open(ctx, sqlite.Options{Guest: true})
+}
+
+// OpenOrCreate is OpenAsGuest, but creates a store that is missing, and lets go of it so that a daemon can start.
+func (l Location) OpenOrCreate(ctx context.Context) (persist.Store, error) {
+	store, err := l.OpenAsGuest(ctx)
+	if !errors.Is(err, fs.ErrNotExist) {
+		return store, err
+	}
+	if store, err = l.Open(ctx); err != nil {
+		return nil, err
+	}
+	if err := store.Close(); err != nil {
+		return nil, err
+	}
+	return l.OpenAsGuest(ctx)
 }
 
 func (l Location) open(ctx context.Context, options sqlite.Options) (store persist.Store, err error) {

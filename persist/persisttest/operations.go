@@ -17,6 +17,7 @@ var operationChecks = []check{
 	{"settings are read by revision, deletions included", checkSettings},
 	{"an event is fed to the sinks that it is for", checkEventsForSinks},
 	{"a page can end at a cursor", checkBackwardPages},
+	{"dead letters are dropped and counted", checkDropping},
 }
 
 func parked(trigger string, n int) persist.Parked {
@@ -129,10 +130,14 @@ func checkBackwardPages(f *fixture) {
 	page, err = f.store.Events(f.Context(), persist.Query{After: rows[0].Cursor, Before: rows[2].Cursor})
 	f.must(err)
 	f.same(persist.Batch{Events: rows[1:2]}, persist.Batch{Events: page})
+}
 
+func checkDropping(f *fixture) {
 	f.must(f.store.Append(f.Context(), persist.Batch{DeadLetters: []persist.DeadLetter{letter(1), letter(2)}}))
+	dropped, err := f.store.DropDeadLetters(f.Context(), []persist.ID{letter(2).ID, letter(3).ID})
+	f.must(err)
 	count, err := f.store.CountDeadLetters(f.Context())
-	if f.must(err); count != 2 {
-		f.Fatalf("%d dead letters are counted, want 2", count)
+	if f.must(err); dropped != 1 || count != 1 {
+		f.Fatalf("%d dead letters were dropped and %d are left, want one each", dropped, count)
 	}
 }

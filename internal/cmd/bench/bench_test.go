@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -67,7 +68,8 @@ func TestReportHoldsTheMedianOfRatiosAgainstTargets(t *testing.T) {
 	for _, p := range [][2]float64{{10, 100}, {300, 1000}, {180, 200}} {
 		pairs = append(pairs, pair{sample{rate: p[0], peakMB: 300}, sample{rate: p[1], peakMB: 280}})
 	}
-	text := strings.Join(strings.Fields(report(options{}, []result{{rows[0], pairs}, {rows[4], pairs}})), " ")
+	isMemory := func(r row) bool { return r.name == "memory" }
+	text := strings.Join(strings.Fields(report(options{}, []result{{rows[0], pairs}, {rows[slices.IndexFunc(rows, isMemory)], pairs}})), " ")
 	for _, want := range []string{
 		"selective speed 0.30x 0.10x to 0.90x met (at least 0.25x) MISSED (at least 0.50x)",
 		"memory peak RSS 300 MB 300 MB to 300 MB met (at most 400 MB) MISSED (at most 250 MB)",
@@ -86,8 +88,11 @@ func TestBaselinesRun(t *testing.T) {
 	baselines := row{name: "baselines", figures: speed(0, 0), sides: func(options) (side, side) {
 		return bareInsert{w}, bareConsumer{w}
 	}}
+	others := row{name: "others", figures: speed(0, 0), sides: func(options) (side, side) {
+		return paced{workload{Messages: 100, Triggers: 1, Mix: allFire}, true}, plainLoop{workload{1000, 100, ranges}}
+	}}
 	var out strings.Builder
-	opts := options{rows: []row{baselines}, pairs: 2, timeout: time.Minute}
+	opts := options{rows: []row{baselines, others}, pairs: 1, timeout: time.Minute}
 	if err := run(t.Context(), opts, &out, io.Discard); err != nil {
 		t.Fatal(err)
 	}

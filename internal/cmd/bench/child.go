@@ -19,9 +19,8 @@ const childVariable = "BENCH_CHILD"
 type childJob struct {
 	Role     role
 	Workload workload
-	// Server is a broker's address or a database's URL.
-	Server string
-	Group  string
+	// Server is a broker's address, and Database a URL.
+	Server, Database, Group string
 }
 
 type role string
@@ -30,6 +29,8 @@ const (
 	brokerRole   role = "broker"
 	consumerRole role = "consumer"
 	insertRole   role = "insert"
+	loopRole     role = "loop"
+	relayRole    role = "relay"
 )
 
 // command returns the child's command, not yet started. Its standard input stays open for as long as this process
@@ -69,6 +70,10 @@ func runChild() int {
 		err = consume(ctx, job)
 	case insertRole:
 		err = insertRows(ctx, job)
+	case loopRole:
+		err = loopOverPrograms(job)
+	case relayRole:
+		err = consumeAndInsert(ctx, job)
 	default:
 		err = errors.Join(err, fmt.Errorf("unknown role %q", job.Role))
 	}

@@ -30,17 +30,7 @@ func (c bareConsumer) run(ctx context.Context, l *lab, dir string) (sample, erro
 // consume is the bare consumer's process. It commits in the background, so that it never waits for anything but
 // records.
 func consume(ctx context.Context, job childJob) error {
-	debug.SetGCPercent(400)
-	client, err := kgo.NewClient(
-		kgo.SeedBrokers(job.Server),
-		kgo.ConsumerGroup(job.Group),
-		kgo.ConsumeTopics(topic),
-		kgo.GreedyAutoCommit(),
-		kgo.AutoCommitInterval(100*time.Millisecond),
-		kgo.FetchMaxBytes(4<<20),
-		kgo.FetchMaxWait(100*time.Millisecond),
-		kgo.DisableClientMetrics(),
-	)
+	client, err := newBareClient(job)
 	if err != nil {
 		return err
 	}
@@ -53,4 +43,18 @@ func consume(ctx context.Context, job childJob) error {
 		count += fetches.NumRecords()
 	}
 	return client.CommitUncommittedOffsets(ctx)
+}
+
+func newBareClient(job childJob) (*kgo.Client, error) {
+	debug.SetGCPercent(400)
+	return kgo.NewClient(
+		kgo.SeedBrokers(job.Server),
+		kgo.ConsumerGroup(job.Group),
+		kgo.ConsumeTopics(topic),
+		kgo.GreedyAutoCommit(),
+		kgo.AutoCommitInterval(100*time.Millisecond),
+		kgo.FetchMaxBytes(4<<20),
+		kgo.FetchMaxWait(100*time.Millisecond),
+		kgo.DisableClientMetrics(),
+	)
 }

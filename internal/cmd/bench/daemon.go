@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -10,6 +11,8 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
+
+	"golang.org/x/sync/errgroup"
 )
 
 // A daemon is the triggerd binary at its default settings, draining a workload into SQLite or PostgreSQL.
@@ -18,11 +21,16 @@ type daemon struct {
 	postgres bool
 	// only, if set, is the one trigger to run in place of the workload's.
 	only string
+	// unrecorded turns the flight recorder off, and watched makes the requests of an open web page.
+	unrecorded, watched bool
 }
 
 func (d daemon) String() string {
 	if d.only != "" {
 		return fmt.Sprintf("triggerd on SQLite (%d messages, %s)", d.workload.Messages, d.only)
+	}
+	if d.unrecorded || d.watched {
+		return fmt.Sprintf("triggerd on SQLite (%s; recorder and page: %t)", d.workload, d.watched)
 	}
 	if d.postgres {
 		return fmt.Sprintf("triggerd on PostgreSQL (%s)", d.workload)
@@ -50,8 +58,19 @@ func (d daemon) run(ctx context.Context, l *lab, dir string) (sample, error) {
 	if err != nil {
 		return sample{}, err
 	}
-	s, err := observe(ctx, l.triggerdIn(ctx, dir, "run", "--drain"), dir, d.workload.Messages, committed)
-	if err != nil {
+	cmd := l.triggerdIn(ctx, dir, "run", "--drain")
+	looking, stopLooking := context.WithCancel(ctx)
+	var onlooker errgroup.Group
+	if d.watched {
+		cmd.Env = append(cmd.Env, "TRIGGERD_HTTP__LISTEN=127.0.0.1:0")
+		onlooker.Go(func() error { return lookOn(looking, dir) })
+	}
+	if d.unrecorded {
+		cmd.Env = append(cmd.Env, "TRIGGERD_RECORDER=false")
+	}
+	s, err := observe(ctx, cmd, dir, d.workload.Messages, committed)
+	stopLooking()
+	if err := errors.Join(err, onlooker.Wait()); err != nil {
 		return sample{}, err
 	}
 
@@ -83,7 +102,7 @@ triggers:
 		return fmt.Appendf(config, "  only:\n    stream: orders\n    %s\n", d.only)
 	}
 	for k := range d.workload.Triggers {
-		config = fmt.Appendf(config, "  %s:\n    stream: orders\n    when: %s\n", triggerName(k), condition(k))
+		config = fmt.Appendf(config, "  %s:\n    stream: orders\n    when: %s\n", triggerName(k), d.workload.condition(k))
 	}
 	return config
 }

@@ -32,7 +32,7 @@ func (b bareInsert) run(ctx context.Context, l *lab, dir string) (sample, error)
 	if err != nil {
 		return sample{}, err
 	}
-	cmd, err := childJob{Role: insertRole, Workload: b.workload, Server: url}.command(ctx)
+	cmd, err := childJob{Role: insertRole, Workload: b.workload, Database: url}.command(ctx)
 	if err != nil {
 		return sample{}, err
 	}
@@ -46,7 +46,7 @@ func (b bareInsert) run(ctx context.Context, l *lab, dir string) (sample, error)
 // insertRows is the bare insert's process. It builds all its rows first, and prints a line for each batch committed.
 func insertRows(ctx context.Context, job childJob) (err error) {
 	batches := eventColumns(job.Workload)
-	conn, err := pgx.Connect(ctx, job.Server)
+	conn, err := pgx.Connect(ctx, job.Database)
 	if err != nil {
 		return err
 	}
@@ -55,14 +55,10 @@ func insertRows(ctx context.Context, job childJob) (err error) {
 		return err
 	}
 	for _, c := range batches {
-		tag, err := conn.Exec(ctx, insertArrays, c.cursors, c.times, c.ids, c.streams, c.triggers, c.messages, c.keys, c.data)
-		if err != nil {
+		if err := c.insert(ctx, conn); err != nil {
 			return err
 		}
-		if got := int(tag.RowsAffected()); got != len(c.ids) {
-			return fmt.Errorf("inserted %d rows of %d", got, len(c.ids))
-		}
-		fmt.Println(tag)
+		fmt.Println(len(c.ids))
 	}
 	return nil
 }
@@ -74,24 +70,34 @@ type columns struct {
 	ids, messages, keys, data [][]byte
 }
 
-// eventColumns derives IDs as triggerd does, so that both sides' inserts fall alike across the unique index.
+// add derives the ID as triggerd does, so that both sides' inserts fall alike across the unique index.
+func (c *columns) add(cursor int64, partition int32, offset int64, trigger string, key, body []byte) {
+	message := fmt.Sprintf("%s@AAAAAAAA/%d/%d", topic, partition, offset)
+	id := persist.EventID("orders", message, trigger, 0)
+	c.cursors, c.times, c.ids = append(c.cursors, cursor), append(c.times, time.Now()), append(c.ids, id[:])
+	c.streams, c.triggers = append(c.streams, "orders"), append(c.triggers, trigger)
+	c.messages, c.keys, c.data = append(c.messages, []byte(message)), append(c.keys, key), append(c.data, body)
+}
+
+func (c *columns) insert(ctx context.Context, conn *pgx.Conn) error {
+	tag, err := conn.Exec(ctx, insertArrays, c.cursors, c.times, c.ids, c.streams, c.triggers, c.messages, c.keys, c.data)
+	if got := int(tag.RowsAffected()); err == nil && got != len(c.ids) {
+		return fmt.Errorf("inserted %d rows of %d", got, len(c.ids))
+	}
+	return err
+}
+
 func eventColumns(w workload) []*columns {
 	var batches []*columns
-	var offsets [partitions]int
-	cursor := 0
+	var offsets [partitions]int64
+	var cursor int64
 	for o := range w.orders() {
 		if cursor%insertBatch == 0 {
 			batches = append(batches, &columns{})
 		}
 		cursor++
-		message, trigger := fmt.Sprintf("%s@AAAAAAAA/%d/%d", topic, o.partition, offsets[o.partition]), triggerName(o.tenant)
+		batches[len(batches)-1].add(cursor, o.partition, offsets[o.partition], triggerName(o.tenant), o.key, o.body)
 		offsets[o.partition]++
-		id := persist.EventID("orders", message, trigger, 0)
-
-		c := batches[len(batches)-1]
-		c.cursors, c.times, c.ids = append(c.cursors, int64(cursor)), append(c.times, time.Now()), append(c.ids, id[:])
-		c.streams, c.triggers = append(c.streams, "orders"), append(c.triggers, trigger)
-		c.messages, c.keys, c.data = append(c.messages, []byte(message)), append(c.keys, o.key), append(c.data, o.body)
 	}
 	return batches
 }

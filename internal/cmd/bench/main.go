@@ -23,7 +23,7 @@ import (
 )
 
 type options struct {
-	triggerd         string
+	triggerd, bento  string
 	rows             []row
 	pairs            int
 	messages, events int
@@ -59,6 +59,7 @@ func parse(args []string) (options, error) {
 	flags := flag.NewFlagSet("bench", flag.ExitOnError)
 	triggerd := flags.String("triggerd", "", "`path` of the binary to measure")
 	names := flags.String("rows", strings.Join(all, ","), "rows to measure, separated by commas")
+	flags.StringVar(&opts.bento, "bento", "", "`path` of a Bento binary with kafka_franz and sql_insert, for the peer rows")
 	flags.IntVar(&opts.pairs, "pairs", 5, "pairs of runs for each row")
 	flags.IntVar(&opts.messages, "messages", 4_000_000, "messages in a run where 1% fire; the broker holds them in memory")
 	flags.IntVar(&opts.events, "events", 500_000, "messages in a run where all fire")
@@ -104,6 +105,10 @@ func run(ctx context.Context, opts options, out, progress io.Writer) (err error)
 
 	var results []result
 	for _, r := range opts.rows {
+		if r.needsBento && opts.bento == "" {
+			_, _ = fmt.Fprintf(progress, "%s is left out, as -bento names no binary\n", r.name)
+			continue
+		}
 		pairs, rowErr := measureRow(ctx, newLab(ctx, opts, dir), r, progress)
 		if rowErr != nil {
 			err = errors.Join(err, fmt.Errorf("%s: %w", r.name, rowErr))

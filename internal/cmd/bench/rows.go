@@ -20,6 +20,8 @@ type row struct {
 	name    string
 	sides   func(options) (subject, baseline side)
 	figures []figure
+	// needsBento leaves the row out unless -bento is given.
+	needsBento bool
 }
 
 // A figure is a number that each pair gives. Its median is held against the targets, of which zero means none.
@@ -34,6 +36,21 @@ type figure struct {
 func speed(first, tuned float64) []figure {
 	ratio := func(p pair) float64 { return p.subject.rate / p.baseline.rate }
 	return []figure{{name: "speed", of: ratio, format: "%.2fx", first: first, tuned: tuned}}
+}
+
+func subjectP99(p pair) float64 { return p.subject.p99.Seconds() * 1000 }
+
+func baselineP99(p pair) float64 { return p.baseline.p99.Seconds() * 1000 }
+
+// peerRow is firehose against Bento, which gets a backlog that is some times shorter where it would take minutes.
+func peerRow(triggers, shorter int, tuned float64) row {
+	return row{
+		name: fmt.Sprint("peer-", triggers), needsBento: true, figures: speed(0, tuned),
+		sides: func(o options) (side, side) {
+			return daemon{workload: workload{Messages: o.events, Triggers: triggers, Mix: allFire}, postgres: true},
+				bento{workload{Messages: o.events / shorter, Triggers: triggers, Mix: allFire}}
+		},
+	}
 }
 
 var rows = []row{
@@ -69,6 +86,39 @@ var rows = []row{
 			return daemon{workload: w, postgres: true}, bareInsert{w}
 		},
 		figures: speed(0.4, 0.75),
+	},
+	peerRow(1, 1, 1),
+	peerRow(1000, 10, 15),
+	{
+		name: "unrouted",
+		sides: func(o options) (side, side) {
+			w := workload{Messages: max(o.events/10, 10), Triggers: 1000, Mix: ranges}
+			return daemon{workload: w}, plainLoop{w}
+		},
+		figures: speed(0, 0.8),
+	},
+	{
+		name: "latency",
+		sides: func(o options) (side, side) {
+			w := workload{Messages: max(o.events/10, 100), Triggers: 1000, Mix: allFire}
+			return paced{workload: w}, paced{workload: w, bare: true}
+		},
+		figures: []figure{
+			{
+				name: "p99", format: "%.2fx", tuned: 2, lowerIsBetter: true,
+				of: func(p pair) float64 { return p.subject.p99.Seconds() / p.baseline.p99.Seconds() },
+			},
+			{name: "p99 of triggerd", format: "%.1f ms", of: subjectP99},
+			{name: "p99 of the loop", format: "%.1f ms", of: baselineP99},
+		},
+	},
+	{
+		name: "observed",
+		sides: func(o options) (side, side) {
+			w := workload{Messages: o.messages, Triggers: 1000, Mix: fewWatched}
+			return daemon{workload: w, watched: true}, daemon{workload: w, unrecorded: true}
+		},
+		figures: speed(0.9, 0),
 	},
 	{
 		name: "memory",
@@ -116,8 +166,8 @@ var rows = []row{
 		name:  "beats",
 		sides: func(o options) (side, side) { return beating{o.keys / 10}, beating{max(o.keys/1000, 1)} },
 		figures: []figure{
-			{name: "p99 lateness", format: "%.0f ms", of: func(p pair) float64 { return p.subject.p99.Seconds() * 1000 }},
-			{name: "at 1/100th", format: "%.0f ms", of: func(p pair) float64 { return p.baseline.p99.Seconds() * 1000 }},
+			{name: "p99 lateness", format: "%.0f ms", of: subjectP99},
+			{name: "at 1/100th", format: "%.0f ms", of: baselineP99},
 		},
 	},
 }

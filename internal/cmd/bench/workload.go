@@ -19,6 +19,8 @@ const (
 	fewWatched mix = "1% watched"
 	fewLarge   mix = "all watched, 1% fire"
 	allFire    mix = "all fire"
+	// Trigger K wants the Kth ten customers instead, which no route can say.
+	ranges mix = "none routed"
 )
 
 // A workload is a backlog of orders and the triggers that watch it. Trigger K wants the large orders of tenant tK.
@@ -33,22 +35,34 @@ func (w workload) String() string {
 
 func triggerName(k int) string { return fmt.Sprintf("big-order-%d", k) }
 
-func condition(k int) string {
+func (w workload) condition(k int) string {
+	if w.Mix == ranges {
+		return fmt.Sprintf(`body.customer.id >= %d && body.customer.id < %d && body.amount > 10`, 10*k, 10*k+10)
+	}
 	return fmt.Sprintf(`body.type == "order.created" && body.tenant == "t%d" && body.amount > 10`, k)
 }
 
 // events is how many events the whole backlog fires.
-func (w workload) events() int {
-	if w.Mix == allFire {
+func (w workload) events() (count int) {
+	switch w.Mix {
+	case allFire:
 		return w.Messages
+	case ranges:
+		for o := range w.orders() {
+			if o.customer < 10*w.Triggers {
+				count++
+			}
+		}
+		return count
+	default:
+		return (w.Messages + 99) / 100
 	}
-	return (w.Messages + 99) / 100
 }
 
 type order struct {
-	partition int32
-	tenant    int
-	key, body []byte
+	partition        int32
+	tenant, customer int
+	key, body        []byte
 }
 
 // orders yields the same messages on every call. Those that fire are spread over all triggers and partitions.
@@ -65,15 +79,16 @@ func (w workload) orders() iter.Seq[order] {
 			default:
 				tenant = w.Triggers + random.IntN(unwatchedTenants)
 			}
+			customer := random.IntN(1e6)
 			body := fmt.Appendf(make([]byte, 0, bodyBytes),
 				`{"id":%d,"type":"order.created","customer":{"id":%d,"country":"DE"},"tenant":"t%d",`+
 					`"items":[{"sku":"SKU-%05d","quantity":%d}],"amount":%d,"currency":"EUR","note":"`,
-				i, random.IntN(1e6), tenant, random.IntN(1e5), 1+random.IntN(9), amount)
+				i, customer, tenant, random.IntN(1e5), 1+random.IntN(9), amount)
 			for len(body) < bodyBytes-len(`"}`) {
 				body = append(body, 'a'+byte(random.IntN(26)))
 			}
 			key := fmt.Appendf(nil, "order-%d", i)
-			if !yield(order{int32((i + i/100) % partitions), tenant, key, append(body, `"}`...)}) {
+			if !yield(order{int32((i + i/100) % partitions), tenant, customer, key, append(body, `"}`...)}) {
 				return
 			}
 		}
