@@ -100,6 +100,9 @@ func LoadCases(path string, c *Config) ([]Case, error) {
 	}
 	var cases []Case
 	for _, e := range section.entries {
+		if l.hasTooManyMistakes() {
+			break
+		}
 		cases = append(cases, l.oneCase(e, file.Stream, start))
 	}
 	if err := l.result(); err != nil {

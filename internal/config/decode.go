@@ -72,6 +72,9 @@ func (l *loader) wantMapping(n *node, key string) bool {
 }
 
 func (l *loader) reportUnknown(parent *node, e entry, section string, t reflect.Type, others []string) {
+	if l.hasTooManyMistakes() {
+		return
+	}
 	valid := append(namesOf(t), others...)
 	holdsSecret := slices.ContainsFunc(declarationsOf(t), func(d declaration) bool { return d.Secret })
 	name, _, runsOn := strings.Cut(e.key, ":")

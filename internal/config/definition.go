@@ -4,9 +4,12 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/json"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/cespare/xxhash/v2"
 )
@@ -144,10 +147,24 @@ func appendJSON(to []byte, n *node, sorted bool, textOf func(*node) string) []by
 	}
 }
 
+// appendString also escapes the control characters that JSON allows as they are, which decodeText would refuse.
 func appendString(to []byte, text string) []byte {
-	buffer := bytes.NewBuffer(to)
+	start, buffer := len(to), bytes.NewBuffer(to)
 	encoder := json.NewEncoder(buffer)
 	encoder.SetEscapeHTML(false)
 	_ = encoder.Encode(text) // a string always encodes
-	return bytes.TrimSuffix(buffer.Bytes(), []byte("\n"))
+	to = bytes.TrimSuffix(buffer.Bytes(), []byte("\n"))
+	if !bytes.ContainsFunc(to[start:], unicode.IsControl) {
+		return to
+	}
+	encoded := string(to[start:])
+	to = to[:start]
+	for _, r := range encoded {
+		if unicode.IsControl(r) {
+			to = fmt.Appendf(to, `\u%04x`, r)
+		} else {
+			to = utf8.AppendRune(to, r)
+		}
+	}
+	return to
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"net"
 	"net/netip"
-	"os"
 	"regexp"
 	"strconv"
 	"strings"
@@ -108,7 +107,7 @@ func ReadPEM(path string) ([]byte, error) {
 	if strings.Contains(path, "-----BEGIN") {
 		return nil, errors.New("want the path of a file, not its content") // which may be a private key
 	}
-	text, err := os.ReadFile(path)
+	text, err := readLimited(path)
 	if err != nil {
 		return nil, err
 	}

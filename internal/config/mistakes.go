@@ -102,7 +102,15 @@ func (l *loader) absolute(path string) string {
 	return path
 }
 
+// maxMistakes keeps the report on a file that is something else altogether short, and quick to make.
+const maxMistakes = 1000
+
+func (l *loader) hasTooManyMistakes() bool { return len(l.mistakes) > maxMistakes }
+
 func (l *loader) report(at place, key, format string, args ...any) {
+	if l.hasTooManyMistakes() {
+		return
+	}
 	l.mistakes = append(l.mistakes, Mistake{cmp.Or(at.variable, l.path), at.line, key, fmt.Sprintf(format, args...)})
 }
 
@@ -154,10 +162,15 @@ func (l *loader) result() error {
 		}
 		return m.Source
 	}
+	var rest Mistakes
+	if l.hasTooManyMistakes() {
+		l.mistakes = l.mistakes[:maxMistakes]
+		rest = Mistakes{{Source: l.path, Message: fmt.Sprintf("stopped after %d mistakes", maxMistakes)}}
+	}
 	slices.SortStableFunc(l.mistakes, func(a, b Mistake) int {
 		return cmp.Or(cmp.Compare(variable(a), variable(b)), cmp.Compare(a.Line, b.Line))
 	})
-	return slices.Compact(l.mistakes)
+	return append(slices.Compact(l.mistakes), rest...)
 }
 
 // leaves undoes errors.Join.

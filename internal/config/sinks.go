@@ -82,6 +82,9 @@ func (l *loader) sinks(section named) []Sink {
 	}
 	var sinks []Sink
 	for _, e := range section.entries {
+		if l.hasTooManyMistakes() {
+			break
+		}
 		key := dotted("sinks", e.key)
 		var s sinkSettings
 		l.decodeSection(e.value, key, &s, kindNames...)

@@ -33,6 +33,9 @@ func (l *loader) streams(section named) []Stream {
 	var streams []Stream
 	claimants := map[string]string{}
 	for _, e := range section.entries {
+		if l.hasTooManyMistakes() {
+			break
+		}
 		key := dotted("streams", e.key)
 		var settings streamSettings
 		l.decodeSection(e.value, key, &settings, kindNames...)

@@ -29,12 +29,9 @@ var (
 
 // readText returns the file as UTF-8 with line feeds, however it was saved.
 func (l *loader) readText() (string, bool) {
-	data, err := readAtMost(l.path, maxFileBytes+1)
+	data, err := readLimited(l.path)
 	if failure, ok := errors.AsType[*fs.PathError](err); ok {
 		err = failure.Err
-	}
-	if err == nil && len(data) > maxFileBytes {
-		err = errors.New("it is larger than the limit of 16 MiB")
 	}
 	if err != nil {
 		l.report(place{}, "", "cannot read the %s: %v", l.reading.name, err)
@@ -70,12 +67,15 @@ func (l *loader) decodeText(data []byte) (string, bool) {
 	return text.String(), true
 }
 
-func readAtMost(path string, limit int64) ([]byte, error) {
+func readLimited(path string) ([]byte, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
-	data, err := io.ReadAll(io.LimitReader(file, limit))
+	data, err := io.ReadAll(io.LimitReader(file, maxFileBytes+1))
+	if len(data) > maxFileBytes {
+		data, err = nil, errors.New("it is larger than the limit of 16 MiB")
+	}
 	return data, errors.Join(err, file.Close())
 }
 

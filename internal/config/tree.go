@@ -3,6 +3,7 @@ package config
 import (
 	"fmt"
 	"strings"
+	"unicode/utf8"
 )
 
 // A node is a value of the file, with its aliases and merges resolved. No node is shared.
@@ -119,7 +120,37 @@ func (l *loader) readTree() *node {
 	return l.parseTree(text)
 }
 
+// maxSeparators bounds the memory of parsing, which takes some hundreds of bytes for each value however short that is.
+const maxSeparators = 1_000_000
+
+// lineOfExcess returns the line on which the text passes maxSeparators, or 0. Every value but the first follows one.
+// Those in strings and comments count too, since only parsing could tell them apart.
+func lineOfExcess(text string) int {
+	count, line := 0, 1
+	for i := range len(text) {
+		switch text[i] {
+		case '\n':
+			line++
+		case ',', ':', '[', '{', '?':
+			count++
+		case '-':
+			if i+1 == len(text) || text[i+1] <= ' ' || text[i+1] >= utf8.RuneSelf { // YAML has line breaks beyond ASCII
+				count++
+			}
+		}
+		if count > maxSeparators {
+			return line
+		}
+	}
+	return 0
+}
+
 func (l *loader) parseTree(text string) *node {
+	if line := lineOfExcess(text); line > 0 {
+		l.report(place{line: line}, "", "the %s passes the limit of a million commas, colons, list dashes and brackets",
+			l.reading.name)
+		return nil
+	}
 	root, isJSON := l.parseJSON(text)
 	if !isJSON {
 		root = l.parseYAML(text)

@@ -100,6 +100,9 @@ func (l *loader) triggers(section named, streams []Stream, sinks []Sink) []Trigg
 	settings := make([]triggerSettings, len(section.entries))
 	built := make([]Trigger, len(settings))
 	for i, e := range section.entries {
+		if l.hasTooManyMistakes() {
+			return built
+		}
 		key := dotted("triggers", e.key)
 		l.decodeSection(e.value, key, &settings[i])
 		l.checkShape(e.value, key, &settings[i])

@@ -184,6 +184,8 @@ func TestUnreadableFiles(t *testing.T) {
 		"[{\"n\":1},\n{\"n\":2}]":  "pretty-printed JSON array",
 		"{\n  \"n\": 1\n}\n":       "pretty-printed JSON array or object",
 		"\x1f\x8b\x08\x00":         "compressed",
+		"{\x00\x00\x00}":           "UTF-32",
+		"{\"n\":1}\r{\"n\":2}\r":   "carriage return alone",
 		"\xff\xfe\x00\x00{\x00...": "UTF-32",
 	} {
 		run(t, cause, func(r *rig) {

@@ -93,7 +93,7 @@ func (r *lineReader) unfinished() (line, bool) {
 // fill reads more of a line that has no newline so far.
 func (r *lineReader) fill() (more bool, err error) {
 	rest := r.buffer[r.start:]
-	if len(rest)-len("\uFEFF\r\r") > r.limit || r.spilled.tooLong && len(rest) > chunkBytes {
+	if len(rest)-len("\uFEFF\r\r") > max(r.limit, excerptBytes) || r.spilled.tooLong && len(rest) > chunkBytes {
 		// The last byte stays, since it may be the start of CRLF.
 		r.spilled = r.extend(rest[:len(rest)-1])
 		r.spilled.text = bytes.Clone(r.spilled.text)

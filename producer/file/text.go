@@ -6,10 +6,8 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"regexp"
 	"slices"
 
-	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 )
 
@@ -31,8 +29,8 @@ type textReader struct {
 	head, tail []byte // the first and last bytes before offset
 	scratch    []byte
 
-	begun bool                  // text has been returned, so the encoding is known
-	utf16 transform.Transformer // nil for UTF-8
+	utf16   transform.Transformer // nil for UTF-8
+	opening []byte                // the first text that was returned, up to chunkBytes
 }
 
 func openText(path string) (*textReader, error) {
@@ -59,33 +57,41 @@ func (r *textReader) readInto(text []byte) (_ []byte, more bool, err error) {
 	if err != nil {
 		return text, false, err
 	}
-	if !r.begun {
-		if r.utf16, err = sniff(raw); err != nil {
+	if len(raw) == 0 {
+		return text, false, nil
+	}
+	start, used := len(text), 0
+	if r.offset < signatureBytes {
+		first := slices.Concat(r.head, raw[:min(len(raw), signatureBytes)])
+		if r.utf16, err = sniff(first); err != nil {
 			return text, false, fmt.Errorf("%s %w", r.file.Name(), err)
 		}
+		if mayStartAMark(first) {
+			return text, false, nil
+		}
+		if r.utf16 != nil && r.offset == 1 {
+			used = 1 // the other half of a brace that was read before its encoding showed
+		}
 	}
-	start, used := len(text), len(raw)
 	switch {
-	case !r.begun && mayStartAMark(raw):
-		used = 0
 	case r.utf16 != nil:
 		text = slices.Grow(text, 2*len(raw))
-		var n int
 		// The only error is for half a character at the end, which is left for next time.
-		n, used, _ = r.utf16.Transform(text[start:cap(text)], raw, false)
-		text = text[:start+n]
-	case !r.begun:
+		written, read, _ := r.utf16.Transform(text[start:cap(text)], raw[used:], false)
+		text, used = text[:start+written], used+read
+	case len(r.opening) == 0:
 		// A writer that keeps its offset when its file is truncated leaves a hole of NULs.
-		text = append(text, bytes.TrimLeft(raw, "\x00")...)
+		text, used = append(text, bytes.TrimLeft(raw, "\x00")...), len(raw)
 	default:
-		text = append(text, raw...)
+		text, used = append(text, raw...), len(raw)
 	}
-	if !r.begun && prettyPrinted.Match(text[start:]) {
-		return text[:start], false, fmt.Errorf("%s holds a pretty-printed JSON array or object from its first line, "+
-			"not JSON Lines: put one value on each line, as `jq -c '.[]'` does for an array and `jq -c .` for objects",
-			r.file.Name())
+	if room := chunkBytes - len(r.opening); room > 0 {
+		opening := append(r.opening, text[start:min(len(text), start+room)]...) //nolint:gocritic // kept only if sound
+		if err := checkLayout(opening); err != nil {
+			return text[:start], false, fmt.Errorf("%s %w", r.file.Name(), err)
+		}
+		r.opening = opening
 	}
-	r.begun = r.begun || len(text) > start
 	r.advance(raw[:used])
 	return text, used > 0, nil
 }
@@ -117,30 +123,3 @@ func (r *textReader) advance(raw []byte) {
 	r.tail = append(r.tail, raw[max(0, len(raw)-witnessBytes):]...)
 	r.tail = slices.Delete(r.tail, 0, max(0, len(r.tail)-witnessBytes))
 }
-
-// mayStartAMark reports whether a file's only bytes so far could still turn out to be a byte-order mark.
-func mayStartAMark(raw []byte) bool {
-	return slices.Contains([]string{"\xff", "\xfe", "\xef", "\xef\xbb"}, string(raw[:min(len(raw), 3)]))
-}
-
-// sniff tells the encoding from a file's first bytes. The byte-order mark is left in the text.
-func sniff(raw []byte) (utf16 transform.Transformer, err error) {
-	startsWith := func(prefixes ...string) bool {
-		return slices.ContainsFunc(prefixes, func(p string) bool { return bytes.HasPrefix(raw, []byte(p)) })
-	}
-	switch {
-	case startsWith("\xff\xfe\x00\x00", "\x00\x00\xfe\xff"):
-		return nil, errors.New("is UTF-32: save it as UTF-8")
-	case startsWith("\x1f\x8b\x08", "\x28\xb5\x2f\xfd", "\xfd7zXZ\x00", "PK\x03\x04"):
-		return nil, errors.New("is compressed: unpack it first")
-	case startsWith("\xff\xfe", "{\x00"):
-		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder(), nil
-	case startsWith("\xfe\xff", "\x00{\x00"):
-		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder(), nil
-	}
-	return nil, nil
-}
-
-// prettyPrinted matches a first line that only opens an array, or opens an object whose fields are indented below,
-// or holds the first of an array's objects.
-var prettyPrinted = regexp.MustCompile(`^\x{FEFF}?\s*(\[[ \t]*\{?\s*\n|\{\s*\n[ \t]+"|\[[ \t]*\{.*\},\s*\n)`)
