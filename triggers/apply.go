@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"time"
 )
@@ -29,8 +28,9 @@ type update struct {
 // has returned, every message that is read goes to the new set. Triggers that one call adds to a stream start together.
 //
 // A replaced trigger misses nothing, and keeps its parked messages, any hold, and its state if the version is the same.
-// A call that is under way is interrupted and made again. A removed trigger does not get the messages that were queued
-// for it; its state and parked messages stay in the store, for any trigger that later has its name.
+// A call that is under way is interrupted, and made again once it has returned or [Config.ParkAfter] has passed. A removed
+// trigger does not get the messages that were queued for it; its state and parked messages stay in the store, for any
+// trigger that later has its name.
 //
 // Apply may be called at any time before the end of the run.
 func (r *Runner) Apply(changes ...Change) error {
@@ -90,11 +90,10 @@ func (r *Runner) install(updates []update) {
 	byStream := map[*stream][]update{}
 	for _, u := range updates {
 		byStream[u.worker.stream] = append(byStream[u.worker.stream], u)
-		if old := u.worker.instance.Load(); old != nil && old.keeper != nil && r.started {
-			r.retiring[u.worker.name] = old.keeper.done
-		}
 	}
-	maps.DeleteFunc(r.retiring, func(_ string, done <-chan struct{}) bool { return isClosed(done) })
+	if r.started {
+		r.arrangeSuccession(updates)
+	}
 
 	var added []*worker
 	for _, u := range updates {

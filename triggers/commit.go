@@ -24,11 +24,11 @@ const (
 )
 
 // supervise restores the state and keeps it until ctx ends or the instance is retired. If a commit fails, memory is ahead
-// of the store, so it starts again from what is stored. It first waits for the keeper that it replaces, if there is one.
-func (k *keeper) supervise(ctx context.Context, predecessor <-chan struct{}) {
+// of the store, so it starts again from what is stored. It first waits for any instance that it replaces.
+func (k *keeper) supervise(ctx context.Context) {
 	defer close(k.done)
 	defer k.setLoading(false)
-	if predecessor != nil && receive(ctx, predecessor) != nil {
+	if k.instance.awaitPredecessor(ctx) != nil {
 		return
 	}
 	for restarts := new(restarter); !k.instance.isRetired(); {
@@ -138,7 +138,10 @@ func (k *keeper) start(ctx context.Context, table *keyed.Table) error {
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if k.table = table; starts {
+	if i.isRetired() { // its successor may have read the state already
+		return errSetback
+	}
+	if k.table, k.dropped = table, make(chan struct{}); starts {
 		k.accept(nil, call, k.ownOrigin(call, ""))
 	}
 	return nil
@@ -192,12 +195,19 @@ func (k *keeper) keep(ctx context.Context) error {
 // dropTable fails the messages that have been handled since the last commit. A call that is under way has no effect.
 func (k *keeper) dropTable() {
 	k.mu.Lock()
-	seqs := k.pending.seqs
+	defer k.mu.Unlock()
+	k.runner.manager.Fail(k.pending.seqs...) // first, so that whoever notices the setback finds its subscription ended
 	k.table, k.pending, k.timers.failed = nil, pending{}, nil
 	k.setbacks.Add(1)
 	k.runner.setbacks.Add(1)
-	k.mu.Unlock()
-	k.runner.manager.Fail(seqs...)
+	close(k.dropped)
+}
+
+// tableDropped returns nil if there has been no table yet.
+func (k *keeper) tableDropped() <-chan struct{} {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.dropped
 }
 
 // ageIfAsked must precede the marking of a message, so that one polled in the new generation lasts as long as that.
@@ -261,12 +271,13 @@ func answer(requests []settleRequest, err error) {
 	}
 }
 
-// settle waits for a [settleRequest] to be met. dueBy is in nanoseconds since 1970, or zero to wait for no timer.
-func (k *keeper) settle(ctx context.Context, dueBy int64) error {
+// settle waits for a [settleRequest] to be met, unless moot is closed before it is taken up. dueBy is in nanoseconds
+// since 1970, or zero to wait for no timer.
+func (k *keeper) settle(ctx context.Context, dueBy int64, moot <-chan struct{}) error {
 	result := make(chan error, 1)
 	select {
 	case k.requests <- settleRequest{dueBy, result}:
-	case <-k.done:
+	case <-moot:
 		return nil
 	case <-ctx.Done():
 	}
@@ -285,13 +296,10 @@ var errUnsettled = errors.New("a trigger's latest state and events are not store
 
 // flush waits until everything that has been handled is stored. A trigger whose state is not available has nothing.
 func (k *keeper) flush(ctx context.Context) error {
-	k.mu.Lock()
-	restored := k.table != nil
-	k.mu.Unlock()
-	if !restored {
-		return nil
+	if dropped := k.tableDropped(); dropped != nil && !isClosed(dropped) {
+		return k.settle(ctx, 0, dropped)
 	}
-	return k.settle(ctx, 0)
+	return nil
 }
 
 func (k *keeper) err() error {

@@ -81,7 +81,7 @@ func (k *keeper) settleUnlessHeld(ctx context.Context, dueBy int64) error {
 			return fmt.Errorf("trigger %q: %w", w.name, err)
 		}
 		settling, cancel := context.WithTimeout(ctx, refreshPeriod)
-		err := k.settle(settling, dueBy)
+		err := k.settle(settling, dueBy, k.done)
 		if cancel(); !errors.Is(err, errUnsettled) || ctx.Err() != nil {
 			return err
 		}

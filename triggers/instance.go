@@ -24,6 +24,8 @@ type instance struct {
 	route   route.Route
 	keeper  *keeper // nil unless the trigger is Timed
 
+	predecessor <-chan struct{} // closed once the last of its name is out of the way; nil if that was long ago
+
 	retired   chan struct{} // closed once it has been replaced or removed
 	calls     atomic.Int64  // counts beginnings and ends, so it is odd during a call
 	interrupt atomic.Pointer[context.CancelCauseFunc]

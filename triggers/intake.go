@@ -120,7 +120,8 @@ func (s *shift) work() {
 	}
 }
 
-// take returns nil once the held message has been handled or parked, and the result is queued and bound to it.
+// take returns nil once the held message has been handled or parked, and the result is queued and bound to it; or once
+// it has lapsed.
 func (s *shift) take(ctx context.Context) error {
 	for w := s.worker; ; {
 		if w.diverted.Load() {
@@ -142,8 +143,16 @@ func (s *shift) take(ctx context.Context) error {
 			return err
 		case i.isRetired() && i == w.instance.Load():
 			return subscriber.ErrLeft // the trigger has been removed
+		case s.hasLapsed():
+			return nil
 		}
 	}
+}
+
+// hasLapsed reports that the subscription has ended and the held message will come again. It is then left alone, as it
+// would overtake those that failed before it.
+func (s *shift) hasLapsed() bool {
+	return s.worker.stream.health.tracked.Load() && s.sub.Received().IsZero()
 }
 
 // resumeAfterCrash diverts the worker, keeping the crash as the cause.
@@ -168,6 +177,15 @@ func (s *shift) park(ctx context.Context) (parked bool, err error) {
 			wait = w.nextChange()
 		case w.gate != nil && w.gate.Err() == nil:
 			wait = w.gate.Done()
+		case !w.mayPark:
+			w.mu.Unlock()
+			if err := w.prepareToPark(ctx); err != nil {
+				return false, err
+			}
+			continue
+		case s.hasLapsed():
+			w.mu.Unlock()
+			return true, nil
 		default:
 			w.parks.begun++
 			cause := w.causeOfParking()
@@ -179,6 +197,16 @@ func (s *shift) park(ctx context.Context) (parked bool, err error) {
 			return false, err
 		}
 	}
+}
+
+// prepareToPark waits for the messages before the first parked one. Were they lost in a crash, they would be parked
+// behind it.
+func (w *worker) prepareToPark(ctx context.Context) error {
+	err := w.awaitCommits(ctx)
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.mayPark = err == nil && w.diverted.Load()
+	return err
 }
 
 func (w *worker) causeOfParking() string {

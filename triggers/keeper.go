@@ -44,7 +44,8 @@ type keeper struct {
 	// mu guards the fields below. A call reads the table's keys without it, as only the holder of the instance's turn
 	// changes those.
 	mu      sync.Mutex
-	table   *keyed.Table // nil until it has been restored and the trigger started
+	table   *keyed.Table  // nil until it has been restored and the trigger started
+	dropped chan struct{} // closed once the latest table is gone, and its last commit is over
 	pending pending
 	room    chan struct{} // closed when pending is next taken; nil while nobody waits
 	timers  timerState
@@ -79,7 +80,8 @@ func newKeeper(i *instance, trigger Timed) (*keeper, error) {
 }
 
 // enter takes the instance's turn and the lock, once there is a table and room for a call's output. It does not keep the
-// turn while it waits, as the start of the trigger needs that.
+// turn while it waits, as the start of the trigger needs that. If it has waited for the state to be restored after a
+// setback, it returns errSetback, since earlier messages may have to come again first.
 func (k *keeper) enter(ctx context.Context) error {
 	for {
 		if err := k.instance.await(ctx, k.instance.turn); err != nil {
@@ -91,12 +93,22 @@ func (k *keeper) enter(ctx context.Context) error {
 		if k.room == nil {
 			k.room = make(chan struct{})
 		}
-		room := k.room
+		room, dropped := k.room, k.dropped
 		k.leave()
 		if err := k.instance.await(ctx, room); err != nil {
 			return err
 		}
+		if isClosed(dropped) {
+			return errSetback
+		}
 	}
+}
+
+// isBackedUp reports that calls wait for the store to take the output of earlier ones.
+func (k *keeper) isBackedUp() bool {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.pending.full()
 }
 
 func (k *keeper) leave() {

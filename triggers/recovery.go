@@ -198,7 +198,7 @@ func (r *recovery) goLive(parks int64) (live bool, err error) {
 		return false, nil
 	}
 	r.diverted.Store(false)
-	r.recovering, r.gate, r.cause = nil, nil, ""
+	r.recovering, r.gate, r.cause, r.mayPark = nil, nil, "", false
 	r.announce()
 	r.log().Info("trigger has caught up, and is live")
 	return true, nil

@@ -54,7 +54,7 @@ type Runner struct {
 
 	mu              sync.Mutex
 	started, ending bool
-	retiring        map[string]<-chan struct{} // by trigger: closed once a replaced keeper has stored its last
+	retiring        map[string]<-chan struct{} // by trigger: closed once its retired instances are out of the way
 
 	// A [Simulation] replaces these two. Otherwise they are the writer, and zero for the real time.
 	output     changeWriter
@@ -213,8 +213,8 @@ func (r *Runner) start(probePeriod time.Duration) bool {
 
 // launch starts what an instance does without messages. The caller has the lock.
 func (r *Runner) launch(i *instance) {
-	if predecessor := r.retiring[i.worker.name]; i.keeper != nil {
-		r.tasks.Go(func() { i.keeper.supervise(r.working, predecessor) })
+	if i.keeper != nil {
+		r.tasks.Go(func() { i.keeper.supervise(r.working) })
 	} else if i.loop != nil {
 		r.goWatching(i.superviseLoop)
 	}

@@ -37,7 +37,7 @@ func (r *Runner) watch(ctx context.Context) {
 		var suspects []*instance
 		for _, w := range *r.workers.Load() {
 			i := w.instance.Load()
-			if i.calls.Load()%2 == 1 || i.keeper != nil && i.keeper.err() != nil {
+			if i.isBusy() {
 				suspects = append(suspects, i)
 			} else if i.watch.busyLooks > 0 {
 				i.watch.busyLooks = 0
@@ -50,6 +50,16 @@ func (r *Runner) watch(ctx context.Context) {
 			}
 		}
 	}
+}
+
+// isBusy reports that the instance is in a call, or that a message waits for it to be ready: for its state, or for the
+// instance that it replaces.
+func (i *instance) isBusy() bool {
+	if i.calls.Load()%2 == 1 || i.keeper != nil && i.keeper.err() != nil {
+		return true
+	}
+	s := i.worker.shift.Load()
+	return s != nil && s.state.Load() == calling && (i.keeper == nil || !i.keeper.isBackedUp())
 }
 
 func isCrowded() bool {
@@ -84,7 +94,8 @@ func (i *instance) inspect(period time.Duration) {
 	if s == nil || s.state.Load() != calling {
 		return
 	}
-	if received := s.sub.Received(); !received.IsZero() && time.Since(received) >= config.ParkAfter {
+	// With nothing held the subscription has ended, and only a new shift can notice that and rejoin.
+	if received := s.sub.Received(); received.IsZero() || time.Since(received) >= config.ParkAfter {
 		if w.relieve(s, fmt.Sprintf("it kept a message waiting for more than %v", config.ParkAfter)) {
 			w.log().Warn("trigger is holding up its stream, so its messages are parked until it catches up")
 		}

@@ -43,6 +43,7 @@ type worker struct {
 	failure    failure   // of that goroutine to read them
 	gate       context.Context
 	parks      struct{ begun, queued int64 }
+	mayPark    bool          // what it handled while it was live is stored, so no parked message can overtake that
 	changed    chan struct{} // closed when it goes live, or its hold changes; nil while nobody waits
 }
 

@@ -1,0 +1,214 @@
+package triggers_test
+
+import (
+	"context"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/internal/testserver/memstore"
+	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/triggers"
+)
+
+// A laggingStore takes its time over each append, and can be told to refuse the next that has state.
+type laggingStore struct {
+	*memstore.Store
+	lag      time.Duration
+	conflict atomic.Bool
+}
+
+func (r *rig) lagStore(lag time.Duration) *laggingStore {
+	store := &laggingStore{Store: r.store, lag: lag}
+	r.config.Store = store
+	return store
+}
+
+func (s *laggingStore) Append(ctx context.Context, batch persist.Batch) error {
+	if err := retry.Sleep(ctx, s.lag); err != nil {
+		return err
+	}
+	if len(batch.States) > 0 && s.conflict.Swap(false) {
+		return persist.ErrStateConflict
+	}
+	return s.Store.Append(ctx, batch)
+}
+
+func withState(f triggers.Func) triggers.Trigger {
+	return timedFunc{func(ctx context.Context, call *triggers.Call) error {
+		call.Save("last", triggers.State{Value: call.Message.Body})
+		return f(ctx, call)
+	}, &tally{}}
+}
+
+// publishApart leaves a moment after each message.
+func (r *rig) publishApart(bodies ...string) {
+	r.Helper()
+	for _, body := range bodies {
+		r.publish(body)
+		time.Sleep(10 * time.Millisecond)
+	}
+}
+
+func (r *rig) replace(runner *triggers.Runner, trigger triggers.Trigger) {
+	r.Helper()
+	r.check(runner.Apply(triggers.Change{Name: "t", Stream: "s", Trigger: trigger}))
+}
+
+func TestTriggerThatIsReplacedEarlyInAStuckCallGoesOn(t *testing.T) {
+	eachKind(t, func(r *rig, as func(triggers.Func) triggers.Trigger) {
+		release := make(chan struct{})
+		r.stream.Triggers["t"] = as(func(context.Context, *triggers.Call) error { <-release; return nil })
+		runner, stop := r.start()
+		defer func() { close(release); r.check(stop()) }()
+		r.publishApart("0", "1")
+		r.replace(runner, as(echo))
+		time.Sleep(10 * time.Second)
+		r.wantFired("t", "0", "1")
+		r.wantUnsettled(0)
+	})
+}
+
+func TestTriggerThatIsPausedBeforeItHasItsStateHoldsUpNobody(t *testing.T) {
+	onVirtualTime(t, func(r *rig) {
+		r.lagStore(100 * time.Millisecond)
+		r.stream.Triggers["t"] = withState(echo)
+		runner, stop := r.start()
+		defer func() { r.check(stop()) }()
+		r.publishApart("0")
+		r.replace(runner, withState(echo))
+		r.publishApart("1")
+		r.check(runner.Pause(r.Context(), "t"))
+		time.Sleep(10 * time.Second)
+		r.wantUnsettled(0)
+		r.check(runner.Resume(r.Context(), "t"))
+		time.Sleep(10 * time.Second)
+		r.wantFired("t", "0", "1")
+	})
+}
+
+func TestCallsDoNotOverlapAcrossAReplacement(t *testing.T) {
+	eachKind(t, func(r *rig, as func(triggers.Func) triggers.Trigger) {
+		var inside atomic.Int32
+		slow := as(func(ctx context.Context, call *triggers.Call) error {
+			if inside.Add(1) > 1 {
+				r.Error("two calls overlap")
+			}
+			defer inside.Add(-1)
+			time.Sleep(100 * time.Millisecond)
+			return echo(ctx, call)
+		})
+		r.stream.Triggers["t"] = slow
+		runner, stop := r.start()
+		r.check(runner.Pause(r.Context(), "t"))
+		r.publishApart("0", "1")
+		r.check(runner.Resume(r.Context(), "t"))
+		time.Sleep(10 * time.Millisecond)
+		r.replace(runner, slow)
+		r.replace(runner, slow)
+		time.Sleep(time.Second)
+		r.check(stop())
+		r.wantFired("t", "0", "1")
+	})
+}
+
+func TestEventsStayInOrderWhenATriggerGivesUpItsState(t *testing.T) {
+	onVirtualTime(t, func(r *rig) {
+		r.lagStore(100 * time.Millisecond)
+		r.stream.Triggers["t"] = withState(echo)
+		runner, stop := r.start()
+		r.publishApart("0", "1")
+		r.replace(runner, echo)
+		r.publishApart("2")
+		r.check(stop())
+		r.wantFired("t", "0", "1", "2")
+	})
+}
+
+func TestParkedMessageDoesNotOvertakeStateThatACrashLoses(t *testing.T) {
+	for crashAfter := 50 * time.Millisecond; crashAfter < 500*time.Millisecond; crashAfter += 100 * time.Millisecond {
+		onVirtualTime(t, func(r *rig) {
+			r.lagStore(100 * time.Millisecond)
+			r.stream.Triggers = map[string]triggers.Trigger{"t": withState(echo)}
+			runner, stop := r.start()
+			r.publishApart("0", "1")
+			r.check(runner.Pause(r.Context(), "t"))
+			r.publishApart("2")
+			time.Sleep(crashAfter)
+			runner.Abort()
+			_ = stop() // it may have left work
+
+			runner, stop = r.start()
+			time.Sleep(time.Minute)
+			r.check(runner.Resume(r.Context(), "t"))
+			time.Sleep(time.Minute)
+			r.check(stop())
+			r.wantFired("t", "0", "1", "2")
+		})
+	}
+}
+
+func TestMessageDoesNotOvertakeThoseOfARefusedCommit(t *testing.T) {
+	onVirtualTime(t, func(r *rig) {
+		store := r.lagStore(100 * time.Millisecond)
+		var last []string // what each call for "1" found in the state
+		r.stream.Triggers = map[string]triggers.Trigger{"t": timedFunc{func(_ context.Context, call *triggers.Call) error {
+			state, _ := call.Load("last")
+			if string(call.Message.Body) == "1" {
+				last = append(last, string(state.Value))
+				time.Sleep(time.Second)
+			}
+			call.Save("last", triggers.State{Value: call.Message.Body})
+			return nil
+		}, &tally{}}}
+		_, stop := r.start()
+		time.Sleep(time.Second)
+		store.conflict.Store(true)
+		r.publishApart("0", "1")
+		time.Sleep(time.Minute)
+		r.check(stop())
+		if r.wantUnsettled(0); len(last) < 2 || last[len(last)-1] != "0" {
+			r.Errorf("the calls for the second message found %q, want the first message each time", last)
+		}
+	})
+}
+
+func TestStuckTriggerThatLostItsPlaceRejoins(t *testing.T) {
+	eachKind(t, func(r *rig, as func(triggers.Func) triggers.Trigger) {
+		release := make(chan struct{})
+		r.config.Broker.AckTimeout = time.Second
+		r.stream.Triggers["t"] = as(func(context.Context, *triggers.Call) error { <-release; return nil })
+		_, stop := r.start()
+		defer func() { close(release); r.check(stop()) }()
+		r.publishApart("0", "1")
+		time.Sleep(time.Minute)
+		r.wantUnsettled(0)
+		r.wantParked("t", 2)
+	})
+}
+
+// A stuckStarter does not return from its start until it is released.
+type stuckStarter struct {
+	tally
+	release chan struct{}
+}
+
+func (s *stuckStarter) Start(context.Context, *triggers.Call) error {
+	<-s.release
+	return nil
+}
+
+func TestTriggerThatIsStuckInItsStartCanBeReplaced(t *testing.T) {
+	eachKind(t, func(r *rig, as func(triggers.Func) triggers.Trigger) {
+		stuck := &stuckStarter{release: make(chan struct{})}
+		r.stream.Triggers["t"] = stuck
+		runner, stop := r.start()
+		defer func() { close(stuck.release); r.check(stop()) }()
+		r.publishApart("0")
+		time.Sleep(time.Minute)
+		r.replace(runner, as(echo))
+		time.Sleep(time.Minute)
+		r.wantFired("t", "0")
+	})
+}
