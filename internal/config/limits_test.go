@@ -36,6 +36,13 @@ func TestTheReportEndsAfterAThousandMistakes(t *testing.T) {
 	}
 }
 
+func TestTooManyBodiesAreRefusedBeforeAnyIsKept(t *testing.T) {
+	loaded, err := config.LoadBodies(write(t, strings.Repeat("1\n", 1_044_496)), "", load(t, clean))
+	if err == nil || !strings.Contains(err.Error(), "t.yaml:1044496: the messages") || len(loaded.Samples) > 0 {
+		t.Errorf("got %d samples and %v", len(loaded.Samples), err)
+	}
+}
+
 func TestAPEMFileHasTheSameLimitAsAConfiguration(t *testing.T) {
 	path := write(t, "")
 	if err := os.Truncate(path, 17<<20); err != nil {

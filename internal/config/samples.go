@@ -148,6 +148,9 @@ func (l *caseLoader) addLines(path string, sample Sample, every time.Duration, c
 	file.reading = bodiesFile
 	defer func() { l.mistakes = append(l.mistakes, file.mistakes...) }()
 	text, ok := file.readText()
+	if !l.makeRoom(file, text, c) {
+		return
+	}
 	at, first := place{}, true
 	for line := range strings.Lines(text) {
 		at.line++
@@ -161,10 +164,6 @@ func (l *caseLoader) addLines(path string, sample Sample, every time.Duration, c
 			file.report(at, "", "this JSON runs over several lines; put each body on one, as jq -c does")
 			return
 		}
-		if l.bodyBytes += len(line) + sampleOverhead; l.bodyBytes > maxBodyBytes {
-			file.report(at, "", "the messages read from files would take more than the limit of 256 MiB")
-			return
-		}
 		if !first && c.Length <= longestCase {
 			c.Length += every
 		}
@@ -174,6 +173,23 @@ func (l *caseLoader) addLines(path string, sample Sample, every time.Duration, c
 	if ok && first {
 		file.report(place{}, "", "the file is empty; it needs a body on each line")
 	}
+}
+
+// makeRoom prepares a case for the lines of a file, or reports the line that passes the limit before any is kept.
+func (l *caseLoader) makeRoom(file *loader, text string, c *Case) bool {
+	at, count := place{}, 0
+	for line := range strings.SplitSeq(text, "\n") {
+		if at.line++; line == "" {
+			continue
+		}
+		count++
+		if l.bodyBytes += len(line) + sampleOverhead; l.bodyBytes > maxBodyBytes {
+			file.report(at, "", "the messages read from files would take more than the limit of 256 MiB")
+			return false
+		}
+	}
+	c.Samples = slices.Grow(c.Samples, count)
+	return true
 }
 
 // jsonUnder returns the value under a name as JSON, or nil if there is none.

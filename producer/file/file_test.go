@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"math/rand/v2"
 	"os"
 	"regexp"
@@ -175,6 +176,21 @@ func TestLongLines(t *testing.T) {
 		r.append("", lines(huge[:5000], a))
 		r.expect(a)
 	})
+}
+
+func TestAnArrayOnOneLineIsOneMessageWithAWarning(t *testing.T) {
+	for content, warnings := range map[string]int{"[" + a + "," + b + "]": 1, a: 0} {
+		run(t, content, func(r *rig) {
+			var log strings.Builder
+			r.config.Logger = slog.New(slog.NewTextHandler(&log, nil))
+			r.write("", lines(content, content))
+			r.start()
+			r.expect(content, content)
+			if strings.Count(log.String(), "the first line is a JSON array") != warnings {
+				r.Errorf("logged %q", &log)
+			}
+		})
+	}
 }
 
 func TestUnreadableFiles(t *testing.T) {

@@ -80,6 +80,10 @@ func (f *follower) step(ctx context.Context) (step, error) {
 	r, now := f.reader, time.Now()
 	f.renewGoal(now)
 	records, err := r.read(ctx)
+	if len(records) > 0 && records[0].end.Lines == 1 && arrayOfObjects.Match(records[0].body) {
+		f.config.Logger.Warn("the first line is a JSON array, which is one message; "+
+			"for a message for each item, convert the file with `jq -c '.[]'`", "line", records[0].number)
+	}
 	switch {
 	case errors.Is(err, errRewritten):
 		f.use(nil)

@@ -42,6 +42,8 @@ var (
 	// prettyPrinted matches a first line that only opens an array, or opens an object whose fields are indented below,
 	// or holds the first of an array's objects.
 	prettyPrinted = regexp.MustCompile(`^\x{FEFF}?\s*(\[[ \t]*\{?\s*\n|\{\s*\n[ \t]+"|\[[ \t]*\{.*\},\s*\n)`)
+	// arrayOfObjects matches a line that may be a whole export, though it is a valid message too.
+	arrayOfObjects = regexp.MustCompile(`^\s*\[\s*\{`)
 	// endedByCR matches a first object that only a carriage return parts from the next.
 	endedByCR = regexp.MustCompile(`^\x{FEFF}?\s*\{[^\r\n]*\}[ \t]*\r[ \t\r]*\{`)
 )
