@@ -47,6 +47,11 @@ func NewDispatcher(ctx context.Context, config Config) (*Dispatcher, error) {
 	d.aborted, d.abort = context.WithCancel(context.Background())
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
+	// First, or it could be past events for a sink that another process registers meanwhile.
+	last, err := config.Store.LastCursor(ctx)
+	if err != nil {
+		return nil, err
+	}
 	cursors, err := config.Store.ListCursors(ctx)
 	if err != nil {
 		return nil, err
@@ -55,7 +60,10 @@ func NewDispatcher(ctx context.Context, config Config) (*Dispatcher, error) {
 		target := config.Targets[name]
 		start, known := cursors[name]
 		if !known {
-			if start, err = d.register(ctx, name, target); err != nil {
+			if target.SkipHistory {
+				start = last
+			}
+			if err := config.Store.SaveCursor(ctx, name, start); err != nil {
 				return nil, fmt.Errorf("sink %q: %w", name, err)
 			}
 		}
@@ -79,15 +87,6 @@ func (d *Dispatcher) SetTriggers(sink string, triggers []string) error {
 // Abort ends the run without finishing the deliveries under way or saving the cursors, as when another process has
 // taken over. It does not wait.
 func (d *Dispatcher) Abort() { d.abort() }
-
-func (d *Dispatcher) register(ctx context.Context, name string, target Target) (start persist.Cursor, err error) {
-	if target.SkipHistory {
-		if start, err = d.config.Store.LastCursor(ctx); err != nil {
-			return 0, err
-		}
-	}
-	return start, d.config.Store.SaveCursor(ctx, name, start)
-}
 
 // Wake says that events have been stored; call it from the writer's OnCommit. Without it they are found within a
 // second.

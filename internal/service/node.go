@@ -61,7 +61,7 @@ func (s *Service) live(ctx context.Context) error {
 
 func (s *Service) join(ctx context.Context) (*node, error) {
 	n := &node{Service: s, renew: make(chan struct{}, 1), wake: make(chan struct{}, 1)}
-	n.units, n.blocked = map[string]*unit{}, map[string]error{}
+	n.units, n.blocked, n.removed = map[string]*unit{}, map[string]error{}, map[string]removal{}
 	n.intent.Store(&cluster.Card{Version: s.options.Version, Started: s.started})
 	n.state.Store(&nodeState{})
 	host, _ := os.Hostname() // the ID is unique without it

@@ -24,8 +24,18 @@ type steering struct {
 	file    *config.Config // that the card's trigger sets are of
 	units   map[string]*unit
 	blocked map[string]error
+	removed map[string]removal // by trigger
 	view    cluster.View
 }
+
+// A removal is the sinks that a trigger had when it was removed.
+type removal struct {
+	to []string
+	at time.Time
+}
+
+// removalMemory is how long a removal is kept, at least.
+const removalMemory = time.Hour
 
 // steer works until ctx ends, or a drain is over.
 func (n *node) steer(ctx context.Context) error {
@@ -109,7 +119,6 @@ func (n *node) adopt(ctx context.Context, snapshot *control.Snapshot) error {
 		}
 	}
 
-	recipients := map[string][]string{}
 	for i := range snapshot.Config.Streams {
 		name := snapshot.Config.Streams[i].Name
 		n.metrics.AddStream(name)
@@ -117,16 +126,28 @@ func (n *node) adopt(ctx context.Context, snapshot *control.Snapshot) error {
 			n.log.Warn("the stream has no triggers, so it is not read", "stream", name)
 		}
 	}
-	if n.plan != nil { // a trigger that is being removed may still have events on their way
-		maps.Copy(recipients, n.plan.recipients)
-		for i := range snapshot.Config.Triggers {
-			delete(recipients, snapshot.Config.Triggers[i].Name)
-		}
-	}
-	maps.Copy(recipients, next.recipients)
-	n.recipients.Store(&recipients)
+	n.setRecipients(next)
 	n.plan, n.file = next, snapshot.File
 	return nil
+}
+
+// setRecipients says where events go from now on. A trigger that has been removed keeps its sinks for a time, as it may
+// still have events on their way to the store.
+func (n *node) setRecipients(next *plan) {
+	maps.DeleteFunc(n.removed, func(_ string, r removal) bool { return time.Since(r.at) >= removalMemory })
+	if n.plan != nil {
+		for name, to := range n.plan.recipients {
+			n.removed[name] = removal{to, time.Now()}
+		}
+	}
+	for i := range next.config.Triggers {
+		delete(n.removed, next.config.Triggers[i].Name)
+	}
+	recipients := maps.Clone(next.recipients)
+	for name, r := range n.removed {
+		recipients[name] = r.to
+	}
+	n.recipients.Store(&recipients)
 }
 
 // divide returns the node that should hold each lease. It is nil for a node that need not ask.
@@ -279,20 +300,24 @@ func (s *Service) registerSinks(ctx context.Context, file *config.Config) error 
 	ctx, cancel := context.WithTimeout(ctx, pageTimeout)
 	defer cancel()
 	store := s.Store()
+	last, err := store.LastCursor(ctx) // first, or it could be past events for a sink that another node registers meanwhile
+	if err != nil {
+		return err
+	}
 	cursors, err := store.ListCursors(ctx)
 	if err != nil {
 		return err
 	}
 	for _, sink := range file.Sinks {
+		if _, known := cursors[sink.Name]; known {
+			delete(cursors, sink.Name)
+			continue
+		}
 		var start persist.Cursor
-		_, known := cursors[sink.Name]
-		if delete(cursors, sink.Name); !known && sink.Target.SkipHistory {
-			start, err = store.LastCursor(ctx)
+		if sink.Target.SkipHistory {
+			start = last
 		}
-		if !known && err == nil {
-			err = store.SaveCursor(ctx, sink.Name, start)
-		}
-		if err != nil {
+		if err := store.SaveCursor(ctx, sink.Name, start); err != nil {
 			return err
 		}
 	}

@@ -1,0 +1,113 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"path/filepath"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/config"
+	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/persist/sqlite"
+	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/memory"
+	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/triggers"
+)
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// A tardyStore takes ten seconds over each append.
+type tardyStore struct{ *sqlite.Store }
+
+func (s tardyStore) Append(ctx context.Context, batch persist.Batch) error {
+	time.Sleep(10 * time.Second)
+	return s.Store.Append(ctx, batch)
+}
+
+func TestEventOfARemovedTriggerReachesItsSinkWhateverChangesNext(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store, err := sqlite.Open(t.Context(), filepath.Join(t.TempDir(), "t.db"), sqlite.Options{})
+		must(t, err)
+		queue := memory.NewQueue(memory.Options{})
+		working := wedge{queue, new(atomic.Bool)}
+		working.mended.Store(true)
+		fire := triggers.Func(func(_ context.Context, call *triggers.Call) error {
+			call.Fire(triggers.Event{})
+			return nil
+		})
+		file := func(all ...config.Trigger) *config.Config {
+			return &config.Config{
+				ShutdownTimeout: time.Hour, StallAfter: time.Hour, Cluster: config.Cluster{Lease: time.Minute},
+				Streams:  []config.Stream{{Name: "s", Broker: working}},
+				Sinks:    []config.Sink{{Name: "out", Destination: working}},
+				Triggers: all,
+			}
+		}
+		s := New(file(config.Trigger{Name: "t", Stream: "s", Trigger: fire, To: []string{"out"}}),
+			Options{Logger: slog.New(slog.DiscardHandler)})
+		ctx, stop := context.WithCancel(t.Context())
+		result := make(chan error)
+		go func() { result <- s.work(ctx, tardyStore{store}) }()
+
+		for range 2 { // the second event waits for the first to be stored
+			must(t, queue.Publish(ctx, &producer.Message{Body: []byte("1")}))
+			time.Sleep(time.Second)
+		}
+		for range 2 {
+			s.Reload(func() (*config.Config, error) { return file(), nil })
+			time.Sleep(time.Second)
+		}
+		time.Sleep(30 * time.Second)
+		delivered := s.Sinks()[0].Delivered
+		stop()
+		if must(t, errors.Join(<-result, store.Close())); delivered != 2 {
+			t.Errorf("%d events were delivered, want 2", delivered)
+		}
+	})
+}
+
+// A racedStore has another node register the sink, and store an event for it, just after the cursors have been listed.
+type racedStore struct{ *sqlite.Store }
+
+func (s racedStore) ListCursors(ctx context.Context) (map[string]persist.Cursor, error) {
+	cursors, err := s.Store.ListCursors(ctx)
+	event := persist.Event{ID: persist.EventID("s", "1", "t", 0), Trigger: "t", Data: []byte("1")}
+	return cursors, errors.Join(err, s.SaveCursor(ctx, "out", 0), s.Append(ctx, persist.Batch{Events: []persist.Event{event}}))
+}
+
+func TestSinkThatTwoNodesRegisterAtOnceSkipsNoNewEvent(t *testing.T) {
+	target := sink.Target{SkipHistory: true, Sink: sink.Func(func(context.Context, *sink.Batch) error { return nil })}
+	for name, register := range map[string]func(context.Context, persist.Store) error{
+		"node": func(ctx context.Context, store persist.Store) error {
+			file := &config.Config{Sinks: []config.Sink{{Name: "out", Target: target}}}
+			s := New(file, Options{Logger: slog.New(slog.DiscardHandler)})
+			s.store.Store(&store)
+			s.registered = func() {}
+			return s.registerSinks(ctx, file)
+		},
+		"dispatcher": func(ctx context.Context, store persist.Store) error {
+			_, err := sink.NewDispatcher(ctx, sink.Config{Store: store, Targets: map[string]sink.Target{"out": target}})
+			return err
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			store, err := sqlite.Open(t.Context(), filepath.Join(t.TempDir(), "t.db"), sqlite.Options{})
+			must(t, err)
+			must(t, register(t.Context(), racedStore{store}))
+			at, err := store.LoadCursor(t.Context(), "out")
+			if must(t, errors.Join(err, store.Close())); at != 0 {
+				t.Errorf("the sink's cursor is at %d, past an event that it has not had", at)
+			}
+		})
+	}
+}
