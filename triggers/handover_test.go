@@ -212,3 +212,18 @@ func TestTriggerThatIsStuckInItsStartCanBeReplaced(t *testing.T) {
 		r.wantFired("t", "0")
 	})
 }
+
+func TestTriggerThatIsRemovedAndPutBackAtOnceGetsItsParkedMessagesFirst(t *testing.T) {
+	onVirtualTime(t, func(r *rig) {
+		r.stream.Triggers["t"] = crashOn("0")
+		runner, stop := r.start()
+		r.publishApart("0", "1")
+		r.check(runner.Apply(triggers.Change{Name: "t"}))
+		time.Sleep(10 * time.Millisecond)
+		r.replace(runner, echo)
+		r.publishApart("2")
+		time.Sleep(time.Minute)
+		r.check(stop())
+		r.wantFired("t", "0", "1", "2")
+	})
+}

@@ -67,10 +67,11 @@ func (r *Runner) follow(names []string) {
 	}
 }
 
-// takeUp diverts a worker that is held, or has messages waiting in the store.
+// takeUp diverts a worker that is held, or has messages waiting in the store. The caller has the lock.
 func (r *Runner) takeUp(w *worker) {
 	w.followHold()
-	if (*r.parked.Load())[w.name] > 0 {
+	if (*r.parked.Load())[w.name] > 0 || r.leftParked[w.name] {
+		delete(r.leftParked, w.name)
 		w.divert("it has parked messages")
 	}
 }

@@ -55,6 +55,7 @@ type Runner struct {
 	mu              sync.Mutex
 	started, ending bool
 	retiring        map[string]<-chan struct{} // by trigger: closed once its retired instances are out of the way
+	leftParked      map[string]bool            // removed triggers whose parked messages the last count may have missed
 
 	// A [Simulation] replaces these two. Otherwise they are the writer, and zero for the real time.
 	output     changeWriter
@@ -74,7 +75,7 @@ func NewRunner(config Config) (*Runner, error) {
 	config = config.withDefaults()
 	r := &Runner{
 		config: config, log: config.Logger, retrying: newTurn(), refreshing: newTurn(),
-		unsynced: make(chan struct{}, 1), retiring: map[string]<-chan struct{}{},
+		unsynced: make(chan struct{}, 1), retiring: map[string]<-chan struct{}{}, leftParked: map[string]bool{},
 	}
 	r.working, r.stopWork = context.WithCancel(context.Background())
 	r.watching, r.stopWatching = context.WithCancel(r.working)

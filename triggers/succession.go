@@ -11,6 +11,9 @@ func (r *Runner) arrangeSuccession(updates []update) {
 	maps.DeleteFunc(r.retiring, func(_ string, gone <-chan struct{}) bool { return isClosed(gone) })
 	for _, u := range updates {
 		if old := u.worker.instance.Load(); old != nil && old.loop == nil {
+			if u.instance == nil && u.worker.diverted.Load() {
+				r.leftParked[u.worker.name] = true
+			}
 			gone := make(chan struct{})
 			r.retiring[u.worker.name] = gone
 			r.tasks.Go(func() {
