@@ -227,3 +227,24 @@ func TestTriggerThatIsRemovedAndPutBackAtOnceGetsItsParkedMessagesFirst(t *testi
 		r.wantFired("t", "0", "1", "2")
 	})
 }
+
+func TestTriggerThatChangesKindWhileItCatchesUpFiresOnceForEachMessage(t *testing.T) {
+	slow := triggers.Func(func(ctx context.Context, call *triggers.Call) error {
+		time.Sleep(100 * time.Millisecond)
+		return echo(ctx, call)
+	})
+	for _, kinds := range [][2]triggers.Trigger{{withState(slow), slow}, {slow, withState(slow)}} {
+		onVirtualTime(t, func(r *rig) {
+			r.stream.Triggers["t"] = kinds[0]
+			runner, stop := r.start()
+			defer func() { r.check(stop()) }()
+			r.check(runner.Pause(r.Context(), "t"))
+			r.publishApart(numbers(0, 5)...)
+			r.check(runner.Resume(r.Context(), "t"))
+			time.Sleep(250 * time.Millisecond)
+			r.replace(runner, kinds[1])
+			time.Sleep(time.Minute)
+			r.wantFired("t", numbers(0, 5)...)
+		})
+	}
+}

@@ -30,6 +30,7 @@ type instance struct {
 	calls     atomic.Int64  // counts beginnings and ends, so it is odd during a call
 	interrupt atomic.Pointer[context.CancelCauseFunc]
 	watch     watch
+	paging    turn // held from the first call for a page of parked messages until their deletion is queued
 
 	turn            turn // held for a call and the queuing of its result; guards the fields below
 	parent, calling context.Context
@@ -43,7 +44,7 @@ type instance struct {
 // newInstance takes a trigger that is a [Trigger] if the worker has a stream, and otherwise [Timed].
 func newInstance(w *worker, trigger Trigger, timed Timed) (_ *instance, err error) {
 	defer contain.Recover(&err)
-	i := &instance{worker: w, trigger: trigger, retired: make(chan struct{}), turn: newTurn()}
+	i := &instance{worker: w, trigger: trigger, retired: make(chan struct{}), turn: newTurn(), paging: newTurn()}
 	if routed, ok := trigger.(Routed); ok {
 		i.route = routed.Route(w.stream.Format)
 	}

@@ -33,7 +33,7 @@ const (
 type delivery struct {
 	message  *producer.Message
 	shift    *shift
-	memory   *memory      // counts it in place of the stream's, if it was parked
+	parked   *unparking   // nil unless it was parked
 	retried  bool         // it comes from the dead letters
 	resolves []persist.ID // the trigger's own dead letter, which the result replaces
 }

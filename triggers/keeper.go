@@ -122,6 +122,9 @@ func (k *keeper) handle(ctx context.Context, d *delivery) error {
 		return err
 	}
 	defer k.leave()
+	if d.parked != nil && d.parked.setbacks != k.setbacks.Load() {
+		return errSetback
+	}
 	m, call := d.message, k.instance.newCall(d)
 	defer call.release()
 	k.ageIfAsked()
@@ -142,8 +145,13 @@ func (k *keeper) handle(ctx context.Context, d *delivery) error {
 		k.accept(d, call, k.stream.origin(k.name, m))
 		k.pending.change.Resolved = append(k.pending.change.Resolved, d.resolves...)
 	}
+	memory := &k.stream.memory
+	if d.parked != nil { // it goes with its result, as a successor with other state would not know it for a copy
+		memory = d.parked.memory
+		k.pending.change.Unparked = append(k.pending.change.Unparked[:0], persist.Unpark{Trigger: k.name, Through: d.parked.cursor})
+	}
 	if call.usedState && k.table.MarkSeen(m.ID) {
-		cmp.Or(d.memory, &k.stream.memory).blocks.Add(1)
+		memory.blocks.Add(1)
 	}
 	if seq := d.bind(call); seq != 0 {
 		k.pending.seqs = append(k.pending.seqs, seq)

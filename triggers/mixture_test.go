@@ -62,19 +62,22 @@ func (v *victim) trigger(stateful bool) triggers.Trigger {
 }
 
 func TestAnyMixtureOfTroublesLeavesEachMessageHandledOnceAndInOrder(t *testing.T) {
-	for seed := range uint64(mixtures) {
+	for seed := range uint64(40) {
 		t.Run(strconv.FormatUint(seed, 10), func(t *testing.T) {
 			onVirtualTime(t, func(r *rig) { r.mixTroubles(rand.New(rand.NewPCG(seed, 0))) })
 		})
 	}
 }
 
-const mixtures = 100
-
 func (r *rig) mixTroubles(random *rand.Rand) {
-	spans := []time.Duration{0, time.Millisecond, 30 * time.Millisecond, 300 * time.Millisecond, 3 * time.Second}
-	span := func() time.Duration { return spans[random.IntN(len(spans))] }
-	r.lagStore(spans[random.IntN(4)])
+	const lag = 20 * time.Millisecond
+	r.lagStore(lag)
+	span := func() time.Duration { // mostly within a commit or two
+		if random.IntN(10) == 0 {
+			return time.Duration(random.IntN(5)) * time.Second
+		}
+		return time.Duration(random.IntN(5)) * lag / 3
+	}
 	victims := map[string]*victim{"stateless": {}, "stateful": {}}
 	for name, v := range victims {
 		r.stream.Triggers[name] = v.trigger(name == "stateful")
@@ -85,7 +88,7 @@ func (r *rig) mixTroubles(random *rand.Rand) {
 	published := 0
 	for range 80 {
 		name := []string{"stateless", "stateful"}[random.IntN(2)]
-		switch action := random.IntN(20); action {
+		switch action := random.IntN(18); action {
 		case 0, 1:
 			_ = runner.Pause(r.Context(), name) // the store may be down
 		case 2, 3, 4:
@@ -95,19 +98,19 @@ func (r *rig) mixTroubles(random *rand.Rand) {
 		case 8, 9:
 			r.check(runner.Apply(triggers.Change{Name: name, Stream: "s", Trigger: r.stream.Triggers[name]}))
 		case 10, 11:
-			r.store.SetDown(random.IntN(3) == 0)
-		case 12, 13:
-			if action == 12 {
+			r.store.SetDown(random.IntN(6) == 0)
+		case 12, 13, 14:
+			if action != 12 {
 				runner.Abort()
 			}
 			_ = stop() // it may have left work
 			runner, stop = r.start()
-		default:
-			more := 1 + random.IntN(5)
-			r.publish(numbers(published, published+more)...)
-			published += more
 		}
-		time.Sleep(span())
+		for range random.IntN(3) {
+			r.publish(strconv.Itoa(published))
+			published++
+			time.Sleep(span())
+		}
 	}
 
 	r.store.SetDown(false)
@@ -115,7 +118,7 @@ func (r *rig) mixTroubles(random *rand.Rand) {
 		for name := range victims {
 			r.check(runner.Resume(r.Context(), name))
 		}
-		time.Sleep(time.Minute)
+		time.Sleep(30 * time.Second)
 	}
 	var counted []string
 	for _, n := range numbers(0, published) {

@@ -31,6 +31,13 @@ type recovery struct {
 	openGate context.CancelFunc
 }
 
+// An unparking is what a keeper needs to know of a parked message.
+type unparking struct {
+	cursor   persist.Cursor
+	setbacks int64 // as when the messages before it were handled
+	memory   *memory
+}
+
 // recover returns once the worker is live or held, or the instance has been replaced.
 func (w *worker) recover(ctx context.Context, i *instance) {
 	r := &recovery{worker: w, instance: i, openGate: func() {}}
@@ -144,6 +151,10 @@ func (r *recovery) readPage(ctx context.Context) ([]persist.Parked, error) {
 
 // handlePage goes as far as it can within the unpark period, and queues the deletion of what it has handled.
 func (r *recovery) handlePage(ctx context.Context, page []persist.Parked) (err error) {
+	if err := r.instance.await(ctx, r.instance.paging); err != nil {
+		return err
+	}
+	defer r.instance.paging.give()
 	began, from := time.Now(), r.after
 	for n := range page {
 		if err = r.handle(ctx, &page[n]); err != nil {
@@ -182,7 +193,7 @@ func (r *recovery) handle(ctx context.Context, p *persist.Parked) error {
 	if k := r.instance.keeper; k != nil && r.memory.notePolled(1) {
 		k.aging.Store(true)
 	}
-	return r.instance.handle(r.runner.working, &delivery{message: m, memory: &r.memory})
+	return r.instance.handle(r.runner.working, &delivery{message: m, parked: &unparking{p.Cursor, r.setbacks, &r.memory}})
 }
 
 // goLive ends the diversion, if no more than that many messages have ever been parked.

@@ -42,8 +42,10 @@ func (i *instance) seeOut(ctx context.Context) {
 	}
 	unwinding, cancel := context.WithTimeout(ctx, i.worker.runner.config.ParkAfter)
 	defer cancel()
-	if i.turn.take(unwinding) == nil {
-		i.turn.give()
+	for _, t := range []turn{i.paging, i.turn} {
+		if t.take(unwinding) == nil {
+			t.give()
+		}
 	}
 	if i.keeper == nil {
 		return
