@@ -24,13 +24,14 @@ type update struct {
 	instance *instance
 }
 
-// Apply makes all the changes, or on an error none, without disturbing the other triggers or reopening a stream. Once it
-// has returned, every message that is read goes to the new set. Triggers that one call adds to a stream start together.
+// Apply makes all the changes, or on an error none, without disturbing the other triggers or reopening a stream. Once
+// it has returned, every message that is read goes to the new set. Triggers that one call adds to a stream start
+// together.
 //
 // A replaced trigger misses nothing, and keeps its parked messages, any hold, and its state if the version is the same.
-// A call that is under way is interrupted, and made again once it has returned or [Config.ParkAfter] has passed. A removed
-// trigger does not get the messages that were queued for it; its state and parked messages stay in the store, for any
-// trigger that later has its name.
+// A call that is under way is interrupted, and made again once it has returned or [Config.ParkAfter] has passed. A
+// removed trigger does not get the messages that were queued for it; its state and parked messages stay in the store,
+// for any trigger that later has its name.
 //
 // Apply may be called at any time before the end of the run.
 func (r *Runner) Apply(changes ...Change) error {

@@ -23,8 +23,8 @@ const (
 	busyPause  = 20 * time.Millisecond
 )
 
-// supervise restores the state and keeps it until ctx ends or the instance is retired. If a commit fails, memory is ahead
-// of the store, so it starts again from what is stored. It first waits for any instance that it replaces.
+// supervise restores the state and keeps it until ctx ends or the instance is retired. If a commit fails, memory is
+// ahead of the store, so it starts again from what is stored. It first waits for any instance that it replaces.
 func (k *keeper) supervise(ctx context.Context) {
 	defer close(k.done)
 	defer k.setLoading(false)

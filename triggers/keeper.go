@@ -79,9 +79,9 @@ func newKeeper(i *instance, trigger Timed) (*keeper, error) {
 	return k, nil
 }
 
-// enter takes the instance's turn and the lock, once there is a table and room for a call's output. It does not keep the
-// turn while it waits, as the start of the trigger needs that. If it has waited for the state to be restored after a
-// setback, it returns errSetback, since earlier messages may have to come again first.
+// enter takes the instance's turn and the lock, once there is a table and room for a call's output. It does not keep
+// the turn while it waits, as the start of the trigger needs that. If it has waited for the state to be restored after
+// a setback, it returns errSetback, since earlier messages may have to come again first.
 func (k *keeper) enter(ctx context.Context) error {
 	for {
 		if err := k.instance.await(ctx, k.instance.turn); err != nil {
@@ -148,7 +148,8 @@ func (k *keeper) handle(ctx context.Context, d *delivery) error {
 	memory := &k.stream.memory
 	if d.parked != nil { // it goes with its result, as a successor with other state would not know it for a copy
 		memory = d.parked.memory
-		k.pending.change.Unparked = append(k.pending.change.Unparked[:0], persist.Unpark{Trigger: k.name, Through: d.parked.cursor})
+		unpark := persist.Unpark{Trigger: k.name, Through: d.parked.cursor}
+		k.pending.change.Unparked = append(k.pending.change.Unparked[:0], unpark)
 	}
 	if call.usedState && k.table.MarkSeen(m.ID) {
 		memory.blocks.Add(1)

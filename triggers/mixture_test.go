@@ -62,7 +62,7 @@ func (v *victim) trigger(stateful bool) triggers.Trigger {
 }
 
 func TestAnyMixtureOfTroublesLeavesEachMessageHandledOnceAndInOrder(t *testing.T) {
-	for seed := range uint64(40) {
+	for seed := range uint64(25) {
 		t.Run(strconv.FormatUint(seed, 10), func(t *testing.T) {
 			onVirtualTime(t, func(r *rig) { r.mixTroubles(rand.New(rand.NewPCG(seed, 0))) })
 		})

@@ -149,7 +149,7 @@ func TestStuckOrSlowTriggerHoldsUpNobodyAndMissesNothing(t *testing.T) {
 				wantDeliveries := r.countDeliveries()
 				r.publish(numbers(0, 2000)...)
 				runner, stop := r.start()
-				time.Sleep(time.Second)
+				time.Sleep(time.Second + 25*time.Millisecond) // in the middle of a call
 				lanes := runner.Lanes("s", 1)
 				if len(lanes) != 1 || !slices.Equal(lanes[0].Holders, []subscriber.Holder{{ID: "t", Stage: subscriber.Handling}}) {
 					r.Errorf("the lanes are %+v", lanes)

@@ -300,7 +300,8 @@ func (s *Service) registerSinks(ctx context.Context, file *config.Config) error 
 	ctx, cancel := context.WithTimeout(ctx, pageTimeout)
 	defer cancel()
 	store := s.Store()
-	last, err := store.LastCursor(ctx) // first, or it could be past events for a sink that another node registers meanwhile
+	// First, or it could be past events for a sink that another node registers meanwhile.
+	last, err := store.LastCursor(ctx)
 	if err != nil {
 		return err
 	}

@@ -82,7 +82,8 @@ type racedStore struct{ *sqlite.Store }
 func (s racedStore) ListCursors(ctx context.Context) (map[string]persist.Cursor, error) {
 	cursors, err := s.Store.ListCursors(ctx)
 	event := persist.Event{ID: persist.EventID("s", "1", "t", 0), Trigger: "t", Data: []byte("1")}
-	return cursors, errors.Join(err, s.SaveCursor(ctx, "out", 0), s.Append(ctx, persist.Batch{Events: []persist.Event{event}}))
+	batch := persist.Batch{Events: []persist.Event{event}}
+	return cursors, errors.Join(err, s.SaveCursor(ctx, "out", 0), s.Append(ctx, batch))
 }
 
 func TestSinkThatTwoNodesRegisterAtOnceSkipsNoNewEvent(t *testing.T) {
