@@ -33,8 +33,8 @@ func (a *app) initCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "init [DIR]",
 		Short: "Write a small working configuration, with sample data and tests",
-		Long: "Write a small working configuration, sample data, a test file and the JSON Schema into DIR, which is created\n" +
-			"if need be, or into the current folder. If any of the files exists, nothing is written.",
+		Long: "Write a small working configuration, sample data, a test file and the JSON Schema into DIR, which is\n" +
+			"created if need be, or into the current folder. If any of the files exists, nothing is written.",
 		Args: func(command *cobra.Command, args []string) error {
 			if len(args) > 1 || command.Flags().Changed("config") {
 				return errors.New("name at most one folder, and no --config: init writes triggerd.yaml there")

@@ -63,7 +63,8 @@ func (*addressed) Opener(config.Environment) (producer.Opener, error) { return n
 
 func TestAStructOrSliceThatReadsTextIsOneValue(t *testing.T) {
 	kinds := []config.Kind{{Name: "own", New: func() config.Broker { return new(addressed) }}}
-	c, err := config.Load(write(t, "streams: {s: {own: {struct: 127.0.0.1, slice: 127.0.0.2}}}"), config.Options{Kinds: kinds})
+	path := write(t, "streams: {s: {own: {struct: 127.0.0.1, slice: 127.0.0.2}}}")
+	c, err := config.Load(path, config.Options{Kinds: kinds})
 	if err != nil {
 		t.Fatal(err)
 	}

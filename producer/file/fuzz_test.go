@@ -64,8 +64,8 @@ func readInPieces(r *rig, content, cuts []byte) (all []delivery, refusal string)
 	return all, refusal
 }
 
-// withoutEarlyLines drops the lines for which it matters when they were read: an object with no newline yet is delivered
-// at once, and whatever is then added to its line comes apart from it.
+// withoutEarlyLines drops the lines for which it matters when they were read: an object with no newline yet is
+// delivered at once, and whatever is then added to its line comes apart from it.
 func withoutEarlyLines(whole, pieces []delivery) (_, _ []delivery) {
 	first, early := map[string]delivery{}, map[string]bool{}
 	for _, d := range pieces {

@@ -112,7 +112,9 @@ func linkedLicences(ctx context.Context, t target) ([]byte, error) {
 		if err != nil {
 			return nil, err
 		}
-		entries = slices.DeleteFunc(entries, func(e fs.DirEntry) bool { return e.IsDir() || !licenceName.MatchString(e.Name()) })
+		entries = slices.DeleteFunc(entries, func(entry fs.DirEntry) bool {
+			return entry.IsDir() || !licenceName.MatchString(entry.Name())
+		})
 		if len(entries) == 0 {
 			return nil, fmt.Errorf("%s has no licence file in %s", module, dir)
 		}
