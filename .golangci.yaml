@@ -50,12 +50,13 @@ linters:
             - github.com/triggerd/triggerd/producer$
         subscriber:
           list-mode: strict
-          files: ["**/subscriber/*.go", "!$test"]
+          files: ["**/subscriber/*.go", "**/roster/*.go", "!$test"]
           allow:
             - $gostd
             - github.com/triggerd/triggerd/internal/contain$
             - github.com/triggerd/triggerd/internal/fifo$
-            - github.com/triggerd/triggerd/lanes$
+            - github.com/triggerd/triggerd/internal/lanes$
+            - github.com/triggerd/triggerd/internal/roster$
             - github.com/triggerd/triggerd/producer$
             - github.com/triggerd/triggerd/route$
         broker:
@@ -65,8 +66,10 @@ linters:
             - $gostd
             - github.com/triggerd/triggerd/internal/contain$
             - github.com/triggerd/triggerd/internal/retry$
-            - github.com/triggerd/triggerd/lanes$
+            - github.com/triggerd/triggerd/internal/lanes$
+            - github.com/triggerd/triggerd/internal/roster$
             - github.com/triggerd/triggerd/producer$
+            - github.com/triggerd/triggerd/route$
             - github.com/triggerd/triggerd/subscriber$
         producers:
           list-mode: lax

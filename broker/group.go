@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/contain"
-	"github.com/triggerd/triggerd/lanes"
-	"github.com/triggerd/triggerd/subscriber"
+	"github.com/triggerd/triggerd/internal/lanes"
+	"github.com/triggerd/triggerd/internal/roster"
 )
 
 const (
@@ -28,7 +28,7 @@ type group struct {
 	options *Options
 	log     *slog.Logger
 	lanes   *lanes.Set
-	roster  *subscriber.Roster
+	roster  *roster.Roster
 	source  sourceSlot
 
 	// Each context ends no later than the one before it.
@@ -41,7 +41,7 @@ type group struct {
 	cutShort                 atomic.Bool // whether the stop deadline passed
 }
 
-func newGroup(stream Stream, options *Options, sequence *subscriber.Sequence) *group {
+func newGroup(stream Stream, options *Options, sequence *roster.Sequence) *group {
 	g := &group{
 		stream:  stream,
 		options: options,
@@ -56,7 +56,7 @@ func newGroup(stream Stream, options *Options, sequence *subscriber.Sequence) *g
 	g.alive, g.giveUp = context.WithCancel(context.Background())
 	g.working, g.beginEnding = context.WithCancel(g.alive)
 	g.polling, g.stopPolling = context.WithCancel(g.working)
-	g.roster = subscriber.NewRoster(subscriber.RosterOptions{
+	g.roster = roster.New(roster.Options{
 		Lanes: g.lanes, Sequence: sequence, Logger: g.log,
 		QueueSize: options.QueueSize, AckTimeout: options.AckTimeout, OverflowGrace: options.OverflowGrace,
 		Suspended: options.Suspended, OnDeserted: g.endDeserted,

@@ -13,6 +13,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/triggerd/triggerd/internal/roster"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/subscriber"
@@ -48,12 +49,12 @@ type Stream struct {
 // subscribes next starts afresh.
 type Manager struct {
 	options  Options
-	sequence subscriber.Sequence
+	sequence roster.Sequence
 
 	mu       sync.Mutex
-	byKey    map[string]*group                       // may hold a group that has just begun to end
-	running  []*group                                // until they have closed their source; replaced, never changed
-	durable  map[string]map[string]subscriber.Member // by key and ID; these outlast the key's groups
+	byKey    map[string]*group                   // may hold a group that has just begun to end
+	running  []*group                            // until they have closed their source; replaced, never changed
+	durable  map[string]map[string]roster.Member // by key and ID; these outlast the key's groups
 	draining bool
 	stopped  bool
 }
@@ -63,7 +64,7 @@ func NewManager(options Options) *Manager {
 	return &Manager{
 		options: options.withDefaults(),
 		byKey:   map[string]*group{},
-		durable: map[string]map[string]subscriber.Member{},
+		durable: map[string]map[string]roster.Member{},
 	}
 }
 
@@ -88,14 +89,29 @@ func (m *Manager) SubscribeAll(stream Stream, members []subscriber.Member) ([]*s
 	case len(members) == 0:
 		return nil, fmt.Errorf("stream %q: the cohort is empty", stream.Key)
 	}
+	seats := make([]roster.Member, len(members))
+	for i, member := range members {
+		seats[i] = roster.Member(member)
+	}
+	joined, err := m.join(stream, seats)
+	if err != nil {
+		return nil, err
+	}
+	subscribers := make([]*subscriber.Subscriber, len(joined))
+	for i, s := range joined {
+		subscribers[i] = (*subscriber.Subscriber)(s)
+	}
+	return subscribers, nil
+}
 
+func (m *Manager) join(stream Stream, members []roster.Member) ([]*roster.Subscriber, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.stopped {
 		return nil, ErrStopped
 	}
 	subscribers, err := m.joinRunning(stream, members)
-	if errors.Is(err, subscriber.ErrClosed) {
+	if errors.Is(err, roster.ErrClosed) {
 		subscribers, err = m.startGroup(stream, members)
 	}
 	if err != nil {
@@ -110,10 +126,10 @@ func (m *Manager) SubscribeAll(stream Stream, members []subscriber.Member) ([]*s
 	return subscribers, nil
 }
 
-func (m *Manager) joinRunning(stream Stream, members []subscriber.Member) ([]*subscriber.Subscriber, error) {
+func (m *Manager) joinRunning(stream Stream, members []roster.Member) ([]*roster.Subscriber, error) {
 	g := m.joinable(stream.Key)
 	if g == nil {
-		return nil, subscriber.ErrClosed
+		return nil, roster.ErrClosed
 	}
 	if stream.Settings != "" && g.stream.Settings != "" && stream.Settings != g.stream.Settings {
 		return nil, ErrSettingsMismatch
@@ -131,7 +147,7 @@ func (m *Manager) joinable(key string) *group {
 	return nil
 }
 
-func (m *Manager) startGroup(stream Stream, members []subscriber.Member) ([]*subscriber.Subscriber, error) {
+func (m *Manager) startGroup(stream Stream, members []roster.Member) ([]*roster.Subscriber, error) {
 	g := newGroup(stream, &m.options, &m.sequence)
 	subscribers, err := g.roster.Join(members)
 	if err != nil {
@@ -156,9 +172,9 @@ func (m *Manager) forgetGroup(g *group) {
 	m.running = slices.DeleteFunc(slices.Clone(m.running), func(other *group) bool { return other == g })
 }
 
-func (m *Manager) rememberSeat(key string, member subscriber.Member) {
+func (m *Manager) rememberSeat(key string, member roster.Member) {
 	if m.durable[key] == nil {
-		m.durable[key] = map[string]subscriber.Member{}
+		m.durable[key] = map[string]roster.Member{}
 	}
 	m.durable[key][member.ID] = member
 }
@@ -179,7 +195,7 @@ func (m *Manager) Remove(key, id string) { m.remove(key, id, false) }
 func (m *Manager) Excuse(key, id string) { m.remove(key, id, true) }
 
 func (m *Manager) remove(key, id string, excuse bool) {
-	var present *subscriber.Subscriber
+	var present *roster.Subscriber
 	m.mu.Lock()
 	m.forgetSeat(key, id)
 	if g := m.byKey[key]; g != nil {

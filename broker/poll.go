@@ -9,8 +9,8 @@ import (
 
 	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/internal/roster"
 	"github.com/triggerd/triggerd/producer"
-	"github.com/triggerd/triggerd/subscriber"
 )
 
 // read opens the source and polls it, until the polling is stopped or something fails.
@@ -32,7 +32,7 @@ func (g *group) read() {
 	}
 	for g.lanes.WaitForRoom(g.polling) == nil && g.polling.Err() == nil {
 		err := contain.Call(func() error { return g.readBatch(source) })
-		if err != nil && g.working.Err() == nil && !errors.Is(err, subscriber.ErrClosed) {
+		if err != nil && g.working.Err() == nil && !errors.Is(err, roster.ErrClosed) {
 			g.fail(err)
 		}
 		if err != nil {
@@ -70,7 +70,7 @@ func (g *group) readBatch(source producer.Source) error {
 	g.polled.Store(true)
 	g.options.OnPoll(g.stream.Key, len(messages))
 
-	batch := subscriber.Batch{Messages: messages}
+	batch := roster.Batch{Messages: messages}
 	_, batch.Tracked = source.(producer.Producer)
 	if g.stream.Screen != nil {
 		if batch.Refusals, err = g.stream.Screen(g.working, messages); err != nil {

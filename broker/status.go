@@ -10,7 +10,6 @@ import (
 
 	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/producer"
-	"github.com/triggerd/triggerd/subscriber"
 )
 
 // ErrNotOpen is what [Manager.Backlog] returns for a key whose source is not open.
@@ -47,18 +46,6 @@ func (m *Manager) Status() []Status {
 		})
 	}
 	return statuses
-}
-
-// Lanes describes up to limit of a stream's lanes that have messages outstanding, the longest held first. It looks
-// through those messages, so it is for a status page and not for every batch.
-func (m *Manager) Lanes(key string, limit int) []subscriber.Lane {
-	m.mu.Lock()
-	g := m.joinable(key)
-	m.mu.Unlock()
-	if g == nil {
-		return nil
-	}
-	return g.roster.Lanes(limit)
 }
 
 // Backlog asks a stream's source how far behind it is. The error is errors.ErrUnsupported if the source is not a

@@ -12,9 +12,9 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
+	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
-	"github.com/triggerd/triggerd/subscriber"
 	"github.com/triggerd/triggerd/triggers"
 )
 
@@ -151,7 +151,7 @@ func TestStuckOrSlowTriggerHoldsUpNobodyAndMissesNothing(t *testing.T) {
 				runner, stop := r.start()
 				time.Sleep(time.Second + 25*time.Millisecond) // in the middle of a call
 				lanes := runner.Lanes("s", 1)
-				if len(lanes) != 1 || !slices.Equal(lanes[0].Holders, []subscriber.Holder{{ID: "t", Stage: subscriber.Handling}}) {
+				if len(lanes) != 1 || !slices.Equal(lanes[0].Holders, []broker.Holder{{ID: "t", Stage: broker.Handling}}) {
 					r.Errorf("the lanes are %+v", lanes)
 				}
 				time.Sleep(2 * time.Second)

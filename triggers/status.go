@@ -8,7 +8,6 @@ import (
 
 	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/persist"
-	"github.com/triggerd/triggerd/subscriber"
 )
 
 // Status is a runner's state at one moment.
@@ -76,7 +75,7 @@ func (r *Runner) Status() Status {
 }
 
 // Lanes is [broker.Manager.Lanes] for one of the streams. The holders are its triggers.
-func (r *Runner) Lanes(stream string, limit int) []subscriber.Lane {
+func (r *Runner) Lanes(stream string, limit int) []broker.Lane {
 	return r.manager.Lanes(stream, limit)
 }
 
@@ -112,6 +111,14 @@ const (
 	// CatchingUp is working through its parked messages.
 	CatchingUp
 )
+
+// String returns "live", "held", "restarting", "stuck" or "catching up".
+func (p Phase) String() string {
+	if p < Live || p > CatchingUp {
+		return fmt.Sprintf("Phase(%d)", int(p))
+	}
+	return [...]string{"live", "held", "restarting", "stuck", "catching up"}[p]
+}
 
 // Triggers yields the status of each trigger, by name. It does not block on any trigger, broker or store.
 func (r *Runner) Triggers() iter.Seq[TriggerStatus] {

@@ -1,4 +1,4 @@
-package subscriber
+package roster
 
 import (
 	"context"
@@ -6,14 +6,14 @@ import (
 	"sync"
 	"time"
 
-	"github.com/triggerd/triggerd/lanes"
+	"github.com/triggerd/triggerd/internal/lanes"
 	"github.com/triggerd/triggerd/producer"
 )
 
 // A Roster is the subscribers of one stream. They share its lock, so fanning out a batch takes one lock however many
 // of them it reaches. It is safe for concurrent use and owns no goroutine.
 type Roster struct {
-	options RosterOptions
+	options Options
 	epoch   time.Time
 	room    chan struct{} // wakes Deliver
 	fanOut  fanOut        // belongs to Deliver
@@ -35,8 +35,8 @@ type Roster struct {
 	excusedUntil time.Duration   // deadlines count from no earlier than this
 }
 
-// RosterOptions configure a roster. None has a default.
-type RosterOptions struct {
+// Options configure a roster. None has a default.
+type Options struct {
 	// Lanes receives the entries and verdicts of tracked messages.
 	Lanes    *lanes.Set
 	Sequence *Sequence
@@ -61,8 +61,8 @@ const (
 	closed         // subscribers have their error
 )
 
-// NewRoster returns an open roster with no subscribers.
-func NewRoster(options RosterOptions) *Roster {
+// New returns an open roster with no subscribers.
+func New(options Options) *Roster {
 	return &Roster{
 		options:     options,
 		epoch:       time.Now(),

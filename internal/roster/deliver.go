@@ -1,10 +1,10 @@
-package subscriber
+package roster
 
 import (
 	"context"
 	"time"
 
-	"github.com/triggerd/triggerd/lanes"
+	"github.com/triggerd/triggerd/internal/lanes"
 	"github.com/triggerd/triggerd/producer"
 )
 

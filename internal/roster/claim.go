@@ -1,9 +1,9 @@
-package subscriber
+package roster
 
 import (
 	"time"
 
-	"github.com/triggerd/triggerd/lanes"
+	"github.com/triggerd/triggerd/internal/lanes"
 	"github.com/triggerd/triggerd/producer"
 )
 

@@ -1,4 +1,4 @@
-package subscriber
+package roster
 
 import (
 	"errors"
@@ -8,15 +8,10 @@ import (
 	"github.com/triggerd/triggerd/route"
 )
 
-// A Member describes one subscriber of a stream.
+// A Member is a subscriber.Member.
 type Member struct {
-	// ID names the subscriber within its stream. It is required.
-	ID string
-	// Route spares the subscriber the messages that it could not match: they count as acked without reaching it.
-	// The zero route takes every message.
-	Route route.Route
-	// Durable keeps the subscriber's seat when it fails or leaves. Until it rejoins or is removed, every message in its
-	// route counts as failed, so the broker commits nothing that it has missed.
+	ID      string
+	Route   route.Route
 	Durable bool
 }
 

@@ -1,0 +1,68 @@
+package broker
+
+import (
+	"fmt"
+	"time"
+)
+
+// A Lane describes the outstanding messages of one lane, which all wait for the first: its head.
+type Lane struct {
+	Name        string
+	Outstanding int
+	HeadID      string
+	// HeadAge is how long ago the head was fanned out, or zero if no holder was found.
+	HeadAge time.Duration
+	// Holders lists up to ten subscribers that have not finished with the head. With none, it waits to be advanced.
+	Holders []Holder
+}
+
+// A Holder is a subscriber that has not finished with a message.
+type Holder struct {
+	ID    string
+	Stage Stage
+}
+
+// A Stage is how far a subscriber has come with a message.
+type Stage int
+
+const (
+	// Queued is a message that it has not taken.
+	Queued Stage = iota
+	// Handling is the message that it holds.
+	Handling
+	// Storing is one that it has passed, and that awaits a confirmation.
+	Storing
+)
+
+// String returns "queued", "handling" or "storing".
+func (s Stage) String() string {
+	if s < Queued || s > Storing {
+		return fmt.Sprintf("Stage(%d)", int(s))
+	}
+	return [...]string{Queued: "queued", Handling: "handling", Storing: "storing"}[s]
+}
+
+// Lanes describes up to limit of a stream's lanes that have messages outstanding, the longest held first. It looks
+// through those messages, so it is for a status page and not for every batch.
+func (m *Manager) Lanes(key string, limit int) (lanes []Lane) {
+	m.mu.Lock()
+	g := m.joinable(key)
+	m.mu.Unlock()
+	if g == nil {
+		return nil
+	}
+	for _, l := range g.roster.Lanes(limit) {
+		lane := Lane{Name: l.Name, Outstanding: l.Outstanding, HeadID: l.HeadID, HeadAge: l.HeadAge}
+		for _, h := range l.Holders {
+			holder := Holder{ID: h.ID}
+			if h.Passed {
+				holder.Stage = Storing
+			} else if h.Taken {
+				holder.Stage = Handling
+			}
+			lane.Holders = append(lane.Holders, holder)
+		}
+		lanes = append(lanes, lane)
+	}
+	return lanes
+}
