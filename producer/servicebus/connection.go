@@ -27,6 +27,8 @@ type connection struct {
 	client   *azservicebus.Client
 	receiver atomic.Pointer[azservicebus.Receiver] // nil with sessions
 
+	calls calls // on the receiver
+
 	// alive ends with the cause of the fault.
 	alive context.Context
 	fail  context.CancelCauseFunc
@@ -41,7 +43,7 @@ type connection struct {
 
 // connect returns a connection on which the entity has answered.
 func (s *source) connect(ctx context.Context) (*connection, error) {
-	c := &connection{source: s}
+	c := &connection{source: s, calls: newCalls()}
 	c.alive, c.fail = context.WithCancelCause(context.Background())
 	c.feed()
 	defer context.AfterFunc(ctx, func() { c.fail(ctx.Err()) })()
@@ -103,18 +105,21 @@ func (c *connection) withdrawCredit(ctx context.Context) {
 	defer context.AfterFunc(c.alive, cancel)()
 	c.holder.Flush(flushing)
 	if old := c.receiver.Load(); c.newReceiver() == nil {
-		_ = old.Close(flushing) // the link is gone either way
+		c.calls.without(func() { _ = old.Close(flushing) }) // the link is gone either way
 	}
 }
 
 func (c *connection) close() {
 	c.fail(context.Canceled)
 	c.users.Wait()
-	if c.client != nil {
+	if c.client == nil {
+		return
+	}
+	c.calls.without(func() {
 		ctx, cancel := context.WithTimeout(context.Background(), partingTime)
 		defer cancel()
 		_ = c.client.Close(ctx) // the socket is closed either way
-	}
+	})
 }
 
 // stayConnected surveys the entity through c, and replaces c whenever it fails, until ctx ends.

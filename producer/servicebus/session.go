@@ -85,7 +85,7 @@ func (all *sessions) acceptNext(ctx context.Context) error {
 		return err
 	}
 
-	s := &session{sessions: all, receiver: receiver, id: receiver.SessionID()}
+	s := &session{sessions: all, receiver: receiver, id: receiver.SessionID(), calls: newCalls()}
 	until := receiver.LockedUntil()
 	period := all.renewalPeriod(&until)
 	s.locked, s.unlock = context.WithCancelCause(all.alive)
@@ -102,6 +102,7 @@ func (all *sessions) acceptNext(ctx context.Context) error {
 type session struct {
 	*sessions
 	receiver *azservicebus.SessionReceiver
+	calls    calls
 	id       string
 	locked   context.Context
 	unlock   context.CancelCauseFunc
@@ -178,8 +179,10 @@ func (s *session) keep(period time.Duration) {
 		}
 	}
 	<-s.locked.Done()
-	ctx, cancel := context.WithTimeout(context.Background(), partingTime)
-	defer cancel()
-	_ = s.receiver.Close(ctx) // at worst the lock runs out
+	s.calls.without(func() {
+		ctx, cancel := context.WithTimeout(context.Background(), partingTime)
+		defer cancel()
+		_ = s.receiver.Close(ctx) // at worst the lock runs out
+	})
 	<-s.places
 }

@@ -53,6 +53,7 @@ func (s *source) settleAlone(d *delivery) {
 		s.holder.Retry(d)
 		return
 	}
+	defer c.calls.begin()()
 	receiver, received := c.route(d)
 	err := s.request(c.alive, func(ctx context.Context) error { return send(ctx, receiver, received, d) })
 	if err == nil || isLockLost(err) {
@@ -80,6 +81,7 @@ func (s *source) settleInSession(d *delivery) {
 		s.holder.Done(d) // closing the session returns the message without counting a delivery
 		return
 	}
+	defer session.calls.begin()()
 	err := context.Cause(session.locked)
 	if err == nil {
 		err = s.request(session.locked, func(ctx context.Context) error {
@@ -178,6 +180,7 @@ func (s *source) keepLocks(ctx context.Context) {
 
 // renew returns the time of the next renewal, or zero if the lock is lost.
 func (c *connection) renew(d *delivery) time.Time {
+	defer c.calls.begin()()
 	receiver, received := c.route(d)
 	err := c.request(c.alive, func(ctx context.Context) error { return receiver.RenewMessageLock(ctx, received, nil) })
 	switch {

@@ -38,6 +38,7 @@ func (c *connection) survey() error {
 	}
 	// A call can wait, heedless of its context, for a lock that another holds on a silent connection.
 	defer time.AfterFunc(c.options.RequestTimeout, func() { c.fail(c.noAnswer()) }).Stop()
+	defer c.calls.begin()()
 	asked, found := time.Now(), finding{count: -1}
 	err := c.request(c.alive, func(ctx context.Context) error { return look(ctx, &found) })
 	if unreadable := errors.Is(err, errUnreadable); unreadable || isRefusal(err) {
