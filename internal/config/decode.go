@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 	"unicode"
+	"unicode/utf8"
 
 	"go.yaml.in/yaml/v3"
 
@@ -22,8 +23,13 @@ type named struct{ entries []entry }
 
 var (
 	namedType = reflect.TypeFor[named]()
-	validName = regexp.MustCompile(`^[\pL\pN][\pL\pM\pN_.-]{0,127}$`)
+	nameShape = regexp.MustCompile(`^[\pL\pN][\pL\pM\pN_.-]*$`)
 )
+
+// isName counts apart from the pattern, which with a bound would take tens of milliseconds to compile.
+func isName(name string) bool {
+	return nameShape.MatchString(name) && utf8.RuneCountInString(name) <= 128
+}
 
 // decodeSection fills the struct that settings points to. The caller handles the keys in others.
 func (l *loader) decodeSection(n *node, section string, settings any, others ...string) {
@@ -118,7 +124,7 @@ func (l *loader) decodeValue(n *node, key string, d *declaration, field reflect.
 }
 
 func (l *loader) checkName(e entry, section string) {
-	if !validName.MatchString(e.key) {
+	if !isName(e.key) {
 		l.report(e.place, section, "%q is not a valid name: use up to 128 letters, digits, dots, hyphens and "+
 			"underscores, and start with a letter or digit", e.key)
 	}

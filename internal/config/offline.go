@@ -43,7 +43,7 @@ func Names(path, section string) []string {
 	var names []string
 	if root := newLoader(path, Options{}).readTree(); root != nil && root.find(section) != nil {
 		for _, e := range root.find(section).entries {
-			if validName.MatchString(e.key) {
+			if isName(e.key) {
 				names = append(names, e.key)
 			}
 		}

@@ -14,6 +14,7 @@ import (
 	"slices"
 	"strings"
 	"unicode"
+	"unicode/utf8"
 
 	"github.com/triggerd/triggerd/internal/httpconn"
 	"github.com/triggerd/triggerd/internal/sinkkit"
@@ -49,7 +50,11 @@ type Sink struct {
 	data  func(persist.Event) ([]byte, error)
 }
 
-var dagID = regexp.MustCompile(`^[\pL\pN_.-]{1,250}$`)
+var dagID = regexp.MustCompile(`^[\pL\pN_.-]+$`)
+
+func isDAGID(id string) bool {
+	return dagID.MatchString(id) && utf8.RuneCountInString(id) <= 250 && strings.Trim(id, ".") != ""
+}
 
 // New reports every mistake in the configuration, or returns a sink. It connects to nothing.
 func New(c Config) (*Sink, error) {
@@ -67,7 +72,7 @@ func New(c Config) (*Sink, error) {
 		`has a space or line break; leave out "Bearer"`)
 	targets := slices.DeleteFunc([]string{c.DAG, c.Asset, c.AssetURI}, func(target string) bool { return target == "" })
 	mistakes.Check(len(targets) == 1, "dag", "give exactly one of dag, asset and asset_uri")
-	mistakes.Check(c.DAG == "" || dagID.MatchString(c.DAG) && strings.Trim(c.DAG, ".") != "", "dag",
+	mistakes.Check(c.DAG == "" || isDAGID(c.DAG), "dag",
 		"%q is not a DAG's ID: use letters, digits, dots, hyphens and underscores", c.DAG)
 	if err := mistakes.Err(); err != nil {
 		return nil, err
