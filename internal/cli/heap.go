@@ -26,13 +26,10 @@ func keepHeapHeadroom(ctx context.Context) {
 	}
 	const usualPercent = 100
 	defer debug.SetGCPercent(usualPercent)
-	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/memory/classes/heap/stacks:bytes"}}
+	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 	for current := usualPercent; retry.Sleep(ctx, headroomPeriod) == nil; {
-		metrics.Read(samples)
-		live, stacks := samples[0].Value.Uint64(), samples[1].Value.Uint64()
-		// Every collection scans every trigger's stack, which is slow, so a daemon with many collects less often.
-		headroom := heapHeadroom + stacks*3/2
-		percent := int(min(max(100*headroom/(live+stacks+1), leastPercent), mostPercent))
+		metrics.Read(live)
+		percent := int(min(max(100*heapHeadroom/(live[0].Value.Uint64()+1), leastPercent), mostPercent))
 		if percent > current+20 || percent < current-20 || percent == leastPercent && current != leastPercent {
 			current = percent // setting it stops the world, so small changes are passed over
 			debug.SetGCPercent(percent)

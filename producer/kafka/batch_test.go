@@ -13,11 +13,11 @@ func BenchmarkBatch(b *testing.B) {
 	for i := range records {
 		records[i] = &kgo.Record{Offset: int64(1_000_000 + i), Value: make([]byte, 250), Timestamp: time.Now()}
 	}
-	fetches := kgo.Fetches{{Topics: []kgo.FetchTopic{{Partitions: []kgo.FetchPartition{{Records: records}}}}}}
+	runs := []run{{records: records}}
 	p := &partition{idPrefix: partitionID{partitionName{"orders", 3}, topicID{1}}.messageIDPrefix()}
 	b.ReportAllocs()
 	for b.Loop() {
-		newBatch(fetches).add(p, records)
+		newBatch(runs).add(p, records)
 	}
 	b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(b.N*pollRecords), "ns/record")
 }

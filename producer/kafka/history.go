@@ -215,7 +215,7 @@ func (h *history) fetch(ctx context.Context, s *stretch) error {
 		return r.Offset >= s.end || !h.covers(r.Timestamp)
 	})
 	if len(fetched.Records) > 0 {
-		batch := newBatch(kgo.Fetches{{Topics: []kgo.FetchTopic{{Partitions: []kgo.FetchPartition{fetched}}}}})
+		batch := newBatch([]run{{records: fetched.Records}})
 		batch.add(&s.partition, fetched.Records)
 		h.fetched = batch.messages
 	}

@@ -36,6 +36,8 @@ type member struct {
 	// disconnect fails whatever the client is waiting for.
 	disconnect context.CancelFunc
 	committer  committer
+	// unpolled is what is left of the last fetch. Only poll uses it.
+	unpolled []run
 
 	mu         sync.Mutex
 	partitions map[partitionName]*partition

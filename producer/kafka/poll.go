@@ -5,8 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -15,8 +13,8 @@ import (
 	"github.com/triggerd/triggerd/producer"
 )
 
-// pollRecords bounds one batch.
-const pollRecords = 2048
+// pollRecords bounds one batch, so that it stays in the processor's cache while it is screened and routed.
+const pollRecords = 512
 
 // refusals are the answers to a join that no amount of rejoining will change.
 var refusals = []error{
@@ -27,17 +25,62 @@ var refusals = []error{
 	kerr.SaslAuthenticationFailed,
 }
 
+// A run is fetched records of one partition that have yet to be polled.
+type run struct {
+	generation *generation
+	records    []*kgo.Record
+}
+
 // poll waits for records, for a rest to end or for ctx, so it may return nothing.
+//
+// It takes the whole of each fetch and hands it out in batches, because the client starts the next fetch only once the
+// last has been taken. So the broker and the client work while the batches are being handled.
 func (m *member) poll(ctx context.Context) ([]*producer.Message, error) {
+	if len(m.unpolled) == 0 {
+		if err := m.fetch(ctx); err != nil {
+			return nil, err
+		}
+	}
+	return m.nextBatch()
+}
+
+func (m *member) fetch(ctx context.Context) error {
 	wait, cancel := m.pollContext(ctx)
 	defer cancel()
-	fetches := m.client.PollRecords(wait, pollRecords)
+	fetches := m.client.PollFetches(wait)
 	defer m.client.AllowRebalance()
 
-	messages, err := m.receive(fetches)
+	err := m.receive(fetches)
 	// Rewinding comes second because what was just fetched predates it.
 	m.client.SetOffsets(m.endDueRests())
-	return messages, err
+	return err
+}
+
+// nextBatch makes messages of the oldest unpolled records, passing over those whose generation has ended meanwhile.
+func (m *member) nextBatch() ([]*producer.Message, error) {
+	var runs []run
+	for room := pollRecords; room > 0 && len(m.unpolled) > 0; {
+		next := &m.unpolled[0]
+		count := min(room, len(next.records))
+		runs, room = append(runs, run{next.generation, next.records[:count]}), room-count
+		if next.records = next.records[count:]; len(next.records) == 0 {
+			*next, m.unpolled = run{}, m.unpolled[1:]
+		}
+	}
+	batch := newBatch(runs)
+
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.obsolete != nil {
+		return nil, m.obsolete
+	}
+	for _, r := range runs {
+		if p, last := r.generation.partition, r.records[len(r.records)-1]; r.generation.isCurrent() {
+			p.readTo(position{Epoch: last.LeaderEpoch, Offset: last.Offset + 1}, batch.add(p, r.records))
+			m.commitSoon(p)
+		}
+	}
+	return batch.messages, nil
 }
 
 // pollContext ends when poll has something to do other than wait for records.
@@ -85,29 +128,25 @@ func (m *member) endDueRests() (rewinds map[string]map[int32]position) {
 	return rewinds
 }
 
-// receive turns fetched records into messages of their partitions' current generations.
-func (m *member) receive(fetches kgo.Fetches) ([]*producer.Message, error) {
-	batch := newBatch(fetches)
+// receive assigns fetched records to their partitions' current generations.
+func (m *member) receive(fetches kgo.Fetches) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, fetch := range fetches {
 		for _, topic := range fetch.Topics {
 			for _, fetched := range topic.Partitions {
 				name := partitionName{topic.Topic, fetched.Partition}
-				m.receiveRecords(batch, partitionID{name, topic.TopicID}, fetched.Records)
+				m.receiveRecords(partitionID{name, topic.TopicID}, fetched.Records)
 				if err := m.receiveError(name, fetched.Err); err != nil {
-					return nil, err
+					return err
 				}
 			}
 		}
 	}
-	if m.obsolete != nil {
-		return nil, m.obsolete
-	}
-	return batch.messages, nil
+	return nil
 }
 
-func (m *member) receiveRecords(batch *batch, from partitionID, records []*kgo.Record) {
+func (m *member) receiveRecords(from partitionID, records []*kgo.Record) {
 	p := m.partitions[from.partitionName]
 	if len(records) == 0 || p == nil || p.current == nil {
 		return
@@ -117,9 +156,7 @@ func (m *member) receiveRecords(batch *batch, from partitionID, records []*kgo.R
 		m.retire(from.topic)
 		return
 	}
-	last := records[len(records)-1]
-	p.readTo(position{Epoch: last.LeaderEpoch, Offset: last.Offset + 1}, batch.add(p, records))
-	m.commitSoon(p)
+	m.unpolled = append(m.unpolled, run{p.current, records})
 }
 
 // receiveError deals with an error that came with a fetch, and returns it if it ends the stream.
@@ -155,74 +192,4 @@ func (m *member) receiveError(name partitionName, err error) error {
 		m.rest(p, fmt.Errorf("fetching partition %s: %w", name, err))
 	}
 	return nil
-}
-
-// A batch builds the result of one poll in a handful of allocations, however many records there are.
-type batch struct {
-	messages []*producer.Message
-	slots    []slot
-	headers  []producer.Header
-	ids      strings.Builder
-}
-
-type slot struct {
-	message producer.Message
-	receipt receipt
-}
-
-func newBatch(fetches kgo.Fetches) *batch {
-	var records, headers int
-	fetches.EachPartition(func(fetched kgo.FetchTopicPartition) {
-		records += len(fetched.Records)
-		for _, record := range fetched.Records {
-			headers += len(record.Headers)
-		}
-	})
-	return &batch{
-		messages: make([]*producer.Message, 0, records),
-		slots:    make([]slot, records),
-		headers:  make([]producer.Header, 0, headers),
-	}
-}
-
-// add appends a message for each record that is not a transaction marker, and returns how many that was.
-func (b *batch) add(p *partition, records []*kgo.Record) int {
-	var digits [20]byte
-	longestID := len(p.idPrefix) + len(strconv.AppendInt(digits[:0], records[len(records)-1].Offset, 10))
-	b.ids.Reset()
-	b.ids.Grow(len(records) * longestID)
-
-	before := len(b.messages)
-	for _, record := range records {
-		if record.Attrs.IsControl() {
-			continue
-		}
-		idStart := b.ids.Len()
-		b.ids.WriteString(p.idPrefix)
-		b.ids.Write(strconv.AppendInt(digits[:0], record.Offset, 10))
-
-		slot := &b.slots[len(b.messages)]
-		slot.receipt = receipt{p.current, position{Epoch: record.LeaderEpoch, Offset: record.Offset}}
-		message := &slot.message
-		message.ID = b.ids.String()[idStart:]
-		message.Key, message.Body = record.Key, record.Value
-		message.Lane, message.Payload = p.lane, &slot.receipt
-		message.Time = record.Timestamp
-		if message.Time.Unix() < 0 { // The record has no timestamp.
-			message.Time = time.Now()
-		}
-		if len(record.Headers) > 0 {
-			message.Headers = b.addHeaders(record.Headers)
-		}
-		b.messages = append(b.messages, message)
-	}
-	return len(b.messages) - before
-}
-
-func (b *batch) addHeaders(headers []kgo.RecordHeader) []producer.Header {
-	start := len(b.headers)
-	for _, header := range headers {
-		b.headers = append(b.headers, producer.Header{Name: header.Key, Value: header.Value})
-	}
-	return slices.Clip(b.headers[start:])
 }

@@ -1,0 +1,82 @@
+package kafka
+
+import (
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/triggerd/triggerd/producer"
+)
+
+// A batch builds the result of one poll in a handful of allocations, however many records there are.
+type batch struct {
+	messages []*producer.Message
+	slots    []slot
+	headers  []producer.Header
+	ids      strings.Builder
+}
+
+type slot struct {
+	message producer.Message
+	receipt receipt
+}
+
+func newBatch(runs []run) *batch {
+	var records, headers int
+	for _, r := range runs {
+		records += len(r.records)
+		for _, record := range r.records {
+			headers += len(record.Headers)
+		}
+	}
+	return &batch{
+		messages: make([]*producer.Message, 0, records),
+		slots:    make([]slot, records),
+		headers:  make([]producer.Header, 0, headers),
+	}
+}
+
+// add appends a message for each record that is not a transaction marker, and returns how many that was.
+func (b *batch) add(p *partition, records []*kgo.Record) int {
+	var digits [20]byte
+	longestID := len(p.idPrefix) + len(strconv.AppendInt(digits[:0], records[len(records)-1].Offset, 10))
+	b.ids.Reset()
+	b.ids.Grow(len(records) * longestID)
+
+	before := len(b.messages)
+	for _, record := range records {
+		if record.Attrs.IsControl() {
+			continue
+		}
+		idStart := b.ids.Len()
+		b.ids.WriteString(p.idPrefix)
+		b.ids.Write(strconv.AppendInt(digits[:0], record.Offset, 10))
+
+		slot := &b.slots[len(b.messages)]
+		slot.receipt = receipt{p.current, position{Epoch: record.LeaderEpoch, Offset: record.Offset}}
+		message := &slot.message
+		message.ID = b.ids.String()[idStart:]
+		message.Key, message.Body = record.Key, record.Value
+		message.Lane, message.Payload = p.lane, &slot.receipt
+		message.Time = record.Timestamp
+		if message.Time.Unix() < 0 { // The record has no timestamp.
+			message.Time = time.Now()
+		}
+		if len(record.Headers) > 0 {
+			message.Headers = b.addHeaders(record.Headers)
+		}
+		b.messages = append(b.messages, message)
+	}
+	return len(b.messages) - before
+}
+
+func (b *batch) addHeaders(headers []kgo.RecordHeader) []producer.Header {
+	start := len(b.headers)
+	for _, header := range headers {
+		b.headers = append(b.headers, producer.Header{Name: header.Key, Value: header.Value})
+	}
+	return slices.Clip(b.headers[start:])
+}
