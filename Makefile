@@ -35,7 +35,7 @@ compile: ## Compile the code and its tests, so that lint and test can run side b
 
 # The longest package is named first, to start first. Tests wait more than they compute, so several run on each core.
 test: ## Run every test, with the race detector; those whose server is not installed skip
-	$(CHECKING) go test -vet=off -p 4 -parallel 4 -timeout 12m ./internal/e2e ./...
+	$(CHECKING) go test -vet=off -p 4 -timeout 12m ./internal/e2e ./...
 
 test-servers: ## Install the npm package that the Service Bus stand-in runs on; needs Node.js
 	cd internal/testserver/servicebustest/peer && npm ci --ignore-scripts --no-audit --no-fund
@@ -71,6 +71,13 @@ fuzz: ## Run each fuzz test for FUZZTIME; FUZZ=regexp chooses among them, and FU
 	  { failed=0; while read -r package name; do echo "== $$package $$name"; \
 	    go test "./$$package" -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) $(FUZZFLAGS) </dev/null || failed=1; \
 	  done; exit $$failed; }
+
+.PHONY: chaos record-api
+chaos: build ## Run real daemons through 200 faults and check the promises; pass flags in CHAOS, such as CHAOS=-h
+	CGO_ENABLED=0 GOFLAGS='$(shell go env GOFLAGS) -trimpath' go run ./internal/cmd/chaos -triggerd bin/triggerd $(CHAOS)
+
+record-api: ## Add new Go names, keys, flags, routes and metrics to testdata/api, from which nothing is ever removed
+	RECORD_API=1 go test -run 'KeepsItsRecord|KeepTheirRecord' ./internal/compat ./internal/api ./internal/cli ./internal/service
 
 dev-kafka: ## Serve the Kafka protocol on 127.0.0.1:9092, with sample orders
 	go run ./internal/cmd/devkafka

@@ -49,16 +49,19 @@ type app struct {
 	configPath string
 }
 
-func execute(ctx context.Context, args []string, loading config.Options, stdout, stderr io.Writer) int {
-	a := &app{console: newConsole(stdout, stderr), loading: loading}
+func (a *app) rootCommand() *cobra.Command {
 	root := group("triggerd", "Start jobs from streams: read each once, store what its triggers fire, then acknowledge",
-		a.runCommand(), a.checkCommand(), a.eventsCommand(), a.deadCommand(), a.sinkCommand(), a.versionCommand())
-	root.AddCommand(a.testCommand())
-	root.AddCommand(a.replayCommand(), a.statusCommand(), a.pauseCommand(), a.resumeCommand(), a.triggerCommand())
+		a.initCommand(), a.checkCommand(), a.testCommand(), a.runCommand(), a.statusCommand(), a.eventsCommand(),
+		a.deadCommand(), a.triggerCommand(), a.sinkCommand(), a.pauseCommand(), a.resumeCommand(), a.replayCommand(),
+		a.schemaCommand(), a.versionCommand())
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "triggerd.yaml", "the configuration `file`")
-	root.AddCommand(a.initCommand(), a.schemaCommand())
 	a.addCompletions(root)
 	root.SilenceErrors, root.SilenceUsage = true, true
+	return root
+}
+
+func execute(ctx context.Context, args []string, loading config.Options, stdout, stderr io.Writer) int {
+	root := (&app{console: newConsole(stdout, stderr), loading: loading}).rootCommand()
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)

@@ -19,6 +19,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/config"
 	"github.com/triggerd/triggerd/internal/testserver"
+	"github.com/triggerd/triggerd/internal/testserver/surface"
 	"github.com/triggerd/triggerd/persist/sqlite"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/memory"
@@ -84,6 +85,11 @@ func TestSeriesDoNotGrowWithTheTriggers(t *testing.T) {
 	if few, many := matches(series, few), matches(series, many); !slices.Equal(few, many) || len(few) == 0 {
 		t.Errorf("there are %d series with 10 triggers, and %d with 10,000", len(few), len(many))
 	}
+}
+
+func TestMetricsKeepTheirRecord(t *testing.T) {
+	text := regexp.MustCompile(`(stream|sink|le)="[^"]*"`).ReplaceAllString(scrape(t, 10), "$1")
+	surface.Check(t, "metrics.txt", matches(`(?m)^(# TYPE triggerd_.*|triggerd_\S+)`, text))
 }
 
 func read(t *testing.T, path string) string {

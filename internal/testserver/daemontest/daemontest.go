@@ -41,6 +41,16 @@ var binary = sync.OnceValues(func() (_ string, err error) {
 	return path, nil
 })
 
+// Binary returns the path of triggerd, which is built on first use.
+func Binary(t testing.TB) string {
+	t.Helper()
+	path, err := binary()
+	if err != nil {
+		t.Fatal(err)
+	}
+	return path
+}
+
 // Cleanup removes the binary. Call it from TestMain, after the tests.
 func Cleanup() { _ = os.RemoveAll(buildDir) }
 
