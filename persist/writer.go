@@ -34,7 +34,8 @@ func (c *Change) batch() Batch {
 
 // A Commit describes one transaction.
 type Commit struct {
-	// Batch holds the events, dead letters and parked messages that were new, with their cursors. The receiver may keep it.
+	// Batch holds the events, dead letters and parked messages that were new, with their cursors. The receiver may keep
+	// it.
 	Batch Batch
 	// Duplicates counts the rows that were already stored. They include those of an earlier attempt that succeeded
 	// but whose answer was lost.

@@ -88,7 +88,9 @@ func TestTriggersOfARunningSinkCanChange(t *testing.T) {
 
 func TestAbortDoesNotWaitForADelivery(t *testing.T) {
 	onVirtualTime(t, func(r *rig) {
-		r.targets["out"] = sink.Target{Triggers: []string{"t"}, Sink: sink.Func(func(ctx context.Context, _ *sink.Batch) error {
+		r.targets["out"] = sink.Target{Triggers: []string{"t"}, Sink: sink.Func(func(
+			ctx context.Context, _ *sink.Batch,
+		) error {
 			<-ctx.Done()
 			return nil
 		})}

@@ -77,9 +77,10 @@ func TestTriggerThatIsReplacedUnderLoadMissesNothing(t *testing.T) {
 		for round := range 60 {
 			time.Sleep(37 * time.Millisecond)
 			r.check(runner.Apply(triggers.Change{Name: "t", Stream: "s", Trigger: slow}))
-			if round == 20 {
+			switch round {
+			case 20:
 				r.check(runner.Pause(r.Context(), "t"))
-			} else if round == 30 {
+			case 30:
 				r.check(runner.Resume(r.Context(), "t"))
 			}
 		}

@@ -9,9 +9,9 @@ import (
 // refreshPeriod is how soon the runner learns what other processes have paused, resumed or left parked.
 const refreshPeriod = time.Second
 
-// Pause has a trigger's messages parked and its timers held back, or a loop stopped, until it is resumed. A call that is
-// under way may still finish. If the store is a persist.Settings, the pause survives a restart and reaches every runner
-// that shares the store.
+// Pause has a trigger's messages parked and its timers held back, or a loop stopped, until it is resumed. A call that
+// is under way may still finish. If the store is a persist.Settings, the pause survives a restart and reaches every
+// runner that shares the store.
 func (r *Runner) Pause(ctx context.Context, trigger string) error {
 	return r.changeHold(ctx, trigger, r.holds.Pause)
 }

@@ -309,7 +309,8 @@ func TestTimersWaitForAPausedTriggerAndForItsParkedMessages(t *testing.T) {
 
 func TestTimerThatKeepsCrashingBecomesADeadLetter(t *testing.T) {
 	onVirtualTime(t, func(r *rig) {
-		r.config.Clocks = map[string]triggers.Timed{"clock": alarm{1, succeed, func(context.Context) error { return errBoom }}}
+		crash := func(context.Context) error { return errBoom }
+		r.config.Clocks = map[string]triggers.Timed{"clock": alarm{1, succeed, crash}}
 		r.check(r.drain())
 		if dead := r.store.DeadLetters(); len(dead) != 1 || !strings.Contains(dead[0].Reason, "3 attempts: boom") {
 			r.Errorf("dead letters are %+v", dead)
@@ -320,7 +321,9 @@ func TestTimerThatKeepsCrashingBecomesADeadLetter(t *testing.T) {
 func TestLoopIsPausedAndQuarantined(t *testing.T) {
 	onVirtualTime(t, func(r *rig) {
 		runs := 0
-		r.config.Loops = map[string]triggers.Loop{"loop": triggers.LoopFunc(func(ctx context.Context, _ *triggers.Emitter) error {
+		r.config.Loops = map[string]triggers.Loop{"loop": triggers.LoopFunc(func(
+			ctx context.Context, _ *triggers.Emitter,
+		) error {
 			if runs++; runs == 1 {
 				<-ctx.Done()
 				return nil

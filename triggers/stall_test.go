@@ -65,10 +65,13 @@ func TestDrainGivesUpOnWhatFailsSlowly(t *testing.T) {
 		},
 		`trigger "unparked": it is ignoring its context`: func(r *rig) {
 			r.config.Store = struct{ persist.Appender }{r.store}
-			r.stream.Triggers["unparked"] = triggers.Func(func(context.Context, *triggers.Call) error { return hang(r.Context()) })
+			r.stream.Triggers["unparked"] = triggers.Func(func(context.Context, *triggers.Call) error {
+				return hang(r.Context())
+			})
 		},
 		`trigger "clock": it is ignoring its context`: func(r *rig) {
-			deaf := func(context.Context) error { return hang(r.Context()) }
+			test := r.Context()
+			deaf := func(context.Context) error { return hang(test) }
 			r.config.Clocks = map[string]triggers.Timed{"clock": alarm{1, succeed, deaf}}
 		},
 		"advance: context deadline exceeded": func(r *rig) {

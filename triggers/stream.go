@@ -114,7 +114,7 @@ func (s *stream) unsubscribeAll() {
 		}
 	}
 	select {
-	case <-s.failed: // another worker's word of the same failure
+	case <-s.failed: //nolint:errcheck // another worker's word of the same failure
 	default:
 	}
 	s.mu.Unlock()

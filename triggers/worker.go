@@ -204,7 +204,9 @@ func (w *worker) report(d *delivery, result Result, events int, reason string) {
 	if tell == nil || d == nil {
 		return
 	}
-	h := Handling{Stream: w.stream.name, Trigger: w.name, Message: d.message, Result: result, Events: events, Reason: reason}
+	h := Handling{
+		Stream: w.stream.name, Trigger: w.name, Message: d.message, Result: result, Events: events, Reason: reason,
+	}
 	if d.shift != nil && d.shift.state.Load() != relieved {
 		h.Received = d.shift.sub.Received()
 	}

@@ -143,7 +143,8 @@ func wholeConfiguration(snippet string) string {
 	return snippet
 }
 
-// checkShell finds the calls of triggerd and of make, and checks their commands, flags and targets without running them.
+// checkShell finds the calls of triggerd and of make, and checks their commands, flags and targets without running
+// them.
 func checkShell(t *testing.T, snippet string) {
 	t.Helper()
 	word := regexp.MustCompile(`'[^']*'|"[^"]*"|\S+`)
@@ -214,7 +215,8 @@ func TestEveryLinkInTheDocsLeadsSomewhere(t *testing.T) {
 }
 
 func TestEveryGoNameInTheDocsIsExported(t *testing.T) {
-	name := regexp.MustCompile("`(broker|daemon|handler|persist|producer|route|sink|subscriber|triggers)\\.([A-Z][a-z][\\w.]*)")
+	const packages = "broker|daemon|handler|persist|producer|route|sink|subscriber|triggers"
+	name := regexp.MustCompile("`(" + packages + `)\.([A-Z][a-z][\w.]*)`)
 	record := strings.NewReplacer("(*", "", ").", ".", ": type ", ": ", ": const ", ": ").
 		Replace(readText(t, repository, "testdata/api/go.txt"))
 	for _, page := range pages(t) {

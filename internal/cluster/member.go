@@ -64,8 +64,8 @@ func (m *Member) Alone() bool { return !m.db.Shared }
 // Period is how often a node that is not alone should renew itself.
 func (m *Member) Period() time.Duration { return min(m.lease/4, 500*time.Millisecond) }
 
-// Renew keeps the node live for the length of a lease from the start of the call, or returns [ErrLapsed]. A node that is
-// alone never lapses.
+// Renew keeps the node live for the length of a lease from the start of the call, or returns [ErrLapsed]. A node that
+// is alone never lapses.
 func (m *Member) Renew(ctx context.Context, card Card) error {
 	statement := fmt.Sprintf(
 		`UPDATE triggerd_nodes SET renewed_at = %[1]s, expires_at = %[1]s + $2, report = $3 WHERE id = $1`, m.db.Now)

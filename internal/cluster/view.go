@@ -1,7 +1,7 @@
 // Package cluster lets daemons that share a store know of one another, and gives what needs one owner to one of them.
 //
-// A node is live until a time on the database's clock, which it keeps putting off. A lease is in force while its node is
-// live, and every write that is made under it checks that. There is no leader: each node works out the same division
+// A node is live until a time on the database's clock, which it keeps putting off. A lease is in force while its node
+// is live, and every write that is made under it checks that. There is no leader: each node works out the same division
 // from the same rows. A SQLite store has one node, which owns everything without a lease.
 package cluster
 

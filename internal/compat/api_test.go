@@ -22,7 +22,7 @@ import (
 const module = "github.com/triggerd/triggerd/"
 
 func TestExportedAPIKeepsItsRecord(t *testing.T) {
-	list := exec.CommandContext(t.Context(), "go", "list", "-export", "-f", "{{.ImportPath}} {{.Name}} {{.Export}} {{.Dir}}",
+	list := exec.CommandContext(t.Context(), "go", "list", "-export", "-f={{.ImportPath}} {{.Name}} {{.Export}} {{.Dir}}",
 		module+"...")
 	list.Stderr = os.Stderr
 	output, err := list.Output()
@@ -127,7 +127,8 @@ func unnamed(t types.Type) types.Type {
 		}
 		return types.NewTuple(stripped...)
 	}
-	return types.NewSignatureType(nil, nil, nil, strip(signature.Params()), strip(signature.Results()), signature.Variadic())
+	params, results := strip(signature.Params()), strip(signature.Results())
+	return types.NewSignatureType(nil, nil, nil, params, results, signature.Variadic())
 }
 
 func TestWhatCountsAsABreak(t *testing.T) {

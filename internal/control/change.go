@@ -38,7 +38,8 @@ type Outcome struct {
 	Behind []string
 }
 
-// Put creates or changes a stored trigger. A changed one keeps its parked messages, any hold, and what state still fits.
+// Put creates or changes a stored trigger. A changed one keeps its parked messages, any hold, and what state still
+// fits.
 func (c *Catalog) Put(ctx context.Context, name string, definition []byte) (Outcome, error) {
 	var created bool
 	outcome, err := c.change(ctx, func(ctx context.Context, s *Snapshot) error {

@@ -11,7 +11,8 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// Triggers describes every trigger by name, as far as the store can tell: without counts, other than of parked messages.
+// Triggers describes every trigger by name, as far as the store can tell: without counts, other than of parked
+// messages.
 func (s *Snapshot) Triggers() []report.Trigger {
 	all := slices.AppendSeq(make([]report.Trigger, 0, len(s.positions)), s.EachTrigger())
 	slices.SortFunc(all, func(a, b report.Trigger) int { return cmp.Compare(a.Name, b.Name) })

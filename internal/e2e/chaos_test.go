@@ -16,7 +16,7 @@ import (
 func TestPromisesHoldThroughFaults(t *testing.T) {
 	t.Parallel()
 	testserver.Require(t, pgtest.Program("initdb"), pgtest.InstallHint)
-	dir, err := os.MkdirTemp("", "triggerd-chaos-") // PostgreSQL's user could not reach the test's own
+	dir, err := os.MkdirTemp("", "triggerd-chaos-") //nolint:usetesting // PostgreSQL's user cannot enter the test's own
 	must(t, err)
 	t.Cleanup(func() { must(t, os.RemoveAll(dir)) })
 	summary, err := chaos.Run(t.Context(), chaos.Options{

@@ -30,7 +30,8 @@ func statusOf(t *testing.T, daemon *daemontest.Process) (status report.Status) {
 	return status
 }
 
-// awaitDivision waits until the daemons are the only nodes and share that many leases evenly. It returns the owner of each.
+// awaitDivision waits until the daemons are the only nodes and share that many leases evenly. It returns the owner of
+// each.
 func awaitDivision(t *testing.T, leases int, daemons ...*daemontest.Process) (owners map[string]*daemontest.Process) {
 	t.Helper()
 	daemons[0].Await("an even division", func() bool {

@@ -76,7 +76,8 @@ func TestReloadChangesWhatHasChangedAndNothingElse(t *testing.T) {
 		}
 		configure(`
 streams: {kept: {file: {path: kept.jsonl}}, moved: {file: {path: old.jsonl}}}
-triggers: {same: {stream: kept}, changed: {stream: kept, emit: '"before"'}, gone: {stream: kept}, other: {stream: moved}}
+triggers: {same: {stream: kept}, changed: {stream: kept, emit: '"before"'}, gone: {stream: kept},
+  other: {stream: moved}}
 `)
 		daemon := p.Start("run", "--print")
 		fired := func(events int) {

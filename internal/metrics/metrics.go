@@ -54,7 +54,7 @@ func New(figures func() Figures) *Metrics {
 		duplicates:    counter("triggerd_duplicates_total", "Rows dropped as already stored.").WithLabelValues(),
 		crashes:       counter("triggerd_trigger_crashes_total", "Calls for a message that failed.", "stream"),
 		fenced:        counter("triggerd_cluster_fenced_writes_total", "Writes refused for a lost lease.").WithLabelValues(),
-		lapses:        counter("triggerd_cluster_lapses_total", "Times that this node was silent too long.").WithLabelValues(),
+		lapses:        counter("triggerd_cluster_lapses_total", "Times this node was silent too long.").WithLabelValues(),
 		advanceSeconds: factory.NewHistogramVec(
 			latency("triggerd_advance_duration_seconds", "Time to acknowledge one batch."), []string{"stream"}),
 		commitSeconds: factory.NewHistogram(latency("triggerd_store_duration_seconds", "Time to store one batch.")),

@@ -7,8 +7,8 @@ import (
 	"github.com/triggerd/triggerd/route"
 )
 
-// A plan routes messages to seats. Seats that came after the main index was built have a small one of their own, so that
-// one joining thousands does not keep them waiting for theirs to be built again.
+// A plan routes messages to seats. Seats that came after the main index was built have a small one of their own, so
+// that one joining thousands does not keep them waiting for theirs to be built again.
 type plan struct {
 	seats        []*seat // by position: those of the main index, and then the rest
 	main, recent *route.Index

@@ -1,5 +1,5 @@
-// Package roster is the subscribers of one stream: their seats and queues, the fan-out to them, and what each has yet to
-// have confirmed. Package broker drives it, and package subscriber is what a program sees of it.
+// Package roster is the subscribers of one stream: their seats and queues, the fan-out to them, and what each has yet
+// to have confirmed. Package broker drives it, and package subscriber is what a program sees of it.
 package roster
 
 import (

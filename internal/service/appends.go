@@ -89,8 +89,8 @@ func (a *appends) append(ctx context.Context, batch persist.Batch, fence sqlstor
 	return own.err
 }
 
-// storeWithOthers leaves own untried if it has no company. If one of the batches may be to blame for a failure, it leaves
-// them all so, and each is then stored alone.
+// storeWithOthers leaves own untried if it has no company. If one of the batches may be to blame for a failure, it
+// leaves them all so, and each is then stored alone.
 func (a *appends) storeWithOthers(ctx context.Context, own *pendingAppend) {
 	company, merged := a.gather(own)
 	if len(company) < 2 {

@@ -75,7 +75,8 @@ func appendAndCheck(ctx context.Context, t *testing.T, to *appends, id string, f
 	event := persist.Event{ID: persist.EventID("s", id, "t", 0), MessageID: id}
 	events := []persist.Event{event, event}
 	err := to.append(ctx, persist.Batch{Events: events}, fence)
-	if !errors.Is(err, want) || events[0].MessageID != id || (events[0].Cursor == 0) != (err != nil) || events[1].Cursor != 0 {
+	if !errors.Is(err, want) || events[0].MessageID != id || (events[0].Cursor == 0) != (err != nil) ||
+		events[1].Cursor != 0 {
 		t.Errorf("unit %s got %v and %+v, want %v", id, err, events, want)
 	}
 }

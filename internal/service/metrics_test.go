@@ -116,7 +116,8 @@ func TestAlertsAndDocsNameTheMetricsThatThereAre(t *testing.T) {
 		}
 	}
 	const alert = `Triggerd[A-Z]\w+`
-	if alerts, explained := matches(alert, rules), matches(alert, read(t, "docs/operations.md")); !slices.Equal(alerts, explained) {
+	alerts, explained := matches(alert, rules), matches(alert, read(t, "docs/operations.md"))
+	if !slices.Equal(alerts, explained) {
 		t.Errorf("the alerts are %q, and %q are explained", alerts, explained)
 	}
 }

@@ -46,8 +46,8 @@ func (s *Service) withStore(ctx context.Context, step func() error) error {
 	}
 }
 
-// watchStore pings the store until ctx ends, so that an outage shows even while there is nothing to write. It also counts
-// the dead letters, but for no more than a hundredth of the time.
+// watchStore pings the store until ctx ends, so that an outage shows even while there is nothing to write. It also
+// counts the dead letters, but for no more than a hundredth of the time.
 func (s *Service) watchStore(ctx context.Context, store persist.Store) {
 	for countAt := time.Now(); retry.Sleep(ctx, pingPeriod) == nil; {
 		pinging, cancel := context.WithTimeout(ctx, pingTimeout)

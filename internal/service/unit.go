@@ -150,7 +150,8 @@ func (u *unit) fits(p *plan, j *job) bool {
 	}
 	// Its program may address an output to any sink, and the dispatcher has to know of that one.
 	_, forwards := j.sink.Destination.(config.Forwarder)
-	return !forwards || !slices.ContainsFunc(p.sinkNames(), func(name string) bool { return !slices.Contains(u.sinks, name) })
+	unknown := func(name string) bool { return !slices.Contains(u.sinks, name) }
+	return !forwards || !slices.ContainsFunc(p.sinkNames(), unknown)
 }
 
 // become changes the unit's triggers to those of a job that it fits.

@@ -80,7 +80,8 @@ func TestWatchdogReportsWhatHasWorkAndMakesNoProgress(t *testing.T) {
 			t.Helper()
 			time.Sleep(after)
 			status := s.Status()
-			if status.Streams[0].State != stream || status.Sinks[0].State != sink || (len(status.Problems) == 0) != (problem == "") ||
+			if status.Streams[0].State != stream || status.Sinks[0].State != sink ||
+				(len(status.Problems) == 0) != (problem == "") ||
 				problem != "" && !strings.Contains(status.Problems[0].Message, problem) {
 				t.Errorf("the status is %+v, want %s, %s and %q", status, stream, sink, problem)
 			}

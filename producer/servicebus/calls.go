@@ -8,8 +8,8 @@ import (
 
 const maxCalls = 1 << 30
 
-// calls keeps a receiver from being closed under a call. The SDK would take the call's failure for a lost connection and
-// open the receiver again, after which nothing can close it.
+// calls keeps a receiver from being closed under a call. The SDK would take the call's failure for a lost connection
+// and open the receiver again, after which nothing can close it.
 type calls struct{ slots *semaphore.Weighted }
 
 func newCalls() calls { return calls{semaphore.NewWeighted(maxCalls)} }

@@ -69,7 +69,8 @@ func TestReportHoldsTheMedianOfRatiosAgainstTargets(t *testing.T) {
 		pairs = append(pairs, pair{sample{rate: p[0], peakMB: 300}, sample{rate: p[1], peakMB: 280}})
 	}
 	isMemory := func(r row) bool { return r.name == "memory" }
-	text := strings.Join(strings.Fields(report(options{}, []result{{rows[0], pairs}, {rows[slices.IndexFunc(rows, isMemory)], pairs}})), " ")
+	results := []result{{rows[0], pairs}, {rows[slices.IndexFunc(rows, isMemory)], pairs}}
+	text := strings.Join(strings.Fields(report(options{}, results)), " ")
 	for _, want := range []string{
 		"selective speed 0.30x 0.10x to 0.90x met (at least 0.25x) MISSED (at least 0.50x)",
 		"memory peak RSS 300 MB 300 MB to 300 MB met (at most 400 MB) MISSED (at most 250 MB)",

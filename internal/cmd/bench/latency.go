@@ -47,7 +47,8 @@ func (p paced) command(ctx context.Context, l *lab, dir, broker string) (*exec.C
 	}
 	cmd := l.triggerdIn(ctx, dir, "run", "--print")
 	cmd.Env = append(cmd.Env, "TRIGGERD_HTTP__LISTEN=127.0.0.1:0")
-	return cmd, os.WriteFile(filepath.Join(dir, "triggerd.yaml"), daemon{workload: p.workload}.config(url, broker, "g"), 0o600)
+	config := daemon{workload: p.workload}.config(url, broker, "g")
+	return cmd, os.WriteFile(filepath.Join(dir, "triggerd.yaml"), config, 0o600)
 }
 
 func (p paced) run(ctx context.Context, l *lab, dir string) (sample, error) {

@@ -59,7 +59,7 @@ func parse(args []string) (options, error) {
 	flags := flag.NewFlagSet("bench", flag.ExitOnError)
 	triggerd := flags.String("triggerd", "", "`path` of the binary to measure")
 	names := flags.String("rows", strings.Join(all, ","), "rows to measure, separated by commas")
-	flags.StringVar(&opts.bento, "bento", "", "`path` of a Bento binary with kafka_franz and sql_insert, for the peer rows")
+	flags.StringVar(&opts.bento, "bento", "", "`path` of a Bento binary with kafka_franz and sql_insert: the peer")
 	flags.IntVar(&opts.pairs, "pairs", 5, "pairs of runs for each row")
 	flags.IntVar(&opts.messages, "messages", 4_000_000, "messages in a run where 1% fire; the broker holds them in memory")
 	flags.IntVar(&opts.events, "events", 500_000, "messages in a run where all fire")

@@ -103,7 +103,8 @@ func (b bento) run(ctx context.Context, l *lab, dir string) (_ sample, err error
 		return sample{}, err
 	}
 	var stored int
-	if err := conn.QueryRow(ctx, "SELECT count(*) FROM events").Scan(&stored); err != nil || stored != b.workload.events() {
+	err = conn.QueryRow(ctx, "SELECT count(*) FROM events").Scan(&stored)
+	if err != nil || stored != b.workload.events() {
 		return sample{}, errors.Join(err, fmt.Errorf("stored %d rows, want %d", stored, b.workload.events()))
 	}
 	return s, nil

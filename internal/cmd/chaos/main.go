@@ -89,7 +89,8 @@ func catchMutant(ctx context.Context, options chaos.Options) (err error) {
 		return err
 	}
 	options.Faults, options.Messages, options.Only = 8, 40_000, []string{"kill", "store-refuses"}
-	if _, err = chaos.Run(ctx, options); !errors.Is(err, chaos.ErrBroken) || !strings.Contains(err.Error(), "acknowledged") {
+	_, err = chaos.Run(ctx, options)
+	if !errors.Is(err, chaos.ErrBroken) || !strings.Contains(err.Error(), "acknowledged") {
 		return errors.Join(errors.New("a build that acknowledges before storing was not caught"), err)
 	}
 	fmt.Printf("A build that acknowledges before storing is caught: %v\n", err)

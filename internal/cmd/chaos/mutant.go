@@ -13,8 +13,8 @@ import (
 	"path/filepath"
 )
 
-// The mutant's writer confirms each group of changes before it stores them. The change exists only in an overlay, so the
-// product has no such switch.
+// The mutant's writer confirms each group of changes before it stores them. The change exists only in an overlay, so
+// the product has no such switch.
 const (
 	mutatedFile = "persist/commit.go"
 	original    = "w.commit(ctx, g, g.members)\n"

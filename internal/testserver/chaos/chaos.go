@@ -187,7 +187,8 @@ func (r *run) strike(ctx context.Context, faults []fault, node *node) (mend func
 		return errors.Join(errs...)
 	}
 	// In the order of the list, in which nothing comes after what it needs has been taken away.
-	for _, f := range slices.SortedFunc(slices.Values(faults), func(a, b fault) int { return int(a.strikes - b.strikes) }) {
+	byTarget := func(a, b fault) int { return int(a.strikes - b.strikes) }
+	for _, f := range slices.SortedFunc(slices.Values(faults), byTarget) {
 		one, err := f.strike(ctx, r.lab, node)
 		if err != nil {
 			return nil, errors.Join(err, mend())

@@ -54,8 +54,8 @@ func (m message) owed() result {
 	return owed
 }
 
-// A checker compares the broker's log and commits with the rows of the store. It trusts neither the daemons' reports nor
-// the IDs that they give to rows.
+// A checker compares the broker's log and commits with the rows of the store. It trusts neither the daemons' reports
+// nor the IDs that they give to rows.
 type checker struct {
 	*lab
 	consumer *kgo.Client
@@ -205,7 +205,8 @@ func (c *checker) find(ctx context.Context, id string) (*message, error) {
 	return c.at(ctx, partition, offset)
 }
 
-// readStore takes in the rows that are new. Each is taken whole or not at all, so an error can be followed by another try.
+// readStore takes in the rows that are new. Each is taken whole or not at all, so an error can be followed by another
+// try.
 func (c *checker) readStore(ctx context.Context) error {
 	for {
 		events, eventsErr := c.reader.Events(ctx, persist.Query{After: c.lastEvent, Limit: 10_000})
@@ -278,7 +279,8 @@ func (c *checker) mark(ctx context.Context, r result, ids ...string) (err error)
 	return nil
 }
 
-// caughtUp returns nil if both streams have committed everything and the sinks have every event, or else what is lacking.
+// caughtUp returns nil if both streams have committed everything and the sinks have every event, or else what is
+// lacking.
 func (c *checker) caughtUp(ctx context.Context, sinks []string) error {
 	return c.look(ctx, func(ctx context.Context) error {
 		ends, err := c.admin.ListEndOffsets(ctx, topic)
