@@ -11,6 +11,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
 
+	"github.com/triggerd/triggerd/internal/testserver/kafkatest"
 	"github.com/triggerd/triggerd/internal/testserver/relay"
 )
 
@@ -60,10 +61,11 @@ func (b *broker) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	listener = advertised{kafkatest.Lingering(listener), through}
 	b.cluster, err = kfake.NewCluster(
 		kfake.NumBrokers(1), kfake.SeedTopics(partitions, topic), kfake.DataDir(b.dir),
 		kfake.GroupMinSessionTimeout(time.Second),
-		kfake.ListenFn(func(string, string) (net.Listener, error) { return advertised{listener, through}, nil }))
+		kfake.ListenFn(func(string, string) (net.Listener, error) { return listener, nil }))
 	return err
 }
 

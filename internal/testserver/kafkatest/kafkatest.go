@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"maps"
+	"net"
 	"os"
 	"os/exec"
 	"strings"
@@ -48,6 +49,10 @@ func Start(tb testing.TB, opts ...kfake.Opt) *Cluster {
 		kfake.NumBrokers(1),
 		kfake.GroupMinSessionTimeout(100 * time.Millisecond),
 		kfake.BrokerConfigs(map[string]string{"message.max.bytes": "67108864"}),
+		kfake.ListenFn(func(network, address string) (net.Listener, error) {
+			listener, err := new(net.ListenConfig).Listen(tb.Context(), network, address)
+			return Lingering(listener), err
+		}),
 	}, opts...)...)
 	if err != nil {
 		tb.Fatalf("starting kfake: %v", err)
