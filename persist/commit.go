@@ -19,6 +19,7 @@ func (w *Writer) run(ctx context.Context) {
 	for g := w.queue.take(); g != nil; g = w.queue.take() {
 		w.commit(ctx, g, g.members)
 		w.queue.release(g)
+		w.queue.gather()
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"container/list"
 	"context"
 	"sync"
+	"time"
 
 	"github.com/triggerd/triggerd/subscriber"
 )
@@ -42,6 +43,7 @@ type group struct {
 	Batch
 	members []member
 	load    load
+	awaited bool // by a caller of Write
 }
 
 // A member is one change of a group.
@@ -94,7 +96,13 @@ type queue struct {
 	waiters list.List // of *waiter
 	lastLen int       // events in the group last taken, as a guess at the next
 	closed  bool
+
+	gatherFor time.Duration // after the next commit
+	hurry     chan struct{} // closed to end the latest gathering, and then nil
 }
+
+// plenty is a load beside which the fixed cost of a transaction no longer matters.
+var plenty = load{rows: 1000, bytes: 1 << 20}
 
 func newQueue(limit, groupLimit load) *queue {
 	q := &queue{limit: limit, groupLimit: groupLimit}
@@ -117,6 +125,7 @@ func (q *queue) put(ctx context.Context, change Change, result chan<- error) err
 	}
 	w := &waiter{submission: s, admitted: make(chan error, 1)}
 	place := q.waiters.PushBack(w)
+	q.hurryIfDue()
 	q.mu.Unlock()
 
 	select {
@@ -154,7 +163,43 @@ func (q *queue) add(s submission) {
 	g.Unparked = append(g.Unparked, s.change.Unparked...)
 	g.members = append(g.members, member{from: from, to: g.end(), seq: s.change.Seq, result: s.result})
 	g.load = g.load.plus(s.load)
+	g.awaited = g.awaited || s.result != nil
 	q.held = q.held.plus(s.load)
+	q.hurryIfDue()
+}
+
+// hurryIfDue ends a gathering that has served its purpose, or that keeps somebody waiting.
+func (q *queue) hurryIfDue() {
+	if q.hurry != nil && (q.closed || q.waiters.Len() > 0 || len(q.groups) > 1 ||
+		len(q.groups) == 1 && (q.groups[0].awaited || !q.groups[0].load.hasRoom(load{}, plenty))) {
+		close(q.hurry)
+		q.hurry = nil
+	}
+}
+
+func (q *queue) askToGather(period time.Duration) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.gatherFor = period
+}
+
+// gather waits for changes, if that has been asked for since the last call.
+func (q *queue) gather() {
+	q.mu.Lock()
+	period := q.gatherFor
+	if q.gatherFor = 0; period <= 0 {
+		q.mu.Unlock()
+		return
+	}
+	hurry := make(chan struct{})
+	q.hurry = hurry
+	q.hurryIfDue()
+	q.mu.Unlock()
+
+	select {
+	case <-hurry:
+	case <-time.After(period):
+	}
 }
 
 // admit queues for the waiters, in order, while there is room. Nobody can slip in ahead of one that is being woken.
@@ -200,6 +245,7 @@ func (q *queue) close() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.closed = true
+	q.hurryIfDue()
 	for q.waiters.Len() > 0 {
 		q.waiters.Remove(q.waiters.Front()).(*waiter).admitted <- ErrClosed
 	}

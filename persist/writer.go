@@ -74,8 +74,9 @@ const (
 	abortGrace = time.Second
 )
 
-// A Writer commits the changes of any number of goroutines in groups, in order of submission. It never waits to fill
-// a batch: each transaction takes whatever arrived during the last. It retries a failing store until it is closed.
+// A Writer commits the changes of any number of goroutines in groups, in order of submission. Each transaction
+// takes whatever arrived during the last, with no wait for more unless [Writer.Gather] asks for one. It retries a
+// failing store until it is closed.
 type Writer struct {
 	store   Appender
 	options WriterOptions
@@ -136,6 +137,11 @@ func (w *Writer) Write(ctx context.Context, change Change) error {
 		return ctx.Err()
 	}
 }
+
+// Gather has the writer wait for up to period after its next commit, so that more changes share the one after that. It
+// suits a reader that is behind, to which a commit's cost matters more than its promptness. The wait ends early for a
+// call of Write or Close, a full queue, or a thousand rows. Gather does not block.
+func (w *Writer) Gather(period time.Duration) { w.queue.askToGather(period) }
 
 // Err says why the store is failing now, or has left a call unanswered for five seconds. Otherwise it is nil.
 func (w *Writer) Err() error {

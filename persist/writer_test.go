@@ -150,6 +150,50 @@ func TestWriterGroupsWhatArrivesDuringACommit(t *testing.T) {
 	})
 }
 
+func TestGatheringLastsOnePeriod(t *testing.T) {
+	withWriter(t, persist.WriterOptions{}, func(r *rig) {
+		r.Gather(time.Second)
+		r.submit(change(1, "a"), change(2, "b"), change(3, "c"))
+		time.Sleep(time.Second - time.Millisecond)
+		synctest.Wait()
+		expect(r, "confirmed while it gathers", r.confirmed, []seqs{{1}})
+		time.Sleep(time.Millisecond)
+		synctest.Wait()
+		r.submit(change(4, "d"))
+		expect(r, "confirmed afterwards", r.confirmed, []seqs{{1}, {2, 3}, {4}})
+	})
+}
+
+func TestGatheringKeepsNobodyWaiting(t *testing.T) {
+	for name, c := range map[string]struct {
+		options persist.WriterOptions
+		end     func(*rig) error
+	}{
+		"Write": {end: func(r *rig) error { return r.Write(r.Context(), persist.Change{}) }},
+		"Close": {end: func(r *rig) error { return r.Close(r.Context()) }},
+		"a full queue": {persist.WriterOptions{QueueRows: 1}, func(r *rig) error {
+			return r.Submit(r.Context(), persist.Change{})
+		}},
+		"a full batch": {persist.WriterOptions{BatchRows: 1}, func(r *rig) error {
+			return r.Submit(r.Context(), persist.Change{})
+		}},
+		"many rows": {end: func(r *rig) error { return r.Submit(r.Context(), change(0, make([]string, 1000)...)) }},
+	} {
+		t.Run(name, func(t *testing.T) {
+			withWriter(t, c.options, func(r *rig) {
+				began := time.Now()
+				r.Gather(time.Hour)
+				r.submit(change(1, "a"), change(2, "b"))
+				expect(r, "confirmed at first", r.confirmed, []seqs{{1}})
+				expect(r, "error", c.end(r), nil)
+				synctest.Wait()
+				expect(r, "confirmed", r.confirmed, []seqs{{1}, {2}})
+				expect(r, "time spent", time.Since(began), 0)
+			})
+		})
+	}
+}
+
 func TestFullQueueAdmitsInOrder(t *testing.T) {
 	for name, options := range map[string]persist.WriterOptions{"rows": {QueueRows: 3}, "bytes": {QueueBytes: 6}} {
 		t.Run(name, func(t *testing.T) {

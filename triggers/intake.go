@@ -58,6 +58,7 @@ func (w *worker) newShift(sub *subscriber.Subscriber) *shift {
 	s := &shift{worker: w, sub: sub, began: time.Now()}
 	work := func() {
 		defer w.runner.tasks.Done()
+		growStack(0)
 		s.work()
 	}
 	s.wake = func() {
@@ -65,6 +66,14 @@ func (w *worker) newShift(sub *subscriber.Subscriber) *shift {
 		go work()
 	}
 	return s
+}
+
+// growStack gives a new goroutine the stack that a call will need, while there are no frames to move.
+//
+//go:noinline
+func growStack(at int) byte {
+	var frame [5 << 10]byte
+	return frame[at]
 }
 
 // begin starts pulling from a new subscriber. The caller has the stream's lock.

@@ -65,6 +65,7 @@ type Runner struct {
 type changeWriter interface {
 	Submit(ctx context.Context, change persist.Change) error
 	Write(ctx context.Context, change persist.Change) error
+	Gather(period time.Duration)
 }
 
 // NewRunner checks a configuration. It starts nothing.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 	"unicode/utf8"
 
 	"github.com/triggerd/triggerd/internal/contain"
@@ -15,6 +16,13 @@ import (
 
 // deadLettersPerChange keeps a batch of nothing but bad messages from becoming one huge transaction.
 const deadLettersPerChange = 1000
+
+// A batch of backlogBatch messages shows that they are queueing at the broker. The few events among them then wait for
+// backlogGathering to share a commit, as committing each at once would take a fifth of the processors' time.
+const (
+	backlogBatch     = 512
+	backlogGathering = 15 * time.Millisecond
+)
 
 // screen refuses the messages that no trigger should see, and returns once their dead letters are stored.
 func (s *stream) screen(ctx context.Context, batch []*producer.Message) ([]error, error) {
@@ -36,6 +44,9 @@ func (s *stream) screen(ctx context.Context, batch []*producer.Message) ([]error
 	}
 	if tell := s.runner.config.OnReceive; tell != nil {
 		tell(s.name, batch)
+	}
+	if len(batch) >= backlogBatch {
+		s.runner.output.Gather(backlogGathering)
 	}
 	s.health.notePolled(batch[len(batch)-1].Time)
 	if s.memory.notePolled(len(batch)) {

@@ -202,6 +202,8 @@ func (s *simulatedStore) Write(_ context.Context, change persist.Change) error {
 	return nil
 }
 
+func (*simulatedStore) Gather(time.Duration) {}
+
 func (s *simulatedStore) Submit(ctx context.Context, change persist.Change) error {
 	return s.Write(ctx, change)
 }
