@@ -3,6 +3,7 @@ package producer
 import (
 	"sync"
 	"sync/atomic"
+	"unsafe"
 
 	"github.com/triggerd/triggerd/internal/contain"
 )
@@ -23,11 +24,12 @@ func NewDecoder[T any](decode func(m *Message, into *T) error) *Decoder[T] {
 func (d *Decoder[T]) Decode(m *Message) (*T, error) {
 	result := d.decodingOf(m)
 	result.once.Do(func() {
-		defer contain.Recover(&result.err)
-		result.err = d.decode(m, &result.value)
+		if err := contain.Call(func() error { return d.decode(m, &result.value) }); err != nil {
+			result.err = new(err)
+		}
 	})
 	if result.err != nil {
-		return nil, result.err
+		return nil, *result.err
 	}
 	return &result.value, nil
 }
@@ -35,32 +37,29 @@ func (d *Decoder[T]) Decode(m *Message) (*T, error) {
 // decodingOf finds this decoder's place in the message's list, adding it if need be.
 func (d *Decoder[T]) decodingOf(m *Message) *decoding[T] {
 	for slot := &m.decodings; ; {
-		link := slot.Load()
-		if link == nil {
-			fresh := &decoding[T]{decoder: d}
-			fresh.link.owner = fresh
-			if slot.CompareAndSwap(nil, &fresh.link) {
+		switch link := slot.Load(); {
+		case link == nil:
+			if fresh := (&decoding[T]{link: decodingLink{decoder: unsafe.Pointer(d)}}); slot.CompareAndSwap(nil, &fresh.link) {
 				return fresh
 			}
-			continue
+		case link.decoder == unsafe.Pointer(d):
+			return (*decoding[T])(unsafe.Pointer(link)) // this decoder made it, above
+		default:
+			slot = &link.next
 		}
-		if found, ok := link.owner.(*decoding[T]); ok && found.decoder == d {
-			return found
-		}
-		slot = &link.next
 	}
 }
 
-// decodingLink chains decodings of different types. It lives inside its owner, so a decoding is one allocation.
+// decodingLink chains decodings of different types.
 type decodingLink struct {
-	owner any
-	next  atomic.Pointer[decodingLink]
+	decoder unsafe.Pointer // a *Decoder of any type, only to be compared
+	next    atomic.Pointer[decodingLink]
 }
 
+// A decoding is one allocation, and is kept small, since every message has one.
 type decoding[T any] struct {
-	link    decodingLink
-	decoder *Decoder[T]
-	once    sync.Once
-	err     error
-	value   T
+	link  decodingLink // first, so that its address is the decoding's
+	once  sync.Once
+	err   *error
+	value T
 }

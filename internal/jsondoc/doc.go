@@ -5,6 +5,8 @@ package jsondoc
 
 import (
 	"bytes"
+	"math"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"unsafe"
@@ -14,7 +16,7 @@ import (
 
 const (
 	// inlineMembers is how many top-level members are indexed with no further allocation.
-	inlineMembers = 10
+	inlineMembers = 20
 	// maxIndexed bounds the index. A wider object is searched instead.
 	maxIndexed = 512
 	// rememberFrom is the size in bytes from which a search of an object or array is worth remembering.
@@ -22,18 +24,24 @@ const (
 )
 
 // A Doc is a valid JSON text. It is safe for concurrent use.
+//
+// Every message has one, so it is small: the index holds only where each top-level name starts, after its quote.
 type Doc struct {
-	text        string // the body from the first byte of its value to the last
-	depth       int
-	indexed     bool // whether members lists every top-level member
-	escapedKeys bool
-	members     []member
-	searches    atomic.Pointer[sync.Map] // search to Value
-	inline      [inlineMembers]member
+	text    string // the body from the first byte of its value to the last
+	large   atomic.Pointer[large]
+	depth   uint32
+	members uint16
+	// indexed is set if every top-level member is in the index, and no name of one has an escape.
+	indexed bool
+	inlined uint8 // how many of the members, from the first
+	inline  [inlineMembers]uint16
 }
 
-// A member locates a top-level name, without its quotes, and its value in Doc.text.
-type member struct{ nameStart, nameEnd, valueStart, valueEnd uint32 }
+// large is what only a wide or long body needs.
+type large struct {
+	starts   []int    // of the members after the inlined ones
+	searches sync.Map // search to Value
+}
 
 type search struct {
 	within *byte
@@ -74,7 +82,7 @@ func (d *Doc) parse(body []byte) error {
 }
 
 // Depth is the deepest nesting of arrays and objects: 0 for a scalar, 1 for a flat object.
-func (d *Doc) Depth() int { return d.depth }
+func (d *Doc) Depth() int { return int(d.depth) }
 
 // Root returns the whole value.
 func (d *Doc) Root() Value { return Value(d.text) }
@@ -102,22 +110,64 @@ func (d *Doc) Find(path []Step) Value {
 	return v
 }
 
+func (d *Doc) largePart() *large {
+	if d.large.Load() == nil {
+		d.large.CompareAndSwap(nil, new(large))
+	}
+	return d.large.Load()
+}
+
+// index adds the member whose name starts at start.
+func (d *Doc) index(start int) {
+	if d.inlined < inlineMembers && start <= math.MaxUint16 {
+		d.inline[d.inlined] = uint16(start)
+		d.inlined++
+	} else {
+		d.indexFar(start)
+	}
+	d.members++
+}
+
+func (d *Doc) indexFar(start int) {
+	l := d.largePart()
+	l.starts = append(l.starts, start)
+	d.indexed = d.members < maxIndexed
+}
+
+func (d *Doc) nameStart(member int) int {
+	if member < int(d.inlined) {
+		return int(d.inline[member])
+	}
+	return d.large.Load().starts[member-int(d.inlined)]
+}
+
 func (d *Doc) indexedMember(name string) Value {
-	for i := len(d.members) - 1; i >= 0; i-- {
-		m := &d.members[i]
-		if raw := d.text[m.nameStart:m.nameEnd]; d.escapedKeys && spells(raw, name) || !d.escapedKeys && raw == name {
-			return Value(d.text[m.valueStart:m.valueEnd])
+	text, next := d.text, len(d.text)+1
+	for i := int(d.members) - 1; i >= 0; i-- {
+		start := d.nameStart(i)
+		quote := start + len(name)
+		if quote >= len(text) || text[quote] != '"' || text[start:quote] != name || strings.Contains(name, `"`) {
+			next = start
+			continue
 		}
+		// The value ends before a comma and the next name's quote, or before the closing brace.
+		end := skipSpaceBack(text, skipSpaceBack(text, next-1)-1)
+		return Value(text[skipSpace(text, skipSpace(text, quote+1)+1):end])
 	}
 	return ""
 }
 
+// skipSpaceBack needs valid JSON, and an end outside any string.
+func skipSpaceBack(text string, end int) int {
+	for text[end-1] <= ' ' {
+		end--
+	}
+	return end
+}
+
 // followOnce keeps a large body from being searched again by every trigger that reads the same field.
 func (d *Doc) followOnce(v Value, step Step) Value {
-	if d.searches.Load() == nil {
-		d.searches.CompareAndSwap(nil, new(sync.Map))
-	}
-	searches, key := d.searches.Load(), search{unsafe.StringData(string(v)), step}
+	searches, key := &d.largePart().searches, search{unsafe.StringData(string(v)), step}
 	if found, ok := searches.Load(key); ok {
 		return found.(Value)
 	}

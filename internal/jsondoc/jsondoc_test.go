@@ -113,6 +113,18 @@ func TestAMillionMembersReadConcurrently(t *testing.T) {
 	readers.Wait()
 }
 
+func TestTheIndexFindsWholeNamesAtAnyDistance(t *testing.T) {
+	doc, err := jsondoc.Parse([]byte(`{"a":"b","long":"` + strings.Repeat("x", 70_000) + `" , "far" : 7 }`))
+	if err != nil {
+		t.Fatal(err)
+	}
+	for name, want := range map[string]string{"a": `"b"`, "far": "7", `a":"b`: "", "fa": "", "": ""} {
+		if got := doc.Find([]jsondoc.Step{{Name: name}}); string(got) != want {
+			t.Errorf("%q is %.20q, want %q", name, got, want)
+		}
+	}
+}
+
 func TestATypicalMessageCostsOneAllocation(t *testing.T) {
 	messages := make([]producer.Message, 101)
 	body, path, next := []byte(order), []jsondoc.Step{{Name: "customer"}, {Name: "tier"}}, 0
@@ -136,6 +148,7 @@ func FuzzAgainstStandardLibrary(f *testing.F) {
 		order, "\xef\xbb\xbf {\"a\" : [ 1 , { } , [ ] ] , \"\" : null }\r\n", `-0.0e-0`, `[1e999,18446744073709551615]`,
 		`{"a":1,"\u0061":2,"b":{"c":1,"c":[true,false]}}`, `{"a\\":"\\\"","\\u0061":"é\/\b\f\n\r\t"}`,
 		`["\ud83d\ude00","\ud800","\ud800\u0041","\udc00\ud800\udc00x"]`, `{"a":"]}","b":["{[\""]}`,
+		"{ \"a\"\t:\n\"b \" ,\r\"c\" : 1 }", `{` + strings.Repeat(`"a":0,`, 19) + `"b":1,"c":2,"d":3}`,
 		strings.Repeat(`[{"a":`, 70) + "1" + strings.Repeat(`},2]`, 70),
 		`{` + strings.Repeat(`"a":0,`, 511) + `"a":1}`, `{` + strings.Repeat(`"a":0,`, 600) + `"b":[1]}`,
 	} {

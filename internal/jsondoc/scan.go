@@ -2,7 +2,6 @@ package jsondoc
 
 import (
 	"encoding/binary"
-	"math"
 	"math/bits"
 	"unicode/utf8"
 )
@@ -16,12 +15,10 @@ func (d *Doc) scan(b []byte) (int, fault) {
 		i, depth int
 		objects  uint64   // a bit for each open container, innermost lowest: set for an object
 		outer    []uint64 // the bits of levels beyond the nearest 64
-		current  member
 		escaped  bool
 		f        fault
 	)
-	d.members = d.inline[:0]
-	d.indexed = len(b) > 0 && b[0] == '{' && uint64(len(b)) <= math.MaxUint32
+	d.indexed = len(b) > 0 && b[0] == '{'
 
 value:
 	if i >= len(b) {
@@ -35,7 +32,7 @@ value:
 			return i, f
 		}
 	case '{', '[':
-		d.depth = max(d.depth, depth+1)
+		d.depth = max(d.depth, uint32(depth+1))
 		if i = skipSpace(b, i+1); i < len(b) && b[i] == c+2 { // each closing bracket is two after its opening one
 			i++
 			break
@@ -71,11 +68,6 @@ value:
 	}
 
 	for ; depth > 0; i++ {
-		if depth == 1 && d.indexed {
-			current.valueEnd = uint32(i)
-			d.members = append(d.members, current)
-			d.indexed = len(d.members) < maxIndexed
-		}
 		var c byte
 		if i = skipSpace(b, i); i < len(b) {
 			c = b[i]
@@ -112,15 +104,15 @@ name:
 	} else if i, escaped, f = scanString(b, i); f != noFault {
 		return i, f
 	} else if escaped && depth == 1 {
-		d.escapedKeys = true
+		d.indexed = false
 	}
-	end := i - 1
+	if depth == 1 && d.indexed {
+		d.index(start)
+	}
 	if i = skipSpace(b, i); i >= len(b) || b[i] != ':' {
 		return i, wantColon
 	}
-	if i = skipSpace(b, i+1); depth == 1 {
-		current = member{nameStart: uint32(start), nameEnd: uint32(end), valueStart: uint32(i)}
-	}
+	i = skipSpace(b, i+1)
 	goto value
 }
 

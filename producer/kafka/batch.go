@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -80,3 +81,18 @@ func (b *batch) addHeaders(headers []kgo.RecordHeader) []producer.Header {
 	}
 	return slices.Clip(b.headers[start:])
 }
+
+// A recordPool lets the client reuse its records once they have been made into messages. The bytes of keys, values and
+// headers are not reused, since messages keep them.
+type recordPool struct{ free sync.Pool }
+
+// GetRecords implements [kgo.PoolRecords].
+func (p *recordPool) GetRecords(n int) []kgo.Record {
+	if records, ok := p.free.Get().(*[]kgo.Record); ok && cap(*records) >= n {
+		return (*records)[:0]
+	}
+	return make([]kgo.Record, 0, n)
+}
+
+// PutRecords implements [kgo.PoolRecords].
+func (p *recordPool) PutRecords(records []kgo.Record) { p.free.Put(&records) }

@@ -87,6 +87,7 @@ func newMember(config Config, cluster *cluster, starts map[partitionID]int64) (*
 		kgo.FetchMaxBytes(fetchBytes),
 		kgo.FetchMaxWait(fetchWait),
 		kgo.RetryBackoffFn(clientBackoff),
+		kgo.WithPools(new(recordPool)),
 	)
 	if err != nil {
 		disconnect()

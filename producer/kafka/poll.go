@@ -14,7 +14,7 @@ import (
 )
 
 // pollRecords bounds one batch, so that it stays in the processor's cache while it is screened and routed.
-const pollRecords = 512
+const pollRecords = 1024
 
 // refusals are the answers to a join that no amount of rejoining will change.
 var refusals = []error{
@@ -78,6 +78,9 @@ func (m *member) nextBatch() ([]*producer.Message, error) {
 		if p, last := r.generation.partition, r.records[len(r.records)-1]; r.generation.isCurrent() {
 			p.readTo(position{Epoch: last.LeaderEpoch, Offset: last.Offset + 1}, batch.add(p, r.records))
 			m.commitSoon(p)
+		}
+		for _, record := range r.records {
+			record.Recycle()
 		}
 	}
 	return batch.messages, nil

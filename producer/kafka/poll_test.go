@@ -55,6 +55,21 @@ func TestMessagesFromKcat(t *testing.T) {
 	check(t, "headers", got[1].Headers, []producer.Header{{Name: "origin", Value: []byte("kcat")}})
 }
 
+func TestFailureDiscardsTheRestOfAFetch(t *testing.T) {
+	const count = 3000 // one fetch, and several polls
+	s := anyStream(t, 1)
+	s.fill(0, count)
+	r := s.open()
+	r.settleEach(r.take(2), acked, failed)
+	r.waiting = nil
+	again := r.take(count - 1)
+	for i, message := range again {
+		check(t, "body", string(message.Body), fmt.Sprint(i+1))
+	}
+	r.settle(acked, again...)
+	s.awaitCommitted(offsets{0: count})
+}
+
 func TestLongBacklogComesInBoundedBatchesAndInOrder(t *testing.T) {
 	const each = 5000
 	s := anyStream(t, 2)
@@ -70,7 +85,7 @@ func TestLongBacklogComesInBoundedBatchesAndInOrder(t *testing.T) {
 	for len(ids) < 2*each+1 {
 		batch := r.take(1)
 		batch = append(batch, r.take(len(r.waiting))...)
-		if len(batch) > 2048 {
+		if len(batch) > 1024 {
 			t.Fatalf("one poll returned %d messages", len(batch))
 		}
 		for _, message := range batch {
