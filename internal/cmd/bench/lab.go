@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 
 	"github.com/jackc/pgx/v5"
 
@@ -55,6 +56,9 @@ func (l *lab) broker(w workload) (*broker, error) {
 // database returns the URL of an empty database, on a server with no earlier run's pages left to write or vacuum.
 func (l *lab) database(ctx context.Context) (url string, err error) {
 	if l.postgres == nil {
+		if err := os.RemoveAll(filepath.Join(l.dir, "postgres")); err != nil { // an earlier row's
+			return "", err
+		}
 		if l.postgres, err = pgtest.Start(l.dir); err != nil {
 			return "", err
 		}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"runtime/debug"
 
 	"cel.dev/cel-go/cel"
 )
@@ -30,6 +31,7 @@ func (p plainLoop) run(ctx context.Context, _ *lab, dir string) (sample, error) 
 
 // loopOverPrograms is the plain loop's process.
 func loopOverPrograms(job childJob) error {
+	debug.SetGCPercent(400)
 	w := job.Workload
 	env, err := cel.NewEnv(cel.Variable("body", cel.DynType))
 	if err != nil {

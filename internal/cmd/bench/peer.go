@@ -14,8 +14,9 @@ import (
 	"github.com/jackc/pgx/v5"
 )
 
-// bentoConfig is the fastest that we found. One mapping reads each field once and lists the matches, and each match
-// becomes a row with the columns of triggerd's events. Offsets are committed only once the rows are.
+// bentoConfig has one mapping, which reads each field once and lists the matches. Each match becomes a row with the
+// columns of triggerd's events, and offsets are committed only once the rows are. Smaller batches, fewer threads and
+// fewer inserts in flight are all slower.
 const bentoConfig = `http: {enabled: false}
 logger: {level: warn}
 metrics: {none: {}}
@@ -45,7 +46,7 @@ output:
     table: events
     columns: [id, trigger_name, message_id, message_key, data]
     suffix: ON CONFLICT DO NOTHING
-    max_in_flight: %[4]d
+    max_in_flight: 16
     args_mapping: |
       let message = @kafka_partition.string() + "/" + @kafka_offset.string()
       root = [$message + "/" + this, this, $message, @kafka_key, @data]
@@ -84,7 +85,8 @@ func (b bento) run(ctx context.Context, l *lab, dir string) (_ sample, err error
 			k, triggerName(k))
 	}
 	group, path := filepath.Base(dir), filepath.Join(dir, "bento.yaml")
-	config := fmt.Appendf(nil, bentoConfig, broker.address, topic, group, 2*runtime.NumCPU(), &matches, url, 1000)
+	batch := max(2500/b.workload.Triggers, 500) // with many triggers the mapping is the limit, and commits would be rare
+	config := fmt.Appendf(nil, bentoConfig, broker.address, topic, group, 2*runtime.NumCPU(), &matches, url, batch)
 	if err := os.WriteFile(path, config, 0o600); err != nil {
 		return sample{}, err
 	}

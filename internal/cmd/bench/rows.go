@@ -88,11 +88,11 @@ var rows = []row{
 		figures: speed(0.4, 0.75),
 	},
 	peerRow(1, 1, 1),
-	peerRow(1000, 10, 15),
+	peerRow(1000, 20, 15),
 	{
 		name: "unrouted",
 		sides: func(o options) (side, side) {
-			w := workload{Messages: max(o.events/10, 10), Triggers: 1000, Mix: ranges}
+			w := workload{Messages: max(o.events/25, 10), Triggers: 1000, Mix: ranges}
 			return daemon{workload: w}, plainLoop{w}
 		},
 		figures: speed(0, 0.8),
