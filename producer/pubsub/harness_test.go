@@ -11,6 +11,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/leased/leasedtest"
 	"github.com/triggerd/triggerd/internal/testserver/pubsubtest"
+	"github.com/triggerd/triggerd/internal/testserver/readertest"
 	"github.com/triggerd/triggerd/producer/pubsub"
 )
 
@@ -35,7 +36,7 @@ func newStream(tb testing.TB, project *pubsubtest.Project, settings *pb.Subscrip
 	s := &stream{Project: project, Feed: project.NewFeed(settings), t: tb}
 	s.config = pubsub.Config{
 		Subscription: s.Subscription, AckDeadline: 10 * time.Second, RedeliveryBackoff: 10 * time.Millisecond,
-		RequestTimeout: leasedtest.Patience, Logger: s.log.Logger(),
+		RequestTimeout: readertest.Patience, Logger: s.log.Logger(),
 	}
 	if project.Server != nil {
 		s.config.Emulator, s.config.AckDeadline, s.config.QuietPeriod = project.Server.Addr, 2*time.Second, time.Second/2

@@ -15,14 +15,15 @@ import (
 
 	"github.com/triggerd/triggerd/internal/leased/leasedtest"
 	"github.com/triggerd/triggerd/internal/testserver/pubsubtest"
+	"github.com/triggerd/triggerd/internal/testserver/readertest"
 	"github.com/triggerd/triggerd/internal/testserver/relay"
 	"github.com/triggerd/triggerd/producer/pubsub"
 )
 
 func TestValidateReportsEveryMistake(t *testing.T) {
 	t.Setenv("PUBSUB_EMULATOR_HOST", "")
-	leasedtest.WantError(t, pubsub.Config{}.Validate(), "no subscription")
-	leasedtest.WantError(t, pubsub.Config{
+	readertest.WantError(t, pubsub.Config{}.Validate(), "no subscription")
+	readertest.WantError(t, pubsub.Config{
 		Subscription: "clicks", DeadLetterTopic: "projects/p/subscriptions/dead", AckDeadline: 5 * time.Second,
 		MaxOutstandingMessages: -1, MaxOutstandingBytes: -1, RedeliveryBackoff: time.Minute,
 		MaxRedeliveryBackoff: time.Second, QuietPeriod: -1, RequestTimeout: -1, Policy: 7,
@@ -68,7 +69,7 @@ func TestOpeningNamesWhatIsWrong(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			s := fakeStream(t)
 			c.spoil(s)
-			leasedtest.WantError(t, s.openErr(), c.want...)
+			readertest.WantError(t, s.openErr(), c.want...)
 		})
 	}
 }
@@ -95,7 +96,7 @@ func TestCredentialsAreSentOverTLSAndNeverQuoted(t *testing.T) {
 
 	signIn("the-wrong-token")
 	err := s.openErr()
-	if leasedtest.WantError(t, err, "Unauthenticated"); strings.Contains(err.Error(), "wrong-token") {
+	if readertest.WantError(t, err, "Unauthenticated"); strings.Contains(err.Error(), "wrong-token") {
 		t.Errorf("the error quotes the token: %v", err)
 	}
 	signIn("the-right-token")

@@ -12,6 +12,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/leased/leasedtest"
 	"github.com/triggerd/triggerd/internal/testserver/pubsubtest"
+	"github.com/triggerd/triggerd/internal/testserver/readertest"
 	"github.com/triggerd/triggerd/internal/testserver/relay"
 )
 
@@ -54,7 +55,7 @@ func TestLongStallIsBoundedAndUsesUpNoDeliveries(t *testing.T) {
 	if backlog, err := r.Backlog(); err != nil || backlog.CaughtUp {
 		t.Errorf("the backlog is %+v, %v", backlog, err)
 	}
-	r.Settle(leasedtest.Acked, polled...)
+	r.Settle(readertest.Acked, polled...)
 	leasedtest.WantBodies(t, r.Drain(), all[1:]...)
 }
 
@@ -123,7 +124,7 @@ func TestDeletedSubscriptionShowsUntilItIsBack(t *testing.T) {
 	s := fakeStream(t)
 	r := s.open()
 	s.Unsubscribe()
-	r.AwaitTrouble("NotFound")
+	r.AwaitUnhealthy("NotFound")
 	s.Subscribe(nil)
 	s.publish("a")
 	leasedtest.WantBodies(t, r.Drain(), "a")
@@ -136,7 +137,7 @@ func TestRoutineEndOfAStreamIsNoFault(t *testing.T) {
 	held := r.Take(1)
 	s.Server.EndStreams(codes.Unavailable)
 	s.publish("b")
-	r.Settle(leasedtest.Acked, held...)
+	r.Settle(readertest.Acked, held...)
 	r.Drain()
 	if s.awaitAllAcked(); s.log.Has("pulling from") {
 		t.Error("a fault was logged")

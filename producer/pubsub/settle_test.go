@@ -18,6 +18,7 @@ import (
 	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/internal/leased/leasedtest"
 	"github.com/triggerd/triggerd/internal/testserver/pubsubtest"
+	"github.com/triggerd/triggerd/internal/testserver/readertest"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/pubsub"
 	"github.com/triggerd/triggerd/subscriber"
@@ -30,7 +31,7 @@ func TestLastSubscriberLeavingWithAnUnconfirmedEventNacksIt(t *testing.T) {
 	s.publish("a")
 	manager := broker.NewManager(broker.Options{StopTimeout: 4 * time.Second, Logger: s.log.Logger()})
 	t.Cleanup(func() { _ = manager.Stop(context.Background()) })
-	ctx, cancel := context.WithTimeout(t.Context(), leasedtest.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), readertest.Patience)
 	defer cancel()
 	errLeft := errors.New("left")
 	var ids []string
@@ -59,7 +60,7 @@ func TestCloseNacksWhatWasReadAhead(t *testing.T) {
 	s.publish(all...)
 	r := s.open()
 	r.Take(1)
-	if err := r.Stop(); err != nil {
+	if err := r.Close(); err != nil {
 		t.Fatal(err)
 	}
 	s.config.MaxOutstandingMessages = len(all)
@@ -72,7 +73,7 @@ func TestFailedMessageRestsUnderLease(t *testing.T) {
 	s.publish("a")
 	r := s.open()
 	held, failed := r.Take(1), time.Now()
-	r.Settle(leasedtest.Failed, held...)
+	r.Settle(readertest.Failed, held...)
 	leasedtest.WantBodies(t, r.Drain(), "a")
 	if total, _ := s.deliveries(); total != 2 || time.Since(failed) < s.config.RedeliveryBackoff {
 		t.Errorf("%d deliveries in %v", total, time.Since(failed))
@@ -144,7 +145,7 @@ func TestRejectIsKeptUntilItsDeadLetterIsPublished(t *testing.T) {
 	s.refuse("Publish", func(any) error { return status.Error(codes.PermissionDenied, "may not publish") })
 	r := s.open()
 	r.Settle(leasedtest.Rejected("no good"), r.Take(1)...)
-	r.AwaitTrouble("may not publish")
+	r.AwaitUnhealthy("may not publish")
 	again := r.Take(1)
 	s.Server.SetFaults(pubsubtest.Faults{})
 	r.Settle(leasedtest.Rejected("no good"), again...)
@@ -175,7 +176,7 @@ func TestExactlyOnceResultsAreChecked(t *testing.T) {
 			r.Drain()
 			s.publish("a")
 			published := time.Now()
-			got := r.Serve(leasedtest.Acked, "the source to catch up", func() bool {
+			got := r.Serve(readertest.Acked, "the source to catch up", func() bool {
 				backlog, _ := r.Backlog()
 				return backlog.CaughtUpTo.After(published)
 			})
@@ -191,7 +192,7 @@ func TestCloseReportsAcksThatFailed(t *testing.T) {
 	s.publish("a")
 	s.refuse("Acknowledge", func(any) error { return status.Error(codes.Internal, "out of order") })
 	r := s.open()
-	r.Settle(leasedtest.Acked, r.Take(1)...)
-	r.AwaitTrouble("out of order")
-	leasedtest.WantError(t, r.Stop(), "1 settled messages may be delivered again", "out of order")
+	r.Settle(readertest.Acked, r.Take(1)...)
+	r.AwaitUnhealthy("out of order")
+	readertest.WantError(t, r.Close(), "1 settled messages may be delivered again", "out of order")
 }

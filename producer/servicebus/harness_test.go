@@ -9,6 +9,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/triggerd/triggerd/internal/leased/leasedtest"
+	"github.com/triggerd/triggerd/internal/testserver/readertest"
 	"github.com/triggerd/triggerd/internal/testserver/relay"
 	"github.com/triggerd/triggerd/internal/testserver/servicebustest"
 	"github.com/triggerd/triggerd/producer/servicebus"
@@ -38,7 +39,7 @@ func newStream(tb testing.TB, e *servicebustest.Entity) *stream {
 	s.config = servicebus.Config{
 		ConnectionString: e.ConnectionString, Queue: e.Queue, Topic: e.Topic, Subscription: e.SubscriptionName,
 		Sessions: e.Sessions, RedeliveryBackoff: 10 * time.Millisecond, QuietPeriod: time.Second / 2,
-		RequestTimeout: leasedtest.Patience, Logger: s.log.Logger(),
+		RequestTimeout: readertest.Patience, Logger: s.log.Logger(),
 	}
 	return s
 }

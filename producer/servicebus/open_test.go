@@ -11,6 +11,7 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
 
 	"github.com/triggerd/triggerd/internal/leased/leasedtest"
+	"github.com/triggerd/triggerd/internal/testserver/readertest"
 	"github.com/triggerd/triggerd/internal/testserver/relay"
 	"github.com/triggerd/triggerd/internal/testserver/servicebustest"
 	"github.com/triggerd/triggerd/producer/servicebus"
@@ -42,7 +43,7 @@ func TestValidateReportsEveryMistakeAndNoSecret(t *testing.T) {
 			[]string{"sessions -1", "settlements -1", "lock duration", "idle timeout", "policy 7"}},
 	} {
 		err := c.config.Validate()
-		leasedtest.WantError(t, err, c.want...)
+		readertest.WantError(t, err, c.want...)
 		wantNoSecret(t, err)
 	}
 }
@@ -68,7 +69,7 @@ func TestOpeningNamesWhatIsWrong(t *testing.T) {
 			s.config = sound
 			spoil()
 			err := s.openErr()
-			leasedtest.WantError(t, err, "queue "+s.config.Queue+" at 127.0.0.1", want)
+			readertest.WantError(t, err, "queue "+s.config.Queue+" at 127.0.0.1", want)
 			wantNoSecret(t, err)
 		}
 	})
@@ -92,13 +93,13 @@ func TestTokenCredentialOverTLS(t *testing.T) {
 
 	s.config.Credential = credential(func(context.Context) (string, error) { return "eyJhbGc." + secret + ".x", nil })
 	err := s.openErr()
-	leasedtest.WantError(t, err, "unauthorized")
+	readertest.WantError(t, err, "unauthorized")
 	wantNoSecret(t, err)
 
 	s.config.Credential = credential(func(context.Context) (string, error) { return "", errors.New("no such tenant") })
-	leasedtest.WantError(t, s.openErr(), "no such tenant")
+	readertest.WantError(t, s.openErr(), "no such tenant")
 
 	s.config.RequestTimeout = time.Second
 	s.config.Credential = credential(func(ctx context.Context) (string, error) { <-ctx.Done(); return "", ctx.Err() })
-	leasedtest.WantError(t, s.openErr(), "no answer")
+	readertest.WantError(t, s.openErr(), "no answer")
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/triggerd/triggerd/internal/leased/leasedtest"
+	"github.com/triggerd/triggerd/internal/testserver/readertest"
 	"github.com/triggerd/triggerd/internal/testserver/servicebustest"
 	"github.com/triggerd/triggerd/producer"
 )
@@ -33,7 +34,7 @@ func TestEveryKindOfBodyIsRead(t *testing.T) {
 		}
 	}
 	s.SendAMQP(&azservicebus.AMQPAnnotatedMessage{Body: body{Value: math.Inf(1)}})
-	leasedtest.WantError(t, r.Take(1)[0].Defect, "no JSON form")
+	readertest.WantError(t, r.Take(1)[0].Defect, "no JSON form")
 }
 
 func TestPropertiesBecomeHeaders(t *testing.T) {
@@ -73,8 +74,8 @@ func TestLongStallIsBoundedAndUsesUpNoDeliveries(t *testing.T) {
 		if backlog, err := r.Backlog(); err != nil || backlog.CaughtUp {
 			t.Errorf("the backlog is %+v, %v", backlog, err)
 		}
-		r.Settle(leasedtest.Acked, polled...)
-		leasedtest.WantBodies(t, r.Serve(leasedtest.Acked, "an empty queue", s.isEmpty), all[1:]...)
+		r.Settle(readertest.Acked, polled...)
+		leasedtest.WantBodies(t, r.Serve(readertest.Acked, "an empty queue", s.isEmpty), all[1:]...)
 	})
 }
 
@@ -110,7 +111,7 @@ func TestDetachedLinkCostsNoLock(t *testing.T) {
 	held = append(held, r.Take(1)...)
 	time.Sleep(3 * shortLock / 2)
 	r.Settle(leasedtest.Rejected("no good"), held[0])
-	r.Settle(leasedtest.Acked, held[1:]...)
+	r.Settle(readertest.Acked, held[1:]...)
 	leasedtest.Await(t, "an empty queue", s.isEmpty)
 	if stats, dead := s.Stats(), s.DeadLetters(); stats.Failures != 0 || len(dead) != 1 {
 		t.Errorf("the stand-in has %+v and %d dead letters", stats, len(dead))
@@ -124,7 +125,7 @@ func TestRecreatedEntityIsReadAgainWithNewIDs(t *testing.T) {
 		r := s.open()
 		old := r.Drain()
 		s.Delete()
-		r.AwaitTrouble("no entity")
+		r.AwaitUnhealthy("no entity")
 		s.Create()
 		s.publish("new")
 		if m := r.Take(1)[0]; m.ID == old[0].ID || string(m.Body) != "new" {
@@ -141,7 +142,7 @@ func TestMessageThatPanicsTheSDKCostsNoNeighbour(t *testing.T) {
 			s.publish("before")
 			s.Send(&azservicebus.Message{SessionID: new("only"), ApplicationProperties: map[string]any{"DeadLetterReason": 7}})
 			s.publish("after")
-			leasedtest.WantBodies(t, s.open().Serve(leasedtest.Acked, "an empty queue", s.isEmpty), "before", "after")
+			leasedtest.WantBodies(t, s.open().Serve(readertest.Acked, "an empty queue", s.isEmpty), "before", "after")
 			if dead := s.DeadLetters(); len(dead) != 1 || !s.log.Has("not a string") {
 				t.Errorf("%d dead letters, or the cause was not logged", len(dead))
 			}
@@ -178,7 +179,7 @@ func TestBusySessionMakesWayForAnother(t *testing.T) {
 			t.Fatalf("%d sessions are locked", locked)
 		}
 		s.publishIn("busy", "x")
-		r.Settle(leasedtest.Acked, held...)
+		r.Settle(readertest.Acked, held...)
 		held = r.Take(1)
 		return slices.ContainsFunc(held, func(m *producer.Message) bool { return m.Lane == "other" })
 	})

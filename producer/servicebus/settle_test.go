@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/leased/leasedtest"
+	"github.com/triggerd/triggerd/internal/testserver/readertest"
 	"github.com/triggerd/triggerd/internal/testserver/servicebustest"
 	"github.com/triggerd/triggerd/producer/servicebus"
 )
@@ -17,7 +18,7 @@ func TestLostLockCostsOneRedelivery(t *testing.T) {
 	r := s.open()
 	first := r.Take(len(all))
 	s.SetFaults(servicebustest.Faults{LoseLocks: 1})
-	r.Settle(leasedtest.Acked, first...)
+	r.Settle(readertest.Acked, first...)
 	again := r.Drain()
 	if stats := s.Stats(); len(again) != 1 || stats.Completed != len(all) || stats.Failures != 1 {
 		t.Fatalf("%d messages came again, and the stand-in has %+v", len(again), stats)
@@ -38,7 +39,7 @@ func TestLocksThatExpireWhileHeldLoseNothing(t *testing.T) {
 		s.ExpireLocks()
 		fresh := r.Take(2)
 		r.Settle(leasedtest.Rejected("too late"), stale...)
-		r.Settle(leasedtest.Acked, fresh...)
+		r.Settle(readertest.Acked, fresh...)
 		r.Drain()
 		leasedtest.Await(t, "the log", func() bool { return s.log.Has("locks were lost") })
 		if stats := s.Stats(); stats.Completed != 2 {
@@ -68,7 +69,7 @@ func TestFailedMessageRestsUnderLock(t *testing.T) {
 		s.publish("a")
 		r := s.open()
 		held, failed := r.Take(1), time.Now()
-		r.Settle(leasedtest.Failed, held...)
+		r.Settle(readertest.Failed, held...)
 		leasedtest.WantBodies(t, r.Drain(), "a")
 		if stats := s.Stats(); stats.Failures != 1 || time.Since(failed) < s.config.RedeliveryBackoff {
 			t.Errorf("after %v the stand-in has %+v", time.Since(failed), stats)
@@ -83,7 +84,7 @@ func TestSettlementsAreParallelBoundedAndRenewedWhileTheyWait(t *testing.T) {
 	r := s.open()
 	held := r.Take(20)
 	s.SetFaults(servicebustest.Faults{HoldSettlements: true})
-	r.Settle(leasedtest.Acked, held...)
+	r.Settle(readertest.Acked, held...)
 	// Only the locks of the settlements that hang run out.
 	s.awaitStats("four locks to expire", func(stats servicebustest.Stats) bool { return stats.Failures >= 4 })
 	time.Sleep(shortLock / 2)
@@ -91,7 +92,7 @@ func TestSettlementsAreParallelBoundedAndRenewedWhileTheyWait(t *testing.T) {
 		t.Errorf("the stand-in has %+v", stats)
 	}
 	s.SetFaults(servicebustest.Faults{})
-	r.Serve(leasedtest.Acked, "an empty queue", s.isEmpty)
+	r.Serve(readertest.Acked, "an empty queue", s.isEmpty)
 }
 
 func TestSettlementThatHangsIsGivenUpAndRepeated(t *testing.T) {
@@ -100,8 +101,8 @@ func TestSettlementThatHangsIsGivenUpAndRepeated(t *testing.T) {
 	s.publish("a")
 	r := s.open()
 	s.SetFaults(servicebustest.Faults{HoldSettlements: true})
-	r.Settle(leasedtest.Acked, r.Take(1)...)
-	r.AwaitTrouble("no answer within 2s")
+	r.Settle(readertest.Acked, r.Take(1)...)
+	r.AwaitUnhealthy("no answer within 2s")
 	s.awaitStats("a second try", func(stats servicebustest.Stats) bool { return stats.HeldSettlements >= 2 })
 	s.SetFaults(servicebustest.Faults{})
 	r.Drain()
@@ -114,8 +115,8 @@ func TestCloseGivesBackWhatItHoldsAndNoMore(t *testing.T) {
 		s := newStream(t, servicebustest.Start(t, settings{Sessions: sessions, Lock: 5 * time.Minute}))
 		s.publish(leasedtest.Numbers(50)...)
 		r := s.open()
-		r.Settle(leasedtest.Acked, r.Take(50)[:10]...)
-		if err := r.Stop(); err != nil {
+		r.Settle(readertest.Acked, r.Take(50)[:10]...)
+		if err := r.Close(); err != nil {
 			t.Fatal(err)
 		}
 		stats := s.awaitStats("no locks", func(stats servicebustest.Stats) bool { return stats.Locked == 0 })
@@ -133,6 +134,6 @@ func TestCloseReportsCommitsThatNeverLanded(t *testing.T) {
 	r := s.open()
 	held := r.Take(1)
 	network.Freeze()
-	r.Settle(leasedtest.Acked, held...)
-	leasedtest.WantError(t, r.Stop(), "1 settled messages may be delivered again")
+	r.Settle(readertest.Acked, held...)
+	readertest.WantError(t, r.Close(), "1 settled messages may be delivered again")
 }

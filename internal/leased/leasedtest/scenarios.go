@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/testserver/readertest"
 	"github.com/triggerd/triggerd/producer"
 )
 
@@ -17,7 +18,7 @@ func FollowsABusyStream(t *testing.T, r *Reader, publish func(bodies ...string))
 	relay := func() {
 		publish("next")
 		arrived := r.Take(1)
-		r.Settle(Acked, held...)
+		r.Settle(readertest.Acked, held...)
 		held = arrived
 	}
 	for range 2 {
@@ -35,7 +36,7 @@ func FollowsABusyStream(t *testing.T, r *Reader, publish func(bodies ...string))
 			t.Fatalf("caught up to %v, past a message that was held from %v", backlog.CaughtUpTo, since)
 		}
 	}
-	r.Settle(Acked, slices.Concat(stuck, held)...)
+	r.Settle(readertest.Acked, slices.Concat(stuck, held)...)
 	r.AwaitCaughtUpTo(since)
 }
 
@@ -59,11 +60,11 @@ func RidesOutAnOutage(t *testing.T, r *Reader, publish func(bodies ...string), b
 	WantBodies(t, held, "during")
 
 	begin()
-	r.Settle(Acked, held...)
-	r.AwaitTrouble("")
+	r.Settle(readertest.Acked, held...)
+	r.AwaitUnhealthy("")
 	end()
 	ended := time.Now()
-	for _, m := range r.Serve(Acked, "the source to catch up", func() bool {
+	for _, m := range r.Serve(readertest.Acked, "the source to catch up", func() bool {
 		backlog, _ := r.Backlog()
 		return backlog.CaughtUpTo.After(ended)
 	}) {
@@ -98,10 +99,10 @@ func Consume(b *testing.B, open producer.Opener, messages int) time.Duration {
 	r := Open(b, open)
 	for messages > 0 {
 		batch := r.Take(1)
-		r.Settle(Acked, batch...)
+		r.Settle(readertest.Acked, batch...)
 		messages -= len(batch)
 	}
-	if err := r.Stop(); err != nil {
+	if err := r.Close(); err != nil {
 		b.Fatal(err)
 	}
 	return time.Since(began)

@@ -13,7 +13,8 @@ import (
 	"github.com/triggerd/triggerd/producer"
 )
 
-const patience = time.Minute
+// Patience is how long a test waits for what should happen at once, on a machine that may be very busy.
+const Patience = time.Minute
 
 // The outcomes that tests give.
 var (
@@ -27,10 +28,10 @@ type Reader struct {
 	// Waiting holds what was polled and not yet taken.
 	Waiting []*producer.Message
 	// Close may be called before the test ends.
-	Close func() error
+	Close  func() error
+	Source producer.Source
 
-	t      testing.TB
-	source producer.Source
+	t testing.TB
 }
 
 // Open opens a source, which is closed when the test ends.
@@ -40,7 +41,7 @@ func Open(t testing.TB, open producer.Opener) *Reader {
 	defer cancel() // the source must outlive the context that opened it
 	source, err := open(ctx)
 	Must(t, err)
-	r := &Reader{t: t, source: source, Close: sync.OnceValue(func() error { return source.Close(context.Background()) })}
+	r := &Reader{t: t, Source: source, Close: sync.OnceValue(func() error { return source.Close(context.Background()) })}
 	t.Cleanup(func() { _ = r.Close() }) // the test may have broken its server
 	return r
 }
@@ -50,7 +51,7 @@ func (r *Reader) PollFor(wait time.Duration) {
 	r.t.Helper()
 	ctx, cancel := context.WithTimeout(r.t.Context(), wait)
 	defer cancel()
-	messages, err := r.source.Poll(ctx)
+	messages, err := r.Source.Poll(ctx)
 	if !errors.Is(err, context.DeadlineExceeded) {
 		Must(r.t, err)
 	}
@@ -60,7 +61,7 @@ func (r *Reader) PollFor(wait time.Duration) {
 // Take returns the next n messages.
 func (r *Reader) Take(n int) []*producer.Message {
 	r.t.Helper()
-	for deadline := time.Now().Add(patience); len(r.Waiting) < n; r.PollFor(time.Until(deadline)) {
+	for deadline := time.Now().Add(Patience); len(r.Waiting) < n; r.PollFor(time.Until(deadline)) {
 		if !time.Now().Before(deadline) {
 			_, err := r.Backlog()
 			r.t.Fatalf("only %d of %d messages came; the stream's health is %v", len(r.Waiting), n, err)
@@ -79,19 +80,22 @@ func (r *Reader) WantNothing(wait time.Duration) {
 	}
 }
 
-// Settle gives messages of one lane one outcome.
+// Settle gives messages one outcome, in one batch for each run of a lane.
 func (r *Reader) Settle(outcome producer.Outcome, messages ...*producer.Message) {
 	r.t.Helper()
-	batch := make([]producer.Settled, len(messages))
+	var batch []producer.Settled
 	for i, m := range messages {
-		batch[i] = producer.Settled{Message: m, Outcome: outcome}
+		batch = append(batch, producer.Settled{Message: m, Outcome: outcome})
+		if i+1 == len(messages) || messages[i+1].Lane != m.Lane {
+			Must(r.t, r.Source.(producer.Producer).Advance(r.t.Context(), batch))
+			batch = nil
+		}
 	}
-	Must(r.t, r.source.(producer.Producer).Advance(r.t.Context(), batch))
 }
 
 // Backlog asks the source once.
 func (r *Reader) Backlog() (producer.Backlog, error) {
-	return r.source.(producer.BacklogReporter).Backlog(r.t.Context())
+	return r.Source.(producer.BacklogReporter).Backlog(r.t.Context())
 }
 
 // AwaitBacklog waits, without polling, until Backlog gives the wanted answer.
@@ -146,7 +150,7 @@ func (r *Reader) CheckNeverIdle(publishOne func()) {
 // Eventually waits for try to succeed.
 func Eventually(t testing.TB, try func() error) {
 	t.Helper()
-	deadline := time.Now().Add(patience)
+	deadline := time.Now().Add(Patience)
 	for err := try(); err != nil; err = try() {
 		if time.Sleep(5 * time.Millisecond); time.Now().After(deadline) {
 			t.Fatalf("gave up waiting: %v", err)
