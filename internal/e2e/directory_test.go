@@ -12,7 +12,7 @@ import (
 
 func folderProject(t *testing.T) *daemontest.Project {
 	t.Helper()
-	const stream = "directory: {path: in, interval: 20ms, settle: 20ms}"
+	const stream = "directory: {path: in, poll_interval: 20ms, settle: 20ms}"
 	p := daemontest.New(t, oneStream, "triggerd.db", stream, "int(body.name)")
 	must(t, os.Mkdir(filepath.Join(p.Dir, "in"), 0o700))
 	return p

@@ -35,8 +35,8 @@ type Config struct {
 	// Hidden includes files and folders whose names start with a dot.
 	Hidden bool
 
-	// Interval is the pause between scans. The default is one second.
-	Interval time.Duration
+	// PollInterval is the pause between scans. The default is one second.
+	PollInterval time.Duration
 	// Settle is how long a file's size and modification time must stay the same before it counts as written. The
 	// default is 2 seconds.
 	Settle time.Duration
@@ -92,8 +92,8 @@ func (c Config) Validate() error {
 			errs = append(errs, fmt.Errorf("pattern %q reaches into subfolders, and the stream is not recursive", pattern))
 		}
 	}
-	if min(c.Interval, c.Settle, c.Retention) < 0 {
-		errs = append(errs, errors.New("the interval, settling time and retention must not be negative"))
+	if min(c.PollInterval, c.Settle, c.Retention) < 0 {
+		errs = append(errs, errors.New("the poll interval, settling time and retention must not be negative"))
 	}
 	return errors.Join(errs...)
 }
@@ -101,7 +101,7 @@ func (c Config) Validate() error {
 func (c Config) withDefaults() (_ Config, err error) {
 	c.Path, err = filepath.Abs(c.Path)
 	c.Name = cmp.Or(c.Name, "directory:"+c.Path)
-	c.Interval = cmp.Or(c.Interval, time.Second)
+	c.PollInterval = cmp.Or(c.PollInterval, time.Second)
 	c.Settle = cmp.Or(c.Settle, 2*time.Second)
 	c.Retention = cmp.Or(c.Retention, 7*24*time.Hour)
 	c.Logger = cmp.Or(c.Logger, slog.Default()).With("path", c.Path)

@@ -84,7 +84,7 @@ func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) {
 	defer s.polling.Unlock()
 	// Nothing is yielded before it is in the checkpoint.
 	for len(s.queue) == 0 || s.ledger.unsaved {
-		pause := s.config.Interval
+		pause := s.config.PollInterval
 		if s.ledger.awaitsVouching() {
 			pause = min(pause, s.ledger.grace())
 		}
