@@ -221,7 +221,9 @@ func TestEveryGoNameInTheDocsIsExported(t *testing.T) {
 		Replace(readText(t, repository, "testdata/api/go.txt"))
 	for _, page := range pages(t) {
 		for _, parts := range name.FindAllStringSubmatch(readText(t, page), -1) {
-			if !strings.Contains(record, parts[1]+": "+parts[2]+" ") {
+			owner, member, _ := strings.Cut(parts[2], ".")
+			line := regexp.MustCompile(parts[1] + ": (" + parts[2] + " |" + owner + " interface .* " + member + `\()`)
+			if !line.MatchString(record) {
 				t.Errorf("%s: there is no %s.%s", page, parts[1], parts[2])
 			}
 		}
