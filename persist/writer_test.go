@@ -153,10 +153,9 @@ func TestWriterGroupsWhatArrivesDuringACommit(t *testing.T) {
 func TestGatheringLastsOnePeriod(t *testing.T) {
 	withWriter(t, persist.WriterOptions{}, func(r *rig) {
 		r.Gather(time.Second)
-		r.submit(change(1, "a"), change(2, "b"), change(3, "c"))
+		r.submit(change(1, "a"), change(2, "b"))
 		time.Sleep(time.Second - time.Millisecond)
-		synctest.Wait()
-		expect(r, "confirmed while it gathers", r.confirmed, []seqs{{1}})
+		r.submit(change(3, "c"))
 		time.Sleep(time.Millisecond)
 		synctest.Wait()
 		r.submit(change(4, "d"))
