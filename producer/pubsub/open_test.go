@@ -13,7 +13,7 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/status"
 
-	"github.com/triggerd/triggerd/internal/leased/leasedtest"
+	"github.com/triggerd/triggerd/internal/testserver/leasedtest"
 	"github.com/triggerd/triggerd/internal/testserver/pubsubtest"
 	"github.com/triggerd/triggerd/internal/testserver/readertest"
 	"github.com/triggerd/triggerd/internal/testserver/relay"

@@ -10,7 +10,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/protobuf/types/known/durationpb"
 
-	"github.com/triggerd/triggerd/internal/leased/leasedtest"
+	"github.com/triggerd/triggerd/internal/testserver/leasedtest"
 	"github.com/triggerd/triggerd/internal/testserver/pubsubtest"
 	"github.com/triggerd/triggerd/internal/testserver/readertest"
 	"github.com/triggerd/triggerd/internal/testserver/relay"

@@ -16,7 +16,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/triggerd/triggerd/broker"
-	"github.com/triggerd/triggerd/internal/leased/leasedtest"
+	"github.com/triggerd/triggerd/internal/testserver/leasedtest"
 	"github.com/triggerd/triggerd/internal/testserver/pubsubtest"
 	"github.com/triggerd/triggerd/internal/testserver/readertest"
 	"github.com/triggerd/triggerd/producer"

@@ -12,7 +12,7 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 
-	"github.com/triggerd/triggerd/internal/leased/leasedtest"
+	"github.com/triggerd/triggerd/internal/testserver/leasedtest"
 	"github.com/triggerd/triggerd/internal/testserver/relay"
 	"github.com/triggerd/triggerd/internal/testserver/servicebustest"
 	"github.com/triggerd/triggerd/producer"

@@ -9,7 +9,7 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/triggerd/triggerd/internal/leased/leasedtest"
+	"github.com/triggerd/triggerd/internal/testserver/leasedtest"
 	"github.com/triggerd/triggerd/internal/testserver/servicebustest"
 	"github.com/triggerd/triggerd/producer/servicebus"
 )

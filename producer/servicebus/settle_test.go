@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/leased/leasedtest"
+	"github.com/triggerd/triggerd/internal/testserver/leasedtest"
 	"github.com/triggerd/triggerd/internal/testserver/readertest"
 	"github.com/triggerd/triggerd/internal/testserver/servicebustest"
 	"github.com/triggerd/triggerd/producer/servicebus"
