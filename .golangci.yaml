@@ -40,6 +40,7 @@ linters:
           allow:
             - $gostd
             - github.com/triggerd/triggerd/internal/contain$
+            - github.com/triggerd/triggerd/internal/jsondoc$
         route-and-lanes:
           list-mode: strict
           files: ["**/route/*.go", "**/lanes/*.go", "!$test"]

@@ -4,6 +4,8 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
+
+	"github.com/triggerd/triggerd/internal/jsondoc"
 )
 
 // A Message is one record of a stream. Once Poll has returned it, it is shared by all subscribers: nobody may change
@@ -29,7 +31,11 @@ type Message struct {
 	Defect error
 
 	decodings atomic.Pointer[decodingLink]
+	jsonMemo
 }
+
+// jsonMemo spares each message of a JSON stream the allocation that a [Decoder] would cost.
+type jsonMemo = jsondoc.Memo
 
 // A Header is one named value of a message. Neither part need be valid UTF-8.
 type Header struct {

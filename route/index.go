@@ -47,6 +47,7 @@ type column struct {
 	selector      Selector
 	byValue       map[string]*listing
 	byPrefix      map[string]*listing
+	wanted        filter // of the keys of byValue
 	prefixLengths []int
 	isListed      bool
 
@@ -75,6 +76,9 @@ func NewIndex(routes []Route) *Index {
 		for _, t := range terms {
 			b.list(c, t)
 		}
+	}
+	for _, c := range b.columns {
+		c.wanted = newFilter(c.byValue)
 	}
 	return x
 }
@@ -226,6 +230,9 @@ func (s *step) holds() bool {
 func (x *Index) read(c *column, m *producer.Message) {
 	if c.readIn != x.round {
 		c.value, c.present = c.selector.Select(m)
-		c.listing, c.readIn = c.byValue[c.value], x.round
+		c.listing, c.readIn = nil, x.round
+		if c.wanted.mayHold(c.value) {
+			c.listing = c.byValue[c.value]
+		}
 	}
 }

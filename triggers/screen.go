@@ -86,7 +86,7 @@ func (s *stream) checkBody(m *producer.Message) error {
 	}
 	switch s.Format {
 	case JSON:
-		doc, err := jsondoc.Of(m)
+		doc, err := jsondoc.Of(m, m.Body)
 		if err != nil {
 			return err
 		}

@@ -8,8 +8,6 @@ import (
 	"cel.dev/cel-go/common/types"
 	"cel.dev/cel-go/common/types/ref"
 	"cel.dev/cel-go/common/types/traits"
-
-	"github.com/triggerd/triggerd/internal/jsondoc"
 )
 
 // A program is a compiled expression.
@@ -28,7 +26,6 @@ type node interface {
 // A frame is the state of one evaluation.
 type frame struct {
 	Input
-	doc   *jsondoc.Doc
 	slots []ref.Val
 	stack []ref.Val // the arguments of the calls under way
 

@@ -151,7 +151,7 @@ func (p eventProgram) evaluate(events []persist.Event) (ref.Val, error) {
 	if p.subject == OneEvent && len(events) != 1 {
 		return nil, fmt.Errorf("the expression is about one event, and was given %d", len(events))
 	}
-	in := Input{Format: Format(p.subject), events: make([]*jsondoc.Doc, len(events))}
+	in := Input{Format: Format(p.subject), events: make([]jsondoc.Doc, len(events))}
 	for i := range events {
 		doc, err := jsondoc.Parse(events[i].AppendJSON(make([]byte, 0, 256+len(events[i].Data))))
 		if err != nil {
@@ -200,14 +200,14 @@ func (p *path) eventValue(f *frame) ref.Val {
 	return eventObject(f.events[0])
 }
 
-func eventObject(doc *jsondoc.Doc) ref.Val {
+func eventObject(doc jsondoc.Doc) ref.Val {
 	o := &object{raw: doc.Root(), unread: true}
 	o.read()
 	o.put(types.String("time"), eventTime(doc))
 	return o
 }
 
-func eventTime(doc *jsondoc.Doc) ref.Val {
+func eventTime(doc jsondoc.Doc) ref.Val {
 	at, err := time.Parse(time.RFC3339, doc.Find([]jsondoc.Step{{Name: "time"}}).Text())
 	if err != nil {
 		return types.WrapErr(err)

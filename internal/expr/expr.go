@@ -39,7 +39,7 @@ type Input struct {
 	Stream  string
 	Format  Format
 
-	events []*jsondoc.Doc // in their JSON form
+	events []jsondoc.Doc // in their JSON form
 	// tally, if set, has several evaluations share their steps. What it starts below zero is on top of those of one.
 	tally *int64
 }

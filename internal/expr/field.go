@@ -153,14 +153,11 @@ func (p *path) raw(f *frame) (jsondoc.Value, bool) {
 	if p.variable != bodyVariable || f.Format != JSON {
 		return "", false
 	}
-	if f.doc == nil {
-		doc, err := jsondoc.Of(f.Message)
-		if err != nil {
-			return "", false
-		}
-		f.doc = doc
+	doc, err := jsondoc.Of(f.Message, f.Message.Body)
+	if err != nil {
+		return "", false
 	}
-	return f.doc.Find(p.steps), true
+	return doc.Find(p.steps), true
 }
 
 // text returns the value at the path if that is a string, without copying it.
@@ -197,7 +194,7 @@ func (p *path) value(f *frame) ref.Val {
 	}
 	switch m := f.Message; {
 	case p.variable == bodyVariable && f.Format == JSON:
-		_, err := jsondoc.Of(m)
+		_, err := jsondoc.Of(m, m.Body)
 		return types.WrapErr(err)
 	case p.variable >= eventVariable:
 		return p.eventValue(f)

@@ -42,7 +42,7 @@ var invalid = map[string]string{
 	"\"\xed\xa0\x80\"": "invalid JSON at byte 2: invalid UTF-8",
 }
 
-func parse(t *testing.T, body string) *jsondoc.Doc {
+func parse(t *testing.T, body string) jsondoc.Doc {
 	t.Helper()
 	doc, err := jsondoc.Parse([]byte(body))
 	if err != nil {
@@ -70,7 +70,7 @@ func TestEveryByteAtEveryPlaceInAString(t *testing.T) {
 }
 
 func TestTombstoneIsNull(t *testing.T) {
-	doc, err := jsondoc.Of(&producer.Message{})
+	doc, err := jsondoc.Of(new(producer.Message), nil)
 	if err != nil || doc.Root().Kind() != jsondoc.Null || doc.Find([]jsondoc.Step{{Name: "a"}}) != "" {
 		t.Fatalf("got %v, %v", doc, err)
 	}
@@ -96,7 +96,7 @@ func TestAMillionMembersReadConcurrently(t *testing.T) {
 	var readers sync.WaitGroup
 	for range 2 {
 		readers.Go(func() {
-			doc, err := jsondoc.Of(m)
+			doc, err := jsondoc.Of(m, m.Body)
 			if err != nil {
 				t.Error(err)
 				return
@@ -125,18 +125,18 @@ func TestTheIndexFindsWholeNamesAtAnyDistance(t *testing.T) {
 	}
 }
 
-func TestATypicalMessageCostsOneAllocation(t *testing.T) {
+func TestATypicalMessageCostsNoAllocation(t *testing.T) {
 	messages := make([]producer.Message, 101)
 	body, path, next := []byte(order), []jsondoc.Step{{Name: "customer"}, {Name: "tier"}}, 0
 	allocations := testing.AllocsPerRun(len(messages)-1, func() {
 		m := &messages[next]
 		m.Body, next = body, next+1
-		if doc, err := jsondoc.Of(m); err != nil || doc.Find(path).Text() != "gold" {
+		if doc, err := jsondoc.Of(m, m.Body); err != nil || doc.Find(path).Text() != "gold" {
 			t.Fatal("field not found", err)
 		}
 	})
-	if allocations != 1 {
-		t.Errorf("%v allocations, want 1", allocations)
+	if allocations != 0 {
+		t.Errorf("%v allocations, want none", allocations)
 	}
 }
 
@@ -184,7 +184,7 @@ func agreeWithStandardLibrary(t *testing.T, body []byte) { //nolint:thelper // A
 }
 
 // decode rebuilds the value at a path, finding every part of it from the root.
-func decode(t *testing.T, doc *jsondoc.Doc, path []jsondoc.Step) any {
+func decode(t *testing.T, doc jsondoc.Doc, path []jsondoc.Step) any {
 	t.Helper()
 	v := doc.Find(path)
 	for _, nowhere := range []jsondoc.Step{{Name: "\xff"}, {Index: -1, IsIndex: true}, {Index: len(v), IsIndex: true}} {
@@ -242,7 +242,7 @@ func BenchmarkValidateAndReadOneField(b *testing.B) {
 	b.ReportAllocs()
 	for b.Loop() {
 		*m = producer.Message{Body: body}
-		if doc, err := jsondoc.Of(m); err != nil || doc.Find(path).Text() != "t417" {
+		if doc, err := jsondoc.Of(m, m.Body); err != nil || doc.Find(path).Text() != "t417" {
 			b.Fatal("field not found", err)
 		}
 	}

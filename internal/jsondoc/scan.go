@@ -2,42 +2,47 @@ package jsondoc
 
 import (
 	"encoding/binary"
+	"math"
 	"math/bits"
+	"strings"
 	"unicode/utf8"
+	"unsafe"
 )
 
-// scan validates b, which starts with no space, and fills in the depth and the index. It returns where the value
-// ends, or where the fault is.
+// scan validates b, which starts with no space, and fills in the index. It returns where the value ends, or where the
+// fault is. Space is tested for last, as most bodies have none.
 //
 //nolint:gocognit // One state machine, kept in one frame because every message passes through it.
-func (d *Doc) scan(b []byte) (int, fault) {
+func (x *index) scan(b string) (int, fault) {
 	var (
 		i, depth int
 		objects  uint64   // a bit for each open container, innermost lowest: set for an object
 		outer    []uint64 // the bits of levels beyond the nearest 64
-		escaped  bool
 		f        fault
 	)
-	d.indexed = len(b) > 0 && b[0] == '{'
+	x.complete = at(b, 0) == '{'
 
 value:
-	if i >= len(b) {
-		return i, wantValue
-	}
-	switch c := b[i]; c {
-	case '"':
-		if end := plainEnd(b, i+1); end < len(b) && b[end] == '"' {
-			i = end + 1
-		} else if i, _, f = scanString(b, end); f != noFault {
+	switch c := at(b, i); {
+	case c == '"':
+		if i = plainEnd(b, i+1); at(b, i) == '"' {
+			i++
+		} else if i, _, f = scanString(b, i); f != noFault {
 			return i, f
 		}
-	case '{', '[':
-		d.depth = max(d.depth, uint32(depth+1))
-		if i = skipSpace(b, i+1); i < len(b) && b[i] == c+2 { // each closing bracket is two after its opening one
+	case c-'1' < 9:
+		if end := digitsEnd(b, i+1); at(b, end) == ',' || at(b, end) == '}' {
+			i = end
+		} else if i, f = scanNumber(b, i); f != noFault {
+			return i, f
+		}
+	case c == '{', c == '[':
+		x.depth = max(x.depth, uint32(depth+1))
+		if i = skipSpace(b, i+1); at(b, i) == c+2 { // each closing bracket is two after its opening one
 			i++
 			break
 		}
-		if depth%64 == 0 && depth > 0 {
+		if depth&63 == 0 && depth > 0 {
 			outer = append(outer, objects)
 		}
 		depth++
@@ -46,47 +51,32 @@ value:
 		}
 		objects |= 1
 		goto name
-	case 't':
-		if len(b)-i < 4 || string(b[i:i+4]) != "true" {
-			return i, wantValue
-		}
-		i += 4
-	case 'f':
-		if len(b)-i < 5 || string(b[i:i+5]) != "false" {
-			return i, wantValue
-		}
-		i += 5
-	case 'n':
-		if len(b)-i < 4 || string(b[i:i+4]) != "null" {
-			return i, wantValue
-		}
-		i += 4
+	case isSpace(c):
+		i = skipSpace(b, i+1)
+		goto value
 	default:
-		if i, f = scanNumber(b, i); f != noFault {
+		if i, f = scanScalar(b, i); f != noFault {
 			return i, f
 		}
 	}
 
 	for ; depth > 0; i++ {
-		var c byte
-		if i = skipSpace(b, i); i < len(b) {
-			c = b[i]
-		}
-		inObject := objects&1 != 0
-		switch {
+		switch c, inObject := at(b, i), objects&1 != 0; {
 		case c == ',':
-			if i = skipSpace(b, i+1); inObject {
+			if i++; inObject {
 				goto name
 			}
 			goto value
-		case inObject && c != '}':
+		case inObject && c == '}', !inObject && c == ']':
+			objects >>= 1
+			if depth--; depth&63 == 0 && depth > 0 {
+				objects, outer = outer[len(outer)-1], outer[:len(outer)-1]
+			}
+		case isSpace(c):
+		case inObject:
 			return i, wantObjectEnd
-		case !inObject && c != ']':
+		default:
 			return i, wantArrayEnd
-		}
-		objects >>= 1
-		if depth--; depth%64 == 0 && depth > 0 {
-			objects, outer = outer[len(outer)-1], outer[:len(outer)-1]
 		}
 	}
 	if rest := skipSpace(b, i); rest < len(b) {
@@ -95,50 +85,103 @@ value:
 	return i, noFault
 
 name:
-	if i >= len(b) || b[i] != '"' {
-		return i, wantName
+	if at(b, i) != '"' {
+		if i = skipSpace(b, i); at(b, i) != '"' {
+			return i, wantName
+		}
 	}
-	start := i + 1
-	if i = plainEnd(b, start); i < len(b) && b[i] == '"' {
+	if i++; depth == 1 {
+		if n := x.inlined; n < inlineMembers && i <= math.MaxUint16 {
+			x.inline[n], x.inlined = uint16(i), n+1
+		} else if x.complete {
+			x.addFar(i)
+		}
+	}
+	if i = plainEnd(b, i); at(b, i) == '"' {
 		i++
-	} else if i, escaped, f = scanString(b, i); f != noFault {
+	} else if i, f = x.scanName(b, i, depth); f != noFault {
 		return i, f
-	} else if escaped && depth == 1 {
-		d.indexed = false
 	}
-	if depth == 1 && d.indexed {
-		d.index(start)
+	if at(b, i) != ':' {
+		if i = skipSpace(b, i); at(b, i) != ':' {
+			return i, wantColon
+		}
 	}
-	if i = skipSpace(b, i); i >= len(b) || b[i] != ':' {
-		return i, wantColon
-	}
-	i = skipSpace(b, i+1)
+	i++
 	goto value
 }
 
-func skipSpace[Text string | []byte](b Text, i int) int {
-	for i < len(b) && b[i] <= ' ' && (b[i] == ' ' || b[i] == '\n' || b[i] == '\t' || b[i] == '\r') {
+// at returns a byte of b, or past its end a zero, which is valid nowhere.
+func at(b string, i int) byte {
+	if uint(i) < uint(len(b)) {
+		return b[i]
+	}
+	return 0
+}
+
+func isSpace(c byte) bool { return c <= ' ' && (c == ' ' || c == '\n' || c == '\t' || c == '\r') }
+
+func skipSpace(b string, i int) int {
+	for isSpace(at(b, i)) {
 		i++
 	}
 	return i
 }
 
-// plainEnd skips printable ASCII other than quotes and backslashes, eight bytes at a time. It may stop early, within
-// the last seven bytes of b.
-func plainEnd(b []byte, i int) int {
-	const ones, highs = 0x0101010101010101, 0x8080808080808080
-	for ; i+8 <= len(b); i += 8 {
-		// A subtraction sets a byte's high bit if the byte is too small. Borrows spoil only later bytes.
-		w := binary.LittleEndian.Uint64(b[i:])
-		if stops := (w | (w - ones*' ') | (w ^ ones*'"' - ones) | (w ^ ones*'\\' - ones)) & highs; stops != 0 {
+// The functions below test the eight bytes of a word at once, by sums that set the high bit of a byte which is out of
+// range. Carries spoil only the bytes after the first such.
+const ones, highs = 0x0101010101010101, 0x8080808080808080
+
+// wordAt needs 0 <= i <= len(b)-8. The compiler cannot prove that, and its checks would double the cost of a word.
+func wordAt(b string, i int) uint64 {
+	return binary.LittleEndian.Uint64((*[8]byte)(unsafe.Add(unsafe.Pointer(unsafe.StringData(b)), i))[:])
+}
+
+// plainEnd skips printable ASCII other than quotes and backslashes. It may stop early, within the last seven bytes.
+func plainEnd(b string, i int) int {
+	for ; i <= len(b)-8; i += 8 {
+		// Flipping one bit puts the quote next to the control characters.
+		w := wordAt(b, i)
+		if stops := (((w ^ ones*2) - ones*'!') | ((w ^ ones*'\\') - ones)) & highs; stops != 0 {
 			return i + bits.TrailingZeros64(stops)>>3
 		}
 	}
 	return i
 }
 
+// digitsEnd skips digits. It may stop early, within the last seven bytes.
+func digitsEnd(b string, i int) int {
+	for ; i <= len(b)-8; i += 8 {
+		w := wordAt(b, i) ^ ones*'0'
+		if stops := (w | (w + ones*(0x80-10))) & highs; stops != 0 {
+			return i + bits.TrailingZeros64(stops)>>3
+		}
+	}
+	return i
+}
+
+// scanName is scanString for a name.
+func (x *index) scanName(b string, i, depth int) (int, fault) {
+	end, escaped, f := scanString(b, i)
+	if escaped && depth == 1 {
+		x.complete = false
+	}
+	return end, f
+}
+
+// scanScalar takes true, false, null or a number.
+func scanScalar(b string, i int) (int, fault) {
+	switch rest := b[i:]; {
+	case strings.HasPrefix(rest, "true"), strings.HasPrefix(rest, "null"):
+		return i + 4, noFault
+	case strings.HasPrefix(rest, "false"):
+		return i + 5, noFault
+	}
+	return scanNumber(b, i)
+}
+
 // scanString continues within a string and returns the position after its closing quote.
-func scanString(b []byte, i int) (end int, escaped bool, f fault) {
+func scanString(b string, i int) (end int, escaped bool, f fault) {
 	for i < len(b) {
 		switch c := b[i]; {
 		case c == '"':
@@ -154,7 +197,7 @@ func scanString(b []byte, i int) (end int, escaped bool, f fault) {
 		case c < utf8.RuneSelf:
 			i = plainEnd(b, i+1)
 		default:
-			_, size := utf8.DecodeRune(b[i:])
+			_, size := utf8.DecodeRuneInString(b[i:])
 			if size == 1 {
 				return i, escaped, badUTF8
 			}
@@ -165,7 +208,7 @@ func scanString(b []byte, i int) (end int, escaped bool, f fault) {
 }
 
 // escapeSize is the length of an escape, given what follows its backslash, or 0 if there is no such escape.
-func escapeSize(b []byte) int {
+func escapeSize(b string) int {
 	if len(b) == 0 {
 		return 0
 	}
@@ -181,7 +224,7 @@ func escapeSize(b []byte) int {
 }
 
 // hex4 reads four hexadecimal digits, or returns -1.
-func hex4[Text string | []byte](b Text) rune {
+func hex4(b string) rune {
 	var r rune
 	for i := range 4 {
 		switch c := b[i]; {
@@ -196,9 +239,9 @@ func hex4[Text string | []byte](b Text) rune {
 	return r
 }
 
-func scanNumber(b []byte, i int) (int, fault) {
+func scanNumber(b string, i int) (int, fault) {
 	noDigit := wantValue
-	if b[i] == '-' {
+	if at(b, i) == '-' {
 		i, noDigit = i+1, wantDigit
 	}
 	start := i
@@ -208,14 +251,14 @@ func scanNumber(b []byte, i int) (int, fault) {
 	if b[start] == '0' && i > start+1 {
 		return start, leadingZero
 	}
-	if i < len(b) && b[i] == '.' {
+	if at(b, i) == '.' {
 		start = i + 1
 		if i = skipDigits(b, start); i == start {
 			return i, wantDigit
 		}
 	}
-	if i < len(b) && b[i]|0x20 == 'e' {
-		if start = i + 1; start < len(b) && (b[start] == '+' || b[start] == '-') {
+	if at(b, i)|0x20 == 'e' {
+		if start = i + 1; at(b, start) == '+' || at(b, start) == '-' {
 			start++
 		}
 		if i = skipDigits(b, start); i == start {
@@ -225,8 +268,8 @@ func scanNumber(b []byte, i int) (int, fault) {
 	return i, noFault
 }
 
-func skipDigits(b []byte, i int) int {
-	for i < len(b) && b[i]-'0' < 10 {
+func skipDigits(b string, i int) int {
+	for at(b, i)-'0' < 10 {
 		i++
 	}
 	return i

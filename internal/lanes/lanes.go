@@ -31,10 +31,11 @@ type Load struct {
 	Bytes    int
 }
 
-// An Entry is one outstanding message. The caller fills in the exported fields before [Set.Add], and from then on
-// uses only the entry's address.
+// An Entry is one outstanding message, or several in a row of one lane that share their outcome. The caller fills in
+// the exported fields before [Set.Add], and from then on uses only the entry's address.
 type Entry struct {
-	Message *producer.Message
+	// Messages is not empty. The set clears it as they are advanced.
+	Messages []*producer.Message
 	// Outcome holds the verdicts that are already known.
 	Outcome producer.Outcome
 	// Owed is the number of verdicts still to come.
@@ -65,28 +66,30 @@ func NewSet(high, low Load) *Set {
 	return &Set{high: high, low: low, lanes: map[string]*lane{}, work: make(chan struct{}, 1)}
 }
 
-// Add appends entries to their messages' lanes, in order. The set keeps the slice's elements.
-func (s *Set) Add(entries []Entry) {
+// Add appends entries to their messages' lanes, in order.
+func (s *Set) Add(entries []*Entry) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var l *lane
-	for i := range entries {
-		e := &entries[i]
-		if l == nil || l.name != e.Message.Lane {
-			l = s.laneNamed(e.Message.Lane)
+	for _, e := range entries {
+		if name := e.Messages[0].Lane; l == nil || l.name != name {
+			l = s.laneNamed(name)
 		}
-		e.lane, e.size = l, e.Message.Size()
+		e.lane = l
+		for _, m := range e.Messages {
+			e.size += m.Size()
+		}
 		if l.tail == nil {
 			l.head = e
 		} else {
 			l.tail.next = e
 		}
 		l.tail = e
-		l.length++
+		l.length += len(e.Messages)
+		s.load.Messages += len(e.Messages)
 		s.load.Bytes += e.size
 		s.noteIfReady(l)
 	}
-	s.load.Messages += len(entries)
 	s.full = s.full || s.load.Messages >= s.high.Messages || s.load.Bytes >= s.high.Bytes
 }
 
@@ -131,7 +134,7 @@ func (s *Set) Outstanding() (load Load, oldest time.Time) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, l := range s.lanes {
-		if published := l.head.Message.Time; !published.IsZero() && (oldest.IsZero() || published.Before(oldest)) {
+		if published := l.head.Messages[0].Time; !published.IsZero() && (oldest.IsZero() || published.Before(oldest)) {
 			oldest = published
 		}
 	}
@@ -143,7 +146,7 @@ type Head struct {
 	// Entry is only to be compared.
 	Entry   *Entry
 	Message *producer.Message
-	// Length counts the lane's entries, this one included.
+	// Length counts the lane's messages, this one included.
 	Length int
 }
 
@@ -153,7 +156,7 @@ func (s *Set) Heads() []Head {
 	defer s.mu.Unlock()
 	heads := make([]Head, 0, len(s.lanes))
 	for _, l := range s.lanes {
-		heads = append(heads, Head{l.head, l.head.Message, l.length})
+		heads = append(heads, Head{l.head, l.head.Messages[0], l.length})
 	}
 	return heads
 }

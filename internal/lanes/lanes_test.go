@@ -10,9 +10,10 @@ import (
 // The behaviour of lanes is tested through package broker. This checks what cannot be seen from there.
 func TestEmptiedLanesKeepNoState(t *testing.T) {
 	set := NewSet(Load{Messages: 1000, Bytes: 1000}, Load{})
-	entries := make([]Entry, 100)
+	messages, entries := make([]*producer.Message, 100), make([]*Entry, 100)
 	for i := range entries {
-		entries[i].Message = &producer.Message{Lane: fmt.Sprint(i)}
+		messages[i] = &producer.Message{Lane: fmt.Sprint(i)}
+		entries[i] = &Entry{Messages: messages[i : i+1]}
 	}
 	set.Add(entries)
 	set.Close()
@@ -24,7 +25,7 @@ func TestEmptiedLanesKeepNoState(t *testing.T) {
 	if err != nil || advanced != len(entries) {
 		t.Fatalf("advanced %d messages, with error %v", advanced, err)
 	}
-	if len(set.lanes) != 0 || entries[0].Message != nil {
+	if len(set.lanes) != 0 || entries[0].Messages != nil || messages[0] != nil {
 		t.Errorf("%d lanes remain, and the first entry is %+v", len(set.lanes), entries[0])
 	}
 }

@@ -61,11 +61,15 @@ func (s *Set) takePrefix(batch []producer.Settled) (_ []producer.Settled, bytes 
 	l.ready = false
 	for l.head != nil && l.head.Owed == 0 {
 		e := l.head
-		batch = append(batch, producer.Settled{Message: e.Message, Outcome: e.Outcome})
+		for _, m := range e.Messages {
+			batch = append(batch, producer.Settled{Message: m, Outcome: e.Outcome})
+		}
 		bytes += e.size
 		l.head = e.next
-		l.length--
-		*e = Entry{} // entries share an allocation, so a neighbour could keep this message alive
+		l.length -= len(e.Messages)
+		// Entries share allocations, so a neighbour could keep these messages alive.
+		clear(e.Messages)
+		*e = Entry{}
 	}
 	if l.head == nil {
 		delete(s.lanes, l.name)

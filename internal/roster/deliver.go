@@ -2,6 +2,7 @@ package roster
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/triggerd/triggerd/internal/lanes"
@@ -13,6 +14,8 @@ const (
 	runMessages = 4096
 	runTargets  = 16384
 )
+
+const entriesPerAllocation = 64
 
 // A Batch is polled messages on their way to the subscribers.
 type Batch struct {
@@ -28,36 +31,37 @@ type Batch struct {
 // outside the lock, on a snapshot of the seats. A seat added meanwhile gets every message until the next plan.
 type fanOut struct {
 	plan
-	run     []routed
+	run     Batch // its Messages are a copy, parts of which the lanes keep
 	targets []int
+	bounds  []int // message i has the targets from bounds[i] to bounds[i+1]
 	picked  []*seat
+	entries []*lanes.Entry // those that the lanes have yet to be given
+	unused  []lanes.Entry
 }
 
-type routed struct {
-	message  *producer.Message
-	refusal  error
-	from, to int // its part of targets
+func (b *Batch) refusal(i int) error {
+	if b.Refusals != nil && b.Refusals[i] != nil {
+		return b.Refusals[i]
+	}
+	return b.Messages[i].Defect
 }
 
 // Deliver fans a batch out to the seats present as each message's turn comes. It blocks while a subscriber that needs
 // the next message has a full queue and is within its overflow grace. Calls must not overlap.
 func (r *Roster) Deliver(ctx context.Context, batch Batch) error {
-	defer func() { clear(r.fanOut.run) }()
-	for start := 0; start < len(batch.Messages); start += len(r.fanOut.run) {
+	run := &r.fanOut.run
+	defer func() { *run = Batch{} }()
+	for start := 0; start < len(batch.Messages); start += len(run.Messages) {
 		r.excuseIfSuspended()
 		r.refreshPlan()
 		r.routeRun(batch, start)
-		var entries []lanes.Entry
-		if batch.Tracked {
-			entries = make([]lanes.Entry, len(r.fanOut.run))
-		}
 		for done := 0; ; {
 			var patience time.Duration
 			var err error
-			if done, patience, err = r.offer(entries, done); err != nil {
+			if done, patience, err = r.offer(done); err != nil {
 				return err
 			}
-			if done == len(r.fanOut.run) {
+			if done == len(run.Messages) {
 				break
 			}
 			if err := r.waitForRoom(ctx, patience); err != nil {
@@ -70,22 +74,21 @@ func (r *Roster) Deliver(ctx context.Context, batch Batch) error {
 
 func (r *Roster) routeRun(batch Batch, start int) {
 	f := &r.fanOut
-	clear(f.run)
-	f.run, f.targets = f.run[:0], f.targets[:0]
+	targets, bounds, end := f.targets[:0], append(f.bounds[:0], 0), start
 	var routeErr error
-	for i := start; i < len(batch.Messages) && len(f.run) < runMessages && len(f.targets) < runTargets; i++ {
-		next := routed{message: batch.Messages[i], refusal: batch.Messages[i].Defect, from: len(f.targets)}
-		if batch.Refusals != nil && batch.Refusals[i] != nil {
-			next.refusal = batch.Refusals[i]
-		}
-		if next.refusal == nil {
+	for ; end < len(batch.Messages) && end-start < runMessages && len(targets) < runTargets; end++ {
+		if batch.refusal(end) == nil {
 			var err error
-			if f.targets, err = f.match(f.targets, next.message); err != nil {
+			if targets, err = f.match(targets, batch.Messages[end]); err != nil {
 				routeErr = err
 			}
 		}
-		next.to = len(f.targets)
-		f.run = append(f.run, next)
+		bounds = append(bounds, len(targets))
+	}
+	f.targets, f.bounds = targets, bounds
+	f.run = Batch{Messages: slices.Clone(batch.Messages[start:end]), Tracked: batch.Tracked}
+	if batch.Refusals != nil {
+		f.run.Refusals = batch.Refusals[start:end]
 	}
 	if routeErr != nil {
 		r.options.Logger.Error("a selector failed, so the message goes to every subscriber", "error", routeErr)
@@ -93,50 +96,73 @@ func (r *Roster) routeRun(batch Batch, start int) {
 }
 
 // offer delivers the run from start on, until a full queue stops it. It returns how far it came and, if that is not
-// the end, how much longer the full subscriber may take. entries is nil on the fast path.
-func (r *Roster) offer(entries []lanes.Entry, start int) (done int, patience time.Duration, err error) {
+// the end, how much longer the full subscriber may take.
+func (r *Roster) offer(start int) (done int, patience time.Duration, err error) {
 	r.mu.Lock()
 	defer r.unlock()
 	if r.state != open {
 		return start, 0, ErrClosed
 	}
-	r.tracked, r.blocker = entries != nil, nil
-	now := r.now()
-	for done = start; done < len(r.fanOut.run); done++ {
-		next := &r.fanOut.run[done]
-		counted := r.counted
-		seats := r.pick(next)
+	f, now := &r.fanOut, r.now()
+	r.tracked, r.blocker = f.run.Tracked, nil
+	for done = start; done < len(f.run.Messages); {
+		counted, refusal, end := r.counted, f.run.refusal(done), done+1
+		var seats []*seat
+		if r.isUnwanted(done) {
+			end = r.unwantedUntil(done)
+		} else if refusal == nil {
+			seats = r.pick(done)
+		}
 		if patience = r.makeRoom(seats, now); patience > 0 {
 			break
 		}
-		d := delivery{message: next.message, at: now}
+		d := delivery{message: f.run.Messages[done], at: now}
 		if r.tracked {
-			d.entry = &entries[done]
+			d.entry = f.newEntry(f.run.Messages[done:end])
 		}
 		owed := r.enqueue(d, seats)
-		if r.tracked {
-			*d.entry = lanes.Entry{Message: next.message, Owed: owed}
-			if next.refusal != nil {
-				d.entry.Outcome = producer.Outcome{Rejected: counted, Reason: next.refusal.Error()}
-			} else {
-				d.entry.Outcome = producer.Outcome{Acked: counted - len(seats), Failed: len(seats) - owed}
-			}
+		if r.tracked && refusal != nil {
+			d.entry.Outcome = producer.Outcome{Rejected: counted, Reason: refusal.Error()}
+		} else if r.tracked {
+			d.entry.Owed, d.entry.Outcome.Acked, d.entry.Outcome.Failed = owed, counted-len(seats), len(seats)-owed
 		}
+		done = end
 	}
-	if r.tracked {
-		r.options.Lanes.Add(entries[start:done])
-	}
+	r.options.Lanes.Add(f.entries)
+	clear(f.entries)
+	f.entries = f.entries[:0]
 	return done, patience, nil
 }
 
-// pick returns the counted seats that a message is for. The slice is valid until the next call.
-func (r *Roster) pick(next *routed) []*seat {
-	if next.refusal != nil {
-		return nil
+// isUnwanted reports that a message of the run is sound, and that every seat's route excludes it.
+func (r *Roster) isUnwanted(i int) bool {
+	f := &r.fanOut
+	return f.bounds[i] == f.bounds[i+1] && len(r.unplanned) == 0 && f.run.refusal(i) == nil
+}
+
+// unwantedUntil returns the end of the unwanted messages of one lane that start with the given one. They share an entry.
+func (r *Roster) unwantedUntil(first int) int {
+	messages, end := r.fanOut.run.Messages, first+1
+	for end < len(messages) && r.isUnwanted(end) && messages[end].Lane == messages[first].Lane {
+		end++
 	}
+	return end
+}
+
+func (f *fanOut) newEntry(messages []*producer.Message) *lanes.Entry {
+	if len(f.unused) == 0 {
+		f.unused = make([]lanes.Entry, entriesPerAllocation)
+	}
+	e := &f.unused[0]
+	e.Messages, f.unused, f.entries = messages, f.unused[1:], append(f.entries, e)
+	return e
+}
+
+// pick returns the counted seats that a message of the run is for. The slice is valid until the next call.
+func (r *Roster) pick(i int) []*seat {
 	f := &r.fanOut
 	f.picked = f.picked[:0]
-	for _, position := range f.targets[next.from:next.to] {
+	for _, position := range f.targets[f.bounds[i]:f.bounds[i+1]] {
 		if place := f.seats[position]; place.counted {
 			f.picked = append(f.picked, place)
 		}

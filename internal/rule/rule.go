@@ -81,7 +81,7 @@ func (r Rule) Data(call *triggers.Call) ([]byte, error) {
 	case call.Format == triggers.Bytes:
 		return expr.AppendBytes(make([]byte, 0, len(body)/3*4+6), body), nil
 	default:
-		_, err := jsondoc.Of(call.Message)
+		_, err := jsondoc.Of(call.Message, call.Message.Body)
 		return jsondoc.TrimBOM(body), err
 	}
 }

@@ -173,7 +173,7 @@ func FuzzRoutedAndUnroutedAgree(f *testing.F) {
 	f.Fuzz(func(t *testing.T, seed uint64, source string, body, key []byte) {
 		m := &producer.Message{Body: body, Key: key, Headers: []producer.Header{{Name: "h", Value: key}}}
 		format := triggers.JSON
-		if _, err := jsondoc.Of(m); err != nil {
+		if _, err := jsondoc.Of(m, m.Body); err != nil {
 			format = map[bool]triggers.Format{true: triggers.Text, false: triggers.Bytes}[utf8.Valid(body)]
 		}
 		r := rand.New(rand.NewPCG(seed, 0))
