@@ -38,7 +38,10 @@ const (
 )
 
 // A listing is one wanted value or prefix, and the routes listed under it.
-type listing struct{ candidates []candidate }
+type listing struct {
+	candidates []candidate
+	first      [1]candidate // spares most listings an allocation for those
+}
 
 type candidate struct{ position, firstStep int32 }
 
@@ -49,7 +52,7 @@ type column struct {
 	byPrefix      map[string]*listing
 	wanted        filter // of the keys of byValue
 	prefixLengths []int
-	isListed      bool
+	name          []string // of the selector, for the routes that are listed under no other; nil until one is
 
 	readIn  uint64
 	value   string
@@ -60,7 +63,7 @@ type column struct {
 // NewIndex indexes routes by their position in the slice.
 func NewIndex(routes []Route) *Index {
 	x := &Index{selectors: make([][]string, len(routes)), testedIn: make([]uint64, len(routes))}
-	b := builder{x, map[string]*column{}}
+	b := &builder{Index: x, columns: map[string]*column{}}
 	census := takeCensus(routes)
 	for i, r := range routes {
 		if r.Everything() {
@@ -83,12 +86,16 @@ func NewIndex(routes []Route) *Index {
 	return x
 }
 
+// A builder allocates listings and their values in bulk, so that they lie together and cost the garbage collector little.
 type builder struct {
 	*Index
 	columns map[string]*column
+	unused  []listing
+	made    int // listings
+	values  strings.Builder
 }
 
-func (b builder) columnOf(t *node) *column {
+func (b *builder) columnOf(t *node) *column {
 	c := b.columns[t.selector.Name]
 	if c == nil {
 		c = &column{selector: t.selector, byValue: map[string]*listing{}, byPrefix: map[string]*listing{}}
@@ -97,18 +104,23 @@ func (b builder) columnOf(t *node) *column {
 	return c
 }
 
-func listingIn(listings map[string]*listing, value string) *listing {
-	l := listings[value]
-	if l == nil {
-		l = new(listing)
-		listings[strings.Clone(value)] = l // cloned, so that the keys lie together
+func (b *builder) listingIn(listings map[string]*listing, value string) *listing {
+	if l := listings[value]; l != nil {
+		return l
 	}
+	if len(b.unused) == 0 {
+		b.unused = make([]listing, b.made+1)
+	}
+	l := &b.unused[0]
+	l.candidates, b.unused, b.made = l.first[:0], b.unused[1:], b.made+1
+	b.values.WriteString(value)
+	listings[b.values.String()[b.values.Len()-len(value):]] = l
 	return l
 }
 
 // layOut adds the steps that go on to yes if n holds and to no if it does not, and returns the first. The term met
 // needs no step, as the route is tested only once that term is known to hold.
-func (b builder) layOut(n, met *node, yes, no int32) int32 {
+func (b *builder) layOut(n, met *node, yes, no int32) int32 {
 	switch {
 	case n == met:
 		return yes
@@ -125,18 +137,20 @@ func (b builder) layOut(n, met *node, yes, no int32) int32 {
 	}
 	s := step{column: b.columnOf(n), term: n, yes: yes, no: no}
 	if n.kind == equals && len(n.values) == 1 {
-		s.listing, s.term = listingIn(s.column.byValue, n.values[0]), nil
+		s.listing, s.term = b.listingIn(s.column.byValue, n.values[0]), nil
 	}
 	b.steps = append(b.steps, s)
 	return int32(len(b.steps) - 1)
 }
 
-func (b builder) list(route candidate, t *node) {
+func (b *builder) list(route candidate, t *node) {
 	c := b.columnOf(t)
-	if !c.isListed {
-		c.isListed, b.listed = true, append(b.listed, c)
+	if c.name == nil {
+		c.name, b.listed = []string{t.selector.Name}, append(b.listed, c)
 	}
-	if names := &b.selectors[route.position]; !slices.Contains(*names, t.selector.Name) {
+	if names := &b.selectors[route.position]; *names == nil {
+		*names = c.name
+	} else if !slices.Contains(*names, t.selector.Name) {
 		*names = append(*names, t.selector.Name)
 	}
 	listings := c.byValue
@@ -144,7 +158,7 @@ func (b builder) list(route candidate, t *node) {
 		listings = c.byPrefix
 	}
 	for _, value := range t.values {
-		l := listingIn(listings, value)
+		l := b.listingIn(listings, value)
 		l.candidates = append(l.candidates, route)
 		if at, found := slices.BinarySearch(c.prefixLengths, len(value)); t.kind == hasPrefix && !found {
 			c.prefixLengths = slices.Insert(c.prefixLengths, at, len(value))

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"sync/atomic"
 
 	"github.com/triggerd/triggerd/internal/contain"
@@ -38,8 +39,11 @@ type instance struct {
 	suspect         string // the ID of the message that crashed it last
 	attempts        int    // how often that one has
 	call            Call
-	rows            []persist.Event
+	firstFired      [1]Event // spares most calls an allocation
 }
+
+// spareRows holds empty slices for the events of a call, on their way to the writer.
+var spareRows = sync.Pool{New: func() any { return new([]persist.Event) }}
 
 // newInstance takes a trigger that is a [Trigger] if the worker has a stream, and otherwise [Timed].
 func newInstance(w *worker, trigger Trigger, timed Timed) (_ *instance, err error) {
@@ -173,16 +177,21 @@ func (i *instance) handle(ctx context.Context, d *delivery) error {
 	}
 
 	from := w.stream.origin(w.name, m)
-	var err error
-	if i.rows, err = from.appendEvents(i.rows[:0], call.fired); err != nil {
+	spare := spareRows.Get().(*[]persist.Event)
+	rows, err := from.appendEvents(*spare, call.fired)
+	if err != nil {
 		call.Reject(err.Error())
 	}
-	defer clear(i.rows)
-	change := persist.Change{Events: i.rows, Resolved: d.resolves, Seq: d.bind(call)}
+	defer func() {
+		clear(rows)
+		*spare = rows[:0]
+		spareRows.Put(spare)
+	}()
+	change := persist.Change{Events: rows, Resolved: d.resolves, Seq: d.bind(call)}
 	if call.rejected {
 		change.DeadLetters = []persist.DeadLetter{from.deadLetter(m, call.reason)}
 	}
-	w.noteResult(d, call, i.rows)
+	w.noteResult(d, call, rows)
 	return w.runner.output.Submit(ctx, change)
 }
 
@@ -190,6 +199,9 @@ func (i *instance) handle(ctx context.Context, d *delivery) error {
 func (i *instance) newCall(d *delivery) *Call {
 	w := i.worker
 	i.call = Call{Trigger: w.name, fired: i.call.fired[:0], writes: i.call.writes[:0], now: w.runner.virtualNow}
+	if i.call.fired == nil {
+		i.call.fired = i.firstFired[:0]
+	}
 	if w.stream != nil {
 		i.call.Stream, i.call.Format = w.stream.name, w.stream.Format
 	}

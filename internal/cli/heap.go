@@ -9,9 +9,12 @@ import (
 )
 
 const (
-	// heapHeadroom is how far the heap may grow between collections, within the percentages below.
-	heapHeadroom              = 64 << 20
-	leastPercent, mostPercent = 60, 400
+	// The heap may grow past its usual live size by heapHeadroom, or by growthPercent if that is more.
+	heapHeadroom, growthPercent = 80 << 20, 60
+	// These bound its growth past what the last collection left.
+	leastPercent, mostPercent = 30, 400
+	// mostSwing is how much of a rise in the live size may be put down to messages in flight.
+	mostSwing = 24 << 20
 )
 
 // keepHeapHeadroom spaces out garbage collections until ctx ends. A busy daemon allocates fast and keeps little, so by
@@ -21,22 +24,33 @@ func keepHeapHeadroom(ctx context.Context) {
 	if os.Getenv("GOGC") != "" || os.Getenv("GOMEMLIMIT") != "" {
 		return
 	}
-	const usualPercent = 100
-	defer debug.SetGCPercent(usualPercent)
+	const defaultPercent = 100
+	defer debug.SetGCPercent(defaultPercent)
 	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
-	for current := usualPercent; ; {
+	for current, pace := defaultPercent, new(heapPace); ; {
 		select {
 		case <-nextCollection():
 		case <-ctx.Done():
 			return
 		}
 		metrics.Read(live)
-		percent := int(min(max(100*heapHeadroom/(live[0].Value.Uint64()+1), leastPercent), mostPercent))
+		percent := pace.percent(int64(live[0].Value.Uint64()))
 		if slack := current / 20; percent > current+slack || percent < current-slack {
 			current = percent // setting it stops the world, so small changes are passed over
 			debug.SetGCPercent(percent)
 		}
 	}
+}
+
+// A heapPace keeps the heap's goal steady while messages in flight make its live size swing. The highest goal decides
+// how much memory the process holds, so any lower one would cost a collection and save nothing.
+type heapPace struct{ usual int64 }
+
+// percent takes the live size after each collection, and returns GOGC for the next.
+func (p *heapPace) percent(live int64) int {
+	p.usual = max(p.usual+(live-p.usual)/8, live-mostSwing)
+	goal := p.usual + max(heapHeadroom, p.usual*growthPercent/100)
+	return int(min(max(100*(goal-live)/(live+1), leastPercent), mostPercent))
 }
 
 // nextCollection returns a channel that is closed soon after the next garbage collection.

@@ -1,7 +1,6 @@
 package config
 
 import (
-	"errors"
 	"reflect"
 	"slices"
 
@@ -51,9 +50,9 @@ func Names(path, section string) []string {
 	return names
 }
 
-// selection returns what a trigger passes over messages by.
-func (l *loader) selection(s *triggerSettings) *expr.Selection {
-	selection := &expr.Selection{When: s.When, Redact: func(text string) string { return l.redacted(errors.New(text)) }}
+// selection returns what the trigger passes over messages by.
+func (s *triggerSettings) selection(redact func(string) string) *expr.Selection {
+	selection := &expr.Selection{When: s.When, Redact: redact}
 	switch {
 	case s.Silence != nil:
 		selection.Key = s.Silence.Key

@@ -99,6 +99,7 @@ func (l *loader) triggers(section named, streams []Stream, sinks []Sink) []Trigg
 	}
 	settings := make([]triggerSettings, len(section.entries))
 	built := make([]Trigger, len(settings))
+	redact := func(text string) string { return l.redacted(errors.New(text)) }
 	for i, e := range section.entries {
 		if l.hasTooManyMistakes() {
 			return built
@@ -109,7 +110,7 @@ func (l *loader) triggers(section named, streams []Stream, sinks []Sink) []Trigg
 		l.checkSinkNames(e.value.placeOf("to"), dotted(key, "to"), settings[i].To, sinks)
 		built[i] = Trigger{
 			Name: e.key, Kind: "match", Stream: settings[i].Stream, To: settings[i].To,
-			Definition: definitionOf(e.value), Digest: l.digestOf(e.value), Selection: l.selection(&settings[i]),
+			Definition: definitionOf(e.value), Digest: l.digestOf(e.value), Selection: settings[i].selection(redact),
 		}
 		if kinds, _ := settings[i].kinds(); len(kinds) > 0 {
 			built[i].Kind = kinds[0]

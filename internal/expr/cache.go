@@ -11,7 +11,7 @@ import (
 )
 
 // A cache lets expressions share work. It is emptied when it is full, which costs only some sharing.
-type cache[V any] struct {
+type cache[V comparable] struct {
 	mutex  sync.Mutex
 	values map[string]V
 }
@@ -37,6 +37,15 @@ func (c *cache[V]) put(key []byte, value V) {
 		c.values = map[string]V{}
 	}
 	c.values[string(key)] = value
+}
+
+// share returns the value that is known under key, or else makes fresh that.
+func (c *cache[V]) share(key []byte, fresh V) V {
+	if known, none := c.get(key), *new(V); known != none {
+		return known
+	}
+	c.put(key, fresh)
+	return fresh
 }
 
 var checkedShapes cache[*ast.AST]

@@ -1,6 +1,7 @@
 package expr
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 
@@ -49,7 +50,7 @@ func (c *compiler) comparison(e ast.Expr, r relation, left, right ast.Expr) node
 	}
 	if field, ok := a.(*field); ok {
 		if with, ok := b.(constant); ok {
-			return &fieldComparison{*field, r, with.value}
+			return newFieldComparison(*field, r, with.value)
 		}
 	}
 	return c.fold(e, &comparison{r, a, b}, a, b)
@@ -73,6 +74,19 @@ type fieldComparison struct {
 	field    field
 	relation relation
 	with     ref.Val
+}
+
+var knownComparisons cache[*fieldComparison]
+
+// newFieldComparison gives many triggers one node for a test that they have in common.
+func newFieldComparison(f field, r relation, with ref.Val) *fieldComparison {
+	fresh := &fieldComparison{f, r, with}
+	switch with.(type) {
+	case types.String, types.Int, types.Bool:
+		key := fmt.Appendf(nil, "%s %t %d %T %[4]v", f.name(), f.nullIsMissing, r, with)
+		return knownComparisons.share(key, fresh)
+	}
+	return fresh
 }
 
 func (n *fieldComparison) eval(f *frame) ref.Val {

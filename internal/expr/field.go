@@ -269,8 +269,11 @@ type verbatim struct {
 
 func (n *copiedField) eval(f *frame) ref.Val {
 	raw, _ := n.raw(f)
-	if raw == "" || n.asKey && (raw.Kind() != jsondoc.Number || !parseNumber(raw).isDouble) {
+	if raw == "" {
 		return n.value(f)
+	}
+	if n.asKey && (raw.Kind() != jsondoc.Number || !parseNumber(raw).isDouble) {
+		return valueOf(raw)
 	}
 	return verbatim{types.NullValue, raw}
 }

@@ -1,6 +1,7 @@
 package expr
 
 import (
+	"fmt"
 	"slices"
 
 	"cel.dev/cel-go/common/types"
@@ -17,6 +18,8 @@ const (
 	otherTag = route.RarePrefix
 	nullKey  = "\xfe" // not under otherTag, because a null field is missing to startsWith and no error
 )
+
+var knownRoutes cache[route.Route]
 
 // routeOf holds every message for which n is true or an error, so that outside it n is false or missing.
 //
@@ -35,7 +38,8 @@ func routeOf(n node, format Format) route.Route {
 		return route.All(routes...)
 	case *fieldComparison:
 		if n.relation == same {
-			return routeAmong(n.field.selectors[format], nil, n.with)
+			key := fmt.Appendf(nil, "%d %s %s", format, n.field.name(), routingKey(n.with))
+			return knownRoutes.share(key, routeAmong(n.field.selectors[format], nil, n.with))
 		}
 	case *fieldMembership:
 		return routeAmong(n.field.selectors[format], n.texts, n.others...)

@@ -31,6 +31,13 @@ func (s *source) Advance(ctx context.Context, batch []producer.Settled) error {
 // latestGeneration returns the end of the batch that belongs to the generation of its last message. A lane keeps the
 // order of polling, so whatever precedes that is from generations that are over.
 func latestGeneration(batch []producer.Settled) (*generation, []producer.Settled, error) {
+	if len(batch) > 0 { // Looking only at the ends spares the processor's cache all the messages between.
+		first, _ := batch[0].Message.Payload.(*receipt)
+		last, _ := batch[len(batch)-1].Message.Payload.(*receipt)
+		if first != nil && last != nil && first.generation == last.generation {
+			return last.generation, batch, nil
+		}
+	}
 	var latest *generation
 	for i, settled := range slices.Backward(batch) {
 		r, ok := settled.Message.Payload.(*receipt)
