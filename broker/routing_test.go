@@ -74,3 +74,18 @@ func TestPanickingSelectorLosesNothing(t *testing.T) {
 		w.want(w.logs.count("panic: boom") == 1, "the panic was not logged")
 	})
 }
+
+func TestUnwantedMessagesKeepTheirLanesAndPlaces(t *testing.T) {
+	scenario(t, broker.Options{}, func(w *world) {
+		s := w.script("k")
+		a := s.joinAs(subscriber.Member{ID: "a", Route: route.Equals(byID, "a3")})
+		b := s.joinAs(subscriber.Member{ID: "b", Route: route.Equals(byID, "b1")})
+		s.give("a1", "a2", "a3", "a4", "a5", "c1", "c2", "b1", "b2", "b3")
+		s.wantCalls("open", "a1=2/0/0 a2=2/0/0", "c1=2/0/0 c2=2/0/0")
+		w.want(w.Status()[0].Outstanding == 6, "status is %+v", w.Status())
+		a.finish("a3")
+		s.wantCalls("a3=2/0/0 a4=2/0/0 a5=2/0/0")
+		b.finish("b1")
+		s.wantCalls("b1=2/0/0 b2=2/0/0 b3=2/0/0")
+	})
+}

@@ -86,7 +86,8 @@ func NewIndex(routes []Route) *Index {
 	return x
 }
 
-// A builder allocates listings and their values in bulk, so that they lie together and cost the garbage collector little.
+// A builder allocates listings and their values in bulk, so that they lie together and cost the garbage collector
+// little.
 type builder struct {
 	*Index
 	columns map[string]*column

@@ -178,3 +178,21 @@ func TestAPanickingSelectorWakesEveryRoute(t *testing.T) {
 		t.Errorf("after the panic: got %v", got)
 	}
 }
+
+func TestThousandsOfValuesAreAllFound(t *testing.T) {
+	const wanted = 3000
+	routes := make([]route.Route, wanted)
+	for i := range routes {
+		routes[i] = route.Equals(header("tenant"), fmt.Sprint("t", i))
+	}
+	index := route.NewIndex(routes)
+	for i := range 2 * wanted {
+		var want []int
+		if i < wanted {
+			want = []int{i}
+		}
+		if got := match(t, index, message("tenant", fmt.Sprint("t", i))); !slices.Equal(got, want) {
+			t.Fatalf("tenant %d: got %v, want %v", i, got, want)
+		}
+	}
+}

@@ -24,6 +24,9 @@ type origin struct {
 var null = json.RawMessage("null")
 
 func (o origin) appendEvents(rows []persist.Event, events []Event) ([]persist.Event, error) {
+	if len(events) == 0 {
+		return rows, nil
+	}
 	now := time.Now()
 	for ordinal, event := range events {
 		switch {

@@ -270,3 +270,16 @@ func BenchmarkReplay(b *testing.B) {
 		})
 	}
 }
+
+func TestSettingAPostponedTimerEndsThePostponement(t *testing.T) {
+	table := New("v")
+	table.Put("k", State{Timer: 10})
+	table.Postpone("k", 100)
+	if _, at := table.NextTimer(Wall); at != 100 {
+		t.Errorf("once postponed it is due at %d, want 100", at)
+	}
+	table.Put("k", State{Timer: 20})
+	if _, at := table.NextTimer(Wall); at != 20 {
+		t.Errorf("once set again it is due at %d, want 20", at)
+	}
+}

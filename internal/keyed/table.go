@@ -51,8 +51,10 @@ type entry struct {
 	kind   TimerKind
 	dirty  bool
 	gone   bool
+	// postponed is set if it may be filed under a time that is later than its timer.
+	postponed bool
 	// short holds the key if it fits, so that finding an entry and changing it touch the same memory.
-	short [21]byte
+	short [20]byte
 }
 
 // New returns an empty table. Replaying a log that was written under another version leaves it empty.

@@ -52,10 +52,10 @@ func (t *Table) setTimer(e *entry, timer int64, kind TimerKind) {
 	case timer == 0:
 	case e.timer == 0:
 		h.add(e, timer)
-	case timer < (*h)[e.slot].at:
+	case (timer < e.timer || e.postponed) && timer < (*h)[e.slot].at: // the heap is not touched if that can be helped
 		h.refile(e, timer)
 	}
-	e.timer, e.kind = timer, kind
+	e.timer, e.kind, e.postponed = timer, kind, false
 }
 
 // NextTimer returns the key whose timer of that kind is due first, and when. It returns zero if there is none.
@@ -74,5 +74,6 @@ func (t *Table) NextTimer(kind TimerKind) (key string, at int64) {
 func (t *Table) Postpone(key string, until int64) {
 	if e := t.entries[key]; e != nil && e.timer != 0 {
 		t.timers[e.kind].refile(e, until)
+		e.postponed = true
 	}
 }

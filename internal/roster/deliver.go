@@ -140,7 +140,8 @@ func (r *Roster) isUnwanted(i int) bool {
 	return f.bounds[i] == f.bounds[i+1] && len(r.unplanned) == 0 && f.run.refusal(i) == nil
 }
 
-// unwantedUntil returns the end of the unwanted messages of one lane that start with the given one. They share an entry.
+// unwantedUntil returns the end of the unwanted messages of one lane that start with the given one. They share an
+// entry.
 func (r *Roster) unwantedUntil(first int) int {
 	messages, end := r.fanOut.run.Messages, first+1
 	for end < len(messages) && r.isUnwanted(end) && messages[end].Lane == messages[first].Lane {
