@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strconv"
 	"strings"
 
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -16,7 +17,7 @@ import (
 const (
 	// HeaderReason says why the record was rejected, in at most 1,024 bytes of UTF-8.
 	HeaderReason = "triggerd-reason"
-	// HeaderMessageID is the record's message ID, which gives its topic, partition and offset.
+	// HeaderMessageID is the ID that Poll gave the record, which gives its topic, partition and offset.
 	HeaderMessageID = "triggerd-message-id"
 	// HeaderOmitted lists the parts that the dead-letter topic would not take: "body" or "body,key,headers". It is
 	// absent from a whole record.
@@ -39,7 +40,7 @@ func (c *cluster) writeDeadLetters(ctx context.Context, batch []producer.Settled
 		for size := 0; written+len(chunk) < len(indexes) && size < deadLetterChunkBytes; {
 			reject := batch[indexes[written+len(chunk)]]
 			chunk = append(chunk, c.deadLetter(reject, omitNothing))
-			size += reject.Message.Size() + min(len(reject.Outcome.Reason), maxReasonBytes) + len(reject.Message.ID)
+			size += reject.Message.Size() + min(len(reject.Outcome.Reason), maxReasonBytes) + len(polledID(reject.Message))
 		}
 		for _, err := range c.produce(ctx, chunk...) {
 			if isRefusal(err) {
@@ -62,7 +63,7 @@ func (c *cluster) writeRefused(ctx context.Context, reject producer.Settled) (er
 		err = c.produce(ctx, record)[0]
 		if errors.Is(err, kerr.InvalidRecord) && record.Key == nil {
 			record = c.deadLetter(reject, omit)
-			record.Key = []byte(reject.Message.ID)
+			record.Key = polledID(reject.Message)
 			err = c.produce(ctx, record)[0]
 		}
 		if !isRefusal(err) {
@@ -135,13 +136,19 @@ func (c *cluster) deadLetter(reject producer.Settled, omit omission) *kgo.Record
 		record.Value = []byte{}
 		add(HeaderOmitted, []byte("body"))
 	case omitEverything:
-		record.Key, record.Value, record.Headers = []byte(message.ID), []byte{}, nil
+		record.Key, record.Value, record.Headers = polledID(message), []byte{}, nil
 		reasonBytes = briefReasonBytes
 		add(HeaderOmitted, []byte("body,key,headers"))
 	}
 	add(HeaderReason, []byte(clipText(reject.Outcome.Reason, reasonBytes)))
-	add(HeaderMessageID, []byte(message.ID))
+	add(HeaderMessageID, polledID(message))
 	return record
+}
+
+// polledID returns the ID that Poll gave a message, which the stream's identity may since have replaced.
+func polledID(message *producer.Message) []byte {
+	r := message.Payload.(*receipt)
+	return strconv.AppendInt([]byte(r.generation.partition.idPrefix), r.at.Offset, 10)
 }
 
 // clipText returns valid UTF-8 of at most limit bytes.

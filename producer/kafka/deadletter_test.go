@@ -49,6 +49,8 @@ func TestDeadLetterKeepsTheRecordAndAddsTheReason(t *testing.T) {
 	)
 	r := s.open()
 	held := r.take(3)
+	id := held[0].ID
+	held[0].ID = "what the stream's identity made of it"
 	r.settleEach(held, rejected, acked, producer.Outcome{Rejected: 1, Reason: "\xff" + strings.Repeat("é", 10_000)})
 	check(t, "dead letters when Advance returns", s.Ends(dead), offsets{0: 2})
 	s.awaitCommitted(offsets{0: 3})
@@ -58,7 +60,7 @@ func TestDeadLetterKeepsTheRecordAndAddsTheReason(t *testing.T) {
 	check(t, "headers", letters[0].Headers, []kgo.RecordHeader{
 		own,
 		{Key: "triggerd-reason", Value: []byte(rejected.Reason)},
-		{Key: "triggerd-message-id", Value: []byte(held[0].ID)},
+		{Key: "triggerd-message-id", Value: []byte(id)},
 	})
 	check(t, "tombstone", letters[1].Value, nil)
 	check(t, "long reason", header(letters[1], kafka.HeaderReason), "\uFFFD"+strings.Repeat("é", 510))

@@ -2,6 +2,7 @@ package kafka_test
 
 import (
 	"context"
+	"fmt"
 	"testing"
 	"time"
 
@@ -80,6 +81,33 @@ func TestPartitionMovedAndReturnedWhilePausedDrains(t *testing.T) {
 	a.Resume()
 	a.settle(acked, a.take(11)...)
 	s.awaitCommitted(offsets{moved: 10, 1 - moved: 11})
+}
+
+func TestRestOfAFetchIsDroppedThoughItsPartitionReturns(t *testing.T) {
+	const each = 1500 // more than one poll returns
+	s := anyStream(t, 2)
+	s.fill(0, each)
+	s.fill(1, each)
+	a := s.open()
+	held := a.take(1)
+	held = append(held, a.take(len(a.waiting))...)
+	b, moved, _ := takeOver(s, 1)
+	b.close()
+	a.settle(acked, held...)
+
+	next := offsets{moved: 0, 1 - moved: int64(len(inPartition(held, 1-moved)))}
+	for next[0]+next[1] < 2*each {
+		batch := a.take(1)
+		batch = append(batch, a.take(len(a.waiting))...)
+		for partition := range int32(2) {
+			for _, body := range bodies(inPartition(batch, partition)) {
+				check(t, "body", body, fmt.Sprint(next[partition]))
+				next[partition]++
+			}
+		}
+		a.settle(acked, batch...)
+	}
+	s.awaitCommitted(offsets{0: each, 1: each})
 }
 
 func TestPauseStopsFetching(t *testing.T) {

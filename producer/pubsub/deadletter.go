@@ -18,7 +18,7 @@ import (
 const (
 	// AttributeReason says why the message was rejected, in at most 1,024 bytes of UTF-8.
 	AttributeReason = "triggerd-reason"
-	// AttributeMessageID is the rejected message's ID.
+	// AttributeMessageID is the ID that Poll gave the rejected message.
 	AttributeMessageID = "triggerd-message-id"
 	// AttributeOmitted lists the parts that the topic would not take: "attributes" or "attributes,data". It is absent
 	// from a whole message.
@@ -71,7 +71,7 @@ func (s *source) leaveToPolicy(reject producer.Settled) {
 		}
 		note = "acknowledging a rejected message that the dead-letter policy does not forward; check its permissions"
 	}
-	s.options.Logger.Warn(note, "subscription", s.subscription, "message_id", reject.Message.ID,
+	s.options.Logger.Warn(note, "subscription", s.subscription, "message_id", d.Handle.messageID,
 		"reason", leased.Clip(reject.Outcome.Reason, maxAttributeBytes))
 	s.holder.Settle(d, producer.DeadLetter, "")
 }
@@ -129,6 +129,6 @@ func deadLetter(reject producer.Settled, omitted string) *pubsubpb.PubsubMessage
 		}
 	}
 	letter.Attributes[AttributeReason] = leased.Clip(reject.Outcome.Reason, maxAttributeBytes)
-	letter.Attributes[AttributeMessageID] = m.ID
+	letter.Attributes[AttributeMessageID] = leased.Of[receipt](m).Handle.messageID
 	return letter
 }

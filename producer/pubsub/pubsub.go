@@ -45,6 +45,8 @@ func Opener(config Config) producer.Opener {
 // A receipt is what the service needs to settle one delivery.
 type receipt struct {
 	ackID string
+	// messageID is the one that Poll gave, which the stream's identity may replace with any bytes, at any length.
+	messageID string
 	// attempt counts deliveries, and is zero unless the subscription has a dead-letter policy.
 	attempt int
 }

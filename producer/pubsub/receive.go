@@ -196,9 +196,10 @@ func (s *source) deliveries(received []*pubsubpb.ReceivedMessage) []*delivery {
 	renewAt := s.nextRenewal(time.Now())
 	deliveries := make([]*delivery, len(received))
 	for i, r := range received {
+		m := s.message(r.GetMessage())
 		deliveries[i] = &delivery{
-			Message: s.message(r.GetMessage()),
-			Handle:  receipt{ackID: r.GetAckId(), attempt: int(r.GetDeliveryAttempt())},
+			Message: m,
+			Handle:  receipt{ackID: r.GetAckId(), messageID: m.ID, attempt: int(r.GetDeliveryAttempt())},
 			RenewAt: renewAt,
 		}
 	}

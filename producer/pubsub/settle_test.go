@@ -118,14 +118,17 @@ func TestDeadLetterKeepsWhatTheTopicWillTake(t *testing.T) {
 	)
 	s.refuse("Publish", func(request any) error {
 		for _, m := range request.(*pb.PublishRequest).GetMessages() {
-			if len(m.GetAttributes()) > 100 || len(m.GetData()) > 100 {
+			if len(m.GetAttributes()) > 100 || len(m.GetData()) > 100 ||
+				len(m.GetAttributes()[pubsub.AttributeMessageID]) > 1024 {
 				return status.Error(codes.InvalidArgument, "over the limit")
 			}
 		}
 		return nil
 	})
 	r := s.open()
-	r.Settle(leasedtest.Rejected("\xff"+strings.Repeat("界", 7000)), r.Take(3)...)
+	held := r.Take(3)
+	held[0].ID = strings.Repeat("an identity from the body", 100)
+	r.Settle(leasedtest.Rejected("\xff"+strings.Repeat("界", 7000)), held...)
 
 	omitted := map[string]string{"whole": "", "crowded": "attributes", "": "attributes,data"}
 	for _, letter := range awaitLetters(t, dead, 3) {
