@@ -38,6 +38,8 @@ type Stream struct {
 	// two different sources. It is only compared, and never shown.
 	Settings string
 	// Screen, if set, sees each polled batch before any subscriber does, and is the last that may change its messages.
+	// It must not change one after decoding it or evaluating an expression on it, as a message remembers what they read.
+	//
 	// It returns nil, or an element for each message: one with an error reaches nobody and counts as rejected by all.
 	// The poll waits for it. If it fails, the stream ends.
 	Screen func(ctx context.Context, batch []*producer.Message) (refusals []error, err error)

@@ -9,12 +9,13 @@ import (
 )
 
 // A Decoder turns messages into values of type T, at most once per message however many subscribers ask.
-// Make one for each type and share it.
+// Make one for each type and share it: two decoders share no work. The value lives as long as its message.
 type Decoder[T any] struct {
 	decode func(*Message, *T) error
 }
 
-// NewDecoder returns a decoder that calls decode to fill a zero T from a message.
+// NewDecoder returns a decoder that calls decode to fill a zero T from a message. Calls for different messages may
+// overlap. decode may use other decoders, but not this one.
 func NewDecoder[T any](decode func(m *Message, into *T) error) *Decoder[T] {
 	return &Decoder[T]{decode: decode}
 }
@@ -56,7 +57,7 @@ type decodingLink struct {
 	next    atomic.Pointer[decodingLink]
 }
 
-// A decoding is one allocation, and is kept small, since every message has one.
+// A decoding is the one allocation that a decoder makes for a message.
 type decoding[T any] struct {
 	link  decodingLink // first, so that its address is the decoding's
 	once  sync.Once

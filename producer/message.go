@@ -8,11 +8,14 @@ import (
 	"github.com/triggerd/triggerd/internal/jsondoc"
 )
 
-// A Message is one record of a stream. Once Poll has returned it, it is shared by all subscribers: nobody may change
-// it or the bytes it points to. It must not be copied.
+// A Message is one delivery of one record of a stream. Once Poll has returned it, it is shared by all subscribers, and
+// neither they nor the source may change it or the bytes it points to. It remembers what has been decoded from it, so
+// it must not be copied, or filled in again for another delivery. To compare two with go-cmp, ignore unexported fields.
 type Message struct {
 	// ID is unique within the stream and the same on every redelivery. Deduplication rests on it. Stores index IDs
 	// fastest when they end in a decimal counter, such as an offset.
+	//
+	// A stream with an identity of its own replaces ID after Poll, with any bytes. So a producer settles by Payload.
 	ID string
 	// Key is the broker's partitioning or ordering key, if any.
 	Key []byte
@@ -31,10 +34,10 @@ type Message struct {
 	Defect error
 
 	decodings atomic.Pointer[decodingLink]
-	jsonMemo
+	jsonMemo  `yaml:"-"` // that package would panic on an embedded field that is not exported
 }
 
-// jsonMemo spares each message of a JSON stream the allocation that a [Decoder] would cost.
+// jsonMemo is where triggerd's own triggers keep their index of a JSON body, without the allocation of a [Decoder].
 type jsonMemo = jsondoc.Memo
 
 // A Header is one named value of a message. Neither part need be valid UTF-8.

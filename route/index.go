@@ -12,7 +12,7 @@ import (
 // on the number of routes. Each route is listed under the terms that best tell it from the others, and its remaining
 // terms are tested only when one of those is met.
 //
-// An Index is not safe for concurrent use.
+// A stream builds its own, so a program needs one only to test its routes. An Index is not safe for concurrent use.
 type Index struct {
 	unrouted  []int
 	listed    []*column  // the columns that have listings, which every message consults

@@ -40,7 +40,7 @@ type node struct {
 	children []*node
 }
 
-// Equals holds the messages for which the selector gives one of the values.
+// Equals holds the messages for which the selector gives one of the values. With no values it holds none.
 func Equals(selector Selector, values ...string) Route { return term(equals, selector, values) }
 
 // HasPrefix holds the messages for which the selector gives a value that starts with one of the prefixes.
@@ -52,7 +52,7 @@ func HasPrefix(selector Selector, prefixes ...string) Route {
 // route that must see those adds it to its prefixes, and is indexed as if few messages had it.
 const RarePrefix = "\xff"
 
-// All holds the messages that are in every one of the routes.
+// All holds the messages that are in every one of the routes. With no routes, that is every message.
 func All(routes ...Route) Route {
 	var children []*node
 	for _, r := range routes {
@@ -66,7 +66,7 @@ func All(routes ...Route) Route {
 	return combine(allOf, children)
 }
 
-// Any holds the messages that are in at least one of the routes.
+// Any holds the messages that are in at least one of the routes. With no routes, that is no message.
 func Any(routes ...Route) Route {
 	children := make([]*node, len(routes))
 	for i, r := range routes {

@@ -25,7 +25,8 @@ type Pipeline struct {
 	runs    map[string]*run // by ID, until they end
 }
 
-// New starts nothing.
+// New returns a pipeline, or an error if there is neither Command nor Arrange. It starts nothing, and does not look
+// for the program.
 func New(config Config) (*Pipeline, error) {
 	if len(config.Command) == 0 && config.Arrange == nil {
 		return nil, errors.New("a pipeline needs a command")

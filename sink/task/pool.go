@@ -23,7 +23,7 @@ func NewPool(size int) *Pool {
 // PoolUse is a pool at one moment.
 type PoolUse struct{ Size, Running, Waiting int }
 
-// Use does not block.
+// Use says how many programs are running, and how many wait their turn. It does not block.
 func (p *Pool) Use() PoolUse {
 	return PoolUse{Size: cap(p.slots), Running: len(p.slots), Waiting: int(p.waiting.Load())}
 }
