@@ -61,7 +61,7 @@ const (
 	DeadLetter Policy = iota
 	// Skip logs it, and goes on.
 	Skip
-	// Retry keeps trying. Later events with its key wait, and the cursor stays behind it.
+	// Retry keeps trying. Later events with its key wait, and the cursor stays behind it. [Final] overrides it.
 	Retry
 )
 

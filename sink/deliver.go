@@ -120,7 +120,7 @@ func (f *follower) judge(items []*item, errs []error, results []result, change *
 		case err == nil:
 			results[i].done = true
 			f.counts.delivered.Add(1)
-		case suspect && len(items) > 1:
+		case suspect && len(items) > 1 && !isFinal(err):
 			it.batchLimit, results[i].rest = (len(items)+1)/2, RetryDelay(err)
 		case IsRefused(err) && f.givesUp(it, err):
 			results[i].done = true
@@ -151,7 +151,7 @@ func (f *follower) givesUp(it *item, err error) bool {
 	if it.refusals++; IsPermanent(err) {
 		it.refusals = max(it.refusals, f.Attempts)
 	}
-	return it.refusals >= f.Attempts && (f.OnError != Retry || it.event.Cursor == 0)
+	return it.refusals >= f.Attempts && (f.OnError != Retry || it.event.Cursor == 0 || isFinal(err))
 }
 
 func (f *follower) giveUp(it *item, err error, change *persist.Change) {

@@ -11,6 +11,10 @@ func Refused(err error) error { return refusalError{error: err} }
 // Permanent is [Refused] for an error that would only come again. It uses up all the attempts.
 func Permanent(err error) error { return refusalError{error: err, permanent: true} }
 
+// Final is [Permanent] for an event that must not be put to the sink again. The event becomes a dead letter even under
+// the policy [Retry], and a batch that is refused as a whole is not split.
+func Final(err error) error { return refusalError{error: err, permanent: true, final: true} }
+
 // Suspect marks a refusal, in [EventErrors], that several events share and that may be the fault of only one. They are
 // tried again in smaller batches, and it uses up an attempt only of an event that was alone in its batch.
 func Suspect(refusal error) error { return suspectError{refusal} }
@@ -30,6 +34,11 @@ func IsPermanent(err error) bool {
 	return refusal.permanent
 }
 
+func isFinal(err error) bool {
+	refusal, _ := errors.AsType[refusalError](err)
+	return refusal.final
+}
+
 // EventErrors is the result of a batch that was partly delivered. It has an element for each event: nil if that one was
 // delivered, and otherwise what Deliver would have returned for it alone. To keep each key in order, a sink should
 // deliver no event after one with the same key that failed, and give it a plain error.
@@ -46,7 +55,7 @@ func (e EventErrors) Error() string {
 
 type refusalError struct {
 	error
-	permanent bool
+	permanent, final bool
 }
 
 func (e refusalError) Unwrap() error { return e.error }

@@ -62,7 +62,7 @@ func AtLeastOnce(handle func(ctx context.Context, event persist.Event) error) si
 
 // AtMostOnce records that an event has been handled, and then calls handle. A crash in between loses the event. An
 // error is never retried: the event becomes a dead letter at once, and only an operator's retry of that calls handle
-// again. With the policy sink.Retry there is no dead letter, and the event is lost.
+// again. That holds under the policy sink.Retry too.
 //
 // store must be the dispatcher's.
 func AtMostOnce(store persist.Transactor, handle func(ctx context.Context, event persist.Event) error) sink.Sink {
@@ -77,7 +77,7 @@ func AtMostOnce(store persist.Transactor, handle func(ctx context.Context, event
 			return err
 		}
 		if err := contain.Call(func() error { return handle(ctx, event) }); err != nil {
-			return sink.Permanent(err)
+			return sink.Final(err)
 		}
 		return nil
 	})

@@ -309,3 +309,18 @@ func TestAtMostOnceRecordsAnEventBeforeHandlingIt(t *testing.T) {
 		}
 	})
 }
+
+func TestAtMostOnceLeavesADeadLetterWhereAnotherTryWouldBeMade(t *testing.T) {
+	errFailed := errors.New("failed")
+	for name, c := range map[string]struct {
+		policy sink.Policy
+		err    error
+	}{"the policy to retry": {sink.Retry, errFailed}, "a suspect in a batch": {sink.DeadLetter, sink.Suspect(errFailed)}} {
+		t.Run(name, func(t *testing.T) {
+			store := bank(t, stores.Location(filepath.Join(t.TempDir(), "t.db")), payment{0, 1}, payment{0, 2})
+			once := handler.AtMostOnce(store, func(context.Context, persist.Event) error { return c.err })
+			must(t, drain(t.Context(), store, sink.Target{Sink: once, OnError: c.policy, Tuning: sink.Tuning{BatchSize: 2}}))
+			retryAll(t, store, 2)
+		})
+	}
+}
