@@ -33,7 +33,7 @@ func (w *Writer) commit(ctx context.Context, g *group, members []member) {
 			w.commit(ctx, g, members[half:])
 			return
 		}
-		err = w.salvage(ctx, batch, err)
+		err = w.substitute(ctx, batch, err)
 	}
 	w.settle(members, err)
 }

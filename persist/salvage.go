@@ -8,7 +8,66 @@ import (
 	"time"
 )
 
-// salvage stores what it can of one change that the store refused, with a dead letter in place of each row at fault.
+// A rowRefusal is an [ErrRefused] that says which row is at fault.
+type rowRefusal interface {
+	error
+	RefusedRow() ID
+}
+
+// substitute stores one change that the store refused, with a dead letter in place of each row at fault. It stays one
+// transaction as long as the store says which those are.
+func (w *Writer) substitute(ctx context.Context, batch Batch, err error) error {
+	type replacement struct {
+		bare    DeadLetter
+		refusal error
+		spent   bool // the bare letter is in use
+	}
+	replaced := map[ID]replacement{}
+	batch.Events, batch.Parked = slices.Clone(batch.Events), slices.Clone(batch.Parked)
+	batch.DeadLetters = slices.Clone(batch.DeadLetters)
+	for errors.Is(err, ErrRefused) {
+		var row Batch
+		named, ok := errors.AsType[rowRefusal](err)
+		if ok && !replaced[named.RefusedRow()].spent {
+			row = batch.cut(named.RefusedRow())
+		}
+		if row.rows() == 0 {
+			err = w.salvage(ctx, batch, err)
+			break
+		}
+		letter, bare := standIns(row, err)
+		if earlier, again := replaced[letter.ID]; again {
+			letter, replaced[letter.ID] = earlier.bare, replacement{earlier.bare, earlier.refusal, true}
+		} else {
+			replaced[letter.ID] = replacement{bare, err, false}
+		}
+		batch.DeadLetters = append(batch.DeadLetters, letter)
+		err = w.append(ctx, batch)
+	}
+	if err == nil {
+		for _, r := range replaced {
+			w.logReplacement(r.bare, r.refusal, nil)
+		}
+	}
+	return err
+}
+
+// cut takes out the first row with an ID, and returns a batch of that alone, or an empty one.
+func (b *Batch) cut(id ID) (row Batch) {
+	if at := slices.IndexFunc(b.Events, func(e Event) bool { return e.ID == id }); at >= 0 {
+		row.Events = []Event{b.Events[at]}
+		b.Events = slices.Delete(b.Events, at, at+1)
+	} else if at := slices.IndexFunc(b.Parked, func(p Parked) bool { return p.ID == id }); at >= 0 {
+		row.Parked = []Parked{b.Parked[at]}
+		b.Parked = slices.Delete(b.Parked, at, at+1)
+	} else if at := slices.IndexFunc(b.DeadLetters, func(d DeadLetter) bool { return d.ID == id }); at >= 0 {
+		row.DeadLetters = []DeadLetter{b.DeadLetters[at]}
+		b.DeadLetters = slices.Delete(b.DeadLetters, at, at+1)
+	}
+	return row
+}
+
+// salvage finds the refused rows of a change by storing it in parts.
 func (w *Writer) salvage(ctx context.Context, batch Batch, refusal error) error {
 	if rest := (Batch{States: batch.States, Resolved: batch.Resolved, Unparked: batch.Unparked}); rest.rows() > 0 {
 		batch.States, batch.Resolved, batch.Unparked = nil, nil, nil
@@ -53,24 +112,34 @@ func halves(b Batch) [2]Batch {
 	}
 }
 
-// replace stores a dead letter in place of a batch's only row. The letter keeps the row's content if the store will
-// take that. Otherwise it says so and goes without, since failing would only bring the same row back for ever.
-func (w *Writer) replace(ctx context.Context, batch Batch, refusal error) error {
-	var letter DeadLetter
+// replace stores a dead letter in place of a batch's only row.
+func (w *Writer) replace(ctx context.Context, row Batch, refusal error) error {
+	letter, bare := standIns(row, refusal)
+	err := w.append(ctx, Batch{DeadLetters: []DeadLetter{letter}})
+	if errors.Is(err, ErrRefused) {
+		err = w.append(ctx, Batch{DeadLetters: []DeadLetter{bare}})
+	}
+	w.logReplacement(bare, refusal, err)
+	return err
+}
+
+// standIns returns two dead letters for a batch's only row. The first keeps the row's content. The second is for a
+// store that will not take that, since failing would only bring the same row back for ever.
+func standIns(row Batch, refusal error) (letter, bare DeadLetter) {
 	switch {
-	case len(batch.Events) == 1:
-		letter = letterFor(batch.Events[0])
-	case len(batch.Parked) == 1:
-		p := batch.Parked[0]
+	case len(row.Events) == 1:
+		letter = letterFor(row.Events[0])
+	case len(row.Parked) == 1:
+		p := row.Parked[0]
 		letter = DeadLetter{
 			ID: p.ID, Stream: p.Stream, Trigger: p.Trigger, Reason: "the message could not be parked", Time: time.Now(),
 			MessageID: p.MessageID, Key: p.Key, Body: p.Body, Headers: p.Headers, MessageTime: p.MessageTime,
 		}
 	default:
-		letter = batch.DeadLetters[0]
+		letter = row.DeadLetters[0]
 	}
 	letter.Stream, letter.Trigger, letter.Sink = excerpt(letter.Stream), excerpt(letter.Trigger), excerpt(letter.Sink)
-	bare := DeadLetter{
+	bare = DeadLetter{
 		ID: letter.ID, Stream: letter.Stream, Trigger: letter.Trigger, Sink: letter.Sink,
 		Reason:    excerpt(letter.Reason) + "; " + excerpt(refusal.Error()) + "; its content could not be kept",
 		Time:      time.Now(),
@@ -78,11 +147,11 @@ func (w *Writer) replace(ctx context.Context, batch Batch, refusal error) error 
 		MessageID: excerpt(letter.MessageID),
 	}
 	letter.Reason += "; " + excerpt(refusal.Error())
+	return letter, bare
+}
 
-	err := w.append(ctx, Batch{DeadLetters: []DeadLetter{letter}})
-	if errors.Is(err, ErrRefused) {
-		err = w.append(ctx, Batch{DeadLetters: []DeadLetter{bare}})
-	}
+// logReplacement takes the result of storing the letter.
+func (w *Writer) logReplacement(bare DeadLetter, refusal, err error) {
 	log := w.options.Logger.With("stream", bare.Stream, "trigger", bare.Trigger, "message_id", bare.MessageID)
 	switch {
 	case err == nil:
@@ -90,7 +159,6 @@ func (w *Writer) replace(ctx context.Context, batch Batch, refusal error) error 
 	case errors.Is(err, ErrRefused):
 		log.Error("the store refused a row, and a dead letter in its place", errorAttr(err))
 	}
-	return err
 }
 
 // letterFor keeps the event's ID, so that two refused events of one message stay two dead letters.

@@ -36,7 +36,8 @@ type Appender interface {
 	// repeats an earlier row of the batch, is skipped. On success each row's Cursor is set if the row is new and is
 	// zero if it was skipped.
 	//
-	// An error that wraps [ErrRefused] blames the content of some row. Any other is worth retrying.
+	// An error that wraps [ErrRefused] blames the content of some row. Any other is worth retrying. If the error has
+	// the method RefusedRow() ID, a [Writer] can replace that row without splitting its change.
 	Append(ctx context.Context, batch Batch) error
 }
 

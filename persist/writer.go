@@ -15,8 +15,8 @@ import (
 // ErrClosed is returned for a change that was not stored because its [Writer] was closed.
 var ErrClosed = errors.New("the store's writer is closed")
 
-// A Change is stored in one transaction. Only if the store refuses one of its rows are the others stored piecemeal,
-// and even then it is not confirmed until all are durable.
+// A Change is stored in one transaction. Only if the store refuses one of its rows without saying which are the others
+// stored piecemeal, and even then it is not confirmed until all are durable.
 type Change struct {
 	Events      []Event
 	DeadLetters []DeadLetter

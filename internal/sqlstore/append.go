@@ -18,28 +18,38 @@ func Check(batch persist.Batch) error {
 	for i := range batch.Events {
 		e := &batch.Events[i]
 		if err := checkRow(len(e.MessageID)+len(e.Key)+len(e.Data), e.Stream, e.Trigger, e.To); err != nil {
-			return err
+			return rowError{err, e.ID}
 		}
 		if err := checkRow(0, e.For...); err != nil {
-			return err
+			return rowError{err, e.ID}
 		}
 	}
 	for i := range batch.DeadLetters {
 		d := &batch.DeadLetters[i]
 		size := len(d.Reason) + len(d.MessageID) + len(d.Key) + len(d.Body) + headerBytes(d.Headers)
 		if err := checkRow(size, d.Stream, d.Trigger, d.Sink); err != nil {
-			return err
+			return rowError{err, d.ID}
 		}
 	}
 	for i := range batch.Parked {
 		p := &batch.Parked[i]
 		size := len(p.MessageID) + len(p.Key) + len(p.Body) + headerBytes(p.Headers)
 		if err := checkRow(size, p.Stream, p.Trigger); err != nil {
-			return err
+			return rowError{err, p.ID}
 		}
 	}
 	return nil
 }
+
+// A rowError tells the writer which row is refused, so that it can keep the rest of a change in one transaction.
+type rowError struct {
+	error
+	id persist.ID
+}
+
+func (e rowError) Unwrap() error { return e.error }
+
+func (e rowError) RefusedRow() persist.ID { return e.id }
 
 func headerBytes(headers []producer.Header) int { return (&producer.Message{Headers: headers}).Size() }
 
