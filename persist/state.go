@@ -15,8 +15,8 @@ type StateSegment struct {
 	DropBefore int64
 }
 
-// ErrStateConflict is an [ErrRefused] for a segment whose number has been used for other data, or passed. It means that
-// two processes keep the same trigger's state. Appending the very same segment again is no conflict.
+// ErrStateConflict is an [ErrRefused] for a segment whose number is not the next. It means that two processes keep the
+// same trigger's state, or that one has deleted it. Appending the very same segment again is no conflict.
 var ErrStateConflict = fmt.Errorf("%w: another process has changed the trigger's state", ErrRefused)
 
 // A StateReader is a store that keeps [Batch.States]. Triggers with state need one.

@@ -8,12 +8,14 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
+// appendStates takes only the next segment of a log. So a process that goes on after the log was deleted cannot leave
+// its tail, to be replayed as if it were whole.
 func appendStates(exec Exec, segments []persist.StateSegment) error {
 	for _, s := range segments {
 		name := keyFor(s.Trigger)
 		changed, err := exec(`INSERT INTO triggerd_states (trigger_name, number, data)
 			SELECT CAST($1 AS text), CAST($2 AS bigint), $3
-			WHERE NOT EXISTS (SELECT 1 FROM triggerd_states WHERE trigger_name = $1 AND number >= $2)`,
+			WHERE (SELECT coalesce(max(number), 0) + 1 FROM triggerd_states WHERE trigger_name = $1) = $2`,
 			name, s.Number, s.Data)
 		if err == nil && changed == 0 { // it may be a second try at a commit whose answer was lost
 			changed, err = exec(`UPDATE triggerd_states SET number = number

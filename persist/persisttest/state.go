@@ -26,6 +26,8 @@ var stateChecks = []check{
 	}},
 	{"a repeat is accepted, and a conflict stores nothing", func(f *fixture) {
 		kept := []persist.StateSegment{segment("a", 2, 1), segment("a", 3, 1)}
+		kept[1].DropBefore = 2
+		f.must(f.appendStates(segment("a", 1, 1)))
 		f.must(f.appendStates(kept...))
 		f.must(f.appendStates(kept...))
 		for _, stale := range []persist.StateSegment{segment("a", 3, 2), segment("a", 1, 1)} {
@@ -36,6 +38,16 @@ var stateChecks = []check{
 		}
 		f.expect(persist.Batch{})
 		f.expectState("a", kept...)
+	}},
+	{"a segment is refused without the one before it", func(f *fixture) {
+		f.must(f.appendStates(segment("a", 1, 1)))
+		for _, orphan := range []persist.StateSegment{segment("a", 3, 1), segment("deleted", 2, 1)} {
+			if err := f.appendStates(orphan); !errors.Is(err, persist.ErrStateConflict) {
+				f.Fatalf("segment %d of %s gave %v, want a conflict", orphan.Number, orphan.Trigger, err)
+			}
+		}
+		f.expectState("a", segment("a", 1, 1))
+		f.expectState("deleted")
 	}},
 }
 
