@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/triggerd/triggerd/broker"
 )
 
 // A Change adds, replaces or removes one trigger of a [Runner].
@@ -33,12 +35,12 @@ type update struct {
 // removed trigger does not get the messages that were queued for it; its state and parked messages stay in the store,
 // for any trigger that later has its name.
 //
-// Apply may be called at any time before the end of the run.
+// Apply may be called at any time before the end of the run. After that its error is a [broker.ErrStopped].
 func (r *Runner) Apply(changes ...Change) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.ending {
-		return errors.New("the runner is stopping")
+		return fmt.Errorf("the runner is stopping: %w", broker.ErrStopped)
 	}
 	var updates []update
 	var errs []error

@@ -41,7 +41,7 @@ type node struct {
 type nodeState struct {
 	plan  *plan
 	units map[string]*unit
-	// blocked says why each job that this node should run is not running.
+	// blocked says why each job that this node should run is not running, or not as planned.
 	blocked map[string]error
 }
 

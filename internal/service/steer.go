@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/internal/cluster"
 	"github.com/triggerd/triggerd/internal/config"
 	"github.com/triggerd/triggerd/internal/control"
@@ -81,12 +82,12 @@ func (n *node) step(ctx context.Context) error {
 		return err
 	}
 
-	var errs []error
-	for _, key := range slices.Sorted(maps.Keys(n.units)) {
-		errs = append(errs, n.tend(ctx, key, assigned))
-	}
 	wasBlocked := n.blocked
 	n.blocked = map[string]error{}
+	var errs []error
+	for _, key := range slices.Sorted(maps.Keys(n.units)) {
+		errs = append(errs, n.tend(ctx, key, assigned, wasBlocked[key]))
+	}
 	for _, key := range slices.Sorted(maps.Keys(n.plan.jobs)) {
 		if j := n.plan.jobs[key]; n.units[key] == nil && n.shouldRun(j, assigned) {
 			n.startJob(ctx, j, wasBlocked[key])
@@ -169,8 +170,9 @@ func (n *node) shouldRun(j *job, assigned map[string]string) bool {
 	return !n.needsLease(j) || assigned == nil || assigned[j.key] == n.member.ID()
 }
 
-// tend clears a unit away if it has stopped, stops it if it should, and otherwise brings it up to date.
-func (n *node) tend(ctx context.Context, key string, assigned map[string]string) error {
+// tend clears a unit away if it has stopped, stops it if it should, and otherwise brings it up to date. before is
+// why that failed the last time.
+func (n *node) tend(ctx context.Context, key string, assigned map[string]string, before error) error {
 	u, j := n.units[key], n.plan.jobs[key]
 	leased := u.store.lease.Load() != nil
 	switch {
@@ -205,9 +207,14 @@ func (n *node) tend(ctx context.Context, key string, assigned map[string]string)
 			return err
 		}
 	}
-	if err := u.become(j); err != nil {
-		n.log.Debug("the unit is ending, and takes no more changes", "unit", key, "error", err)
-	} else if !n.needsLease(j) {
+	switch err := u.become(j); {
+	case errors.Is(err, broker.ErrStopped):
+		n.log.Debug("the unit is ending, and takes no more changes", "unit", key)
+	case err != nil:
+		if n.blocked[key] = err; isNews(err, before) {
+			n.log.Error("cannot change the triggers, so the old ones go on", "unit", key, "error", err)
+		}
+	case !n.needsLease(j):
 		u.store.lease.Store(nil)
 	}
 	return nil
@@ -247,10 +254,12 @@ func (n *node) startJob(ctx context.Context, j *job, before error) {
 		return
 	}
 	n.blocked[j.key] = err
-	if !errors.Is(err, errLeased) && ctx.Err() == nil && (before == nil || before.Error() != err.Error()) {
+	if !errors.Is(err, errLeased) && ctx.Err() == nil && isNews(err, before) {
 		n.log.Error("cannot start, and will try again", "unit", j.key, "error", err)
 	}
 }
+
+func isNews(err, before error) bool { return before == nil || before.Error() != err.Error() }
 
 // releaseSpare gives up the leases that no unit is using.
 func (n *node) releaseSpare(ctx context.Context) error {
@@ -275,10 +284,10 @@ func (n *node) confirm(ctx context.Context, snapshot *control.Snapshot) error {
 	if card.Applied == snapshot.Revision && slices.Equal(card.Unfit, unfit) {
 		return nil
 	}
-	for _, u := range n.units {
+	for key, u := range n.units {
 		switch {
 		case u.isDone():
-		case u.stopping.Load() && u.runner != nil:
+		case u.runner != nil && (u.stopping.Load() || u.job != n.plan.jobs[key]):
 			return nil
 		default:
 			if err := u.engine.Refresh(ctx); err != nil {

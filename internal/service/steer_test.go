@@ -5,6 +5,7 @@ import (
 	"errors"
 	"log/slog"
 	"path/filepath"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -15,6 +16,7 @@ import (
 	"github.com/triggerd/triggerd/persist/sqlite"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/memory"
+	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/triggers"
 )
@@ -111,4 +113,46 @@ func TestSinkThatTwoNodesRegisterAtOnceSkipsNoNewEvent(t *testing.T) {
 			}
 		})
 	}
+}
+
+// An unroutable trigger is one that no runner accepts.
+type unroutable struct{ triggers.Func }
+
+func (unroutable) Route(triggers.Format) route.Route { panic("no route") }
+
+func TestChangeThatARunnerRefusesIsReportedAndNotConfirmed(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store, err := sqlite.Open(t.Context(), filepath.Join(t.TempDir(), "t.db"), sqlite.Options{})
+		must(t, err)
+		ignore := triggers.Func(func(context.Context, *triggers.Call) error { return nil })
+		file := func(more ...config.Trigger) *config.Config {
+			return &config.Config{
+				ShutdownTimeout: time.Hour, StallAfter: time.Hour, Cluster: config.Cluster{Lease: time.Minute},
+				Streams:  []config.Stream{{Name: "s", Broker: emptyBroker{}}},
+				Triggers: append(more, config.Trigger{Name: "t", Stream: "s", Trigger: ignore}),
+			}
+		}
+		s := New(file(), Options{Logger: slog.New(slog.DiscardHandler)})
+		ctx, stop := context.WithCancel(t.Context())
+		result := make(chan error)
+		go func() { result <- s.work(ctx, store) }()
+		defer func() { stop(); must(t, errors.Join(<-result, store.Close())) }()
+		time.Sleep(time.Second)
+
+		for _, added := range []triggers.Trigger{unroutable{ignore}, ignore} {
+			s.Reload(func() (*config.Config, error) {
+				return file(config.Trigger{Name: "new", Stream: "s", Trigger: added}), nil
+			})
+			revision, err := store.PutSetting(ctx, "any", "change", nil)
+			must(t, err)
+			time.Sleep(time.Second)
+			_, refused := added.(unroutable)
+			if behind := s.lastView().Behind(revision); len(behind) > 0 != refused {
+				t.Errorf("refused is %v, and the nodes behind are %v", refused, behind)
+			}
+			if err := s.Ready(); (err != nil) != refused || refused && !strings.Contains(err.Error(), "no route") {
+				t.Errorf("refused is %v, and Ready gives %v", refused, err)
+			}
+		}
+	})
 }

@@ -56,3 +56,12 @@ func (s *unitStore) SaveCheckpoint(ctx context.Context, name string, value []byt
 		return s.Store.SaveCheckpoint(sqlstore.WithFence(ctx, fence), name, value)
 	})
 }
+
+// PutSetting is how a unit stores a quarantine.
+func (s *unitStore) PutSetting(ctx context.Context, kind, name string, value []byte) (at persist.Revision, err error) {
+	err = s.fenced(func(fence sqlstore.Fence) error {
+		at, err = s.Store.PutSetting(sqlstore.WithFence(ctx, fence), kind, name, value)
+		return err
+	})
+	return at, err
+}
