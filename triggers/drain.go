@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -111,6 +112,47 @@ func (r *Runner) waitUntilLive(ctx context.Context) error {
 		return nil
 	})
 	return cmp.Or(err, errors.Join(causes...))
+}
+
+// waitForParkedAndRetried goes round again after a late retry, as other letters may have been passed over or parked.
+func (r *Runner) waitForParkedAndRetried(ctx context.Context) error {
+	for {
+		if err := r.waitUntilLive(ctx); err != nil {
+			return err
+		}
+		var late []lateRetry
+		err := r.persevere(ctx, func(ctx context.Context) (err error) {
+			late, err = r.retryDeadLetters(ctx)
+			return err
+		})
+		late = slices.DeleteFunc(late, func(l lateRetry) bool { return l.instance.worker.held.Load() })
+		if err != nil || len(late) == 0 {
+			return err
+		}
+		for _, l := range late {
+			if err := r.waitForLateRetry(ctx, l); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+// waitForLateRetry returns once the call is over, or its trigger is held or has been given up on.
+func (r *Runner) waitForLateRetry(ctx context.Context, late lateRetry) error {
+	w := late.instance.worker
+	var cause error
+	err := r.persevere(ctx, func(ctx context.Context) error {
+		for cause == nil && !late.isOver() && !w.held.Load() {
+			if cause = w.hopeless(); retry.Sleep(ctx, drainCheckPeriod) != nil {
+				return ctx.Err()
+			}
+		}
+		return nil
+	})
+	if cause != nil {
+		return fmt.Errorf("gave up after %v: trigger %q: %w", r.config.DrainPatience, w.name, cause)
+	}
+	return err
 }
 
 // hopeless returns why a worker has got nowhere for the drain's patience, or nil.

@@ -2,6 +2,7 @@ package triggers_test
 
 import (
 	"context"
+	"errors"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -247,4 +248,48 @@ func TestTriggerThatChangesKindWhileItCatchesUpFiresOnceForEachMessage(t *testin
 			r.wantFired("t", numbers(0, 5)...)
 		})
 	}
+}
+
+func TestStalledTriggerThatChangesKindFiresOnceForItsMessage(t *testing.T) {
+	for _, wasParked := range []bool{false, true} {
+		for _, returnsAfter := range []time.Duration{time.Second, time.Minute} { // the successor waits for only the first
+			onVirtualTime(t, func(r *rig) {
+				release := make(chan struct{})
+				r.stream.Triggers["t"] = triggers.Func(func(ctx context.Context, call *triggers.Call) error {
+					<-release
+					return echo(ctx, call)
+				})
+				runner, stop := r.start()
+				defer func() { r.check(stop()) }()
+				if wasParked {
+					r.check(runner.Pause(r.Context(), "t"))
+				}
+				r.publishApart("0")
+				r.check(runner.Resume(r.Context(), "t"))
+				time.Sleep(5 * time.Second)
+				r.wantParked("t", 1)
+				r.replace(runner, withState(echo))
+				time.Sleep(returnsAfter)
+				close(release)
+				time.Sleep(time.Minute)
+				r.wantFired("t", "0")
+			})
+		}
+	}
+}
+
+func TestSlowTriggerThatChangesKindDoesNotFireAgainForTheParkedCopy(t *testing.T) {
+	onVirtualTime(t, func(r *rig) {
+		r.stream.Triggers["t"] = triggers.Func(func(ctx context.Context, call *triggers.Call) error {
+			return errors.Join(retry.Sleep(ctx, 3*time.Second), echo(ctx, call))
+		})
+		runner, stop := r.start()
+		defer func() { r.check(stop()) }()
+		r.publish("0", "1")
+		time.Sleep(4 * time.Second)
+		r.replace(runner, withState(echo))
+		time.Sleep(time.Minute)
+		r.wantFired("t", "0", "1")
+		r.wantParked("t", 0)
+	})
 }

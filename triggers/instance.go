@@ -28,6 +28,7 @@ type instance struct {
 	predecessor <-chan struct{} // closed once the last of its name is out of the way; nil if that was long ago
 
 	retired   chan struct{} // closed once it has been replaced or removed
+	abandoned atomic.Bool   // its successor has stopped waiting for its call
 	calls     atomic.Int64  // counts beginnings and ends, so it is odd during a call
 	interrupt atomic.Pointer[context.CancelCauseFunc]
 	watch     watch
@@ -133,6 +134,9 @@ func (i *instance) invoke(ctx context.Context, code func(context.Context) error)
 // and returns nil.
 func (i *instance) put(ctx context.Context, call *Call, d *delivery) error {
 	err := i.invoke(ctx, func(ctx context.Context) error { return i.trigger.Handle(ctx, call) })
+	if err == nil && i.isSuperseded(d) {
+		return errSetback
+	}
 	if err == nil || !isCrash(err) {
 		return err
 	}
@@ -158,6 +162,15 @@ func (i *instance) put(ctx context.Context, call *Call, d *delivery) error {
 	call.discard()
 	call.Reject(reason)
 	return nil
+}
+
+// isSuperseded reports that the instance's successor gets the message from the store. Were both results kept, they
+// might have different IDs.
+func (i *instance) isSuperseded(d *delivery) bool {
+	if d.parked != nil {
+		return i.abandoned.Load()
+	}
+	return (d.retried || d.isRelieved()) && i.isRetired()
 }
 
 // handle puts a message to the trigger, and queues the result bound to the message.
@@ -192,7 +205,10 @@ func (i *instance) handle(ctx context.Context, d *delivery) error {
 		change.DeadLetters = []persist.DeadLetter{from.deadLetter(m, call.reason)}
 	}
 	w.noteResult(d, call, rows)
-	return w.runner.output.Submit(ctx, change)
+	if err = w.runner.output.Submit(ctx, change); err == nil && d.isRelieved() {
+		w.outlasted.Store(new(m.ID))
+	}
+	return err
 }
 
 // newCall returns the instance's one Call, made ready. d is nil for a timer or a start. The caller has the turn.

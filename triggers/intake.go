@@ -49,6 +49,9 @@ func (d *delivery) bind(call *Call) subscriber.Seq {
 	return d.shift.sub.Bind()
 }
 
+// isRelieved reports that another shift has parked the message, or is about to.
+func (d *delivery) isRelieved() bool { return d.shift != nil && d.shift.state.Load() == relieved }
+
 // endCall reports whether the shift still has its subscriber. If so, it keeps that until the next call.
 func (s *shift) endCall() bool {
 	return s.state.CompareAndSwap(calling, pulling) || s.state.Load() == pulling

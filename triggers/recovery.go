@@ -180,6 +180,10 @@ func (r *recovery) handle(ctx context.Context, p *persist.Parked) error {
 	case r.instance.isRetired() || r.instance.setbacks() != r.setbacks:
 		return errSetback
 	}
+	if id := r.outlasted.Load(); id != nil && *id == p.MessageID && p.Stream == r.stream.name {
+		r.outlasted.Store(nil)
+		return nil
+	}
 	m := &producer.Message{ID: p.MessageID, Key: p.Key, Body: p.Body, Headers: p.Headers, Time: p.MessageTime}
 	refusal := r.stream.checkBody(m) // the stream's format may have changed since
 	if p.Stream != r.stream.name {

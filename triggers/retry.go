@@ -3,6 +3,8 @@ package triggers
 import (
 	"context"
 	"fmt"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/triggerd/triggerd/internal/retry"
@@ -15,7 +17,7 @@ const retryPollPeriod = time.Second
 // keepRetrying works through the dead letters that wait for another try, as they appear, until ctx ends.
 func (r *Runner) keepRetrying(ctx context.Context) {
 	for retry.Sleep(ctx, retryPollPeriod) == nil {
-		if err := r.retryDeadLetters(ctx); err != nil && ctx.Err() == nil {
+		if _, err := r.retryDeadLetters(ctx); err != nil && ctx.Err() == nil {
 			r.log.Debug("cannot retry dead letters just now", "error", err)
 		}
 	}
@@ -23,19 +25,35 @@ func (r *Runner) keepRetrying(ctx context.Context) {
 
 // retryDeadLetters puts each waiting dead letter to its trigger, or to its whole stream, and returns once the results
 // are stored. Those of sinks, and of streams and triggers that do not run here or are not live, are left waiting.
-func (r *Runner) retryDeadLetters(ctx context.Context) error {
+// So are those of a trigger with a late retry, and it lists these.
+func (r *Runner) retryDeadLetters(ctx context.Context) ([]lateRetry, error) {
 	reader, ok := r.config.Store.(persist.Reader)
 	if !ok || len(r.streams) == 0 {
-		return nil
+		return nil, nil
 	}
 	if err := r.retrying.take(ctx); err != nil {
-		return err
+		return nil, err
 	}
 	defer r.retrying.give()
+	err := r.retryPages(ctx, reader)
+	return slices.Collect(maps.Values(r.lateRetries)), err
+}
+
+func (r *Runner) retryPages(ctx context.Context, reader persist.Reader) error {
+	for name, late := range r.lateRetries {
+		if late.isOver() {
+			if err := late.instance.worker.awaitCommits(ctx); err != nil {
+				return err
+			}
+			delete(r.lateRetries, name)
+			r.retryCutShort = true
+		}
+	}
 	if r.retryCutShort { // its results must be stored first, or their letters would be found again
 		if err := r.flushThen(ctx, r.setbacks.Load(), persist.Change{}); err != nil {
 			return err
 		}
+		r.retryCutShort = false
 	}
 	for query := (persist.Query{Retry: true}); ; {
 		reading, cancel := context.WithTimeout(ctx, loadTimeout)
@@ -105,12 +123,10 @@ func (s *stream) retry(ctx context.Context, letter persist.DeadLetter, last *per
 		if letter.Trigger != "" {
 			d.resolves = []persist.ID{letter.ID}
 		}
-		switch {
-		case !w.diverted.Load():
-			if err := w.instance.Load().handle(ctx, d); err != nil {
-				return fmt.Errorf("trigger %q: %w", w.name, err)
-			}
-		case letter.Trigger != "":
+		switch handled, err := w.retry(ctx, d); {
+		case err != nil:
+			return fmt.Errorf("trigger %q: %w", w.name, err)
+		case handled, letter.Trigger != "":
 		case s.runner.parking == nil:
 			return fmt.Errorf("trigger %q cannot take messages just now", w.name)
 		default:
@@ -118,4 +134,38 @@ func (s *stream) retry(ctx context.Context, letter persist.DeadLetter, last *per
 		}
 	}
 	return nil
+}
+
+// A lateRetry is a call for a dead letter that was left to finish by itself, so as not to hold up other triggers'.
+type lateRetry struct {
+	instance *instance
+	returned <-chan struct{}
+}
+
+func (l lateRetry) isOver() bool { return isClosed(l.returned) || l.instance.isRetired() }
+
+// retry puts a dead letter to the trigger. It reports false if that is not live, or is late with this or an earlier
+// one. The caller has the runner's turn at retrying.
+func (w *worker) retry(ctx context.Context, d *delivery) (handled bool, _ error) {
+	r, i := w.runner, w.instance.Load()
+	if _, late := r.lateRetries[w.name]; late || w.diverted.Load() {
+		return false, nil
+	}
+	if err := ctx.Err(); err != nil {
+		return false, err
+	}
+	var err error
+	returned := make(chan struct{})
+	r.tasks.Go(func() {
+		defer close(returned)
+		err = i.handle(r.watching, d) // it may outlast ctx
+	})
+	select {
+	case <-returned:
+		return true, err
+	case <-time.After(r.config.ParkAfter):
+	case <-ctx.Done():
+	}
+	r.lateRetries[w.name] = lateRetry{i, returned}
+	return false, ctx.Err()
 }

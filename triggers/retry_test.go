@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/persist/sqlite"
 	"github.com/triggerd/triggerd/producer"
@@ -128,5 +129,96 @@ func TestMessageThatMetTheKeyLimitCanBeRetried(t *testing.T) {
 		time.Sleep(time.Hour)
 		r.check(r.drain())
 		r.want(`tally "7×1"`, `tally "8×1"`)
+	})
+}
+
+// withLetters stores a dead letter of each trigger for each body, and asks for all to be retried.
+func (r retryRig) withLetters(names []string, bodies ...string) {
+	r.Helper()
+	for _, body := range bodies {
+		for _, name := range names {
+			r.check(r.store.Append(r.Context(), persist.Batch{DeadLetters: []persist.DeadLetter{{
+				ID: persist.DeadLetterID("s", body, name, ""), Stream: "s", Trigger: name, MessageID: body, Body: []byte(body),
+			}}}))
+		}
+	}
+	r.retryAll()
+}
+
+func (r retryRig) wantEventCount(trigger string, want int) {
+	r.Helper()
+	events, err := r.store.Events(r.Context(), persist.Query{Trigger: trigger})
+	if r.check(err); len(events) != want {
+		r.Errorf("%s has %d events, want %d", trigger, len(events), want)
+	}
+}
+
+func TestTriggerThatIsStuckOnARetryHoldsUpNoOtherAndMissesNothing(t *testing.T) {
+	for name, owners := range map[string][]string{"own letters": {"deaf", "echo"}, "the stream's": {""}} {
+		t.Run(name, func(t *testing.T) {
+			withRealStore(t, func(r retryRig) {
+				release, calls := make(chan struct{}), 0
+				r.stream.Triggers["deaf"] = withState(func(ctx context.Context, call *triggers.Call) error {
+					<-release
+					calls++
+					return echo(ctx, call)
+				})
+				r.withLetters(owners, "7", "8")
+				_, stop := r.start()
+				time.Sleep(5 * time.Second)
+				r.wantEventCount("echo", 2)
+				close(release)
+				time.Sleep(5 * time.Second)
+				r.check(stop())
+				if r.want("deaf 7", "deaf 8", "echo 7", "echo 8"); calls != 2 {
+					r.Errorf("the trigger had %d calls for two messages", calls)
+				}
+			})
+		})
+	}
+}
+
+func TestDrainWaitsForSlowRetries(t *testing.T) {
+	for _, owner := range []string{"slow", ""} {
+		withRealStore(t, func(r retryRig) {
+			r.stream.Triggers = map[string]triggers.Trigger{"slow": withState(func(ctx context.Context, c *triggers.Call) error {
+				return errors.Join(retry.Sleep(ctx, 3*time.Second), echo(ctx, c))
+			})}
+			r.withLetters([]string{owner}, "7", "8")
+			r.check(r.drain())
+			r.want("slow 7", "slow 8")
+		})
+	}
+}
+
+func TestDrainGivesUpOnATriggerThatIsStuckOnARetry(t *testing.T) {
+	withRealStore(t, func(r retryRig) {
+		r.config.DrainPatience, r.config.CallTimeout = time.Second, 3*time.Second
+		ctx, cancel := context.WithTimeout(r.Context(), time.Minute)
+		defer cancel()
+		r.stream.Triggers["deaf"] = triggers.Func(func(context.Context, *triggers.Call) error { return hang(ctx) })
+		r.withLetters([]string{"deaf", "echo"}, "7")
+		r.wantError(r.runner().Drain(ctx), `trigger "deaf": it is ignoring its context`)
+		r.wantEventCount("echo", 1)
+	})
+}
+
+func TestRetryThatIsStuckGoesToTheTriggersReplacementAlone(t *testing.T) {
+	withRealStore(t, func(r retryRig) {
+		release := make(chan struct{})
+		r.stream.Triggers["t"] = triggers.Func(func(ctx context.Context, call *triggers.Call) error {
+			<-release
+			return echo(ctx, call)
+		})
+		r.withLetters([]string{"t"}, "7")
+		runner, stop := r.start()
+		time.Sleep(5 * time.Second)
+		r.replace(runner, withState(echo))
+		time.Sleep(5 * time.Second)
+		r.wantEventCount("t", 1)
+		close(release)
+		time.Sleep(time.Second)
+		r.check(stop())
+		r.want("t 7")
 	})
 }

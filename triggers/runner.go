@@ -38,10 +38,11 @@ type Runner struct {
 	refreshing turn
 	unsynced   chan struct{} // signalled when there is a quarantine to store
 
-	loading       atomic.Int64 // keepers that wait for the store to give them their state
-	setbacks      atomic.Int64 // of all keepers
-	retrying      turn         // held while dead letters are being retried
-	retryCutShort bool         // guarded by retrying
+	loading       atomic.Int64         // keepers that wait for the store to give them their state
+	setbacks      atomic.Int64         // of all keepers
+	retrying      turn                 // held while dead letters are being retried
+	retryCutShort bool                 // guarded by retrying
+	lateRetries   map[string]lateRetry // by trigger; likewise
 
 	// Triggers work until the end of the shutdown. Timers, loops, recoveries and probes watch only until its beginning.
 	working, watching      context.Context
@@ -77,6 +78,7 @@ func NewRunner(config Config) (*Runner, error) {
 	r := &Runner{
 		config: config, log: config.Logger, retrying: newTurn(), refreshing: newTurn(),
 		unsynced: make(chan struct{}, 1), retiring: map[string]<-chan struct{}{}, leftParked: map[string]bool{},
+		lateRetries: map[string]lateRetry{},
 	}
 	r.working, r.stopWork = context.WithCancel(context.Background())
 	r.watching, r.stopWatching = context.WithCancel(r.working)
@@ -143,9 +145,7 @@ func (r *Runner) Run(ctx context.Context) error {
 func (r *Runner) Drain(ctx context.Context) error {
 	return r.run(ctx, drainingProbePeriod, func(ctx context.Context) error {
 		for _, step := range []func(context.Context) error{
-			r.waitUntilCaughtUp, r.waitUntilLive,
-			func(ctx context.Context) error { return r.persevere(ctx, r.retryDeadLetters) },
-			r.waitForDueTimers,
+			r.waitUntilCaughtUp, r.waitForParkedAndRetried, r.waitForDueTimers,
 		} {
 			if err := step(ctx); err != nil {
 				return err

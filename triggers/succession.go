@@ -45,6 +45,8 @@ func (i *instance) seeOut(ctx context.Context) {
 	for _, t := range []turn{i.paging, i.turn} {
 		if t.take(unwinding) == nil {
 			t.give()
+		} else {
+			i.abandoned.Store(true)
 		}
 	}
 	if i.keeper == nil {

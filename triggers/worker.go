@@ -30,6 +30,8 @@ type worker struct {
 	sub      *subscriber.Subscriber // nil while it is not subscribed; the stream's lock guards it
 	restarts restarter              // of its subscription; likewise
 	shift    atomic.Pointer[shift]  // of the latest subscriber
+	// outlasted is the ID of a message that was parked during a call without state, whose result was then queued.
+	outlasted atomic.Pointer[string]
 
 	fired, rejected, crashed, lastFired atomic.Int64
 	diverted                            atomic.Bool // changed under mu
