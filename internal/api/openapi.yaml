@@ -95,6 +95,8 @@ paths:
       operationId: putTrigger
       summary: Create or change a trigger
       description: The body may have 64 KiB. Its name and status are ignored, so what was read can be put back. No variable is expanded.
+      parameters:
+        - {name: If-None-Match, in: header, description: "Create the trigger, but do not change one that exists.", schema: {type: string, enum: ["*"]}}
       requestBody:
         required: true
         content:
@@ -105,6 +107,7 @@ paths:
         "201": {description: "It is created, and every live node runs it.", content: *oneTrigger}
         "202": {description: "It is stored, and some node does not run it yet.", content: *oneTrigger}
         "409": {description: "The configuration file defines it, or the store has 100,000 triggers.", content: *error}
+        "412": {description: "If-None-Match was given, and the store or the configuration file has a trigger of that name.", content: *error}
         default: *refused
     delete:
       operationId: deleteTrigger

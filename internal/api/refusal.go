@@ -67,6 +67,8 @@ func (h *handler) explain(err error) *refusal {
 		return refuse(http.StatusNotFound, "%v", err)
 	case errors.Is(err, control.ErrInFile), errors.Is(err, control.ErrTooMany):
 		return refuse(http.StatusConflict, "%v", err)
+	case errors.Is(err, control.ErrExists):
+		return refuse(http.StatusPreconditionFailed, "%v", err)
 	}
 	return refuse(http.StatusServiceUnavailable, "store: %s", h.daemon.Redact(err.Error()))
 }

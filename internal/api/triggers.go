@@ -82,12 +82,18 @@ func (h *handler) replyWithTrigger(c *call, code int) error {
 }
 
 func (h *handler) putTrigger(c *call) error {
+	put := (*control.Catalog).Put
+	if condition := c.r.Header.Values("If-None-Match"); slices.Equal(condition, []string{"*"}) {
+		put = (*control.Catalog).Create
+	} else if condition != nil { // to ignore it would replace a trigger that the caller meant to spare
+		return refuseMistakes([]mistake{{Key: "If-None-Match", Message: "want *, as triggers have no entity tags"}})
+	}
 	definition, err := c.body(config.MaxDefinitionBytes)
 	if err != nil {
 		return err
 	}
 	outcome, err := h.apply(c, func(catalog *control.Catalog, ctx context.Context, name string) (control.Outcome, error) {
-		return catalog.Put(ctx, name, definition)
+		return put(catalog, ctx, name, definition)
 	})
 	if err != nil {
 		return err

@@ -1,12 +1,17 @@
 package api
 
 import (
+	"cmp"
+	"database/sql"
+	"errors"
 	"fmt"
 	"net/url"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/triggerd/triggerd/internal/config"
+	"github.com/triggerd/triggerd/internal/control"
 	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/producer"
 )
@@ -45,6 +50,44 @@ func TestATriggerIsCreatedChangedPausedAndDeleted(t *testing.T) {
 		if b.ask("POST /v1/sinks/ops/"+step.action, "").want(200); len(b.catalog.Snapshot().SinkHolds) != step.holds {
 			t.Errorf("after %s the holds are %v", step.action, b.catalog.Snapshot().SinkHolds)
 		}
+	}
+}
+
+func TestACreateOnlyPutSparesATriggerThatExists(t *testing.T) {
+	t.Parallel()
+	b := newBench(t, config.HTTP{})
+	const path, onlyNew = "/v1/triggers/a", "If-None-Match: *"
+	b.ask("PUT "+path, "stream: lo", onlyNew).want(400, "names no stream")
+	b.ask("PUT "+path, "stream: log", onlyNew).want(201)
+	b.ask("PUT "+path, "stream: log", onlyNew).want(412, "already exists")
+	b.ask("PUT "+path, "stream: orders", onlyNew).want(412, "already exists")
+	b.ask("PUT "+path, "stream: orders", `If-None-Match: "*"`).want(400, `"key":"If-None-Match"`)
+	b.get(path).want(200, `"stream":"log"`)
+	b.ask("DELETE "+path, "").want(200)
+	b.ask("PUT "+path, "stream: orders", onlyNew).want(201, `"stream":"orders"`)
+	b.ask("PUT /v1/triggers/big-order", "stream: log", onlyNew).want(412, "already exists")
+}
+
+func TestACreateLosesToOneThatCommitsAfterItHasLooked(t *testing.T) {
+	t.Parallel()
+	b := newDaemon(t)
+	ctx, before, result := t.Context(), b.catalog.Snapshot(), make(chan error, 1)
+	err := sqlstore.DatabaseOf(b.store).Transact(ctx, func(tx *sql.Tx) error {
+		must(sqlstore.PutSetting(ctx, tx, "triggerd/trigger", "a", []byte(`{"stream":"log"}`)))
+		go func() {
+			_, err := b.catalog.Create(ctx, "a", []byte("stream: orders"))
+			result <- err
+		}()
+		for b.catalog.Snapshot() == before && len(result) == 0 {
+			time.Sleep(time.Millisecond)
+		}
+		return nil
+	})
+	if err = cmp.Or(err, <-result); !errors.Is(err, control.ErrExists) {
+		t.Errorf("got %v, want ErrExists", err)
+	}
+	if stored := must(b.store.Settings(ctx, "triggerd/trigger", 0)); string(stored[0].Value) != `{"stream":"log"}` {
+		t.Errorf("the store has %s", stored[0].Value)
 	}
 }
 

@@ -2,6 +2,7 @@ package control
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -19,6 +20,7 @@ import (
 // A change fails with one of these, with config.Mistakes, or else with an error of the store.
 var (
 	ErrNotFound = errors.New("there is no such")
+	ErrExists   = errors.New("already exists")
 	ErrInFile   = errors.New("is defined in the configuration file; change it there, and send SIGHUP")
 	ErrTooMany  = fmt.Errorf("the store already has %d triggers, which is the limit", maxStored)
 )
@@ -41,8 +43,21 @@ type Outcome struct {
 // Put creates or changes a stored trigger. A changed one keeps its parked messages, any hold, and what state still
 // fits.
 func (c *Catalog) Put(ctx context.Context, name string, definition []byte) (Outcome, error) {
+	return c.put(ctx, name, definition, false)
+}
+
+// Create is Put, but fails with [ErrExists] if the name is taken. Of several at once, on any nodes, one succeeds.
+func (c *Catalog) Create(ctx context.Context, name string, definition []byte) (Outcome, error) {
+	return c.put(ctx, name, definition, true)
+}
+
+func (c *Catalog) put(ctx context.Context, name string, definition []byte, onlyNew bool) (Outcome, error) {
 	var created bool
+	exists := fmt.Errorf("trigger %q %w", name, ErrExists)
 	outcome, err := c.change(ctx, func(ctx context.Context, s *Snapshot) error {
+		if onlyNew && s.knows(name) {
+			return exists
+		}
 		if s.inFile(name) {
 			return fmt.Errorf("trigger %q %w", name, ErrInFile)
 		}
@@ -58,6 +73,11 @@ func (c *Catalog) Put(ctx context.Context, name string, definition []byte) (Outc
 			if known && created { // its deletion may have been cut short
 				if err := forget(ctx, tx, name); err != nil {
 					return err
+				}
+			}
+			if onlyNew {
+				if present, err := sqlstore.LockSetting(ctx, tx, definitionKind, name); err != nil || present {
+					return cmp.Or(err, exists)
 				}
 			}
 			_, err := sqlstore.PutSetting(ctx, tx, definitionKind, name, trigger.Definition)

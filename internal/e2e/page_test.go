@@ -274,7 +274,7 @@ func pageFindsAndPausesATriggerByKeyboard(v *pageVisit) {
 }
 
 func pageCreatesEditsAndDeletesATrigger(v *pageVisit) {
-	v.expected = []string{"status of 400", "status of 404"}
+	v.expected = []string{"status of 400", "status of 412"}
 	v.Click("a", "New trigger")
 	v.Fill("input[name=name]", "share")
 	v.Press("Enter")

@@ -34,6 +34,16 @@ func PutSetting(ctx context.Context, tx *sql.Tx, kind, name string, value []byte
 	return persist.Revision(revision), err
 }
 
+// LockSetting reports whether a setting has a value. No setting changes until the transaction ends, other than by it.
+func LockSetting(ctx context.Context, tx *sql.Tx, kind, name string) (present bool, err error) {
+	if _, err := tx.ExecContext(ctx, `UPDATE triggerd_revision SET last = last`); err != nil {
+		return false, err
+	}
+	err = tx.QueryRowContext(ctx, `SELECT EXISTS (SELECT 1 FROM triggerd_settings
+		WHERE kind = $1 AND name = $2 AND value IS NOT NULL)`, kind, name).Scan(&present)
+	return present, err
+}
+
 // Settings returns the settings of a kind that have changed since a revision, oldest first.
 func (s Store) Settings(ctx context.Context, kind string, after persist.Revision) ([]persist.Setting, error) {
 	settings, err := Collect(ctx, s.db.Reads, func(rows *sql.Rows, setting *persist.Setting) error {

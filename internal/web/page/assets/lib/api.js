@@ -61,8 +61,8 @@ export async function get(path, params, { verbatim, ...options } = {}) {
   return parse(await call('GET', path, { params, ...options }), verbatim);
 }
 
-export async function send(method, path, body, { verbatim } = {}) {
-  return parse(await call(method, path, { body }), verbatim);
+export async function send(method, path, body, { verbatim, headers } = {}) {
+  return parse(await call(method, path, { body, headers }), verbatim);
 }
 
 export const named = (kind, name) => `${kind}/${encodeURIComponent(name)}`;

@@ -48,9 +48,12 @@ export default function editor(page) {
   async function put() {
     const name = form.name.trim();
     const definition = definitionOf(form);
-    // The API would replace a trigger of that name.
-    if (!existing && await exists(name)) return [{ key: 'name', message: 'A trigger has this name already.' }];
-    await send('PUT', named('triggers', name), definition);
+    try {
+      await send('PUT', named('triggers', name), definition, { headers: existing ? {} : { 'If-None-Match': '*' } });
+    } catch (error) {
+      if (error.status === 412) return [{ key: 'name', message: 'A trigger has this name already.' }];
+      throw error;
+    }
     go('trigger', { name });
     return [];
   }
@@ -130,14 +133,4 @@ export default function editor(page) {
         : loading(),
     ],
   };
-}
-
-async function exists(name) {
-  try {
-    await get(named('triggers', name));
-    return true;
-  } catch (error) {
-    if (error.status === 404) return false;
-    throw error;
-  }
 }
