@@ -40,7 +40,6 @@ type instance struct {
 	suspect         string // the ID of the message that crashed it last
 	attempts        int    // how often that one has
 	call            Call
-	firstFired      [1]Event // spares most calls an allocation
 }
 
 // spareRows holds empty slices for the events of a call, on their way to the writer.
@@ -216,7 +215,7 @@ func (i *instance) newCall(d *delivery) *Call {
 	w := i.worker
 	i.call = Call{Trigger: w.name, fired: i.call.fired[:0], writes: i.call.writes[:0], now: w.runner.virtualNow}
 	if i.call.fired == nil {
-		i.call.fired = i.firstFired[:0]
+		i.call.fired = i.call.firstFired[:0]
 	}
 	if w.stream != nil {
 		i.call.Stream, i.call.Format = w.stream.name, w.stream.Format

@@ -51,6 +51,8 @@ type Call struct {
 	fired    []Event
 	rejected bool
 	reason   string
+	// firstFired holds fired for a trigger that fires one event at a time. It keeps a copy when fired outgrows it.
+	firstFired [1]Event
 
 	now        time.Time
 	table      *keyed.Table
@@ -90,6 +92,7 @@ func (c *Call) empty() bool { return len(c.fired) == 0 && !c.rejected }
 // discard undoes all that the trigger has done with the call.
 func (c *Call) discard() {
 	clear(c.fired)
+	clear(c.firstFired[:])
 	clear(c.writes)
 	c.fired, c.writes, c.writeIndex, c.usedState, c.rejected = c.fired[:0], c.writes[:0], nil, false, false
 }
