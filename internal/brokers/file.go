@@ -10,6 +10,8 @@ import (
 
 type fileSettings struct {
 	Path string `key:"path,required,path" doc:"The file to follow. Each line is a message."`
+
+	requireUTF8 bool
 }
 
 func (s *fileSettings) Opener(env config.Environment) (producer.Opener, error) {
@@ -17,6 +19,8 @@ func (s *fileSettings) Opener(env config.Environment) (producer.Opener, error) {
 }
 
 func (*fileSettings) Exclusive() {}
+
+func (s *fileSettings) RequireUTF8() { s.requireUTF8 = true }
 
 func (s *fileSettings) History(env config.Environment, period config.Period) (producer.Opener, error) {
 	if period != (config.Period{}) {
@@ -32,6 +36,7 @@ func (s *fileSettings) config(env config.Environment) file.Config {
 		Name:         "stream:" + env.Stream,
 		Checkpoints:  env.Checkpoints,
 		MaxLineBytes: env.MaxBodyBytes,
+		RequireUTF8:  s.requireUTF8,
 		Logger:       env.Logger,
 	}
 }

@@ -70,6 +70,12 @@ type Exclusive interface {
 	Exclusive()
 }
 
+// A TextReader is a broker that can say better than the stream where a body is not UTF-8, and why.
+type TextReader interface {
+	// RequireUTF8 is called before [Broker.Opener], unless the stream's format allows any bytes.
+	RequireUTF8()
+}
+
 // Environment is what the daemon gives a broker.
 type Environment struct {
 	Stream       string

@@ -54,6 +54,9 @@ func (l *loader) streams(section named) []Stream {
 			}
 			stream.Kind, stream.Broker = kindNames[kind], l.kinds[kind].New()
 			l.decodeSection(n, section, stream.Broker)
+			if reader, ok := stream.Broker.(TextReader); ok && stream.Format != triggers.Bytes {
+				reader.RequireUTF8()
+			}
 			_, err := stream.Broker.Opener(Environment{
 				Stream: stream.Name, Logger: slog.New(slog.DiscardHandler), MaxBodyBytes: stream.MaxBodyBytes,
 			})

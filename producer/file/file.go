@@ -25,6 +25,9 @@ type Config struct {
 	Name string
 	// MaxLineBytes is the longest line. A longer one becomes a message with a Defect. The default is 16 MiB.
 	MaxLineBytes int
+	// RequireUTF8 gives a Defect, which names the line and the likely cause, to a line that is not UTF-8 text. Without
+	// it a line may hold any bytes.
+	RequireUTF8 bool
 	// PollInterval is how often a file with nothing new is looked at. The default is 100 ms.
 	PollInterval time.Duration
 	// Policy decides which messages are redelivered. A dead-lettered one is passed like a committed one.

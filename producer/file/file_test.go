@@ -178,6 +178,26 @@ func TestLongLines(t *testing.T) {
 	})
 }
 
+func TestALineInALegacyCodePage(t *testing.T) {
+	const advice = ", and may be in a legacy code page such as Windows-1252; save the file as UTF-8"
+	bodies := []string{"café \uFFFD", "\uFFFDcaf\xe9 noir", "\x80", a}
+	for required, want := range map[bool][]string{
+		true:  {"<nil>", "line 3 is not UTF-8 at byte 7 (0xe9)" + advice, "line 4 is not UTF-8 at byte 1 (0x80)" + advice},
+		false: {"<nil>", "<nil>", "<nil>"},
+	} {
+		run(t, fmt.Sprint("RequireUTF8=", required), func(r *rig) {
+			r.config.RequireUTF8 = required
+			r.write("", "\n"+lines(bodies...))
+			r.start()
+			for i, m := range r.expect(bodies...)[:len(want)] {
+				if got := fmt.Sprint(m.Defect); got != want[i] {
+					r.Errorf("%q has the defect %s, want %s", m.Body, got, want[i])
+				}
+			}
+		})
+	}
+}
+
 func TestAnArrayOnOneLineIsOneMessageWithAWarning(t *testing.T) {
 	for content, warnings := range map[string]int{"[" + a + "," + b + "]": 1, a: 0} {
 		run(t, content, func(r *rig) {

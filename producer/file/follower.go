@@ -243,7 +243,7 @@ func (f *follower) resume(ctx context.Context, at position, path string) (found 
 	if err := ctx.Err(); err != nil {
 		return false, err
 	}
-	r, err := openReader(path, f.config.MaxLineBytes)
+	r, err := openReader(path, f.config)
 	if err != nil {
 		return false, unlessPassing(err)
 	}
@@ -257,7 +257,7 @@ func (f *follower) resume(ctx context.Context, at position, path string) (found 
 
 // begin starts the generation after a position, at the first line of the file at path.
 func (f *follower) begin(path string, after position, last []record) (step, error) {
-	r, err := openReader(path, f.config.MaxLineBytes)
+	r, err := openReader(path, f.config)
 	if err != nil {
 		return step{}, unlessPassing(err)
 	}

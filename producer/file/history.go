@@ -65,10 +65,8 @@ func (h *history) plan(ctx context.Context) error {
 			return err
 		}
 		if end := h.scout.reader; !step.reached.IsZero() {
-			text := &textReader{file: end.lines.file, id: end.lines.id}
-			h.reader = &reader{
-				lines: lineReader{textReader: text, limit: end.lines.limit}, at: position{Generation: end.at.Generation},
-			}
+			h.reader = newReader(&textReader{file: end.lines.file, id: end.lines.id}, h.scout.config)
+			h.reader.at.Generation = end.at.Generation
 			h.last = end.at.Lines
 			h.left.Store(h.last)
 			return nil

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"time"
+	"unicode/utf8"
 )
 
 const (
@@ -30,9 +31,10 @@ type record struct {
 
 // A reader turns the lines of one file into records, and decides when a last line with no newline is whole.
 type reader struct {
-	lines lineReader
-	at    position // after the last record
-	grew  time.Time
+	lines       lineReader
+	requireUTF8 bool
+	at          position // after the last record
+	grew        time.Time
 
 	// The last line is examined once for each size of the file.
 	examined int64
@@ -49,12 +51,18 @@ const (
 	otherText          // is delivered once it has stopped changing
 )
 
-func openReader(path string, limit int) (*reader, error) {
+func openReader(path string, config Config) (*reader, error) {
 	text, err := openText(path)
 	if err != nil {
 		return nil, err
 	}
-	return &reader{lines: lineReader{textReader: text, limit: limit}, grew: time.Now()}, nil
+	return newReader(text, config), nil
+}
+
+func newReader(text *textReader, config Config) *reader {
+	return &reader{
+		lines: lineReader{textReader: text, limit: config.MaxLineBytes}, requireUTF8: config.RequireUTF8, grew: time.Now(),
+	}
 }
 
 func (r *reader) close() { r.lines.close() }
@@ -156,11 +164,28 @@ func (r *reader) take(records []record, l line, now time.Time) []record {
 	}
 	r.at.Lines, r.at.mark = l.ordinal, l.mark
 	next := record{body: bytes.Clone(text), number: l.number, end: r.at, read: now}
-	if l.tooLong {
+	switch {
+	case l.tooLong:
 		next.defect = fmt.Errorf("line %d is longer than the limit of %s; only its start is kept",
 			l.number, formatSize(r.lines.limit))
+	case r.requireUTF8 && !utf8.Valid(text):
+		next.defect = notUTF8(l)
 	}
 	return append(records, next)
+}
+
+// notUTF8 describes the first byte of a line that starts no character.
+func notUTF8(l line) error {
+	rest := l.text
+	for len(rest) > 1 {
+		r, size := utf8.DecodeRune(rest)
+		if r == utf8.RuneError && size == 1 {
+			break
+		}
+		rest = rest[size:]
+	}
+	return fmt.Errorf("line %d is not UTF-8 at byte %d (%#x), and may be in a legacy code page such as Windows-1252; "+
+		"save the file as UTF-8", l.number, len(l.text)-len(rest)+1, rest[0])
 }
 
 // untaken returns the text to deliver for l, or nil. A line that was delivered before it had its newline may have
