@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -73,6 +74,10 @@ func (a *app) change(ctx context.Context, ch change, names []string) error {
 		var errs []error
 		for _, name := range names {
 			outcome, err := ch.apply(catalog, ctx, name)
+			if errors.Is(err, control.ErrNotFound) && ch.noun == "trigger" &&
+				slices.ContainsFunc(c.Sinks, func(s config.Sink) bool { return s.Name == name }) {
+				err = fmt.Errorf("%q is a sink and not a trigger; pause and resume take a sink with --sink", name)
+			}
 			if errs = append(errs, err); err == nil {
 				a.sayOutcome(fmt.Sprintf("%s %s is %s", ch.noun, name, ch.done), outcome)
 			}

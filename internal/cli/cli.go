@@ -55,6 +55,9 @@ func (a *app) rootCommand() *cobra.Command {
 		a.deadCommand(), a.triggerCommand(), a.sinkCommand(), a.pauseCommand(), a.resumeCommand(), a.replayCommand(),
 		a.schemaCommand(), a.versionCommand())
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "triggerd.yaml", "the configuration `file`")
+	root.Version = versionLine()
+	root.SetVersionTemplate("{{.Version}}\n")
+	root.Flags().Bool("version", false, "print the version") // cobra's own would also take -v
 	a.addCompletions(root)
 	root.SilenceErrors, root.SilenceUsage = true, true
 	return root
@@ -65,6 +68,7 @@ func execute(ctx context.Context, args []string, loading config.Options, stdout,
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
+	addCompletionCommand(root)
 
 	command, err := root.ExecuteContextC(ctx)
 	if err == nil {

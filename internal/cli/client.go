@@ -44,7 +44,7 @@ func askDaemon(ctx context.Context, settings config.HTTP, base *url.URL, path st
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
 	response, err := client.Do(request)
 	if untrusted, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
-		return nil, fmt.Errorf("cannot trust %s: %w; SSL_CERT_FILE can name its authority", base, untrusted.Err)
+		return nil, fmt.Errorf("cannot trust %s: %w%s", base, untrusted.Err, trustAdvice(untrusted.Err))
 	} else if err != nil {
 		return nil, fmt.Errorf("no daemon answers at %s: %w; start one with `triggerd run`, or give --url",
 			base, cmp.Or(errors.Unwrap(err), err))
@@ -61,6 +61,19 @@ func askDaemon(ctx context.Context, settings config.HTTP, base *url.URL, path st
 		return nil, fmt.Errorf("%s answered %d: %.300s", base, response.StatusCode, said)
 	}
 	return body, nil
+}
+
+func trustAdvice(err error) string {
+	if misnamed, ok := errors.AsType[x509.HostnameError](err); ok {
+		if name := nameIn(misnamed.Certificate); name != "" {
+			return "; give --url a name that the certificate has, such as " + printable(name)
+		}
+		return "; the certificate needs a subjectAltName"
+	}
+	if _, ok := errors.AsType[x509.UnknownAuthorityError](err); ok {
+		return "; SSL_CERT_FILE can name its authority"
+	}
+	return ""
 }
 
 func ownAddress(settings config.HTTP) (*url.URL, error) {
@@ -102,13 +115,20 @@ func trustIn(files *config.ServerTLS, ownAddress bool) *tls.Config {
 // firstName returns a name or address that a chain's first certificate is for, or "".
 func firstName(chain []byte) string {
 	for block, rest := pem.Decode(chain); block != nil; block, rest = pem.Decode(rest) {
-		switch leaf, err := x509.ParseCertificate(block.Bytes); {
-		case err != nil: // the key may be in the same file
-		case len(leaf.DNSNames) > 0:
-			return leaf.DNSNames[0]
-		case len(leaf.IPAddresses) > 0:
-			return leaf.IPAddresses[0].String()
+		// The key may be in the same file.
+		if leaf, err := x509.ParseCertificate(block.Bytes); err == nil && nameIn(leaf) != "" {
+			return nameIn(leaf)
 		}
+	}
+	return ""
+}
+
+func nameIn(certificate *x509.Certificate) string {
+	switch {
+	case len(certificate.DNSNames) > 0:
+		return certificate.DNSNames[0]
+	case len(certificate.IPAddresses) > 0:
+		return certificate.IPAddresses[0].String()
 	}
 	return ""
 }

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"errors"
 	"slices"
 	"strings"
 
@@ -8,6 +9,18 @@ import (
 
 	"github.com/triggerd/triggerd/internal/config"
 )
+
+// addCompletionCommand adds cobra's, which takes root's output as it is now. Left alone, it would answer an unknown
+// shell with its help and success, and that would be saved as the script.
+func addCompletionCommand(root *cobra.Command) {
+	root.InitDefaultCompletionCmd()
+	if command, _, err := root.Find([]string{"completion"}); err == nil {
+		command.Short, command.Args = "Print the completion script for a shell", cobra.ArbitraryArgs
+		command.RunE = func(*cobra.Command, []string) error {
+			return errors.New("name a shell: bash, zsh, fish or powershell")
+		}
+	}
+}
 
 // addCompletions tells the shell what the arguments and flags of every command can be. Names come from the
 // configuration file alone, so that a key press connects to nothing.

@@ -37,3 +37,14 @@ func TestCompletion(t *testing.T) {
 		}
 	}
 }
+
+func TestCompletionNeedsAKnownShell(t *testing.T) {
+	for _, call := range [][]string{{"completion"}, {"completion", "pwsh"}} {
+		if script, said := callBuiltIn(t, exitMistake, call...); script != "" || !strings.Contains(said, "powershell") {
+			t.Errorf("%q printed %q, and said %q", call, script, said)
+		}
+	}
+	if script, _ := callBuiltIn(t, exitSuccess, "completion", "bash"); !strings.Contains(script, "__start_triggerd") {
+		t.Errorf("got %s", script)
+	}
+}

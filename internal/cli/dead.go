@@ -114,9 +114,9 @@ func (d *deadAction) run(ctx context.Context, a *app) error {
 	a.say("%s %s%s", plural(taken, "dead letter"), d.done, d.after)
 	var errs []error
 	if passedOver > 0 && len(d.ids) > 0 {
-		errs = append(errs, errors.New("a partial dead letter does not hold its whole message, and cannot be retried"))
+		errs = append(errs, errors.New("a partial dead letter cannot be retried: its source could not read it whole"))
 	} else if passedOver > 0 {
-		a.say("%d passed over as partial: they do not hold their whole message", passedOver)
+		a.say("%d passed over as partial: their source could not read them whole", passedOver)
 	}
 	for id, found := range d.ids {
 		if !found {

@@ -36,3 +36,14 @@ func TestInitWritesNothingIfAnyFileExists(t *testing.T) {
 	callBuiltIn(t, exitMistake, "init", "-c", "other.yaml")
 	callBuiltIn(t, exitMistake, "init", "a", "b")
 }
+
+func TestFirstGuessesAreAnswered(t *testing.T) {
+	t.Chdir(t.TempDir())
+	if _, said := callBuiltIn(t, exitMistake, "run"); !strings.Contains(said, "-c, or start one with `triggerd init`") {
+		t.Errorf("with no configuration: %s", said)
+	}
+	byCommand, _ := callBuiltIn(t, exitSuccess, "version")
+	if byFlag, _ := callBuiltIn(t, exitSuccess, "--version"); byFlag != byCommand {
+		t.Errorf("--version printed %q, want %q", byFlag, byCommand)
+	}
+}

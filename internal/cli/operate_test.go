@@ -68,6 +68,8 @@ func TestTriggersAreChangedWithNoDaemonAndNoSecrets(t *testing.T) {
 	}
 
 	operate(t, "pause|quit|new", 1, `did you mean "quiet"`, "trigger new is paused")
+	operate(t, "pause|report", 1, `"report" is a sink`, "--sink")
+	operate(t, "sink|forget", 2, "name one sink")
 	operate(t, "pause|--sink|report", 0, "sink report is paused")
 	if got := operate(t, "trigger|get|new", 0); !strings.Contains(got, `"state": "paused"`) {
 		t.Errorf("got %s", got)
@@ -134,7 +136,12 @@ func TestStatusAsksTheConfiguredAddressWithItsTokenAndCertificate(t *testing.T) 
 	plain := httptest.NewServer(server.Config.Handler)
 	defer plain.Close()
 
-	operate(t, "status|--url|"+server.URL, 1, "cannot trust")
+	operate(t, "status|--url|"+server.URL, 1, "cannot trust", "a name that the certificate has, such as triggerd.test")
+	unknown := httptest.NewUnstartedServer(server.Config.Handler)
+	unknown.Config.ErrorLog = server.Config.ErrorLog
+	unknown.StartTLS()
+	defer unknown.Close()
+	operate(t, "status|--url|"+unknown.URL, 1, "cannot trust", "SSL_CERT_FILE")
 	operate(t, "status|--url|"+plain.URL+"/other", 1, "not triggerd")
 	operate(t, "status|--url|"+plain.URL+"/absent", 1, "answered 404: not here")
 	operate(t, "status|--url|ftp://a", 2, "--url takes")

@@ -18,7 +18,7 @@ func (a *app) sinkCommand() *cobra.Command {
 		Short: "Delete a sink's cursor",
 		Long: "Delete a sink's cursor, so that retention no longer keeps events for it.\n" +
 			"A sink that is still configured begins again as a new one. Stop the daemon first.",
-		Args: cobra.ExactArgs(1),
+		Args: needs("name one sink", cobra.ExactArgs(1)),
 		RunE: atRunTime(func(command *cobra.Command) error { return a.forget(command.Context(), command.Flags().Arg(0)) }),
 	})
 }
@@ -38,5 +38,9 @@ func (a *app) forget(ctx context.Context, name string) error {
 	if _, known := cursors[name]; !known {
 		return fmt.Errorf("no sink named %q has a cursor; these do: %q", name, slices.Sorted(maps.Keys(cursors)))
 	}
-	return store.DeleteCursor(ctx, name)
+	if err := store.DeleteCursor(ctx, name); err != nil {
+		return err
+	}
+	a.say("sink %s is forgotten; if it is still configured, it begins again as a new one", name)
+	return nil
 }

@@ -34,7 +34,11 @@ func (l *loader) readText() (string, bool) {
 		err = failure.Err
 	}
 	if err != nil {
-		l.report(place{}, "", "cannot read the %s: %v", l.reading.name, err)
+		remedy := ""
+		if l.reading == configurationFile && errors.Is(err, fs.ErrNotExist) {
+			remedy = "; name another with -c, or start one with `triggerd init`"
+		}
+		l.report(place{}, "", "cannot read the %s: %v%s", l.reading.name, err, remedy)
 		return "", false
 	}
 	return l.decodeText(data)
