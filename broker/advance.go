@@ -24,7 +24,7 @@ func (g *group) advance(batch []producer.Settled) error {
 	err := g.withDeadline(g.alive, "advance", g.options.AdvanceTimeout, func(ctx context.Context) error {
 		return g.source.get().(producer.Producer).Advance(ctx, batch)
 	})
-	g.options.OnAdvance(g.stream.Key, batch, time.Since(started), err)
+	g.options.OnAdvance(Advance{Key: g.stream.Key, Batch: batch, Took: time.Since(started), Err: err})
 	return err
 }
 

@@ -44,12 +44,30 @@ type Options struct {
 	// for confirmations. The default is 30 seconds.
 	StopTimeout time.Duration
 
-	// OnPoll, if set, is called with the size of each polled batch, before it is fanned out. It must be quick.
-	OnPoll func(key string, messages int)
-	// OnAdvance, if set, is called after each Advance. It must be quick, and must not keep the batch.
-	OnAdvance func(key string, batch []producer.Settled, took time.Duration, err error)
+	// OnPoll, if set, is called for each polled batch, before it is fanned out. It must be quick.
+	OnPoll func(Poll)
+	// OnAdvance, if set, is called after each Advance. It must be quick. Calls of either for different streams overlap.
+	OnAdvance func(Advance)
 	// Logger defaults to slog.Default().
 	Logger *slog.Logger
+}
+
+// A Poll is one call of a source's Poll that returned messages.
+type Poll struct {
+	// Key is the stream's.
+	Key      string
+	Messages int
+}
+
+// An Advance is one call of a producer's Advance.
+type Advance struct {
+	// Key is the stream's.
+	Key string
+	// Batch must not be changed or kept.
+	Batch []producer.Settled
+	Took  time.Duration
+	// Err, if not nil, ends the stream.
+	Err error
 }
 
 func (o Options) withDefaults() Options {
@@ -71,10 +89,10 @@ func (o Options) withDefaults() Options {
 		o.Suspended = func() bool { return false }
 	}
 	if o.OnPoll == nil {
-		o.OnPoll = func(string, int) {}
+		o.OnPoll = func(Poll) {}
 	}
 	if o.OnAdvance == nil {
-		o.OnAdvance = func(string, []producer.Settled, time.Duration, error) {}
+		o.OnAdvance = func(Advance) {}
 	}
 	if o.Logger == nil {
 		o.Logger = slog.Default()

@@ -68,7 +68,7 @@ func (g *group) readBatch(source producer.Source) error {
 		return nil
 	}
 	g.polled.Store(true)
-	g.options.OnPoll(g.stream.Key, len(messages))
+	g.options.OnPoll(Poll{Key: g.stream.Key, Messages: len(messages)})
 
 	batch := roster.Batch{Messages: messages}
 	_, batch.Tracked = source.(producer.Producer)

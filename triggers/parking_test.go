@@ -61,7 +61,7 @@ func (r *rig) wantPhase(runner *triggers.Runner, trigger string, want triggers.P
 // countDeliveries has the rig count what it polls, so that a test can tell that nothing was redelivered.
 func (r *rig) countDeliveries() (want func(int)) {
 	polled := 0
-	r.config.Broker.OnPoll = func(_ string, messages int) { polled += messages }
+	r.config.Broker.OnPoll = func(poll broker.Poll) { polled += poll.Messages }
 	return func(want int) {
 		r.Helper()
 		if synctest.Wait(); polled != want {

@@ -15,7 +15,6 @@ import (
 	"github.com/triggerd/triggerd/internal/holds"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/persist"
-	"github.com/triggerd/triggerd/producer"
 )
 
 // A Runner reads each stream once for all its triggers, stores what they fire, and only then lets the broker be
@@ -120,12 +119,12 @@ func NewRunner(config Config) (*Runner, error) {
 	return r, nil
 }
 
-func (r *Runner) noteAdvance(key string, batch []producer.Settled, took time.Duration, err error) {
-	if err == nil {
-		r.stream(key).health.moved.Store(true)
+func (r *Runner) noteAdvance(advance broker.Advance) {
+	if advance.Err == nil {
+		r.stream(advance.Key).health.moved.Store(true)
 	}
 	if tell := r.config.Broker.OnAdvance; tell != nil {
-		tell(key, batch, took, err)
+		tell(advance)
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/internal/testserver/memstore"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/persist/sqlite"
@@ -171,7 +172,7 @@ func TestWaitingForStoredStateFailsNobodyAndKeepsTheOrder(t *testing.T) {
 		}
 		polled := 0
 		r.config.Broker.QueueSize = 2
-		r.config.Broker.OnPoll = func(_ string, messages int) { polled += messages }
+		r.config.Broker.OnPoll = func(poll broker.Poll) { polled += poll.Messages }
 		r.store.SetDown(true)
 		r.publish(slices.Repeat([]string{"7"}, 5)...)
 		_, stop := r.start()

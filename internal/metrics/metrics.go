@@ -85,7 +85,7 @@ func (m *Metrics) Handler() http.Handler {
 	return promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{})
 }
 
-// OnPoll is for broker.Options.
+// OnPoll counts a polled batch.
 func (m *Metrics) OnPoll(stream string, messages int) {
 	m.received.WithLabelValues(stream).Add(float64(messages))
 }

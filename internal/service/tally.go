@@ -5,10 +5,9 @@ import (
 	"math/bits"
 	"sync"
 	"sync/atomic"
-	"time"
 
+	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/persist"
-	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/triggers"
 )
 
@@ -62,9 +61,9 @@ func (t *tally) announceStored() {
 	}
 }
 
-func (s *Service) onPoll(stream string, messages int) {
-	s.metrics.OnPoll(stream, messages)
-	s.of(stream).received.Add(int64(messages))
+func (s *Service) onPoll(poll broker.Poll) {
+	s.metrics.OnPoll(poll.Key, poll.Messages)
+	s.of(poll.Key).received.Add(int64(poll.Messages))
 }
 
 func (s *Service) onHandling(h triggers.Handling) {
@@ -76,13 +75,13 @@ func (s *Service) onHandling(h triggers.Handling) {
 	}
 }
 
-func (s *Service) onAdvance(stream string, batch []producer.Settled, took time.Duration, err error) {
-	acknowledged := s.metrics.OnAdvance(stream, batch, took, err)
+func (s *Service) onAdvance(a broker.Advance) {
+	acknowledged := s.metrics.OnAdvance(a.Key, a.Batch, a.Took, a.Err)
 	if s.recording != nil {
-		s.recording.Advanced(stream, batch, err)
+		s.recording.Advanced(a.Key, a.Batch, a.Err)
 	}
 	s.settled.Add(acknowledged)
-	s.of(stream).acknowledged.Add(acknowledged)
+	s.of(a.Key).acknowledged.Add(acknowledged)
 }
 
 func (s *Service) onCommit(commit persist.Commit) {
