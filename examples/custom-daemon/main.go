@@ -3,6 +3,8 @@
 //	streams:
 //	  jobs:
 //	    spool: {dir: inbox}
+//
+// Each file in that folder whose name ends in .msg is a message.
 package main
 
 import (
