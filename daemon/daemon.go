@@ -22,27 +22,6 @@ type Options struct {
 	Brokers map[string]func() Broker
 }
 
-// A Broker is the settings of one stream, and has one method:
-//
-//	Opener(Environment) (producer.Opener, error)
-//
-// Opener checks the settings and must connect to nothing, since `check` calls it too. A broker that keeps its
-// position in Checkpoints, or cannot divide its messages among readers, also has the method Exclusive(), which is never
-// called. One node of a cluster then reads the stream at a time.
-//
-// The daemon fills in the struct's fields by their tags, and reports mistakes with their file and line. A field may be
-// a string, bool, int, time.Duration, []string, encoding.TextUnmarshaler, struct or pointer to struct. Its tags are:
-//
-//	key      the name, then any of these after commas: required; path, which is taken from the configuration's
-//	         folder; secret, which keeps the value out of messages
-//	default  the value when none is given, as it would be written
-//	oneof    the values allowed, with spaces between
-type Broker = config.Broker
-
-// Environment is what the daemon gives a [Broker]. Its fields are Stream, the stream's name; Logger; MaxBodyBytes, the
-// stream's limit; and Checkpoints, a producer.Checkpoints for read positions, which is nil while only checking.
-type Environment = config.Environment
-
 // Main runs the command that the process was called with, and returns its exit code. It takes over SIGINT, SIGTERM and
 // SIGHUP.
 func Main(options Options) int {
@@ -52,7 +31,7 @@ func Main(options Options) int {
 			fmt.Fprintf(os.Stderr, "triggerd: the broker kind %q has no function\n", name)
 			return 2
 		}
-		kinds = append(kinds, config.Kind{Name: name, New: options.Brokers[name]})
+		kinds = append(kinds, kindOf(name, options.Brokers[name]))
 	}
 	return cli.Main(kinds, sinks.Kinds())
 }

@@ -59,6 +59,14 @@ type Broker interface {
 	Opener(Environment) (producer.Opener, error)
 }
 
+// settingsOf returns the pointer to a broker's tagged struct. That is the broker itself, unless it adapts another.
+func settingsOf(broker Broker) any {
+	if adapter, ok := broker.(interface{ Settings() any }); ok {
+		return adapter.Settings()
+	}
+	return broker
+}
+
 // A Claimer is a broker that divides messages among readers, so that two streams with one claim would each miss some.
 type Claimer interface {
 	// Claims describes what the stream reads, in words that are equal for equal claims.

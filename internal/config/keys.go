@@ -28,7 +28,7 @@ func Keys(options Options) []Key {
 	for _, kind := range options.Kinds {
 		section := "streams.NAME." + kind.Name
 		keys = append(keys, Key{Path: section, Description: "Makes this a " + kind.Name + " stream."})
-		keys = append(keys, keysBelow(section, reflect.TypeOf(kind.New()))...)
+		keys = append(keys, keysBelow(section, reflect.TypeOf(settingsOf(kind.New())))...)
 	}
 	keys = append(keys, keysBelow("sinks.NAME", reflect.TypeFor[sinkSettings]())...)
 	for _, kind := range options.SinkKinds {

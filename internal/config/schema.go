@@ -44,7 +44,7 @@ type schema struct {
 func Schema(options Options) []byte {
 	stream := sectionSchema(reflect.TypeFor[streamSettings]())
 	for _, kind := range options.Kinds {
-		stream.addKind(kind.Name, "stream", reflect.TypeOf(kind.New()).Elem())
+		stream.addKind(kind.Name, "stream", reflect.TypeOf(settingsOf(kind.New())).Elem())
 	}
 	sink := sectionSchema(reflect.TypeFor[sinkSettings]())
 	for _, kind := range options.SinkKinds {

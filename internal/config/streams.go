@@ -53,7 +53,7 @@ func (l *loader) streams(section named) []Stream {
 				return
 			}
 			stream.Kind, stream.Broker = kindNames[kind], l.kinds[kind].New()
-			l.decodeSection(n, section, stream.Broker)
+			l.decodeSection(n, section, settingsOf(stream.Broker))
 			if reader, ok := stream.Broker.(TextReader); ok && stream.Format != triggers.Bytes {
 				reader.RequireUTF8()
 			}

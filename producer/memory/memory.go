@@ -22,6 +22,8 @@ type Options struct {
 	RedeliveryDelay time.Duration
 	// Policy decides what becomes of a message that was both failed and rejected.
 	Policy producer.Policy
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // A Queue holds messages until they are settled, each on its own as in a cloud queue. Sources that are open at the

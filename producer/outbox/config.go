@@ -34,6 +34,8 @@ type Config struct {
 	RequestTimeout time.Duration
 	// Logger receives changes of turn, and faults that the source rides out. The default is [slog.Default].
 	Logger *slog.Logger
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // Validate reports every mistake in the configuration, joined by [errors.Join]. It connects to nothing.

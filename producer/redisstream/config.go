@@ -55,6 +55,8 @@ type Config struct {
 	RequestTimeout time.Duration
 	// Logger receives losses, and faults that the source rides out. The default is [slog.Default].
 	Logger *slog.Logger
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // A Start is a place at which to begin a stream.

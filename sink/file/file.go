@@ -22,6 +22,8 @@ import (
 type Config struct {
 	// Path is required. The file and its folders are created if they are missing, also after a rotation.
 	Path string
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // A Sink appends to one file. Its deliveries take turns.

@@ -31,6 +31,8 @@ type Config struct {
 	Collection string
 	// TLS, if set, secures the connections, and replaces what the URL says about that.
 	TLS *tls.Config
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // A Sink inserts into one collection. It is safe for concurrent use.

@@ -25,6 +25,8 @@ type Config struct {
 	// Table is "name" or "schema.name", each part taken literally. It is created if it is missing. The default is
 	// "fired_events".
 	Table string
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // A Sink inserts into one table. It is safe for concurrent use.

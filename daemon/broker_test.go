@@ -1,0 +1,62 @@
+package daemon
+
+import (
+	"log/slog"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/config"
+	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/memory"
+)
+
+type shared struct {
+	Inbox string `key:"inbox"`
+	given Environment
+}
+
+func (s *shared) Opener(e Environment) (producer.Opener, error) {
+	s.given = e
+	return memory.NewQueue(memory.Options{}).Open, nil
+}
+
+func (*shared) Claims() []string { return nil }
+
+type exclusive struct{ shared }
+
+func (*exclusive) Exclusive() {}
+
+func TestTheDaemonSeesOfABrokerWhatIsPromised(t *testing.T) {
+	settings := new(shared)
+	kind := kindOf("mine", func() Broker { return settings })
+	given := config.Environment{
+		Stream: "s", Logger: slog.Default(), MaxBodyBytes: 7, Retention: time.Hour,
+		Checkpoints: new(struct{ producer.Checkpoints }),
+	}
+	want := Environment{
+		Stream: "s", Logger: given.Logger, MaxBodyBytes: 7, Retention: time.Hour, Checkpoints: given.Checkpoints,
+	}
+	if open, err := kind.New().Opener(given); open == nil || err != nil || !reflect.DeepEqual(settings.given, want) {
+		t.Errorf("the broker was given %+v, and the error is %v", settings.given, err)
+	}
+	if _, claims := kind.New().(config.Claimer); claims {
+		t.Error("a method that is not promised has an effect")
+	}
+	if _, alone := kind.New().(config.Exclusive); alone {
+		t.Error("a broker with no method Exclusive is exclusive")
+	}
+	if _, alone := kindOf("mine", func() Broker { return new(exclusive) }).New().(config.Exclusive); !alone {
+		t.Error("an ExclusiveBroker is not exclusive")
+	}
+
+	options := config.Options{Kinds: []config.Kind{kind}}
+	if !slices.ContainsFunc(config.Keys(options), func(k config.Key) bool { return k.Path == "streams.NAME.mine.inbox" }) {
+		t.Error("its key is not listed")
+	}
+	if !strings.Contains(string(config.Schema(options)), `"inbox"`) {
+		t.Error("its key is not in the schema")
+	}
+}
