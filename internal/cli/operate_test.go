@@ -119,6 +119,10 @@ func TestStatusAsksTheConfiguredAddressWithItsTokenAndCertificate(t *testing.T) 
 		switch {
 		case r.URL.Path == "/other/v1/status":
 			_, _ = w.Write([]byte("{}"))
+		case r.URL.Path == "/starting/v1/status":
+			starting := troubledStatus()
+			starting.Node = ""
+			_ = json.NewEncoder(w).Encode(starting)
 		case r.URL.Path != "/v1/status" || r.Header.Get("Authorization") != "Bearer 0123456789abcdef":
 			http.Error(w, `{"error":"not here"}`, http.StatusNotFound)
 		default:
@@ -146,6 +150,9 @@ func TestStatusAsksTheConfiguredAddressWithItsTokenAndCertificate(t *testing.T) 
 	operate(t, "status|--url|"+plain.URL+"/absent", 1, "answered 404: not here")
 	operate(t, "status|--url|ftp://a", 2, "--url takes")
 	if got := operate(t, "status|--json|--url|"+plain.Listener.Addr().String(), 0); !strings.Contains(got, "a-1") {
+		t.Errorf("got %s", got)
+	}
+	if got := operate(t, "status|--url|"+plain.URL+"/starting", 0); !strings.Contains(got, "no ID yet, version v1") {
 		t.Errorf("got %s", got)
 	}
 	operate(t, "status", 2, "triggerd.yaml")

@@ -109,7 +109,8 @@ func statusTables(s *report.Status) *tables {
 	for _, state := range slices.Sorted(maps.Keys(s.Triggers.ByState)) {
 		triggers = append(triggers, fmt.Sprint(s.Triggers.ByState[state], " ", state))
 	}
-	out.begin("Node", fmt.Sprintf("%s, version %s, up %s", s.Node, s.Version, age(s.Time.Sub(s.Started).Seconds())))
+	node := cmp.Or(s.Node, "no ID yet") // until it has reached the store
+	out.begin("Node", fmt.Sprintf("%s, version %s, up %s", node, s.Version, age(s.Time.Sub(s.Started).Seconds())))
 	out.row("Store", s.Store.Kind+", "+cmp.Or(s.Store.Error, plural(int(s.Store.DeadLetters), "dead letter")))
 	out.row("Triggers", fmt.Sprintf("%s in all, %s", triggers[0],
 		strings.Join(append(triggers[1:], plural(int(s.Triggers.Parked), "parked message")), ", ")))

@@ -117,7 +117,7 @@ func (a *app) triggerPutCommand() *cobra.Command {
 		Short: "Create or replace a trigger in the store",
 		Long: "Create or replace a trigger in the store, from which every node takes it up. It needs no daemon.\n" +
 			"Give its keys as flags, or as YAML or JSON in a file; - is standard input. No variable is expanded.",
-		Example: "  triggerd trigger put big-order --stream orders --when 'body.amount > 100' --to ops\n" +
+		Example: "  triggerd trigger put huge-order --stream orders --when 'body.amount > 1000' --to ops\n" +
 			"  triggerd trigger put sensor-quiet quiet.yaml",
 		Args: call.parse,
 		RunE: atRunTime(func(command *cobra.Command) error { return a.put(command.Context(), call, command.InOrStdin()) }),
