@@ -34,11 +34,12 @@ type Message struct {
 	Defect error
 
 	decodings atomic.Pointer[decodingLink]
-	jsonMemo  `yaml:"-"` // that package would panic on an embedded field that is not exported
+	// The tag keeps package yaml from panicking on an embedded field that is not exported.
+	jsonMemo `yaml:"-"` //nolint:unused // package jsondoc uses it
 }
 
 // jsonMemo is where triggerd's own triggers keep their index of a JSON body, without the allocation of a [Decoder].
-type jsonMemo = jsondoc.Memo
+type jsonMemo = jsondoc.Memo //nolint:unused // as above
 
 // A Header is one named value of a message. Neither part need be valid UTF-8.
 type Header struct {

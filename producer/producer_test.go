@@ -1,11 +1,17 @@
 package producer_test
 
 import (
+	"encoding/json"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 
+	"github.com/google/go-cmp/cmp"
+	"github.com/google/go-cmp/cmp/cmpopts"
+	"go.yaml.in/yaml/v3"
+
+	"github.com/triggerd/triggerd/internal/jsondoc"
 	"github.com/triggerd/triggerd/producer"
 )
 
@@ -74,5 +80,20 @@ func TestHeaderReturnsTheLastValue(t *testing.T) {
 	}
 	if _, ok := m.Header("b"); ok {
 		t.Error("found a header that is not there")
+	}
+}
+
+func TestWhatAMessageRemembersIsNeitherEncodedNorCompared(t *testing.T) {
+	read, unread := &producer.Message{Body: []byte(`{"a":1}`)}, &producer.Message{Body: []byte(`{"a":1}`)}
+	if _, err := jsondoc.Of(read, read.Body); err != nil {
+		t.Fatal(err)
+	}
+	if diff := cmp.Diff(unread, read, cmpopts.IgnoreUnexported(producer.Message{})); diff != "" {
+		t.Error(diff)
+	}
+	for name, marshal := range map[string]func(any) ([]byte, error){"JSON": json.Marshal, "YAML": yaml.Marshal} {
+		if text, err := marshal(read); err != nil || strings.Contains(strings.ToLower(string(text)), "memo") {
+			t.Errorf("in %s it is %s, with error %v", name, text, err)
+		}
 	}
 }

@@ -17,6 +17,20 @@ type accepting struct {
 
 func (l accepting) Accept() (net.Conn, error) { return l.conn, nil }
 
+func converse(t *testing.T, client, server net.Conn, conversation string) {
+	t.Helper()
+	for _, turn := range []byte(conversation) {
+		from, to := client, server
+		if turn == 'a' {
+			from, to = server, client
+		}
+		go func() { _, _ = from.Write([]byte{turn}) }()
+		if _, err := to.Read(make([]byte, 1)); err != nil {
+			t.Fatal(err)
+		}
+	}
+}
+
 func TestLingeringHidesTheEndWhileARequestIsUnanswered(t *testing.T) {
 	answer := func(server net.Conn) { _, _ = server.Write([]byte("a")) }
 	for name, c := range map[string]struct {
@@ -36,16 +50,7 @@ func TestLingeringHidesTheEndWhileARequestIsUnanswered(t *testing.T) {
 				if err != nil {
 					t.Fatal(err)
 				}
-				for _, turn := range []byte(c.conversation) {
-					from, to := client, server
-					if turn == 'a' {
-						from, to = server, client
-					}
-					go func() { _, _ = from.Write([]byte{turn}) }()
-					if _, err := to.Read(make([]byte, 1)); err != nil {
-						t.Fatal(err)
-					}
-				}
+				converse(t, client, server, c.conversation)
 				_ = client.Close()
 
 				ended := make(chan error, 1)
