@@ -66,10 +66,12 @@ check-install: ## Run a first job with the binary of this machine's archive, and
 schema: ## Write docs/triggerd.schema.json again, after a change to the configuration's keys
 	go test ./internal/cli -run TestTheCommittedSchemaIsCurrent -update-schema
 
+# By default each new input is shrunk for up to a minute, in which a short run would do nothing else.
 fuzz: ## Run each fuzz test for FUZZTIME; FUZZ=regexp chooses among them, and FUZZFLAGS go to go test
 	@git grep --untracked -Eo '^func Fuzz[A-Za-z0-9_]+' -- '*_test.go' | sed 's|/[^/]*:func | |' | grep -E '$(or $(FUZZ),.)' | \
 	  { failed=0; while read -r package name; do echo "== $$package $$name"; \
-	    go test "./$$package" -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) $(FUZZFLAGS) </dev/null || failed=1; \
+	    go test "./$$package" -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) \
+	      -fuzzminimizetime 20x $(FUZZFLAGS) </dev/null || failed=1; \
 	  done; exit $$failed; }
 
 .PHONY: chaos record-api
