@@ -340,7 +340,7 @@ components:
           items: {type: object, required: [name, value], properties: {name: *string, name_base64: *exact, value: *string, value_base64: *exact}}
         body: {type: [string, "null"], description: "Null for a tombstone, and left out if it is not UTF-8."}
         body_base64: *exact
-        partial: {type: boolean, description: "Set if it does not hold its whole message, and so cannot be retried."}
+        partial: {type: boolean, description: "Set if its source could not make a message of it, so that it cannot be retried."}
         retry: {type: boolean, description: Set while it waits for another try.}
         cursor: *cursor
     DeadLetters:

@@ -56,8 +56,9 @@ func (c *CloudEvents) wrap(event persist.Event, data []byte, header http.Header)
 	const longestSubject = 256
 	e := cloudEvent{
 		SpecVersion: "1.0", ID: event.ID.String(), Type: cmp.Or(c.Type, event.Trigger),
-		Source: cmp.Or(c.Source, strings.TrimSuffix("/triggerd/"+url.PathEscape(event.Stream), "/")),
-		Time:   event.Time.UTC().Format(time.RFC3339Nano), DataContentType: "application/json", Data: data,
+		Source:          cmp.Or(c.Source, strings.TrimSuffix("/triggerd/"+url.PathEscape(event.Stream), "/")),
+		Time:            event.Time.UTC().Truncate(time.Millisecond).Format(time.RFC3339Nano),
+		DataContentType: "application/json", Data: data,
 	}
 	if len(event.Key) <= longestSubject && printable(string(event.Key)) {
 		e.Subject = string(event.Key)

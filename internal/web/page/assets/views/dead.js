@@ -42,7 +42,7 @@ export default function dead(page) {
         ['Sink', subjectLink('sink', d.sink)], ['Key', shorten(d.key, 200)], ['Message', shorten(d.message_id, 200)],
         ['ID', d.id]),
       headerList(d.headers), body(d),
-      d.partial && h('p.muted', 'This letter does not hold the whole message, so it cannot be retried.'),
+      d.partial && h('p.muted', 'Its source could not make a message of this, so it cannot be retried.'),
       h('div.actions', buttons([d]),
         !d.sink && d.stream && typeof d.body === 'string' && tryButton(d, d.trigger),
         linkButton('Timeline', 'recorder', { q: d.id })),
