@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"reflect"
 	"slices"
 	"strings"
 	"sync"
@@ -342,7 +343,7 @@ func TestStatusAndBacklog(t *testing.T) {
 		want := broker.Status{
 			Key: "k", Open: true, Subscribers: 1, Outstanding: 3, OutstandingBytes: 6, Oldest: time.Unix(10, 0),
 		}
-		w.want(w.Status()[1] == want, "status is %+v", w.Status()[1])
+		w.want(reflect.DeepEqual(w.Status()[1], want), "status is %+v", w.Status()[1])
 		backlog, err := w.Backlog(w.Context(), "k")
 		w.want(err == nil && backlog.Messages == 7, "backlog is %+v, %v", backlog, err)
 		_, err = w.Backlog(w.Context(), "blind")

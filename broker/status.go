@@ -26,6 +26,8 @@ type Status struct {
 	Outstanding, OutstandingBytes int
 	// Oldest is the earliest time among the messages that lanes are waiting on, or zero if there are none.
 	Oldest time.Time
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // Status lists the streams that can be joined, by key.

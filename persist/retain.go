@@ -18,6 +18,8 @@ type RetentionOptions struct {
 	Interval time.Duration
 	// Logger defaults to [slog.Default].
 	Logger *slog.Logger
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // Batches grow while they come back full. The largest is twice a writer's, so pruning gains on a writer with which

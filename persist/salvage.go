@@ -10,7 +10,7 @@ import (
 
 // A rowRefusal is an [ErrRefused] that says which row is at fault.
 type rowRefusal interface {
-	error
+	Error() string
 	RefusedRow() ID
 }
 

@@ -11,6 +11,8 @@ import (
 
 // A Store keeps events, dead letters and read positions durably. All methods are safe for concurrent use and return
 // when their context ends. A store that has lost its connection reconnects on a later call.
+//
+// Store will never gain a method. A further ability is a separate interface that a store may also implement.
 type Store interface {
 	Appender
 	Reader

@@ -6,21 +6,21 @@ import (
 )
 
 // Refused marks an error as the fault of the event and not of the destination. It uses up one of the event's attempts.
-func Refused(err error) error { return refusalError{error: err} }
+func Refused(err error) error { return refusalError{marked: marked{err}} }
 
 // Permanent is [Refused] for an error that would only come again. It uses up all the attempts.
-func Permanent(err error) error { return refusalError{error: err, permanent: true} }
+func Permanent(err error) error { return refusalError{marked: marked{err}, permanent: true} }
 
 // Final is [Permanent] for an event that must not be put to the sink again. The event becomes a dead letter even under
 // the policy [Retry], and a batch that is refused as a whole is not split.
-func Final(err error) error { return refusalError{error: err, permanent: true, final: true} }
+func Final(err error) error { return refusalError{marked: marked{err}, permanent: true, final: true} }
 
 // Suspect marks a refusal, in [EventErrors], that several events share and that may be the fault of only one. They are
 // tried again in smaller batches, and it uses up an attempt only of an event that was alone in its batch.
-func Suspect(refusal error) error { return suspectError{refusal} }
+func Suspect(refusal error) error { return suspectError{marked{refusal}} }
 
 // RetryAfter has the next attempt wait at least that long, up to an hour. It does not change whose fault err is.
-func RetryAfter(err error, wait time.Duration) error { return delayError{err, wait} }
+func RetryAfter(err error, wait time.Duration) error { return delayError{marked{err}, wait} }
 
 // IsRefused reports whether err, or one that it wraps, came from [Refused] or [Permanent].
 func IsRefused(err error) bool {
@@ -53,23 +53,23 @@ func (e EventErrors) Error() string {
 	return "no event failed"
 }
 
+// marked is an error that reads as it did before it was wrapped.
+type marked struct{ cause error }
+
+func (m marked) Error() string { return m.cause.Error() }
+func (m marked) Unwrap() error { return m.cause }
+
 type refusalError struct {
-	error
+	marked
 	permanent, final bool
 }
 
-func (e refusalError) Unwrap() error { return e.error }
-
-type suspectError struct{ error }
-
-func (e suspectError) Unwrap() error { return e.error }
+type suspectError struct{ marked }
 
 type delayError struct {
-	error
+	marked
 	wait time.Duration
 }
-
-func (e delayError) Unwrap() error { return e.error }
 
 // RetryDelay returns the wait that [RetryAfter] put on err, or zero.
 func RetryDelay(err error) time.Duration {

@@ -50,6 +50,8 @@ type Tuning struct {
 	Concurrency int
 	// Timeout is the deadline of one call. The default is 30 seconds. A negative one is for a sink that sets its own.
 	Timeout time.Duration
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // A Batch is events on their way to one sink. It is valid until Deliver returns. To test a sink, fill in a Batch, pass

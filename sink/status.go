@@ -23,6 +23,8 @@ type Status struct {
 	Delivered, DeadLetters, Skipped, Retries int64
 	// Busy is the number of calls under way, out of Concurrency.
 	Busy, Concurrency int
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // Status lists the sinks by name. It does not block on any store or destination.

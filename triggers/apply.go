@@ -18,6 +18,8 @@ type Change struct {
 	Stream  string
 	Trigger Trigger
 	Clock   Timed
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // An update is a change that has been checked and built. A nil instance removes the worker.

@@ -19,6 +19,8 @@ type Handling struct {
 	Events int
 	// Reason is why the message was rejected or parked, or what the crash was.
 	Reason string
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // A Result is the kind of a [Handling].

@@ -92,9 +92,10 @@ func (i *instance) await(ctx context.Context, c <-chan struct{}) error {
 }
 
 // A crashError is an error or a panic of a trigger's own.
-type crashError struct{ error }
+type crashError struct{ cause error }
 
-func (c crashError) Unwrap() error { return c.error }
+func (c crashError) Error() string { return c.cause.Error() }
+func (c crashError) Unwrap() error { return c.cause }
 
 func isCrash(err error) bool {
 	_, crashed := errors.AsType[crashError](err)

@@ -38,6 +38,8 @@ type StateOptions struct {
 	// MaxKeys bounds the keys that have state. Nothing is evicted: a call that would pass the limit has no effect, and
 	// its message becomes a dead letter. The default is 1,000,000.
 	MaxKeys int
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // State is what a trigger keeps for one key.

@@ -32,6 +32,8 @@ type StreamStatus struct {
 	// LagAge is how long ago the oldest of those was published, or zero if there are none. While none of them has been
 	// read, it is an upper bound.
 	LagAge time.Duration
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // Err returns what is wrong, or nil if every stream is being read and the store is taking writes.
@@ -94,6 +96,8 @@ type TriggerStatus struct {
 	LastFired                       time.Time
 	// Keys and MaxKeys are zero unless it is [Timed].
 	Keys, MaxKeys int
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // A Phase says whether a trigger takes messages as they come. In any but the first they are parked.

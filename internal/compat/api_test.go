@@ -79,8 +79,15 @@ func describe(pkg *types.Package) (lines []string) {
 	return lines
 }
 
+// isHandle reports a struct that has methods and is only used through a pointer, so that nobody compares its values.
+func isHandle(t types.Type) bool {
+	fields, isStruct := t.Underlying().(*types.Struct)
+	return isStruct && types.NewMethodSet(t).Len() < types.NewMethodSet(types.NewPointer(t)).Len() &&
+		!slices.ContainsFunc(slices.Collect(fields.Fields()), (*types.Var).Exported)
+}
+
 func describeType(name string, t types.Type, say func(string, ...any)) {
-	if types.Comparable(t) {
+	if types.Comparable(t) && !isHandle(t) {
 		say("type %s is comparable", name)
 	}
 	switch underlying := t.Underlying().(type) {

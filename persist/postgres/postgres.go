@@ -27,6 +27,8 @@ type Options struct {
 
 	// stallLimit is how long a silent client may hold a lock. Tests shorten it.
 	stallLimit time.Duration
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // A Store implements [persist.Store]. A commit waits for the disk even where synchronous_commit is off by default.

@@ -25,6 +25,8 @@ type Options struct {
 	ReadOnly bool
 	// Guest is like ReadOnly, but allows writing. It is for a tool that changes dead letters or cursors beside the owner.
 	Guest bool
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // A Store implements [persist.Store]. Every commit is synced to disk.

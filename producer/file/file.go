@@ -34,6 +34,8 @@ type Config struct {
 	Policy producer.Policy
 	// Logger defaults to [slog.Default].
 	Logger *slog.Logger
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // Opener returns an opener whose sources are a [producer.Producer] and a [producer.BacklogReporter]. It fails while the
@@ -59,12 +61,21 @@ func Opener(config Config) producer.Opener {
 	}
 }
 
+// Validate reports every mistake in the configuration, joined by [errors.Join]. It looks at no file.
+func (c Config) Validate() error {
+	var errs []error
+	if c.Path == "" {
+		errs = append(errs, errors.New("no path is given"))
+	}
+	if c.MaxLineBytes < 0 || c.PollInterval < 0 {
+		errs = append(errs, errors.New("the line limit and poll interval must not be negative"))
+	}
+	return errors.Join(errs...)
+}
+
 func (c Config) withDefaults() (_ Config, err error) {
-	switch {
-	case c.Path == "":
-		return c, errors.New("a file stream needs a path")
-	case c.MaxLineBytes < 0 || c.PollInterval < 0:
-		return c, fmt.Errorf("%s: the line limit and poll interval must not be negative", c.Path)
+	if err := c.Validate(); err != nil {
+		return c, fmt.Errorf("file: %w", err)
 	}
 	c.Path, err = filepath.Abs(c.Path)
 	c.Name = cmp.Or(c.Name, "file:"+c.Path)

@@ -21,6 +21,8 @@ type BatchConfig struct {
 	Size int
 	// MaxWait is how long after its first message a batch fires, full or not. It is required.
 	MaxWait time.Duration
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // A Batch gathers each key's messages. The data of its event has "count", and "items", their data in order.

@@ -12,6 +12,8 @@ type CooldownConfig struct {
 	Messages
 	// For is how long a key is ignored after it has fired. It is required.
 	For time.Duration
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // A Cooldown fires with the data of a key's first message, and then ignores the key for a time.

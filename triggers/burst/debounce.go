@@ -17,6 +17,8 @@ type DebounceConfig struct {
 	Quiet time.Duration
 	// MaxWait ends a burst that long after its first message, quiet or not. The default is ten times Quiet.
 	MaxWait time.Duration
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // A Debounce fires with the data of the last message of each burst.

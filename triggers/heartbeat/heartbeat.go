@@ -31,6 +31,8 @@ type Config struct {
 	Emit string
 	// MaxKeys is as in triggers.StateOptions.
 	MaxKeys int
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // A Trigger fires at the start of a session, at each beat, and at its end. The event's key is the session's. Its data

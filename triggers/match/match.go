@@ -21,6 +21,8 @@ type Config struct {
 	// Emit gives the event's data. Empty gives the body: JSON as it stands, text as a string, bytes as a string in
 	// base64, and a tombstone as null.
 	Emit string
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // A Trigger fires one event for each message that meets its condition. It is safe for concurrent use.

@@ -27,6 +27,8 @@ type Config struct {
 	// When and Emit are expressions, as in package match, in which time is that of the tick and body is null. A tick for
 	// which When is false does not fire. What Emit gives is added to the event's data.
 	When, Emit string
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // A Trigger fires once for each tick, also across restarts, beginning with the first after it was first started. The
