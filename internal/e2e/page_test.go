@@ -274,7 +274,9 @@ func pageFindsAndPausesATriggerByKeyboard(v *pageVisit) {
 }
 
 func pageCreatesEditsAndDeletesATrigger(v *pageVisit) {
-	v.expected = []string{"status of 400", "status of 412"}
+	// The page refreshes by the clock, so it may ask for the trigger while the answer to its deletion is on the way.
+	v.expected = []string{"status of 400", "status of 412", "404 (Not Found) " + v.daemon.URL("/v1/triggers/refund")}
+	v.visit("triggers")
 	v.Click("a", "New trigger")
 	v.Fill("input[name=name]", "share")
 	v.Press("Enter")
