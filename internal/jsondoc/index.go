@@ -68,7 +68,7 @@ func (x *index) member(text, name string) Value {
 
 // lastNamed searches a run of members. next is where the name after them starts, or one past the end of the text.
 func lastNamed[Start uint16 | int](text, name string, starts []Start, next int) Value {
-	for i := len(starts) - 1; i >= 0; i-- {
+	for i := len(starts) - 1; i >= 0; i-- { //nolint:modernize // an iterator is measurably slower here
 		start := int(starts[i])
 		quote := start + len(name)
 		if at(text, quote) == '"' && text[start:quote] == name && strings.IndexByte(name, '"') < 0 {

@@ -74,7 +74,8 @@ func (r *Roster) Deliver(ctx context.Context, batch Batch) error {
 
 func (r *Roster) routeRun(batch Batch, start int) {
 	f := &r.fanOut
-	targets, bounds, end := f.targets[:0], append(f.bounds[:0], 0), start
+	targets, bounds, end := f.targets[:0], f.bounds[:0], start
+	bounds = append(bounds, 0)
 	var routeErr error
 	for ; end < len(batch.Messages) && end-start < runMessages && len(targets) < runTargets; end++ {
 		if batch.refusal(end) == nil {

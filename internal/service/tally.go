@@ -121,7 +121,7 @@ func (s *Service) noteDeadLetters(letters []persist.DeadLetter) {
 	if before := total - int64(len(letters)); bits.Len64(uint64(total)) > bits.Len64(uint64(before)) {
 		last := letters[len(letters)-1]
 		s.log.Warn("dead letter stored; see `triggerd dead list`",
-			"stream", last.Stream, "trigger", last.Trigger, "sink", last.Sink, "message_id", fmt.Sprintf("%.200s", last.MessageID),
-			"reason", fmt.Sprintf("%.200s", last.Reason), "total", total)
+			"stream", last.Stream, "trigger", last.Trigger, "sink", last.Sink,
+			"message_id", fmt.Sprintf("%.200s", last.MessageID), "reason", fmt.Sprintf("%.200s", last.Reason), "total", total)
 	}
 }
