@@ -61,17 +61,18 @@ func (w *worker) newShift(sub *subscriber.Subscriber) *shift {
 	s := &shift{worker: w, sub: sub, began: time.Now()}
 	work := func() {
 		defer w.runner.tasks.Done()
-		growStack(0)
 		s.work()
 	}
 	s.wake = func() {
-		w.runner.tasks.Add(1)
-		go work()
+		if !w.runner.finished.Load() { // stopping the manager wakes every subscriber at once, with nothing to do
+			w.runner.tasks.Add(1)
+			go work()
+		}
 	}
 	return s
 }
 
-// growStack gives a new goroutine the stack that a call will need, while there are no frames to move.
+// growStack gives a new goroutine the stack that a call will need, while there are few frames to move.
 //
 //go:noinline
 func growStack(at int) byte {
@@ -110,26 +111,31 @@ func (w *worker) relieve(old *shift, cause string) bool {
 var errRelieved = errors.New("another shift has taken over")
 
 func (s *shift) work() {
-	ctx := s.worker.runner.working
-	for {
-		if s.held.message != nil {
-			if err := s.take(ctx); errors.Is(err, errRelieved) {
-				return
-			} else if err != nil {
-				s.worker.stream.lose(s, err)
-				return
-			}
-			s.held = delivery{}
-		}
-		m, err := s.sub.Poll(s.wake)
-		if err != nil {
+	if s.held.message == nil && !s.pull() {
+		return // with a small stack, as a failed stream sends all its workers this way together
+	}
+	growStack(0)
+	for more := true; more; more = s.pull() {
+		if err := s.take(s.worker.runner.working); errors.Is(err, errRelieved) {
+			return
+		} else if err != nil {
 			s.worker.stream.lose(s, err)
+			return
 		}
-		if m == nil {
-			return // wake may already have started another goroutine
-		}
+		s.held = delivery{}
+	}
+}
+
+// pull takes the next message. After false the shift must be left alone: wake may have started another goroutine.
+func (s *shift) pull() bool {
+	m, err := s.sub.Poll(s.wake)
+	if err != nil {
+		s.worker.stream.lose(s, err)
+	}
+	if m != nil {
 		s.held = delivery{message: m, shift: s}
 	}
+	return m != nil
 }
 
 // take returns nil once the held message has been handled or parked, and the result is queued and bound to it; or once

@@ -50,6 +50,7 @@ type Runner struct {
 	abort                  context.CancelFunc
 	tasks                  sync.WaitGroup
 	claimed                atomic.Bool
+	finished               atomic.Bool                    // the shutdown has stopped waiting for messages in flight
 	writer                 atomic.Pointer[persist.Writer] // nil until it runs
 
 	mu              sync.Mutex
@@ -249,7 +250,9 @@ func (r *Runner) shutDown(timeout time.Duration) error {
 	finishing, stopFinishing := context.WithTimeout(storing, timeout*2/3) // the rest is for closing the sources
 	defer stopFinishing()
 
-	errs := []error{r.finish(finishing), r.manager.Stop(ctx)}
+	errs := []error{r.finish(finishing)}
+	r.finished.Store(true)
+	errs = append(errs, r.manager.Stop(ctx))
 	r.stopWork()
 	returned := make(chan struct{})
 	go func() {
