@@ -48,6 +48,9 @@ type heapPace struct{ usual int64 }
 
 // percent takes the live size after each collection, and returns GOGC for the next.
 func (p *heapPace) percent(live int64) int {
+	if live > 2*p.usual { // the work has changed, as at the start, and the earlier sizes say nothing of it
+		p.usual = live
+	}
 	p.usual = max(p.usual+(live-p.usual)/8, live-mostSwing)
 	goal := p.usual + max(heapHeadroom, p.usual*growthPercent/100)
 	return int(min(max(100*(goal-live)/(live+1), leastPercent), mostPercent))

@@ -6,6 +6,10 @@ func TestTheHeapsGoalHoldsWhileItsLiveSizeSwings(t *testing.T) {
 	const mebibyte = 1 << 20
 	var pace heapPace
 	goalAfter := func(live int64) int64 { return live + live*int64(pace.percent(live*mebibyte))/100 }
+	goalAfter(15)
+	if goal := goalAfter(55); goal < 130 || goal > 140 {
+		t.Errorf("once the triggers are loaded the goal is %d MiB, want about 135 at once", goal)
+	}
 	for range 50 {
 		goalAfter(50)
 		goalAfter(70)
@@ -15,7 +19,9 @@ func TestTheHeapsGoalHoldsWhileItsLiveSizeSwings(t *testing.T) {
 			t.Errorf("with %d MiB live the goal is %d, want about 140", live, goal)
 		}
 	}
-	if goal := goalAfter(1000); goal < 1500 || goal > 1600 {
-		t.Errorf("once the heap has grown to 1000 MiB the goal is %d, want about 60%% more", goal)
+	for _, live := range []int64{1000, 1500} {
+		if goal := goalAfter(live); goal < live*15/10 || goal > live*16/10 {
+			t.Errorf("once the heap has grown to %d MiB the goal is %d, want about 60%% more", live, goal)
+		}
 	}
 }
