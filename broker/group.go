@@ -84,6 +84,7 @@ func (g *group) watch() {
 		case <-scan.C:
 			g.roster.Expire()
 		case <-stall.C:
+			g.roster.CountPasses()
 			if err := g.source.pauseIfStalled(); err != nil {
 				g.fail(fmt.Errorf("pause: %w", err))
 			}

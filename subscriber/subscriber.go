@@ -48,6 +48,7 @@ type Seq = roster.Seq
 
 // A Subscriber pulls the messages of one stream. It holds the message that Next last returned until it asks for
 // another, which passes the one it held. A passed message counts as acked once every [Seq] bound to it is confirmed.
+// While it hurries through a backlog and binds nothing, its passes are counted a few dozen at a time, within a second.
 //
 // The same code works on the fast path, where nothing is counted. One goroutine at a time may call Next, Poll or Each;
 // the other methods may be called from any. Every subscriber must end in Leave or Abort, even after an error.

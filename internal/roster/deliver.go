@@ -186,6 +186,9 @@ func (r *Roster) makeRoom(seats []*seat, now time.Duration) time.Duration {
 		if s == nil || s.queue.Len() < r.options.QueueSize {
 			continue
 		}
+		if s.endStride(); s.queue.Len() < r.options.QueueSize {
+			continue
+		}
 		stalledSince := max(s.lastTake, s.queue.Front().at, r.excusedUntil)
 		if patience := stalledSince + r.options.OverflowGrace - now; patience > 0 {
 			r.blocker = s

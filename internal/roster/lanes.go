@@ -45,6 +45,7 @@ func (r *Roster) Lanes(limit int) []Lane {
 func (r *Roster) findHolders() []Lane {
 	r.mu.Lock()
 	defer r.unlock()
+	r.endStrides()
 	heads := r.options.Lanes.Heads()
 	all, byHead := make([]Lane, len(heads)), make(map[*lanes.Entry]*Lane, len(heads))
 	for i, head := range heads {

@@ -28,6 +28,7 @@ type Roster struct {
 	changes      int                      // seats added or removed since then
 	watched      map[*Subscriber]struct{} // present, or gone but awaiting confirmations
 	unconfirmed  seqTable
+	striding     int             // subscribers whose stride is open
 	owed         int             // deliveries that lack a verdict
 	verdicts     []lanes.Verdict // handed to the lanes on unlock
 	idle         chan struct{}   // closed when nothing is owed; nil while nobody waits
@@ -77,6 +78,15 @@ func (r *Roster) now() time.Duration { return time.Since(r.epoch) }
 
 // unlock releases the lock, first handing over the verdicts given under it, so that the pump sees them together.
 func (r *Roster) unlock() {
+	r.countVerdicts()
+	if r.idle != nil && r.isIdle() {
+		close(r.idle)
+		r.idle = nil
+	}
+	r.mu.Unlock()
+}
+
+func (r *Roster) countVerdicts() {
 	if len(r.verdicts) > 0 {
 		if r.state < frozen {
 			r.options.Lanes.Settle(r.verdicts)
@@ -84,11 +94,6 @@ func (r *Roster) unlock() {
 		clear(r.verdicts)
 		r.verdicts = r.verdicts[:0]
 	}
-	if r.idle != nil && r.isIdle() {
-		close(r.idle)
-		r.idle = nil
-	}
-	r.mu.Unlock()
 }
 
 func (r *Roster) record(entry *lanes.Entry, verdict producer.Outcome) {
@@ -125,6 +130,7 @@ func (r *Roster) Expire() {
 	if r.state >= frozen {
 		return
 	}
+	r.endStrides()
 	now := r.now()
 	for s := range r.watched {
 		at, owes := s.oldestOwed()
@@ -164,6 +170,7 @@ func (r *Roster) expel(s *Subscriber, err error) {
 func (r *Roster) Freeze() {
 	r.mu.Lock()
 	defer r.unlock()
+	r.endStrides()
 	r.state = max(r.state, frozen)
 	signal(r.room)
 }

@@ -91,6 +91,7 @@ func (r *Roster) Remove(id string, excuse bool) *Subscriber {
 	}
 	r.removeSeat(id)
 	if s := place.receiver(); s != nil && excuse && r.state < frozen {
+		s.endStride()
 		for s.pass(); s.queue.Len() > 0; {
 			r.record(s.queue.Pop().entry, acked)
 		}
@@ -147,7 +148,7 @@ func (r *Roster) leave(s *Subscriber, clean bool) {
 }
 
 func (r *Roster) vacate(s *Subscriber, clean bool) (last bool) {
-	r.mu.Lock()
+	s.lock()
 	defer r.unlock()
 	if s.left {
 		return false

@@ -26,6 +26,7 @@ type Subscriber struct {
 	roster *Roster
 	id     string
 	ready  chan struct{} // made by the first Next
+	stride *stride       // changed only by Poll, under the lock
 
 	// The roster's lock guards the rest.
 	seat      *seat
@@ -72,27 +73,45 @@ func (s *Subscriber) signalReady() { signal(s.ready) }
 
 // Poll passes the held message and takes another, or else arranges for wake to be called under the lock.
 func (s *Subscriber) Poll(wake func()) (*producer.Message, error) {
+	if m := s.stride.take(); m != nil {
+		return m, nil
+	}
 	r := s.roster
 	r.mu.Lock()
 	defer r.unlock()
+	since := s.lastTake
+	s.endStride()
 	if s.err != nil {
+		s.stride = nil
 		return nil, s.err
 	}
+	passesOver := s.held.message != nil && s.bound == nil
 	if r.state < frozen {
 		s.pass()
 	}
 	if r.state >= frozen || s.queue.Len() == 0 {
-		s.wake = wake
+		s.wake, s.stride = wake, nil
 		return nil, nil
 	}
 	s.held, s.lastTake = s.queue.Pop(), r.now()
 	r.noteRoom(s)
+	if passesOver && s.lastTake-since < brisk && s.queue.Len() >= strideLength && r.blocker != s {
+		s.beginStride()
+	} else {
+		s.stride = nil
+	}
 	return s.held.message, nil
+}
+
+// lock takes the roster's lock, and brings the queue and the held message up to date.
+func (s *Subscriber) lock() {
+	s.roster.mu.Lock()
+	s.endStride()
 }
 
 // Received returns when the held message was fanned out.
 func (s *Subscriber) Received() time.Time {
-	s.roster.mu.Lock()
+	s.lock()
 	defer s.roster.unlock()
 	if s.held.message == nil {
 		return time.Time{}
@@ -131,14 +150,14 @@ func (s *Subscriber) Each(ctx context.Context, handle func(context.Context, *pro
 
 // Bind adds a Seq to the held message's claim.
 func (s *Subscriber) Bind() Seq {
-	s.roster.mu.Lock()
+	s.lock()
 	defer s.roster.unlock()
 	return s.bind()
 }
 
 // BindReject also makes the claim's verdict a rejection.
 func (s *Subscriber) BindReject(reason string) Seq {
-	s.roster.mu.Lock()
+	s.lock()
 	defer s.roster.unlock()
 	seq := s.bind()
 	if seq != 0 && s.bound.verdict.Rejected == 0 {
@@ -155,7 +174,7 @@ func (s *Subscriber) Reject(reason string) {
 }
 
 func (s *Subscriber) reject(reason string) bool {
-	s.roster.mu.Lock()
+	s.lock()
 	defer s.roster.unlock()
 	if !s.holdsEntry() {
 		return false
@@ -198,6 +217,7 @@ func (s *Subscriber) release(verdict producer.Outcome) {
 
 // end makes err the subscriber's last word, and fails the messages that it has not passed.
 func (s *Subscriber) end(err error) {
+	s.endStride()
 	s.release(failed)
 	for s.queue.Len() > 0 {
 		s.roster.record(s.queue.Pop().entry, failed)
