@@ -78,6 +78,18 @@ func TestAQueueThatHasBeenTakenFromIsNotFull(t *testing.T) {
 	})
 }
 
+func TestPassesInABacklogCountWhenTheSourceFails(t *testing.T) {
+	scenario(t, broker.Options{}, func(w *world) {
+		s, ids := w.script("k"), numbered(100)
+		p := s.start("a")
+		s.give(ids...)
+		p.take(ids[:10]...)
+		s.fail(errBoom)
+		p.wantError(errBoom)
+		w.want(maps.Equal(s.tally(), map[string]int{"1/0/0": 9}), "outcomes are %v", s.tally())
+	})
+}
+
 func TestAFailedSeqFailsTheRestOfABacklog(t *testing.T) {
 	scenario(t, broker.Options{}, func(w *world) {
 		s, ids := w.script("k"), numbered(100)

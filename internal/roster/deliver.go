@@ -189,7 +189,7 @@ func (r *Roster) makeRoom(seats []*seat, now time.Duration) time.Duration {
 		if s.endStride(); s.queue.Len() < r.options.QueueSize {
 			continue
 		}
-		stalledSince := max(s.lastTake, s.queue.Front().at, r.excusedUntil)
+		stalledSince := max(min(s.lastTake, now), s.queue.Front().at, r.excusedUntil)
 		if patience := stalledSince + r.options.OverflowGrace - now; patience > 0 {
 			r.blocker = s
 			return patience

@@ -180,6 +180,7 @@ func (r *Roster) Freeze() {
 func (r *Roster) Close(err error) {
 	r.mu.Lock()
 	defer r.unlock()
+	r.endStrides()
 	r.state = closed
 	for s := range r.watched {
 		if s.err == nil {

@@ -9,6 +9,8 @@ import (
 
 const (
 	strideLength = 32
+	// runUp is how many passes in a row, with nothing bound, come before a stride. Binding ends one.
+	runUp = 4
 	// brisk is the time between two takes under the lock below which the lock is a large part of a subscriber's work.
 	brisk = time.Millisecond
 )
@@ -17,19 +19,19 @@ const (
 // the subscribers would otherwise contend at every message. The queue and the held message then lag behind, so whoever
 // looks at them first calls [Subscriber.endStride].
 type stride struct {
-	messages [strideLength]*producer.Message // belongs to whoever polls
+	messages [strideLength]*producer.Message // a slot belongs to whoever takes it off untaken
 	untaken  atomic.Int32
 	open     bool // the roster's lock guards it
 }
 
 // take returns nil if the stride is used up, has been ended, or is nil.
-func (t *stride) take() *producer.Message {
+func (t *stride) take() (m *producer.Message) {
 	if t != nil {
 		if n := t.untaken.Load(); n > 0 && t.untaken.CompareAndSwap(n, n-1) {
-			return t.messages[strideLength-n]
+			m, t.messages[strideLength-n] = t.messages[strideLength-n], nil
 		}
 	}
-	return nil
+	return m
 }
 
 // beginStride is for Poll alone. Nothing may be bound to the held message.
@@ -53,12 +55,13 @@ func (s *Subscriber) endStride() {
 	s.stride.open = false
 	s.roster.striding--
 	taken := strideLength - s.stride.untaken.Swap(0)
+	clear(s.stride.messages[taken:])
 	for range taken {
 		s.pass()
 		s.held = s.queue.Pop()
 	}
 	if taken > 0 {
-		s.lastTake = s.roster.now()
+		s.lastTake = s.roster.now() // it may have been earlier, but this expels nobody too soon
 	}
 }
 

@@ -37,6 +37,7 @@ type Subscriber struct {
 	lastTake  time.Duration
 	wake      func() // nil unless it waits for a message
 	left      bool
+	passes    uint8 // in a row with nothing bound, up to runUp
 	err       error
 	interrupt context.CancelCauseFunc // set by Each
 }
@@ -85,7 +86,9 @@ func (s *Subscriber) Poll(wake func()) (*producer.Message, error) {
 		s.stride = nil
 		return nil, s.err
 	}
-	passesOver := s.held.message != nil && s.bound == nil
+	if s.passes = min(s.passes+1, runUp); s.held.message == nil || s.bound != nil {
+		s.passes = 0
+	}
 	if r.state < frozen {
 		s.pass()
 	}
@@ -95,7 +98,7 @@ func (s *Subscriber) Poll(wake func()) (*producer.Message, error) {
 	}
 	s.held, s.lastTake = s.queue.Pop(), r.now()
 	r.noteRoom(s)
-	if passesOver && s.lastTake-since < brisk && s.queue.Len() >= strideLength && r.blocker != s {
+	if s.passes == runUp && s.lastTake-since < brisk && s.queue.Len() >= strideLength && r.blocker != s {
 		s.beginStride()
 	} else {
 		s.stride = nil
