@@ -9,8 +9,9 @@ import (
 )
 
 const (
-	// The heap may grow past its usual live size by heapHeadroom, or by growthPercent if that is more.
-	heapHeadroom, growthPercent = 80 << 20, 60
+	// The heap may grow past its usual live size by heapHeadroom and growthPercent. A collection costs in proportion
+	// to that size, so a fixed headroom would have each trigger slow every message.
+	heapHeadroom, growthPercent = 64 << 20, 40
 	// These bound its growth past what the last collection left.
 	leastPercent, mostPercent = 30, 400
 	// mostSwing is how much of a rise in the live size may be put down to messages in flight.
@@ -52,7 +53,7 @@ func (p *heapPace) percent(live int64) int {
 		p.usual = live
 	}
 	p.usual = max(p.usual+(live-p.usual)/8, live-mostSwing)
-	goal := p.usual + max(heapHeadroom, p.usual*growthPercent/100)
+	goal := p.usual + p.usual*growthPercent/100 + heapHeadroom
 	return int(min(max(100*(goal-live)/(live+1), leastPercent), mostPercent))
 }
 
