@@ -22,10 +22,11 @@ const (
 	// A reader uses query_only, not mode=ro, which would create the -wal and -shm files and be unable to remove them.
 	readerSettings = "mode=rw&_pragma=busy_timeout(5000)&_pragma=query_only(1)"
 
-	// fullfsync makes a sync reach the disk on macOS. The cache is 8 MiB, enough for all but rare batches. Checkpoints
-	// come every 10,000 pages, so that a busy index page is copied once for many commits.
+	// fullfsync makes a sync reach the disk on macOS. The cache is 4 MiB, enough for all but rare batches, and the
+	// driver's allocator makes that twice as much. Checkpoints come every 10,000 pages, so that a busy index page is
+	// copied once for many commits.
 	writerSettings = "mode=rwc&_txlock=immediate&_pragma=busy_timeout(5000)&_pragma=synchronous(FULL)" +
-		"&_pragma=fullfsync(1)&_pragma=cache_size(-8192)&_pragma=temp_store(MEMORY)" +
+		"&_pragma=fullfsync(1)&_pragma=cache_size(-4096)&_pragma=temp_store(MEMORY)" +
 		"&_pragma=wal_autocheckpoint(10000)&_pragma=journal_size_limit(67108864)"
 
 	applicationID = 0x74726764 // as the first migration sets it
