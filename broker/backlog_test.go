@@ -104,6 +104,18 @@ func TestAFailedSeqFailsTheRestOfABacklog(t *testing.T) {
 	})
 }
 
+func (p puppet) lookOnUntil(done <-chan struct{}) {
+	for {
+		select {
+		case <-done:
+			return
+		default:
+			p.Received()
+			runtime.Gosched()
+		}
+	}
+}
+
 func TestVerdictsFindTheirMessagesWhileOthersLookOn(t *testing.T) {
 	const subscribers, count = 4, 5000
 	scenario(t, broker.Options{QueueSize: 200}, func(w *world) {
@@ -130,17 +142,7 @@ func TestVerdictsFindTheirMessagesWhileOthersLookOn(t *testing.T) {
 				}
 				_, _ = p.Poll(func() {}) // it passes the last
 			})
-			pulling.Go(func() {
-				for {
-					select {
-					case <-done:
-						return
-					default:
-						p.Received()
-						runtime.Gosched()
-					}
-				}
-			})
+			pulling.Go(func() { p.lookOnUntil(done) })
 		}
 		s.polls <- func() ([]*producer.Message, error) { return messages(ids...), nil }
 		pulling.Wait()
