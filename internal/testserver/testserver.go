@@ -2,23 +2,63 @@
 package testserver
 
 import (
+	"context"
+	"net"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"testing"
 )
+
+// InstallHint says how to get the servers that [Installed] looks for.
+const InstallHint = "run `make test-servers`"
 
 // Require returns the path of a program that the test needs. The program is a name to look for in PATH, or a path.
 // If it is not installed the test is skipped with the hint, except under CI=true, where the test fails.
 func Require(tb testing.TB, program, installHint string) (path string) {
 	tb.Helper()
 	path, err := exec.LookPath(program)
-	if err == nil {
-		return path
+	if err != nil {
+		Missing(tb, program, installHint)
 	}
-	stop := tb.Skipf
+	return path
+}
+
+// Missing skips a test that needs something which is not installed. Under CI=true it fails the test.
+func Missing(tb testing.TB, what, installHint string) {
+	tb.Helper()
 	if os.Getenv("CI") == "true" {
-		stop = tb.Fatalf
+		tb.Fatalf("%s is not installed: %s", what, installHint)
 	}
-	stop("%s is not installed: %s", program, installHint)
-	return ""
+	tb.Skipf("%s is not installed: %s", what, installHint)
+}
+
+// Real reports whether this is a run of `make test-real`, in which tests use real servers in place of emulators.
+func Real() bool { return os.Getenv("TRIGGERD_TEST_REAL") != "" }
+
+// RequireReal skips the test outside `make test-real`.
+func RequireReal(tb testing.TB) {
+	tb.Helper()
+	if !Real() {
+		tb.Skip("this test needs a real server, and runs in `make test-real`")
+	}
+}
+
+// Installed returns the path at which tools/servers/install puts a file of a server, whether or not it is there.
+func Installed(server, path string) string {
+	root := os.Getenv("TRIGGERD_TEST_SERVERS")
+	if root == "" {
+		root = filepath.Join(os.Getenv("HOME"), ".cache", "triggerd", "servers")
+	}
+	return filepath.Join(root, server, path)
+}
+
+// FreePort returns a loopback port that nothing listens on. Another process can take it first, so a server that
+// fails to start should be tried again on another.
+func FreePort() (int, error) {
+	listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", "127.0.0.1:0")
+	if err != nil {
+		return 0, err
+	}
+	return listener.Addr().(*net.TCPAddr).Port, listener.Close()
 }
