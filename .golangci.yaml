@@ -56,7 +56,7 @@ linters:
             - $gostd
             - github.com/triggerd/triggerd/internal/contain$
             - github.com/triggerd/triggerd/internal/fifo$
-            - github.com/triggerd/triggerd/internal/lanes$
+            - github.com/triggerd/triggerd/lanes$
             - github.com/triggerd/triggerd/internal/roster$
             - github.com/triggerd/triggerd/producer$
             - github.com/triggerd/triggerd/route$
@@ -67,7 +67,7 @@ linters:
             - $gostd
             - github.com/triggerd/triggerd/internal/contain$
             - github.com/triggerd/triggerd/internal/retry$
-            - github.com/triggerd/triggerd/internal/lanes$
+            - github.com/triggerd/triggerd/lanes$
             - github.com/triggerd/triggerd/internal/roster$
             - github.com/triggerd/triggerd/producer$
             - github.com/triggerd/triggerd/route$

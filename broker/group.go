@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/contain"
-	"github.com/triggerd/triggerd/internal/lanes"
 	"github.com/triggerd/triggerd/internal/roster"
+	"github.com/triggerd/triggerd/lanes"
 )
 
 const (

@@ -3,7 +3,7 @@ package roster
 import (
 	"time"
 
-	"github.com/triggerd/triggerd/internal/lanes"
+	"github.com/triggerd/triggerd/lanes"
 	"github.com/triggerd/triggerd/producer"
 )
 

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/lanes"
+	"github.com/triggerd/triggerd/lanes"
 	"github.com/triggerd/triggerd/producer"
 )
 

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/lanes"
+	"github.com/triggerd/triggerd/lanes"
 	"github.com/triggerd/triggerd/producer"
 )
 

@@ -9,7 +9,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/internal/fifo"
-	"github.com/triggerd/triggerd/internal/lanes"
+	"github.com/triggerd/triggerd/lanes"
 	"github.com/triggerd/triggerd/producer"
 )
 

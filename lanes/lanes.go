@@ -48,6 +48,8 @@ type Entry struct {
 
 // A Verdict is one subscriber's answer on one entry.
 type Verdict struct {
+	_ [0]func() // not comparable, so that fields of any type can be added
+
 	Entry *Entry
 	// Outcome has exactly one count, set to one.
 	Outcome producer.Outcome
@@ -143,6 +145,8 @@ func (s *Set) Outstanding() (load Load, oldest time.Time) {
 
 // A Head is the first entry of a lane.
 type Head struct {
+	_ [0]func() // not comparable, so that fields of any type can be added
+
 	// Entry is only to be compared.
 	Entry   *Entry
 	Message *producer.Message
@@ -156,7 +160,7 @@ func (s *Set) Heads() []Head {
 	defer s.mu.Unlock()
 	heads := make([]Head, 0, len(s.lanes))
 	for _, l := range s.lanes {
-		heads = append(heads, Head{l.head, l.head.Messages[0], l.length})
+		heads = append(heads, Head{Entry: l.head, Message: l.head.Messages[0], Length: l.length})
 	}
 	return heads
 }
