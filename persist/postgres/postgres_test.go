@@ -85,6 +85,16 @@ func TestConformance(t *testing.T) {
 	})
 }
 
+func TestRealConformanceBehindPgBouncer(t *testing.T) {
+	t.Parallel()
+	pooler := pgtest.Pool(t, pgtest.Database(t))
+	persisttest.Run(t, func(t *testing.T) persisttest.Opener {
+		t.Helper()
+		url := pgtest.At(t, pgtest.Database(t), pooler.Addr)
+		return func(ctx context.Context) (persist.Store, error) { return Open(ctx, url, Options{}) }
+	})
+}
+
 // setDefault changes a setting for the database's later sessions.
 func setDefault(t *testing.T, conn *pgx.Conn, setting string) {
 	t.Helper()

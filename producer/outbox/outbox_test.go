@@ -113,7 +113,20 @@ func (a *app) add(events ...string) {
 
 func TestConformance(t *testing.T) {
 	t.Parallel()
+	checkConformance(t, pgtest.Database(t), func(*outbox.Config) {})
+}
+
+func TestRealConformanceBehindPgBouncer(t *testing.T) {
+	t.Parallel()
 	database := pgtest.Database(t)
+	pooler := pgtest.Pool(t, database)
+	checkConformance(t, database, func(config *outbox.Config) {
+		config.URL, config.PollInterval = pooler.URL, 20*time.Millisecond // no notification passes a pooler
+	})
+}
+
+func checkConformance(t *testing.T, database string, adjust func(*outbox.Config)) {
+	t.Helper()
 	tables := make(chan int, 1)
 	tables <- 0
 	producertest.Run(t, func(t *testing.T) producertest.Broker {
@@ -121,6 +134,7 @@ func TestConformance(t *testing.T) {
 		a, n := connect(t, database), <-tables
 		defer func() { tables <- n + 1 }()
 		a.config.Table, a.config.Lease = outbox.Table(fmt.Sprint("outbox", n)), time.Second
+		adjust(&a.config)
 		a.exec(a.config.Table.Schema())
 		return producertest.Broker{
 			Open: outbox.Opener(a.config), Lease: a.config.Lease, TextBodies: true, TextHeaders: true,

@@ -1,7 +1,7 @@
 // Package pgtest runs a throw-away PostgreSQL server on loopback, for tests and benchmarks.
 //
 // A test binary calls [Main] from its TestMain, and each test takes an empty database from [Database]. A test that
-// stops its server takes one of its own from [Private].
+// stops its server takes one of its own from [Private]. [Replicate] adds a standby, and [Pool] puts PgBouncer in front.
 package pgtest
 
 import (
@@ -9,17 +9,17 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"net"
 	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/triggerd/triggerd/internal/testserver"
 )
 
 const patience = 2 * time.Minute
@@ -32,8 +32,7 @@ type Server struct {
 	port     int
 	account  *account
 
-	process *os.Process // nil while stopped
-	exited  chan struct{}
+	process *testserver.Process // nil while stopped
 }
 
 // Start creates a cluster in a new folder within dir and returns once it accepts connections. Under root it runs as the
@@ -43,20 +42,14 @@ func Start(dir string) (*Server, error) {
 	if err := s.initialise(); err != nil {
 		return nil, fmt.Errorf("create a PostgreSQL cluster: %w", err)
 	}
-	// Another process can take a free port before the server does.
-	var err error
-	for range 3 {
-		if s.port, err = freePort(); err != nil {
-			return nil, err
-		}
-		if err = s.launch(); err == nil {
-			return s, nil
-		}
+	if err := onFreePort(s.launchOn); err != nil {
+		return nil, err
 	}
-	return nil, err
+	return s, nil
 }
 
-func (s *Server) initialise() (err error) {
+// makeFolder creates the server's folder, with the password in it, for the user that the server runs as.
+func (s *Server) makeFolder() (err error) {
 	if s.dir, err = filepath.Abs(s.dir); err != nil {
 		return err
 	}
@@ -70,7 +63,11 @@ func (s *Server) initialise() (err error) {
 	if err := os.WriteFile(passwordFile, []byte(s.password), 0o600); err != nil {
 		return err
 	}
-	if err := s.account.adopt(s.dir, passwordFile); err != nil {
+	return s.account.adopt(s.dir, passwordFile)
+}
+
+func (s *Server) initialise() error {
+	if err := s.makeFolder(); err != nil {
 		return err
 	}
 	output, err := s.command("initdb", "--pgdata=data", "--username=postgres", "--pwfile=password",
@@ -88,59 +85,21 @@ func (s *Server) command(program string, args ...string) *exec.Cmd {
 	return cmd
 }
 
-func (s *Server) launch() error {
-	logPath := filepath.Join(s.dir, "log")
-	log, err := os.Create(logPath)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = log.Close() }() // the server has its own handle
-	cmd := s.command("postgres", "-D", "data", "-h", "127.0.0.1", "-p", strconv.Itoa(s.port),
+func (s *Server) launchOn(port int) (err error) {
+	s.port = port
+	cmd := s.command("postgres", "-D", "data", "-h", "127.0.0.1", "-p", strconv.Itoa(port),
 		"-c", "unix_socket_directories=")
-	cmd.Stdout, cmd.Stderr = log, log
-
-	started, exited := make(chan error), make(chan struct{})
-	go func() {
-		// The signal on a parent's death is tied to the thread that started the child, so that thread must stay.
-		runtime.LockOSThread()
-		defer runtime.UnlockOSThread()
-		defer close(exited)
-		started <- cmd.Start()
-		_ = cmd.Wait() // the log says why
-	}()
-	if err := <-started; err != nil {
-		return err
-	}
-	s.process, s.exited = cmd.Process, exited
-	if err := s.awaitReady(); err != nil {
-		_ = s.Crash() // it may have gone already
-		output, _ := os.ReadFile(logPath)
-		return fmt.Errorf("start PostgreSQL: %w\n%s", err, output)
-	}
-	return nil
-}
-
-func (s *Server) awaitReady() error {
-	deadline := time.After(patience)
-	for {
-		err := execute(s.URL(), "SELECT 1")
-		if err == nil {
-			return nil
-		}
-		select {
-		case <-s.exited:
-			return errors.New("the server exited")
-		case <-deadline:
-			return err
-		case <-time.After(20 * time.Millisecond):
-		}
-	}
+	s.process, err = startProcess(cmd, s.URL())
+	return err
 }
 
 // URL names the database "postgres", as the superuser.
 func (s *Server) URL() string {
-	return fmt.Sprintf("postgres://postgres:%s@127.0.0.1:%d/postgres?sslmode=disable", s.password, s.port)
+	return fmt.Sprintf("postgres://postgres:%s@%s/postgres?sslmode=disable", s.password, s.Addr())
 }
+
+// Addr is the server's host:port.
+func (s *Server) Addr() string { return fmt.Sprint("127.0.0.1:", s.port) }
 
 // NewDatabase creates an empty database and returns its URL.
 func (s *Server) NewDatabase() (string, error) {
@@ -159,7 +118,7 @@ func (s *Server) Restart() error {
 	if err := s.Stop(); err != nil {
 		return err
 	}
-	return s.launch()
+	return s.launchOn(s.port)
 }
 
 func (s *Server) halt(signal os.Signal) error {
@@ -168,15 +127,7 @@ func (s *Server) halt(signal os.Signal) error {
 		return nil
 	}
 	s.process = nil
-	if process.Signal(signal) != nil {
-		_ = process.Kill() // it has exited, or the system has no such signal
-	}
-	select {
-	case <-s.exited:
-		return nil
-	case <-time.After(patience):
-		return errors.Join(errors.New("PostgreSQL did not stop, and was killed"), process.Kill())
-	}
+	return process.Stop(signal)
 }
 
 // Program returns the path of a PostgreSQL program such as pg_dump: Debian's newest, or else just the name, for a
@@ -192,12 +143,30 @@ func Program(name string) string {
 	return path
 }
 
-func freePort() (int, error) {
-	listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", "127.0.0.1:0")
+// startProcess runs cmd with a log in its folder, and returns once readyURL answers a query.
+func startProcess(cmd *exec.Cmd, readyURL string) (*testserver.Process, error) {
+	process, err := testserver.StartProcess(cmd, filepath.Join(cmd.Dir, "log"))
 	if err != nil {
-		return 0, err
+		return nil, err
 	}
-	return listener.Addr().(*net.TCPAddr).Port, listener.Close()
+	if err := process.Await(func() error { return execute(readyURL, "SELECT 1") }); err != nil {
+		return nil, err
+	}
+	return process, nil
+}
+
+// onFreePort calls start until it succeeds. Another process can take a free port before the server does.
+func onFreePort(start func(port int) error) (err error) {
+	for range 3 {
+		var port int
+		if port, err = testserver.FreePort(); err != nil {
+			return err
+		}
+		if err = start(port); err == nil {
+			return nil
+		}
+	}
+	return err
 }
 
 func createDatabase(serverURL string) (name, databaseURL string, err error) {

@@ -1,11 +1,15 @@
 package pgtest
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"sync"
 	"testing"
+
+	"github.com/jackc/pgx/v5"
 
 	"github.com/triggerd/triggerd/internal/testserver"
 )
@@ -100,4 +104,40 @@ func startTemporary() (server *Server, remove func() error, err error) {
 		return nil, nil, errors.Join(err, os.RemoveAll(dir))
 	}
 	return server, func() error { return errors.Join(server.Crash(), os.RemoveAll(dir)) }, nil
+}
+
+// temporaryDir is like t.TempDir, but the server's user may enter its parent.
+func temporaryDir(tb testing.TB) string {
+	tb.Helper()
+	parent, err := os.MkdirTemp("", "triggerd-pgtest-") //nolint:usetesting // see above
+	must(tb, err)
+	tb.Cleanup(func() { must(tb, os.RemoveAll(parent)) })
+	dir := filepath.Join(parent, "server")
+	must(tb, os.Mkdir(dir, 0o755))
+	return dir
+}
+
+// Exec runs statements on a connection of their own.
+func Exec(tb testing.TB, databaseURL, statements string) {
+	tb.Helper()
+	must(tb, execute(databaseURL, statements))
+}
+
+// Value runs a query for one value on a connection of its own.
+func Value[T any](tb testing.TB, databaseURL, query string) (value T) {
+	tb.Helper()
+	ctx, cancel := context.WithTimeout(tb.Context(), patience)
+	defer cancel()
+	conn, err := pgx.Connect(ctx, databaseURL)
+	must(tb, err)
+	err = conn.QueryRow(ctx, query, pgx.QueryExecModeSimpleProtocol).Scan(&value)
+	must(tb, errors.Join(err, conn.Close(ctx)))
+	return value
+}
+
+func must(tb testing.TB, err error) {
+	tb.Helper()
+	if err != nil {
+		tb.Fatal(err)
+	}
 }

@@ -17,12 +17,12 @@ type Relay struct {
 	// Addr is the host:port to connect to.
 	Addr string
 
-	target   string
 	listener net.Listener
 	pipes    sync.WaitGroup
 
-	mu    sync.Mutex
-	state state
+	mu     sync.Mutex
+	target string
+	state  state
 	// era ends, and its connections with it, when the relay is cut or restored.
 	era    context.Context
 	endEra context.CancelFunc
@@ -93,19 +93,19 @@ func (r *Relay) Close() {
 	r.pipes.Wait()
 }
 
-func (r *Relay) now() (state, context.Context) {
+func (r *Relay) now() (_ state, era context.Context, target string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.state, r.era
+	return r.state, r.era, r.target
 }
 
 func (r *Relay) forward(client net.Conn) {
 	defer client.Close() //nolint:errcheck // either side may have closed it
-	state, era := r.now()
+	state, era, target := r.now()
 	if state == cut {
 		return
 	}
-	server, err := new(net.Dialer).DialContext(era, "tcp", r.target)
+	server, err := new(net.Dialer).DialContext(era, "tcp", target)
 	if err != nil {
 		return
 	}
@@ -115,7 +115,7 @@ func (r *Relay) forward(client net.Conn) {
 		defer hangUp()
 		for buffer := make([]byte, 32<<10); ; {
 			n, err := from.Read(buffer)
-			if state, _ := r.now(); state == forwarding && n > 0 {
+			if state, _, _ := r.now(); state == forwarding && n > 0 {
 				_, _ = to.Write(buffer[:n]) // the other pipe notices a failure
 			}
 			if err != nil {
@@ -137,6 +137,13 @@ func (r *Relay) Freeze() { r.change(frozen) }
 
 // Restore closes what is left, and forwards new connections again.
 func (r *Relay) Restore() { r.change(forwarding) }
+
+// Redirect sends new connections to another host:port on loopback, as a changed DNS name does. Open ones stay.
+func (r *Relay) Redirect(target string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.target = target
+}
 
 func (r *Relay) change(to state) {
 	r.mu.Lock()
