@@ -14,12 +14,10 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 	"github.com/jackc/pgx/v5"
-	"go.mongodb.org/mongo-driver/v2/bson"
 
 	"github.com/triggerd/triggerd/internal/testserver/airflowtest"
 	"github.com/triggerd/triggerd/internal/testserver/daemontest"
 	"github.com/triggerd/triggerd/internal/testserver/kafkatest"
-	"github.com/triggerd/triggerd/internal/testserver/mongotest"
 	"github.com/triggerd/triggerd/internal/testserver/pgtest"
 	"github.com/triggerd/triggerd/internal/testserver/redistest"
 	"github.com/triggerd/triggerd/internal/testserver/sinktest"
@@ -91,10 +89,10 @@ func TestTheOutboxPublisherExample(t *testing.T) {
 	}
 }
 
+// MongoDB has no emulator, so its keys are tested in its own package.
 func TestEachDestinationIsConfigured(t *testing.T) {
 	t.Parallel()
-	mongo, redis, cluster, airflow := mongotest.Any(t), redistest.Start(t, redistest.Options{}), kafkatest.Start(t),
-		airflowtest.Start(t)
+	redis, cluster, airflow := redistest.Start(t, redistest.Options{}), kafkatest.Start(t), airflowtest.Start(t)
 	url, postgres := destinationDatabase(t)
 	cluster.CreateTopic("fired", 1)
 	airflow.With(func(s *airflowtest.State) { s.DAGs["report"] = airflowtest.DAG{} })
@@ -112,7 +110,7 @@ func TestEachDestinationIsConfigured(t *testing.T) {
 
 	p := daemontest.New(t, `
 streams: {s: {file: {path: in.jsonl}}}
-triggers: {t: {stream: s, to: [hook, log, bus, table, cache, documents, dag]}}
+triggers: {t: {stream: s, to: [hook, log, bus, table, cache, dag]}}
 sinks:
   hook:
     webhook:
@@ -126,9 +124,8 @@ sinks:
   bus: {kafka: {brokers: %q, topic: fired, key: event.data.order, value: event.data}}
   table: {postgres: {url: %q, table: own}}
   cache: {redis: {url: %q, key_prefix: "order:", key: event.data.order, value: event.trigger, ttl: 1h}}
-  documents: {mongodb: {url: %q, database: %s, collection: own}}
   dag: {airflow: {url: "http://%s", username: %s, password: %q, dag: report, data: event.data}}
-`, hook.URL, strings.Repeat("A", 32), cluster.Brokers[0], url, redis.URL, mongo.URL, mongo.Name(),
+`, hook.URL, strings.Repeat("A", 32), cluster.Brokers[0], url, redis.URL,
 		airflow.Addr+airflowtest.Prefix, airflowtest.Username, airflowtest.Password)
 	p.Env = append(p.Env, "TRIGGERD_SINKS__HOOK__WEBHOOK__HEADERS__X_KEY=overridden")
 	p.Write("in.jsonl", `{"order":17}`+"\n")
@@ -140,10 +137,8 @@ sinks:
 	sinktest.Must(t, err)
 	var row string
 	sinktest.Must(t, postgres.QueryRow(t.Context(), "SELECT id || ' ' || data FROM own").Scan(&row))
-	document, err := mongo.Collection("own").FindOne(t.Context(), bson.M{"data.order": 17}).Raw()
-	sinktest.Must(t, err)
 	record := cluster.Read("fired", 1)[0]
-	got["file"], got["postgres"], got["mongodb"] = string(lines), row, document.Lookup("_id").StringValue()
+	got["file"], got["postgres"] = string(lines), row
 	got["kafka"] = fmt.Sprintf("%s %s", record.Key, record.Value)
 	got["redis"] = fmt.Sprint(redis.Do("GET", "order:17"), " ", redis.Do("TTL", "order:17").(int64) > 0)
 	airflow.With(func(s *airflowtest.State) { got["airflow"] = fmt.Sprintf("%s", s.Runs) })
@@ -151,7 +146,7 @@ sinks:
 	id := p.Rows("events")[0].ID
 	if diff := cmp.Diff(map[string]string{
 		"webhook": "overridden order v1, [17]", "file": p.MustRun("events"), "kafka": `17 {"order":17}`,
-		"postgres": id + ` {"order": 17}`, "redis": "t true", "mongodb": id,
+		"postgres": id + ` {"order": 17}`, "redis": "t true",
 		"airflow": "[{report triggerd__" + id + ` {"order":17}}]`,
 	}, got); diff != "" {
 		t.Error(diff)

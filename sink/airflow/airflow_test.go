@@ -6,8 +6,6 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
-	"net/url"
-	"os"
 	"regexp"
 	"strings"
 	"sync"
@@ -23,7 +21,7 @@ import (
 	"github.com/triggerd/triggerd/sink/airflow"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) { goleak.VerifyTestMain(sinktest.Main(m, airflowtest.Cleanup)) }
 
 var must, want, deliver = sinktest.Must, sinktest.Want, sinktest.Deliver
 
@@ -91,19 +89,6 @@ func TestConformance(t *testing.T) {
 			})
 		})
 	}
-}
-
-func TestARealServerTakesARunAndItsRepeat(t *testing.T) {
-	named, err := url.Parse(os.Getenv("TRIGGERD_TEST_AIRFLOW"))
-	if err != nil || named.Host == "" {
-		t.Skip("TRIGGERD_TEST_AIRFLOW is not of the form https://user:password@host/#dag")
-	}
-	c := airflow.Config{Username: named.User.Username(), DAG: named.Fragment}
-	c.Password, _ = named.User.Password()
-	named.User, named.Fragment = nil, ""
-	c.URL = named.String()
-	event := sinktest.WithText("$(id) '; ../x\n")
-	must(t, deliver(t, sinktest.Opened(airflow.New(c))(t), event, event))
 }
 
 func TestTheTokenIsRenewedOnceForAllWhoFindItStale(t *testing.T) {

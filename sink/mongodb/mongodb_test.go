@@ -1,6 +1,7 @@
 package mongodb_test
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
@@ -17,7 +18,7 @@ import (
 	"github.com/triggerd/triggerd/sink/mongodb"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) { goleak.VerifyTestMain(sinktest.Main(m, mongotest.Cleanup)) }
 
 var must, want, deliver = sinktest.Must, sinktest.Want, sinktest.Deliver
 
@@ -56,13 +57,23 @@ func TestConformance(t *testing.T) {
 		var network *relay.Relay
 		if d.Addr != "" {
 			network = relay.Start(t, d.Addr)
-			d.URL = "mongodb://" + network.Addr
+			d.URL = "mongodb://" + network.Addr + "/?directConnection=true"
 		}
 		return sinktest.Destination{
 			Relay: network,
 			New:   func() sink.Sink { return open(t, d) },
 			Read:  func() []sinktest.Record { return records(t, d) },
 		}
+	})
+}
+
+func TestKillsRepeatNothingAndLoseNothing(t *testing.T) {
+	t.Parallel()
+	d := mongotest.Any(t)
+	config := fmt.Sprintf("{mongodb: {url: %q, database: %s, collection: own}, batch_size: 50}", d.URL, d.Name())
+	sinktest.RunWithKills(t, config, 6000, false, func() (ids []string) {
+		must(t, d.Collection("own").Distinct(t.Context(), "_id", bson.D{}).Decode(&ids))
+		return ids
 	})
 }
 
@@ -94,9 +105,8 @@ func TestWhatCannotBeStoredHoldsUpNothing(t *testing.T) {
 		mongo.IndexModel{Keys: bson.M{"message_id": 1}, Options: options.Index().SetUnique(true)})
 	must(t, err)
 	bad := []persist.Event{sinktest.Event("k0", "1")}
-	if bad[0].MessageID = good[0].MessageID; d.Addr != "" {
-		bad = append(bad, sinktest.Event("k1", `{"$set":{"a":1}}`)) // which MongoDB itself stores
-	}
+	bad[0].MessageID = good[0].MessageID
+	good = append(good, sinktest.Event("k1", `{"$set":{"a":1}}`))
 	events := append(append(good[:4:4], bad...), good[4:]...)
 	if reasons := sinktest.Drain(t, s, events...); len(reasons) != len(bad) {
 		t.Errorf("dead letters: %q", reasons)

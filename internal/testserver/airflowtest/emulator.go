@@ -1,5 +1,5 @@
-// Package airflowtest stands in for the routes of Airflow 3's REST API that the sink calls. It follows a reading of
-// Airflow's source, and has not been compared with a live server.
+// Package airflowtest runs Airflow for tests. [Start] emulates the routes of its REST API that the sink calls, with the
+// answers of Airflow 3.3. [Shared] runs the real thing.
 package airflowtest
 
 import (
@@ -167,15 +167,15 @@ func (s *State) createRun(r *http.Request) (int, any) {
 	case json.Unmarshal(body.Conf, &conf) != nil:
 		return http.StatusUnprocessableEntity, []object{{"loc": []string{"body", "conf"}, "type": "dict_type"}}
 	case !known:
-		return http.StatusNotFound, fmt.Sprintf("DAG with dag_id: '%s' not found", name)
+		return http.StatusNotFound, fmt.Sprintf("Dag with dag_id: '%s' not found", name)
 	case dag.ImportErrors:
-		return http.StatusBadRequest, fmt.Sprintf("DAG with dag_id: '%s' has import errors", name)
+		return http.StatusBadRequest, fmt.Sprintf("Dag with dag_id: '%s' has import errors and cannot be triggered", name)
 	case !s.RunIDPattern.MatchString(body.ID):
 		return http.StatusBadRequest, fmt.Sprintf("The run_id provided '%s' does not match", body.ID)
 	case dag.Needs != "" && conf[dag.Needs] == nil:
 		return http.StatusBadRequest, fmt.Sprintf("Invalid input for param %s: %s", dag.Needs, body.Conf)
 	case bytes.Contains(body.Conf, []byte(`\u0000`)):
-		return http.StatusInternalServerError, "jsonb cannot hold it"
+		return http.StatusUnprocessableEntity, object{"reason": "Value rejected by database", "statement": "hidden"}
 	case slices.ContainsFunc(s.Runs, func(run Run) bool { return run.DAG == name && run.ID == body.ID }):
 		return http.StatusConflict, object{"reason": "Unique constraint violation", "statement": "hidden"}
 	}
@@ -205,6 +205,10 @@ func (s *State) createEvent(r *http.Request) (int, any) {
 	if !slices.ContainsFunc(s.Assets, func(a Asset) bool { return a.ID == event.AssetID }) {
 		return http.StatusNotFound, "no such asset"
 	}
+	if event.Extra == nil {
+		event.Extra = map[string]json.RawMessage{}
+	}
+	event.Extra["from_rest_api"] = json.RawMessage("true")
 	s.Events = append(s.Events, event)
 	return http.StatusOK, event
 }
