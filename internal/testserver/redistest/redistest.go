@@ -7,12 +7,10 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"net"
 	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"strconv"
 	"strings"
 	"testing"
@@ -50,8 +48,7 @@ type Server struct {
 	program string
 	dir     string
 	port    int
-	process *os.Process // nil while stopped
-	exited  chan struct{}
+	process *testserver.Process // nil until it is first started
 }
 
 // Any returns the server whose URL is in TRIGGERD_TEST_REDIS, or else starts one. It is for tests that touch only keys
@@ -82,10 +79,9 @@ func Start(tb testing.TB, options Options) *Server {
 	// Another process can take a free port before the server does.
 	var err error
 	for range 3 {
-		listener, listenErr := new(net.ListenConfig).Listen(tb.Context(), "tcp", "127.0.0.1:0")
-		s.check(listenErr)
-		s.port, address.Host = listener.Addr().(*net.TCPAddr).Port, listener.Addr().String()
-		s.check(listener.Close())
+		s.port, err = testserver.FreePort()
+		s.check(err)
+		address.Host = fmt.Sprint("127.0.0.1:", s.port)
 		s.URL = address.String()
 		if err = s.launch(); err == nil {
 			break
@@ -119,9 +115,7 @@ func (s *Server) Do(args ...any) any {
 // Kill ends the server at once. It does nothing to one that is not running.
 func (s *Server) Kill() {
 	if s.process != nil {
-		_ = s.process.Kill() // it may have exited
-		<-s.exited
-		s.process = nil
+		s.process.Kill()
 	}
 }
 
@@ -138,7 +132,7 @@ func (s *Server) Restart() {
 }
 
 func (s *Server) arguments() []string {
-	args := []string{"--bind", "127.0.0.1", "--dir", s.dir, "--logfile", "log", "--save", "", "--requirepass", s.Password}
+	args := []string{"--bind", "127.0.0.1", "--dir", s.dir, "--save", "", "--requirepass", s.Password}
 	if s.options.Durable {
 		args = append(args, "--appendonly", "yes", "--appendfsync", "no")
 	}
@@ -155,35 +149,18 @@ func (s *Server) launch() error {
 		return err
 	}
 	cmd := exec.CommandContext(context.Background(), s.program, s.arguments()...)
-	cmd.SysProcAttr = dieWithParent()
-	started, exited := make(chan error), make(chan struct{})
-	go func() {
-		runtime.LockOSThread() // the parent that counts is this thread
-		defer runtime.UnlockOSThread()
-		defer close(exited)
-		started <- cmd.Start()
-		_ = cmd.Wait() // the log says why
-	}()
-	if err := <-started; err != nil {
+	process, err := testserver.StartProcess(cmd, logPath)
+	if err != nil {
 		return err
 	}
-	s.process, s.exited = cmd.Process, exited
-
+	s.process = process
 	// The log is asked and not the port, where somebody else might answer.
-	for deadline := time.After(patience); ; {
-		log, _ := os.ReadFile(logPath)
-		if strings.Contains(string(log), "Ready to accept connections") {
-			return nil
+	return process.Await(func() error {
+		if !strings.Contains(process.Log(), "Ready to accept connections") {
+			return errors.New("it accepts no connections")
 		}
-		select {
-		case <-time.After(5 * time.Millisecond):
-			continue
-		case <-exited:
-		case <-deadline:
-		}
-		s.Kill()
-		return fmt.Errorf("redis-server did not start:\n%s", log)
-	}
+		return nil
+	})
 }
 
 func (s *Server) newClient() *redis.Client {
