@@ -44,6 +44,14 @@ func RequireReal(tb testing.TB) {
 	}
 }
 
+// RequireSoak skips the test outside `make soak`.
+func RequireSoak(tb testing.TB) {
+	tb.Helper()
+	if os.Getenv("TRIGGERD_TEST_SOAK") == "" {
+		tb.Skip("this test is long, and runs in `make soak`")
+	}
+}
+
 // Installed returns the path at which tools/servers/install puts a file of a server, whether or not it is there.
 func Installed(server, path string) string {
 	root := os.Getenv("TRIGGERD_TEST_SERVERS")

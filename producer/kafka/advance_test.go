@@ -1,6 +1,7 @@
 package kafka_test
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
@@ -151,13 +152,31 @@ func TestMarkerIsNotCommittedAheadOfItsRecords(t *testing.T) {
 	s.checkCommitted(offsets{0: 1})
 }
 
+// compact returns once the records before the topic's last have been compacted.
+func (s *stream) compact(survivors int) {
+	s.t.Helper()
+	if s.Fake != nil {
+		s.Fake.Compact()
+		return
+	}
+	eventually(s.t, func() error {
+		if read, _ := readHistory(s.t, s.history(time.Time{}, time.Time{})); len(read) > survivors {
+			return fmt.Errorf("the topic still has %q", read)
+		}
+		return nil
+	})
+}
+
 func TestCommitsCrossCompactionGaps(t *testing.T) {
 	t.Parallel()
-	s := newStream(t, kafkatest.Start(t), 1, "cleanup.policy=compact")
-	for _, key := range []string{"a", "b", "a", "a", "c", "a", "d"} {
-		s.ProduceRecords(&kgo.Record{Topic: s.topic, Key: []byte(key), Value: []byte(key)})
+	s := newStream(t, kafkatest.RealOrFake(t), 1, "cleanup.policy=compact", "segment.ms=100", "min.cleanable.dirty.ratio=0")
+	began := time.Now().Add(-time.Hour)
+	for i, key := range []string{"a", "b", "a", "a", "c", "a", "d"} {
+		// Kafka leaves the last segment alone. Records that are a minute apart each start a new one.
+		at := began.Add(time.Duration(i) * time.Minute)
+		s.ProduceRecords(&kgo.Record{Topic: s.topic, Key: []byte(key), Value: []byte(key), Timestamp: at})
 	}
-	s.Fake.Compact()
+	s.compact(4)
 	r := s.open()
 	got := r.take(4)
 	check(t, "places", places(got), []string{"0/1", "0/4", "0/5", "0/6"})

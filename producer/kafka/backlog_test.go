@@ -72,11 +72,11 @@ func TestDeletedRecordsAreNotAwaited(t *testing.T) {
 }
 
 func TestFailedRecordThatIsThenDeletedDoesNotBlock(t *testing.T) {
-	s := fakeStream(t, 1)
+	s := anyStream(t, 1)
 	s.fill(0, 3)
 	r := s.open()
 	held := r.take(3)
-	must(t, s.Fake.DeleteRecords(s.topic, 0, 2))
+	s.DeleteRecords(s.topic, 0, 2)
 	r.settle(failed, held...)
 	r.settle(acked, r.take(1)...)
 	r.awaitBacklog(0, true)

@@ -27,7 +27,7 @@ func TestMain(m *testing.M) {
 	if err := flag.Set("test.parallel", "12"); err != nil {
 		panic(err)
 	}
-	goleak.VerifyTestMain(m)
+	goleak.VerifyTestMain(kafkatest.Main(m))
 }
 
 const patience = time.Minute
@@ -51,7 +51,7 @@ type stream struct {
 	config kafka.Config
 }
 
-// anyStream is on a real cluster if the environment names one.
+// anyStream is on Apache Kafka in `make test-real`.
 func anyStream(t *testing.T, partitions int) *stream {
 	t.Helper()
 	t.Parallel()

@@ -102,7 +102,7 @@ func TestLongBacklogComesInBoundedBatchesAndInOrder(t *testing.T) {
 }
 
 func TestRecordLargerThanAFetch(t *testing.T) {
-	s := fakeStream(t, 1)
+	s := anyStream(t, 1)
 	s.Connect(kgo.ProducerBatchCompression(kgo.NoCompression()))
 	s.Produce(s.topic, 0, string(make([]byte, 5<<20)), "small")
 	got := s.open().take(2)
@@ -276,12 +276,10 @@ func TestLatestIsPinnedOnAssignmentWhenTheGroupHasMembers(t *testing.T) {
 }
 
 func TestLatestReadsAnAddedPartitionFromItsStart(t *testing.T) {
-	s := fakeStream(t, 1)
+	s := anyStream(t, 1)
 	s.config.StartAt = kafka.Latest
 	s.open().close()
-	_, err := s.Admin.UpdatePartitions(t.Context(), 2, s.topic)
-	must(t, err)
-	s.Connect()
+	s.AddPartitions(s.topic, 2)
 	s.fill(1, 1)
 	check(t, "places", places(s.open().take(1)), []string{"1/0"})
 }

@@ -179,7 +179,7 @@ func leaveGhost(s *stream, session time.Duration) {
 }
 
 func TestCatchingUpOutwaitsAKilledMember(t *testing.T) {
-	s := fakeStream(t, 2)
+	s := anyStream(t, 2)
 	s.fill(0, 2)
 	s.fill(1, 2)
 	leaveGhost(s, 2*time.Second)

@@ -25,7 +25,7 @@ import (
 	"github.com/triggerd/triggerd/sink/kafka"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) { goleak.VerifyTestMain(kafkatest.Main(m)) }
 
 var must, want, deliver = sinktest.Must, sinktest.Want, sinktest.Deliver
 

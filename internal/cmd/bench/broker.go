@@ -5,25 +5,62 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"runtime/debug"
+	"time"
 
 	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/internal/testserver/kafkatest"
 )
 
-// A broker is a kfake process that holds one workload's backlog. Each run reads it as a new group.
+// A broker is a process that holds one workload's backlog. Each run reads it as a new group.
 type broker struct {
 	address string
-	cmd     *exec.Cmd
 	admin   *kadm.Client
+	kill    func()
 }
 
 // startBroker returns once the backlog is written. ctx bounds the life of the process.
-func startBroker(ctx context.Context, w workload) (*broker, error) {
-	cmd, err := childJob{Role: brokerRole, Workload: w}.command(ctx)
+func (l *lab) startBroker(ctx context.Context, w workload) (b *broker, err error) {
+	if l.apache {
+		b, err = startApache(l.dir)
+	} else {
+		b, err = startFake(ctx)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("starting the broker: %w", err)
+	}
+	if err := b.fill(ctx, w); err != nil {
+		b.stop()
+		return nil, fmt.Errorf("writing the backlog: %w", err)
+	}
+	return b, nil
+}
+
+func startApache(parent string) (*broker, error) {
+	dir, err := os.MkdirTemp(parent, "kafka-")
+	if err != nil {
+		return nil, err
+	}
+	// Rates leave out start-up, so the wait before a new group's first assignment would only lengthen the run.
+	cluster, err := kafkatest.StartApache(dir, kafkatest.ApacheOptions{
+		Settings: []string{"group.initial.rebalance.delay.ms=0"},
+	})
+	if err != nil {
+		return nil, err
+	}
+	return &broker{address: cluster.Brokers[0], kill: func() {
+		cluster.Close()
+		_ = os.RemoveAll(dir) // The work folder's own removal tries again.
+	}}, nil
+}
+
+func startFake(ctx context.Context) (*broker, error) {
+	cmd, err := childJob{Role: brokerRole}.command(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -35,24 +72,44 @@ func startBroker(ctx context.Context, w workload) (*broker, error) {
 	if err != nil {
 		return nil, err
 	}
-	b := &broker{cmd: cmd}
-	if _, err = fmt.Fscanln(out, &b.address); err == nil {
-		b.admin, err = kadm.NewOptClient(kgo.SeedBrokers(b.address), kgo.DisableClientMetrics())
-	}
-	if err != nil {
-		b.stop()
-		return nil, fmt.Errorf("starting the broker: %w", err)
+	b := &broker{kill: func() {
+		// The process holds nothing worth saving, and its exit status says only that it was killed.
+		_ = cmd.Process.Kill()
+		_ = cmd.Wait()
+	}}
+	if _, err := fmt.Fscanln(out, &b.address); err != nil {
+		b.kill()
+		return nil, err
 	}
 	return b, nil
+}
+
+func (b *broker) fill(ctx context.Context, w workload) (err error) {
+	if b.admin, err = kadm.NewOptClient(kgo.SeedBrokers(b.address), kgo.DisableClientMetrics()); err != nil {
+		return err
+	}
+	if _, err := b.admin.CreateTopic(ctx, partitions, 1, nil, topic); err != nil {
+		return err
+	}
+	if err := writeBacklog(ctx, b.address, w); err != nil {
+		return err
+	}
+	// Apache Kafka elects the groups' coordinator when it is first asked for one.
+	for {
+		if _, err := b.committed("none")(ctx); !kerr.IsRetriable(err) {
+			return err
+		}
+		if err := retry.Sleep(ctx, 100*time.Millisecond); err != nil {
+			return err
+		}
+	}
 }
 
 func (b *broker) stop() {
 	if b.admin != nil {
 		b.admin.Close()
 	}
-	// The process holds nothing worth saving, and its exit status says only that it was killed.
-	_ = b.cmd.Process.Kill()
-	_ = b.cmd.Wait()
+	b.kill()
 }
 
 // committed counts the messages that a group has committed.
@@ -69,20 +126,16 @@ func (b *broker) committed(group string) counter {
 	}
 }
 
-// serveBacklog is the broker's process. It prints its address once the backlog is written.
-func serveBacklog(ctx context.Context, job childJob) error {
+// serveFake is kfake's process. It prints its address.
+func serveFake(ctx context.Context, _ childJob) error {
 	// The log is most of the heap, and the default would let that double.
 	debug.SetGCPercent(25)
-	cluster, err := kfake.NewCluster(kfake.NumBrokers(1), kfake.SeedTopics(partitions, topic))
+	cluster, err := kfake.NewCluster(kfake.NumBrokers(1))
 	if err != nil {
 		return err
 	}
 	defer cluster.Close()
-	address := cluster.ListenAddrs()[0]
-	if err := writeBacklog(ctx, address, job.Workload); err != nil {
-		return err
-	}
-	fmt.Println(address)
+	fmt.Println(cluster.ListenAddrs()[0])
 	<-ctx.Done()
 	return nil
 }

@@ -65,7 +65,7 @@ func runChild() int {
 	err := json.Unmarshal([]byte(os.Getenv(childVariable)), &job)
 	switch job.Role {
 	case brokerRole:
-		err = serveBacklog(ctx, job)
+		err = serveFake(ctx, job)
 	case consumerRole:
 		err = consume(ctx, job)
 	case insertRole:

@@ -45,7 +45,7 @@ func (l *lab) broker(w workload) (*broker, error) {
 	if b, running := l.brokers[w]; running {
 		return b, nil
 	}
-	b, err := startBroker(l.life, w)
+	b, err := l.startBroker(l.life, w)
 	if err != nil {
 		return nil, err
 	}

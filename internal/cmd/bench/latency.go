@@ -52,7 +52,7 @@ func (p paced) command(ctx context.Context, l *lab, dir, broker string) (*exec.C
 }
 
 func (p paced) run(ctx context.Context, l *lab, dir string) (sample, error) {
-	b, err := startBroker(ctx, workload{})
+	b, err := l.startBroker(ctx, workload{})
 	if err != nil {
 		return sample{}, err
 	}

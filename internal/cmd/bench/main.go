@@ -29,7 +29,7 @@ type options struct {
 	messages, events int
 	keys             int
 	timeout          time.Duration
-	keep             bool
+	apache, keep     bool
 }
 
 func main() {
@@ -61,10 +61,11 @@ func parse(args []string) (options, error) {
 	names := flags.String("rows", strings.Join(all, ","), "rows to measure, separated by commas")
 	flags.StringVar(&opts.bento, "bento", "", "`path` of a Bento binary with kafka_franz and sql_insert: the peer")
 	flags.IntVar(&opts.pairs, "pairs", 5, "pairs of runs for each row")
-	flags.IntVar(&opts.messages, "messages", 4_000_000, "messages in a run where 1% fire; the broker holds them in memory")
+	flags.IntVar(&opts.messages, "messages", 4_000_000, "messages in a run where 1% fire; kfake holds them in memory")
 	flags.IntVar(&opts.events, "events", 500_000, "messages in a run where all fire")
 	flags.IntVar(&opts.keys, "keys", 1_000_000, "keys that have state; a tenth as many sessions beat")
 	flags.DurationVar(&opts.timeout, "timeout", 5*time.Minute, "limit on one run")
+	flags.BoolVar(&opts.apache, "apache", false, "read from Apache Kafka in place of kfake")
 	flags.BoolVar(&opts.keep, "keep", false, "keep the work folder, with each run's configuration, log and store")
 	errs := []error{flags.Parse(args)}
 

@@ -30,6 +30,7 @@ func main() {
 	flag.IntVar(&options.Faults, "faults", 200, "faults in all")
 	flag.IntVar(&options.Messages, "messages", 1_000_000, "messages in all")
 	flag.BoolVar(&options.Postgres, "postgres", true, "three nodes on PostgreSQL, and not one on SQLite")
+	flag.BoolVar(&options.Apache, "apache", false, "read from Apache Kafka in place of kfake")
 	flag.DurationVar(&options.Patience, "patience", 2*time.Minute, "limit on each wait for progress")
 	flag.Func("only", "`kinds` of fault to use, separated by commas", func(list string) error {
 		options.Only = strings.Split(list, ",")

@@ -8,10 +8,9 @@ import (
 	"net"
 	"time"
 
-	"github.com/twmb/franz-go/pkg/kfake"
+	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/triggerd/triggerd/internal/testserver/kafkatest"
 	"github.com/triggerd/triggerd/internal/testserver/relay"
 )
 
@@ -22,66 +21,47 @@ const (
 	keys = 200
 )
 
-// A broker is kfake with its log on disk. The daemons reach it through a relay, and the run itself directly.
+// A broker has its log on disk. The daemons reach it through a relay, and the run itself directly.
 type broker struct {
-	dir, address string
-	relay        *relay.Relay
-	cluster      *kfake.Cluster // nil while it is stopped
-	producer     *kgo.Client
+	server
+	address  string
+	relay    *relay.Relay
+	producer *kgo.Client
 }
 
-// advertised is a listener that has clients come back through the relay.
-type advertised struct {
-	net.Listener
-	as net.Addr
+// A server is kfake or Apache Kafka. It starts again with the address and the log that it had.
+type server interface {
+	start(ctx context.Context) error
+	stop()
 }
 
-func (a advertised) Addr() net.Addr { return a.as }
-
-func startBroker(ctx context.Context, dir string) (b *broker, err error) {
-	b = &broker{dir: dir, address: "127.0.0.1:0"}
-	if err := b.start(ctx); err != nil {
-		return nil, err
+func startBroker(ctx context.Context, dir string, apache bool) (b *broker, err error) {
+	b = new(broker)
+	create := b.createFake
+	if apache {
+		create = b.createApache
+	}
+	if err := create(ctx, dir); err != nil {
+		return b, err
 	}
 	b.producer, err = b.client(kgo.DefaultProduceTopic(topic), kgo.RecordPartitioner(kgo.ManualPartitioner()))
+	if err != nil {
+		return b, err
+	}
+	_, err = kadm.NewClient(b.producer).CreateTopic(ctx, partitions, 1, nil, topic)
 	return b, err
-}
-
-func (b *broker) start(ctx context.Context) error {
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", b.address)
-	if err != nil {
-		return err
-	}
-	if b.address = listener.Addr().String(); b.relay == nil {
-		if b.relay, err = relay.Listen(ctx, b.address, nil); err != nil {
-			return err
-		}
-	}
-	through, err := net.ResolveTCPAddr("tcp", b.relay.Addr)
-	if err != nil {
-		return err
-	}
-	listener = advertised{kafkatest.Lingering(listener), through}
-	b.cluster, err = kfake.NewCluster(
-		kfake.NumBrokers(1), kfake.SeedTopics(partitions, topic), kfake.DataDir(b.dir),
-		kfake.GroupMinSessionTimeout(time.Second),
-		kfake.ListenFn(func(string, string) (net.Listener, error) { return listener, nil }))
-	return err
-}
-
-func (b *broker) stop() {
-	if b.cluster != nil {
-		b.cluster.Close()
-		b.cluster = nil
-	}
 }
 
 func (b *broker) close() {
 	if b.producer != nil {
 		b.producer.Close()
 	}
-	b.relay.Close()
-	b.stop()
+	if b.relay != nil {
+		b.relay.Close()
+	}
+	if b.server != nil {
+		b.stop()
+	}
 }
 
 func (b *broker) client(opts ...kgo.Opt) (*kgo.Client, error) {

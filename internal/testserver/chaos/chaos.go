@@ -29,6 +29,8 @@ type Options struct {
 	Faults, Messages int
 	// Postgres is false for one daemon on SQLite, and true for three on PostgreSQL.
 	Postgres bool
+	// Apache has the daemons read from Apache Kafka, and not from kfake.
+	Apache bool
 	// Only, if set, names the kinds of fault to choose from.
 	Only []string
 	// Patience bounds each wait for progress.

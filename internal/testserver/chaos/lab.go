@@ -69,7 +69,7 @@ type lab struct {
 }
 
 func (l *lab) open(ctx context.Context) (err error) {
-	if l.broker, err = startBroker(ctx, filepath.Join(l.Dir, "kafka")); err != nil {
+	if l.broker, err = startBroker(ctx, filepath.Join(l.Dir, "kafka"), l.Apache); err != nil {
 		return err
 	}
 	l.hook.start()
