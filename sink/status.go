@@ -5,7 +5,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/producer"
 )
 
 // Status is the state of one sink. Its counts are since the dispatcher was made.
@@ -23,6 +25,8 @@ type Status struct {
 	Delivered, DeadLetters, Skipped, Retries int64
 	// Busy is the number of calls under way, out of Concurrency.
 	Busy, Concurrency int
+	// Diagnosis is what else an operator should know. A sink adds to it by being a [producer.Diagnoser].
+	Diagnosis producer.Diagnosis
 
 	_ [0]func() // not comparable, so that fields of any type can be added
 }
@@ -38,6 +42,7 @@ func (d *Dispatcher) Status() []Status {
 			Retries: c.retries.Load(), Busy: int(c.busy.Load()), Concurrency: f.Concurrency,
 		}
 		statuses[i].Err = f.health.trouble().err
+		statuses[i].Diagnosis = findings.Of(f.Sink)
 		if !window.oldest.IsZero() {
 			statuses[i].LagAge = max(time.Since(window.oldest), 0)
 		}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/producer"
 )
 
 // Status is a runner's state at one moment.
@@ -32,6 +33,8 @@ type StreamStatus struct {
 	// LagAge is how long ago the oldest of those was published, or zero if there are none. While none of them has been
 	// read, it is an upper bound.
 	LagAge time.Duration
+	// Diagnosis is what else an operator should know. It has no part in [Status.Err].
+	Diagnosis producer.Diagnosis
 
 	_ [0]func() // not comparable, so that fields of any type can be added
 }
@@ -65,7 +68,7 @@ func (r *Runner) Status() Status {
 			oldest = health.readUpTo
 		}
 		stream := StreamStatus{
-			Name: s.name, Err: health.err, LagMessages: health.backlog.Messages,
+			Name: s.name, Err: health.err, LagMessages: health.backlog.Messages, Diagnosis: s.diagnose(),
 			Outstanding: group.Outstanding, OutstandingBytes: group.OutstandingBytes,
 		}
 		if !oldest.IsZero() {

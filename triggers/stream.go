@@ -11,6 +11,7 @@ import (
 
 	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/internal/contain"
+	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/subscriber"
@@ -28,6 +29,7 @@ type stream struct {
 	progress progress
 	memory   memory
 	failed   chan error
+	opened   atomic.Pointer[producer.Source] // the source that was opened last
 
 	mu      sync.Mutex
 	reading bool // workers are to be subscribed
@@ -47,7 +49,16 @@ func (s *stream) open(ctx context.Context) (producer.Source, error) {
 	source, err := s.Open(ctx)
 	_, tracked := source.(producer.Producer)
 	s.health.tracked.Store(tracked)
+	s.opened.Store(&source)
 	return source, err
+}
+
+// diagnose returns what is amiss with a stream that is otherwise being read.
+func (s *stream) diagnose() (diagnosis producer.Diagnosis) {
+	if source := s.opened.Load(); source != nil {
+		diagnosis = findings.Of(*source)
+	}
+	return diagnosis
 }
 
 func (s *stream) idle() bool { return len(*s.workers.Load()) == 0 }

@@ -381,7 +381,7 @@ components:
 
     Status:
       type: object
-      required: [version, node, time, started, problems, store, streams, triggers, sinks, tasks, nodes]
+      required: [version, node, time, started, problems, warnings, store, streams, triggers, sinks, tasks, nodes]
       properties:
         version: *string
         node: {type: string, description: The node that answers.}
@@ -390,13 +390,17 @@ components:
         problems:
           type: array
           description: What needs an operator's attention, the gravest first.
-          items:
+          items: &problem
             type: object
             required: [subject, message]
             properties:
               subject: {type: string, enum: [store, stream, trigger, sink, cluster, configuration]}
               name: *string
               message: *string
+        warnings:
+          type: array
+          description: What is probably a mistake, though nothing has stopped.
+          items: *problem
         store:
           type: object
           required: [kind, dead_letters]
@@ -431,6 +435,8 @@ components:
         kind: *string
         state: {type: string, enum: [active, pending, idle, down, stalled]}
         error: *string
+        problems: &diagnosis {type: array, items: *string, description: What it says of itself. The status's own list repeats this.}
+        warnings: *diagnosis
         owner: {type: string, description: "The one node that reads it, unless the nodes share it."}
         triggers: *integer
         received: *integer
@@ -465,6 +471,8 @@ components:
         kind: *string
         state: {type: string, enum: [active, pending, down, stalled, paused, quarantined]}
         error: *string
+        problems: *diagnosis
+        warnings: *diagnosis
         owner: {type: string, description: The node that runs it.}
         lag_events: *integer
         lag_seconds: *number

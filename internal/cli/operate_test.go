@@ -93,6 +93,7 @@ func troubledStatus() report.Status {
 	return report.Status{
 		Version: "v1", Node: "a-1", Time: now, Started: now.Add(-time.Hour),
 		Problems: []report.Problem{{Subject: "sink", Name: "ops", Message: "it said\n\x1b[2Jno"}},
+		Warnings: []report.Problem{{Subject: "stream", Name: "orders", Message: "the clock stepped"}},
 		Store:    report.Store{Kind: "postgres", DeadLetters: 2},
 		Triggers: report.TriggerCounts{Total: 3, ByState: map[report.State]int{"paused": 1, "active": 2}, Parked: 9},
 		Streams: []report.Stream{{
@@ -162,6 +163,8 @@ func TestStatusAsksTheConfiguredAddressWithItsTokenAndCertificate(t *testing.T) 
 	wantText(t, operate(t, "status", 0), `
 1 problem:
   sink ops: it said  [2Jno
+1 warning:
+  stream orders: the clock stepped
 
 Node      a-1, version v1, up 1h0m0s
 Store     postgres, 2 dead letters

@@ -98,12 +98,9 @@ func statusTables(s *report.Status) *tables {
 	out := new(tables)
 	if len(s.Problems) == 0 {
 		out.row("No problems.")
-	} else {
-		out.row(plural(len(s.Problems), "problem") + ":")
 	}
-	for _, p := range s.Problems {
-		out.row(fmt.Sprintf("  %s: %s", strings.TrimSpace(p.Subject+" "+p.Name), p.Message))
-	}
+	problemList(out, "problem", s.Problems)
+	problemList(out, "warning", s.Warnings)
 
 	triggers := []string{count(s.Triggers.Total)}
 	for _, state := range slices.Sorted(maps.Keys(s.Triggers.ByState)) {
@@ -134,6 +131,15 @@ func statusTables(s *report.Status) *tables {
 		}
 	}
 	return out
+}
+
+func problemList(out *tables, noun string, problems []report.Problem) {
+	if len(problems) > 0 {
+		out.row(plural(len(problems), noun) + ":")
+	}
+	for _, p := range problems {
+		out.row(fmt.Sprintf("  %s: %s", strings.TrimSpace(p.Subject+" "+p.Name), p.Message))
+	}
 }
 
 func streamTable(out *tables, streams []report.Stream) {

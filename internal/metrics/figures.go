@@ -87,6 +87,9 @@ func (s series) gauge(name, help string, value float64) {
 func (s series) stream(status triggers.StreamStatus, stalled bool) {
 	s.gauge("stream_up", "Whether the stream is being read.", flag(status.Err == nil))
 	s.gauge("stream_stalled", "Whether the stream has work and makes no progress.", flag(stalled))
+	s.gauge("stream_problems", "Problems that the stream reports while it is being read.",
+		float64(len(status.Diagnosis.Problems)))
+	s.gauge("stream_warnings", "Warnings about the stream.", float64(len(status.Diagnosis.Warnings)))
 	s.gauge("outstanding_messages", "Messages read and not yet acknowledged.", float64(status.Outstanding))
 	s.gauge("outstanding_bytes", "Size of the outstanding messages.", float64(status.OutstandingBytes))
 	s.gauge("lag_seconds", "Age of the oldest message not yet acknowledged.", status.LagAge.Seconds())
@@ -99,6 +102,8 @@ func (s series) sink(status sink.Status, stalled bool) {
 	quarantined := status.Hold != nil && status.Hold.Quarantined
 	s.gauge("sink_up", "Whether the sink is getting anywhere.", flag(status.Err == nil))
 	s.gauge("sink_stalled", "Whether the sink has work and makes no progress.", flag(stalled))
+	s.gauge("sink_problems", "Problems that the sink reports beside its state.", float64(len(status.Diagnosis.Problems)))
+	s.gauge("sink_warnings", "Warnings about the sink.", float64(len(status.Diagnosis.Warnings)))
 	s.gauge("sink_paused", "Whether the sink is paused.", flag(status.Hold != nil && !quarantined))
 	s.gauge("sink_quarantined", "Whether the sink is quarantined.", flag(quarantined))
 	s.gauge("sink_lag_events", "Events that the sink has yet to finish.", float64(status.LagEvents))

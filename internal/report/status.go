@@ -12,7 +12,9 @@ type Status struct {
 	Time    time.Time `json:"time"`
 	Started time.Time `json:"started"`
 	// Problems is what needs an operator's attention, the gravest first.
-	Problems []Problem     `json:"problems"`
+	Problems []Problem `json:"problems"`
+	// Warnings is what is probably a mistake, though nothing has stopped.
+	Warnings []Problem     `json:"warnings"`
 	Store    Store         `json:"store"`
 	Streams  []Stream      `json:"streams"`
 	Triggers TriggerCounts `json:"triggers"`
@@ -22,13 +24,19 @@ type Status struct {
 	Nodes []Node `json:"nodes"`
 }
 
-// A Problem is one thing that is wrong.
+// A Problem is one thing that is wrong or, as a warning, probably wrong.
 type Problem struct {
 	// Subject is store, stream, trigger, sink, cluster or configuration.
 	Subject string `json:"subject"`
 	// Name is that of the stream, trigger or sink.
 	Name    string `json:"name,omitempty"`
 	Message string `json:"message"`
+}
+
+// A Diagnosis is what a stream or a sink says of itself, beside its state. The status's own lists repeat it.
+type Diagnosis struct {
+	Problems []string `json:"problems,omitempty"`
+	Warnings []string `json:"warnings,omitempty"`
 }
 
 // Store describes the store.
@@ -64,6 +72,7 @@ type Stream struct {
 	Kind  string `json:"kind"`
 	State State  `json:"state"`
 	Error string `json:"error,omitempty"`
+	Diagnosis
 	// Owner is the one node that reads the stream, and whose figures these are. It is empty if the nodes share it.
 	Owner    string `json:"owner,omitempty"`
 	Triggers int    `json:"triggers"`
@@ -115,6 +124,7 @@ type Sink struct {
 	State State  `json:"state"`
 	// Error is why it is down, stalled or quarantined.
 	Error string `json:"error,omitempty"`
+	Diagnosis
 	// Owner is the node that runs it.
 	Owner string `json:"owner,omitempty"`
 

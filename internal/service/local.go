@@ -103,6 +103,7 @@ func (s *Service) localStreams() []report.Stream {
 		}
 		stream := s.describeStream(status.Name, j.stream.Kind, len(j.triggers))
 		stream.State, stream.Error = s.condition(key, status.Err)
+		stream.Diagnosis = s.redactDiagnosis(status.Diagnosis)
 		stream.Outstanding, stream.LagSeconds = status.Outstanding, status.LagAge.Seconds()
 		if status.LagMessages >= 0 {
 			stream.LagMessages = &status.LagMessages
@@ -147,7 +148,7 @@ func (s *Service) localSinks() []report.Sink {
 			Name: status.Name, Kind: j.sink.Kind, Owner: s.id(),
 			LagEvents: status.LagEvents, LagSeconds: status.LagAge.Seconds(),
 			Delivered: status.Delivered, DeadLetters: status.DeadLetters, Skipped: status.Skipped, Retries: status.Retries,
-			Busy: status.Busy, Concurrency: status.Concurrency,
+			Busy: status.Busy, Concurrency: status.Concurrency, Diagnosis: s.redactDiagnosis(status.Diagnosis),
 		}
 		if described.State, described.Error = s.condition(j.key, status.Err); status.Hold != nil {
 			described.State, described.Error = control.HoldState(*status.Hold)

@@ -31,6 +31,8 @@ func (s *Service) Status() report.Status {
 	var troubled []report.Problem
 	status.Triggers, troubled = s.surveyTriggers()
 	status.Problems = s.problems(&status, troubled)
+	status.Warnings = []report.Problem{}
+	addDiagnoses(&status)
 	return status
 }
 

@@ -10,19 +10,25 @@ import { latest, perSecond } from '../lib/series.js';
 const PROBLEMS_SHOWN = 8;
 
 export default function overview(page) {
-  let allProblems = false;
+  const expanded = new Set();
 
-  function problems({ problems: list }) {
-    if (!list.length) return notice('good', h('strong', 'No problems.'), ' Nothing is down, stalled or quarantined.');
+  // noun is 'problem' or 'warning'.
+  function listing(noun, list) {
+    const all = expanded.has(noun);
     const toggle = () => {
-      allProblems = !allProblems;
+      if (!expanded.delete(noun)) expanded.add(noun);
       page.redraw();
     };
-    return h('section.card.problems',
-      cardHeading(plural(list.length, 'problem'), list.length > PROBLEMS_SHOWN &&
-        h('button', { type: 'button', onclick: toggle }, allProblems ? 'Show the gravest' : 'Show all')),
-      h('ul', list.slice(0, allProblems ? undefined : PROBLEMS_SHOWN).map((p) =>
-        h('li', { key: `${p.subject}/${p.name}` }, h('span.subject', subjectOf(p)), h('span', p.message)))));
+    return h(`section.card.${noun}s`, { key: noun },
+      cardHeading(plural(list.length, noun), list.length > PROBLEMS_SHOWN &&
+        h('button', { type: 'button', onclick: toggle }, all ? 'Show fewer' : 'Show all')),
+      h('ul', list.slice(0, all ? undefined : PROBLEMS_SHOWN).map((p, i) =>
+        h('li', { key: `${p.subject}/${p.name}/${i}` }, h('span.subject', subjectOf(p)), h('span', p.message)))));
+  }
+
+  function problems({ problems: list }) {
+    if (list.length) return listing('problem', list);
+    return notice('good', h('strong', 'No problems.'), ' Nothing is down, stalled or quarantined.');
   }
 
   return {
@@ -34,7 +40,8 @@ export default function overview(page) {
       return [
         heading('Overview', `Up for ${up} · ${store} store · ${plural(status.nodes.length, 'node')}`,
           linkButton('Why did it not fire?', 'try')),
-        problems(status), tiles(status), card('charts', overallCharts(page)),
+        problems(status), status.warnings.length > 0 && listing('warning', status.warnings),
+        tiles(status), card('charts', overallCharts(page)),
         h('div.pair', streams(status), sinks(status)),
       ];
     },

@@ -1,0 +1,42 @@
+package service
+
+import (
+	"slices"
+
+	"github.com/triggerd/triggerd/internal/report"
+	"github.com/triggerd/triggerd/producer"
+)
+
+func (s *Service) redactDiagnosis(diagnosis producer.Diagnosis) (redacted report.Diagnosis) {
+	for _, text := range diagnosis.Problems {
+		redacted.Problems = append(redacted.Problems, s.Redact(text))
+	}
+	for _, text := range diagnosis.Warnings {
+		redacted.Warnings = append(redacted.Warnings, s.Redact(text))
+	}
+	return redacted
+}
+
+// addDiagnoses lists what the streams and sinks of every node say of themselves. Nodes that share a stream often say
+// the same, which is listed once.
+func addDiagnoses(status *report.Status) {
+	for _, node := range status.Nodes {
+		for _, stream := range node.Streams {
+			status.Problems = appendNew(status.Problems, "stream", stream.Name, stream.Problems)
+			status.Warnings = appendNew(status.Warnings, "stream", stream.Name, stream.Warnings)
+		}
+		for _, sink := range node.Sinks {
+			status.Problems = appendNew(status.Problems, "sink", sink.Name, sink.Problems)
+			status.Warnings = appendNew(status.Warnings, "sink", sink.Name, sink.Warnings)
+		}
+	}
+}
+
+func appendNew(list []report.Problem, subject, name string, messages []string) []report.Problem {
+	for _, message := range messages {
+		if p := (report.Problem{Subject: subject, Name: name, Message: message}); !slices.Contains(list, p) {
+			list = append(list, p)
+		}
+	}
+	return list
+}
