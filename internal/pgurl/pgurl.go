@@ -1,4 +1,5 @@
-// Package pgurl reads PostgreSQL connection strings without ever showing their passwords.
+// Package pgurl reads PostgreSQL connection strings without ever showing their passwords, and finds out what kind of
+// server a connection has reached.
 package pgurl
 
 import (
@@ -18,9 +19,20 @@ var errMalformedURL = errors.New("the URL is malformed: want postgres://user:pas
 // else, part of a password may be taken for a host or database, which errors do show.
 var soundURL = regexp.MustCompile(`^postgres(ql)?://([^@/:?]*(:[^@/]*)?@)?[^@?]*(\?[^@]*|/[^@?]*\?[a-z_]+=.*)?$`)
 
-// Parse reads a connection string. Its errors never quote it, since the password in a malformed one cannot be
-// told from the rest.
+// Parse reads a connection string, for a client that writes. Its connections refuse a standby or a read-only server,
+// and end if their server becomes one.
+//
+// Its errors never quote the string, since the password in a malformed one cannot be told from the rest.
 func Parse(url string) (*pgxpool.Config, error) {
+	config, err := ParseForReading(url)
+	if err == nil {
+		requireWritable(config)
+	}
+	return config, err
+}
+
+// ParseForReading is [Parse] for a client that never writes, and so can use a standby.
+func ParseForReading(url string) (*pgxpool.Config, error) {
 	if strings.Contains(url, "://") && !soundURL.MatchString(url) {
 		return nil, errMalformedURL
 	}

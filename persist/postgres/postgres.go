@@ -53,7 +53,11 @@ var migrations embed.FS
 // If url is malformed, or the tables are from a newer release or not triggerd's, the error wraps
 // [persist.ErrIncompatible].
 func Open(ctx context.Context, url string, options Options) (*Store, error) {
-	config, err := pgurl.Parse(url)
+	parse := pgurl.Parse
+	if options.ReadOnly {
+		parse = pgurl.ParseForReading
+	}
+	config, err := parse(url)
 	if err != nil {
 		return nil, fmt.Errorf("open PostgreSQL store: %w: %w", persist.ErrIncompatible, err)
 	}
