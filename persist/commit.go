@@ -23,44 +23,67 @@ func (w *Writer) run(ctx context.Context) {
 	}
 }
 
-// commit stores and settles a run of a group's members, halving it to find any that the store refuses.
+// commit stores and settles a group's members, in as many transactions as the store needs.
+//
+// A batch may fail because it is too large: for a timeout, or for the space that is left on a disk. No error says so
+// reliably, so every failure halves the changes that the next try holds, and every success raises that limit again.
 func (w *Writer) commit(ctx context.Context, g *group, members []member) {
-	batch := g.rowsOf(members)
-	err := w.append(ctx, batch)
-	if errors.Is(err, ErrRefused) {
-		if half := len(members) / 2; half > 0 {
-			w.commit(ctx, g, members[:half])
-			w.commit(ctx, g, members[half:])
-			return
+	for len(members) > 0 {
+		run := members[:min(len(members), w.maxChanges)]
+		batch := g.rowsOf(run)
+		err := w.try(ctx, batch)
+		switch refused := errors.Is(err, ErrRefused); {
+		case errors.Is(err, errTryAgain):
+			w.maxChanges = max(len(run)/2, 1)
+			continue
+		case refused && len(run) > 1: // halving finds the members that the store refuses
+			w.commit(ctx, g, run[:len(run)/2])
+			w.commit(ctx, g, run[len(run)/2:])
+		case refused:
+			w.settle(run, w.substitute(ctx, batch, err))
+		default:
+			w.maxChanges = max(w.maxChanges, len(run)+len(run)/4+1)
+			w.settle(run, err)
 		}
-		err = w.substitute(ctx, batch, err)
+		members = members[len(run):]
 	}
-	w.settle(members, err)
 }
 
 // append tries a batch until it is stored (nil), refused (ErrRefused) or ctx ends (ErrClosed).
 func (w *Writer) append(ctx context.Context, batch Batch) error {
+	for {
+		if err := w.try(ctx, batch); !errors.Is(err, errTryAgain) {
+			return err
+		}
+	}
+}
+
+var errTryAgain = errors.New("the store failed")
+
+// try is one attempt of append. If the store fails, it waits out the backoff and returns errTryAgain.
+func (w *Writer) try(ctx context.Context, batch Batch) error {
 	if batch.rows() == 0 {
 		return nil
 	}
-	backoff := retry.New(50*time.Millisecond, 5*time.Second)
-	for ctx.Err() == nil {
-		took, err := w.call(ctx, batch)
-		if err == nil || errors.Is(err, ErrRefused) {
-			if w.failure.Swap(nil) != nil {
-				w.options.Logger.Info("the store is working again")
-			}
-			if err == nil {
-				w.report(batch, took)
-			}
-			return err
-		}
+	if ctx.Err() != nil {
+		return ErrClosed
+	}
+	took, err := w.call(ctx, batch)
+	if err != nil && !errors.Is(err, ErrRefused) {
 		if ctx.Err() == nil {
 			w.noteFailure(err)
-			_ = retry.Sleep(ctx, backoff.NextBackOff()) // the loop looks at ctx
+			_ = retry.Sleep(ctx, w.backoff.NextBackOff()) // the next try looks at ctx
 		}
+		return errTryAgain
 	}
-	return ErrClosed
+	if w.failure.Swap(nil) != nil {
+		w.backoff.Reset()
+		w.options.Logger.Info("the store is working again")
+	}
+	if err == nil {
+		w.report(batch, took)
+	}
+	return err
 }
 
 func (w *Writer) call(ctx context.Context, batch Batch) (time.Duration, error) {

@@ -23,11 +23,11 @@ type RetentionOptions struct {
 }
 
 // Batches grow while they come back full. The largest is twice a writer's, so pruning gains on a writer with which
-// it takes turns.
+// it takes turns. They shrink after a failure, since a timeout or a full disk may let a smaller one through.
 const (
-	smallestPrune = 1_000
-	largestPrune  = 20_000
-	pruneTimeout  = time.Minute
+	firstPrune   = 1_000
+	largestPrune = 20_000
+	pruneTimeout = time.Minute
 )
 
 // Retain deletes expired events in small batches until ctx ends. It logs errors and tries again.
@@ -37,7 +37,7 @@ func Retain(ctx context.Context, store Pruner, options RetentionOptions) {
 	logger := cmp.Or(options.Logger, slog.Default())
 	backoff := retry.New(time.Second, time.Minute)
 
-	for limit := smallestPrune; ctx.Err() == nil; {
+	for limit := firstPrune; ctx.Err() == nil; {
 		deleted, err := prune(ctx, store, time.Now().Add(-keep), limit)
 		pause := interval
 		switch {
@@ -45,14 +45,15 @@ func Retain(ctx context.Context, store Pruner, options RetentionOptions) {
 			return
 		case err != nil:
 			logger.Warn("cannot delete expired events; retrying", errorAttr(err))
-			pause = backoff.NextBackOff()
+			pause, limit = backoff.NextBackOff(), max(limit/4, 1)
 		case deleted >= limit:
+			backoff.Reset()
 			limit = min(2*limit, largestPrune)
 			continue
 		default:
 			backoff.Reset()
+			limit = firstPrune
 		}
-		limit = smallestPrune
 		_ = retry.Sleep(ctx, pause) // the loop looks at ctx
 	}
 }

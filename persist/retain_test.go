@@ -49,3 +49,21 @@ func TestRetainWorksOffABacklogAndOutlastsFaults(t *testing.T) {
 		}
 	})
 }
+
+func TestRetainDeletesFewerAtATimeIfItMust(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		expired := 2000
+		store := pruneFunc(func(_ time.Time, limit int) (int, error) {
+			deleted := min(expired, limit)
+			if deleted > 100 {
+				return 0, errors.New("timed out")
+			}
+			expired -= deleted
+			return deleted, nil
+		})
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		persist.Retain(ctx, store, persist.RetentionOptions{Logger: quiet})
+		expect(t, "left", expired, 0)
+	})
+}

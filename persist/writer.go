@@ -6,9 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"sync/atomic"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/subscriber"
 )
 
@@ -76,11 +78,15 @@ const (
 
 // A Writer commits the changes of any number of goroutines in groups, in order of submission. Each transaction
 // takes whatever arrived during the last, with no wait for more unless [Writer.Gather] asks for one. It retries a
-// failing store until it is closed.
+// failing store until it is closed, with fewer changes at a time in case their number was the cause.
 type Writer struct {
 	store   Appender
 	options WriterOptions
 	queue   *queue
+
+	// These two belong to the writer's goroutine.
+	maxChanges int // in one transaction; see commit
+	backoff    *retry.Backoff
 
 	abort     context.CancelFunc
 	done      chan struct{}
@@ -101,8 +107,10 @@ func NewWriter(store Appender, options WriterOptions) *Writer {
 		queue: newQueue(
 			load{positiveOr(options.QueueRows, 30_000), positiveOr(options.QueueBytes, 64<<20)},
 			load{positiveOr(options.BatchRows, 10_000), positiveOr(options.BatchBytes, 16<<20)}),
-		abort: abort,
-		done:  make(chan struct{}),
+		maxChanges: math.MaxInt,
+		backoff:    retry.New(50*time.Millisecond, 5*time.Second),
+		abort:      abort,
+		done:       make(chan struct{}),
 	}
 	go w.run(ctx)
 	return w

@@ -246,6 +246,33 @@ func TestWriterOutlastsAFailingStore(t *testing.T) {
 	}
 }
 
+func TestBatchThatIsTooLargeIsStoredInPartsAndInOrder(t *testing.T) {
+	withWriter(t, persist.WriterOptions{}, func(r *rig) {
+		release := r.hold()
+		var want []string
+		for n := range 300 {
+			want = append(want, strconv.Itoa(n))
+			r.submit(change(subscriber.Seq(n+1), want[n]))
+		}
+		failures := 0
+		r.fault = func(_ context.Context, batch persist.Batch) error {
+			if len(batch.Events) > 20 {
+				failures++
+				return errors.New("timed out")
+			}
+			return nil
+		}
+		release()
+		time.Sleep(time.Minute)
+		synctest.Wait()
+		expect(t, "stored", dataOf(r.stored), want)
+		expect(t, "confirmed", len(slices.Concat(r.confirmed...)), len(want))
+		if failures > len(r.commits)/2 {
+			t.Errorf("%d tries failed for %d commits", failures, len(r.commits))
+		}
+	})
+}
+
 func TestErrShowsAHangingCall(t *testing.T) {
 	withWriter(t, persist.WriterOptions{}, func(r *rig) {
 		release := r.hold()
