@@ -68,8 +68,24 @@ type Backlog struct {
 	// CaughtUpTo is the latest time, by this machine's clock, of which the same can be said: what was waiting then has
 	// been dealt with. Timers that stand for "no message came" wait for it, so it should keep moving on a stream that
 	// is busy but keeping up. If it is zero, they wait for Messages to be zero instead.
+	//
+	// Derive it from time.Now with Add, and not with Round, Truncate or UTC. It then keeps its monotonic reading, and
+	// stays true when the machine's clock is stepped.
 	CaughtUpTo time.Time
+	// Scope says which messages CaughtUp and CaughtUpTo speak for. It is the same in every answer of a source.
+	Scope Scope
 }
+
+// A Scope is the set of messages that a source knows about when it reports how far it has caught up.
+type Scope int
+
+const (
+	// NodeScope covers the messages that this source can see. Another source of the same stream, as on another node, may
+	// still hold older ones. It is the default.
+	NodeScope Scope = iota
+	// GroupScope covers every message of the stream, whichever source of the consumer group holds it.
+	GroupScope
+)
 
 // A Pauser is a source that reads ahead of Poll and can be asked not to. Pause is called when back-pressure has kept
 // Poll from being called for a while, and Resume before the next Poll. Neither overlaps Poll, and neither may block.

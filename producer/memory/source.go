@@ -97,10 +97,12 @@ func (s *source) Backlog(context.Context) (producer.Backlog, error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if q.unsettled.Len() == 0 {
-		return producer.Backlog{CaughtUp: true, CaughtUpTo: time.Now()}, nil
+		return producer.Backlog{CaughtUp: true, CaughtUpTo: time.Now(), Scope: producer.GroupScope}, nil
 	}
 	oldest := q.unsettled.Front().Value.(*item)
-	backlog := producer.Backlog{Messages: int64(q.unsettled.Len()), CaughtUp: oldest.number > s.goal}
+	backlog := producer.Backlog{
+		Messages: int64(q.unsettled.Len()), CaughtUp: oldest.number > s.goal, Scope: producer.GroupScope,
+	}
 	if backlog.CaughtUp {
 		backlog.CaughtUpTo = oldest.arrived.Add(-time.Nanosecond)
 	}

@@ -32,6 +32,8 @@ var checks = []check{
 	{"EqualMessagesHaveDistinctIDs", distinctIDs},
 	{"BacklogFollowsCommits", backlogFollowsCommits},
 	{"CaughtUpToFollowsCommits", caughtUpToFollowsCommits},
+	{"CaughtUpToMovesOnABusyStream", caughtUpToMovesWhileBusy},
+	{"GroupScopeCoversAnotherSourcesMessages", groupScopeCoversOthers},
 }
 
 // holdThree publishes three messages, opens the source, and polls them all.
@@ -254,71 +256,4 @@ func distinctIDs(t *trial) {
 		}
 		t.settleByLane(nil)
 	}
-}
-
-func backlogFollowsCommits(t *trial) {
-	t.holdThree()
-	if _, ok := t.source.(producer.BacklogReporter); !ok {
-		return
-	}
-	last := string(t.held[len(t.held)-1].Body)
-	for _, step := range []func(){func() {}, func() { t.settleByLane(verdicts{last: failed}) }} {
-		step()
-		for deadline := time.Now().Add(t.Quiet); time.Now().Before(deadline); time.Sleep(t.Quiet / 5) {
-			if backlog := t.backlog(); backlog.CaughtUp || backlog.Messages == 0 {
-				failf("the backlog is %+v while a message is uncommitted", backlog)
-			}
-		}
-	}
-	t.expect("a failed message must be redelivered", last)
-	t.eventually(func() string {
-		t.poll(t.Quiet / 5)
-		t.settleByLane(nil)
-		if backlog := t.backlog(); !backlog.CaughtUp || backlog.Messages > 0 {
-			return fmt.Sprintf("the backlog is %+v with everything committed", backlog)
-		}
-		return ""
-	})
-}
-
-func (t *trial) backlog() (backlog producer.Backlog) {
-	reporter := t.source.(producer.BacklogReporter)
-	must("Backlog", t.call("Backlog", t.Patience, func(ctx context.Context) (err error) {
-		backlog, err = reporter.Backlog(ctx)
-		return err
-	}))
-	return backlog
-}
-
-// caughtUpToFollowsCommits publishes after opening, so that the goal which CaughtUp stands for does not help.
-func caughtUpToFollowsCommits(t *trial) {
-	t.open()
-	if _, ok := t.source.(producer.BacklogReporter); !ok {
-		return
-	}
-	late := body("late")
-	t.publish(late)
-	published := time.Now()
-	for _, step := range []func(){
-		func() {},
-		func() { t.expect("a published message must be delivered", late) },
-		func() { t.settleByLane(verdicts{late: failed}) },
-	} {
-		step()
-		for deadline := time.Now().Add(t.Quiet); time.Now().Before(deadline); time.Sleep(t.Quiet / 5) {
-			if upTo := t.backlog().CaughtUpTo; upTo.After(published) {
-				failf("CaughtUpTo is %v past the publication of an uncommitted message", upTo.Sub(published))
-			}
-		}
-	}
-	t.expect("a failed message must be redelivered", late)
-	t.eventually(func() string {
-		t.poll(t.Quiet / 5)
-		t.settleByLane(nil)
-		backlog := t.backlog()
-		if unreported := backlog.CaughtUp && backlog.CaughtUpTo.IsZero(); unreported || backlog.CaughtUpTo.After(published) {
-			return ""
-		}
-		return fmt.Sprintf("CaughtUpTo stands still with everything committed: %+v", backlog)
-	})
 }

@@ -5,6 +5,7 @@ package producertest
 import (
 	"cmp"
 	"context"
+	"errors"
 	"testing"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 // A Broker is an empty topic, queue or file of the kind under test, and what its producer promises.
 type Broker struct {
 	// Open connects as the one consumer. It is called again after Close, and must then carry on as after a restart.
+	// A source that claims producer.GroupScope is also opened twice at once, as two members of the group.
 	// Configure a short redelivery delay, and the default producer.Policy.
 	Open producer.Opener
 	// Publish returns once the broker has the messages, in order. It sends their Key, Body and Headers. Where commits
@@ -42,13 +44,18 @@ type Broker struct {
 	Patience time.Duration
 }
 
-// Run runs each check as a parallel subtest, on a fresh broker from newBroker.
+// Run runs each check as a parallel subtest, on a fresh broker from newBroker. A check of something that the producer
+// does not offer, such as its backlog, is skipped.
 func Run(t *testing.T, newBroker func(t *testing.T) Broker) {
 	t.Helper()
 	for _, c := range checks {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
-			if err := c.run(t.Context(), newBroker(t)); err != nil {
+			err := c.run(t.Context(), newBroker(t))
+			if _, skipped := errors.AsType[skipError](err); skipped {
+				t.Skip(err)
+			}
+			if err != nil {
 				t.Fatal(err)
 			}
 		})

@@ -25,12 +25,14 @@ type journal struct {
 	committed int
 	dead      [][]byte
 	polls     int
+	opened    int
 }
 
 type reader struct {
 	*journal
 	next, generation, base int
 	upTo                   time.Time
+	second                 bool
 }
 
 type position struct {
@@ -47,11 +49,19 @@ func (j *journal) broker() Broker {
 			if j.flaw == "leaks a goroutine" {
 				go func() { <-j.release }()
 			}
-			return &reader{journal: j, next: j.committed, base: j.committed}, nil
+			j.opened++
+			r := &reader{journal: j, next: j.committed, base: j.committed, second: j.opened > 1}
+			if j.flaw == "has no Backlog" {
+				return struct{ producer.Producer }{r}, nil
+			}
+			return r, nil
 		},
 		Publish: func(_ context.Context, messages []*producer.Message) error {
 			j.mu.Lock()
 			defer j.mu.Unlock()
+			for _, m := range messages {
+				m.Time = time.Now()
+			}
 			j.records = append(j.records, messages...)
 			return nil
 		},
@@ -164,8 +174,26 @@ func (r *reader) Backlog(context.Context) (producer.Backlog, error) {
 		r.flaw == "sets CaughtUpTo by what was polled" && r.next == len(r.records):
 		r.upTo = time.Now()
 	}
-	caughtUp := left == 0 && r.flaw != "never catches up"
-	return producer.Backlog{Messages: int64(left), CaughtUp: caughtUp, CaughtUpTo: r.upTo}, nil
+	if left > 0 && r.flaw != "sets CaughtUpTo only once" && r.flaw != "sets CaughtUpTo only when empty" {
+		if before := r.records[r.committed].Time.Add(-1); before.After(r.upTo) {
+			r.upTo = before
+		}
+	}
+	backlog := producer.Backlog{
+		Messages: int64(left), CaughtUp: left == 0 && r.flaw != "never catches up",
+		CaughtUpTo: r.upTo, Scope: producer.GroupScope,
+	}
+	switch r.flaw {
+	case "gives no CaughtUpTo":
+		backlog.CaughtUpTo = time.Time{}
+	case "speaks for its node":
+		backlog.Scope = producer.NodeScope
+	case "overlooks another source's messages":
+		if r.second {
+			backlog.CaughtUpTo = time.Now()
+		}
+	}
+	return backlog, nil
 }
 
 func (r *reader) Close(context.Context) error {
@@ -227,6 +255,8 @@ func TestEachFlawIsCaughtAndEachCheckCanFail(t *testing.T) {
 		{"sets CaughtUpTo by its first goal", "CaughtUpToFollowsCommits", "past the publication"},
 		{"sets CaughtUpTo by what was polled", "CaughtUpToFollowsCommits", "past the publication"},
 		{"sets CaughtUpTo only once", "CaughtUpToFollowsCommits", "stands still"},
+		{"sets CaughtUpTo only when empty", "CaughtUpToMovesOnABusyStream", "busy but keeping up"},
+		{"overlooks another source's messages", "GroupScopeCoversAnotherSourcesMessages", "another holds"},
 	} {
 		failedOnce[c.check] = true
 		named := checks[slices.IndexFunc(checks, func(other check) bool { return other.name == c.check })]
@@ -237,6 +267,28 @@ func TestEachFlawIsCaughtAndEachCheckCanFail(t *testing.T) {
 	for _, c := range checks {
 		if !failedOnce[c.name] {
 			t.Errorf("no flaw shows that %s can fail", c.name)
+		}
+	}
+}
+
+func TestChecksOfWhatAProducerDoesNotOfferAreSkipped(t *testing.T) {
+	progress := []string{
+		"BacklogFollowsCommits", "CaughtUpToFollowsCommits", "CaughtUpToMovesOnABusyStream",
+		"GroupScopeCoversAnotherSourcesMessages",
+	}
+	for lack, want := range map[string][]string{
+		"has no Backlog": progress, "gives no CaughtUpTo": progress[1:], "speaks for its node": progress[3:],
+	} {
+		var skipped []string
+		for _, c := range checks {
+			if err := runOnJournal(t, c, lack); errors.As(err, new(skipError)) {
+				skipped = append(skipped, c.name)
+			} else if err != nil {
+				t.Errorf("a producer that %s: %s: %v", lack, c.name, err)
+			}
+		}
+		if !slices.Equal(skipped, want) {
+			t.Errorf("a producer that %s skips %q, want %q", lack, skipped, want)
 		}
 	}
 }

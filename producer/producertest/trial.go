@@ -36,6 +36,13 @@ type violation struct{ error }
 
 func failf(format string, args ...any) { panic(violation{fmt.Errorf(format, args...)}) }
 
+// A skipError ends a check that does not apply to the producer.
+type skipError struct{ reason string }
+
+func (s skipError) Error() string { return s.reason }
+
+func skip(reason string) { panic(violation{skipError{reason}}) }
+
 func must(what string, err error) {
 	if err != nil {
 		failf("%s: %w", what, err)
@@ -47,7 +54,12 @@ func (c check) run(ctx context.Context, broker Broker) (err error) {
 		return errors.New("the Broker needs Open and Publish")
 	}
 	t := &trial{Broker: broker.withDefaults(), ctx: ctx, tag: newGoroutineTag(), ids: map[string]string{}}
-	return errors.Join(catch(func() { c.steps(t) }), catch(t.close))
+	err = catch(func() { c.steps(t) })
+	closeErr := catch(t.close)
+	if _, skipped := errors.AsType[skipError](err); skipped && closeErr != nil {
+		return closeErr
+	}
+	return errors.Join(err, closeErr)
 }
 
 func catch(steps func()) (err error) {

@@ -37,6 +37,9 @@ type source struct {
 
 	mu   sync.Mutex           // Poll and Advance run at the same time
 	busy map[string]time.Time // files not to deliver until the given time, or at all while that is zero
+
+	listed   time.Time            // when Backlog last listed the folder
+	absentAt map[string]time.Time // for each file in that listing, the last one that lacked it, or zero
 }
 
 func (s *source) waiting() ([]os.DirEntry, error) {
@@ -104,10 +107,33 @@ func (s *source) Advance(_ context.Context, batch []producer.Settled) (err error
 	return err
 }
 
-// Backlog gives the daemon its lag, its readiness, and the end of a drain.
+// Backlog gives the daemon its lag, its readiness, the end of a drain, and the time that timers wait for.
 func (s *source) Backlog(context.Context) (producer.Backlog, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	asked := time.Now() // before the listing, so that no file which was there by then is missed
 	entries, err := s.waiting()
-	return producer.Backlog{Messages: int64(len(entries)), CaughtUp: len(entries) == 0}, err
+	if err != nil {
+		return producer.Backlog{Messages: -1}, err
+	}
+	// A file came after the last listing that lacked it, so everything up to that listing is dealt with. The file's own
+	// time would not do, as a publisher may write it long before moving it in.
+	upTo, absentAt := asked, map[string]time.Time{}
+	for _, entry := range entries {
+		absent, known := s.absentAt[entry.Name()]
+		if !known {
+			absent = s.listed
+		}
+		absentAt[entry.Name()] = absent
+		if absent.Before(upTo) {
+			upTo = absent
+		}
+	}
+	s.listed, s.absentAt = asked, absentAt
+	return producer.Backlog{
+		Messages: int64(len(entries)), CaughtUp: !upTo.IsZero(), CaughtUpTo: upTo,
+		Scope: producer.GroupScope, // the folder also has the files that other readers hold
+	}, nil
 }
 
 // Close has nothing to give back: unsettled files are still in the folder.
