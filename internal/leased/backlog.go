@@ -60,7 +60,8 @@ func (w *watch) localTime(published, now time.Time) time.Time {
 		w.lead = lead
 		return time.Time{}
 	}
-	return published.Add(-w.lead - clockSlack)
+	// Counting from now gives the result a monotonic reading, so that a step of our clock does not reorder it.
+	return now.Add(published.Sub(now)).Add(-w.lead - clockSlack)
 }
 
 func (w *watch) noteArrival(published, now time.Time) time.Time {
@@ -95,7 +96,8 @@ func (h *Holder[H]) Expect(d *Delivery[H], withheld time.Duration) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	// Rounding lets neighbours share an entry, which bounds the list.
-	w, until := &h.watch, time.Now().Add(withheld+Tick).Truncate(Tick)
+	w := &h.watch
+	until := w.opened.Add((time.Since(w.opened) + withheld + Tick).Truncate(Tick))
 	i, found := slices.BinarySearchFunc(w.away, until, func(a absence, t time.Time) int { return a.until.Compare(t) })
 	if found {
 		w.away[i].published = earlier(w.away[i].published, d.published)
@@ -197,5 +199,8 @@ func (h *Holder[H]) Backlog(waiting int64) (producer.Backlog, error) {
 		waiting = max(waiting, int64(len(h.held)))
 	}
 	w := &h.watch
-	return producer.Backlog{Messages: waiting, CaughtUp: !w.upTo.Before(w.opened), CaughtUpTo: w.upTo}, nil
+	return producer.Backlog{
+		Messages: waiting, CaughtUp: !w.upTo.Before(w.opened), CaughtUpTo: w.upTo,
+		Scope: producer.NodeScope, // quiet here says nothing of what another node holds
+	}, nil
 }

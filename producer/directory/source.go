@@ -59,7 +59,7 @@ func open(ctx context.Context, config Config) (*source, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &source{config: config, backlog: producer.Backlog{Messages: -1}}
+	s := &source{config: config, backlog: producer.Backlog{Messages: -1, Scope: producer.NodeScope}}
 	s.ledger, err = loadLedger(ctx, &s.config)
 	return s, err
 }

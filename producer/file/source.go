@@ -222,7 +222,7 @@ func (s *source) Backlog(context.Context) (producer.Backlog, error) {
 	upTo := s.goals.Reach(time.Now(), func(goal int64) bool { return s.saved >= goal })
 	backlog := producer.Backlog{
 		Messages: s.passed - s.saved + int64(len(s.pending)) + s.unread,
-		CaughtUp: !upTo.IsZero(), CaughtUpTo: upTo,
+		CaughtUp: !upTo.IsZero(), CaughtUpTo: upTo, Scope: producer.NodeScope,
 	}
 	if s.unread < 0 {
 		backlog.Messages = -1

@@ -143,7 +143,7 @@ func (s *source) measure(ctx context.Context) (producer.Backlog, error) {
 	if err := s.pool.QueryRow(ctx, `SELECT min(id), max(id) FROM `+s.name.Sanitize()).Scan(&first, &last); err != nil {
 		return producer.Backlog{}, err
 	}
-	backlog, end := producer.Backlog{}, int64(math.MinInt64)
+	backlog, end := producer.Backlog{Scope: producer.GroupScope}, int64(math.MinInt64)
 	if last != nil {
 		backlog.Messages, end = -1, *last
 	}

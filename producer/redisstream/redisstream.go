@@ -163,7 +163,7 @@ func (s *source) Backlog(ctx context.Context) (producer.Backlog, error) {
 	upTo := s.goals.Reach(asked, func(end entryID) bool {
 		return !found.missing && !found.unreported && end.before(found.oldest) && end.before(oldestHeld)
 	})
-	backlog := producer.Backlog{Messages: -1, CaughtUp: !upTo.IsZero(), CaughtUpTo: upTo}
+	backlog := producer.Backlog{Messages: -1, CaughtUp: !upTo.IsZero(), CaughtUpTo: upTo, Scope: producer.GroupScope}
 	if found.unread >= 0 {
 		backlog.Messages = max(found.unread+found.pending, held)
 	}
