@@ -3,7 +3,8 @@
 //
 // There is no cursor to outrun a late commit or to break in a restore: a row waits in the table until it is settled,
 // and is then deleted. Sources that share a table take turns, so one reads at a time, in order of id. A row that fails
-// rests and is read again, and the later rows of its key wait for it.
+// rests and is read again, and the later rows of its key wait for it. A row that cannot be read or deleted is set
+// aside, so that the rest go on.
 package outbox
 
 import (
@@ -12,6 +13,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -21,13 +23,15 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/triggerd/triggerd/internal/catchup"
+	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/internal/pgurl"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
 )
 
-// Opener returns an opener whose sources implement [producer.Producer] and [producer.BacklogReporter]. It fails if the
-// configuration is invalid, the server does not accept it, or the table cannot be read and deleted from.
+// Opener returns an opener whose sources implement [producer.Producer], [producer.BacklogReporter] and
+// [producer.Diagnoser]. It fails if the configuration is invalid, the server does not accept it, or the table cannot be
+// read and deleted from.
 func Opener(config Config) producer.Opener {
 	return func(ctx context.Context) (producer.Source, error) {
 		s, err := open(ctx, config)
@@ -38,7 +42,7 @@ func Opener(config Config) producer.Opener {
 	}
 }
 
-// A source reads within Poll. Three goroutines keep its turn, listen for notifications and retry deletions.
+// A source reads within Poll. Three goroutines keep its turn, listen for notifications and retry what has failed.
 type source struct {
 	config Config
 	pool   *pgxpool.Pool
@@ -48,6 +52,17 @@ type source struct {
 	goals  catchup.Tracker[int64]
 	wake   chan struct{} // tells Poll that there may be something to read
 	limit  int           // of Poll's next read
+	// zoneGiven is set if the URL has a time zone, which is then that of a created_at with none.
+	zoneGiven bool
+
+	aside        aside
+	asideChanged atomic.Bool // since it was last reported
+	findings     findings.List
+	inspected    atomic.Pointer[time.Time] // when inspect last found no error
+	// idsReused is set when a row was not found. It may have left its id to another, which has been passed over.
+	idsReused atomic.Bool
+	// rowsSuspected leaves deleting to the background, since finding the rows that are at fault can take long.
+	rowsSuspected atomic.Bool
 
 	turnEnds atomic.Pointer[time.Time]
 	alive    context.Context
@@ -63,6 +78,7 @@ type source struct {
 var _ interface {
 	producer.Producer
 	producer.BacklogReporter
+	producer.Diagnoser
 } = (*source)(nil)
 
 func open(ctx context.Context, config Config) (*source, error) {
@@ -76,6 +92,10 @@ func open(ctx context.Context, config Config) (*source, error) {
 	}
 	connection.MaxConns = 3 // for Poll, Advance and Backlog
 	s := &source{config: config, window: newWindow(), wake: make(chan struct{}, 1), limit: firstBatch}
+	s.findings.Logger = config.Logger
+	for name := range connection.ConnConfig.RuntimeParams {
+		s.zoneGiven = s.zoneGiven || strings.EqualFold(name, "timezone")
+	}
 	s.alive, s.stop = context.WithCancel(context.WithoutCancel(ctx))
 	if s.pool, err = pgxpool.NewWithConfig(s.alive, connection); err != nil {
 		s.stop()
@@ -91,6 +111,7 @@ func open(ctx context.Context, config Config) (*source, error) {
 	s.tasks.Go(func() {
 		for retry.Sleep(s.alive, retryPause) == nil {
 			s.report(deleting, s.deleteSettled(s.alive))
+			s.retryAside()
 		}
 	})
 	return s, nil
@@ -104,11 +125,11 @@ func (s *source) takeBearings(ctx context.Context) error {
 		return err
 	}
 	s.name = make(pgx.Identifier, 2)
-	err := s.pool.QueryRow(ctx, `SELECT nspname, relname FROM pg_catalog.pg_class c
+	err := s.scan(ctx, `SELECT nspname, relname FROM pg_catalog.pg_class c
 		JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace WHERE c.oid = $1::text::regclass`,
-		s.config.Table.quoted()).Scan(&s.name[0], &s.name[1])
+		[]any{s.config.Table.quoted()}, &s.name[0], &s.name[1])
 	if err == nil {
-		_, err = s.read(ctx, exclusions{}, 0)
+		_, err = s.readNext(ctx, exclusions{})
 	}
 	if err == nil {
 		_, err = s.delete(ctx, nil)
@@ -138,9 +159,12 @@ func (s *source) Backlog(ctx context.Context) (producer.Backlog, error) {
 
 // measure gives Messages as zero or unknown. The rows of some moment are gone once none is left with so low an id.
 func (s *source) measure(ctx context.Context) (producer.Backlog, error) {
+	if err := s.inspect(ctx); err != nil {
+		return producer.Backlog{}, err
+	}
 	asked := time.Now()
 	var first, last *int64
-	if err := s.pool.QueryRow(ctx, `SELECT min(id), max(id) FROM `+s.name.Sanitize()).Scan(&first, &last); err != nil {
+	if err := s.scanWaiting(ctx, `min(id), max(id)`, &first, &last); err != nil {
 		return producer.Backlog{}, err
 	}
 	backlog, end := producer.Backlog{Scope: producer.GroupScope}, int64(math.MinInt64)
@@ -152,6 +176,15 @@ func (s *source) measure(ctx context.Context) (producer.Backlog, error) {
 	backlog.CaughtUp = !backlog.CaughtUpTo.IsZero()
 	return backlog, nil
 }
+
+// scanWaiting aggregates the rows that are not set aside.
+func (s *source) scanWaiting(ctx context.Context, aggregates string, into ...any) error {
+	const waiting = ` WHERE id IS NOT NULL AND id <> ALL ($1::bigint[])`
+	return s.scan(ctx, `SELECT `+aggregates+` FROM `+s.name.Sanitize()+waiting, []any{s.aside.ids()}, into...)
+}
+
+// Diagnose implements [producer.Diagnoser].
+func (s *source) Diagnose() producer.Diagnosis { return s.findings.Diagnose() }
 
 // A count of a large table is reused for a while, so that counting takes a tenth of one connection's time at most.
 type count struct {
@@ -167,7 +200,7 @@ func (s *source) count(ctx context.Context) (rows int64, err error) {
 	if last.rows >= large && began.Before(last.until) {
 		return last.rows, nil
 	}
-	if err := s.pool.QueryRow(ctx, `SELECT count(*) FROM `+s.name.Sanitize()).Scan(&rows); err != nil {
+	if err := s.scanWaiting(ctx, `count(*)`, &rows); err != nil {
 		return 0, err
 	}
 	s.mu.Lock()
@@ -181,6 +214,7 @@ func (s *source) Close(ctx context.Context) error {
 	err := s.deleteSettled(ctx) // while the turn is still ours
 	s.stop()
 	s.tasks.Wait()
+	s.reportAside()
 	s.closePool(ctx)
 	if err != nil {
 		return fmt.Errorf("outbox: %w", err)

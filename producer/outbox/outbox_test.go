@@ -80,6 +80,15 @@ func (a *app) open() *readertest.Reader {
 	return readertest.Open(a.t, outbox.Opener(a.config))
 }
 
+// tryOpen returns the error of an opening that should fail.
+func (a *app) tryOpen() error {
+	source, err := outbox.Opener(a.config)(a.t.Context())
+	if err == nil {
+		must(a.t, source.Close(a.t.Context()))
+	}
+	return err
+}
+
 func (a *app) exec(statement string, args ...any) {
 	a.t.Helper()
 	_, err := a.pool.Exec(a.t.Context(), statement, args...)
@@ -121,7 +130,7 @@ func TestRealConformanceBehindPgBouncer(t *testing.T) {
 	database := pgtest.Database(t)
 	pooler := pgtest.Pool(t, database)
 	checkConformance(t, database, func(config *outbox.Config) {
-		config.URL, config.PollInterval = pooler.URL, 20*time.Millisecond // no notification passes a pooler
+		config.URL = pooler.URL
 	})
 }
 

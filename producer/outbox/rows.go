@@ -3,11 +3,15 @@ package outbox
 import (
 	"context"
 	"encoding/json"
+	"fmt"
 	"maps"
 	"slices"
 	"strconv"
 	"time"
+	"unicode/utf8"
 
+	"github.com/cespare/xxhash/v2"
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/triggerd/triggerd/producer"
@@ -15,7 +19,7 @@ import (
 
 // The headers that a message carries, after one for each member of its row's metadata.
 const (
-	// HeaderUUID is the event's UUID, which is also the message's ID.
+	// HeaderUUID is the event's UUID, which is also the message's ID. It is empty for a row that has none.
 	HeaderUUID = "event_uuid"
 	// HeaderType is the event's type.
 	HeaderType = "event_type"
@@ -44,7 +48,7 @@ func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) {
 		var messages []*producer.Message
 		var err error
 		if s.hasTurn() && skip.room > 0 {
-			messages, err = s.read(ctx, skip, min(s.limit, skip.room))
+			messages, err = s.readNext(ctx, skip)
 		}
 		if ctx.Err() != nil {
 			break
@@ -66,42 +70,116 @@ func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) {
 	return nil, ctx.Err()
 }
 
-// read returns the first rows that are not excluded, and fits the next limit to their size. It changes no row.
-func (s *source) read(ctx context.Context, skip exclusions, limit int) (messages []*producer.Message, _ error) {
-	ctx, cancel := s.bounded(ctx)
-	defer cancel()
-	// Constant lists are looked up by hash, so the cost does not grow with the square of what is in flight.
-	rows, err := s.pool.Query(ctx, `SELECT id, event_uuid::text, event_type, event_key, payload, metadata, created_at
-		FROM `+s.name.Sanitize()+` WHERE id <> ALL ($1::bigint[]) AND coalesce(event_key, '') <> ALL ($2::text[])
-		ORDER BY id LIMIT $3`, append([]int64{}, skip.ids...), append([]string{}, skip.keys...), limit)
-	if err != nil {
-		return nil, err
-	}
-	defer rows.Close()
-	size := 0
-	for size < batchBytes && rows.Next() {
-		r, m := new(row), &producer.Message{Lane: s.name[1], Time: time.Now()}
-		var eventType, metadata []byte
-		var created pgtype.Timestamptz
-		if err := rows.Scan(&r.id, &r.uuid, &eventType, &m.Key, &m.Body, &metadata, &created); err != nil {
+// readNext returns the first rows that are not excluded, and fits the next limit to their size. If rows are to blame
+// for a failure, it reads fewer and fewer, and at last sets one aside.
+func (s *source) readNext(ctx context.Context, skip exclusions) ([]*producer.Message, error) {
+	for {
+		limit := min(s.limit, skip.room)
+		// Constant lists are looked up by hash, so the cost does not grow with the square of what is in flight.
+		const next = ` WHERE id IS NOT NULL AND id <> ALL ($1::bigint[]) AND coalesce(event_key, '') <> ALL ($2::text[])
+			ORDER BY id LIMIT $3`
+		ids, keys := append(s.aside.ids(), skip.ids...), append([]string{}, skip.keys...)
+		messages, size, err := s.read(ctx, false, next, ids, keys, limit)
+		if len(messages) > 0 {
+			s.limit = max(1, min(2*s.limit, maxBatch, batchBytes*len(messages)/size))
+		}
+		if !mayBlameRows(ctx, err) {
+			return messages, err
+		}
+		if _, _, err := s.read(ctx, false, next, ids, keys, 0); err != nil {
 			return nil, err
 		}
-		if created.Valid && created.InfinityModifier == pgtype.Finite {
-			m.Time = created.Time
+		if s.limit = max(limit/2, 1); limit > 1 {
+			continue
 		}
-		m.ID, m.Payload, r.key = r.uuid, r, string(m.Key)
-		m.Headers = append(metadataHeaders(metadata),
-			producer.Header{Name: HeaderUUID, Value: []byte(r.uuid)},
-			producer.Header{Name: HeaderType, Value: eventType},
-			producer.Header{Name: HeaderRow, Value: strconv.AppendInt(nil, r.id, 10)},
-			producer.Header{Name: HeaderCreated, Value: m.Time.UTC().AppendFormat(nil, time.RFC3339Nano)})
-		messages, size = append(messages, m), size+m.Size()
+
+		var id *int64
+		first := `SELECT (SELECT id FROM ` + s.name.Sanitize() + next + `)`
+		if err := s.scan(ctx, first, []any{ids, keys, 1}, &id); err != nil || id == nil {
+			return nil, err
+		}
+		if messages, err = s.readOne(ctx, *id); !mayBlameRows(ctx, err) {
+			return messages, err
+		}
+		if err := s.aside.put(*id, nil, err); err != nil {
+			return nil, err
+		}
+		s.asideChanged.Store(true)
 	}
-	if len(messages) > 0 {
-		s.limit = max(1, min(2*s.limit, maxBatch, batchBytes*len(messages)/size))
+}
+
+// readOne returns the row with an id, if there is one. Text that is not valid in UTF-8 comes as it is stored.
+func (s *source) readOne(ctx context.Context, id int64) ([]*producer.Message, error) {
+	messages, _, err := s.read(ctx, false, ` WHERE id = $1::bigint`, id)
+	if mayBlameRows(ctx, err) {
+		messages, _, err = s.read(ctx, true, ` WHERE id = $1::bigint`, id)
 	}
-	rows.Close()
-	return messages, rows.Err()
+	return messages, err
+}
+
+// guessedTime is created_at as an instant. A column with no zone holds the database's local time if a default filled
+// it, and UTC if a framework did. A row cannot be from the future and is usually new, so the later of the two readings
+// is taken, unless that has yet to come.
+const guessedTime = `CASE WHEN pg_typeof(created_at) <> 'timestamp'::regtype THEN created_at::timestamptz
+	WHEN greatest(created_at::timestamptz, created_at::timestamp AT TIME ZONE 'UTC') < now() + interval '5 minutes'
+	THEN greatest(created_at::timestamptz, created_at::timestamp AT TIME ZONE 'UTC')
+	ELSE least(created_at::timestamptz, created_at::timestamp AT TIME ZONE 'UTC') END`
+
+// read returns the rows that a clause selects, as far as they fit in a batch, and their size. It changes no row.
+func (s *source) read(
+	ctx context.Context, unconverted bool, clause string, args ...any,
+) (messages []*producer.Message, size int, _ error) {
+	created := guessedTime
+	if s.zoneGiven {
+		created = `created_at::timestamptz`
+	}
+	query := `SELECT id, coalesce(event_uuid::text, ''), event_type, event_key, payload, metadata, ` + created +
+		` FROM ` + s.name.Sanitize() + clause
+	err := s.transact(ctx, func(batch *pgx.Batch) {
+		if unconverted {
+			batch.Queue(`SET LOCAL client_encoding = 'SQL_ASCII'`)
+		}
+		batch.Queue(query, args...).Query(func(rows pgx.Rows) error {
+			for size < batchBytes && rows.Next() {
+				m, err := s.message(rows)
+				if err != nil {
+					return err
+				}
+				messages, size = append(messages, m), size+m.Size()
+			}
+			return nil
+		})
+	})
+	if err != nil {
+		return nil, 0, err
+	}
+	return messages, size, nil
+}
+
+func (s *source) message(from pgx.Row) (*producer.Message, error) {
+	r, m := new(row), &producer.Message{Lane: s.name[1], Time: time.Now()}
+	var eventType, metadata []byte
+	var created pgtype.Timestamptz
+	if err := from.Scan(&r.id, &r.uuid, &eventType, &m.Key, &m.Body, &metadata, &created); err != nil {
+		return nil, err
+	}
+	if created.Valid && created.InfinityModifier == pgtype.Finite {
+		m.Time = created.Time
+	}
+	if m.ID, m.Payload = r.uuid, r; m.ID == "" {
+		// An id alone would make a new row look like a copy once the table has been made again.
+		content := fmt.Appendf(nil, "%q %q %q %q", eventType, m.Key, m.Body, metadata)
+		m.ID = fmt.Sprintf("row/%016x/%d", xxhash.Sum64(content), r.id)
+	}
+	if utf8.Valid(m.Key) { // any other could not be sent back as a key that rests
+		r.key = string(m.Key)
+	}
+	m.Headers = append(metadataHeaders(metadata),
+		producer.Header{Name: HeaderUUID, Value: []byte(r.uuid)},
+		producer.Header{Name: HeaderType, Value: eventType},
+		producer.Header{Name: HeaderRow, Value: strconv.AppendInt(nil, r.id, 10)},
+		producer.Header{Name: HeaderCreated, Value: m.Time.UTC().AppendFormat(nil, time.RFC3339Nano)})
+	return m, nil
 }
 
 // metadataHeaders gives a member that is a string as its text, and any other as JSON.
@@ -119,47 +197,4 @@ func metadataHeaders(metadata []byte) (headers []producer.Header) {
 		headers = append(headers, producer.Header{Name: name, Value: value})
 	}
 	return append(headers, producer.Header{Name: HeaderMetadata, Value: metadata})
-}
-
-// Advance implements [producer.Producer]. Rows that cannot be deleted now are retried in the background, which shows
-// in Backlog meanwhile.
-func (s *source) Advance(ctx context.Context, batch []producer.Settled) error {
-	if s.window.judge(batch, &s.config) {
-		s.wakePoll()
-	}
-	if !s.troubled(deleting) {
-		s.report(deleting, s.deleteSettled(ctx))
-	}
-	return nil
-}
-
-func (s *source) deleteSettled(ctx context.Context) error {
-	s.deleting.Lock()
-	defer s.deleting.Unlock()
-	settled := s.window.toDelete()
-	if len(settled) == 0 {
-		return nil
-	}
-	found, err := s.delete(ctx, settled)
-	if err != nil {
-		return s.describe("deleting from", err)
-	}
-	// A row that was not found may have left its id to another, which has been passed over.
-	if wasFull := s.window.deleted(len(settled)); wasFull || found < int64(len(settled)) {
-		s.wakePoll()
-	}
-	return nil
-}
-
-// delete matches the UUID too, since an id is used again after the table is recreated or restored.
-func (s *source) delete(ctx context.Context, settled []*row) (found int64, _ error) {
-	ctx, cancel := s.bounded(ctx)
-	defer cancel()
-	ids, uuids := make([]int64, len(settled)), make([]string, len(settled))
-	for i, r := range settled {
-		ids[i], uuids[i] = r.id, r.uuid
-	}
-	result, err := s.pool.Exec(ctx, `DELETE FROM `+s.name.Sanitize()+` WHERE id = ANY ($1::bigint[])
-		AND (id, event_uuid::text) IN (SELECT * FROM unnest($1::bigint[], $2::text[]))`, ids, uuids)
-	return result.RowsAffected(), err
 }

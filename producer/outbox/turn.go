@@ -9,6 +9,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/triggerd/triggerd/internal/pgurl"
 	"github.com/triggerd/triggerd/internal/retry"
 )
 
@@ -43,46 +44,114 @@ func (s *source) stayConnected(a activity, task func(*pgx.Conn) error) {
 // The turn is an advisory lock in an open transaction. So it ends with the connection, or when the server finds the
 // transaction idle for the lease, and unlike a session's lock it works through a pooler. The transaction touches no
 // table and keeps no snapshot, so it holds up neither vacuum nor changes of schema.
+//
+// A pooler cannot pause, or close a server's connection, until the transaction ends, and while it waits to pause the
+// application's queries wait too. So behind a pooler the holder lets go for an instant, several times a second.
 func (s *source) takeTurns(conn *pgx.Conn) error {
 	defer s.turnEnds.Store(nil)
-	take := fmt.Sprintf(`BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = %d;
-		SELECT pg_try_advisory_xact_lock(%d)`,
-		s.config.Lease.Milliseconds(), xxhash.Sum64String(channel+s.name.Sanitize())>>1)
+	pooled, err := s.pooled(conn)
+	if err != nil {
+		return err
+	}
 	for ours, first := false, true; ; first = false {
-		statements := take
-		switch {
-		case ours && s.window.empty():
-			statements = "ROLLBACK; " + take // which keeps the transaction young
-		case ours:
-			statements = "SELECT true"
-		}
 		asked, was := time.Now(), ours
-		results, err := s.execute(conn, statements)
+		switch {
+		case ours:
+			ours, err = s.keepTurn(conn, pooled)
+		case pooled && !first:
+			ours, err = s.takeIfAbandoned(conn)
+		default:
+			ours, err = s.ask(conn, s.takeTurn())
+		}
 		if err != nil {
 			return err
 		}
 		s.report(leading, nil)
 
-		pause := s.config.Lease / 4
-		if ours = string(results[len(results)-1].Rows[0][0]) == "t"; ours {
+		if ours {
 			s.turnEnds.Store(new(asked.Add(s.config.Lease)))
 			s.wakePoll()
-		} else {
-			s.turnEnds.Store(nil)
-			if _, err := s.execute(conn, "ROLLBACK"); err != nil {
-				return err
-			}
-			pause = standbyPause
+		} else if err := s.letGo(conn); err != nil {
+			return err
 		}
-		if ours && !was && !first {
-			s.config.Logger.Info("taking over the outbox", "table", s.name.Sanitize())
-		} else if !ours && (was || first) {
-			s.config.Logger.Info("another reader has the outbox; standing by", "table", s.name.Sanitize())
+		s.logTurn(ours, was, first)
+		pause := standbyPause
+		if ours && (!pooled || s.config.Lease/4 < pause) {
+			pause = s.config.Lease / 4
 		}
 		if err := retry.Sleep(s.alive, pause); err != nil {
 			return err
 		}
 	}
+}
+
+// takeTurn returns the statements that begin a transaction and try the lock.
+func (s *source) takeTurn() string {
+	return fmt.Sprintf(`BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = %d;
+		SELECT pg_try_advisory_xact_lock(%d)`,
+		s.config.Lease.Milliseconds(), xxhash.Sum64String(channel+s.name.Sanitize())>>1)
+}
+
+func (s *source) keepTurn(conn *pgx.Conn, pooled bool) (bool, error) {
+	switch {
+	case pooled: // the pooler gets its connection back only if the transaction's end is a request of its own
+		if err := s.letGo(conn); err != nil {
+			return false, err
+		}
+		return s.ask(conn, s.takeTurn())
+	case s.window.empty():
+		return s.ask(conn, "ROLLBACK; "+s.takeTurn()) // which keeps the transaction young
+	}
+	return s.ask(conn, "SELECT true")
+}
+
+// takeIfAbandoned takes the turn only if it is free twice, so as not to snatch it in the instant that its holder lets
+// go. That would deliver the rows in flight again.
+func (s *source) takeIfAbandoned(conn *pgx.Conn) (bool, error) {
+	if free, err := s.ask(conn, s.takeTurn()+"; ROLLBACK"); !free {
+		return false, err
+	}
+	if err := retry.Sleep(s.alive, standbyPause/3); err != nil {
+		return false, err
+	}
+	return s.ask(conn, s.takeTurn())
+}
+
+func (s *source) letGo(conn *pgx.Conn) error {
+	s.turnEnds.Store(nil)
+	if conn.PgConn().TxStatus() == 'I' {
+		return nil
+	}
+	_, err := s.execute(conn, "ROLLBACK")
+	return err
+}
+
+// ask returns the truth value that the last query among the statements gives.
+func (s *source) ask(conn *pgx.Conn, statements string) (answer bool, _ error) {
+	results, err := s.execute(conn, statements)
+	if err != nil {
+		return false, err
+	}
+	for _, result := range results {
+		if len(result.Rows) > 0 {
+			answer = string(result.Rows[0][0]) == "t"
+		}
+	}
+	return answer, nil
+}
+
+func (s *source) logTurn(ours, was, first bool) {
+	if ours && !was && !first {
+		s.config.Logger.Info("taking over the outbox", "table", s.name.Sanitize())
+	} else if !ours && (was || first) {
+		s.config.Logger.Info("another reader has the outbox; standing by", "table", s.name.Sanitize())
+	}
+}
+
+func (s *source) pooled(conn *pgx.Conn) (bool, error) {
+	ctx, cancel := s.bounded(s.alive)
+	defer cancel()
+	return pgurl.Pooled(ctx, conn.PgConn())
 }
 
 func (s *source) hasTurn() bool {
@@ -94,13 +163,26 @@ func (s *source) hasTurn() bool {
 func (s *source) execute(conn *pgx.Conn, statements string) ([]*pgconn.Result, error) {
 	ctx, cancel := s.bounded(s.alive)
 	defer cancel()
-	return conn.PgConn().Exec(ctx, statements).ReadAll()
+	results, err := conn.PgConn().Exec(ctx, statements).ReadAll()
+	if err == nil && pgurl.ReadOnly(conn.PgConn()) {
+		return nil, pgurl.ErrReadOnly
+	}
+	return results, err
 }
 
-// listen wakes Poll when the table's trigger announces rows.
+// listen wakes Poll when the table's trigger announces rows. Behind a pooler it does nothing: LISTEN would stay in a
+// session that is lent to the application, which would get the notifications.
 func (s *source) listen(conn *pgx.Conn) error {
+	pooled, err := s.pooled(conn)
+	if err != nil {
+		return err
+	}
+	if pooled {
+		<-s.alive.Done()
+		return nil
+	}
 	for {
-		if _, err := s.execute(conn, "LISTEN "+channel); err != nil {
+		if _, err := s.execute(conn, "BEGIN ISOLATION LEVEL READ COMMITTED; LISTEN "+channel+"; COMMIT"); err != nil {
 			return err
 		}
 		s.report(listening, nil)

@@ -15,7 +15,7 @@ const maxWindow = 8192
 // A row is a message's payload.
 type row struct {
 	id        int64
-	uuid, key string
+	uuid, key string // either may be empty
 	settled   bool
 }
 
@@ -127,7 +127,7 @@ func (w *window) judge(batch []producer.Settled, config *Config) (anyFailed bool
 func (w *window) toDelete() []*row {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	return slices.Clip(w.settled)
+	return slices.Clone(w.settled)
 }
 
 // deleted lets go of the first rows that toDelete returned, and reports whether Poll may be waiting for room.
