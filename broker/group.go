@@ -9,12 +9,14 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/contain"
+	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/internal/roster"
 	"github.com/triggerd/triggerd/lanes"
 )
 
 const (
 	minScanPeriod = 10 * time.Millisecond
+	maxCheckPause = 50 * time.Millisecond
 	// unwindTime is how long cancelled calls get to return before their source is closed under them.
 	unwindTime = time.Second
 )
@@ -30,6 +32,8 @@ type group struct {
 	lanes   *lanes.Set
 	roster  *roster.Roster
 	source  sourceSlot
+	// predecessors are the key's groups that had yet to close their sources when this one began. They belong to read.
+	predecessors []*group
 
 	// Each context ends no later than the one before it.
 	alive, working, polling          context.Context
@@ -37,8 +41,10 @@ type group struct {
 
 	readDone, pumpDone, done chan struct{}
 	failure                  atomic.Pointer[error]
-	polled                   atomic.Bool // whether the source has given any message
-	cutShort                 atomic.Bool // whether the stop deadline passed
+	polled                   atomic.Bool  // whether the source has given any message
+	fanOuts                  atomic.Int64 // counts their beginnings and ends, so it is odd while a polled batch is being fanned out
+	stopped                  atomic.Bool  // whether Manager.Stop has been called
+	cutShort                 atomic.Bool  // whether the stop deadline passed
 }
 
 func newGroup(stream Stream, options *Options, sequence *roster.Sequence) *group {
@@ -148,11 +154,10 @@ func (g *group) fail(err error) {
 	}
 }
 
-func (g *group) endDeserted() {
-	stopped := g.working.Err() != nil
+func (g *group) endDeserted(mayWait bool) {
 	g.beginEnding()
-	if stopped && g.err() == nil {
-		return // Manager.Stop is doing the waiting
+	if !mayWait || g.stopped.Load() && g.err() == nil {
+		return // the group ends by itself, or Manager.Stop is doing the waiting
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), g.options.StopTimeout)
 	defer cancel()
@@ -178,6 +183,30 @@ func (g *group) waitUntilDrained(ctx context.Context) error {
 		return err
 	}
 	return ctx.Err()
+}
+
+// waitUntilPassed returns once the subscribers have passed, or failed, every message that has been polled so far.
+func (g *group) waitUntilPassed(ctx context.Context) error {
+	if fanOut := g.fanOuts.Load(); fanOut%2 == 1 {
+		if err := waitWhile(ctx, func() bool { return g.fanOuts.Load() == fanOut }); err != nil {
+			return err
+		}
+	}
+	fannedOut := time.Now()
+	if err := waitWhile(ctx, func() bool { return g.roster.HasUnpassed(fannedOut) }); err != nil {
+		return err
+	}
+	return g.err()
+}
+
+// waitWhile checks a condition at growing intervals. Signalling a change instead would add work to every message.
+func waitWhile(ctx context.Context, condition func() bool) error {
+	for pause := time.Millisecond; condition(); pause = min(2*pause, maxCheckPause) {
+		if err := retry.Sleep(ctx, pause); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (g *group) err() error {

@@ -32,18 +32,21 @@ const (
 	Handling
 	// Storing is one that it has passed, and that awaits a confirmation.
 	Storing
+	// Vacant is one that failed because a durable member has no working subscriber. The lane cannot move past it until
+	// the member rejoins or is removed, even while the broker has it back and nothing is outstanding.
+	Vacant
 )
 
-// String returns "queued", "handling" or "storing".
+// String returns "queued", "handling", "storing" or "vacant".
 func (s Stage) String() string {
-	if s < Queued || s > Storing {
+	if s < Queued || s > Vacant {
 		return fmt.Sprintf("Stage(%d)", int(s))
 	}
-	return [...]string{Queued: "queued", Handling: "handling", Storing: "storing"}[s]
+	return [...]string{Queued: "queued", Handling: "handling", Storing: "storing", Vacant: "vacant"}[s]
 }
 
-// Lanes describes up to limit of a stream's lanes that have messages outstanding, the longest held first. It looks
-// through those messages, so it is for a status page and not for every batch.
+// Lanes describes up to limit of a stream's lanes that have messages outstanding or wait for a vacant seat, the longest
+// held first. It looks through those messages, so it is for a status page and not for every batch.
 func (m *Manager) Lanes(key string, limit int) (lanes []Lane) {
 	m.mu.Lock()
 	g := m.joinable(key)
@@ -55,9 +58,12 @@ func (m *Manager) Lanes(key string, limit int) (lanes []Lane) {
 		lane := Lane{Name: l.Name, Outstanding: l.Outstanding, HeadID: l.HeadID, HeadAge: l.HeadAge}
 		for _, h := range l.Holders {
 			holder := Holder{ID: h.ID}
-			if h.Passed {
+			switch {
+			case h.Vacant:
+				holder.Stage = Vacant
+			case h.Passed:
 				holder.Stage = Storing
-			} else if h.Taken {
+			case h.Taken:
 				holder.Stage = Handling
 			}
 			lane.Holders = append(lane.Holders, holder)

@@ -99,25 +99,37 @@ func TestTimeoutOfADepartedSubscriberSparesItsSuccessor(t *testing.T) {
 	})
 }
 
-func TestLastLeaveWaitsForConfirmations(t *testing.T) {
+func TestLastLeaveReturnsAtOnceAndTheStreamWaitsForConfirmations(t *testing.T) {
 	withMessage(t, broker.Options{}, func(w *world, s *script, a puppet) {
 		seq := a.emit()
-		left := w.background(a.Leave)
+		w.want(w.background(a.Leave)(), "the leave waited for a confirmation that its own goroutine may owe")
 		w.sleep(10 * time.Second)
 		w.wantKeys()
-		w.want(!left(), "the leave did not wait")
+		s.wantCalls()
 		w.confirm(seq)
+		s.wantCalls("e1=1/0/0", "close")
+	})
+}
+
+func TestLastLeaveWithNothingUnconfirmedReturnsOnceTheSourceIsClosed(t *testing.T) {
+	withMessage(t, broker.Options{}, func(w *world, s *script, a puppet) {
+		closing := make(chan error)
+		s.onClose = func() error { return <-closing }
+		left := w.background(a.Leave)
+		w.want(!left(), "the leave did not wait")
+		close(closing)
 		w.want(left(), "the leave did not return")
 		s.wantCalls("e1=1/0/0", "close")
 	})
 }
 
-func TestLastLeaveWaitsOnlyWithinItsDeadline(t *testing.T) {
+func TestDesertedStreamWaitsForConfirmationsOnlyWithinItsDeadline(t *testing.T) {
 	withMessage(t, broker.Options{StopTimeout: 4 * time.Second}, func(w *world, s *script, a puppet) {
 		seq := a.emit()
-		started := time.Now()
 		a.Leave()
-		w.want(time.Since(started) == 2*time.Second, "the leave took %v", time.Since(started))
+		w.sleep(2*time.Second - 1)
+		s.wantCalls()
+		w.sleep(1)
 		w.confirm(seq)
 		s.wantCalls("close")
 	})
@@ -241,7 +253,11 @@ func TestDrainFinishesWhatWasPolledAndPollsNoMore(t *testing.T) {
 			s.wantOutcomes("e1=1/0/0 e2=1/0/0")
 		}
 		late := w.script("late")
-		late.join("a")
+		for _, p := range []puppet{late.join("a"), s.join("b")} {
+			p.wantError(broker.ErrStopped)
+			p.Abort()
+		}
+		w.want(w.logs.count("after Drain") == 2, "want each late subscription logged")
 		late.wantCalls()
 	})
 }

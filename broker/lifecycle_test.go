@@ -141,9 +141,11 @@ func TestJoiningDuringTeardownStartsANewGroup(t *testing.T) {
 		old.onClose = func() error { return <-closing }
 		left := w.background(old.start("a").Leave)
 
-		b := fresh.start("b")
+		b := fresh.join("b")
+		fresh.wantCalls()
 		w.want(!left(), "the leave returned before the source was closed")
 		closing <- nil
+		fresh.wantCalls("open")
 		w.want(left(), "the leave did not return")
 		w.wantKeys("k")
 		fresh.give("e1")
@@ -204,9 +206,9 @@ func TestSourceFailureDiscardsTheBacklog(t *testing.T) {
 	inBothModes(t, broker.Options{QueueSize: 2}, func(_ *world, s *script) {
 		a := s.start("a")
 		s.give("e1", "e2")
-		s.fail(io.EOF)
-		a.wantError(broker.ErrStreamEnded)
-		a.wantError(broker.ErrStreamEnded)
+		s.fail(errBoom)
+		a.wantError(errBoom)
+		a.wantError(errBoom)
 		s.wantCalls("close")
 	})
 }

@@ -20,9 +20,10 @@ import (
 )
 
 var (
-	// ErrStopped is what subscribers, and attempts to subscribe, get after [Manager.Stop].
+	// ErrStopped is what subscribers, and attempts to subscribe, get after [Manager.Stop]. It also ends a subscription
+	// that is made after [Manager.Drain].
 	ErrStopped = errors.New("the manager has stopped")
-	// ErrStreamEnded is what subscribers get when their source returns io.EOF.
+	// ErrStreamEnded is what subscribers get when their source has returned io.EOF, each once it has finished its queue.
 	ErrStreamEnded = errors.New("the stream ended")
 	// ErrSettingsMismatch reports a subscription whose [Stream.Settings] differ from those of the running stream.
 	ErrSettingsMismatch = errors.New("the stream is already running with other settings")
@@ -48,7 +49,7 @@ type Stream struct {
 // A Manager runs the poll loops. It is safe for concurrent use.
 //
 // It never retries: when a stream fails, its key is forgotten and then every subscriber gets the error, so whoever
-// subscribes next starts afresh.
+// subscribes next starts afresh. A key has one source at a time: the new one is opened once the old one is closed.
 type Manager struct {
 	options  Options
 	sequence roster.Sequence
@@ -112,6 +113,9 @@ func (m *Manager) join(stream Stream, members []roster.Member) ([]*roster.Subscr
 	if m.stopped {
 		return nil, ErrStopped
 	}
+	if m.draining {
+		return m.turnAway(stream, members)
+	}
 	subscribers, err := m.joinRunning(stream, members)
 	if errors.Is(err, roster.ErrClosed) {
 		subscribers, err = m.startGroup(stream, members)
@@ -125,6 +129,19 @@ func (m *Manager) join(stream Stream, members []roster.Member) ([]*roster.Subscr
 			m.rememberSeat(stream.Key, member)
 		}
 	}
+	return subscribers, nil
+}
+
+// turnAway returns subscribers whose first word is that they have come too late. The caller holds the lock.
+func (m *Manager) turnAway(stream Stream, members []roster.Member) ([]*roster.Subscriber, error) {
+	log := m.options.Logger.With("stream", stream.Key)
+	late := roster.New(roster.Options{Logger: log, OnDeserted: func(bool) {}})
+	subscribers, err := late.Join(members)
+	if err != nil {
+		return nil, fmt.Errorf("stream %q: %w", stream.Key, err)
+	}
+	log.Warn("a subscription after Drain gets no messages", "subscriber", members[0].ID)
+	late.Close(fmt.Errorf("stream %q: it is too late to subscribe after Drain: %w", stream.Key, ErrStopped))
 	return subscribers, nil
 }
 
@@ -156,13 +173,15 @@ func (m *Manager) startGroup(stream Stream, members []roster.Member) ([]*roster.
 		return nil, err
 	}
 	g.roster.Reserve(slices.Collect(maps.Values(m.durable[stream.Key])))
-	if m.draining {
-		g.stopPolling()
-	}
+	g.predecessors = withKey(m.running, stream.Key)
 	m.byKey[stream.Key] = g
 	m.running = append(slices.Clone(m.running), g)
 	go g.run(func() { m.forgetGroup(g) })
 	return subscribers, nil
+}
+
+func withKey(groups []*group, key string) []*group {
+	return slices.DeleteFunc(slices.Clone(groups), func(g *group) bool { return g.stream.Key != key })
 }
 
 func (m *Manager) forgetGroup(g *group) {
@@ -244,10 +263,19 @@ func (m *Manager) groups() []*group {
 	return m.running
 }
 
+// Flush waits until a stream's subscribers have passed, or failed, every message that had been polled when it was
+// called. It does not wait for confirmations, and polling goes on. On the fast path, where a source counts a message as
+// dealt with once it is polled, this tells when the subscribers have caught up too.
+//
+// It returns an error if ctx ends first, or the stream has failed. An unknown key is ignored.
+func (m *Manager) Flush(ctx context.Context, key string) error {
+	return eachGroup(withKey(m.groups(), key), func(g *group) error { return g.waitUntilPassed(ctx) })
+}
+
 // Drain stops the polling of every stream for good, and waits until each message already polled has been finished,
 // confirmed and advanced. Subscribers must keep pulling meanwhile. It returns an error if ctx ends first, or if a
 // stream that has given messages fails during the call. Follow it with Stop, for a shutdown that causes no
-// redeliveries.
+// redeliveries. Whoever subscribes after it gets [ErrStopped] from Next.
 func (m *Manager) Drain(ctx context.Context) error {
 	m.mu.Lock()
 	m.draining = true
@@ -274,6 +302,7 @@ func (m *Manager) Stop(ctx context.Context) error {
 	m.mu.Unlock()
 
 	for _, g := range groups {
+		g.stopped.Store(true)
 		g.roster.Freeze()
 		g.beginEnding()
 	}

@@ -16,7 +16,11 @@ import (
 // read opens the source and polls it, until the polling is stopped or something fails.
 func (g *group) read() {
 	defer close(g.readDone)
-	if retry.Sleep(g.polling, g.options.CohortGrace) != nil || g.polling.Err() != nil {
+	if retry.Sleep(g.polling, g.options.CohortGrace) != nil {
+		return
+	}
+	g.awaitPredecessors()
+	if g.polling.Err() != nil {
 		return
 	}
 	source, err := g.open()
@@ -32,13 +36,44 @@ func (g *group) read() {
 	}
 	for g.lanes.WaitForRoom(g.polling) == nil && g.polling.Err() == nil {
 		err := contain.Call(func() error { return g.readBatch(source) })
-		if err != nil && g.working.Err() == nil && !errors.Is(err, roster.ErrClosed) {
+		switch {
+		case err == nil:
+			continue
+		case err == ErrStreamEnded: //nolint:errorlint // a wrapped one comes from the user's code, and is a failure
+			g.finishQueues()
+		case g.working.Err() == nil && !errors.Is(err, roster.ErrClosed):
 			g.fail(err)
 		}
-		if err != nil {
+		return
+	}
+}
+
+// awaitPredecessors returns once the key's earlier groups have closed their sources. Were two open together, the older
+// could commit last, and move the broker's position back.
+func (g *group) awaitPredecessors() {
+	defer func() { g.predecessors = nil }() // or every group would keep all those before it alive
+	for _, old := range g.predecessors {
+		select {
+		case <-old.working.Done():
+		case <-g.polling.Done():
 			return
 		}
+		// Stopping and closing have a deadline each. Only a Close that ignores its context outlasts both.
+		closing, cancel := context.WithTimeout(g.polling, 2*(g.options.StopTimeout+unwindTime))
+		closed := waitFor(closing, old.done)
+		cancel()
+		if !closed && g.polling.Err() == nil {
+			g.log.Error("the stream's previous source is ignoring the deadline of Close; opening another anyway")
+		}
 	}
+}
+
+// finishQueues lets the subscribers work through what was polled before the end of the stream, and then ends the group.
+func (g *group) finishQueues() {
+	g.log.Info("stream ended")
+	g.roster.End(fmt.Errorf("stream %q: %w", g.stream.Key, ErrStreamEnded))
+	_ = g.roster.WaitUntilIdle(g.working) // if the group is ending already, end does the waiting
+	g.beginEnding()
 }
 
 func (g *group) open() (source producer.Source, err error) {
@@ -68,6 +103,8 @@ func (g *group) readBatch(source producer.Source) error {
 		return nil
 	}
 	g.polled.Store(true)
+	g.fanOuts.Add(1)
+	defer g.fanOuts.Add(1)
 	g.options.OnPoll(Poll{Key: g.stream.Key, Messages: len(messages)})
 
 	batch := roster.Batch{Messages: messages}

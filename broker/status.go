@@ -22,6 +22,8 @@ type Status struct {
 	Open bool
 	// Subscribers counts those that have joined and not left.
 	Subscribers int
+	// Vacant lists the durable members that have no working subscriber. Every message in their routes fails.
+	Vacant []string
 	// Outstanding and OutstandingBytes measure what is fanned out and not yet advanced.
 	Outstanding, OutstandingBytes int
 	// Oldest is the earliest time among the messages that lanes are waiting on, or zero if there are none.
@@ -43,7 +45,7 @@ func (m *Manager) Status() []Status {
 		}
 		load, oldest := g.lanes.Outstanding()
 		statuses = append(statuses, Status{
-			Key: key, Open: g.source.get() != nil, Subscribers: subscribers,
+			Key: key, Open: g.source.get() != nil, Subscribers: subscribers, Vacant: g.roster.Vacant(),
 			Outstanding: load.Messages, OutstandingBytes: load.Bytes, Oldest: oldest,
 		})
 	}

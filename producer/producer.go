@@ -20,8 +20,9 @@ type Source interface {
 	// messages. ctx bounds the call only: after a cancelled Poll the source must still accept Advance and Close.
 	//
 	// Any other error ends the stream for all its subscribers, and messages returned with it are dropped, so a
-	// source should ride out passing faults itself. io.EOF, not wrapped, reports a stream that has ended. A Poll that
-	// returns neither messages nor an error is made again at once.
+	// source should ride out passing faults itself. io.EOF, not wrapped, reports a stream that has ended: what
+	// earlier calls returned is still delivered and advanced. A Poll that returns neither messages nor an error is made
+	// again at once.
 	Poll(ctx context.Context) ([]*Message, error)
 
 	// Close releases the connection and gives unsettled messages back to the broker. It is called once, after Poll

@@ -84,6 +84,7 @@ func (s *Subscriber) Received() time.Time { return s.inner().Received() }
 
 // Bind ties something that the subscriber derived from the held message to a new Seq, for the host to confirm once it
 // is stored. It returns zero if there is nothing to gate: on the fast path, with no message held, or after a failure.
+// A call that comes too late, after the message was passed or after Leave, also logs a warning.
 func (s *Subscriber) Bind() Seq { return s.inner().Bind() }
 
 // BindReject is Bind for a host that keeps its own dead letters: once passed and confirmed, the held message counts as
@@ -95,7 +96,8 @@ func (s *Subscriber) BindReject(reason string) Seq { return s.inner().BindReject
 func (s *Subscriber) Reject(reason string) { s.inner().Reject(reason) }
 
 // Leave ends the subscription cleanly: the held message is passed, and queued ones count as failed. Seqs already bound
-// can still be confirmed. The last subscriber to leave stops the stream, and waits for that within the stop deadline.
+// can still be confirmed. The last subscriber to leave stops the stream. It returns at once if confirmations are
+// outstanding, and the stream stops after them; otherwise it returns once the source is closed, or at the stop deadline.
 //
 // Never defer Leave, as it would pass a message during a panic. Defer Abort, which does nothing after Leave.
 func (s *Subscriber) Leave() { s.inner().Leave() }

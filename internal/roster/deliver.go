@@ -37,6 +37,7 @@ type fanOut struct {
 	picked  []*seat
 	entries []*lanes.Entry // those that the lanes have yet to be given
 	unused  []lanes.Entry
+	toLog   []vacancyReport // gathered under the lock, and logged outside it
 }
 
 func (b *Batch) refusal(i int) error {
@@ -61,6 +62,7 @@ func (r *Roster) Deliver(ctx context.Context, batch Batch) error {
 			if done, patience, err = r.offer(done); err != nil {
 				return err
 			}
+			r.logVacancies()
 			if done == len(run.Messages) {
 				break
 			}
@@ -208,6 +210,8 @@ func (r *Roster) enqueue(d delivery, seats []*seat) (owed int) {
 			s.queue.Push(d)
 			s.rouse()
 			owed++
+		} else if place.Durable {
+			r.noteMiss(place, d)
 		}
 	}
 	r.owed += owed

@@ -22,10 +22,11 @@ type (
 		HeadAge      time.Duration
 		Holders      []Holder
 	}
-	// A Holder has taken the head unless it is queued, and awaits a confirmation if it has passed it.
+	// A Holder has taken the head unless it is queued, and awaits a confirmation if it has passed it. A vacant one
+	// has no subscriber.
 	Holder struct {
-		ID            string
-		Taken, Passed bool
+		ID                    string
+		Taken, Passed, Vacant bool
 	}
 )
 
@@ -59,7 +60,7 @@ func (r *Roster) findHolders() []Lane {
 		}
 		note := func(entry *lanes.Entry, at time.Duration, taken, passed bool) {
 			if l := byHead[entry]; l != nil && len(l.Holders) < maxHolders {
-				l.HeadAge, l.Holders = now-at, append(l.Holders, Holder{s.id, taken, passed})
+				l.HeadAge, l.Holders = now-at, append(l.Holders, Holder{ID: s.id, Taken: taken, Passed: passed})
 			}
 		}
 		for i := range s.claims.Len() {
@@ -73,5 +74,5 @@ func (r *Roster) findHolders() []Lane {
 		}
 		searched += s.claims.Len() + s.queue.Len()
 	}
-	return all
+	return r.addVacancies(all)
 }

@@ -20,7 +20,8 @@ type Roster struct {
 
 	mu           sync.Mutex
 	state        state
-	tracked      bool // whether messages are delivered in ack mode
+	endErr       error // what a subscriber gets at the end of its queue; nil unless the stream has ended
+	tracked      bool  // whether messages are delivered in ack mode
 	seats        map[string]*seat
 	counted      int                      // seats that a message's outcome counts
 	present      int                      // subscribers that have not left
@@ -48,8 +49,9 @@ type Options struct {
 	AckTimeout    time.Duration
 	OverflowGrace time.Duration
 	Suspended     func() bool
-	// OnDeserted is called, without the lock, by the last subscriber to leave.
-	OnDeserted func()
+	// OnDeserted is called, without the lock, by the last subscriber to leave. It may wait for the stream to stop only if
+	// mayWait is set.
+	OnDeserted func(mayWait bool)
 }
 
 // The states follow one another in this order, and any may be skipped.
@@ -57,6 +59,7 @@ type state int
 
 const (
 	open     state = iota
+	ended          // no more messages will come; subscribers finish their queues
 	deserted       // everyone has left; confirmations still count
 	frozen         // nothing counts, and subscribers wait to hear why
 	closed         // subscribers have their error
@@ -140,6 +143,8 @@ func (r *Roster) Expire() {
 			s.claims.Trim()
 		case r.tracked && now-max(at, r.excusedUntil) >= r.options.AckTimeout:
 			r.expel(s, ErrAckTimeout)
+		case r.state == ended && now-max(at, s.lastTake, r.excusedUntil) >= r.options.AckTimeout:
+			r.expel(s, ErrAckTimeout) // the fast path has no other deadline, and the source stays open for this queue
 		}
 	}
 }
@@ -165,6 +170,34 @@ func (r *Roster) expel(s *Subscriber, err error) {
 	}
 }
 
+// End bars new subscribers, and has each present one get err once it has finished its queue. Verdicts and confirmations
+// still count.
+func (r *Roster) End(err error) {
+	r.mu.Lock()
+	defer r.unlock()
+	r.state = max(r.state, ended)
+	r.endErr = err
+	for s := range r.watched {
+		s.rouse()
+	}
+}
+
+// HasUnpassed reports whether some subscriber has yet to pass a message that was fanned out by the given time.
+func (r *Roster) HasUnpassed(by time.Time) bool {
+	r.mu.Lock()
+	defer r.unlock()
+	if r.isIdle() {
+		return false
+	}
+	r.endStrides()
+	for s := range r.watched {
+		if at, ok := s.oldestUnpassed(); ok && at <= by.Sub(r.epoch) {
+			return true
+		}
+	}
+	return false
+}
+
 // Freeze stops the counting: whatever lacks a verdict is abandoned, neither acked nor failed, and subscribers block in
 // Next until Close.
 func (r *Roster) Freeze() {
@@ -175,13 +208,16 @@ func (r *Roster) Freeze() {
 	signal(r.room)
 }
 
-// Close freezes the roster, discards the queues, and makes err the next thing that every subscriber sees. Only the
-// first call has an effect.
+// Close freezes the roster, discards the queues, and makes err the next thing that every subscriber sees, unless they
+// have finished a stream that has ended. Only the first call has an effect.
 func (r *Roster) Close(err error) {
 	r.mu.Lock()
 	defer r.unlock()
 	r.endStrides()
 	r.state = closed
+	if r.endErr != nil && r.owed == 0 {
+		err = r.endErr
+	}
 	for s := range r.watched {
 		if s.err == nil {
 			s.end(err)

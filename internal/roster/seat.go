@@ -18,7 +18,7 @@ type Member struct {
 // ErrDuplicate reports an ID that is already subscribed to the stream.
 var ErrDuplicate = errors.New("already subscribed")
 
-// ErrClosed is what [Roster.Join] and [Roster.Deliver] return once a roster is deserted, frozen or closed.
+// ErrClosed is what [Roster.Join] and [Roster.Deliver] return once a roster is no longer open.
 var ErrClosed = errors.New("the roster is closed")
 
 // A seat is a member's place in the roster. The roster's lock guards the fields beside Member.
@@ -26,6 +26,7 @@ type seat struct {
 	Member
 	occupant *Subscriber // nil once it has left
 	counted  bool
+	vacancy  *vacancy // nil unless messages have failed for want of a subscriber since one last joined
 }
 
 // receiver returns the subscriber that takes the seat's messages, or nil if they fail.
@@ -73,6 +74,7 @@ func (r *Roster) Join(members []Member) ([]*Subscriber, error) {
 			place = r.addSeat(member)
 		}
 		place.occupant = &Subscriber{roster: r, id: member.ID, seat: place}
+		place.vacancy = nil
 		r.watched[place.occupant] = struct{}{}
 		subscribers[i] = place.occupant
 	}
@@ -109,6 +111,7 @@ func (r *Roster) Reroute(id string, to route.Route) {
 	}
 	r.removeSeat(id)
 	place := r.addSeat(Member{ID: id, Route: to, Durable: old.Durable})
+	place.vacancy = old.vacancy
 	if place.occupant = old.occupant; place.occupant != nil {
 		place.occupant.seat = place
 	}
@@ -142,22 +145,22 @@ func (r *Roster) uncount(place *seat) {
 }
 
 func (r *Roster) leave(s *Subscriber, clean bool) {
-	if r.vacate(s, clean) {
-		r.options.OnDeserted()
+	if last, mayWait := r.vacate(s, clean); last {
+		r.options.OnDeserted(mayWait)
 	}
 }
 
-func (r *Roster) vacate(s *Subscriber, clean bool) (last bool) {
+func (r *Roster) vacate(s *Subscriber, clean bool) (last, mayWait bool) {
 	s.lock()
 	defer r.unlock()
 	if s.left {
-		return false
+		return false, false
 	}
 	if clean {
 		s.pass()
 	}
 	s.end(ErrLeft)
-	s.left = true
+	s.left, s.leftClean = true, clean
 	if s.claims.Len() == 0 {
 		delete(r.watched, s)
 	}
@@ -166,9 +169,10 @@ func (r *Roster) vacate(s *Subscriber, clean bool) (last bool) {
 		r.removeSeat(s.ID())
 	}
 	if r.present--; r.present > 0 {
-		return false
+		return false, false
 	}
 	r.state = max(r.state, deserted)
 	signal(r.room)
-	return true
+	// An outstanding confirmation may have to come from the very goroutine that is leaving.
+	return true, r.isIdle() && !s.noWait
 }

@@ -37,6 +37,9 @@ type Subscriber struct {
 	lastTake  time.Duration
 	wake      func() // nil unless it waits for a message
 	left      bool
+	leftClean bool  // by Leave, which passed the held message
+	noWait    bool  // leaving does not wait for the stream to stop
+	warned    bool  // of a Bind with no effect
 	passes    uint8 // in a row with nothing bound, up to runUp
 	err       error
 	interrupt context.CancelCauseFunc // set by Each
@@ -91,6 +94,10 @@ func (s *Subscriber) Poll(wake func()) (*producer.Message, error) {
 	}
 	if r.state < frozen {
 		s.pass()
+	}
+	if s.queue.Len() == 0 && r.state == ended {
+		s.err, s.stride = r.endErr, nil
+		return nil, s.err
 	}
 	if r.state >= frozen || s.queue.Len() == 0 {
 		s.wake, s.stride = wake, nil
@@ -154,19 +161,33 @@ func (s *Subscriber) Each(ctx context.Context, handle func(context.Context, *pro
 // Bind adds a Seq to the held message's claim.
 func (s *Subscriber) Bind() Seq {
 	s.lock()
-	defer s.roster.unlock()
-	return s.bind()
+	seq := s.bind()
+	s.unlockAfterBind(seq)
+	return seq
 }
 
 // BindReject also makes the claim's verdict a rejection.
 func (s *Subscriber) BindReject(reason string) Seq {
 	s.lock()
-	defer s.roster.unlock()
 	seq := s.bind()
 	if seq != 0 && s.bound.verdict.Rejected == 0 {
 		s.bound.verdict = rejected(reason)
 	}
+	s.unlockAfterBind(seq)
 	return seq
+}
+
+// unlockAfterBind warns, once, of a Bind that came after its message was passed. The broker may then be acknowledged
+// before the host has stored anything. After a failure there is no such danger, as the message comes again.
+func (s *Subscriber) unlockAfterBind(seq Seq) {
+	passed := s.leftClean || s.err == nil && s.held.message == nil && s.seat.counted
+	warn := seq == 0 && passed && !s.warned
+	s.warned = s.warned || warn
+	s.roster.unlock()
+	if warn {
+		s.roster.options.Logger.Warn(
+			"bind has no effect: the subscriber holds no message; call Bind before Next or Leave", "subscriber", s.ID())
+	}
 }
 
 // Reject gives that verdict on the held message at once.
@@ -191,6 +212,13 @@ func (s *Subscriber) Leave() { s.roster.leave(s, true) }
 
 // Abort fails the held message and vacates the seat.
 func (s *Subscriber) Abort() { s.roster.leave(s, false) }
+
+// NeverWait has the subscriber's leaving, or its removal, return without waiting for the stream to stop.
+func (s *Subscriber) NeverWait() {
+	s.lock()
+	defer s.roster.unlock()
+	s.noWait = true
+}
 
 // The methods below need the roster's lock.
 
@@ -243,9 +271,15 @@ func (s *Subscriber) rouse() {
 
 // oldestOwed returns the fan-out time of the oldest message that awaits this subscriber's verdict.
 func (s *Subscriber) oldestOwed() (at time.Duration, owes bool) {
-	switch {
-	case s.claims.Len() > 0:
+	if s.claims.Len() > 0 {
 		return s.claims.Front().at, true
+	}
+	return s.oldestUnpassed()
+}
+
+// oldestUnpassed is oldestOwed without the messages that only await a confirmation.
+func (s *Subscriber) oldestUnpassed() (at time.Duration, ok bool) {
+	switch {
 	case s.held.message != nil:
 		return s.held.at, true
 	case s.queue.Len() > 0:
