@@ -58,18 +58,68 @@ func newCalendar(expression string, location *time.Location) (ticks, error) {
 	return c, nil
 }
 
+// Next searches each period in which the zone has one offset, in turn. The cron library is given no zone, since it
+// passes over a day whose midnight does not exist.
 func (c calendar) Next(t time.Time) time.Time {
-	for {
-		if t = c.schedule.Next(t.In(c.location)); t.IsZero() || c.hourly || !isRepeat(t) {
-			return t
+	for from := t; ; {
+		p := periodOf(from.In(c.location))
+		next := c.nextIn(p, t)
+		if next.IsZero() {
+			return next
 		}
+		if p.end.IsZero() || next.Before(p.end) {
+			return next.In(c.location)
+		}
+		from = p.end
 	}
 }
 
-// isRepeat reports whether t's time of day has already been, before the clocks went back.
-func isRepeat(t time.Time) bool {
-	changed, _ := t.ZoneBounds()
-	_, offsetNow := t.Zone()
-	_, offsetBefore := changed.Add(-time.Second).Zone()
-	return !changed.IsZero() && t.Sub(changed) < time.Duration(offsetBefore-offsetNow)*time.Second
+// A period is a time in which a zone's offset from UTC does not change. Its start or end is zero if it has none.
+type period struct {
+	start, end           time.Time
+	offset, offsetBefore time.Duration
+}
+
+func periodOf(t time.Time) (p period) {
+	p.start, p.end = t.ZoneBounds()
+	if !p.end.IsZero() && !p.end.After(t) { // ZoneBounds ends a leap year a day early where a rule gives the offsets
+		p.end = p.end.Add(24 * time.Hour)
+	}
+	_, offset := t.Zone()
+	_, offsetBefore := p.start.Add(-time.Second).Zone()
+	if p.start.IsZero() {
+		offsetBefore = offset
+	}
+	p.offset, p.offsetBefore = time.Duration(offset)*time.Second, time.Duration(offsetBefore)*time.Second
+	return p
+}
+
+// nextIn returns the first tick after t, and not before the period, were the period never to end.
+func (c calendar) nextIn(p period, t time.Time) time.Time {
+	gap := p.offset - p.offsetBefore // negative if the clocks went back
+	first := p.start
+	if gap < 0 && !c.hourly {
+		first = first.Add(-gap) // the times of day before this have already been
+	}
+	next := c.nextAtOffset(p.offset, t, first)
+	if gap > 0 {
+		// A time of day that was skipped ticks when it would have come, had the clocks not changed.
+		skipped := c.nextAtOffset(p.offsetBefore, t, p.start)
+		if !skipped.IsZero() && skipped.Before(p.start.Add(gap)) && skipped.Before(next) {
+			return skipped
+		}
+	}
+	return next
+}
+
+// nextAtOffset returns the first tick after t, and not before first, in a zone that always has the offset.
+func (c calendar) nextAtOffset(offset time.Duration, t, first time.Time) time.Time {
+	if t.Before(first) {
+		t = first.Add(-time.Second)
+	}
+	next := c.schedule.Next(t.UTC().Add(offset))
+	if next.IsZero() {
+		return next
+	}
+	return next.Add(-offset)
 }
