@@ -30,6 +30,9 @@ const (
 	slackBytes      = 64 << 10
 	// rewriteStep is how many keys and blocks each flush rewrites during a compaction, beyond as many as have changed.
 	rewriteStep = 4096
+	// rewriteBytes bounds those keys and values in the same way, so that large values make no large transaction. The key
+	// that passes it is still written whole.
+	rewriteBytes = 4 << 20
 )
 
 type header struct {
@@ -75,8 +78,7 @@ func (t *Table) Flush() []Segment {
 		return nil
 	}
 	w := segmentWriter{table: t}
-	changed := len(t.log.dirty) + len(t.seen.dirty)
-	dropBefore := t.compactSome(changed + rewriteStep)
+	dropBefore := t.compactSome()
 	for _, e := range t.log.dirty {
 		w.entry(e)
 		e.dirty, e.logged = false, int32(len(e.value))
@@ -98,7 +100,7 @@ func (t *Table) Flush() []Segment {
 
 // compactSome marks the next part of a compaction as dirty, beginning one if the log is over twice its live size.
 // If that was the last part, it returns the number of the first segment that is still needed.
-func (t *Table) compactSome(count int) (dropBefore int64) {
+func (t *Table) compactSome() (dropBefore int64) {
 	live := t.log.liveBytes + seenRecordBytes*(len(t.seen.current)+len(t.seen.previous))
 	if t.log.compaction == nil && t.log.bytes > 2*live+slackBytes {
 		t.beginCompaction()
@@ -107,8 +109,11 @@ func (t *Table) compactSome(count int) (dropBefore int64) {
 	if c == nil {
 		return 0
 	}
-	for _, e := range takeLast(&c.entries, count) {
-		if !e.gone {
+	count := len(t.log.dirty) + len(t.seen.dirty) + rewriteStep
+	room := t.dirtyBytes() + rewriteBytes
+	for taken := 0; taken < count && room > 0 && len(c.entries) > 0; taken++ {
+		if e := takeLast(&c.entries, 1)[0]; !e.gone {
+			room -= len(e.key) + len(e.value)
 			e.logged = 0
 			t.markDirty(e)
 		}
@@ -122,6 +127,25 @@ func (t *Table) compactSome(count int) (dropBefore int64) {
 	t.log.compaction = nil
 	t.log.bytes -= c.bytesBefore
 	return c.from
+}
+
+// dirtyBytes measures the changes to keys that the next flush writes.
+func (t *Table) dirtyBytes() (bytes int) {
+	for _, e := range t.log.dirty {
+		bytes += len(e.key) + len(e.value) - int(e.logged)
+	}
+	return bytes
+}
+
+// Rewrite replaces the state of every key. The log follows a part with each flush, as in a compaction, so a crash in
+// between leaves some keys as they were.
+func (t *Table) Rewrite(change func(State) State) {
+	for key, e := range t.entries {
+		t.put(key, change(State{Value: e.value, Timer: e.timer, Kind: e.kind}))
+	}
+	if len(t.entries) > 0 {
+		t.beginCompaction()
+	}
 }
 
 func (t *Table) beginCompaction() {

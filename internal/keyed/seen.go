@@ -4,19 +4,34 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"math/bits"
+	"slices"
 	"strconv"
 )
 
 // A seenSet holds the IDs of the messages that have been applied to the table. IDs that differ only in a trailing
 // number share blocks of 64, so offsets take a few bits each. Blocks belong to generations: the current one, and the
 // one before, which is forgotten when another begins.
+//
+// An ID is unique only within its stream, and a trigger can be moved to another. So the blocks of any stream but the
+// table's first, its home, are salted with the stream's name. Those of the home stream are not, as state from before
+// streams were told apart has no salt.
 type seenSet struct {
 	current, previous map[blockID]uint64
 	dirty             map[blockID]struct{}
 
 	lastStem string // spares hashing the stem that consecutive messages share
 	lastHash blockID
+
+	stream string // of the messages that are asked about
+	salt   uint64 // for that stream
 }
+
+// homeBlock holds a hash of the home stream's name in place of marks, and belongs to every generation. It and the salts
+// are part of the store format.
+var homeBlock blockID
+
+// rejectedSalt sets apart the blocks that mark a message as rejected.
+const rejectedSalt = 0x72656a6563746564
 
 type blockID [2]uint64
 
@@ -51,24 +66,79 @@ func (s *seenSet) locate(id string) (blockID, uint64) {
 	if stem := id[:len(id)-len(digits)]; stem != s.lastStem {
 		s.lastStem, s.lastHash = stem, hashStem(stem)
 	}
-	return blockID{s.lastHash[0], s.lastHash[1] + position/64}, 1 << (position % 64)
+	return blockID{s.lastHash[0] ^ s.salt, s.lastHash[1] + position/64}, 1 << (position % 64)
+}
+
+func hashStream(name string) uint64 { return hashStem(name)[0] | 1 }
+
+// AdoptStream names the stream that the trigger watches, once the log has been replayed. That becomes the home stream
+// if this has been renamed, or if messages were marked with no record of their stream.
+func (t *Table) AdoptStream(name string, formerNames []string) {
+	s := &t.seen
+	home, hasHome := s.current[homeBlock]
+	renamed := slices.ContainsFunc(formerNames, func(former string) bool { return hashStream(former) == home })
+	if renamed || !hasHome && len(s.current)+len(s.previous) > 0 {
+		s.set(homeBlock, hashStream(name))
+	}
+}
+
+// UseStream says which stream the IDs in later calls belong to.
+func (t *Table) UseStream(name string) {
+	s := &t.seen
+	if name == s.stream {
+		return
+	}
+	s.stream, s.salt = name, hashStream(name)
+	if home, hasHome := s.current[homeBlock]; !hasHome || home == s.salt {
+		s.salt = 0
+	}
 }
 
 // Seen reports whether the message has been applied.
-func (t *Table) Seen(messageID string) bool {
-	block, bit := t.seen.locate(messageID)
-	marks, ok := t.seen.current[block]
-	if !ok {
-		marks = t.seen.previous[block]
-	}
-	return marks&bit != 0
-}
+func (t *Table) Seen(messageID string) bool { return t.seen.has(t.seen.locate(messageID)) }
 
 // MarkSeen records that the message has been applied, or renews that record. It reports whether the current generation
 // grew by a block.
 func (t *Table) MarkSeen(messageID string) (grew bool) {
 	s := &t.seen
-	block, bit := s.locate(messageID)
+	if len(s.current) == 0 && s.stream != "" { // the first mark of all, since homeBlock is never forgotten
+		s.set(homeBlock, hashStream(s.stream))
+	}
+	return s.mark(s.locate(messageID))
+}
+
+// Rejected reports whether the message was rejected when it was last applied.
+func (t *Table) Rejected(messageID string) bool { return t.seen.has(t.seen.locateRejection(messageID)) }
+
+// MarkRejected is MarkSeen for the record that the message was rejected, which it sets or clears.
+func (t *Table) MarkRejected(messageID string, rejected bool) (grew bool) {
+	s := &t.seen
+	block, bit := s.locateRejection(messageID)
+	if !rejected && !s.has(block, bit) {
+		return false
+	}
+	grew = s.mark(block, bit)
+	if !rejected {
+		s.set(block, s.current[block]&^bit)
+	}
+	return grew
+}
+
+func (s *seenSet) locateRejection(id string) (blockID, uint64) {
+	block, bit := s.locate(id)
+	block[0] ^= rejectedSalt
+	return block, bit
+}
+
+func (s *seenSet) has(block blockID, bit uint64) bool {
+	marks, ok := s.current[block]
+	if !ok {
+		marks = s.previous[block]
+	}
+	return marks&bit != 0
+}
+
+func (s *seenSet) mark(block blockID, bit uint64) (grew bool) {
 	marks, ok := s.current[block]
 	if marks&bit != 0 {
 		return false
@@ -77,23 +147,37 @@ func (t *Table) MarkSeen(messageID string) (grew bool) {
 		marks = s.previous[block]
 		delete(s.previous, block)
 	}
-	s.current[block], s.dirty[block] = marks|bit, struct{}{}
+	s.set(block, marks|bit)
 	return !ok
+}
+
+func (s *seenSet) set(block blockID, marks uint64) {
+	s.current[block] = marks
+	s.dirty[block] = struct{}{}
 }
 
 // NewGeneration forgets the messages that have not been marked since the last call but one.
 func (t *Table) NewGeneration() {
-	if len(t.seen.current)+len(t.seen.previous) > 0 {
-		t.seen.previous, t.seen.current = t.seen.current, map[blockID]uint64{}
+	s := &t.seen
+	home, hasHome := s.current[homeBlock]
+	delete(s.current, homeBlock)
+	if len(s.current)+len(s.previous) > 0 {
+		s.previous, s.current = s.current, map[blockID]uint64{}
 		t.header.generation++
 		t.log.headerDirty = true
+	}
+	if hasHome {
+		s.set(homeBlock, home)
 	}
 }
 
 // Generation measures the current generation. It takes time in proportion to the blocks.
 func (t *Table) Generation() (blocks, messages int) {
-	for _, marks := range t.seen.current {
-		messages += bits.OnesCount64(marks)
+	for block, marks := range t.seen.current {
+		if block != homeBlock {
+			blocks++
+			messages += bits.OnesCount64(marks)
+		}
 	}
-	return len(t.seen.current), messages
+	return blocks, messages
 }
