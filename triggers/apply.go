@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/broker"
+	"github.com/triggerd/triggerd/internal/roster"
 )
 
 // A Change adds, replaces or removes one trigger of a [Runner].
@@ -37,7 +38,8 @@ type update struct {
 // removed trigger does not get the messages that were queued for it; its state and parked messages stay in the store,
 // for any trigger that later has its name.
 //
-// Apply may be called at any time before the end of the run. After that its error is a [broker.ErrStopped].
+// Apply waits for no broker or store, so it may be called from [Config.OnCommit], and at any time before the end of the
+// run. After that its error is a [broker.ErrStopped].
 func (r *Runner) Apply(changes ...Change) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -189,6 +191,10 @@ func (s *stream) install(updates []update) {
 	for _, u := range updates {
 		if u.instance != nil {
 			continue
+		}
+		if sub := u.worker.sub; sub != nil {
+			// Were it the last, its removal would wait for the source to close, with the runner locked.
+			(*roster.Subscriber)(sub).NeverWait()
 		}
 		u.worker.sub = nil
 		u.swap()

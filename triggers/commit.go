@@ -15,8 +15,6 @@ import (
 
 const (
 	loadTimeout = time.Minute
-	// longestSleep bounds how late a timer is after the machine's clock has been set forward.
-	longestSleep = 10 * time.Second
 	// After a commit of this many messages more are sure to be coming, and the next waits a little. A busy key is written
 	// once per commit, so fewer commits are much less work.
 	busyCommit = 100
@@ -55,12 +53,17 @@ func (k *keeper) supervise(ctx context.Context) {
 
 // restore replays the stored state and starts the trigger.
 func (k *keeper) restore(ctx context.Context) error {
+	k.setLoading(false) // a held trigger waits for no store, however long it is held
 	if err := k.instance.awaitResumption(ctx); err != nil {
 		return err
 	}
 	table, err := k.load(ctx)
 	if err != nil {
 		return err
+	}
+	k.clockOffset.Store(int64(k.runner.clock.Offset()))
+	if k.stream != nil {
+		table.AdoptStream(k.stream.name, k.stream.FormerNames)
 	}
 	if k.stream != nil && !k.counted {
 		k.counted = true
@@ -74,9 +77,15 @@ func (k *keeper) restore(ctx context.Context) error {
 func (k *keeper) load(ctx context.Context) (_ *keyed.Table, err error) {
 	defer contain.Recover(&err)
 	table := keyed.New(k.options.Version)
-	k.setLoading(true)
+	// Where messages can be parked, only the first try suspends the streams. The runner notices an outage of such a store
+	// by itself, and a failure of this trigger's state alone must not stop its siblings.
+	canPark := k.runner.parking != nil
+	k.setLoading(!canPark || !k.loadFailed)
 	discarded, storeIsAway := false, false
-	defer func() { k.setLoading(storeIsAway) }()
+	defer func() {
+		k.loadFailed = err != nil
+		k.setLoading(storeIsAway && !canPark)
+	}()
 	for after := int64(0); ; {
 		loading, cancel := context.WithTimeout(ctx, loadTimeout)
 		page, err := k.runner.config.Store.(persist.StateReader).LoadState(loading, k.name, after)
@@ -177,7 +186,7 @@ func (k *keeper) keep(ctx context.Context) error {
 
 		var ring <-chan time.Time
 		if next > firing {
-			alarm.Reset(min(time.Until(time.Unix(0, next)), longestSleep))
+			alarm.Reset(time.Unix(0, next).Sub(k.now().Wall))
 			ring = alarm.C
 		}
 		select {
@@ -196,7 +205,7 @@ func (k *keeper) keep(ctx context.Context) error {
 func (k *keeper) dropTable() {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	k.runner.manager.Fail(k.pending.seqs...) // first, so that whoever notices the setback finds its subscription ended
+	k.runner.fail(k.pending.seqs...) // first, so that whoever notices the setback finds its subscription ended
 	k.table, k.pending, k.timers.failed = nil, pending{}, nil
 	k.setbacks.Add(1)
 	k.runner.setbacks.Add(1)
@@ -239,7 +248,7 @@ func (k *keeper) takePending() pending {
 func (k *keeper) commit(ctx context.Context, output pending) error {
 	if output.rows() > 0 {
 		if err := k.runner.output.Write(ctx, output.change); err != nil {
-			k.runner.manager.Fail(output.seqs...)
+			k.runner.fail(output.seqs...)
 			return err
 		}
 	}

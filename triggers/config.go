@@ -69,6 +69,9 @@ type Stream struct {
 	// Identity, if set, replaces each message's ID, so that copies which a publisher sent twice fire once. Where it
 	// returns "" the broker's ID stays. An error makes the message a dead letter.
 	Identity func(*producer.Message) (string, error)
+	// FormerNames are names under which the same source was read before. The stream takes over their parked messages and
+	// dead letters, and its triggers with state still recognise their redeliveries.
+	FormerNames []string
 }
 
 func (c Config) withDefaults() Config {

@@ -65,8 +65,9 @@ func (s *stream) drained(patience time.Duration) (finished bool, cause error) {
 // waitForDueTimers returns once every timer that is due now has fired and been stored. One that waits for its stream
 // counts only if it was due when the stream caught up.
 func (r *Runner) waitForDueTimers(ctx context.Context) error {
-	now := time.Now().UnixNano()
+	began := time.Now()
 	for _, k := range r.keepers() {
+		now := k.now().WallOf(began).UnixNano()
 		if err := r.persevere(ctx, func(ctx context.Context) error { return k.settleUnlessHeld(ctx, now) }); err != nil {
 			return err
 		}

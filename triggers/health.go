@@ -19,6 +19,8 @@ type health struct {
 
 	tracked atomic.Bool // the source is a producer
 	moved   atomic.Bool // since the stream last failed it has been advanced or, on the fast path, polled
+	// failedMessages counts the occasions on which messages may have been left for the broker to deliver again.
+	failedMessages atomic.Int64
 }
 
 type healthState struct {

@@ -1,6 +1,7 @@
 package triggers
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -189,7 +190,7 @@ func (i *instance) handle(ctx context.Context, d *delivery) error {
 		return err
 	}
 
-	from := w.stream.origin(w.name, m)
+	from := d.origin(w)
 	spare := spareRows.Get().(*[]persist.Event)
 	rows, err := from.appendEvents(*spare, call.fired)
 	if err != nil {
@@ -215,6 +216,7 @@ func (i *instance) handle(ctx context.Context, d *delivery) error {
 func (i *instance) newCall(d *delivery) *Call {
 	w := i.worker
 	i.call = Call{Trigger: w.name, fired: i.call.fired[:0], writes: i.call.writes[:0], now: w.runner.virtualNow}
+	i.call.keeper = i.keeper
 	if i.call.fired == nil {
 		i.call.fired = i.call.firstFired[:0]
 	}
@@ -223,6 +225,7 @@ func (i *instance) newCall(d *delivery) *Call {
 	}
 	if d != nil {
 		i.call.Message = d.message
+		i.call.Stream = cmp.Or(d.stream, i.call.Stream)
 	}
 	return &i.call
 }

@@ -1,6 +1,7 @@
 package triggers
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync/atomic"
@@ -32,10 +33,27 @@ const (
 // A delivery is a message that a shift holds, or else one from the store.
 type delivery struct {
 	message  *producer.Message
+	stream   string // the name under which it was stored; empty for a message that a shift holds
 	shift    *shift
 	parked   *unparking   // nil unless it was parked
 	retried  bool         // it comes from the dead letters
 	resolves []persist.ID // the trigger's own dead letter, which the result replaces
+}
+
+// origin attributes rows to the message under the name that its stream had when it was read, so that they have the same
+// IDs whenever it is handled.
+func (d *delivery) origin(w *worker) origin {
+	from := w.stream.origin(w.name, d.message)
+	from.stream = cmp.Or(d.stream, from.stream)
+	return from
+}
+
+// foreignStream returns the name of the message's stream, or "" if that is s.
+func (d *delivery) foreignStream(s *stream) string {
+	if d.stream == "" || s.isNamed(d.stream) {
+		return ""
+	}
+	return d.stream
 }
 
 // bind returns the Seq that the broker waits for, if there is a broker and the message has not been parked meanwhile.
@@ -241,7 +259,7 @@ func (s *shift) submitParked(ctx context.Context, cause string) error {
 	w := s.worker
 	w.report(&s.held, Parked, 0, cause)
 	err := w.runner.output.Submit(ctx, persist.Change{
-		Parked: []persist.Parked{w.parked(s.held.message)}, Seq: s.sub.Bind(),
+		Parked: []persist.Parked{w.parked(&s.held)}, Seq: s.sub.Bind(),
 	})
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -249,9 +267,18 @@ func (s *shift) submitParked(ctx context.Context, cause string) error {
 	return err
 }
 
-func (w *worker) parked(m *producer.Message) persist.Parked {
-	return persist.Parked{
-		ID: persist.ParkedID(w.stream.name, m.ID, w.name), Stream: w.stream.name, Trigger: w.name,
+func (w *worker) parked(d *delivery) persist.Parked {
+	m, stream := d.message, cmp.Or(d.stream, w.stream.name)
+	parked := persist.Parked{
+		ID: persist.ParkedID(stream, m.ID, w.name), Stream: stream, Trigger: w.name,
 		MessageID: m.ID, Key: m.Key, Body: m.Body, Headers: m.Headers, MessageTime: m.Time,
 	}
+	if w.instance.Load().keeper != nil {
+		var read time.Time
+		if d.shift != nil {
+			read = d.shift.sub.Received()
+		}
+		parked.Headers = w.stream.withArrival(m, read)
+	}
+	return parked
 }

@@ -31,15 +31,18 @@ type keeper struct {
 	runner   *Runner
 	stream   *stream // nil for a trigger that has none
 
-	wake     chan struct{}
-	requests chan settleRequest
-	done     chan struct{} // closed once it will store no more
-	aging    atomic.Bool   // a new generation of seen messages is due
-	setbacks atomic.Int64  // how often what was pending has been dropped; changed under mu
-	keys     atomic.Int64
-	failure  atomic.Pointer[error] // why the state is not available
-	loading  bool                  // belongs to supervise
-	counted  bool                  // likewise: the stream knows the size of the stored generation
+	wake       chan struct{}
+	requests   chan settleRequest
+	done       chan struct{} // closed once it will store no more
+	aging      atomic.Bool   // a new generation of seen messages is due
+	setbacks   atomic.Int64  // how often what was pending has been dropped; changed under mu
+	keys       atomic.Int64
+	failure    atomic.Pointer[error] // why the state is not available
+	loading    bool                  // belongs to supervise
+	loadFailed bool                  // likewise: the last try at loading the state failed
+	counted    bool                  // likewise: the stream knows the size of the stored generation
+	// clockOffset is the sum of the clock's steps that the table has been adjusted to. It changes under the turn and mu.
+	clockOffset atomic.Int64
 
 	// mu guards the fields below. A call reads the table's keys without it, as only the holder of the instance's turn
 	// changes those.
@@ -129,8 +132,15 @@ func (k *keeper) handle(ctx context.Context, d *delivery) error {
 	defer call.release()
 	k.ageIfAsked()
 	call.table = k.table
+	if d.parked != nil {
+		call.arrival = k.arrivalOf(d)
+	}
+	k.table.UseStream(cmp.Or(d.foreignStream(k.stream), k.stream.name))
 	// A redelivery is bound all the same, since its first delivery may not be durable yet.
-	if call.usedState = d.resolves == nil && k.table.Seen(m.ID); !call.usedState {
+	call.usedState = d.resolves == nil && k.table.Seen(m.ID)
+	if call.usedState {
+		k.repeatRejection(call)
+	} else {
 		k.mu.Unlock()
 		err := k.instance.put(ctx, call, d)
 		if k.mu.Lock(); err != nil {
@@ -142,7 +152,7 @@ func (k *keeper) handle(ctx context.Context, d *delivery) error {
 		if !call.usedState && call.empty() && d.resolves == nil {
 			return nil
 		}
-		k.accept(d, call, k.stream.origin(k.name, m))
+		k.accept(d, call, d.origin(k.instance.worker))
 		k.pending.change.Resolved = append(k.pending.change.Resolved, d.resolves...)
 	}
 	memory := &k.stream.memory
@@ -154,11 +164,24 @@ func (k *keeper) handle(ctx context.Context, d *delivery) error {
 	if call.usedState && k.table.MarkSeen(m.ID) {
 		memory.blocks.Add(1)
 	}
+	// Most calls neither reject nor undo a rejection, and are spared the second record.
+	if (call.usedState && call.rejected || d.resolves != nil) && k.table.MarkRejected(m.ID, call.rejected) {
+		memory.blocks.Add(1)
+	}
 	if seq := d.bind(call); seq != 0 {
 		k.pending.seqs = append(k.pending.seqs, seq)
 	}
 	signal(k.wake)
 	return nil
+}
+
+// repeatRejection gives a redelivery the verdict of the first delivery. The broker may not have heard of that one, and
+// would otherwise acknowledge the message without passing it to its dead-letter topic.
+func (k *keeper) repeatRejection(call *Call) {
+	if k.table.Rejected(call.Message.ID) {
+		letter := persist.DeadLetterID(call.Stream, call.Message.ID, k.name, "")
+		call.Reject(fmt.Sprintf("it was rejected at an earlier delivery, for the reason in dead letter %s", letter))
+	}
 }
 
 // add puts dead letters and unparkings in the next commit, unless there has been a setback since setbacks was read.

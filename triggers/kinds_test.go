@@ -73,12 +73,23 @@ func (m *kindModel) fire(trigger, key, format string, args ...any) {
 	m.events = append(m.events, describe(trigger, m.now, key, fmt.Sprintf(format, args...)))
 }
 
-func (m *kindModel) runTimers() {
+// runPromptTimers runs those that do not wait for the stream, and so come before the backlog at a restart.
+func (m *kindModel) runPromptTimers() {
 	for key, at := range m.silentSince {
 		if m.now >= at+rememberTicks && key != "expected" {
 			delete(m.silentSince, key)
 		}
 	}
+	for key, s := range m.sessions {
+		age := m.now - s.start
+		if overdue := age - (s.beats+1)*beatTicks; overdue >= 0 && overdue <= ticksPerSecond && age < maxAgeTicks {
+			m.fire("heartbeat", key, "beat %d %d", age, s.n)
+			s.beats++
+		}
+	}
+}
+
+func (m *kindModel) runWaitingTimers() {
 	for key, s := range m.sessions {
 		if age := m.now - s.start; age >= maxAgeTicks {
 			m.fire("heartbeat", key, "expired %d %d", maxAgeTicks, s.n)
@@ -136,7 +147,7 @@ func (m *kindModel) handle(n note) {
 		m.sessions[n.Key] = &struct{ start, beats, n int }{m.now, 0, n.N}
 		m.fire("heartbeat", n.Key, "start 0 %d", n.N)
 	} else if s != nil && n.Type == "end" {
-		m.fire("heartbeat", n.Key, "end %d %d", m.now-s.start, s.n)
+		m.fire("heartbeat", n.Key, "end %d %d", min(m.now-s.start, maxAgeTicks), s.n)
 		delete(m.sessions, n.Key)
 	}
 
@@ -222,7 +233,7 @@ func (h *history) start() {
 			},
 		}},
 	}))
-	// The broker has lost some acknowledgements, or all of them.
+	// The broker has lost some acknowledgements, or all of them. Like a file, it does not know when a message came.
 	h.deliver(h.sent[h.random.IntN(h.seen+1):]...)
 	var ctx context.Context
 	ctx, h.kill = context.WithCancel(h.t.Context())
@@ -266,10 +277,11 @@ func (h *history) second() {
 	h.publish()
 	for range ticksPerSecond {
 		if h.life != nil {
-			h.model.runTimers()
+			h.model.runPromptTimers()
 			for ; h.seen < len(h.sent); h.seen++ {
 				h.model.handle(h.sent[h.seen])
 			}
+			h.model.runWaitingTimers()
 			h.model.declareSilences()
 		}
 		h.model.now++

@@ -11,63 +11,126 @@ import (
 	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/triggers/internal/progress"
 )
 
 const (
 	runningProbePeriod  = 2 * time.Second
 	drainingProbePeriod = 50 * time.Millisecond
-	timerProbePeriod    = 200 * time.Millisecond // while a timer waits for the stream to catch up
-	probeTimeout        = 5 * time.Second
+	// While timers wait for the stream, the source is asked this often on average. A few questions may follow one another
+	// sooner, so that an occasional timer is not kept waiting.
+	timerProbePeriod = 200 * time.Millisecond
+	timerProbeBurst  = 5
+	minProbePause    = 20 * time.Millisecond
+	probeTimeout     = 5 * time.Second
+	// handOverTime lets a Poll that the source already counts return to the manager.
+	handOverTime = 5 * time.Millisecond
+	// longWait is how long timers wait for their stream before that is worth a warning.
+	longWait = time.Minute
 )
 
 // probe asks the source for its backlog, periodically until ctx ends. That is also how a broker that has gone away is
 // noticed, since clients tend to retry in silence.
 func (s *stream) probe(ctx context.Context, period time.Duration) {
-	s.health.update(func(h *healthState) { h.downSince = time.Now() })
+	began := time.Now()
+	s.health.update(func(h *healthState) { h.downSince = began })
+	pace := pacer{period: min(period, timerProbePeriod)}
 	for rest := drainingProbePeriod / 10; retry.Sleep(ctx, rest) == nil; {
-		asked := time.Now()
-		asking, cancel := context.WithTimeout(ctx, probeTimeout)
-		backlog, err := s.runner.manager.Backlog(asking, s.name)
-		cancel()
+		answer := s.ask(ctx)
 		if ctx.Err() != nil {
 			return
 		}
-		if errors.Is(err, broker.ErrNotOpen) {
+		s.warnOfWaitingTimers(began)
+		if errors.Is(answer.Err, broker.ErrNotOpen) {
 			rest = drainingProbePeriod // nothing was sent, and readiness should follow the opening closely
 			if s.idle() {
-				_ = receive(ctx, s.progress.wanted) // the loop looks at ctx
+				_ = receive(ctx, s.progress.Wanted()) // the loop looks at ctx
 			}
 			continue
 		}
-		s.progress.noteProbe(s.caughtUpTo(asked, backlog, err))
-		s.noteProbe(asked, backlog, err)
+		if s.runner.storeErr() != nil {
+			s.progress.NoteInterruption(answer.Asked)
+		}
+		s.progress.NoteAnswer(s.allowForQueues(ctx, answer))
+		s.noteProbe(answer.Asked, answer.Backlog, answer.Err)
+		s.warnOfMissingProgress()
 
-		rest = min(period, timerProbePeriod)
+		answered := time.Now()
 		select {
-		case <-time.After(period - rest):
-		case <-s.progress.wanted:
+		case <-time.After(period):
+		case <-s.progress.Wanted():
 		case <-ctx.Done():
 		}
+		rest = max(pace.reserve(), minProbePause-time.Since(answered))
 	}
 }
 
-// caughtUpTo makes the best of what a source can tell. It returns zero if that is nothing.
-func (s *stream) caughtUpTo(asked time.Time, backlog producer.Backlog, err error) time.Time {
-	blind := errors.Is(err, errors.ErrUnsupported)
-	switch {
-	case err != nil && !blind:
-		return time.Time{}
-	case !backlog.CaughtUpTo.IsZero():
-		return backlog.CaughtUpTo
-	case !blind && backlog.Messages == 0:
-		return asked
-	case blind || backlog.Messages < 0 && backlog.CaughtUp:
-		idle := func(g broker.Status) bool { return g.Key == s.name && g.Outstanding == 0 }
-		if slices.ContainsFunc(s.runner.manager.Status(), idle) {
-			return asked
-		}
+// A pacer allows one probe in each period on average, and timerProbeBurst of them at once.
+type pacer struct {
+	period   time.Duration
+	bookedTo time.Time // when the probes so far would have ended, had each taken a period
+}
+
+// reserve returns how long the next probe must wait.
+func (p *pacer) reserve() time.Duration {
+	booked := max(time.Until(p.bookedTo), 0) + p.period
+	p.bookedTo = time.Now().Add(booked)
+	return booked - timerProbeBurst*p.period
+}
+
+func (s *stream) ask(ctx context.Context) progress.Answer {
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	answer := progress.Answer{Asked: time.Now(), Idle: s.hasNothingOutstanding}
+	answer.Backlog, answer.Err = s.runner.manager.Backlog(ctx, s.name)
+	return answer
+}
+
+func (s *stream) hasNothingOutstanding() bool {
+	idle := func(g broker.Status) bool { return g.Key == s.name && g.Outstanding == 0 }
+	return slices.ContainsFunc(s.runner.manager.Status(), idle)
+}
+
+// allowForQueues holds back an answer on the fast path until the triggers have had what it covers. Such a source counts
+// a message as dealt with once it is polled, so a timer could otherwise overtake it in the trigger's queue.
+func (s *stream) allowForQueues(ctx context.Context, answer progress.Answer) progress.Answer {
+	if answer.Err != nil || s.health.tracked.Load() || !s.hasTimers() {
+		return answer
 	}
-	return time.Time{}
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	if retry.Sleep(ctx, handOverTime) != nil || s.runner.manager.Flush(ctx, s.name) != nil {
+		answer.Backlog = producer.Backlog{Messages: -1, Scope: answer.Backlog.Scope}
+	}
+	return answer
+}
+
+func (s *stream) hasTimers() bool {
+	return slices.ContainsFunc(*s.workers.Load(), func(w *worker) bool { return w.instance.Load().keeper != nil })
+}
+
+func (s *stream) warnOfMissingProgress() {
+	const key = "progress"
+	switch support := s.progress.Position().Support; {
+	case support == progress.None && s.hasTimers():
+		s.findings.Warn(key, "the source does not report how far it has caught up, so timers follow the clock alone: "+
+			"an outage or a backlog can cause a false silence, expiry or end of a burst")
+	case support == progress.WhenEmpty && s.hasTimers():
+		s.findings.Warn(key, "the source does not report how far it has caught up, so a silence is declared only while "+
+			"the stream is empty, and a backlog can cause a false expiry or end of a burst")
+	default:
+		s.findings.Clear(key)
+	}
+}
+
+func (s *stream) warnOfWaitingTimers(runningSince time.Time) {
+	const key = "timers"
+	awaited := s.progress.Awaited()
+	if awaited.IsZero() || min(time.Since(awaited), time.Since(runningSince)) < longWait {
+		s.findings.Clear(key)
+		return
+	}
+	s.findings.Warn(key, "timers are more than a minute overdue, because they wait for the stream to catch up")
 }
 
 func (s *stream) noteProbe(asked time.Time, backlog producer.Backlog, err error) {

@@ -36,6 +36,7 @@ type unparking struct {
 	cursor   persist.Cursor
 	setbacks int64 // as when the messages before it were handled
 	memory   *memory
+	arrival  *parkedArrival // nil if none was stored
 }
 
 // recover returns once the worker is live or held, or the instance has been replaced.
@@ -185,9 +186,11 @@ func (r *recovery) handle(ctx context.Context, p *persist.Parked) error {
 		return nil
 	}
 	m := &producer.Message{ID: p.MessageID, Key: p.Key, Body: p.Body, Headers: p.Headers, Time: p.MessageTime}
+	parked := &unparking{cursor: p.Cursor, setbacks: r.setbacks, memory: &r.memory, arrival: takeArrival(m)}
 	refusal := r.stream.checkBody(m) // the stream's format may have changed since
-	if p.Stream != r.stream.name {
-		refusal = errors.New("it was parked for the trigger, which has since moved to another stream")
+	if !r.stream.isNamed(p.Stream) {
+		refusal = errors.New("it was parked for the trigger, which has since moved to another stream; " +
+			"retry it to give it to the trigger all the same")
 	}
 	if refusal != nil {
 		from := origin{stream: p.Stream, messageID: m.ID, trigger: r.name, key: m.Key}
@@ -197,7 +200,7 @@ func (r *recovery) handle(ctx context.Context, p *persist.Parked) error {
 	if k := r.instance.keeper; k != nil && r.memory.notePolled(1) {
 		k.aging.Store(true)
 	}
-	return r.instance.handle(r.runner.working, &delivery{message: m, parked: &unparking{p.Cursor, r.setbacks, &r.memory}})
+	return r.instance.handle(r.runner.working, &delivery{message: m, stream: p.Stream, parked: parked})
 }
 
 // goLive ends the diversion, if no more than that many messages have ever been parked.

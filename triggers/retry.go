@@ -76,13 +76,36 @@ func (r *Runner) retryPage(ctx context.Context, letters []persist.DeadLetter) er
 	var last persist.Change
 	setbacks := r.setbacks.Load()
 	for _, letter := range letters {
-		if s := r.stream(letter.Stream); s != nil && letter.Sink == "" && !s.idle() {
+		if s := r.streamFor(letter); s != nil && !s.idle() {
 			if err := s.retry(ctx, letter, &last); err != nil {
 				return err
 			}
 		}
 	}
 	return r.flushThen(ctx, setbacks, last)
+}
+
+// streamFor returns the stream that retries a dead letter, or nil if it is not for this runner. A trigger's letter
+// follows the trigger to whichever stream it now watches.
+func (r *Runner) streamFor(letter persist.DeadLetter) *stream {
+	if letter.Sink != "" || letter.Stream == "" {
+		return nil
+	}
+	if letter.Trigger != "" {
+		if w := r.worker(letter.Trigger); w != nil {
+			return w.stream
+		}
+		return nil
+	}
+	if s := r.stream(letter.Stream); s != nil {
+		return s
+	}
+	for _, s := range r.streams {
+		if s.isNamed(letter.Stream) {
+			return s
+		}
+	}
+	return nil
 }
 
 // flushThen stores a change after everything that has been handled, unless some of that has been lost to a trigger's
@@ -119,7 +142,7 @@ func (s *stream) retry(ctx context.Context, letter persist.DeadLetter, last *per
 		if refusal != nil || letter.Trigger != "" && letter.Trigger != w.name {
 			continue
 		}
-		d := &delivery{message: m, retried: true}
+		d := &delivery{message: m, stream: letter.Stream, retried: true}
 		if letter.Trigger != "" {
 			d.resolves = []persist.ID{letter.ID}
 		}
@@ -130,7 +153,7 @@ func (s *stream) retry(ctx context.Context, letter persist.DeadLetter, last *per
 		case s.runner.parking == nil:
 			return fmt.Errorf("trigger %q cannot take messages just now", w.name)
 		default:
-			last.Parked = append(last.Parked, w.parked(m))
+			last.Parked = append(last.Parked, w.parked(d))
 		}
 	}
 	return nil

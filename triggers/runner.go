@@ -15,6 +15,8 @@ import (
 	"github.com/triggerd/triggerd/internal/holds"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/subscriber"
+	"github.com/triggerd/triggerd/triggers/internal/clock"
 )
 
 // A Runner reads each stream once for all its triggers, stores what they fire, and only then lets the broker be
@@ -29,6 +31,9 @@ type Runner struct {
 	manager *broker.Manager
 	streams []*stream                 // by name
 	workers atomic.Pointer[[]*worker] // by name; replaced under mu, and never changed
+
+	clock    *clock.Clock
+	lastStep atomic.Pointer[clockStep] // nil until the clock has been stepped
 
 	holds      *holds.Board
 	parking    persist.Parking // nil if the store cannot park
@@ -78,7 +83,7 @@ func NewRunner(config Config) (*Runner, error) {
 	r := &Runner{
 		config: config, log: config.Logger, retrying: newTurn(), refreshing: newTurn(),
 		unsynced: make(chan struct{}, 1), retiring: map[string]<-chan struct{}{}, leftParked: map[string]bool{},
-		lateRetries: map[string]lateRetry{},
+		lateRetries: map[string]lateRetry{}, clock: clock.New(nil),
 	}
 	r.working, r.stopWork = context.WithCancel(context.Background())
 	r.watching, r.stopWatching = context.WithCancel(r.working)
@@ -121,12 +126,25 @@ func NewRunner(config Config) (*Runner, error) {
 }
 
 func (r *Runner) noteAdvance(advance broker.Advance) {
-	if advance.Err == nil {
-		r.stream(advance.Key).health.moved.Store(true)
+	if health := &r.stream(advance.Key).health; advance.Err == nil {
+		health.moved.Store(true)
+	} else {
+		health.failedMessages.Add(1)
 	}
 	if tell := r.config.Broker.OnAdvance; tell != nil {
 		tell(advance)
 	}
+}
+
+// fail reports that what the seqs stand for will not be stored. A seq does not say which stream it belongs to.
+func (r *Runner) fail(seqs ...subscriber.Seq) {
+	if len(seqs) == 0 {
+		return
+	}
+	for _, s := range r.streams {
+		s.health.failedMessages.Add(1)
+	}
+	r.manager.Fail(seqs...)
 }
 
 // Run works until ctx ends. It then stops reading, and stores and acknowledges the messages in flight. It returns an
@@ -166,7 +184,7 @@ func (r *Runner) run(parent context.Context, probePeriod time.Duration, wait fun
 	defer cancel()
 	defer context.AfterFunc(r.aborted, cancel)()
 	writer := persist.NewWriter(r.config.Store, persist.WriterOptions{
-		Confirm: r.manager.Confirm, Fail: r.manager.Fail, OnCommit: r.config.OnCommit, Logger: r.log,
+		Confirm: r.manager.Confirm, Fail: r.fail, OnCommit: r.config.OnCommit, Logger: r.log,
 	})
 	r.output = writer
 	r.writer.Store(writer)

@@ -26,6 +26,7 @@ const (
 
 // screen refuses the messages that no trigger should see, and returns once their dead letters are stored.
 func (s *stream) screen(ctx context.Context, batch []*producer.Message) ([]error, error) {
+	s.progress.NotePoll()
 	var refusals []error
 	var letters []persist.DeadLetter
 	for i, m := range batch {

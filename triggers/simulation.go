@@ -70,7 +70,7 @@ func NewSimulation(ctx context.Context, config Config, start time.Time) (*Simula
 			routes = append(routes, w.instance.Load().route)
 		}
 		s.streams[stream.name] = simulatedStream{stream, route.NewIndex(routes)}
-		stream.progress.noteProbe(lastInstant)
+		stream.progress.NoteEnd(lastInstant)
 	}
 	s.keepers = r.keepers()
 	for _, k := range s.keepers {
@@ -158,7 +158,7 @@ func (s *Simulation) Advance(ctx context.Context, by time.Duration) error {
 
 func (s *Simulation) nextTimer() (first *keeper, key string, at int64) {
 	for _, k := range s.keepers {
-		if itsKey, itsAt := k.nextTimer(s.Now().UnixNano()); itsAt != 0 && (first == nil || itsAt < at) {
+		if itsKey, itsAt := k.nextTimer(k.now()); itsAt != 0 && (first == nil || itsAt < at) {
 			first, key, at = k, itsKey, itsAt
 		}
 	}

@@ -38,6 +38,13 @@ type StateOptions struct {
 	// MaxKeys bounds the keys that have state. Nothing is evicted: a call that would pass the limit has no effect, and
 	// its message becomes a dead letter. The default is 1,000,000.
 	MaxKeys int
+	// ClockFallback lets timers with AfterCatchUp fire by the clock where the source does not report how far it has
+	// caught up. Without it they wait there until the stream is idle, which a busy one never is.
+	ClockFallback bool
+	// AdjustToClock returns a key's state after the machine's clock has been stepped, to now. step is negative if it went
+	// back. A trigger that measures durations adds step to its timer, and to any times in a copy of its value. The
+	// default moves the timers that have AfterCatchUp, and nothing else. It must be quick, and overlaps no call.
+	AdjustToClock func(state State, step time.Duration, now time.Time) State
 
 	_ [0]func() // not comparable, so that fields of any type can be added
 }
@@ -50,7 +57,8 @@ type State struct {
 	// Timer is when to call HandleTimer, by this machine's clock, or zero for never.
 	Timer time.Time
 	// AfterCatchUp holds the timer back until every message that was published before it has been handled. Use it for a
-	// timer that stands for "no message came", which must not fire just because the stream is down or behind.
+	// timer that stands for "no message came", which must not fire just because the stream is down or behind. Count
+	// such a timer from [Call.Received], and see [Call.CameAfter] for a message that finds it overdue.
 	AfterCatchUp bool
 }
 
@@ -72,7 +80,11 @@ type write struct {
 
 // Now returns the time of the call. It is the same throughout the call.
 func (c *Call) Now() time.Time {
-	if c.now.IsZero() {
+	switch {
+	case !c.now.IsZero():
+	case c.keeper != nil:
+		c.now = c.keeper.now().Wall
+	default:
 		c.now = time.Now().Round(0)
 	}
 	return c.now
@@ -88,11 +100,7 @@ func (c *Call) Load(key string) (state State, ok bool) {
 		return State{}, false
 	}
 	kept, ok := c.table.Get(key)
-	state = State{Value: kept.Value, AfterCatchUp: kept.Kind == keyed.CaughtUp}
-	if kept.Timer != 0 {
-		state.Timer = time.Unix(0, kept.Timer)
-	}
-	return state, ok
+	return stateOf(kept), ok
 }
 
 // Save replaces a key's value and timer.
@@ -141,6 +149,14 @@ func (c *Call) written(key string) *write {
 
 // lastInstant is the latest time that a timer can hold, in the year 2262.
 var lastInstant = time.Unix(0, 1<<63-1)
+
+func stateOf(kept keyed.State) State {
+	state := State{Value: kept.Value, AfterCatchUp: kept.Kind == keyed.CaughtUp}
+	if kept.Timer != 0 {
+		state.Timer = time.Unix(0, kept.Timer)
+	}
+	return state
+}
 
 func (s State) toKeyed() keyed.State {
 	kept := keyed.State{Value: s.Value}

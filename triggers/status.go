@@ -19,6 +19,8 @@ type Status struct {
 	StoreErr error
 	// StateErr is why some trigger's state cannot be restored, or nil.
 	StateErr error
+	// Warnings are about the runner as a whole, such as a step of the machine's clock. They have no part in [Status.Err].
+	Warnings []string
 }
 
 // StreamStatus is the state of one stream. What comes from the broker is at most a few seconds old.
@@ -57,7 +59,7 @@ func (r *Runner) Status() Status {
 	for _, group := range r.manager.Status() {
 		groups[group.Key] = group
 	}
-	status := Status{StoreErr: r.storeErr(), StateErr: r.keeperErr()}
+	status := Status{StoreErr: r.storeErr(), StateErr: r.keeperErr(), Warnings: r.clockWarnings()}
 	for _, s := range r.streams {
 		if s.idle() {
 			continue

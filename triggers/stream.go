@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -15,6 +16,7 @@ import (
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/subscriber"
+	"github.com/triggerd/triggerd/triggers/internal/progress"
 )
 
 // A stream keeps one [Stream] open and its workers subscribed, for as long as it has any.
@@ -26,7 +28,8 @@ type stream struct {
 	source   broker.Stream
 	workers  atomic.Pointer[[]*worker] // by name; replaced under mu, and never changed
 	health   health
-	progress progress
+	progress *progress.Tracker
+	findings findings.List
 	memory   memory
 	failed   chan error
 	opened   atomic.Pointer[producer.Source] // the source that was opened last
@@ -40,13 +43,18 @@ func newStream(r *Runner, name string, config Stream) *stream {
 	s.Triggers, s.failed = nil, make(chan error, 1)
 	s.source = broker.Stream{Key: name, Open: s.open, Screen: s.screen}
 	s.health.healthState = unconnected(name)
-	s.progress.wanted = make(chan struct{}, 1)
+	s.progress = progress.NewTracker()
+	s.findings.Logger = s.log
 	s.workers.Store(new([]*worker))
 	return s
 }
 
 func (s *stream) open(ctx context.Context) (producer.Source, error) {
+	began := time.Now()
 	source, err := s.Open(ctx)
+	if err == nil && source != nil {
+		s.progress.NoteOpen(began, source)
+	}
 	_, tracked := source.(producer.Producer)
 	s.health.tracked.Store(tracked)
 	s.opened.Store(&source)
@@ -58,7 +66,13 @@ func (s *stream) diagnose() (diagnosis producer.Diagnosis) {
 	if source := s.opened.Load(); source != nil {
 		diagnosis = findings.Of(*source)
 	}
+	diagnosis.Warnings = append(diagnosis.Warnings, s.findings.Diagnose().Warnings...)
 	return diagnosis
+}
+
+// isNamed reports whether name is the stream's, or once was.
+func (s *stream) isNamed(name string) bool {
+	return name == s.name || slices.Contains(s.FormerNames, name)
 }
 
 func (s *stream) idle() bool { return len(*s.workers.Load()) == 0 }
@@ -67,7 +81,7 @@ func (s *stream) idle() bool { return len(*s.workers.Load()) == 0 }
 func (s *stream) supervise(ctx context.Context) {
 	var restarts restarter
 	for {
-		started := time.Now()
+		started, failures := time.Now(), s.health.failedMessages.Load()
 		s.mu.Lock()
 		s.reading = true
 		s.subscribe(*s.workers.Load())
@@ -76,6 +90,11 @@ func (s *stream) supervise(ctx context.Context) {
 		select {
 		case err = <-s.failed:
 		case <-ctx.Done():
+		}
+		if errors.Is(err, broker.ErrStreamEnded) {
+			s.finishEnded(ctx, failures)
+		} else {
+			s.progress.NoteInterruption(time.Now())
 		}
 		s.unsubscribeAll()
 		if ctx.Err() != nil || errors.Is(err, broker.ErrStopped) {
@@ -105,7 +124,7 @@ func (s *stream) subscribe(workers []*worker) {
 	for n, w := range workers {
 		w.begin(subscribers[n])
 	}
-	signal(s.progress.wanted)
+	s.progress.Want()
 }
 
 func (s *stream) fail(err error) {
@@ -137,6 +156,9 @@ func (s *stream) unsubscribeAll() {
 // lose is called by a shift whose subscription has ended. If the rest of the stream goes on, the worker rejoins after a
 // backoff. Its seat is durable, so whatever it misses meanwhile is delivered again.
 func (s *stream) lose(from *shift, err error) {
+	if errors.Is(err, broker.ErrStopped) {
+		return // the shutdown ends every subscription, and the other workers may still be finishing theirs
+	}
 	w := from.worker
 	alone := errors.Is(err, subscriber.ErrAckTimeout) || errors.Is(err, subscriber.ErrOverflow) ||
 		errors.Is(err, subscriber.ErrNotStored)
@@ -154,6 +176,7 @@ func (s *stream) lose(from *shift, err error) {
 		return
 	}
 
+	s.health.failedMessages.Add(1)
 	from.sub.Abort()
 	w.log().Error("trigger lost its place in the stream, and will rejoin", contain.Attr(err))
 	s.health.noteTriggerFailure(fmt.Errorf("trigger %q: %w", w.name, err), s.runner.config.DrainPatience)

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/keyed"
+	"github.com/triggerd/triggerd/triggers/internal/clock"
 )
 
 // These bound how long messages and a shutdown wait when many timers are due together.
@@ -30,9 +31,9 @@ type timerFailure struct {
 	err      error
 }
 
-// scheduleTimers starts a round if a timer is due. It returns when the next one will be, or zero if only a message, a
-// resumption or the stream catching up can bring one; and the failure of any timer that waits for another try. The
-// caller has the lock.
+// scheduleTimers starts a round if a timer is due, or the clock has been stepped. It returns when the next timer will
+// be due, or zero if only a message, a resumption or the stream catching up can bring one; and the failure of any timer
+// that waits for another try. The caller has the lock.
 func (k *keeper) scheduleTimers() (next int64, failure error) {
 	for key, f := range k.timers.failed {
 		if state, _ := k.table.Get(key); state.Timer == f.due {
@@ -44,8 +45,9 @@ func (k *keeper) scheduleTimers() (next int64, failure error) {
 	if k.timers.firing {
 		return firing, failure
 	}
-	now := time.Now().UnixNano()
-	if _, next = k.nextTimer(now); next == 0 || next > now {
+	now := k.now()
+	_, next = k.nextTimer(now)
+	if due := next != 0 && next <= now.Wall.UnixNano(); !due && !k.isBehindClock() {
 		return next, failure
 	}
 	k.timers.firing = true
@@ -65,13 +67,14 @@ func (k *keeper) fireTimers(ctx context.Context) {
 		return
 	}
 	defer k.leave()
-	began := time.Now()
+	k.followClock()
+	began := k.now()
 	for range timersPerRound {
-		if k.table == nil || k.pending.full() || time.Since(began) >= roundLength {
+		if k.table == nil || k.pending.full() || time.Since(began.Instant) >= roundLength {
 			return
 		}
-		key, at := k.nextTimer(began.UnixNano())
-		if at == 0 || at > began.UnixNano() {
+		key, at := k.nextTimer(began)
+		if at == 0 || at > began.Wall.UnixNano() {
 			return
 		}
 		if err := k.fireTimer(ctx, key); err != nil && !isCrash(err) {
@@ -82,7 +85,7 @@ func (k *keeper) fireTimers(ctx context.Context) {
 
 // nextTimer returns the earliest timer, leaving out any that must wait: all of them while the trigger is held or the
 // runner stopping, and those that stand for "no message came" while some may be unread or parked.
-func (k *keeper) nextTimer(now int64) (key string, at int64) {
+func (k *keeper) nextTimer(now clock.Reading) (key string, at int64) {
 	w := k.instance.worker
 	if w.held.Load() || k.instance.isRetired() || k.runner.watching.Err() != nil {
 		return "", 0
@@ -92,11 +95,22 @@ func (k *keeper) nextTimer(now int64) (key string, at int64) {
 	switch {
 	case gatedAt == 0, at != 0 && at <= gatedAt:
 		return key, at
-	// In this order: a message that the stream has counted as dealt with was parked before, if it was parked at all.
-	case gatedAt <= now && k.stream != nil && (!k.stream.progress.reached(gatedAt, k.wake) || w.diverted.Load()):
+	case gatedAt <= now.Wall.UnixNano() && !k.hasHadEverythingBefore(now.InstantOf(time.Unix(0, gatedAt))):
 		return key, at
 	}
 	return gatedKey, gatedAt
+}
+
+// hasHadEverythingBefore reports whether the trigger has been given every message from before an instant that has
+// passed. If not, the keeper is woken when that may have changed.
+func (k *keeper) hasHadEverythingBefore(instant time.Time) bool {
+	if k.stream == nil {
+		return true
+	}
+	// The stream counts a parked message as dealt with. Asking it first ensures that any such message has already made
+	// the worker diverted when that is read.
+	reached := k.stream.progress.Reached(instant, k.options.ClockFallback, k.wake)
+	return reached && !k.instance.worker.diverted.Load()
 }
 
 // fireTimer needs the turn and the lock, and lets go of the latter during the call.
@@ -124,7 +138,7 @@ func (k *keeper) fireTimer(ctx context.Context, key string) error {
 	case isCrash(err):
 		attempts := k.noteTimerFailure(key, timerFailure{state.Timer, 0, err}, counted)
 		if attempts < k.runner.config.Attempts {
-			k.table.Postpone(key, retryAt.UnixNano())
+			k.table.Postpone(key, k.now().WallOf(retryAt).UnixNano())
 			return err
 		}
 		call.discard()

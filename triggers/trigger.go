@@ -55,6 +55,8 @@ type Call struct {
 	firstFired [1]Event
 
 	now        time.Time
+	keeper     *keeper  // nil unless the runner keeps state for this trigger
+	arrival    *arrival // nil unless the message was parked
 	table      *keyed.Table
 	stateless  bool // the runner keeps no state for this trigger
 	usedState  bool

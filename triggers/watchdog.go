@@ -29,11 +29,12 @@ type watch struct {
 	stuckFor atomic.Int64
 }
 
-// watch looks at the triggers periodically until ctx ends. It parks the messages of one that keeps them waiting, and
-// interrupts a call that lasts too long.
+// watch looks at the clock and the triggers periodically until ctx ends. It parks the messages of one that keeps them
+// waiting, and interrupts a call that lasts too long.
 func (r *Runner) watch(ctx context.Context) {
 	period := max(min(r.config.ParkAfter, r.config.CallTimeout)/looksToPark, time.Millisecond)
 	for retry.Sleep(ctx, period) == nil {
+		r.checkClock()
 		var suspects []*instance
 		for _, w := range *r.workers.Load() {
 			i := w.instance.Load()

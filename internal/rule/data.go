@@ -8,6 +8,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/expr"
 	"github.com/triggerd/triggerd/internal/jsondoc"
+	"github.com/triggerd/triggerd/triggers"
 )
 
 // An Object builds the data of an event from a kind's own fields and the user's. Its zero value is empty.
@@ -61,6 +62,21 @@ func (o *Object) Beside(emitted []byte) []byte {
 // Stamp returns a value for keyed state that holds a time and then data. It shares no memory with data.
 func Stamp(at time.Time, data []byte) []byte {
 	return append(binary.BigEndian.AppendUint64(make([]byte, 0, 8+len(data)), uint64(at.UnixNano())), data...)
+}
+
+// ShiftTimer is a triggers.StateOptions.AdjustToClock for a timer that measures a duration.
+func ShiftTimer(state triggers.State, step time.Duration, _ time.Time) triggers.State {
+	if !state.Timer.IsZero() {
+		state.Timer = state.Timer.Add(step)
+	}
+	return state
+}
+
+// ShiftStamped is ShiftTimer for a key whose value Stamp wrote.
+func ShiftStamped(state triggers.State, step time.Duration, now time.Time) triggers.State {
+	at, data := Unstamp(state.Value)
+	state.Value = Stamp(at.Add(step), data)
+	return ShiftTimer(state, step, now)
 }
 
 // Unstamp reads what Stamp wrote.

@@ -49,7 +49,7 @@ func (b *Batch) Handle(_ context.Context, call *triggers.Call) error {
 	return b.take(call, func(key string, data []byte) {
 		state, ok := running(call, key, fireItems)
 		if !ok {
-			state.Timer = call.Now().Add(b.maxWait)
+			state.Timer, state.AfterCatchUp = call.Received().Add(b.maxWait), true
 		}
 		if state.Value = appendItem(state.Value, data); countItems(state.Value) >= b.size ||
 			len(state.Value) >= maxBatchBytes {
@@ -62,8 +62,7 @@ func (b *Batch) Handle(_ context.Context, call *triggers.Call) error {
 
 // HandleTimer implements [triggers.Timed].
 func (b *Batch) HandleTimer(_ context.Context, call *triggers.Call, timer triggers.Timer) error {
-	state, _ := call.Load(timer.Key)
-	fireItems(call, timer.Key, state.Value)
+	finishByTimer(call, timer, fireItems)
 	return nil
 }
 

@@ -1,5 +1,7 @@
 // Package burst holds the triggers that let a burst of messages start one job rather than a thousand: [Debounce] fires
 // with the last message, [Cooldown] with the first, and [Batch] with them all.
+//
+// A burst ends only once the stream has caught up to its end, so a restart, an outage or a pause does not split it.
 package burst
 
 import (
@@ -37,7 +39,11 @@ func newGrouping(kind string, messages Messages, name string, duration time.Dura
 	if duration <= 0 {
 		err = errors.Join(err, fmt.Errorf("%s: must be more than zero", name))
 	}
-	return grouping{r, triggers.StateOptions{Version: kind + " " + messages.Key, MaxKeys: messages.MaxKeys}}, err
+	options := triggers.StateOptions{
+		Version: kind + " " + messages.Key, MaxKeys: messages.MaxKeys,
+		ClockFallback: true, AdjustToClock: rule.ShiftTimer,
+	}
+	return grouping{r, options}, err
 }
 
 // Route implements [triggers.Routed].
@@ -58,13 +64,27 @@ func (g grouping) take(call *triggers.Call, add func(key string, data []byte)) e
 	return rule.Settle(call, err)
 }
 
-// running returns a key's state if its timer has yet to come due. A message can get in just ahead of a due timer, and
-// must not join the burst that the timer ends; finish is then called as the timer would have.
-func running(call *triggers.Call, key string, finish func(*triggers.Call, string, []byte)) (triggers.State, bool) {
+// A finisher ends a key's burst, given its value.
+type finisher func(call *triggers.Call, key string, value []byte)
+
+// running returns a key's state, unless the message came after its burst's end. Such a message can get in ahead of the
+// timer, and must not join the burst; finish is then called as the timer would have.
+func running(call *triggers.Call, key string, finish finisher) (triggers.State, bool) {
 	state, ok := call.Load(key)
-	if ok && !state.Timer.After(call.Now()) {
+	if ok && call.CameAfter(state.Timer) {
 		finish(call, key, state.Value)
 		return triggers.State{}, false
 	}
 	return state, ok
+}
+
+// finishByTimer ends the timer's burst. State from an earlier release has timers that did not wait for the stream, and
+// such a one is set again so that it does.
+func finishByTimer(call *triggers.Call, timer triggers.Timer, finish finisher) {
+	state, _ := call.Load(timer.Key)
+	if timer.AfterCatchUp {
+		finish(call, timer.Key, state.Value)
+		return
+	}
+	call.Save(timer.Key, triggers.State{Value: state.Value, Timer: timer.Due, AfterCatchUp: true})
 }

@@ -34,15 +34,16 @@ func NewCooldown(config CooldownConfig) (*Cooldown, error) {
 // Handle implements [triggers.Trigger].
 func (c *Cooldown) Handle(_ context.Context, call *triggers.Call) error {
 	return c.take(call, func(key string, data []byte) {
-		if state, ok := call.Load(key); !ok || !state.Timer.After(call.Now()) {
+		if state, ok := call.Load(key); !ok || !state.Timer.After(call.Received()) {
 			call.Fire(triggers.Event{Key: []byte(key), Data: data})
-			call.Save(key, triggers.State{Timer: call.Now().Add(c.period)})
+			// The timer only forgets the key. It waits so that parked messages still find the cooldown they came in.
+			call.Save(key, triggers.State{Timer: call.Received().Add(c.period), AfterCatchUp: true})
 		}
 	})
 }
 
 // HandleTimer implements [triggers.Timed].
 func (c *Cooldown) HandleTimer(_ context.Context, call *triggers.Call, timer triggers.Timer) error {
-	call.Delete(timer.Key)
+	finishByTimer(call, timer, func(call *triggers.Call, key string, _ []byte) { call.Delete(key) })
 	return nil
 }

@@ -38,25 +38,26 @@ func NewDebounce(config DebounceConfig) (*Debounce, error) {
 	if err != nil {
 		return nil, err
 	}
+	g.options.AdjustToClock = rule.ShiftStamped
 	return &Debounce{g, config.Quiet, config.MaxWait}, nil
 }
 
 // Handle implements [triggers.Trigger].
 func (d *Debounce) Handle(_ context.Context, call *triggers.Call) error {
 	return d.take(call, func(key string, data []byte) {
-		began := call.Now()
+		read := call.Received()
+		began := read
 		if state, ok := running(call, key, fireLast); ok {
 			began, _ = rule.Unstamp(state.Value)
 		}
-		wait := min(d.quiet, d.maxWait-call.Now().Sub(began))
-		call.Save(key, triggers.State{Value: rule.Stamp(began, data), Timer: call.Now().Add(wait)})
+		wait := min(d.quiet, d.maxWait-read.Sub(began))
+		call.Save(key, triggers.State{Value: rule.Stamp(began, data), Timer: read.Add(wait), AfterCatchUp: true})
 	})
 }
 
 // HandleTimer implements [triggers.Timed].
 func (d *Debounce) HandleTimer(_ context.Context, call *triggers.Call, timer triggers.Timer) error {
-	state, _ := call.Load(timer.Key)
-	fireLast(call, timer.Key, state.Value)
+	finishByTimer(call, timer, fireLast)
 	return nil
 }
 

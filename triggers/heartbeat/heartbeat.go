@@ -12,6 +12,9 @@ import (
 	"github.com/triggerd/triggerd/triggers"
 )
 
+// lateBeat is how overdue a beat must be to show that the trigger has not been running.
+const lateBeat = time.Second
+
 // Config describes a trigger. Its strings are expressions, as in package match.
 type Config struct {
 	// When selects the messages that count. Empty selects all.
@@ -23,7 +26,7 @@ type Config struct {
 	// End selects the messages that close a session. One with no session to close is ignored. A message that meets both
 	// closes an open session, and otherwise opens one. With no End, sessions last for MaxAge.
 	End string
-	// Every is the time between beats, counted from when the start was handled. It is required.
+	// Every is the time between beats, counted from when the start was read. It is required.
 	Every time.Duration
 	// MaxAge closes a session that has seen no end. The default is 24 hours.
 	MaxAge time.Duration
@@ -37,7 +40,8 @@ type Config struct {
 
 // A Trigger fires at the start of a session, at each beat, and at its end. The event's key is the session's. Its data
 // has "phase", which is "start", "beat", "end" or "expired", and "duration_ms", the length of the session so far.
-// Beats that were missed while nothing was running collapse into one.
+// Beats that were missed while nothing was running collapse into one. A session expires only once the stream has
+// caught up to its maximum age, so an end that was published in time wins.
 type Trigger struct {
 	config     Config
 	rule       rule.Rule
@@ -76,7 +80,10 @@ func (t *Trigger) Route(format triggers.Format) route.Route {
 
 // StateOptions implements [triggers.Timed]. The state outlives any change but one to Key.
 func (t *Trigger) StateOptions() triggers.StateOptions {
-	return triggers.StateOptions{Version: "heartbeat " + t.config.Key, MaxKeys: t.config.MaxKeys}
+	return triggers.StateOptions{
+		Version: "heartbeat " + t.config.Key, MaxKeys: t.config.MaxKeys,
+		ClockFallback: true, AdjustToClock: rule.ShiftStamped,
+	}
 }
 
 // Handle implements [triggers.Trigger].
@@ -104,20 +111,25 @@ func (t *Trigger) handle(call *triggers.Call) error {
 	}
 
 	state, open := call.Load(key)
-	if open && t.expire(call, key, state.Value) {
+	if open && call.CameAfter(t.limit(state.Value)) {
+		t.expire(call, key, state.Value)
 		open = false
 	}
 	switch {
 	case open && ends:
-		fire(call, key, "end", state.Value, call.Now())
+		ended := call.Received()
+		if limit := t.limit(state.Value); ended.After(limit) { // the end came in time, and was only read late
+			ended = limit
+		}
+		fire(call, key, "end", state.Value, ended)
 		call.Delete(key)
 	case !open && starts:
 		emitted, err := t.rule.Emitted(call)
 		if err != nil {
 			return err
 		}
-		session := rule.Stamp(call.Now(), emitted)
-		fire(call, key, "start", session, call.Now())
+		session := rule.Stamp(call.Received(), emitted)
+		fire(call, key, "start", session, call.Received())
 		t.schedule(call, key, session)
 	}
 	return nil
@@ -125,30 +137,42 @@ func (t *Trigger) handle(call *triggers.Call) error {
 
 // HandleTimer implements [triggers.Timed].
 func (t *Trigger) HandleTimer(_ context.Context, call *triggers.Call, timer triggers.Timer) error {
-	if state, _ := call.Load(timer.Key); !t.expire(call, timer.Key, state.Value) {
-		fire(call, timer.Key, "beat", state.Value, call.Now())
-		t.schedule(call, timer.Key, state.Value)
+	state, _ := call.Load(timer.Key)
+	session, limit := state.Value, t.limit(state.Value)
+	switch {
+	case timer.AfterCatchUp && !timer.Due.Before(limit):
+		t.expire(call, timer.Key, session)
+	case !call.Now().Before(limit):
+		call.Save(timer.Key, triggers.State{Value: session, Timer: limit, AfterCatchUp: true})
+	case !timer.AfterCatchUp && call.Now().Sub(timer.Due) > lateBeat:
+		// The session's end may be in the backlog, or parked, and no beat may follow that.
+		call.Save(timer.Key, triggers.State{Value: session, Timer: timer.Due, AfterCatchUp: true})
+	default:
+		fire(call, timer.Key, "beat", session, call.Now())
+		t.schedule(call, timer.Key, session)
 	}
 	return nil
 }
 
-// expire closes a session that has reached its maximum age, and reports whether it had.
-func (t *Trigger) expire(call *triggers.Call, key string, session []byte) bool {
+// limit returns when a session reaches its maximum age.
+func (t *Trigger) limit(session []byte) time.Time {
 	started, _ := rule.Unstamp(session)
-	limit := started.Add(t.config.MaxAge)
-	if call.Now().Before(limit) {
-		return false
-	}
-	fire(call, key, "expired", session, limit)
-	call.Delete(key)
-	return true
+	return started.Add(t.config.MaxAge)
 }
 
-// schedule sets the timer to the next beat that is still ahead. Counting from the start keeps beats from drifting.
+func (t *Trigger) expire(call *triggers.Call, key string, session []byte) {
+	fire(call, key, "expired", session, t.limit(session))
+	call.Delete(key)
+}
+
+// schedule sets the timer to the next beat that is still ahead, or else to the expiry, which waits for the stream.
+// Counting from the start keeps beats from drifting.
 func (t *Trigger) schedule(call *triggers.Call, key string, session []byte) {
 	started, _ := rule.Unstamp(session)
 	next := call.Now().Sub(started).Truncate(t.config.Every) + t.config.Every
-	call.Save(key, triggers.State{Value: session, Timer: started.Add(min(next, t.config.MaxAge))})
+	call.Save(key, triggers.State{
+		Value: session, Timer: started.Add(min(next, t.config.MaxAge)), AfterCatchUp: next >= t.config.MaxAge,
+	})
 }
 
 func fire(call *triggers.Call, key, phase string, session []byte, until time.Time) {

@@ -43,6 +43,9 @@ type Trigger struct {
 // timerKey is the only key, whose timer is the next tick.
 const timerKey = "next"
 
+// maxSkew is how far the clocks of two nodes may differ without a schedule repeating ticks when it moves between them.
+const maxSkew = time.Minute
+
 // New checks the configuration and reports every mistake.
 func New(config Config) (*Trigger, error) {
 	config.Location = cmp.Or(config.Location, time.UTC)
@@ -57,13 +60,29 @@ func New(config Config) (*Trigger, error) {
 // StateOptions implements [triggers.Timed]. A changed schedule begins afresh, with no missed ticks.
 func (t *Trigger) StateOptions() triggers.StateOptions {
 	c := t.config
-	return triggers.StateOptions{Version: fmt.Sprintf("schedule %v %q %v", c.Every, c.Cron, c.Location)}
+	return triggers.StateOptions{
+		Version: fmt.Sprintf("schedule %v %q %v", c.Every, c.Cron, c.Location), AdjustToClock: t.adjustToClock,
+	}
+}
+
+// adjustToClock has the schedule go on from the new time after a step back that is long for it, and would otherwise
+// leave it silent. After a short one it keeps its next tick, so that a daily job does not run twice. A step forward
+// needs nothing: the ticks that it passes count as missed.
+func (t *Trigger) adjustToClock(state triggers.State, step time.Duration, now time.Time) triggers.State {
+	next := t.ticks.Next(now)
+	if period := t.ticks.Next(next).Sub(next); next.Before(state.Timer) && -step > period/2 {
+		state.Timer = next
+	}
+	return state
 }
 
 // Start implements [triggers.Starter].
 func (t *Trigger) Start(_ context.Context, call *triggers.Call) error {
-	if _, known := call.Load(timerKey); !known {
-		call.Save(timerKey, triggers.State{Timer: t.ticks.Next(call.Now())})
+	state, known := call.Load(timerKey)
+	next := t.ticks.Next(call.Now())
+	// A tick that is stored far beyond the next two shows that the clock was stepped back while nothing was running.
+	if !known || state.Timer.Sub(t.ticks.Next(next)) > maxSkew {
+		call.Save(timerKey, triggers.State{Timer: next})
 	}
 	return nil
 }

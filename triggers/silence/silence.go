@@ -22,7 +22,7 @@ type Config struct {
 	When string
 	// Key gives the key to track, and defaults to the message's own. Messages with none are skipped.
 	Key string
-	// After is how long a key must be quiet, counted from when its last message was handled. It is required.
+	// After is how long a key must be quiet, counted from when its last message was read. It is required.
 	After time.Duration
 	// Emit is evaluated on each message. The last result is added to the data of the key's events.
 	Emit string
@@ -74,7 +74,9 @@ func (t *Trigger) Route(format triggers.Format) route.Route { return t.rule.Rout
 
 // StateOptions implements [triggers.Timed]. The state outlives any change but one to Key.
 func (t *Trigger) StateOptions() triggers.StateOptions {
-	return triggers.StateOptions{Version: "silence " + t.config.Key, MaxKeys: t.config.MaxKeys}
+	return triggers.StateOptions{
+		Version: "silence " + t.config.Key, MaxKeys: t.config.MaxKeys, AdjustToClock: rule.ShiftStamped,
+	}
 }
 
 // Start implements [triggers.Starter].
@@ -104,7 +106,7 @@ func (t *Trigger) Handle(_ context.Context, call *triggers.Call) error {
 			fire(call, key, "returned", heard, emitted)
 		}
 	}
-	t.listen(call, key, rule.Stamp(call.Now(), emitted), call.Now())
+	t.listen(call, key, rule.Stamp(call.Received(), emitted), call.Received())
 	return rule.Settle(call, err)
 }
 
@@ -138,6 +140,6 @@ func (t *Trigger) HandleTimer(_ context.Context, call *triggers.Call, timer trig
 
 func fire(call *triggers.Call, key, phase string, since time.Time, emitted []byte) {
 	data := new(rule.Object).Text("phase", phase).Time("since", since).
-		Number("duration_ms", call.Now().Sub(since).Milliseconds()).Beside(emitted)
+		Number("duration_ms", max(call.Received().Sub(since), 0).Milliseconds()).Beside(emitted)
 	call.Fire(triggers.Event{Key: []byte(key), Data: data})
 }
