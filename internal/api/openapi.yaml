@@ -462,7 +462,7 @@ components:
                 items:
                   type: object
                   required: [trigger, stage]
-                  properties: {trigger: *string, stage: {type: string, enum: [queued, handling, storing]}}
+                  properties: {trigger: *string, stage: {type: string, enum: [queued, handling, storing, vacant]}}
     Sink:
       type: object
       required: [name, kind, state, lag_events, lag_seconds, delivered, dead_letters, skipped, retries, busy, concurrency]

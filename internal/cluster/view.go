@@ -32,6 +32,8 @@ type Card struct {
 	Streams []report.Stream `json:"streams"`
 	Sinks   []report.Sink   `json:"sinks"`
 	Tasks   report.Tasks    `json:"tasks"`
+	// Warnings are about the node itself, such as a step of its clock.
+	Warnings []string `json:"warnings,omitempty"`
 }
 
 // A Node is a live daemon.

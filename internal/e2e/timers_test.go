@@ -121,3 +121,32 @@ func TestTimersExampleFiresEachKind(t *testing.T) {
 	}
 	daemon.Stop()
 }
+
+func TestRenamedStreamKeepsItsParkedMessagesAndAGoneOneIsWarnedOf(t *testing.T) {
+	t.Parallel()
+	cluster := kafkatest.Start(t)
+	cluster.CreateTopic("s", 1)
+	p := daemontest.New(t, "")
+	configure := func(stream, group string) {
+		p.Write("triggerd.yaml", fmt.Sprintf(`
+streams: {%s: {kafka: {brokers: [%q], topics: [s], group: %s, start_at: earliest}}}
+triggers: {t: {stream: %[1]s}}
+`, stream, cluster.Brokers[0], group))
+	}
+	cluster.ProduceRecords(&kgo.Record{Topic: "s", Value: []byte("1")}, &kgo.Record{Topic: "s", Value: []byte("bad")})
+	configure("old", "g")
+	p.MustRun("pause", "t")
+	p.MustRun("run", "--drain")
+	p.WantEvents()
+
+	configure("new", "g")
+	p.MustRun("resume", "t")
+	p.MustRun("run", "--drain")
+	p.WantEvents("t 1")
+
+	configure("unrelated", "other")
+	p.MustRun("dead", "retry", "--all")
+	daemon := p.Start("run")
+	daemon.AwaitGet("/v1/status", 200, `marked for retry by stream \"old\"`)
+	daemon.Stop()
+}

@@ -103,7 +103,7 @@ type Lane struct {
 // A Holder is a trigger that has not finished with a message.
 type Holder struct {
 	Trigger string `json:"trigger"`
-	// Stage is queued, handling or storing.
+	// Stage is queued, handling or storing; or vacant, while the trigger has lost its subscription.
 	Stage string `json:"stage"`
 }
 

@@ -32,6 +32,17 @@ func addDiagnoses(status *report.Status) {
 	}
 }
 
+// nodeWarnings lists what each node says of itself: this one as it is now, and the others as they last told the store.
+func (s *Service) nodeWarnings() []report.Problem {
+	warnings := appendNew(nil, "cluster", s.id(), s.Streams().Warnings)
+	for _, node := range s.lastView().Nodes {
+		if node.ID != s.id() {
+			warnings = appendNew(warnings, "cluster", node.ID, node.Warnings)
+		}
+	}
+	return warnings
+}
+
 func appendNew(list []report.Problem, subject, name string, messages []string) []report.Problem {
 	for _, message := range messages {
 		if p := (report.Problem{Subject: subject, Name: name, Message: message}); !slices.Contains(list, p) {

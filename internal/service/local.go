@@ -61,6 +61,9 @@ func (s *Service) Streams() (all triggers.Status) {
 		if u.runner != nil {
 			status := u.runner.Status()
 			all.Streams = append(all.Streams, status.Streams...)
+			if all.Warnings == nil { // they are about the machine, so every runner has the same
+				all.Warnings = status.Warnings
+			}
 			all.StoreErr, all.StateErr = cmp.Or(all.StoreErr, status.StoreErr), cmp.Or(all.StateErr, status.StateErr)
 		}
 	}

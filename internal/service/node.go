@@ -174,6 +174,7 @@ func (n *node) renewNow(ctx context.Context) error {
 	defer cancel()
 	card := *n.intent.Load()
 	card.Streams, card.Sinks, card.Tasks = n.localStreams(), n.localSinks(), n.taskUse()
+	card.Warnings = n.Streams().Warnings
 	sent := time.Now()
 	err := n.member.Renew(ctx, card)
 	switch {

@@ -43,6 +43,7 @@ type Service struct {
 	recorder  *recorder.Recorder
 	recording *recorder.Recorder // the same, or nil if it is to keep only its counters
 	tasks     *task.Pool
+	stranded  strandedRetries
 
 	fail       context.CancelCauseFunc // ends the run
 	registered func()                  // says that the sinks have their cursors

@@ -33,6 +33,8 @@ func (s *Service) Status() report.Status {
 	status.Problems = s.problems(&status, troubled)
 	status.Warnings = []report.Problem{}
 	addDiagnoses(&status)
+	status.Warnings = append(status.Warnings, s.nodeWarnings()...)
+	status.Warnings = append(status.Warnings, s.stranded.warnings()...)
 	return status
 }
 

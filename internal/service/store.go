@@ -47,7 +47,7 @@ func (s *Service) withStore(ctx context.Context, step func() error) error {
 }
 
 // watchStore pings the store until ctx ends, so that an outage shows even while there is nothing to write. It also
-// counts the dead letters, but for no more than a hundredth of the time.
+// counts and checks the dead letters, but for no more than a hundredth of the time.
 func (s *Service) watchStore(ctx context.Context, store persist.Store) {
 	for countAt := time.Now(); retry.Sleep(ctx, pingPeriod) == nil; {
 		pinging, cancel := context.WithTimeout(ctx, pingTimeout)
@@ -59,6 +59,7 @@ func (s *Service) watchStore(ctx context.Context, store persist.Store) {
 			if count, err := store.CountDeadLetters(pinging); err == nil {
 				s.storedLetters.Store(count)
 			}
+			s.stranded.search(pinging, store, s.nodeState().plan)
 			countAt = began.Add(100 * time.Since(began))
 		}
 		cancel()

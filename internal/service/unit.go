@@ -45,14 +45,14 @@ func (s *Service) newUnit(ctx context.Context, p *plan, j *job, lease *cluster.L
 		u.dispatcher, err = s.newDispatcher(ctx, u)
 		u.engine = u.dispatcher
 	} else {
-		u.runner, err = s.newRunner(u)
+		u.runner, err = s.newRunner(ctx, p, u)
 		u.engine = u.runner
 	}
 	u.store.lease.Store(lease)
 	return u, err
 }
 
-func (s *Service) newRunner(u *unit) (*triggers.Runner, error) {
+func (s *Service) newRunner(ctx context.Context, p *plan, u *unit) (*triggers.Runner, error) {
 	c := triggers.Config{
 		Store:      u.store,
 		Broker:     broker.Options{OnPoll: s.onPoll, OnAdvance: s.onAdvance},
@@ -73,6 +73,9 @@ func (s *Service) newRunner(u *unit) (*triggers.Runner, error) {
 
 	stream := configured.Unopened()
 	var err error
+	if stream.FormerNames, err = s.formerNames(ctx, configured, p.config.Streams); err != nil {
+		return nil, err
+	}
 	stream.Open, err = configured.Broker.Opener(config.Environment{
 		Stream: configured.Name, Logger: s.log.With("stream", configured.Name),
 		Checkpoints: u.store, MaxBodyBytes: configured.MaxBodyBytes, Retention: s.config.Retention,

@@ -11,7 +11,9 @@ const MOST_CHARTED = 6;
 const MOST_LANES = 100;
 const SLOW_SECONDS = 5;
 
-const STAGES = { queued: 'has it queued', handling: 'is handling it', storing: 'waits for the store' };
+const STAGES = {
+  queued: 'has it queued', handling: 'is handling it', storing: 'waits for the store', vacant: 'has yet to rejoin',
+};
 
 export default function streams(page) {
   const seen = new Map(); // by stream, the names of its lanes
