@@ -42,7 +42,7 @@ type group struct {
 	readDone, pumpDone, done chan struct{}
 	failure                  atomic.Pointer[error]
 	polled                   atomic.Bool  // whether the source has given any message
-	fanOuts                  atomic.Int64 // counts their beginnings and ends, so it is odd while a polled batch is being fanned out
+	fanOuts                  atomic.Int64 // counts beginnings and ends, so it is odd while a batch is fanned out
 	stopped                  atomic.Bool  // whether Manager.Stop has been called
 	cutShort                 atomic.Bool  // whether the stop deadline passed
 }

@@ -97,7 +97,8 @@ func (s *Subscriber) Reject(reason string) { s.inner().Reject(reason) }
 
 // Leave ends the subscription cleanly: the held message is passed, and queued ones count as failed. Seqs already bound
 // can still be confirmed. The last subscriber to leave stops the stream. It returns at once if confirmations are
-// outstanding, and the stream stops after them; otherwise it returns once the source is closed, or at the stop deadline.
+// outstanding, and the stream stops after them; otherwise it returns once the source is closed, or at the stop
+// deadline.
 //
 // Never defer Leave, as it would pass a message during a panic. Defer Abort, which does nothing after Leave.
 func (s *Subscriber) Leave() { s.inner().Leave() }

@@ -18,9 +18,9 @@ func (c *Call) Received() time.Time {
 	return c.Now()
 }
 
-// CameAfter reports whether the message is known to have reached the broker at or after a deadline. A message can get in
-// ahead of a timer that is due. If this is true of the timer's time, do first what the timer would have done. If not,
-// treat the message as in time: it may only have been read late, after a restart, an outage or a pause.
+// CameAfter reports whether the message is known to have reached the broker at or after a deadline. A message can get
+// in ahead of a timer that is due. If this is true of the timer's time, do first what the timer would have done. If
+// not, treat the message as in time: it may only have been read late, after a restart, an outage or a pause.
 func (c *Call) CameAfter(deadline time.Time) bool {
 	switch {
 	case c.Received().Before(deadline):

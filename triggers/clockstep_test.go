@@ -90,7 +90,7 @@ func TestClockStepMakesNoLiveKeySilentAndStopsNoBeats(t *testing.T) {
 					r.wantCount("session", "beat", 19, 20)
 					r.wantCount("session", "expired", 0, 0)
 					r.wantCount("schedule", "", 19, 21)
-					wantWarning(r, runner.Status().Warnings, fmt.Sprint("by ", by.Abs()))
+					wantWarnings(r, runner.Status().Warnings, fmt.Sprint("by ", by.Abs()))
 
 					time.Sleep(time.Minute + time.Second)
 					for _, quiet := range []string{"silence", "debounce", "tally"} {

@@ -262,10 +262,10 @@ func (countingSource) Backlog(context.Context) (producer.Backlog, error) {
 	return producer.Backlog{Messages: 1, CaughtUp: true}, nil
 }
 
-func wantWarning(r *rig, warnings []string, phrase string) {
+func wantWarnings(r *rig, warnings []string, phrases ...string) {
 	r.Helper()
-	if phrase == "" && len(warnings) > 0 || phrase != "" && (len(warnings) != 1 || !strings.Contains(warnings[0], phrase)) {
-		r.Errorf("the warnings are %q, want only %q", warnings, phrase)
+	if !slices.EqualFunc(warnings, phrases, strings.Contains) {
+		r.Errorf("the warnings are %q, want %q", warnings, phrases)
 	}
 }
 
@@ -274,14 +274,18 @@ func TestSourceThatCannotAnswerLeavesTimersToTheClockWithAWarning(t *testing.T) 
 		wrap   func(producer.Producer) producer.Source
 		silent bool
 	}{
-		"follow the clock alone":         {func(p producer.Producer) producer.Source { return struct{ producer.Producer }{p} }, true},
-		"only while the stream is empty": {func(p producer.Producer) producer.Source { return countingSource{p} }, false},
+		"follow the clock alone": {
+			func(p producer.Producer) producer.Source { return struct{ producer.Producer }{p} }, true,
+		},
+		"only while the stream is empty": {
+			func(p producer.Producer) producer.Source { return countingSource{p} }, false,
+		},
 	} {
 		onVirtualTime(t, func(r *rig) {
 			r.openAs(c.wrap)
 			runner, stop := r.start()
 			time.Sleep(time.Minute)
-			wantWarning(r, runner.Status().Streams[0].Diagnosis.Warnings, "") // no trigger has timers yet
+			wantWarnings(r, runner.Status().Streams[0].Diagnosis.Warnings) // no trigger has timers yet
 			r.check(stop())
 
 			r.stream.Triggers = timedKinds()
@@ -294,7 +298,7 @@ func TestSourceThatCannotAnswerLeavesTimersToTheClockWithAWarning(t *testing.T) 
 				want["silence"] = "silent"
 			}
 			r.wantHistory(want)
-			wantWarning(r, runner.Status().Streams[0].Diagnosis.Warnings, phrase)
+			wantWarnings(r, runner.Status().Streams[0].Diagnosis.Warnings, phrase)
 			r.check(stop())
 		})
 	}
@@ -309,10 +313,10 @@ func TestTimersThatWaitLongAreWarnedOf(t *testing.T) {
 		time.Sleep(time.Second)
 		down.Store(true)
 		time.Sleep(3 * time.Minute)
-		wantWarning(r, runner.Status().Streams[0].Diagnosis.Warnings, "wait for the stream to catch up")
+		wantWarnings(r, runner.Status().Streams[0].Diagnosis.Warnings, "wait for the stream to catch up")
 		down.Store(false)
 		time.Sleep(5 * time.Second)
-		wantWarning(r, runner.Status().Streams[0].Diagnosis.Warnings, "")
+		wantWarnings(r, runner.Status().Streams[0].Diagnosis.Warnings)
 		r.check(stop())
 	})
 }

@@ -22,7 +22,7 @@ func allZones(t *testing.T) (zones []*time.Location) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer database.Close()
+	defer func() { _ = database.Close() }() // it was only read
 	for _, file := range database.File {
 		zone, err := time.LoadLocation(file.Name)
 		if err != nil {
@@ -99,7 +99,8 @@ func TestCronIsRightAroundEveryChangeInEveryZone(t *testing.T) {
 	checked := map[zoneChange]bool{} // many zones share each change
 	for _, zone := range allZones(t) {
 		// These years have Samoa's lost day, the present, and offsets that only a rule gives.
-		for _, c := range slices.Concat(changesOf(zone, 2011, 2011), changesOf(zone, 2025, 2028), changesOf(zone, 2040, 2040)) {
+		changes := slices.Concat(changesOf(zone, 2011, 2011), changesOf(zone, 2025, 2028), changesOf(zone, 2040, 2040))
+		for _, c := range changes {
 			if checked[c] {
 				continue
 			}

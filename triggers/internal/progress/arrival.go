@@ -26,7 +26,7 @@ func (t *Tracker) NotePoll() {
 	}
 }
 
-// EarliestArrival returns the earliest time at which a message that has not been dealt with can have reached the broker.
+// EarliestArrival returns the earliest time at which a message that is not yet dealt with can have reached the broker.
 // stamped is the message's own time, by a clock that may be ahead of ours by lead, and read is when it was read. The
 // result is zero if nothing is known.
 func (t *Tracker) EarliestArrival(stamped time.Time, lead time.Duration, read time.Time) time.Time {

@@ -1,7 +1,7 @@
 // Package progress answers one question about a stream: up to what time has everything been dealt with, and is that
 // true of the whole group or of this node alone? Whatever means "nothing came" waits for the answer.
 //
-// Every time that goes in or comes out is an instant with a monotonic reading, so a step of the wall clock changes none.
+// The times that go in and come out have monotonic readings, so a step of the wall clock changes none of them.
 package progress
 
 import (
