@@ -38,8 +38,8 @@ type Config struct {
 	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
-// Opener returns an opener whose sources are a [producer.Producer] and a [producer.BacklogReporter]. It fails while the
-// file is missing, or is plainly not one of lines.
+// Opener returns an opener whose sources are a [producer.Producer], a [producer.BacklogReporter] and a
+// [producer.Diagnoser]. It fails while the file is missing, or is plainly not one of lines.
 //
 // A message's ID has the form generation~checksum:line. The generation counts the files that have been at the path,
 // and the checksum covers this one up to and including the line.
@@ -57,7 +57,7 @@ func Opener(config Config) producer.Opener {
 		if err != nil {
 			return nil, err
 		}
-		return newSource(config, follower), nil
+		return newSource(config, follower, start), nil
 	}
 }
 

@@ -1,12 +1,16 @@
 package file
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"slices"
 	"time"
+
+	"github.com/triggerd/triggerd/internal/findings"
 )
 
 // settleTime is how long a change at the path is given to complete: an editor to write the content back, or a program
@@ -15,18 +19,24 @@ const settleTime = time.Second
 
 // A follower decides which file to read, as files come and go at one path. It is not safe for concurrent use.
 type follower struct {
-	config Config
-	reader *reader // nil while the position has to be found
+	config   Config
+	reader   *reader // nil while the position has to be found
+	earlier  earlierFiles
+	findings *findings.List
 
 	// at and leftover are what remains of the last reader while there is none.
 	at       position
 	leftover []record
 	doubt    time.Time // when a change at the path was noticed; zero if there is none
+	// missingSince is when the path was first seen to have no file, and absent is set once that has lasted. A file that
+	// then appears is a new one, whatever it holds.
+	missingSince time.Time
+	absent       bool
 
 	firstSize int64 // of the file at the path when the follower was made
 	goal      goal
 
-	warnedAt position // of the last warning about a half-written line
+	warnedAt *mark // of the last warning about a half-written line
 }
 
 // A goal is the file that was at the path at some time, with its size then. It is zero once it has been reached.
@@ -44,7 +54,7 @@ type step struct {
 	reached time.Time
 }
 
-func newFollower(config Config, start position) (*follower, error) {
+func newFollower(config Config, start checkpoint) (*follower, error) {
 	now := time.Now()
 	text, err := openText(config.Path)
 	if err != nil {
@@ -58,16 +68,27 @@ func newFollower(config Config, start position) (*follower, error) {
 	if _, _, err := text.readInto(nil); err != nil {
 		return nil, err
 	}
-	return &follower{config: config, at: start, firstSize: info.Size(), goal: goal{now, info}}, nil
+	f := &follower{
+		config: config, at: start.position, firstSize: info.Size(), goal: goal{now, info},
+		earlier: earlierFiles{config: config}, findings: &findings.List{Logger: config.Logger},
+	}
+	for _, at := range start.Earlier {
+		f.earlier.add(at)
+	}
+	return f, nil
 }
 
-func (f *follower) close() { f.use(nil) }
+func (f *follower) close() {
+	f.use(nil)
+	f.earlier.close()
+}
 
 func (f *follower) use(r *reader) {
 	if f.reader != nil {
 		f.reader.close()
 	}
 	f.reader, f.leftover, f.doubt = r, nil, time.Time{}
+	f.missingSince, f.absent = time.Time{}, false
 }
 
 // step reads on without waiting for anything to change. Records that come with an error are sound.
@@ -79,6 +100,9 @@ func (f *follower) step(ctx context.Context) (step, error) {
 	}
 	r, now := f.reader, time.Now()
 	f.renewGoal(now)
+	if late := f.earlier.read(ctx); len(late) > 0 {
+		return step{records: late}, nil
+	}
 	records, err := r.read(ctx)
 	if len(records) > 0 && records[0].end.Lines == 1 && arrayOfObjects.Match(records[0].body) {
 		f.config.Logger.Warn("the first line is a JSON array, which is one message; "+
@@ -124,17 +148,17 @@ func (f *follower) locate(ctx context.Context) (step, error) {
 	// Any file would pass for the one in which nothing has been read yet.
 	byContent := f.at.Lines > 0
 	// A rotated file comes first: what is at the path is then new, even if it reads the same.
-	if f.resumeBeside(ctx, func(s sibling) bool { return s.series != "" && s.id() == f.at.File }) {
+	if f.resumeBeside(ctx, f.at, func(s sibling) bool { return s.series != "" && s.id() == f.at.File }) {
 		return step{}, nil
 	}
 	if found, err := f.resume(ctx, f.at, f.config.Path); err != nil || found {
 		return step{}, err
 	}
-	if f.resumeBeside(ctx, func(s sibling) bool { return byContent && s.series != "" }) || !f.settled() {
+	if f.resumeBeside(ctx, f.at, func(s sibling) bool { return byContent && s.series != "" }) || !f.settled() {
 		return step{}, nil
 	}
 	// An editor's backup is among these, so they had to wait until the editor was done.
-	if f.resumeBeside(ctx, func(s sibling) bool {
+	if f.resumeBeside(ctx, f.at, func(s sibling) bool {
 		return byContent && s.series == "" && (s.related || s.id() == f.at.File)
 	}) {
 		return step{}, nil
@@ -142,20 +166,19 @@ func (f *follower) locate(ctx context.Context) (step, error) {
 	if err := ctx.Err(); err != nil {
 		return step{}, err // the search was cut short, and proves nothing
 	}
-	s, err := f.begin(f.config.Path, f.at, f.leftover)
+	s, err := f.begin(f.successorOf(ctx, f.at), f.at, f.leftover)
 	if s.began != nil {
-		f.config.Logger.Warn("the file was truncated or replaced and no copy of the old one was found; " +
-			"reading from its first line")
+		f.reportGap(f.at)
 	}
 	return s, err
 }
 
-// resumeBeside switches to the newest eligible sibling in which the position is found. One that cannot be read, such as
-// a compressed one, is passed over.
-func (f *follower) resumeBeside(ctx context.Context, eligible func(sibling) bool) bool {
-	for _, s := range slices.Backward(siblingsOf(f.config.Path)) {
-		if eligible(s) {
-			if found, _ := f.resume(ctx, f.at, s.path); found {
+// resumeBeside switches to the newest eligible sibling in which a position is found. One that cannot be read is passed
+// over.
+func (f *follower) resumeBeside(ctx context.Context, at position, eligible func(sibling) bool) bool {
+	for _, s := range slices.Backward(siblingsOf(f.config.Path, true)) {
+		if eligible(s) && !f.earlier.includes(ctx, s) {
+			if found, _ := f.resume(ctx, at, s.path); found {
 				return true
 			}
 		}
@@ -171,16 +194,21 @@ func (f *follower) atEnd(ctx context.Context, now time.Time) (step, error) {
 		return step{}, err
 	}
 	live, err := os.Stat(f.config.Path)
-	if errors.Is(err, fs.ErrNotExist) || err == nil && os.SameFile(current, live) {
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		f.missingSince = cmp.Or(f.missingSince, now)
+		f.absent = now.Sub(f.missingSince) >= settleTime
+		return f.rest(now), nil
+	case err != nil:
+		return step{}, err
+	case os.SameFile(current, live):
+		f.missingSince, f.absent = time.Time{}, false
 		return f.rest(now), nil
 	}
-	if err != nil {
-		return step{}, err
-	}
 
-	rotated, next := rotationOf(current, f.config.Path)
+	rotated, next := f.rotationOf(ctx, current)
 	if !rotated {
-		if found, err := f.resume(ctx, r.at, f.config.Path); err != nil || found {
+		if found, err := f.resumeInCopy(ctx); err != nil || found {
 			return step{}, err
 		}
 	}
@@ -191,9 +219,26 @@ func (f *follower) atEnd(ctx context.Context, now time.Time) (step, error) {
 		if !f.settled() || time.Since(r.grew) < settleTime {
 			return step{}, nil
 		}
-		next = f.config.Path
+		if next = f.config.Path; !rotated {
+			next = f.successorOf(ctx, r.at)
+		}
 	}
 	return f.leave(ctx, next)
+}
+
+// resumeInCopy looks for the position of a file that has gone: in its compressed copy, or else at the path.
+func (f *follower) resumeInCopy(ctx context.Context) (found bool, err error) {
+	at := f.reader.at
+	isCopy := func(s sibling) bool {
+		return at.Lines > 0 && s.series != "" && s.isCompressed() && s.info.ModTime().Unix() >= at.Modified/1e9
+	}
+	if f.doubt.IsZero() && f.resumeBeside(ctx, at, isCopy) {
+		return true, nil
+	}
+	if f.absent {
+		return false, nil
+	}
+	return f.resume(ctx, at, f.config.Path)
 }
 
 // leave takes the last of the current file and begins the next.
@@ -204,6 +249,10 @@ func (f *follower) leave(ctx context.Context, next string) (step, error) {
 			err = nil // the next step meets it again
 		}
 		return step{records: records}, err
+	}
+	if err := r.lines.damage; err != nil {
+		f.findings.Warn("damage", fmt.Sprintf("%s is damaged, and its lines after the first %d are lost: %v",
+			r.lines.file.Name(), r.at.Lines, err))
 	}
 	last := r.flush(nil, time.Now())
 	s, err := f.begin(next, r.at, nil)
@@ -218,8 +267,9 @@ func (f *follower) leave(ctx context.Context, next string) (step, error) {
 func (f *follower) rest(now time.Time) step {
 	r := f.reader
 	f.doubt = time.Time{}
-	if r.ending == halfJSON && f.warnedAt != r.at && (r.lines.offset == f.firstSize || r.unchangedFor(textPatience)) {
-		f.warnedAt = r.at
+	if r.ending == halfJSON && (f.warnedAt == nil || *f.warnedAt != r.at.mark) &&
+		(r.lines.offset == f.firstSize || r.unchangedFor(textPatience)) {
+		f.warnedAt = new(r.at.mark)
 		f.config.Logger.Warn("the last line is unfinished JSON; holding it until its rest or a newline arrives",
 			"line", r.lines.number+1)
 	}
@@ -243,13 +293,9 @@ func (f *follower) resume(ctx context.Context, at position, path string) (found 
 	if err := ctx.Err(); err != nil {
 		return false, err
 	}
-	r, err := openReader(path, f.config)
-	if err != nil {
-		return false, unlessPassing(err)
-	}
-	if found, err = r.seek(ctx, at); !found {
-		r.close()
-		return false, unlessPassing(err)
+	r, err := openAt(ctx, path, f.config, at)
+	if r == nil {
+		return false, err
 	}
 	f.use(r)
 	return true, nil
@@ -261,9 +307,13 @@ func (f *follower) begin(path string, after position, last []record) (step, erro
 	if err != nil {
 		return step{}, unlessPassing(err)
 	}
-	start := position{Generation: after.Generation + 1, File: r.lines.id}
-	r.at = start
+	r.at = position{Generation: after.Generation + 1, File: r.lines.id}
+	r.noteModified()
+	start := r.at
 	f.use(r)
+	if after.Generation > 0 {
+		f.earlier.add(after)
+	}
 	return step{records: last, began: &start}, nil
 }
 
@@ -277,7 +327,7 @@ func (f *follower) unread() int64 {
 	switch consumed := lines.consumed(); {
 	case err == nil && info.Size() == lines.offset && lines.searched == len(lines.buffer)-lines.start:
 		return 0
-	case err != nil || consumed <= 0 || lines.ordinal == 0:
+	case err != nil || lines.unpacked != nil || consumed <= 0 || lines.ordinal == 0:
 		return -1
 	default:
 		return max(0, int64(float64(info.Size()-consumed)/float64(consumed)*float64(lines.ordinal)+0.5))

@@ -8,14 +8,45 @@ import (
 )
 
 // A position is a place in a file, described by content and not by offset. So it is found again in a copy with other
-// line endings, and never in a file that holds something else. Its JSON is the stored checkpoint.
+// line endings, and never in a file that holds something else.
 type position struct {
 	// Generation counts from 1, and rises whenever reading starts over in a file with other content.
 	Generation int64  `json:"generation"`
 	File       fileID `json:"file"`
+	// Offset and Modified are hints, which may be zero: the bytes that had been read, and the file's time then, in
+	// nanoseconds since 1970. They tell whether a file has grown, and which files came after it.
+	Offset   int64 `json:"offset,omitempty"`
+	Modified int64 `json:"modified,omitempty"`
 	// Lines counts the lines taken, less blank ones. The remaining fields describe the last of them.
 	Lines int64 `json:"lines"`
 	mark
+}
+
+// A checkpoint is what is stored: the position in the present generation, and in those that were left most recently.
+type checkpoint struct {
+	position
+	Earlier []position `json:"earlier,omitempty"`
+}
+
+// pass moves the position of a record's generation to the record's end.
+func (c *checkpoint) pass(end *position) {
+	if end.Generation == c.Generation {
+		c.position = *end
+		return
+	}
+	for i := range c.Earlier {
+		if c.Earlier[i].Generation == end.Generation {
+			c.Earlier[i] = *end
+		}
+	}
+}
+
+// begin starts a generation.
+func (c *checkpoint) begin(start position) {
+	if c.Generation > 0 {
+		c.Earlier = append(c.Earlier, c.position)
+	}
+	c.position, c.Earlier = start, c.Earlier[max(0, len(c.Earlier)-maxEarlier):]
 }
 
 // A mark pins down a line and all that came before it.
@@ -41,8 +72,8 @@ func (c checksum) add(text []byte) checksum {
 		checksum(crc32.Update(uint32(c), crc32.IEEETable, text))
 }
 
-// loadPosition returns the stored position, or one of generation zero if there is none.
-func loadPosition(ctx context.Context, config Config) (at position, err error) {
+// loadPosition returns the stored checkpoint, or one of generation zero if there is none.
+func loadPosition(ctx context.Context, config Config) (at checkpoint, err error) {
 	if config.Checkpoints == nil {
 		return at, nil
 	}
@@ -56,7 +87,7 @@ func loadPosition(ctx context.Context, config Config) (at position, err error) {
 	return at, nil
 }
 
-func savePosition(ctx context.Context, config Config, at position) error {
+func savePosition(ctx context.Context, config Config, at checkpoint) error {
 	if config.Checkpoints == nil {
 		return nil
 	}

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 	"time"
 	"unicode/utf8"
 )
@@ -56,7 +57,23 @@ func openReader(path string, config Config) (*reader, error) {
 	if err != nil {
 		return nil, err
 	}
+	if path != config.Path && strings.HasSuffix(path, gzipSuffix) {
+		text.unpack()
+	}
 	return newReader(text, config), nil
+}
+
+// openAt returns a reader that stands at a position, or nil if the file at path does not hold it.
+func openAt(ctx context.Context, path string, config Config, at position) (*reader, error) {
+	r, err := openReader(path, config)
+	if err != nil {
+		return nil, unlessPassing(err)
+	}
+	if found, err := r.seek(ctx, at); !found {
+		r.close()
+		return nil, unlessPassing(err)
+	}
+	return r, nil
 }
 
 func newReader(text *textReader, config Config) *reader {
@@ -93,6 +110,7 @@ func (r *reader) seek(ctx context.Context, to position) (found bool, err error) 
 // read returns the next records, or none at the end of the file. Records that come with an error are sound.
 func (r *reader) read(ctx context.Context) (records []record, err error) {
 	now, offset := time.Now(), r.lines.offset
+	r.noteModified()
 	for size := 0; len(records) < batchRecords && size < batchBytes; {
 		l, ok, err := r.lines.next(ctx)
 		if r.lines.offset != offset {
@@ -108,6 +126,12 @@ func (r *reader) read(ctx context.Context) (records []record, err error) {
 		size += len(l.text)
 	}
 	return records, nil
+}
+
+func (r *reader) noteModified() {
+	if info, err := r.lines.file.Stat(); err == nil {
+		r.at.Modified = info.ModTime().UnixNano()
+	}
 }
 
 func (r *reader) readEnding(records []record, now time.Time) []record {
@@ -162,7 +186,7 @@ func (r *reader) take(records []record, l line, now time.Time) []record {
 	if text == nil {
 		return records
 	}
-	r.at.Lines, r.at.mark = l.ordinal, l.mark
+	r.at.Lines, r.at.mark, r.at.Offset = l.ordinal, l.mark, r.lines.consumed()
 	next := record{body: bytes.Clone(text), number: l.number, end: r.at, read: now}
 	switch {
 	case l.tooLong:

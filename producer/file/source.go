@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -38,7 +39,8 @@ type source struct {
 	backoff *retry.Backoff
 	next    *position // a generation that starts once pending is empty
 
-	committed position
+	committed checkpoint
+	changes   int64 // counts those of committed
 	unsaved   bool
 	saveErr   error
 
@@ -55,18 +57,20 @@ type round struct{ _ byte } // not empty, so that each has its own address
 var (
 	_ producer.Producer        = (*source)(nil)
 	_ producer.BacklogReporter = (*source)(nil)
+	_ producer.Diagnoser       = (*source)(nil)
 )
 
-func newSource(config Config, follower *follower) *source {
+func newSource(config Config, follower *follower, start checkpoint) *source {
 	return &source{
-		config:   config,
-		lane:     filepath.Base(config.Path),
-		wake:     make(chan struct{}, 1),
-		follower: follower,
-		saving:   semaphore.NewWeighted(1),
-		round:    new(round),
-		backoff:  retry.New(100*time.Millisecond, 30*time.Second),
-		unread:   -1,
+		config:    config,
+		lane:      filepath.Base(config.Path),
+		wake:      make(chan struct{}, 1),
+		follower:  follower,
+		saving:    semaphore.NewWeighted(1),
+		round:     new(round),
+		backoff:   retry.New(100*time.Millisecond, 30*time.Second),
+		unread:    -1,
+		committed: start,
 	}
 }
 
@@ -101,7 +105,8 @@ func (s *source) deliver() (messages []*producer.Message, mayRead bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.next != nil && len(s.pending) == 0 {
-		s.committed, s.unsaved, s.next = *s.next, true, nil
+		s.committed.begin(*s.next)
+		s.changes, s.unsaved, s.next = s.changes+1, true, nil
 	}
 	if time.Now().Before(s.resume) {
 		return nil, false
@@ -159,7 +164,8 @@ func (s *source) Advance(ctx context.Context, batch []producer.Settled) error {
 		case s.config.Policy.Decide(settled.Outcome) == producer.Redeliver:
 			s.round, s.sent, s.resume = new(round), 0, time.Now().Add(s.backoff.NextBackOff())
 		default:
-			s.committed, s.unsaved = s.pending[0].end, true
+			s.committed.pass(&s.pending[0].end)
+			s.changes, s.unsaved = s.changes+1, true
 			s.pending[0] = record{}
 			s.pending, s.sent, s.passed = s.pending[1:], s.sent-1, s.passed+1
 			s.backoff.Reset()
@@ -195,7 +201,8 @@ func (s *source) save(ctx context.Context) error {
 		defer s.saving.Release(1)
 	}
 	s.mu.Lock()
-	at, passed, unsaved := s.committed, s.passed, s.unsaved
+	at, changes, passed, unsaved := s.committed, s.changes, s.passed, s.unsaved
+	at.Earlier = slices.Clone(at.Earlier)
 	s.mu.Unlock()
 	if !unsaved {
 		return nil
@@ -207,7 +214,7 @@ func (s *source) save(ctx context.Context) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if err == nil {
-		s.saved, s.unsaved = passed, s.committed != at
+		s.saved, s.unsaved = passed, s.changes != changes
 	}
 	if s.saveErr = err; !s.unsaved {
 		s.saveErr = nil // a call that held the turn has saved it
@@ -229,6 +236,9 @@ func (s *source) Backlog(context.Context) (producer.Backlog, error) {
 	}
 	return backlog, s.saveErr
 }
+
+// Diagnose implements [producer.Diagnoser].
+func (s *source) Diagnose() producer.Diagnosis { return s.follower.findings.Diagnose() }
 
 // Close implements [producer.Source].
 func (s *source) Close(ctx context.Context) error {

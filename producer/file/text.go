@@ -1,7 +1,9 @@
 package file
 
 import (
+	"bufio"
 	"bytes"
+	"compress/gzip"
 	"errors"
 	"fmt"
 	"io"
@@ -18,6 +20,8 @@ const (
 	chunkBytes = 256 << 10
 	// witnessBytes is how much of the start and of the end of what was read is compared on every read.
 	witnessBytes = 8 << 10
+
+	gzipSuffix = ".gz"
 )
 
 // A textReader reads a growing file as UTF-8, and notices when the file changes under it.
@@ -28,6 +32,11 @@ type textReader struct {
 	offset     int64
 	head, tail []byte // the first and last bytes before offset
 	scratch    []byte
+
+	// unpacked gives the content of a rotated file that was compressed. It is nil for any other.
+	unpacked *bufio.Reader
+	// damage is why it ended too soon.
+	damage error
 
 	utf16   transform.Transformer // nil for UTF-8
 	opening []byte                // the first text that was returned, up to chunkBytes
@@ -50,6 +59,15 @@ func openText(path string) (*textReader, error) {
 }
 
 func (r *textReader) close() { _ = r.file.Close() } // nothing was written, so nothing can be lost
+
+// unpack has a newly opened file read as gzip.
+func (r *textReader) unpack() {
+	var content io.Reader
+	if content, r.damage = gzip.NewReader(r.file); r.damage != nil {
+		content = bytes.NewReader(nil)
+	}
+	r.unpacked = bufio.NewReaderSize(content, chunkBytes)
+}
 
 // readInto appends the next chunk of text, and reports whether the file had any more.
 func (r *textReader) readInto(text []byte) (_ []byte, more bool, err error) {
@@ -98,6 +116,13 @@ func (r *textReader) readInto(text []byte) (_ []byte, more bool, err error) {
 
 // peek returns the bytes at offset, having checked that those before are as they were.
 func (r *textReader) peek() ([]byte, error) {
+	if r.unpacked != nil {
+		raw, err := r.unpacked.Peek(chunkBytes)
+		if err != nil && !errors.Is(err, io.EOF) {
+			r.damage = err
+		}
+		return raw, nil
+	}
 	if r.scratch == nil {
 		r.scratch = make([]byte, 2*witnessBytes+chunkBytes)
 	}
@@ -118,6 +143,9 @@ func (r *textReader) peek() ([]byte, error) {
 }
 
 func (r *textReader) advance(raw []byte) {
+	if r.unpacked != nil {
+		defer r.unpacked.Discard(len(raw)) //nolint:errcheck // Those bytes are in its buffer.
+	}
 	r.offset += int64(len(raw))
 	r.head = append(r.head, raw[:min(len(raw), witnessBytes-len(r.head))]...)
 	r.tail = append(r.tail, raw[max(0, len(raw)-witnessBytes):]...)
