@@ -30,6 +30,9 @@ type healthState struct {
 	backlog   producer.Backlog
 	blind     bool      // the source reports no backlog
 	readUpTo  time.Time // nothing published before this is still unread
+	announced bool      // the log has said that the stream is connected, since it was last down
+	// behindSince is when the source first gave its present CaughtUpTo while it had messages waiting, or else zero.
+	behindSince time.Time
 }
 
 // A streak is a run of failures. Only a long gap in which the last failure was overcome ends it, since what fails by
@@ -69,7 +72,37 @@ func (h *healthState) setDown(err error) {
 	if h.err == nil {
 		h.downSince = time.Now()
 	}
-	h.err = err
+	h.err, h.announced = err, false
+}
+
+// noteBacklog records an answer of the source's.
+func (h *healthState) noteBacklog(asked time.Time, backlog producer.Backlog) {
+	switch {
+	case backlog.Messages <= 0 || backlog.Scope != producer.GroupScope || !backlog.CaughtUpTo.Before(asked):
+		h.behindSince = time.Time{}
+	case h.behindSince.IsZero() || backlog.CaughtUpTo.After(h.backlog.CaughtUpTo):
+		h.behindSince = asked
+	}
+	if backlog.Messages == 0 {
+		h.readUpTo = asked
+	}
+	backlog.CaughtUp = backlog.CaughtUp || h.backlog.CaughtUp
+	h.err, h.backlog = nil, backlog
+}
+
+// oldestWaiting returns when the oldest message that is not yet acknowledged was published, or zero if there is none.
+// outstanding and oldest describe those that this node holds.
+func (h *healthState) oldestWaiting(outstanding int, oldest time.Time) time.Time {
+	if outstanding == 0 && h.backlog.Messages > 0 {
+		oldest = h.readUpTo
+	}
+	// This node's own messages say nothing of those that another holds, or that nobody reads. A group that is keeping up
+	// passes each probe by the next, so only a standstill that outlasts two of them counts.
+	stillBehind := !h.behindSince.IsZero() && time.Since(h.behindSince) > 2*runningProbePeriod
+	if stillBehind && (oldest.IsZero() || h.behindSince.Before(oldest)) {
+		return h.behindSince
+	}
+	return oldest
 }
 
 func (h *health) noteStreamFailure(err error, gap time.Duration) {

@@ -56,8 +56,12 @@ func (s *stream) probe(ctx context.Context, period time.Duration) {
 		s.warnOfMissingProgress()
 
 		answered := time.Now()
+		pause := period
+		if answer.Err == nil && !s.health.snapshot().announced {
+			pause = min(period, timerProbePeriod) // The source is about to be ready.
+		}
 		select {
-		case <-time.After(period):
+		case <-time.After(pause):
 		case <-s.progress.Wanted():
 		case <-ctx.Done():
 		}
@@ -144,17 +148,13 @@ func (s *stream) noteProbe(asked time.Time, backlog producer.Backlog, err error)
 		case err != nil:
 			h.setDown(fmt.Errorf("stream %q: %w", s.name, err))
 		default:
-			backlog.CaughtUp = backlog.CaughtUp || h.backlog.CaughtUp
-			h.err, h.backlog = nil, backlog
-			if backlog.Messages == 0 {
-				h.readUpTo = asked
-			}
+			h.noteBacklog(asked, backlog)
 		}
 	})
 	switch up := err == nil || blind; {
-	case up && wasDown:
-		s.log.Info("stream is connected", "triggers", len(*s.workers.Load()))
-	case !up && !wasDown:
+	case up:
+		s.announceIfReady()
+	case !wasDown:
 		s.log.Warn("the broker is not answering", contain.Attr(err))
 	}
 }

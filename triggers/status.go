@@ -1,6 +1,7 @@
 package triggers
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"iter"
@@ -33,7 +34,7 @@ type StreamStatus struct {
 	// LagMessages counts the messages that are not yet acknowledged, read or not. It is negative if unknown.
 	LagMessages int64
 	// LagAge is how long ago the oldest of those was published, or zero if there are none. While none of them has been
-	// read, it is an upper bound.
+	// read, it is an upper bound. For messages that are another node's to read, it is a lower bound.
 	LagAge time.Duration
 	// Diagnosis is what else an operator should know. It has no part in [Status.Err].
 	Diagnosis producer.Diagnosis
@@ -65,13 +66,10 @@ func (r *Runner) Status() Status {
 			continue
 		}
 		health, group := s.health.snapshot(), groups[s.name]
-		oldest := group.Oldest
-		if group.Outstanding == 0 && health.backlog.Messages > 0 {
-			oldest = health.readUpTo
-		}
+		oldest := health.oldestWaiting(group.Outstanding, group.Oldest)
 		stream := StreamStatus{
-			Name: s.name, Err: health.err, LagMessages: health.backlog.Messages, Diagnosis: s.diagnose(),
-			Outstanding: group.Outstanding, OutstandingBytes: group.OutstandingBytes,
+			Name: s.name, Err: cmp.Or(health.err, s.sourceWait()), Diagnosis: s.diagnose(),
+			LagMessages: health.backlog.Messages, Outstanding: group.Outstanding, OutstandingBytes: group.OutstandingBytes,
 		}
 		if !oldest.IsZero() {
 			stream.LagAge = max(time.Since(oldest), 0)

@@ -21,6 +21,7 @@ type kafkaSettings struct {
 	SessionTimeout  time.Duration `key:"session_timeout" default:"45s" doc:"How long the group waits for a silent member."`
 	StartAt         kafka.Start   `key:"start_at" default:"earliest" oneof:"earliest latest" doc:"Where a new group begins."`
 	DeadLetterTopic string        `key:"dead_letter_topic" doc:"A topic that also receives each rejected record."`
+	Compression     string        `key:"compression" default:"snappy" oneof:"snappy gzip lz4 zstd none" doc:"The codec of the dead-letter topic's records."`
 	RejectPolicy    rejectPolicy  `key:"reject_policy" default:"failure_first" oneof:"failure_first reject_first" doc:"Whether a message that was both failed and rejected is redelivered or dead-lettered."`
 	ClientID        string        `key:"client_id" default:"triggerd" doc:"The name in the broker's logs and quotas."`
 	RequestTimeout  time.Duration `key:"request_timeout" default:"10s" doc:"The limit on connecting, committing and writing dead letters."`
@@ -47,7 +48,8 @@ func (s *kafkaSettings) History(env config.Environment, period config.Period) (p
 func (s *kafkaSettings) config(env config.Environment) (kafka.Config, error) {
 	c := kafka.Config{
 		Brokers: s.Brokers, Topics: s.Topics, Group: s.Group, SessionTimeout: s.SessionTimeout, StartAt: s.StartAt,
-		DeadLetterTopic: s.DeadLetterTopic, Policy: s.RejectPolicy.policy(),
+		DeadLetterTopic: s.DeadLetterTopic, Compression: s.Compression, Policy: s.RejectPolicy.policy(),
+		Checkpoints: env.Checkpoints, Name: "kafka:" + env.Stream,
 		ClientID: s.ClientID, RequestTimeout: s.RequestTimeout, Logger: env.Logger,
 	}
 	if s.SASL != nil {

@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
@@ -95,10 +96,20 @@ func (s *soak) startLoad() {
 func (s *soak) awaitProgress(daemon *daemontest.Process, when string) {
 	s.t.Helper()
 	began, goal := time.Now(), s.published.Load()/soakPartitions+20
+	var commits kadm.OffsetResponses
+	var err error
+	defer func() {
+		if s.t.Failed() {
+			s.t.Logf("the goal was %d, and the last answer %v, %v", goal, commits, err)
+		}
+	}()
 	daemon.Await("commits "+when, func() bool {
-		ctx, cancel := context.WithTimeout(s.t.Context(), 2*time.Second)
+		ctx, cancel := context.WithTimeout(s.t.Context(), 5*time.Second)
 		defer cancel()
-		commits, _ := s.cluster.Admin.FetchOffsets(ctx, "g") // It fails while the coordinator moves.
+		if commits, err = s.cluster.Admin.FetchOffsets(ctx, "g"); err != nil {
+			s.cluster.Connect() // The client would keep asking a coordinator that has died.
+			time.Sleep(500 * time.Millisecond)
+		}
 		reached := 0
 		for _, commit := range commits["orders"] {
 			if commit.At >= goal {
@@ -163,6 +174,11 @@ func (s *soak) finish(daemons ...*daemontest.Process) {
 func TestSoakBrokersFailAndRestartUnderLoad(t *testing.T) {
 	s := startSoak(t)
 	first, second := s.direct.Start("run"), s.direct.Start("run")
+	t.Cleanup(func() {
+		if t.Failed() {
+			t.Logf("the second daemon logged:\n%s", second.Stderr())
+		}
+	})
 	s.awaitMembers(first, 2)
 	s.awaitProgress(first, "at the start")
 

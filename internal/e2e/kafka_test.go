@@ -1,15 +1,21 @@
 package e2e
 
 import (
+	"context"
 	"fmt"
 	"maps"
 	"os"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
 
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/triggerd/triggerd/internal/testserver/daemontest"
 	"github.com/triggerd/triggerd/internal/testserver/kafkatest"
@@ -191,4 +197,63 @@ func must(t *testing.T, err error) {
 	if err != nil {
 		t.Fatal(err)
 	}
+}
+
+// A consumer that holds partitions and commits nothing stands for a node that has died within its session.
+func TestPartitionsThatNobodyReadsShowInLagAndStatus(t *testing.T) {
+	t.Parallel()
+	p, cluster := kafkaProject(t, "triggerd.db")
+	daemon := p.Start("run")
+	daemon.AwaitGet("/readyz", 200)
+	assigned := make(chan struct{}, ordersPartitions)
+	cluster.Client(kgo.ConsumerGroup("g"), kgo.ConsumeTopics("orders"), kgo.DisableAutoCommit(),
+		kgo.OnPartitionsAssigned(func(_ context.Context, _ *kgo.Client, added map[string][]int32) {
+			if len(added) > 0 && len(assigned) == 0 {
+				assigned <- struct{}{}
+			}
+		}))
+	daemon.Await("the other member's partitions", func() bool { return len(assigned) > 0 })
+
+	lag := regexp.MustCompile(`triggerd_lag_seconds\{stream="orders"\} (\S+)`)
+	published := 0
+	daemon.Await("the lag to show", func() bool {
+		// The daemon's own partitions stay busy, and would keep a lag near zero if only they counted.
+		produceOrders(cluster, published, published+ordersPartitions)
+		published += ordersPartitions
+		_, metrics := daemon.Get("/metrics")
+		seconds, err := strconv.ParseFloat(lag.FindStringSubmatch(metrics)[1], 64)
+		return err == nil && seconds > 10
+	})
+	daemon.AwaitGet("/v1/status", 200, "that should read them commits nothing")
+}
+
+func TestADaemonThatCannotJoinItsGroupIsNotReady(t *testing.T) {
+	t.Parallel()
+	p, cluster := kafkaProject(t, "triggerd.db")
+	full := cluster.Fake.Fault(kfake.Fault{
+		Keys: []kmsg.Key{kmsg.JoinGroup}, TopLevel: true, Err: kerr.GroupMaxSizeReached, Count: -1,
+	})
+	daemon := p.Start("run")
+	daemon.AwaitGet("/readyz", 503, "waiting to join group", "GROUP_MAX_SIZE_REACHED")
+	daemon.AwaitGet("/v1/status", 200, `"problems":[{"subject":"stream"`)
+	if strings.Contains(daemon.Stderr(), "stream is connected") {
+		t.Errorf("it logged:\n%s", daemon.Stderr())
+	}
+	full.Remove()
+	daemon.AwaitGet("/readyz", 200)
+	daemon.AwaitLog("stream is connected")
+}
+
+func TestRecordsDeletedUnreadBecomeADeadLetter(t *testing.T) {
+	t.Parallel()
+	p, cluster := kafkaProject(t, "triggerd.db")
+	p.MustRun("run", "--drain")
+	cluster.Produce("orders", 2, `{"n":0}`, `{"n":1}`, `{"n":2}`)
+	cluster.DeleteRecords("orders", 2, 2)
+	p.Run("run", "--drain").Want(t, 0, "WARN", "offsets 0 to 1")
+	p.WantEvents("all 2")
+	if dead := p.Rows("dead", "list"); len(dead) != 1 || !strings.Contains(dead[0].Reason, "partition orders/2") {
+		t.Errorf("the dead letters are %+v", dead)
+	}
+	wantAllCommitted(t, cluster)
 }

@@ -18,6 +18,10 @@ func (s *source) Advance(ctx context.Context, batch []producer.Settled) error {
 
 	finished, rejects := s.sortOut(batch)
 	written, fault := s.cluster.writeDeadLetters(ctx, batch, rejects)
+	if s.cluster.compressor.FallBack([]error{fault}, s.findings) {
+		rejects = rejects[written:]
+		written, fault = s.cluster.writeDeadLetters(ctx, batch, rejects)
+	}
 	if fault != nil {
 		finished = rejects[written]
 	}
@@ -53,13 +57,13 @@ func latestGeneration(batch []producer.Settled) (*generation, []producer.Settled
 }
 
 // sortOut returns how many messages precede the first to be redelivered, and which of those go to the dead-letter
-// topic. Later rejects wait, as they will be read again.
+// topic. Later rejects wait, as they will be read again. The report of a loss has no record to put there.
 func (s *source) sortOut(batch []producer.Settled) (finished int, rejects []int) {
 	for i := range batch {
 		switch action := s.config.Policy.Decide(batch[i].Outcome); {
 		case action == producer.Redeliver:
 			return i, rejects
-		case action == producer.DeadLetter && s.config.DeadLetterTopic != "":
+		case action == producer.DeadLetter && s.config.DeadLetterTopic != "" && receiptOf(batch[i].Message).lost == 0:
 			rejects = append(rejects, i)
 		}
 	}
@@ -81,14 +85,14 @@ func (m *member) advance(gen *generation, batch []producer.Settled, finished int
 	}
 	p := gen.partition
 	if finished > 0 {
-		p.settle(positionOf(batch[finished-1].Message), finished)
+		p.settle(receiptOf(batch[finished-1].Message).after(), finished)
 	}
 	if finished < len(batch) {
-		p.raiseBarrier(positionOf(batch[finished].Message))
+		p.raiseBarrier(receiptOf(batch[finished].Message).at)
 		m.rest(p, fault)
 	}
 	m.commitSoon(p)
 }
 
-// positionOf takes a message that latestGeneration has returned.
-func positionOf(message *producer.Message) position { return message.Payload.(*receipt).at }
+// receiptOf takes a message that latestGeneration has returned.
+func receiptOf(message *producer.Message) *receipt { return message.Payload.(*receipt) }

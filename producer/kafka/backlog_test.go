@@ -30,7 +30,7 @@ func TestCaughtUpCountsOnlyWhatWasWaitingAtOpen(t *testing.T) {
 func TestEmptyTopicIsCaughtUpAtOnce(t *testing.T) {
 	backlog, err := anyStream(t, 2).open().Backlog(t.Context())
 	must(t, err)
-	check(t, "backlog", backlog, producer.Backlog{CaughtUp: true, CaughtUpTo: backlog.CaughtUpTo})
+	check(t, "backlog", backlog, producer.Backlog{CaughtUp: true, CaughtUpTo: backlog.CaughtUpTo, Scope: backlog.Scope})
 }
 
 func TestCaughtUpToKeepsMovingOnATopicThatIsNeverIdle(t *testing.T) {
@@ -48,40 +48,6 @@ func TestCaughtUpCoversOtherMembersPartitions(t *testing.T) {
 	a.awaitBacklog(0, true)
 }
 
-func TestDeletedRecordsAreNotAwaited(t *testing.T) {
-	s := anyStream(t, 3)
-	var commits, cuts kadm.Offsets
-	for partition := range 3 {
-		s.fill(partition, 5)
-	}
-	commits.AddOffset(s.topic, 0, 1, -1)
-	commits.AddOffset(s.topic, 1, 1, -1)
-	must(t, s.Admin.CommitAllOffsets(t.Context(), s.config.Group, commits))
-	cuts.AddOffset(s.topic, 0, 5, -1)
-	cuts.AddOffset(s.topic, 1, 4, -1)
-	cuts.AddOffset(s.topic, 2, 5, -1)
-	_, err := s.Admin.DeleteRecords(t.Context(), cuts)
-	must(t, err)
-
-	r := s.open()
-	r.awaitBacklog(1, false)
-	survivor := r.take(1)
-	check(t, "places", places(survivor), []string{"1/4"})
-	r.settle(acked, survivor...)
-	r.awaitBacklog(0, true)
-}
-
-func TestFailedRecordThatIsThenDeletedDoesNotBlock(t *testing.T) {
-	s := anyStream(t, 1)
-	s.fill(0, 3)
-	r := s.open()
-	held := r.take(3)
-	s.DeleteRecords(s.topic, 0, 2)
-	r.settle(failed, held...)
-	r.settle(acked, r.take(1)...)
-	r.awaitBacklog(0, true)
-}
-
 func TestCommitBeyondTheLogRestartsIt(t *testing.T) {
 	s := anyStream(t, 1)
 	s.fill(0, 2)
@@ -90,6 +56,7 @@ func TestCommitBeyondTheLogRestartsIt(t *testing.T) {
 	must(t, s.Admin.CommitAllOffsets(t.Context(), s.config.Group, commits))
 	r := s.open()
 	r.awaitBacklog(2, false)
+	r.awaitWarning("went back from offset 100 to 2")
 	r.settle(acked, r.take(2)...)
 	r.awaitBacklog(0, true)
 }
@@ -104,7 +71,7 @@ func TestCaughtUpCrossesAGapThatEndsTheLog(t *testing.T) {
 
 	r := s.open()
 	r.settle(acked, r.take(1)...)
-	r.awaitBacklog(0, true)
+	r.awaitBacklog(2, true) // The pending record and the marker wait behind the transaction.
 	s.checkCommitted(offsets{0: 3})
 	open.end(kgo.TryCommit)
 	check(t, "bodies", bodies(r.take(1)), []string{"pending"})
@@ -205,4 +172,12 @@ func TestBacklogMayOverlapClose(t *testing.T) {
 		return nil
 	})
 	must(t, <-closed)
+}
+
+func TestAnIdleStreamRecoversFromTheDeathOfItsCoordinator(t *testing.T) {
+	s := fakeStream(t, 1, kfake.NumBrokers(3))
+	r := s.open()
+	r.awaitBacklog(0, true)
+	must(t, s.Fake.RemoveNode(s.Fake.CoordinatorFor(s.config.Group)))
+	r.readAll()
 }

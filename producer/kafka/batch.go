@@ -28,7 +28,7 @@ type slot struct {
 func newBatch(runs []run) *batch {
 	var records, headers int
 	for _, r := range runs {
-		records += len(r.records)
+		records += max(len(r.records), 1) // A loss takes the place of one.
 		for _, record := range r.records {
 			headers += len(record.Headers)
 		}
@@ -57,7 +57,7 @@ func (b *batch) add(p *partition, records []*kgo.Record) int {
 		b.ids.Write(strconv.AppendInt(digits[:0], record.Offset, 10))
 
 		slot := &b.slots[len(b.messages)]
-		slot.receipt = receipt{p.current, position{Epoch: record.LeaderEpoch, Offset: record.Offset}}
+		slot.receipt = receipt{generation: p.current, at: position{Epoch: record.LeaderEpoch, Offset: record.Offset}}
 		message := &slot.message
 		message.ID = b.ids.String()[idStart:]
 		message.Key, message.Body = record.Key, record.Value

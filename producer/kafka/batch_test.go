@@ -14,7 +14,7 @@ func BenchmarkBatch(b *testing.B) {
 		records[i] = &kgo.Record{Offset: int64(1_000_000 + i), Value: make([]byte, 250), Timestamp: time.Now()}
 	}
 	runs := []run{{records: records}}
-	p := &partition{idPrefix: partitionID{partitionName{"orders", 3}, topicID{1}}.messageIDPrefix()}
+	p := &partition{idPrefix: partitionName{"orders", 3}.messageIDPrefix(topicID{1}.tag())}
 	b.ReportAllocs()
 	for b.Loop() {
 		newBatch(runs).add(p, records)

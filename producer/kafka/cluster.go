@@ -11,19 +11,35 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/triggerd/triggerd/internal/kafkaconn"
 )
 
 // A cluster makes every request that is not a fetch or part of the group protocol. It has connections of its own, so
 // a request that hangs cannot hold up heartbeats.
 type cluster struct {
-	config Config
-	client *kgo.Client
+	config       Config
+	client       *kgo.Client
+	compressor   *kafkaconn.Compressor
+	decompressor kgo.Decompressor
+	// storeID goes into the note of each commit. It is set before the first.
+	storeID string
 	// id is the cluster's, as of the last metadata response.
 	id atomic.Pointer[string]
+	// coordinator is the group's, or nil if it has to be found.
+	coordinator atomic.Pointer[kgo.Broker]
 }
 
 func connect(ctx context.Context, config Config) (*cluster, error) {
+	compressor, err := kafkaconn.NewCompressor(config.Compression)
+	if err != nil {
+		return nil, err
+	}
 	client, err := config.connection().NewClient(
+		kgo.WithCompressor(compressor),
+		kgo.MaxVersions(clusterVersions()),
+		// The client gives up on a broker only if the dial fails before the request's own deadline.
+		kgo.DialTimeout(max(config.RequestTimeout/3, 2*time.Second)),
 		// Callers retry for themselves, and need the cause of a failure before their deadline hides it.
 		kgo.RetryTimeout(min(time.Second, config.RequestTimeout/2)),
 		// This drops a connection on which a request hangs, or the retry would queue behind it.
@@ -42,7 +58,7 @@ func connect(ctx context.Context, config Config) (*cluster, error) {
 		client.Close()
 		return nil, err
 	}
-	return &cluster{config: config, client: client}, nil
+	return &cluster{config: config, client: client, compressor: compressor, decompressor: kgo.DefaultDecompressor()}, nil
 }
 
 // describe asks a broker about topics, bypassing the client's cache and creating none.
@@ -157,23 +173,12 @@ func (c *cluster) commitRequest(as membership, offsets map[partitionID]position)
 		}
 		p := kmsg.NewOffsetCommitRequestTopicPartition()
 		p.Partition, p.Offset, p.LeaderEpoch = id.number, at.Offset, at.Epoch
-		if id.topicID != (topicID{}) {
-			p.Metadata = new(c.notePrefix() + id.topicID.String())
+		if note := c.note(id.topicID); note != "" {
+			p.Metadata = &note
 		}
 		request.Topics[i].Partitions = append(request.Topics[i].Partitions, p)
 	}
 	return request
-}
-
-// notePrefix begins the note that each commit carries, which ends with the topic's ID. Most brokers file commits by
-// topic name, so one that is in flight while a topic is recreated would otherwise skip the new topic's first records.
-// The cluster's ID is there so that offsets which a mirroring tool has translated from another cluster still count.
-func (c *cluster) notePrefix() string { return "triggerd " + orEmpty(c.id.Load()) + " " }
-
-// isForeign reports whether a commit's note says that it was meant for an earlier topic of the same name.
-func (c *cluster) isForeign(note string, id topicID) bool {
-	noted, ours := strings.CutPrefix(note, c.notePrefix())
-	return ours && id != (topicID{}) && noted != id.String()
 }
 
 func (c *cluster) removeMember(ctx context.Context, id string) error {

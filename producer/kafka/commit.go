@@ -108,6 +108,7 @@ func (m *member) commit(ctx context.Context) error {
 	defer m.mu.Unlock()
 	for _, id := range accepted {
 		owners[id].committed = offsets[id]
+		m.place.noteCommit(id, offsets[id].Offset)
 	}
 	return err
 }

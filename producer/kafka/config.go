@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"math"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/triggerd/triggerd/internal/kafkaconn"
@@ -25,12 +26,22 @@ type Config struct {
 	// SessionTimeout is how long the group waits for a silent member before it moves that member's partitions. The
 	// default is 45 seconds, and brokers usually refuse less than 6.
 	SessionTimeout time.Duration
-	// StartAt is where the group begins a topic of which it has committed nothing. The default is [Earliest].
+	// StartAt is where the stream begins a topic that is new to it and to the group. The default is [Earliest].
 	StartAt Start
+
+	// Checkpoints, if set, keeps what the broker cannot be relied on for: a copy of the group's offsets, the identity
+	// of a topic that has no ID, and the ID of the store, by which a group that two stores share is noticed. Without it
+	// the first two last only as long as the opener.
+	Checkpoints producer.Checkpoints
+	// Name begins the names of the stream's checkpoints. The default is made of the group and the topics.
+	Name string
 
 	// DeadLetterTopic, if set, must exist, and receives each rejected record before that record is committed.
 	// Without it a rejected record is just committed.
 	DeadLetterTopic string
+	// Compression is the codec of dead letters: "snappy", the default, or "gzip", "lz4", "zstd" or "none". If the broker
+	// refuses it, they are written uncompressed.
+	Compression string
 	// Policy decides what becomes of a message that was both failed and rejected.
 	Policy producer.Policy
 	// RedeliveryBackoff is how long a partition rests before a failed message is read again. It doubles each time
@@ -86,6 +97,8 @@ func (c Config) Validate() error {
 		check(!slices.Contains(c.Topics, c.DeadLetterTopic),
 			"dead-letter topic %q is also read by the stream, so a rejected record would never end", c.DeadLetterTopic)
 	}
+	_, err := kafkaconn.NewCompressor(c.Compression)
+	errs = append(errs, err)
 	check(c.StartAt == Earliest || c.StartAt == Latest, "start %q is not %q or %q", c.StartAt, Earliest, Latest)
 	check(c.Policy == producer.FailureFirst || c.Policy == producer.RejectFirst, "policy %d is unknown", c.Policy)
 	check(c.SessionTimeout >= 100*time.Millisecond && c.SessionTimeout.Milliseconds() <= math.MaxInt32,
@@ -100,6 +113,10 @@ func (c Config) Validate() error {
 func (c Config) withDefaults() Config {
 	c.Topics = slices.Compact(slices.Sorted(slices.Values(c.Topics)))
 	c.Group = cmp.Or(c.Group, "triggerd")
+	c.Name = cmp.Or(c.Name, "kafka:"+c.Group+":"+strings.Join(c.Topics, ","))
+	if c.Checkpoints == nil {
+		c.Checkpoints = new(memoryCheckpoints)
+	}
 	c.ClientID = cmp.Or(c.ClientID, "triggerd")
 	c.StartAt = cmp.Or(c.StartAt, Earliest)
 	c.SessionTimeout = cmp.Or(c.SessionTimeout, 45*time.Second)

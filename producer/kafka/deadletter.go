@@ -147,7 +147,7 @@ func (c *cluster) deadLetter(reject producer.Settled, omit omission) *kgo.Record
 
 // polledID returns the ID that Poll gave a message, which the stream's identity may since have replaced.
 func polledID(message *producer.Message) []byte {
-	r := message.Payload.(*receipt)
+	r := receiptOf(message)
 	return strconv.AppendInt([]byte(r.generation.partition.idPrefix), r.at.Offset, 10)
 }
 

@@ -143,3 +143,35 @@ func TestRejectIsNotCommittedUntilItIsDeadLettered(t *testing.T) {
 		})
 	}
 }
+
+func TestDeadLettersUseTheCodecThatIsAskedFor(t *testing.T) {
+	t.Parallel()
+	for codec, number := range map[string]uint8{"none": 0, "gzip": 1, "": 2, "lz4": 3, "zstd": 4} {
+		t.Run(codec, func(t *testing.T) {
+			s := anyStream(t, 1)
+			dead := s.withDeadLetters()
+			s.config.Compression = codec
+			s.Produce(s.topic, 0, strings.Repeat("x", 1000))
+			r := s.open()
+			r.settle(rejected, r.take(1)...)
+			check(t, "codec", s.Read(dead, 1)[0].Attrs.CompressionType(), number)
+		})
+	}
+}
+
+func TestDeadLettersAreWrittenUncompressedIfTheCodecIsRefused(t *testing.T) {
+	t.Parallel()
+	for _, refusal := range []*kerr.Error{kerr.UnsupportedForMessageFormat, kerr.UnsupportedCompressionType} {
+		t.Run(refusal.Message, func(t *testing.T) {
+			s := fakeStream(t, 1)
+			dead := s.withDeadLetters()
+			s.RefuseCompression(dead, refusal)
+			s.Produce(s.topic, 0, strings.Repeat("x", 1000), "after")
+			r := s.open()
+			r.settleEach(r.take(2), rejected, acked)
+			s.awaitCommitted(offsets{0: 2})
+			check(t, "dead letters", s.Ends(dead), offsets{0: 1})
+			r.awaitWarning("refused snappy")
+		})
+	}
+}

@@ -27,6 +27,7 @@ func TestMain(m *testing.M) {
 	if err := flag.Set("test.parallel", "12"); err != nil {
 		panic(err)
 	}
+	kafka.ShortenDelays()
 	goleak.VerifyTestMain(kafkatest.Main(m))
 }
 
@@ -136,6 +137,8 @@ func (tx transaction) end(how kgo.TransactionEndTry) {
 type fullSource interface {
 	producer.Producer
 	producer.BacklogReporter
+	producer.ReadinessReporter
+	producer.Diagnoser
 	producer.Pauser
 }
 
@@ -219,7 +222,7 @@ func (r *reader) settleEach(messages []*producer.Message, outcomes ...producer.O
 // awaitBacklog keeps polling, as the core would, until Backlog gives the wanted answer.
 func (r *reader) awaitBacklog(messages int64, caughtUp bool) {
 	r.t.Helper()
-	want := producer.Backlog{Messages: messages, CaughtUp: caughtUp}
+	want := producer.Backlog{Messages: messages, CaughtUp: caughtUp, Scope: producer.GroupScope}
 	eventually(r.t, func() error {
 		r.pollBriefly()
 		got, err := r.Backlog(r.t.Context())

@@ -9,14 +9,16 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
-	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
 )
 
-const historyFetchBytes = 1 << 20
+const (
+	historyFetchBytes = 1 << 20
+	historyFetchWait  = 500 * time.Millisecond
+)
 
 // History returns an opener of the records that are in the topics when it is called, with timestamps at or after from
 // and before until. A zero time sets no bound. Messages have the IDs that [Opener] gives them.
@@ -36,9 +38,8 @@ func History(config Config, from, until time.Time) producer.Opener {
 // A history makes its own fetches. The client's consumer does not say how far it has come, so it could not tell that a
 // log which ends in aborted or compacted records has been read.
 type history struct {
-	cluster      *cluster
-	from, until  time.Time
-	decompressor kgo.Decompressor
+	cluster     *cluster
+	from, until time.Time
 
 	unread  []*stretch // in the order of their turns
 	fetched []*producer.Message
@@ -67,8 +68,7 @@ func openHistory(ctx context.Context, config Config, from, until time.Time) (*hi
 		return nil, err
 	}
 	h := &history{
-		cluster: cluster, decompressor: kgo.DefaultDecompressor(),
-		from: from.Truncate(time.Millisecond), until: until.Truncate(time.Millisecond),
+		cluster: cluster, from: from.Truncate(time.Millisecond), until: until.Truncate(time.Millisecond),
 	}
 	if err := h.plan(ctx); err != nil {
 		cluster.client.Close()
@@ -79,21 +79,36 @@ func openHistory(ctx context.Context, config Config, from, until time.Time) (*hi
 
 // plan finds each partition's stretch. Timestamps need not rise, so it runs to the end of the log whatever until is.
 func (h *history) plan(ctx context.Context) error {
-	first := int64(logStart)
-	if h.from.UnixMilli() > 0 {
-		first = h.from.UnixMilli()
-	}
-	found, err := h.locate(ctx, first)
-	if err == nil {
-		err = h.cluster.listOffsets(ctx, found, logEnd, func(s *span, offset int64) { s.end = offset })
-	}
+	place, err := loadPlace(ctx, h.cluster.config)
 	if err != nil {
 		return err
+	}
+	found, err := h.locate(ctx, logStart, stableEnd, highWatermark)
+	if err != nil {
+		return err
+	}
+	tags := map[partitionID]string{}
+	for id, extent := range found.partitions {
+		tags[id] = id.topicID.tag()
+		if place.lackedID(id.topic) {
+			_, identity, err := h.cluster.identify(ctx, id, extent)
+			if err != nil {
+				return err
+			}
+			tags[id] = identity.Tag
+		}
+	}
+	if h.from.UnixMilli() > 0 {
+		byTime := logStart
+		byTime.timestamp = h.from.UnixMilli()
+		if err := h.cluster.listOffsets(ctx, found, byTime); err != nil {
+			return err
+		}
 	}
 	for id, s := range found.partitions {
 		if s.start >= 0 && s.start < s.end { // the start is negative if no record is that recent
 			h.unread = append(h.unread, &stretch{
-				partition: partition{id: id, lane: id.String(), idPrefix: id.messageIDPrefix()},
+				partition: partition{id: id, lane: id.String(), idPrefix: id.messageIDPrefix(tags[id])},
 				leader:    s.leader, next: s.start, end: s.end,
 			})
 			h.left.Add(s.end - s.start)
@@ -103,28 +118,13 @@ func (h *history) plan(ctx context.Context) error {
 	return nil
 }
 
-// locate finds every partition's leader, and as its start the first offset at a timestamp.
-func (h *history) locate(ctx context.Context, timestamp int64) (survey, error) {
-	found := survey{topics: map[string]topicID{}, partitions: map[partitionID]span{}}
-	described, err := h.cluster.describe(ctx, h.cluster.config.Topics...)
-	if err != nil {
+// locate finds every partition's leader, and answers the queries.
+func (h *history) locate(ctx context.Context, queries ...offsetQuery) (survey, error) {
+	found, err := h.cluster.surveyTopics(ctx)
+	if err := cmp.Or(err, found.missing, found.leaderless); err != nil {
 		return found, err
 	}
-	for _, topic := range described {
-		if err := topicError(topic); err != nil {
-			return found, err
-		}
-		name := orEmpty(topic.Topic)
-		found.topics[name] = topic.TopicID
-		for _, p := range topic.Partitions {
-			id := partitionID{partitionName{name, p.Partition}, topic.TopicID}
-			if p.Leader < 0 {
-				return found, fmt.Errorf("partition %s has no leader", id)
-			}
-			found.partitions[id] = span{leader: p.Leader}
-		}
-	}
-	return found, h.cluster.listOffsets(ctx, found, timestamp, func(s *span, offset int64) { s.start = offset })
+	return found, h.cluster.listOffsets(ctx, found, queries...)
 }
 
 // Poll implements [producer.Source].
@@ -158,7 +158,7 @@ func (h *history) takeTurn(ctx context.Context) error {
 	s := h.unread[0]
 	if s.next < s.end {
 		if err := h.fetch(ctx, s); err != nil {
-			return fmt.Errorf("fetching partition %s: %w", s.id, err)
+			return fmt.Errorf("offsets %d to %d of partition %s are not read: %w", s.next, s.end-1, s.id, err)
 		}
 	}
 	if h.unread = h.unread[1:]; s.next < s.end {
@@ -192,31 +192,29 @@ func (h *history) pass(s *stretch, next int64) {
 	s.next = next
 }
 
+// fetch tries again after an empty answer, until ctx ends. Apache Kafka never compacts a log's last batch away, so
+// there is something to fetch before the stretch's end.
 func (h *history) fetch(ctx context.Context, s *stretch) error {
-	answer, err := h.request(ctx, s)
+	wanted := lookup{id: s.id, leader: s.leader, offset: s.next, maxBytes: historyFetchBytes, wait: historyFetchWait}
+	records, next, err := h.cluster.fetch(ctx, wanted)
+	for backoff := retry.New(50*time.Millisecond, time.Second); errors.Is(err, errEmptyFetch); {
+		empty := err
+		if retry.Sleep(ctx, backoff.NextBackOff()) != nil {
+			return empty
+		}
+		if records, next, err = h.cluster.fetch(ctx, wanted); err != nil && ctx.Err() != nil {
+			return empty
+		}
+	}
 	if err != nil {
 		return err
 	}
-	fetched, next := kgo.ProcessFetchPartition(kgo.ProcessFetchPartitionOpts{
-		Offset: s.next, IsolationLevel: kgo.ReadCommitted(), Topic: s.id.topic, Partition: s.id.number,
-	}, answer, h.decompressor, nil)
-	switch {
-	case fetched.Err != nil:
-		return fetched.Err
-	case next > s.next:
-	case len(answer.RecordBatches) == 0 && answer.LastStableOffset >= s.end:
-		next = s.end // compaction has left nothing of the rest
-	default:
-		return fmt.Errorf("the broker has nothing at offset %d, though the log ended at %d", s.next, s.end)
-	}
 	h.pass(s, next)
 
-	fetched.Records = slices.DeleteFunc(fetched.Records, func(r *kgo.Record) bool {
-		return r.Offset >= s.end || !h.covers(r.Timestamp)
-	})
-	if len(fetched.Records) > 0 {
-		batch := newBatch([]run{{records: fetched.Records}})
-		batch.add(&s.partition, fetched.Records)
+	records = slices.DeleteFunc(records, func(r *kgo.Record) bool { return r.Offset >= s.end || !h.covers(r.Timestamp) })
+	if len(records) > 0 {
+		batch := newBatch([]run{{records: records}})
+		batch.add(&s.partition, records)
 		h.fetched = batch.messages
 	}
 	return nil
@@ -225,28 +223,6 @@ func (h *history) fetch(ctx context.Context, s *stretch) error {
 // covers lets a record with no timestamp pass, as one among those that have been reached.
 func (h *history) covers(t time.Time) bool {
 	return t.Unix() < 0 || !t.Before(h.from) && (h.until.IsZero() || t.Before(h.until))
-}
-
-func (h *history) request(ctx context.Context, s *stretch) (*kmsg.FetchResponseTopicPartition, error) {
-	wanted := kmsg.NewFetchRequestTopicPartition()
-	wanted.Partition, wanted.FetchOffset, wanted.PartitionMaxBytes = s.id.number, s.next, historyFetchBytes
-	request := kmsg.NewPtrFetchRequest()
-	request.IsolationLevel, request.MaxBytes = readCommitted, historyFetchBytes
-	request.MinBytes, request.MaxWaitMillis = 1, 500
-	request.Topics = []kmsg.FetchRequestTopic{
-		{Topic: s.id.topic, TopicID: s.id.topicID, Partitions: []kmsg.FetchRequestTopicPartition{wanted}},
-	}
-	response, err := request.RequestWith(ctx, h.cluster.client.Broker(int(s.leader)))
-	if err != nil {
-		return nil, err
-	}
-	if err := kerr.ErrorForCode(response.ErrorCode); err != nil {
-		return nil, err
-	}
-	if len(response.Topics) != 1 || len(response.Topics[0].Partitions) != 1 {
-		return nil, errors.New("the broker gave no answer") // as when it throttles the client
-	}
-	return &response.Topics[0].Partitions[0], nil
 }
 
 // Backlog implements [producer.BacklogReporter]. It counts the offsets that are yet to be fetched.

@@ -10,6 +10,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/kafka"
@@ -111,4 +112,37 @@ func TestHistoryTakesManyFetches(t *testing.T) {
 	if slices.Sort(read); !slices.Equal(read, want) {
 		t.Errorf("read %d records, which are not the %d that were written", len(read), len(want))
 	}
+}
+
+// answerFetchesWithNothing has the broker answer as one does that throttles a client, while empty returns true.
+func (s *stream) answerFetchesWithNothing(empty func() bool) {
+	end := s.Ends(s.topic)[0]
+	s.Fake.ControlKey(kmsg.Fetch.Int16(), func(r kmsg.Request) (kmsg.Response, error, bool) {
+		s.Fake.KeepControl()
+		response := r.ResponseKind().(*kmsg.FetchResponse)
+		response.Topics = []kmsg.FetchResponseTopic{{
+			TopicID:    r.(*kmsg.FetchRequest).Topics[0].TopicID,
+			Partitions: []kmsg.FetchResponseTopicPartition{{HighWatermark: end, LastStableOffset: end}},
+		}}
+		return response, nil, empty()
+	})
+}
+
+func TestHistoryDoesNotTakeAnEmptyFetchForTheEnd(t *testing.T) {
+	s := fakeStream(t, 1)
+	s.Produce(s.topic, 0, "a", "b")
+	fetches := 0
+	s.answerFetchesWithNothing(func() bool { fetches++; return fetches <= 3 })
+	read, failures := readHistory(t, s.history(time.Time{}, time.Time{}))
+	check(t, "bodies", read, []string{"a", "b"})
+	check(t, "failed polls", failures, 0)
+}
+
+func TestHistoryNamesTheOffsetsThatTheBrokerNeverGives(t *testing.T) {
+	s := fakeStream(t, 1)
+	s.fill(0, 3)
+	s.config.RequestTimeout = 2 * time.Second
+	s.answerFetchesWithNothing(func() bool { return true })
+	_, err := s.history(time.Time{}, time.Time{}).Poll(t.Context())
+	checkError(t, err, "offsets 0 to 2 of partition "+s.topic+"/0 are not read", "no records")
 }

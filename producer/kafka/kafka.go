@@ -9,6 +9,7 @@
 package kafka
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,15 +19,19 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 
-	"github.com/triggerd/triggerd/internal/catchup"
+	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
 )
 
-// Opener returns an opener whose sources implement [producer.Producer], [producer.BacklogReporter] and
-// [producer.Pauser]. It fails if the configuration is invalid, no broker accepts it, or a topic is missing. It does
-// not wait for the group to assign partitions.
+// closingSaveTimeout bounds the last save of the place, so that a store which is down does not hold up a stop.
+const closingSaveTimeout = time.Second
+
+// Opener returns an opener whose sources implement [producer.Producer], [producer.BacklogReporter],
+// [producer.ReadinessReporter], [producer.Diagnoser] and [producer.Pauser]. It fails if the configuration is invalid,
+// no broker accepts it, or a topic is missing. It does not wait for the group to assign partitions.
 func Opener(config Config) producer.Opener {
+	config = config.withDefaults()
 	return func(ctx context.Context) (producer.Source, error) {
 		s, err := open(ctx, config)
 		if err != nil {
@@ -38,11 +43,15 @@ func Opener(config Config) producer.Opener {
 
 // A source outlives its members: a client that has read a topic cannot follow it through deletion and recreation.
 type source struct {
-	config  Config
-	cluster *cluster
-	// starts holds the first offset to read of each partition that begins at [Latest]. Only open writes to it.
-	starts map[partitionID]int64
-	goals  catchup.Tracker[map[partitionID]int64]
+	config   Config
+	cluster  *cluster
+	findings *findings.List
+	place    *place
+	sharing  *sharing
+	delays   delays
+	progress progress
+	// stopSaving returns once the goroutine that saves the place has ended.
+	stopSaving func()
 
 	member atomic.Pointer[member]
 	// replacing keeps a Poll that has outlived Close from starting a member that nobody would stop.
@@ -53,40 +62,77 @@ type source struct {
 var _ interface {
 	producer.Producer
 	producer.BacklogReporter
+	producer.ReadinessReporter
+	producer.Diagnoser
 	producer.Pauser
 } = (*source)(nil)
 
-func open(ctx context.Context, config Config) (*source, error) {
+func open(ctx context.Context, config Config) (_ *source, err error) {
 	if err := config.Validate(); err != nil {
 		return nil, err
 	}
-	config = config.withDefaults()
 	ctx, cancel := context.WithTimeout(ctx, config.RequestTimeout)
 	defer cancel()
 
-	cluster, err := connect(ctx, config)
-	if err != nil {
+	list := &findings.List{Logger: config.Logger}
+	s := &source{config: config, findings: list, delays: delays{config: config, findings: list}}
+	if s.place, err = loadPlace(ctx, config); err != nil {
 		return nil, err
 	}
-	s := &source{config: config, cluster: cluster}
-	if err = s.takeBearings(ctx); err == nil {
+	if s.sharing, err = newSharing(ctx, config, list); err != nil {
+		return nil, err
+	}
+	if s.cluster, err = connect(ctx, config); err != nil {
+		return nil, err
+	}
+	s.cluster.storeID = s.sharing.storeID
+	if err = s.begin(ctx); err == nil {
 		err = s.startMember()
 	}
 	if err != nil {
-		cluster.client.Close()
+		s.cluster.client.Close()
 		return nil, err
 	}
+
+	saving, stop := context.WithCancel(context.Background())
+	var saver sync.WaitGroup
+	saver.Go(func() { s.place.keepSaving(saving) })
+	s.stopSaving = func() { stop(); saver.Wait() }
 	return s, nil
 }
 
-// takeBearings checks the topics and notes where they end.
-func (s *source) takeBearings(ctx context.Context) error {
+// begin checks the topics, notes where they end, and fixes where the new ones start, so that a restart cannot move that.
+func (s *source) begin(ctx context.Context) error {
+	asked := time.Now()
+	found, err := s.firstSurvey(ctx)
+	if err != nil {
+		return err
+	}
+	starts := s.place.begin(orEmpty(s.cluster.id.Load()), found, s.findings)
+	if len(starts) > 0 && found.leaderless != nil {
+		return found.leaderless
+	}
+	s.sharing.begin(ctx, found, s.place)
+	s.place.follow(found)
+	if err := s.place.save(ctx); err != nil {
+		return err
+	}
+	if found.leaderless == nil { // or else the first Backlog that succeeds sets the goal
+		s.progress.aim(asked, found)
+	}
+	// A group with members refuses an outsider's commit. Each start is then committed when its partition is assigned.
+	if _, err := s.cluster.commit(ctx, outsider, starts); err != nil {
+		s.config.Logger.Debug("starting offsets will be committed on assignment", "error", err)
+	}
+	return nil
+}
+
+func (s *source) firstSurvey(ctx context.Context) (survey, error) {
 	if topic := s.config.DeadLetterTopic; topic != "" {
 		if err := s.cluster.checkTopic(ctx, topic); err != nil {
-			return fmt.Errorf("dead-letter %w", err)
+			return survey{}, fmt.Errorf("dead-letter %w", err)
 		}
 	}
-	asked := time.Now()
 	found, err := s.cluster.survey(ctx)
 	// A new cluster takes a moment to elect the group's coordinator.
 	for backoff := retry.New(100*time.Millisecond, time.Second); kerr.IsRetriable(err); {
@@ -95,53 +141,19 @@ func (s *source) takeBearings(ctx context.Context) error {
 		}
 		found, err = s.cluster.survey(ctx)
 	}
-	if err != nil {
-		return err
-	}
-	if found.missing != nil {
-		return found.missing
-	}
-	if found.leaderless == nil { // or else the first Backlog that succeeds sets the goal
-		s.measure(asked, found)
-	}
-	if s.config.StartAt == Latest {
-		return s.startAtLatest(ctx, found)
-	}
-	return nil
-}
-
-// startAtLatest pins the start of each topic that is new to the group, so that a restart cannot move it. Partitions
-// added to a topic that the group already reads begin at their earliest record, or their first ones would be lost.
-func (s *source) startAtLatest(ctx context.Context, found survey) error {
-	if found.leaderless != nil {
-		return found.leaderless
-	}
-	begun := map[string]bool{}
-	for id, span := range found.partitions {
-		begun[id.topic] = begun[id.topic] || span.committed >= 0
-	}
-	s.starts = map[partitionID]int64{}
-	offsets := map[partitionID]position{}
-	for id, span := range found.partitions {
-		if !begun[id.topic] {
-			s.starts[id] = span.end
-			offsets[id] = position{Epoch: -1, Offset: span.end}
-		}
-	}
-	// A group with members refuses an outsider's commit. Each start is then committed when its partition is assigned.
-	if _, err := s.cluster.commit(ctx, outsider, offsets); err != nil {
-		s.config.Logger.Debug("starting offsets will be committed on assignment", "error", err)
-	}
-	return nil
+	return found, cmp.Or(err, found.missing)
 }
 
 func (s *source) startMember() error {
-	m, err := newMember(s.config, s.cluster, s.starts)
+	m, err := newMember(s.cluster, s.place, s.findings)
 	if err == nil {
 		s.member.Store(m)
 	}
 	return err
 }
+
+// Diagnose implements [producer.Diagnoser].
+func (s *source) Diagnose() producer.Diagnosis { return s.findings.Diagnose() }
 
 // Poll implements [producer.Source].
 func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) {
@@ -167,8 +179,9 @@ func (s *source) replaceMember(ctx context.Context) error {
 	if s.closed {
 		return errors.New("the source is closed")
 	}
-	// The commit is expected to fail for the topic that is gone.
-	if err := s.member.Load().leave(ctx); err != nil {
+	// The commit is expected to fail for the topic that is gone. Leaving has deadlines of its own, and must outlive the
+	// poll: a member that did not leave would hold up its successor for a whole session.
+	if err := s.member.Load().leave(context.WithoutCancel(ctx)); err != nil {
 		s.config.Logger.Debug("left the group with offsets uncommitted", "error", err)
 	}
 	return s.startMember()
@@ -188,6 +201,8 @@ func (s *source) Close(ctx context.Context) error {
 		return nil
 	}
 	s.closed = true
+	s.stopSaving()
+	defer s.place.saveWithin(ctx, closingSaveTimeout)
 	defer s.cluster.client.Close()
 	if err := s.member.Load().leave(ctx); err != nil {
 		return fmt.Errorf("kafka: %w", err)

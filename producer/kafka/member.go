@@ -1,6 +1,7 @@
 package kafka
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
+	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/internal/retry"
 )
 
@@ -29,20 +31,27 @@ var errTopicReplaced = errors.New("a topic was deleted or recreated")
 
 // A member is one client's membership of the consumer group, and the partitions that the group has given it.
 type member struct {
-	config  Config
-	cluster *cluster
-	starts  map[partitionID]int64
-	client  *kgo.Client
+	config   Config
+	cluster  *cluster
+	place    *place
+	findings *findings.List
+	client   *kgo.Client
 	// disconnect fails whatever the client is waiting for.
 	disconnect context.CancelFunc
 	committer  committer
 	// unpolled is what is left of the last fetch. Only poll uses it.
-	unpolled []run
+	unpolled       []run
+	disconnections disconnections
 
 	mu         sync.Mutex
 	partitions map[partitionName]*partition
 	// resting partitions are not fetched until their time is up.
 	resting map[*partition]struct{}
+	// unverified partitions are not polled until their logs have been checked.
+	unverified map[*partition]struct{}
+	// trimmed has the start of each log that a survey found to be beyond what the member has fetched.
+	trimmed map[*partition]int64
+	joining joining
 	// interrupt wakes the poll that is waiting, if there is one.
 	interrupt context.CancelFunc
 	// obsolete wraps errTopicReplaced once that has happened.
@@ -52,31 +61,38 @@ type member struct {
 	faultExpires time.Time
 }
 
-func newMember(config Config, cluster *cluster, starts map[partitionID]int64) (*member, error) {
+func newMember(cluster *cluster, place *place, list *findings.List) (*member, error) {
+	config := cluster.config
 	ctx, disconnect := context.WithCancel(context.Background())
 	m := &member{
 		config:     config,
 		cluster:    cluster,
-		starts:     starts,
+		place:      place,
+		findings:   list,
 		disconnect: disconnect,
 		partitions: map[partitionName]*partition{},
 		resting:    map[*partition]struct{}{},
+		unverified: map[*partition]struct{}{},
+		trimmed:    map[*partition]int64{},
+		joining:    joining{awaited: map[partitionName]struct{}{}},
 		interrupt:  func() {},
 	}
+	m.joining.begin()
 	// The client may call back before NewClient has returned.
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	var err error
-	m.client, err = config.connection().NewClient(
+	options := []kgo.Opt{
 		kgo.WithContext(ctx),
 		kgo.ConsumerGroup(config.Group),
 		kgo.ConsumeTopics(config.Topics...),
 		kgo.SessionTimeout(config.SessionTimeout),
+		kgo.RebalanceTimeout(rebalanceTimeout),
 		kgo.HeartbeatInterval(min(config.SessionTimeout/3, time.Second)),
 		kgo.Balancers(kgo.CooperativeStickyBalancer()),
 		kgo.DisableAutoCommit(),
 		// Rebalances are held off only inside poll, while records are matched to their generations.
 		kgo.BlockRebalanceOnPoll(),
+		kgo.OnPartitionsAssigned(m.onJoined),
 		kgo.AdjustFetchOffsetsFn(m.onAssigned),
 		kgo.OnPartitionsRevoked(m.onRevoked),
 		kgo.OnPartitionsLost(m.onLost),
@@ -88,8 +104,14 @@ func newMember(config Config, cluster *cluster, starts map[partitionID]int64) (*
 		kgo.FetchMaxWait(fetchWait),
 		kgo.RetryBackoffFn(clientBackoff),
 		kgo.WithPools(new(recordPool)),
-	)
-	if err != nil {
+		kgo.WithHooks(&m.joining, &m.disconnections),
+	}
+	if slices.ContainsFunc(config.Topics, place.lackedID) {
+		// The client rides these out by itself, but one may be the only sign that a topic was deleted.
+		options = append(options, kgo.KeepRetryableFetchErrors())
+	}
+	var err error
+	if m.client, err = config.connection().NewClient(options...); err != nil {
 		disconnect()
 		return nil, err
 	}
@@ -112,7 +134,10 @@ type groupOffsets = map[string]map[int32]kgo.Offset
 func (m *member) onAssigned(ctx context.Context, offsets groupOffsets) (groupOffsets, error) {
 	ctx, cancel := context.WithTimeout(ctx, m.config.RequestTimeout)
 	defer cancel()
-	found, err := m.cluster.surveyCommits(ctx)
+	found, err := m.cluster.surveyTopics(ctx)
+	if err == nil {
+		err = m.cluster.fetchCommits(ctx, found)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -121,6 +146,9 @@ func (m *member) onAssigned(ctx context.Context, offsets groupOffsets) (groupOff
 	defer m.mu.Unlock()
 	var lanes []string
 	for topic, partitions := range offsets {
+		for number := range partitions {
+			delete(m.joining.awaited, partitionName{topic, number})
+		}
 		id, exists := found.topics[topic]
 		if !exists {
 			m.retire(topic)
@@ -129,21 +157,37 @@ func (m *member) onAssigned(ctx context.Context, offsets groupOffsets) (groupOff
 		}
 		for number, offset := range partitions {
 			p := m.adopt(partitionID{partitionName{topic, number}, id})
-			if start, pinned := m.starts[p.id]; found.partitions[p.id].foreign {
-				partitions[number] = kgo.NewOffset().AtStart()
-			} else if commit := offset.EpochOffset(); commit.Offset >= 0 {
-				p.done, p.committed = commit, commit
-			} else if pinned {
-				p.done.Offset = start
-				partitions[number] = kgo.NewOffset().At(start)
-			}
-			p.beginGeneration()
-			m.commitSoon(p)
+			partitions[number] = m.chooseStart(p, offset, found.partitions[p.id])
 			lanes = append(lanes, p.lane)
 		}
 	}
+	m.joining.endIfComplete()
 	m.logLanes("partitions assigned", lanes)
 	return offsets, nil
+}
+
+// chooseStart begins a partition's first generation, given the offset that the client has from the group. The caller
+// holds mu.
+func (m *member) chooseStart(p *partition, offered kgo.Offset, surveyed span) kgo.Offset {
+	defer m.commitSoon(p)
+	if commit := offered.EpochOffset(); commit.Offset >= 0 && !surveyed.foreign {
+		p.done = commit
+		// A commit with another store's note is made again, so that the other store learns of this member at once.
+		if storeOf(surveyed.note) == m.cluster.storeID {
+			p.committed = commit
+		}
+		p.beginGeneration()
+		return offered
+	}
+	saved := m.place.offset(p.id)
+	if saved >= 0 && m.config.StartAt == Latest {
+		p.done.Offset = saved
+		p.beginGeneration()
+		return kgo.NewOffset().At(saved)
+	}
+	p.beginGeneration()
+	p.current.fetched = saved
+	return kgo.NewOffset().AtStart()
 }
 
 // adopt adds a partition that has no position yet. The caller holds mu.
@@ -153,13 +197,18 @@ func (m *member) adopt(id partitionID) *partition {
 		member:    m,
 		id:        id,
 		lane:      id.String(),
-		idPrefix:  id.messageIDPrefix(),
 		done:      nowhere,
 		committed: nowhere,
 		barrier:   nowhere,
 		backoff:   retry.New(m.config.RedeliveryBackoff, m.config.MaxRedeliveryBackoff),
 	}
 	m.partitions[id.partitionName] = p
+	if id.topicID.isZero() || m.place.lackedID(id.topic) {
+		m.unverified[p] = struct{}{}
+		m.interrupt()
+	} else {
+		p.idPrefix = id.messageIDPrefix(id.topicID.tag())
+	}
 	return p
 }
 
@@ -177,6 +226,7 @@ func (m *member) onRevoked(ctx context.Context, _ *kgo.Client, revoked map[strin
 
 // onLost commits nothing, since the partitions may already have another owner.
 func (m *member) onLost(_ context.Context, _ *kgo.Client, lost map[string][]int32) {
+	m.joining.begin()
 	m.release("partitions lost", lost)
 }
 
@@ -196,10 +246,13 @@ func (m *member) release(event string, partitions map[string][]int32) {
 
 // drop forgets a partition and reports whether the member had it. The caller holds mu.
 func (m *member) drop(name partitionName) bool {
+	delete(m.joining.awaited, name)
 	p, owned := m.partitions[name]
 	if owned {
 		p.current = nil
 		delete(m.partitions, name)
+		delete(m.unverified, p)
+		delete(m.trimmed, p)
 		m.endRest(p)
 	}
 	return owned
@@ -246,7 +299,22 @@ func (m *member) health() error {
 	if time.Now().Before(m.faultExpires) {
 		return m.fault
 	}
-	return m.committer.stalled
+	// No dead member holds up a join for this long.
+	return cmp.Or(m.committer.stalled, m.joinFault(m.config.SessionTimeout+rebalanceTimeout))
+}
+
+// setFault makes the stream unhealthy until a retry, which comes after a wait, has had time to fail as well.
+func (m *member) setFault(fault error, wait time.Duration) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.fault, m.faultExpires = fault, time.Now().Add(wait+time.Second)
+}
+
+// isOthers reports whether the member is in the group, and does not have a partition.
+func (m *member) isOthers(name partitionName) bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.joining.isOver() && m.partitions[name] == nil
 }
 
 // leave commits what is settled, leaves the group and closes the client. It reports a failure of the commit.

@@ -10,11 +10,26 @@ import (
 	"github.com/triggerd/triggerd/internal/retry"
 )
 
-// A topicID tells a topic from an earlier one of the same name. It is zero on brokers older than Kafka 2.8.
+// A topicID tells a topic from an earlier one of the same name. It is zero on brokers that have none, such as
+// Kafka before 2.8 and Event Hubs.
 type topicID [16]byte
 
 // String spells the ID as Kafka's own tools do.
 func (id topicID) String() string { return base64.RawURLEncoding.EncodeToString(id[:]) }
+
+func (id topicID) isZero() bool { return id == topicID{} }
+
+// text is empty for the zero ID.
+func (id topicID) text() string {
+	if id.isZero() {
+		return ""
+	}
+	return id.String()
+}
+
+// tag is what message IDs have of the ID. Eight characters are 48 random bits, and only have to separate topics of one
+// name.
+func (id topicID) tag() string { return fmt.Sprintf("%.8s", id.text()) }
 
 // A partitionName is all that the group protocol says of a partition.
 type partitionName struct {
@@ -32,13 +47,12 @@ type partitionID struct {
 	topicID topicID
 }
 
-// messageIDPrefix is followed by the offset. Stores deduplicate on the result, so its form never changes. Eight
-// characters of the topic ID are 48 random bits, and only have to separate topics of one name.
-func (id partitionID) messageIDPrefix() string {
-	if id.topicID == (topicID{}) {
-		return fmt.Sprintf("%s/%d/", id.topic, id.number)
+// messageIDPrefix is followed by the offset. Stores deduplicate on the result, so its form never changes.
+func (n partitionName) messageIDPrefix(tag string) string {
+	if tag == "" {
+		return fmt.Sprintf("%s/%d/", n.topic, n.number)
 	}
-	return fmt.Sprintf("%s@%.8s/%d/", id.topic, id.topicID, id.number)
+	return fmt.Sprintf("%s@%s/%d/", n.topic, tag, n.number)
 }
 
 // A position is an offset with the leader epoch that lets a broker detect a truncated log.
@@ -48,10 +62,14 @@ var nowhere = position{Epoch: -1, Offset: -1}
 
 // A partition is one assignment of a log to a member. The member's mutex guards the fields that change.
 type partition struct {
-	member   *member
-	id       partitionID
-	lane     string
+	member *member
+	id     partitionID
+	lane   string
+	// idPrefix is empty until the log has been verified, if it needs that.
 	idPrefix string
+	// verifiedAt is when the log was last verified, and recognisable whether it then had a record to be known by.
+	verifiedAt   time.Time
+	recognisable bool
 
 	// current is nil once the partition is revoked, and from a failure until the rewind.
 	current *generation
@@ -75,12 +93,21 @@ type generation struct {
 	outstanding int
 	// read is past the last record fetched, which may be a transaction marker and so no message.
 	read position
+	// fetched is the offset that the client should give next, or negative if that is not known. It runs ahead of read.
+	fetched int64
 }
 
 // A receipt is the payload of a message.
 type receipt struct {
 	generation *generation
 	at         position
+	// lost counts the offsets that the report of a loss stands for. It is zero for a record.
+	lost int64
+}
+
+// after returns the position that follows the message.
+func (r *receipt) after() position {
+	return position{Epoch: r.at.Epoch, Offset: r.at.Offset + max(r.lost, 1)}
 }
 
 func (g *generation) isCurrent() bool { return g.partition.current == g }
@@ -91,7 +118,9 @@ func (p *partition) idle() bool { return p.current != nil && p.current.outstandi
 func (p *partition) needsCommit() bool { return p.done != p.committed }
 
 // beginGeneration starts reading at done.
-func (p *partition) beginGeneration() { p.current = &generation{partition: p, read: p.done} }
+func (p *partition) beginGeneration() {
+	p.current = &generation{partition: p, read: p.done, fetched: p.done.Offset}
+}
 
 // readTo records that the log before next holds the given number of further messages.
 func (p *partition) readTo(next position, messages int) {
@@ -102,10 +131,10 @@ func (p *partition) readTo(next position, messages int) {
 	}
 }
 
-// settle records that the oldest outstanding messages, up to the one at last, need no redelivery.
-func (p *partition) settle(last position, messages int) {
+// settle records that the oldest outstanding messages, which precede next, need no redelivery.
+func (p *partition) settle(next position, messages int) {
 	p.current.outstanding -= messages
-	p.done = position{Epoch: last.Epoch, Offset: last.Offset + 1}
+	p.done = next
 	if p.idle() {
 		p.done = p.current.read
 	}

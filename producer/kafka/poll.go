@@ -25,10 +25,11 @@ var refusals = []error{
 	kerr.SaslAuthenticationFailed,
 }
 
-// A run is fetched records of one partition that have yet to be polled.
+// A run is fetched records of one partition that have yet to be polled, or else a loss that has yet to be reported.
 type run struct {
 	generation *generation
 	records    []*kgo.Record
+	lost       loss
 }
 
 // poll waits for records, for a rest to end or for ctx, so it may return nothing.
@@ -41,28 +42,37 @@ func (m *member) poll(ctx context.Context) ([]*producer.Message, error) {
 			return nil, err
 		}
 	}
+	if !m.verifyLogs(ctx) {
+		return nil, nil
+	}
 	return m.nextBatch()
 }
 
 func (m *member) fetch(ctx context.Context) error {
 	wait, cancel := m.pollContext(ctx)
 	defer cancel()
+	// The client may hold records that it fetched before they were deleted, so a loss is certain only once those have
+	// been taken. A nil context has the client give what it holds, without waiting.
+	trimmed := m.takeTrimmed()
+	if len(trimmed) > 0 {
+		wait = nil
+	}
 	fetches := m.client.PollFetches(wait)
 	defer m.client.AllowRebalance()
 
-	err := m.receive(fetches)
+	err := m.receive(fetches, trimmed)
 	// Rewinding comes second because what was just fetched predates it.
 	m.client.SetOffsets(m.endDueRests())
 	return err
 }
 
-// nextBatch makes messages of the oldest unpolled records, passing over those whose generation has ended meanwhile.
+// nextBatch makes messages of the oldest unpolled runs, passing over those whose generation has ended meanwhile.
 func (m *member) nextBatch() ([]*producer.Message, error) {
 	var runs []run
 	for room := pollRecords; room > 0 && len(m.unpolled) > 0; {
 		next := &m.unpolled[0]
 		count := min(room, len(next.records))
-		runs, room = append(runs, run{next.generation, next.records[:count]}), room-count
+		runs, room = append(runs, run{next.generation, next.records[:count], next.lost}), room-count
 		if next.records = next.records[count:]; len(next.records) == 0 {
 			*next, m.unpolled = run{}, m.unpolled[1:]
 		}
@@ -75,7 +85,12 @@ func (m *member) nextBatch() ([]*producer.Message, error) {
 		return nil, m.obsolete
 	}
 	for _, r := range runs {
-		if p, last := r.generation.partition, r.records[len(r.records)-1]; r.generation.isCurrent() {
+		switch p := r.generation.partition; {
+		case !r.generation.isCurrent():
+		case len(r.records) == 0:
+			batch.messages = append(batch.messages, m.reportLoss(r))
+		default:
+			last := r.records[len(r.records)-1]
 			p.readTo(position{Epoch: last.LeaderEpoch, Offset: last.Offset + 1}, batch.add(p, r.records))
 			m.commitSoon(p)
 		}
@@ -84,6 +99,17 @@ func (m *member) nextBatch() ([]*producer.Message, error) {
 		}
 	}
 	return batch.messages, nil
+}
+
+func (m *member) takeTrimmed() map[*partition]int64 {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if len(m.trimmed) == 0 {
+		return nil
+	}
+	trimmed := m.trimmed
+	m.trimmed = map[*partition]int64{}
+	return trimmed
 }
 
 // pollContext ends when poll has something to do other than wait for records.
@@ -95,6 +121,9 @@ func (m *member) pollContext(ctx context.Context) (context.Context, context.Canc
 		if due.IsZero() || p.restUntil.Before(due) {
 			due = p.restUntil
 		}
+	}
+	if len(m.unverified) > 0 {
+		due = time.Now().Add(verifyWait)
 	}
 	if due.IsZero() {
 		ctx, m.interrupt = context.WithCancel(ctx)
@@ -132,34 +161,44 @@ func (m *member) endDueRests() (rewinds map[string]map[int32]position) {
 }
 
 // receive assigns fetched records to their partitions' current generations.
-func (m *member) receive(fetches kgo.Fetches) error {
+func (m *member) receive(fetches kgo.Fetches, trimmed map[*partition]int64) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	m.doubtAfterDisconnection()
 	for _, fetch := range fetches {
 		for _, topic := range fetch.Topics {
 			for _, fetched := range topic.Partitions {
 				name := partitionName{topic.Topic, fetched.Partition}
-				m.receiveRecords(partitionID{name, topic.TopicID}, fetched.Records)
+				m.receiveRecords(partitionID{name, topic.TopicID}, &fetched)
 				if err := m.receiveError(name, fetched.Err); err != nil {
 					return err
 				}
 			}
 		}
 	}
+	for p, start := range trimmed {
+		m.noteLoss(p, start)
+	}
 	return nil
 }
 
-func (m *member) receiveRecords(from partitionID, records []*kgo.Record) {
-	p := m.partitions[from.partitionName]
+func (m *member) receiveRecords(from partitionID, fetched *kgo.FetchPartition) {
+	p, records := m.partitions[from.partitionName], fetched.Records
 	if len(records) == 0 || p == nil || p.current == nil {
 		return
 	}
 	// Fetches carry no topic ID before Kafka 3.1.
-	if from.topicID != (topicID{}) && from.topicID != p.id.topicID {
+	if !from.topicID.isZero() && from.topicID != p.id.topicID {
 		m.retire(from.topic)
 		return
 	}
-	m.unpolled = append(m.unpolled, run{p.current, records})
+	if records[0].Offset < p.current.fetched || !p.recognisable {
+		m.doubt(p)
+	}
+	// Offsets are also skipped for aborted and compacted records, but those lie within the log.
+	m.noteLoss(p, min(records[0].Offset, fetched.LogStartOffset))
+	p.current.fetched = records[len(records)-1].Offset + 1
+	m.unpolled = append(m.unpolled, run{generation: p.current, records: records})
 }
 
 // receiveError deals with an error that came with a fetch, and returns it if it ends the stream.
@@ -172,15 +211,26 @@ func (m *member) receiveError(name partitionName, err error) error {
 			return fmt.Errorf("joining group %q: %w", m.config.Group, session.Err)
 		}
 		m.config.Logger.Warn("rejoining the group", "group", m.config.Group, "reason", session.Err)
+		if !m.joining.isOver() {
+			m.joining.refusal = session.Err
+		}
 		return nil
 	}
 	loss, truncated := errors.AsType[*kgo.ErrDataLoss](err)
-	switch p := m.partitions[name]; {
+	p := m.partitions[name]
+	if p != nil {
+		m.doubt(p)
+	} else if name.number < 0 && name.topic != "" {
+		m.doubtAll()
+	}
+	switch {
 	case errors.Is(err, kgo.ErrClientClosed):
 		return err
 	case name.topic == "": // The wait was cut short.
 	case truncated:
-		m.config.Logger.Error("the broker has lost records", "partition", name.String(), "error", err)
+		if p == nil || !p.id.topicID.isZero() { // Otherwise it is more likely a new topic.
+			m.warnOfTruncation(name, loss.ResetTo, loss.ConsumedTo)
+		}
 		// Verdicts on the lost records must not commit the ones that take their offsets.
 		if p != nil {
 			p.raiseBarrier(position{Epoch: -1, Offset: max(0, min(p.done.Offset, loss.ResetTo))})
@@ -189,6 +239,8 @@ func (m *member) receiveError(name partitionName, err error) error {
 		}
 	case errors.Is(err, kerr.UnknownTopicID):
 		m.retire(name.topic)
+	// The client tries these again. An error of a whole topic comes with no partition number.
+	case (p != nil || name.number < 0) && kerr.IsRetriable(err) && m.place.lackedID(name.topic):
 	case p == nil: // Its commit could not be read, and the client will not try again.
 		return fmt.Errorf("starting partition %s: %w", name, err)
 	default:

@@ -175,7 +175,7 @@ func leaveGhost(s *stream, session time.Duration) {
 	defer kill()
 	ghost := s.Client(kgo.WithContext(ctx), kgo.ConsumerGroup(s.config.Group), kgo.ConsumeTopics(s.topic),
 		kgo.DisableAutoCommit(), kgo.SessionTimeout(session), kgo.HeartbeatInterval(session/10))
-	must(s.t, ghost.PollFetches(ctx).Err())
+	eventually(s.t, func() error { return ghost.PollFetches(ctx).Err() }) // A new cluster may refuse the first join.
 }
 
 func TestCatchingUpOutwaitsAKilledMember(t *testing.T) {
@@ -186,7 +186,7 @@ func TestCatchingUpOutwaitsAKilledMember(t *testing.T) {
 	r := s.open()
 	backlog, err := r.Backlog(t.Context())
 	must(t, err)
-	check(t, "backlog", backlog, producer.Backlog{Messages: 4})
+	check(t, "backlog", backlog, producer.Backlog{Messages: 4, Scope: producer.GroupScope})
 	r.settle(acked, r.take(4)...)
 	r.awaitBacklog(0, true)
 }

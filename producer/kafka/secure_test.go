@@ -155,10 +155,10 @@ func checkRights(t *testing.T, k secured) {
 
 	refused(dead, "TOPIC_AUTHORIZATION_FAILED")
 	grant(kadm.OpDescribe, kadm.NewACLs().Topics(dead))
-	refused(s.config.Group, "GROUP_AUTHORIZATION_FAILED")
-	grant(kadm.OpRead, kadm.NewACLs().Groups(s.config.Group))
 	refused(s.topic, "TOPIC_AUTHORIZATION_FAILED")
 	grant(kadm.OpDescribe, kadm.NewACLs().Topics(s.topic))
+	refused(s.config.Group, "GROUP_AUTHORIZATION_FAILED")
+	grant(kadm.OpRead, kadm.NewACLs().Groups(s.config.Group))
 	s.opens()
 
 	r := s.open()

@@ -6,13 +6,26 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-// What to ask listOffsets for, other than a time.
-const logStart, logEnd = -2, -1
+// The isolation levels, as requests spell them.
+const readUncommitted, readCommitted = 0, 1
+
+// An offsetQuery asks for one offset of each partition, and says where in its span the answer goes.
+type offsetQuery struct {
+	// timestamp is a time in milliseconds, or -2 for the log's start, or -1 for its end.
+	timestamp int64
+	isolation int8
+	field     func(*span) *int64
+}
+
+var (
+	logStart      = offsetQuery{-2, readCommitted, func(s *span) *int64 { return &s.start }}
+	stableEnd     = offsetQuery{-1, readCommitted, func(s *span) *int64 { return &s.end }}
+	highWatermark = offsetQuery{-1, readUncommitted, func(s *span) *int64 { return &s.high }}
+)
 
 // A survey is what the brokers say of the stream's topics and the group's place in them.
 type survey struct {
@@ -22,50 +35,56 @@ type survey struct {
 	missing, leaderless error
 }
 
-// A span is the readable extent of one partition.
+// A span is the extent of one partition, and the group's place in it.
 type span struct {
-	// leader is negative if there is none, and then start and end are unknown.
+	// leader is negative if there is none, and then start, end and high are unknown.
 	leader int32
-	// end stops short of any transaction that is still open.
-	start, end int64
+	// end stops short of any transaction that is still open, and high does not.
+	start, end, high int64
 	// committed is negative if the group has no commit that counts.
 	committed int64
+	// note is the text that came with the commit.
+	note string
 	// foreign is set if the group's commit belongs to an earlier topic of the same name.
 	foreign bool
+	// fallback is where the stream goes on if there is no commit. It is negative if the stream has no saved place.
+	fallback int64
 }
 
-// next is the first offset that the group has yet to commit. Like the consumer, it falls back on the start of the log
-// when the commit lies outside it.
+// next is the first offset that the group has yet to deal with. If that precedes start, records were deleted unread,
+// and their loss has yet to be reported. Like the consumer, it goes back to start from a commit beyond the log.
 func (s span) next() int64 {
-	if s.committed < s.start || s.committed > s.end {
-		return min(s.start, s.end)
+	next := s.committed
+	if next < 0 {
+		next = s.fallback
 	}
-	return s.committed
+	if next < 0 || next > s.high {
+		return min(s.start, s.high)
+	}
+	return next
 }
+
+// waiting counts the offsets from next on. The report of a loss counts as one.
+func (s span) waiting() int64 { return s.high - max(s.next(), s.start-1) }
 
 // survey reads the commits before the ends, so a commit lies beyond its end only if the log has shrunk.
 func (c *cluster) survey(ctx context.Context) (survey, error) {
-	found, err := c.surveyCommits(ctx)
+	found, err := c.surveyTopics(ctx)
 	if err == nil {
-		err = c.listOffsets(ctx, found, logStart, func(s *span, offset int64) { s.start = offset })
+		err = c.fetchCommits(ctx, found)
 	}
 	if err == nil {
-		err = c.listOffsets(ctx, found, logEnd, func(s *span, offset int64) { s.end = offset })
+		err = c.listOffsets(ctx, found, logStart, stableEnd, highWatermark)
 	}
 	return found, err
 }
 
-// surveyCommits leaves out the starts and ends.
-func (c *cluster) surveyCommits(ctx context.Context) (survey, error) {
+// surveyTopics finds the partitions and their leaders, and no offsets.
+func (c *cluster) surveyTopics(ctx context.Context) (survey, error) {
 	described, err := c.describe(ctx, c.config.Topics...)
 	if err != nil {
 		return survey{}, err
 	}
-	commits, err := kadm.NewClient(c.client).FetchOffsets(ctx, c.config.Group)
-	if err != nil && !errors.Is(err, kerr.GroupIDNotFound) {
-		return survey{}, fmt.Errorf("reading the offsets of group %q: %w", c.config.Group, err)
-	}
-
 	found := survey{topics: map[string]topicID{}, partitions: map[partitionID]span{}}
 	for _, topic := range described {
 		if err := topicError(topic); err != nil {
@@ -76,53 +95,142 @@ func (c *cluster) surveyCommits(ctx context.Context) (survey, error) {
 		found.topics[name] = topic.TopicID
 		for _, p := range topic.Partitions {
 			id := partitionID{partitionName{name, p.Partition}, topic.TopicID}
-			s := span{leader: p.Leader, committed: -1}
-			if commit, ok := commits.Lookup(name, p.Partition); ok && commit.Err == nil {
-				if s.foreign = c.isForeign(commit.Metadata, id.topicID); !s.foreign {
-					s.committed = commit.At
-				}
-			}
-			if s.leader < 0 {
+			if p.Leader < 0 {
 				found.leaderless = fmt.Errorf("partition %s has no leader", id)
 			}
-			found.partitions[id] = s
+			found.partitions[id] = span{leader: p.Leader, committed: -1, fallback: -1}
+		}
+	}
+	for _, topic := range c.config.Topics {
+		if _, listed := found.topics[topic]; !listed {
+			found.missing = cmp.Or(found.missing, fmt.Errorf("the broker left topic %q out of its answer", topic))
 		}
 	}
 	return found, nil
 }
 
-// listOffsets looks up one offset of every partition that has a leader, and stores it in the partition's span.
-func (c *cluster) listOffsets(ctx context.Context, found survey, timestamp int64, store func(*span, int64)) error {
-	wanted := map[string][]kmsg.ListOffsetsRequestTopicPartition{}
-	for id, s := range found.partitions {
-		if s.leader >= 0 {
-			p := kmsg.NewListOffsetsRequestTopicPartition()
-			p.Partition, p.Timestamp = id.number, timestamp
-			wanted[id.topic] = append(wanted[id.topic], p)
+func (s survey) id(topic string, number int32) partitionID {
+	return partitionID{partitionName{topic, number}, s.topics[topic]}
+}
+
+// numbers lists the partitions of each topic that pass a test.
+func (s survey) numbers(include func(span) bool) map[string][]int32 {
+	numbers := map[string][]int32{}
+	for id, span := range s.partitions {
+		if include(span) {
+			numbers[id.topic] = append(numbers[id.topic], id.number)
 		}
 	}
-	if len(wanted) == 0 {
+	return numbers
+}
+
+// unanswered holds the partitions that a request named, until its response is seen to cover them. One that is left out
+// must not pass for empty, or for having no commit.
+type unanswered map[partitionName]struct{}
+
+func expectAnswers(asked map[string][]int32) unanswered {
+	names := unanswered{}
+	for topic, numbers := range asked {
+		for _, number := range numbers {
+			names[partitionName{topic, number}] = struct{}{}
+		}
+	}
+	return names
+}
+
+func (u unanswered) err() error {
+	for name := range u {
+		return fmt.Errorf("the broker left partition %s out of its answer", name)
+	}
+	return nil
+}
+
+// fetchCommits names the partitions, because some brokers answer a request for all of a group's offsets with none.
+func (c *cluster) fetchCommits(ctx context.Context, found survey) (err error) {
+	defer func() {
+		if errors.Is(err, kerr.GroupIDNotFound) {
+			err = nil
+		} else if err != nil {
+			err = fmt.Errorf("reading the offsets of group %q: %w", c.config.Group, err)
+		}
+	}()
+	asked := found.numbers(func(span) bool { return true })
+	if len(asked) == 0 {
 		return nil
 	}
-	request := kmsg.NewPtrListOffsetsRequest()
-	request.IsolationLevel = readCommitted
-	for topic, partitions := range wanted {
-		request.Topics = append(request.Topics, kmsg.ListOffsetsRequestTopic{Topic: topic, Partitions: partitions})
+	request := kmsg.NewPtrOffsetFetchRequest()
+	request.Group = c.config.Group
+	for topic, numbers := range asked {
+		request.Topics = append(request.Topics, kmsg.OffsetFetchRequestTopic{Topic: topic, Partitions: numbers})
 	}
-	response, err := request.RequestWith(ctx, c.client)
+	response, err := c.askCoordinator(ctx, request)
 	if err != nil {
-		return fmt.Errorf("listing offsets: %w", err)
+		return err
 	}
+	pending := expectAnswers(asked)
 	for _, topic := range response.Topics {
 		for _, p := range topic.Partitions {
-			id := partitionID{partitionName{topic.Topic, p.Partition}, found.topics[topic.Topic]}
+			id := found.id(topic.Topic, p.Partition)
 			if err := kerr.ErrorForCode(p.ErrorCode); err != nil {
-				return fmt.Errorf("listing the offsets of partition %s: %w", id, err)
+				return fmt.Errorf("partition %s: %w", id, err)
 			}
-			s := found.partitions[id]
-			store(&s, p.Offset)
-			found.partitions[id] = s
+			if s, known := found.partitions[id]; known {
+				s.note = orEmpty(p.Metadata)
+				if s.foreign = c.isForeign(s.note, id.topicID); !s.foreign {
+					s.committed = p.Offset
+				}
+				found.partitions[id] = s
+				delete(pending, id.partitionName)
+			}
+		}
+	}
+	return pending.err()
+}
+
+// listOffsets answers each query in turn, for every partition that has a leader.
+func (c *cluster) listOffsets(ctx context.Context, found survey, queries ...offsetQuery) error {
+	for _, query := range queries {
+		if err := c.answerQuery(ctx, found, query); err != nil {
+			return fmt.Errorf("listing offsets: %w", err)
 		}
 	}
 	return nil
+}
+
+func (c *cluster) answerQuery(ctx context.Context, found survey, query offsetQuery) error {
+	asked := found.numbers(func(s span) bool { return s.leader >= 0 })
+	if len(asked) == 0 {
+		return nil
+	}
+	request := kmsg.NewPtrListOffsetsRequest()
+	request.IsolationLevel = query.isolation
+	for name, numbers := range asked {
+		topic := kmsg.ListOffsetsRequestTopic{Topic: name}
+		for _, number := range numbers {
+			p := kmsg.NewListOffsetsRequestTopicPartition()
+			p.Partition, p.Timestamp = number, query.timestamp
+			topic.Partitions = append(topic.Partitions, p)
+		}
+		request.Topics = append(request.Topics, topic)
+	}
+	response, err := request.RequestWith(ctx, c.client)
+	if err != nil {
+		return err
+	}
+	pending := expectAnswers(asked)
+	for _, topic := range response.Topics {
+		for _, p := range topic.Partitions {
+			id := found.id(topic.Topic, p.Partition)
+			if err := kerr.ErrorForCode(p.ErrorCode); err != nil {
+				return fmt.Errorf("partition %s: %w", id, err)
+			}
+			// Only a search by time may find nothing.
+			if s, known := found.partitions[id]; known && (p.Offset >= 0 || query.timestamp >= 0) {
+				*query.field(&s) = p.Offset
+				found.partitions[id] = s
+				delete(pending, id.partitionName)
+			}
+		}
+	}
+	return pending.err()
 }

@@ -16,9 +16,11 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
 
+	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/internal/kafkaconn"
 	"github.com/triggerd/triggerd/internal/sinkkit"
 	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/sink"
 )
 
@@ -40,6 +42,9 @@ type Config struct {
 	Key, Value func(persist.Event) ([]byte, error)
 	// MaxMessageBytes should be the topic's max.message.bytes. A larger event is refused. The default is 1,000,012.
 	MaxMessageBytes int
+	// Compression is "snappy", the default, or "gzip", "lz4", "zstd" or "none". If the broker refuses it, records are
+	// written uncompressed.
+	Compression string
 
 	// TLS, if set, secures the connections.
 	TLS *tls.Config
@@ -47,7 +52,7 @@ type Config struct {
 	SASL SASL
 	// ClientID names this client in the broker's logs and quotas. The default is "triggerd".
 	ClientID string
-	// Logger, if set, receives the client's own warnings, at debug level.
+	// Logger, if set, receives the sink's warnings, and the client's own at debug level.
 	Logger *slog.Logger
 }
 
@@ -63,6 +68,8 @@ type SASL struct {
 type Sink struct {
 	config     Config
 	connection kafkaconn.Settings
+	compressor *kafkaconn.Compressor
+	findings   *findings.List
 
 	turn   sinkkit.Turn // guards client
 	client *kgo.Client
@@ -84,11 +91,19 @@ func New(c Config) (*Sink, error) {
 	mistakes.Add("topic", kafkaconn.ValidateTopic(c.Topic))
 	mistakes.Check(c.MaxMessageBytes >= 1<<10 && c.MaxMessageBytes <= 64<<20, "max_message_bytes",
 		"%d is not from 1024 to %d", c.MaxMessageBytes, 64<<20)
+	compressor, err := kafkaconn.NewCompressor(c.Compression)
+	mistakes.Add("compression", err)
 	if err := mistakes.Err(); err != nil {
 		return nil, err
 	}
-	return &Sink{config: c, connection: connection, turn: sinkkit.NewTurn()}, nil
+	return &Sink{
+		config: c, connection: connection, compressor: compressor, findings: &findings.List{Logger: c.Logger},
+		turn: sinkkit.NewTurn(),
+	}, nil
 }
+
+// Diagnose implements [producer.Diagnoser].
+func (s *Sink) Diagnose() producer.Diagnosis { return s.findings.Diagnose() }
 
 // Tuning suggests batches of 1,000.
 func (*Sink) Tuning() sink.Tuning { return sink.Tuning{BatchSize: 1000, Concurrency: 1} }
@@ -114,7 +129,9 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 		return nil
 	}
 
-	// A refusal covers all the records that were sent together, so each of those gets a try of its own.
+	// A refusal covers all the records that were sent together, so each of those gets a try of its own. After a refusal
+	// of the codec, the dispatcher's next attempt is uncompressed.
+	s.compressor.FallBack(errs, s.findings)
 	outcome := sinkkit.InTurn(batch.Events, func(i int) error {
 		if sink.IsRefused(errs[i]) && len(records) > 1 {
 			if err := s.connect(ctx); err != nil {
@@ -171,7 +188,7 @@ func (s *Sink) connect(ctx context.Context) (err error) {
 	}
 	// With every record queued before any is sent, a failure takes the later ones of its partition with it.
 	s.client, err = s.connection.NewClient(kgo.ManualFlushing(), kgo.MaxBufferedRecords(1<<30),
-		kgo.ProducerBatchMaxBytes(int32(s.config.MaxMessageBytes)))
+		kgo.ProducerBatchMaxBytes(int32(s.config.MaxMessageBytes)), kgo.WithCompressor(s.compressor))
 	if err == nil {
 		err = s.connection.Ping(ctx, s.client)
 	}

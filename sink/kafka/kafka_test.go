@@ -191,3 +191,28 @@ func TestMistakes(t *testing.T) {
 	_, err := kafka.New(kafka.Config{Topic: "../x", SASL: kafka.SASL{Password: "hunter2"}, MaxMessageBytes: 1})
 	sinktest.WantMistake(t, err, "brokers: ", "topic: ", "sasl: ", "max_message_bytes: ")
 }
+
+func TestRecordsUseTheCodecThatIsAskedFor(t *testing.T) {
+	t.Parallel()
+	o := newTopic(t, kafkatest.RealOrFake(t), 1)
+	must(t, deliver(t, o.open(kafka.Config{Compression: "gzip"}), sinktest.Events(20)...))
+	if codec := o.all()[0].Attrs.CompressionType(); codec != 1 {
+		t.Errorf("the codec is %d, and not gzip's", codec)
+	}
+	_, err := kafka.New(kafka.Config{Brokers: o.Brokers, Topic: o.name, Compression: "brotli"})
+	sinktest.WantMistake(t, err, "compression: ")
+}
+
+func TestRecordsAreWrittenUncompressedIfTheCodecIsRefused(t *testing.T) {
+	t.Parallel()
+	o, events := newTopic(t, kafkatest.Start(t), 1), sinktest.Events(20)
+	o.RefuseCompression(o.name, kerr.UnsupportedForMessageFormat)
+	s := o.open(kafka.Config{})
+	if reasons := sinktest.Drain(t, s, events...); len(reasons) > 0 {
+		t.Errorf("dead letters: %q", reasons)
+	}
+	sinktest.WantRecords(t, o.records(), events...)
+	if warnings := s.Diagnose().Warnings; len(warnings) != 1 || !strings.Contains(warnings[0], "refused snappy") {
+		t.Errorf("the warnings are %q", warnings)
+	}
+}

@@ -18,7 +18,6 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
-	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/triggerd/triggerd/internal/testserver"
 )
@@ -118,49 +117,6 @@ func (c *Cluster) CreateTopic(topic string, partitions int, settings ...string) 
 		})
 	}
 	c.Ends(topic) // Wait for the partitions to have leaders.
-}
-
-// refuseKeylessRecords makes a compacted topic of kfake's behave as Apache Kafka's does.
-func (c *Cluster) refuseKeylessRecords(topic string) {
-	c.Fake.Fault(kfake.Fault{
-		Keys: []kmsg.Key{kmsg.Produce}, Topic: topic, Err: kerr.InvalidRecord, Count: -1,
-		When: func(r kmsg.Request) bool {
-			var batch kmsg.RecordBatch
-			if batch.ReadFrom(r.(*kmsg.ProduceRequest).Topics[0].Partitions[0].Records) != nil {
-				return false
-			}
-			records, _ := kfake.BatchRecords(batch) // kfake itself refuses a batch that does not parse.
-			return slices.ContainsFunc(records, func(r kmsg.Record) bool { return r.Key == nil })
-		},
-	})
-}
-
-// AddPartitions brings a topic up to a number of partitions.
-func (c *Cluster) AddPartitions(topic string, total int) {
-	c.t.Helper()
-	ctx, cancel := c.context()
-	defer cancel()
-	updated, err := c.Admin.UpdatePartitions(ctx, total, topic)
-	c.check("adding partitions", errors.Join(err, updated.Error()))
-	// Apache Kafka answers before its brokers know, and a client caches what it was last told.
-	if !eventually(func() bool {
-		ends, err := c.Admin.ListEndOffsets(ctx, topic)
-		return err == nil && ends.Error() == nil && len(ends[topic]) == total
-	}) {
-		c.t.Fatalf("topic %s did not come to have %d partitions", topic, total)
-	}
-	c.Connect()
-}
-
-// DeleteRecords deletes the records of a partition that precede an offset, as retention does.
-func (c *Cluster) DeleteRecords(topic string, partition int32, before int64) {
-	c.t.Helper()
-	ctx, cancel := c.context()
-	defer cancel()
-	var cuts kadm.Offsets
-	cuts.AddOffset(topic, partition, before, -1)
-	deleted, err := c.Admin.DeleteRecords(ctx, cuts)
-	c.check("deleting records", errors.Join(err, deleted.Error()))
 }
 
 // Produce appends one record for each body to a partition.
