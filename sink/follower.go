@@ -151,7 +151,9 @@ func (f *follower) readSome(ctx context.Context) (more bool, err error) {
 		return false, nil
 	}
 
-	query.Through = min(last, state.read+scanSpan)
+	if query.Through, err = f.spanEnd(ctx, state.read, last); err != nil {
+		return false, err
+	}
 	page, err := f.store.Feed(ctx, query)
 	if err != nil {
 		return false, err
@@ -169,11 +171,27 @@ func (f *follower) readSome(ctx context.Context) (more bool, err error) {
 	return read < last || f.window.state().full, nil
 }
 
+// spanEnd returns where a query that begins after a cursor should stop. A store skips millions of cursors when its
+// server restarts, so a long way is not taken a span at a time until it is known to have events.
+func (f *follower) spanEnd(ctx context.Context, after, last persist.Cursor) (persist.Cursor, error) {
+	if last-after > 5*scanSpan {
+		next, err := f.store.Events(ctx, persist.Query{After: after, Limit: 1})
+		if err != nil || len(next) == 0 {
+			return last, err
+		}
+		after = next[0].Cursor - 1
+	}
+	return min(last, after+scanSpan), nil
+}
+
 func (f *follower) countUnread(ctx context.Context, query persist.FeedQuery, last persist.Cursor) (bool, error) {
 	if query.After = max(query.After, f.counted); query.After >= last {
 		return !f.window.state().full, nil
 	}
-	query.Through = min(last, query.After+scanSpan)
+	var err error
+	if query.Through, err = f.spanEnd(ctx, query.After, last); err != nil {
+		return false, err
+	}
 	count, err := f.store.CountFeed(ctx, query)
 	if err != nil {
 		return false, err

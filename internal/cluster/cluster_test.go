@@ -71,7 +71,12 @@ type rig struct {
 func newRig(t *testing.T) rig {
 	t.Helper()
 	t.Parallel()
-	store, err := postgres.Open(t.Context(), pgtest.Database(t), postgres.Options{})
+	return rigAt(t, pgtest.Database(t))
+}
+
+func rigAt(t *testing.T, url string) rig {
+	t.Helper()
+	store, err := postgres.Open(t.Context(), url, postgres.Options{})
 	r := rig{t, store, nil}
 	r.must(err)
 	t.Cleanup(func() { r.must(store.Close()) })
@@ -196,5 +201,25 @@ func TestNodeWithNoSessionIsClearedAwayEarlyAndAFrozenOneIsNot(t *testing.T) {
 			t.Errorf("the view is %+v", view)
 		}
 		return
+	}
+}
+
+func TestRealNodeBehindPgBouncerIsNotClearedAwayEarly(t *testing.T) {
+	t.Parallel()
+	database := pgtest.Database(t)
+	pooler := pgtest.Pool(t, database)
+	r := rigAt(t, pooler.URL)
+	slow, looker := r.join("slow"), r.join("looker")
+	r.acquire(slow, true)
+	if locks := pgtest.Value[int](t, database, `SELECT count(*) FROM pg_locks WHERE locktype = 'advisory'
+		AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`); locks > 0 {
+		t.Errorf("%d locks are left in the pooler's sessions", locks)
+	}
+	r.must(pooler.Admin("RECONNECT"))
+	r.must(pooler.Admin("WAIT_CLOSE"))
+	r.silence(slow, false)
+	view, err := looker.Look(t.Context())
+	if r.must(err); view.Owners["x"] != slow.ID() {
+		t.Errorf("the view is %+v", view)
 	}
 }

@@ -28,6 +28,7 @@ type Member struct {
 	mu     sync.Mutex
 	conn   *sql.Conn // its own, so that a busy pool cannot keep it from renewing; nil while there is none
 	locked bool      // conn holds the session's advisory lock
+	pooled bool      // conn goes through a pooler
 }
 
 // Join adds a node whose ID begins with name. It is live for the length of a lease.
@@ -41,7 +42,7 @@ func Join(ctx context.Context, store persist.Store, name string, lease time.Dura
 			}
 		}
 		_, err := conn.ExecContext(ctx, fmt.Sprintf(`INSERT INTO triggerd_nodes (id, renewed_at, expires_at, session, report)
-			VALUES ($1, %[1]s, %[1]s + $2, $3, $4)`, m.db.Now), m.id, lease.Microseconds(), m.session, encode(card))
+			VALUES ($1, %[1]s, %[1]s + $2, $3, $4)`, m.db.Now), m.id, lease.Microseconds(), m.shownSession(), encode(card))
 		return err
 	})
 	if err != nil {
@@ -67,13 +68,13 @@ func (m *Member) Period() time.Duration { return min(m.lease/4, 500*time.Millise
 // Renew keeps the node live for the length of a lease from the start of the call, or returns [ErrLapsed]. A node that
 // is alone never lapses.
 func (m *Member) Renew(ctx context.Context, card Card) error {
-	statement := fmt.Sprintf(
-		`UPDATE triggerd_nodes SET renewed_at = %[1]s, expires_at = %[1]s + $2, report = $3 WHERE id = $1`, m.db.Now)
+	statement := fmt.Sprintf(`UPDATE triggerd_nodes
+		SET renewed_at = %[1]s, expires_at = %[1]s + $2, report = $3, session = $4 WHERE id = $1`, m.db.Now)
 	if m.db.Shared {
 		statement += ` AND expires_at > ` + m.db.Now
 	}
 	return m.withConn(ctx, func(conn sqlstore.Conn) error {
-		changed, err := sqlstore.ExecIn(ctx, conn)(statement, m.id, m.lease.Microseconds(), encode(card))
+		changed, err := sqlstore.ExecIn(ctx, conn)(statement, m.id, m.lease.Microseconds(), encode(card), m.shownSession())
 		if err == nil && changed == 0 && m.db.Shared {
 			return ErrLapsed
 		}
@@ -82,9 +83,10 @@ func (m *Member) Renew(ctx context.Context, card Card) error {
 }
 
 // reap deletes the nodes that have expired, and those that have missed a few renewals and lost their session, as when a
-// process is killed. A restart of the server ends all sessions, and so proves nothing.
+// process is killed. A restart of the server ends all sessions, and so proves nothing; and a node behind a pooler has
+// no session to lose.
 const reap = `DELETE FROM triggerd_nodes WHERE id IN (
-	SELECT id FROM triggerd_nodes WHERE expires_at <= %[1]s OR renewed_at < %[1]s - 1500000
+	SELECT id FROM triggerd_nodes WHERE expires_at <= %[1]s OR session <> 0 AND renewed_at < %[1]s - 1500000
 		AND renewed_at > extract(epoch FROM pg_postmaster_start_time()) * 1000000
 		AND NOT EXISTS (SELECT FROM pg_locks WHERE locktype = 'advisory' AND objsubid = 1
 			AND CAST(classid AS bigint) << 32 | CAST(objid AS bigint) = session)
@@ -120,16 +122,16 @@ func (m *Member) Leave(ctx context.Context) error {
 // withConn runs statements that each commit by themselves, so a node that freezes here holds no lock that matters.
 func (m *Member) withConn(ctx context.Context, work func(sqlstore.Conn) error) (err error) {
 	if !m.db.Shared {
-		return work(m.db.Writes)
+		return m.db.Transact(ctx, func(tx *sql.Tx) error { return work(tx) })
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.conn == nil {
-		if m.conn, err = m.db.Handlers.Conn(ctx); err != nil {
+		if err := m.connect(ctx); err != nil {
 			return err
 		}
 	}
-	if !m.locked { // an earlier session may hold it for a while yet
+	if !m.locked && !m.pooled { // an earlier session may hold it for a while yet
 		err = m.conn.QueryRowContext(ctx, `SELECT pg_try_advisory_lock($1)`, m.session).Scan(&m.locked)
 	}
 	if err == nil {
@@ -139,6 +141,26 @@ func (m *Member) withConn(ctx context.Context, work func(sqlstore.Conn) error) (
 		m.disconnect()
 	}
 	return err
+}
+
+func (m *Member) connect(ctx context.Context) (err error) {
+	if m.conn, err = m.db.Handlers.Conn(ctx); err != nil {
+		return err
+	}
+	return m.conn.Raw(func(raw any) error {
+		conn, ok := raw.(interface{ Pooled() bool })
+		m.pooled = ok && conn.Pooled()
+		return nil
+	})
+}
+
+// shownSession is the lock by which others can tell that the node is connected, or zero if there is none. A pooler
+// would leave the lock in a session that it lends to other clients, and ends when it likes.
+func (m *Member) shownSession() int64 {
+	if m.pooled {
+		return 0
+	}
+	return m.session
 }
 
 func (m *Member) disconnect() {

@@ -10,9 +10,8 @@ import (
 
 // LastCursor returns a cursor past which no event has been committed, and up to which all have.
 func (s Store) LastCursor(ctx context.Context) (persist.Cursor, error) {
-	var last int64
-	err := s.db.Reads.QueryRowContext(ctx, `SELECT last_event FROM triggerd_counters`).Scan(&last)
-	return persist.Cursor(last), Describe("reach the store", err)
+	at, err := s.db.position(ctx)
+	return persist.Cursor(at[0]), Describe("reach the store", err)
 }
 
 // Feed returns one page of a sink's events, oldest first.

@@ -21,6 +21,10 @@ const (
 	OfConstraint
 	// OfStore is a lost connection, a full disk, a lock that was not granted, or the like.
 	OfStore
+	// OfTimeout is a statement that the server cancelled.
+	OfTimeout
+	// OfMissingTable is a statement that names a table which does not exist.
+	OfMissingTable
 )
 
 // Handle runs work in a transaction that also makes the claim, as [persist.Transactor] describes.

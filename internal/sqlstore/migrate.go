@@ -41,6 +41,7 @@ func (d *Database) apply(ctx context.Context, tx *sql.Tx, scripts []string) erro
 	if err != nil {
 		return err
 	}
+	creating := version == 0
 	for ; version < len(scripts); version++ {
 		if _, err := tx.ExecContext(ctx, scripts[version]); err != nil {
 			return fmt.Errorf("migrate to version %d: %w", version+1, err)
@@ -49,7 +50,10 @@ func (d *Database) apply(ctx context.Context, tx *sql.Tx, scripts []string) erro
 			return err
 		}
 	}
-	return nil
+	if creating && d.OnCreate != "" {
+		_, err = tx.ExecContext(ctx, d.OnCreate)
+	}
+	return err
 }
 
 // version returns how many migrations have been applied, and refuses more than this release knows.

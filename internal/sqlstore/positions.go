@@ -56,16 +56,28 @@ func collectMap[V any](ctx context.Context, db Querier, query string) (map[strin
 
 // LoadCheckpoint returns what was last saved under name, or nil if nothing was.
 func (s Store) LoadCheckpoint(ctx context.Context, name string) ([]byte, error) {
+	rollbacks := s.Rollbacks()
 	value, err := load[[]byte](ctx, s.db.Reads, `SELECT value FROM triggerd_checkpoints WHERE name = $1`, name)
+	if err == nil {
+		s.db.History.noteLoaded(name, rollbacks)
+	}
 	return value, Describe("load a checkpoint", err)
 }
 
 // SaveCheckpoint returns once value is durable.
 func (s Store) SaveCheckpoint(ctx context.Context, name string, value []byte) error {
-	_, err := s.db.Exec(ctx, `INSERT INTO triggerd_checkpoints (name, value) VALUES ($1, $2)
-		ON CONFLICT (name) DO UPDATE SET value = excluded.value`, keyFor(name), value)
+	err := s.db.Transact(ctx, func(tx *sql.Tx) error {
+		if err := s.db.History.maySave(name); err != nil {
+			return err
+		}
+		_, err := tx.ExecContext(ctx, saveCheckpoint, keyFor(name), value)
+		return err
+	})
 	return Describe("save a checkpoint", err)
 }
+
+const saveCheckpoint = `INSERT INTO triggerd_checkpoints (name, value) VALUES ($1, $2)
+	ON CONFLICT (name) DO UPDATE SET value = excluded.value`
 
 func load[T any](ctx context.Context, db Querier, query, name string) (value T, err error) {
 	if err = db.QueryRowContext(ctx, query, keyFor(name)).Scan(&value); errors.Is(err, sql.ErrNoRows) {

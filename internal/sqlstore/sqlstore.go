@@ -35,6 +35,19 @@ type Database struct {
 	Shared bool
 	// Fault classifies an error of the driver.
 	Fault func(error) Fault
+	// LiftTimeout, if set, is a statement that frees a transaction from the server's limit on the time of a statement.
+	LiftTimeout string
+	// Guard, if set, watches over the files of a database that has no server to do so.
+	Guard Guard
+
+	// StateQuery comes from [StateQuery].
+	StateQuery string
+	// Origin names the copy of the store. Unlike the instance, it stays the same when only the server restarts.
+	Origin func(context.Context, *sql.Tx) (string, error)
+	// History is nil unless [Database.OpenHistory] has been called.
+	History *History
+	// Warning, if set, is something about the database that is probably a mistake.
+	Warning string
 
 	// Migrations holds migrations/0001_name.sql and so on, with no gap. A released one never changes.
 	Migrations fs.FS
@@ -42,60 +55,8 @@ type Database struct {
 	LockSchema string
 	// HasMigrations is a query that says whether the table triggerd_migrations exists.
 	HasMigrations string
-}
-
-// ErrReadOnly is returned by an attempt to change a store that was opened for reading.
-var ErrReadOnly = errors.New("the store is open read-only")
-
-// Transact runs work in one durable transaction, which commits if work returns nil.
-func (d *Database) Transact(ctx context.Context, work func(*sql.Tx) error) error {
-	return d.transactOn(ctx, d.Writes, work)
-}
-
-func (d *Database) transactOn(ctx context.Context, pool *sql.DB, work func(*sql.Tx) error) error {
-	if pool == nil {
-		return ErrReadOnly
-	}
-	tx, err := pool.BeginTx(ctx, nil)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = tx.Rollback() }() // no effect after a commit
-	if d.Prelude != "" {
-		if _, err := tx.ExecContext(ctx, d.Prelude); err != nil {
-			return err
-		}
-	}
-	if err := CheckFence(ctx, ExecIn(ctx, tx)); err != nil {
-		return err
-	}
-	if err := work(tx); err != nil {
-		return err
-	}
-	return tx.Commit()
-}
-
-// Exec runs one statement in a transaction of its own and returns how many rows it changed.
-func (d *Database) Exec(ctx context.Context, statement string, args ...any) (changed int64, err error) {
-	err = d.Transact(ctx, func(tx *sql.Tx) error {
-		changed, err = ExecIn(ctx, tx)(statement, args...)
-		return err
-	})
-	return changed, err
-}
-
-// An Exec runs a statement within a transaction, and returns how many rows it changed.
-type Exec func(statement string, args ...any) (int64, error)
-
-// ExecIn returns the Exec of a transaction, or of a connection.
-func ExecIn(ctx context.Context, tx Conn) Exec {
-	return func(statement string, args ...any) (int64, error) {
-		result, err := tx.ExecContext(ctx, statement, args...)
-		if err != nil {
-			return 0, err
-		}
-		return result.RowsAffected()
-	}
+	// OnCreate, if set, is a statement that ends the transaction which creates a store.
+	OnCreate string
 }
 
 // Close closes the connections.
@@ -128,6 +89,11 @@ func (s Store) database() *Database { return s.db }
 
 // Ping reports whether the store can be reached.
 func (s Store) Ping(ctx context.Context) error {
+	if s.db.Guard != nil {
+		if err := s.db.Guard.Check(ctx); err != nil {
+			return err
+		}
+	}
 	_, err := s.LastCursor(ctx)
 	return err
 }

@@ -2,6 +2,7 @@ package postgres
 
 import (
 	"context"
+	"database/sql"
 	"errors"
 	"fmt"
 	"slices"
@@ -9,7 +10,6 @@ import (
 	"strings"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/persist"
@@ -23,21 +23,31 @@ func (s *Store) Append(ctx context.Context, batch persist.Batch) error {
 	if err := sqlstore.Check(batch); err != nil {
 		return err
 	}
-	err := s.withConn(ctx, func(conn *pgx.Conn) error { return s.append(ctx, conn, batch) })
+	err := s.db.WithHistory(ctx, func() error {
+		return s.withConn(ctx, func(conn *pgx.Conn) error { return s.append(ctx, conn, batch) })
+	})
+	s.timeouts.note(ctx, sizeOf(batch), err)
 	if code := sqlState(err); code == checkViolation || strings.HasPrefix(code, dataExceptionClass) {
 		return fmt.Errorf("%w: %w", persist.ErrRefused, err)
 	}
 	return sqlstore.Describe("append to PostgreSQL", err)
 }
 
+// sizeOf names a batch among the timeouts. A writer halves a batch that has failed, so one that comes again at the
+// same size cannot be divided.
+func sizeOf(batch persist.Batch) string {
+	return strconv.Itoa(len(batch.Events) + len(batch.DeadLetters) + len(batch.Parked) +
+		len(batch.States) + len(batch.Resolved) + len(batch.Unparked))
+}
+
 // withConn lends work a connection. The pool discards one that comes back broken or within a transaction.
 func (s *Store) withConn(ctx context.Context, work func(*pgx.Conn) error) error {
-	conn, err := s.db.Writes.Conn(ctx)
+	lent, err := s.db.Writes.Conn(ctx)
 	if err != nil {
 		return err
 	}
-	defer func() { _ = conn.Close() }() // only returns it to the pool
-	return conn.Raw(func(raw any) error { return work(raw.(*stdlib.Conn).Conn()) })
+	defer func() { _ = lent.Close() }() // only returns it to the pool
+	return lent.Raw(func(raw any) error { return work(raw.(*conn).pgx()) })
 }
 
 // append tries COPY, which is much the faster but cannot skip a duplicate. Duplicates come in runs, after a restart
@@ -74,7 +84,8 @@ func (s *Store) transact(ctx context.Context, conn *pgx.Conn, batch persist.Batc
 			_, _ = conn.Exec(ctx, "ROLLBACK") // if this fails the connection is discarded, to the same effect
 		}
 	}()
-	if err := s.begin(ctx, conn, batch); err != nil {
+	last, err := s.begin(ctx, conn, batch)
+	if err != nil {
 		return err
 	}
 	exec := func(statement string, args ...any) (int64, error) {
@@ -99,31 +110,45 @@ func (s *Store) transact(ctx context.Context, conn *pgx.Conn, batch persist.Batc
 	if err := sqlstore.AfterInserts(exec, batch); err != nil {
 		return err
 	}
-	_, err = conn.Exec(ctx, "COMMIT")
-	return err
-}
-
-// begin starts the transaction, takes the append lock and numbers the batch, in one round trip.
-func (s *Store) begin(ctx context.Context, conn *pgx.Conn, batch persist.Batch) error {
-	reserve := sqlstore.Reserve(
-		strconv.Itoa(len(batch.Events)), strconv.Itoa(len(batch.DeadLetters)), strconv.Itoa(len(batch.Parked)))
-	results, err := conn.PgConn().Exec(ctx, "BEGIN; "+s.db.Prelude+"; "+reserve).ReadAll()
-	if err != nil {
+	if _, err := conn.Exec(ctx, "COMMIT"); err != nil {
 		return err
 	}
-	counters := results[len(results)-1].Rows
-	if len(counters) != 1 {
-		return errors.New("the table triggerd_counters has lost its row")
+	s.db.History.Appended(batch, last)
+	return nil
+}
+
+// begin starts the transaction, compares the store with the history, takes the append lock and numbers the batch, in
+// one round trip. It returns the last cursors that were taken before.
+func (s *Store) begin(ctx context.Context, conn *pgx.Conn, batch persist.Batch) (last [3]persist.Cursor, err error) {
+	reserve := sqlstore.Reserve(
+		strconv.Itoa(len(batch.Events)), strconv.Itoa(len(batch.DeadLetters)), strconv.Itoa(len(batch.Parked)))
+	prelude := s.db.Prelude + liftIf(s.timeouts.cancelled(sizeOf(batch)))
+	seen := s.db.History.Memory().Seen
+	results, err := conn.PgConn().Exec(ctx, "BEGIN; "+prelude+"; "+s.db.StateQuery+"; "+reserve).ReadAll()
+	if err != nil {
+		return last, s.db.ExplainMissing(err)
 	}
-	var last [3]persist.Cursor
-	for i := range last {
-		cursor, err := strconv.ParseInt(string(counters[0][i]), 10, 64)
+	states, counters := results[len(results)-2].Rows, results[len(results)-1].Rows
+	if len(states) != 1 || len(counters) != 1 {
+		return last, s.db.ExplainMissing(sql.ErrNoRows)
+	}
+	state := sqlstore.State{Lineage: string(states[0][0]), Instance: string(states[0][1])}
+	err = errors.Join(parseNumbers(states[0][2:], state.Position[:]), parseNumbers(counters[0], last[:]))
+	if err != nil {
+		return last, err
+	}
+	sqlstore.Number(batch, last)
+	return last, s.db.History.Compare(state, seen)
+}
+
+func parseNumbers[N ~int64](columns [][]byte, into []N) error {
+	for i := range into {
+		n, err := strconv.ParseInt(string(columns[i]), 10, 64)
 		if err != nil {
 			return err
 		}
-		last[i] = persist.Cursor(cursor)
+		into[i] = N(n)
 	}
-	sqlstore.Number(batch, last)
 	return nil
 }
 

@@ -17,7 +17,7 @@ import (
 var troubleClasses = []string{"08", "40", "53", "57", "58"}
 
 func faultOf(err error) sqlstore.Fault {
-	const integrityClass, queryCanceled = "23", "57014"
+	const integrityClass = "23"
 	_, network := errors.AsType[*net.OpError](err)
 	switch code := sqlState(err); {
 	case code == "":
@@ -27,7 +27,11 @@ func faultOf(err error) sqlstore.Fault {
 		}
 	case code[:2] == integrityClass:
 		return sqlstore.OfConstraint
-	case code == lockNotAvailable, code != queryCanceled && slices.Contains(troubleClasses, code[:2]):
+	case code == queryCanceled:
+		return sqlstore.OfTimeout
+	case code == undefinedTable:
+		return sqlstore.OfMissingTable
+	case code == lockNotAvailable, slices.Contains(troubleClasses, code[:2]):
 		return sqlstore.OfStore
 	}
 	return sqlstore.OfStatement

@@ -26,7 +26,8 @@ var quiet = slog.New(slog.DiscardHandler)
 func holdAppend(t *testing.T, store *Store, url string, batch persist.Batch) *pgx.Conn {
 	t.Helper()
 	conn := connect(t, url)
-	must(t, store.begin(t.Context(), conn, batch))
+	_, err := store.begin(t.Context(), conn, batch)
+	must(t, err)
 	must(t, write(t.Context(), conn, sqlstore.Events, batch.Events, true))
 	return conn
 }
@@ -70,7 +71,8 @@ func TestFrozenClientLosesTheLock(t *testing.T) {
 		store := open(t, url, Options{})
 		hasty := open(t, url, Options{stallLimit: 200 * time.Millisecond})
 		frozen := connect(t, url)
-		must(t, hasty.begin(t.Context(), frozen, batchOf(0, 1)))
+		_, err := hasty.begin(t.Context(), frozen, batchOf(0, 1))
+		must(t, err)
 		expectTakeover(t, store, frozen)
 	})
 	t.Run("within COPY", func(t *testing.T) {

@@ -3,6 +3,7 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
 	"embed"
 	"errors"
@@ -35,20 +36,26 @@ type Options struct {
 type Store struct {
 	shared
 	db         *sqlstore.Database
+	schema     string
 	stallLimit time.Duration
+	timeouts   timeouts
 	// redelivering is set while batches hold rows that are already stored, which would make COPY fail.
 	redelivering atomic.Bool
 }
 
 type shared = sqlstore.Store
 
-var _ persist.Store = (*Store)(nil)
+var _ interface {
+	persist.Store
+	persist.RollbackCounter
+} = (*Store)(nil)
 
 //go:embed migrations/*.sql
 var migrations embed.FS
 
 // Open connects to the database at url, which is anything that libpq accepts, and creates or migrates the tables in
-// the first schema of its search path. ctx bounds the call only. No error shows the password.
+// the first schema of its search path. A store in a later schema is used instead if it may have been used with that
+// path before. ctx bounds the call only. No error shows the password.
 //
 // If url is malformed, or the tables are from a newer release or not triggerd's, the error wraps
 // [persist.ErrIncompatible].
@@ -61,15 +68,16 @@ func Open(ctx context.Context, url string, options Options) (*Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open PostgreSQL store: %w: %w", persist.ErrIncompatible, err)
 	}
-	pool := stdlib.OpenDB(*config.ConnConfig)
+	s := &Store{stallLimit: cmp.Or(options.stallLimit, 10*time.Second)}
+	connections := connector{
+		Connector: stdlib.GetConnector(*config.ConnConfig), writes: !options.ReadOnly,
+		begin: "BEGIN; " + prelude(s.stallLimit), timeouts: &s.timeouts,
+	}
+	pool := connections.open()
 	pool.SetMaxOpenConns(int(config.MaxConns))
 	pool.SetMaxIdleConns(int(config.MaxConns))
 	pool.SetConnMaxLifetime(config.MaxConnLifetime)
 
-	s := &Store{stallLimit: options.stallLimit}
-	if s.stallLimit == 0 {
-		s.stallLimit = 10 * time.Second
-	}
 	s.db = &sqlstore.Database{
 		Reads:        pool,
 		Prelude:      prelude(s.stallLimit),
@@ -79,21 +87,22 @@ func Open(ctx context.Context, url string, options Options) (*Store, error) {
 		Now:          "CAST(extract(epoch FROM clock_timestamp()) * 1000000 AS bigint)",
 		Shared:       true,
 		Fault:        faultOf,
+		LiftTimeout:  liftTimeout,
+		StateQuery:   sqlstore.StateQuery("convert_from(value, 'UTF8')", instance),
+		Origin:       s.origin,
 		Migrations:   migrations,
+		OnCreate:     recordCreation,
 		// A migration may take long, and others wait it out. The key spells "triggerd".
 		LockSchema: `SET LOCAL lock_timeout = 0; SELECT pg_advisory_xact_lock(8390884948581904996)`,
-		// Unlike to_regclass, this sees a table that was committed while the transaction waited for the lock.
-		HasMigrations: `SELECT EXISTS (SELECT FROM pg_catalog.pg_tables
-			WHERE tablename = 'triggerd_migrations' AND schemaname = ANY (current_schemas(false)))`,
 	}
 	if !options.ReadOnly {
-		s.db.Writes, s.db.Handlers = pool, stdlib.OpenDB(*config.ConnConfig) // bounded by the handlers' concurrency
+		s.db.Writes, s.db.Handlers = pool, connections.open() // bounded by the handlers' concurrency
 		s.db.Handlers.SetMaxIdleConns(math.MaxInt32)
 		s.db.Handlers.SetConnMaxIdleTime(time.Minute)
 	}
 	s.shared = sqlstore.New(s.db)
 
-	if err := s.db.Migrate(ctx); err != nil {
+	if err := s.prepare(ctx); err != nil {
 		_ = s.Close() // err says more
 		if code := sqlState(err); code == duplicateTable || code == undefinedColumn {
 			err = fmt.Errorf("%w: another program's table has one of triggerd's names: %w", persist.ErrIncompatible, err)
@@ -101,6 +110,22 @@ func Open(ctx context.Context, url string, options Options) (*Store, error) {
 		return nil, fmt.Errorf("open PostgreSQL store: %w", err)
 	}
 	return s, nil
+}
+
+// prepare finds the tables, and creates or migrates them.
+func (s *Store) prepare(ctx context.Context) (err error) {
+	if s.schema, s.db.Warning, err = chooseSchema(ctx, s.db.Reads); err != nil {
+		return err
+	}
+	s.db.HasMigrations = hasMigrations(s.schema)
+	if err := s.db.Migrate(ctx); err != nil || s.db.Writes == nil {
+		return err
+	}
+	if err := s.db.OpenHistory(ctx, sqlstore.Memory{}); err != nil {
+		return err
+	}
+	_, err = s.db.Exec(ctx, recordPath)
+	return err
 }
 
 // prelude opens every transaction that writes. Its settings end with the transaction, so they hold behind a pooler and
@@ -118,12 +143,15 @@ func (s *Store) Close() error { return s.db.Close() }
 
 // The SQLSTATE codes that steer the store.
 const (
-	dataExceptionClass = "22"
-	uniqueViolation    = "23505"
-	checkViolation     = "23514"
-	undefinedColumn    = "42703"
-	duplicateTable     = "42P07"
-	lockNotAvailable   = "55P03"
+	dataExceptionClass    = "22"
+	uniqueViolation       = "23505"
+	checkViolation        = "23514"
+	insufficientPrivilege = "42501"
+	undefinedColumn       = "42703"
+	undefinedTable        = "42P01"
+	duplicateTable        = "42P07"
+	lockNotAvailable      = "55P03"
+	queryCanceled         = "57014"
 )
 
 // sqlState returns the code of an error that the server sent, or "".

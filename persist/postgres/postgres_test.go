@@ -126,7 +126,7 @@ func TestWritesAreSynchronousWhateverTheDefault(t *testing.T) {
 		store := open(t, url, Options{})
 		for _, table := range []string{"events", "readers", "checkpoints"} {
 			execute(t, conn, "ALTER TABLE triggerd_"+table+
-				" ADD CHECK (current_setting('synchronous_commit') = '"+want+"')")
+				" ADD CHECK (current_setting('synchronous_commit') = '"+want+"') NOT VALID")
 		}
 		must(t, store.Append(t.Context(), batchOf(0, 1)))
 		must(t, store.SaveCursor(t.Context(), "reader", 1))

@@ -21,3 +21,11 @@ func faultOf(err error) sqlstore.Fault {
 	}
 	return sqlstore.OfStatement
 }
+
+// isDiskFull includes an I/O error, which is how SQLite reports an exceeded quota.
+func isDiskFull(err error) bool {
+	if failure, ok := errors.AsType[*sqlite.Error](err); ok {
+		return failure.Code() == codes.SQLITE_FULL || failure.Code() == codes.SQLITE_IOERR_WRITE
+	}
+	return errors.Is(err, errDiskFull)
+}

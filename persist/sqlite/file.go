@@ -3,6 +3,7 @@ package sqlite
 import (
 	"context"
 	"database/sql"
+	"database/sql/driver"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -11,8 +12,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/gofrs/flock"
-	driver "modernc.org/sqlite"
+	"modernc.org/sqlite"
 	codes "modernc.org/sqlite/lib"
 
 	"github.com/triggerd/triggerd/persist"
@@ -23,11 +23,16 @@ const (
 	readerSettings = "mode=rw&_pragma=busy_timeout(5000)&_pragma=query_only(1)"
 
 	// fullfsync makes a sync reach the disk on macOS. The cache is 4 MiB, enough for all but rare batches, and the
-	// driver's allocator makes that twice as much. Checkpoints come every 10,000 pages, so that a busy index page is
+	// driver's allocator makes that twice as much. Checkpoints come every checkpointFrames, so that a busy index page is
 	// copied once for many commits.
 	writerSettings = "mode=rwc&_txlock=immediate&_pragma=busy_timeout(5000)&_pragma=synchronous(FULL)" +
 		"&_pragma=fullfsync(1)&_pragma=cache_size(-4096)&_pragma=temp_store(MEMORY)" +
 		"&_pragma=wal_autocheckpoint(10000)&_pragma=journal_size_limit(67108864)"
+
+	checkpointFrames = 10000 // as writerSettings sets it
+
+	// The guard only looks and checkpoints, and gives way soon to a reader that is in the way of that.
+	guardSettings = "mode=rw&_pragma=busy_timeout(1000)&_pragma=synchronous(FULL)&_pragma=fullfsync(1)"
 
 	applicationID = 0x74726764 // as the first migration sets it
 )
@@ -54,8 +59,8 @@ func resolve(path string, create bool) (string, error) {
 	return filepath.EvalSymlinks(path)
 }
 
-// createEmpty makes the file itself because the system's errors name a cause, and SQLite's do not. Nothing else here
-// may open the file: closing it would drop the locks that SQLite holds on it in this process.
+// createEmpty makes the file itself because the system's errors name a cause, and SQLite's do not. A file that exists
+// must not be opened lightly: closing it would drop the locks that SQLite holds on it in this process.
 func createEmpty(path string) (fs.FileInfo, error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return nil, err
@@ -68,20 +73,35 @@ func createEmpty(path string) (fs.FileInfo, error) {
 	return info, errors.Join(err, file.Close())
 }
 
-// connect returns a pool, which opens connections as they are needed.
-func connect(path, settings string, connections int) (*sql.DB, error) {
+// connect returns a pool, which opens connections as they are needed, and only while allow, if set, returns nil.
+func connect(path, settings string, connections int, allow func() error) (*sql.DB, error) {
 	path = filepath.ToSlash(path)
 	if !strings.HasPrefix(path, "/") {
 		path = "/" + path // a Windows drive
 	}
-	connector, err := driver.NewConnector((&url.URL{Scheme: "file", Path: path, RawQuery: settings}).String())
+	connector, err := sqlite.NewConnector((&url.URL{Scheme: "file", Path: path, RawQuery: settings}).String())
 	if err != nil {
 		return nil, err
 	}
-	db := sql.OpenDB(connector)
+	db := sql.OpenDB(conditionalConnector{connector, allow})
 	db.SetMaxOpenConns(connections)
 	db.SetMaxIdleConns(connections)
 	return db, nil
+}
+
+type conditionalConnector struct {
+	driver.Connector
+	allow func() error
+}
+
+// Connect implements [driver.Connector].
+func (c conditionalConnector) Connect(ctx context.Context) (driver.Conn, error) {
+	if c.allow != nil {
+		if err := c.allow(); err != nil {
+			return nil, err
+		}
+	}
+	return c.Connector.Connect(ctx)
 }
 
 // identify accepts a triggerd store or an empty database.
@@ -102,18 +122,6 @@ func identify(ctx context.Context, db *sql.DB) error {
 
 const hasMigrations = `SELECT count(*) > 0 FROM sqlite_schema WHERE name = 'triggerd_migrations'`
 
-func own(path string) (*flock.Flock, error) {
-	lock := flock.New(path + ".lock")
-	locked, err := lock.TryLock()
-	if err != nil {
-		return nil, fmt.Errorf("take its lock: %w", err)
-	}
-	if !locked {
-		return nil, ErrLocked
-	}
-	return lock, nil
-}
-
 func useWAL(ctx context.Context, db *sql.DB) error {
 	var mode string
 	if err := db.QueryRowContext(ctx, `PRAGMA journal_mode = WAL`).Scan(&mode); err != nil {
@@ -127,7 +135,7 @@ func useWAL(ctx context.Context, db *sql.DB) error {
 
 // explain adds what SQLite's errors on opening leave unsaid.
 func explain(err error) error {
-	cause, ok := errors.AsType[*driver.Error](err)
+	cause, ok := errors.AsType[*sqlite.Error](err)
 	if !ok {
 		return err
 	}

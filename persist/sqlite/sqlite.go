@@ -7,9 +7,9 @@ import (
 	"embed"
 	"errors"
 	"fmt"
+	"path/filepath"
+	"sync"
 	"time"
-
-	"github.com/gofrs/flock"
 
 	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/persist"
@@ -29,11 +29,15 @@ type Options struct {
 	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
-// A Store implements [persist.Store]. Every commit is synced to disk.
+// A Store implements [persist.Store]. Every commit is synced to disk. If its owner finds that its files have been
+// deleted, moved or cut short, Ping and every write fail with [persist.ErrReplaced].
 type Store struct {
 	shared
-	db   *sqlstore.Database
-	lock *flock.Flock // nil unless this is the owner
+	db *sqlstore.Database
+	// These two are nil unless this is the owner.
+	lock    *lockFile
+	guard   *guard
+	closing sync.Once
 
 	reserve     *sql.Stmt
 	events      *inserter[persist.Event]
@@ -43,7 +47,10 @@ type Store struct {
 
 type shared = sqlstore.Store
 
-var _ persist.Store = (*Store)(nil)
+var _ interface {
+	persist.Store
+	persist.RollbackCounter
+} = (*Store)(nil)
 
 //go:embed migrations/*.sql
 var migrations embed.FS
@@ -62,12 +69,12 @@ func Open(ctx context.Context, path string, options Options) (*Store, error) {
 	return s, nil
 }
 
-func (s *Store) open(ctx context.Context, path string, options Options) error {
-	path, err := resolve(path, !options.ReadOnly && !options.Guest)
+func (s *Store) open(ctx context.Context, given string, options Options) error {
+	path, err := resolve(given, !options.ReadOnly && !options.Guest)
 	if err != nil {
 		return err
 	}
-	reads, err := connect(path, readerSettings, 4)
+	reads, err := connect(path, readerSettings, 4, s.inPlace)
 	if err != nil {
 		return err
 	}
@@ -77,6 +84,7 @@ func (s *Store) open(ctx context.Context, path string, options Options) error {
 		JSONElements:  "SELECT value FROM json_each($?)",
 		Now:           "CAST(unixepoch('subsec') * 1000000 AS INTEGER)",
 		Fault:         faultOf,
+		StateQuery:    stateQuery(""),
 		Migrations:    migrations,
 		HasMigrations: hasMigrations,
 	}
@@ -87,20 +95,55 @@ func (s *Store) open(ctx context.Context, path string, options Options) error {
 	if options.ReadOnly || options.Guest {
 		err = s.db.Migrate(ctx) // with no way to write yet, this only checks
 	} else {
-		s.lock, err = own(path)
+		s.lock, err = takeLock(path + ".lock")
 	}
 	if err != nil || options.ReadOnly {
 		return err
 	}
-	if s.db.Writes, err = connect(path, writerSettings, 1); err != nil {
+	if s.db.Writes, err = connect(path, writerSettings, 1, s.inPlace); err != nil {
 		return err
 	}
 	if err := useWAL(ctx, s.db.Writes); err != nil {
 		return err
 	}
+	if s.lock != nil {
+		if err := s.own(ctx, path, given); err != nil {
+			return err
+		}
+	}
+	return s.prepare(ctx)
+}
+
+// own does what only the owner does: it guards the files, migrates, and follows the store's history.
+func (s *Store) own(ctx context.Context, path, given string) (err error) {
+	if given, err = filepath.Abs(given); err != nil {
+		return err
+	}
+	if s.guard, err = startGuard(ctx, s.db, s.lock, path, given); err != nil {
+		return err
+	}
+	s.db.Guard = s.guard
 	if err := s.db.Migrate(ctx); err != nil {
 		return err
 	}
+	// No commit is lost unless the file is replaced, so the file is both the instance and the origin.
+	file := fmt.Sprint(fileNumber(s.guard.database))
+	s.db.StateQuery = stateQuery(file)
+	s.db.Origin = func(context.Context, *sql.Tx) (string, error) { return file, nil }
+	return s.db.OpenHistory(ctx, s.lock.recall())
+}
+
+func stateQuery(file string) string { return sqlstore.StateQuery("CAST(value AS TEXT)", "'"+file+"'") }
+
+// inPlace keeps a new connection from opening another file by the store's name, and pairing that with this one's log.
+func (s *Store) inPlace() error {
+	if s.guard == nil {
+		return nil
+	}
+	return s.guard.inPlace()
+}
+
+func (s *Store) prepare(ctx context.Context) (err error) {
 	if s.reserve, err = s.db.Writes.PrepareContext(ctx, sqlstore.Reserve("?1", "?2", "?3")); err != nil {
 		return err
 	}
@@ -119,8 +162,8 @@ func (s *Store) Append(ctx context.Context, batch persist.Batch) error {
 	if err := sqlstore.Check(batch); err != nil {
 		return err
 	}
+	var last [3]persist.Cursor
 	err := s.db.Transact(ctx, func(tx *sql.Tx) error {
-		var last [3]persist.Cursor
 		reserved := tx.StmtContext(ctx, s.reserve).
 			QueryRowContext(ctx, len(batch.Events), len(batch.DeadLetters), len(batch.Parked))
 		if err := reserved.Scan(&last[0], &last[1], &last[2]); err != nil {
@@ -141,17 +184,28 @@ func (s *Store) Append(ctx context.Context, batch persist.Batch) error {
 		}
 		return sqlstore.AfterInserts(sqlstore.ExecIn(ctx, tx), batch)
 	})
+	if err == nil {
+		s.db.History.Appended(batch, last)
+	}
 	return sqlstore.Describe("append to SQLite", err)
 }
 
 // Close releases the store and its ownership. It may be called more than once.
 func (s *Store) Close() (err error) {
+	s.closing.Do(func() { err = s.close() })
+	return err
+}
+
+func (s *Store) close() (err error) {
+	if s.guard != nil {
+		err = s.guard.close()
+		defer s.guard.space.close()
+	}
 	if s.db != nil {
-		err = s.db.Close()
+		err = errors.Join(err, s.db.Close())
 	}
 	if s.lock != nil {
-		// The lock file stays: deleting it would let two processes each lock a file of that name.
-		err = errors.Join(err, s.lock.Unlock())
+		err = errors.Join(err, s.lock.release())
 	}
 	return err
 }

@@ -1,0 +1,107 @@
+package sqlstore
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+)
+
+// ErrReadOnly is returned by an attempt to change a store that was opened for reading.
+var ErrReadOnly = errors.New("the store is open read-only")
+
+// A Guard keeps a commit from counting as durable when the database's files would not keep it.
+type Guard interface {
+	// Check says why a commit would not be kept.
+	Check(context.Context) error
+	// Transact runs a transaction between two checks.
+	Transact(ctx context.Context, transaction func() error) error
+	// BeforeCommit is called last within that transaction.
+	BeforeCommit(context.Context, *sql.Tx) error
+}
+
+// Transact runs work in one durable transaction, which commits if work returns nil. If the server's timeout cancels a
+// statement, work is run again under ctx's deadline alone, since every later try would be cancelled too.
+func (d *Database) Transact(ctx context.Context, work func(*sql.Tx) error) error {
+	err := d.transactOn(ctx, d.Writes, work)
+	if err == nil || d.LiftTimeout == "" || ctx.Err() != nil || d.Fault(err) != OfTimeout {
+		return err
+	}
+	return d.transactOn(ctx, d.Writes, func(tx *sql.Tx) error {
+		if _, err := tx.ExecContext(ctx, d.LiftTimeout); err != nil {
+			return err
+		}
+		return work(tx)
+	})
+}
+
+// transactOn runs work once the store has been compared with the history, and the fence has been passed.
+func (d *Database) transactOn(ctx context.Context, pool *sql.DB, work func(*sql.Tx) error) error {
+	return d.WithHistory(ctx, func() error {
+		return d.transactOnce(ctx, pool, func(tx *sql.Tx) error {
+			if d.History != nil {
+				if _, err := d.checkedState(ctx, tx); err != nil {
+					return err
+				}
+			}
+			if err := CheckFence(ctx, ExecIn(ctx, tx)); err != nil {
+				return err
+			}
+			return work(tx)
+		})
+	})
+}
+
+func (d *Database) transactOnce(ctx context.Context, pool *sql.DB, work func(*sql.Tx) error) error {
+	switch {
+	case pool == nil:
+		return ErrReadOnly
+	case d.Guard == nil:
+		return d.commit(ctx, pool, work)
+	}
+	return d.Guard.Transact(ctx, func() error { return d.commit(ctx, pool, work) })
+}
+
+func (d *Database) commit(ctx context.Context, pool *sql.DB, work func(*sql.Tx) error) error {
+	tx, err := pool.BeginTx(ctx, nil)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = tx.Rollback() }() // no effect after a commit
+	if d.Prelude != "" {
+		if _, err := tx.ExecContext(ctx, d.Prelude); err != nil {
+			return err
+		}
+	}
+	if err := work(tx); err != nil {
+		return err
+	}
+	if d.Guard != nil {
+		if err := d.Guard.BeforeCommit(ctx, tx); err != nil {
+			return err
+		}
+	}
+	return tx.Commit()
+}
+
+// Exec runs one statement in a transaction of its own and returns how many rows it changed.
+func (d *Database) Exec(ctx context.Context, statement string, args ...any) (changed int64, err error) {
+	err = d.Transact(ctx, func(tx *sql.Tx) error {
+		changed, err = ExecIn(ctx, tx)(statement, args...)
+		return err
+	})
+	return changed, err
+}
+
+// An Exec runs a statement within a transaction, and returns how many rows it changed.
+type Exec func(statement string, args ...any) (int64, error)
+
+// ExecIn returns the Exec of a transaction, or of a connection.
+func ExecIn(ctx context.Context, tx Conn) Exec {
+	return func(statement string, args ...any) (int64, error) {
+		result, err := tx.ExecContext(ctx, statement, args...)
+		if err != nil {
+			return 0, err
+		}
+		return result.RowsAffected()
+	}
+}

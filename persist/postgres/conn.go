@@ -1,0 +1,147 @@
+package postgres
+
+import (
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"errors"
+	"io"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/stdlib"
+
+	"github.com/triggerd/triggerd/internal/pgurl"
+)
+
+// A connector makes the store's connections.
+type connector struct {
+	driver.Connector
+	writes bool
+	// begin starts the transaction of a lone statement, as [conn] describes.
+	begin    string
+	timeouts *timeouts
+}
+
+func (c connector) open() *sql.DB { return sql.OpenDB(c) }
+
+// Connect implements [driver.Connector].
+func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
+	opened, err := c.Connector.Connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	made := &conn{Conn: opened.(*stdlib.Conn), connector: c}
+	isolation, err := pgurl.Show(ctx, made.pgx().PgConn(), "default_transaction_isolation")
+	if err == nil {
+		made.pooled, err = pgurl.Pooled(ctx, made.pgx().PgConn())
+	}
+	if err != nil {
+		return nil, errors.Join(err, opened.Close())
+	}
+	made.stricterDefault = isolation != "read committed"
+	return made, nil
+}
+
+// A conn keeps the server's defaults from breaking a lone statement, which is one outside any transaction.
+//
+// Such a statement gets a transaction of its own if the default isolation level is stricter than READ COMMITTED, since
+// it could then fail, or make an application's transaction fail. So does one that statement_timeout has cancelled.
+// Changing the session's settings would save two round trips, but behind a pooler it would change other clients' too.
+type conn struct {
+	*stdlib.Conn
+	connector
+	pooled, stricterDefault bool
+}
+
+func (c *conn) pgx() *pgx.Conn { return c.Conn.Conn() }
+
+// Pooled implements the interface that package cluster looks for.
+func (c *conn) Pooled() bool { return c.pooled }
+
+// ResetSession implements [driver.SessionResetter].
+func (c *conn) ResetSession(ctx context.Context) error {
+	if c.writes && pgurl.ReadOnly(c.pgx().PgConn()) {
+		return driver.ErrBadConn
+	}
+	return c.Conn.ResetSession(ctx)
+}
+
+// ExecContext implements [driver.ExecerContext].
+func (c *conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
+	var result driver.Result
+	end, err := c.start(ctx, query, func() (err error) {
+		result, err = c.Conn.ExecContext(ctx, query, args)
+		return err
+	})
+	if end != nil {
+		err = end(nil)
+	}
+	return result, err
+}
+
+// QueryContext implements [driver.QueryerContext].
+func (c *conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
+	var rows driver.Rows
+	end, err := c.start(ctx, query, func() (err error) {
+		rows, err = c.Conn.QueryContext(ctx, query, args)
+		return err
+	})
+	if end == nil {
+		return rows, err
+	}
+	return &loneRows{Rows: rows, end: end}, nil
+}
+
+// start runs a statement. If it is a lone one and has not failed, end must be called with how its reading went.
+func (c *conn) start(ctx context.Context, query string, run func() error) (end func(error) error, err error) {
+	if c.pgx().PgConn().TxStatus() != 'I' {
+		return nil, run()
+	}
+	lifted := c.timeouts.cancelled(query)
+	explicit := lifted || c.stricterDefault
+	end = func(err error) error {
+		c.timeouts.note(ctx, query, err)
+		if !explicit {
+			return err
+		}
+		if err != nil {
+			_, _ = c.pgx().Exec(ctx, "ROLLBACK") // if this fails the connection is discarded, to the same effect
+			return err
+		}
+		_, err = c.pgx().Exec(ctx, "COMMIT")
+		return err
+	}
+	if explicit {
+		_, err = c.Conn.ExecContext(ctx, c.begin+liftIf(lifted), nil)
+	}
+	if err == nil {
+		err = run()
+	}
+	if err == nil {
+		return end, nil
+	}
+	if err = end(err); !lifted && isTimeout(ctx, err) {
+		return c.start(ctx, query, run)
+	}
+	return nil, err
+}
+
+// loneRows ends its statement's transaction when it is closed.
+type loneRows struct {
+	driver.Rows
+	end func(error) error
+	err error
+}
+
+func (r *loneRows) Next(into []driver.Value) error {
+	err := r.Rows.Next(into)
+	if !errors.Is(err, io.EOF) {
+		r.err = err
+	}
+	return err
+}
+
+func (r *loneRows) Close() error {
+	err := r.Rows.Close()
+	return r.end(errors.Join(r.err, err))
+}
