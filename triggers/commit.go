@@ -57,6 +57,7 @@ func (k *keeper) restore(ctx context.Context) error {
 	if err := k.instance.awaitResumption(ctx); err != nil {
 		return err
 	}
+	k.outdated.Store(false)
 	table, err := k.load(ctx)
 	if err != nil {
 		return err
@@ -166,6 +167,10 @@ func (k *keeper) keep(ctx context.Context) error {
 	for {
 		last := k.instance.isRetired()
 		k.mu.Lock()
+		if k.outdated.Load() {
+			k.mu.Unlock()
+			return errRolledBack
+		}
 		output, unfinished := k.takePending(), k.table.Dirty()
 		next, timerFailure := k.scheduleTimers()
 		if last {

@@ -38,7 +38,11 @@ func (r *Runner) Refresh(ctx context.Context) error {
 		return err
 	}
 	defer r.refreshing.give()
-	changed, err := r.holds.Sync(ctx)
+	var changed []string
+	err := r.followRollback(ctx)
+	if err == nil {
+		changed, err = r.holds.Sync(ctx)
+	}
 	if err == nil && r.parking != nil {
 		reading, cancel := context.WithTimeout(ctx, loadTimeout)
 		defer cancel()

@@ -35,6 +35,7 @@ type keeper struct {
 	requests   chan settleRequest
 	done       chan struct{} // closed once it will store no more
 	aging      atomic.Bool   // a new generation of seen messages is due
+	outdated   atomic.Bool   // the store has gone back since the table began to load
 	setbacks   atomic.Int64  // how often what was pending has been dropped; changed under mu
 	keys       atomic.Int64
 	failure    atomic.Pointer[error] // why the state is not available

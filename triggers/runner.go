@@ -40,6 +40,7 @@ type Runner struct {
 	parked     atomic.Pointer[map[string]int64]
 	readErr    atomic.Pointer[error] // of the last refresh
 	refreshing turn
+	rollbacks  int64         // the store's count at the last refresh; guarded by refreshing
 	unsynced   chan struct{} // signalled when there is a quarantine to store
 
 	loading       atomic.Int64         // keepers that wait for the store to give them their state

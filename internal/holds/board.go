@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -29,8 +30,9 @@ type Board struct {
 	store persist.Settings // nil if the holds are only in memory
 	kind  Kind
 
-	syncing chan struct{} // has a token while the store is being used
-	after   persist.Revision
+	syncing   chan struct{} // has a token while the store is being used
+	after     persist.Revision
+	rollbacks int64 // the store's count at the last sync
 
 	mu      sync.Mutex
 	holds   map[string]persist.Hold
@@ -82,7 +84,8 @@ func (b *Board) Resume(ctx context.Context, name string) error {
 	return b.withStore(ctx, func(ctx context.Context) error { return b.put(ctx, name, nil) })
 }
 
-// Sync stores the new quarantines and reads what others have changed. It returns the names that it read.
+// Sync stores the new quarantines and reads what others have changed. It returns the names that it read. After a
+// rollback of the store it reads all the holds again, and returns the names of the earlier ones too.
 func (b *Board) Sync(ctx context.Context) (changed []string, err error) {
 	if b.store == nil {
 		return nil, nil
@@ -91,12 +94,23 @@ func (b *Board) Sync(ctx context.Context) (changed []string, err error) {
 		if err := b.save(ctx); err != nil {
 			return err
 		}
-		settings, err := b.store.Settings(ctx, string(b.kind), b.after)
+		after, rollbacks := b.after, b.rollbacks
+		if counter, ok := b.store.(persist.RollbackCounter); ok {
+			rollbacks = counter.Rollbacks()
+		}
+		if rollbacks != b.rollbacks {
+			after = 0
+		}
+		settings, err := b.store.Settings(ctx, string(b.kind), after)
 		if err != nil {
 			return err
 		}
 		b.mu.Lock()
 		defer b.mu.Unlock()
+		if rollbacks != b.rollbacks {
+			changed = slices.Collect(maps.Keys(b.holds))
+			b.holds, b.after, b.rollbacks = maps.Clone(b.unsaved), 0, rollbacks
+		}
 		for _, setting := range settings {
 			if _, newer := b.unsaved[setting.Name]; !newer {
 				b.set(setting.Name, decode(setting.Value))

@@ -22,7 +22,7 @@ const farewellTimeout = 2 * time.Second
 type node struct {
 	*Service
 	member *cluster.Member
-	alive  context.Context // ends when it lapses
+	alive  context.Context // ends when it lapses, or the store goes back
 	lapse  context.CancelCauseFunc
 	joined time.Time
 	renew  chan struct{} // asks for a renewal ahead of time
@@ -53,7 +53,8 @@ func (s *Service) live(ctx context.Context) error {
 			return err
 		}
 		err = n.run(ctx)
-		if !errors.Is(err, cluster.ErrLapsed) || ctx.Err() != nil || s.options.Drain {
+		rejoins := errors.Is(err, cluster.ErrLapsed) || errors.Is(err, errRolledBack)
+		if !rejoins || ctx.Err() != nil || s.options.Drain {
 			return err
 		}
 	}
@@ -68,6 +69,15 @@ func (s *Service) join(ctx context.Context) (*node, error) {
 	err := s.withStore(ctx, func() (err error) {
 		joining, cancel := context.WithTimeout(ctx, pingTimeout)
 		defer cancel()
+		if _, err := s.Store().LastCursor(joining); err != nil { // which finds out whether the store is still the same
+			return err
+		}
+		if s.current.Err() != nil {
+			s.logRollback()
+			if err := s.openCatalog(ctx); err != nil {
+				return err
+			}
+		}
 		n.joined = time.Now()
 		n.member, err = cluster.Join(joining, s.Store(), cmp.Or(s.config.Cluster.Node, host, "node"),
 			s.config.Cluster.Lease, *n.intent.Load())
@@ -89,6 +99,7 @@ func (s *Service) join(ctx context.Context) (*node, error) {
 func (n *node) run(ctx context.Context) error {
 	n.node.Store(n)
 	defer n.lapse(nil)
+	defer context.AfterFunc(n.current, func() { n.lapse(errRolledBack) })()
 	beating, stopBeating := context.WithCancel(n.alive)
 	var heart sync.WaitGroup
 	heart.Go(func() { n.keepRenewing(beating) })
@@ -97,7 +108,7 @@ func (n *node) run(ctx context.Context) error {
 	defer stopSteering()
 	defer context.AfterFunc(n.alive, stopSteering)()
 	err := n.steer(steering)
-	if n.alive.Err() != nil {
+	if errors.Is(context.Cause(n.alive), cluster.ErrLapsed) {
 		n.metrics.OnLapse()
 		n.log.Error("this node's lease has lapsed, so it drops its work and joins again", "node", n.member.ID())
 	}

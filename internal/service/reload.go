@@ -24,11 +24,13 @@ type reloads struct {
 func (s *Service) openCatalog(ctx context.Context) error {
 	s.reloading.Lock()
 	defer s.reloading.Unlock()
+	current := s.untilRollback()
 	catalog, err := control.Open(ctx, s.Store(), s.latest.Load())
 	if err != nil {
 		return err
 	}
 	s.catalog.Store(catalog)
+	s.current = current
 	for _, problem := range catalog.Snapshot().Problems() {
 		s.log.Error("the file and the store disagree", "trigger", problem.Name, "reason", problem.Message)
 	}

@@ -51,6 +51,7 @@ type Service struct {
 	store      atomic.Pointer[persist.Store] // nil until it is open
 	storeErr   atomic.Pointer[error]         // from opening or pinging it
 	catalog    atomic.Pointer[control.Catalog]
+	current    context.Context // ends if the store goes back from where the catalog was read; changes only between nodes
 	node       atomic.Pointer[node]
 	recipients atomic.Pointer[map[string][]string] // the sinks of each trigger
 
@@ -62,6 +63,7 @@ type Service struct {
 // New returns a service that has connected to nothing.
 func New(c *config.Config, options Options) *Service {
 	s := &Service{config: c, options: options, started: time.Now(), tasks: task.NewPool(c.MaxTasks)}
+	s.current = context.Background()
 	s.latest.Store(c)
 	s.reloaded = make(chan struct{}, 1)
 	s.log = slog.New(redactingHandler{options.Logger.Handler(), s.Redact})
@@ -100,6 +102,7 @@ func (s *Service) Run(ctx context.Context) (err error) {
 func (s *Service) work(ctx context.Context, store persist.Store) error {
 	s.appends = newAppends(store)
 	s.store.Store(&store)
+	s.followHistory()
 	if err := s.withStore(ctx, func() error { return s.openCatalog(ctx) }); err != nil {
 		return err
 	}

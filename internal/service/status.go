@@ -31,7 +31,9 @@ func (s *Service) Status() report.Status {
 	var troubled []report.Problem
 	status.Triggers, troubled = s.surveyTriggers()
 	status.Problems = s.problems(&status, troubled)
-	status.Warnings = []report.Problem{}
+	lost, doubts := s.storeFindings()
+	status.Problems = append(status.Problems, lost...)
+	status.Warnings = append([]report.Problem{}, doubts...)
 	addDiagnoses(&status)
 	status.Warnings = append(status.Warnings, s.nodeWarnings()...)
 	status.Warnings = append(status.Warnings, s.stranded.warnings()...)

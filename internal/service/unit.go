@@ -37,7 +37,7 @@ type engine interface {
 // newUnit connects to nothing but the store. lease is nil if the job needs none.
 func (s *Service) newUnit(ctx context.Context, p *plan, j *job, lease *cluster.Lease) (u *unit, err error) {
 	u = &unit{job: j, done: make(chan struct{}), sinks: p.sinkNames()}
-	u.store = &unitStore{Store: s.Store(), service: s, onFenced: func() {
+	u.store = &unitStore{Store: s.Store(), service: s, current: s.current, onFenced: func() {
 		u.stopping.Store(true)
 		u.engine.Abort()
 	}}

@@ -10,20 +10,27 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// A unitStore is the store as one unit sees it. Its writes are made under the unit's lease, if it has one.
+// A unitStore is the store as one unit sees it. Its writes are made under the unit's lease, if it has one, and
+// only until the store goes back.
 type unitStore struct {
 	persist.Store
 	service  *Service
+	current  context.Context // as the service's was when the unit was made
 	lease    atomic.Pointer[cluster.Lease]
 	onFenced func()
 }
 
 func (s *unitStore) fenced(write func(sqlstore.Fence) error) error {
 	lease := s.lease.Load()
-	if lease == nil {
-		return write(nil)
-	}
-	err := write(lease.Fence)
+	err := write(func(exec sqlstore.Exec) error {
+		switch {
+		case s.current.Err() != nil:
+			return errRolledBack
+		case lease == nil:
+			return nil
+		}
+		return lease.Fence(exec)
+	})
 	if errors.Is(err, cluster.ErrFenced) && s.lease.Load() == lease {
 		s.service.metrics.OnFenced()
 		s.service.log.Error("a stale write was refused", "error", err)

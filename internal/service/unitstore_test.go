@@ -29,7 +29,7 @@ func TestQuarantineIsNotStoredUnderALostLease(t *testing.T) {
 
 	aborted := false
 	s := New(&config.Config{}, Options{Logger: slog.New(slog.DiscardHandler)})
-	own := &unitStore{Store: store, service: s, onFenced: func() { aborted = true }}
+	own := &unitStore{Store: store, service: s, current: ctx, onFenced: func() { aborted = true }}
 	own.lease.Store(lease)
 	board := holds.NewBoard(own, holds.Triggers)
 	board.Quarantine("in time", "boom")
