@@ -65,9 +65,12 @@ func (l *listing[Row]) print(ctx context.Context, a *app) error {
 	for failing := false; ; {
 		reading, cancel := context.WithTimeout(ctx, pageTimeout)
 		rows, err := l.page(store, reading, l.query)
+		if err == nil && l.follow && len(rows) == 0 {
+			err = store.Ping(reading) // a store that has been replaced would seem quiet for ever
+		}
 		cancel()
 		switch {
-		case err != nil && (!l.follow || ctx.Err() != nil):
+		case err != nil && (!l.follow || ctx.Err() != nil || errors.Is(err, persist.ErrReplaced)):
 			return fmt.Errorf("store: %w", err)
 		case err != nil && !failing:
 			a.say("waiting for the store: %v", err)

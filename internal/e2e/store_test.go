@@ -160,7 +160,14 @@ func TestNothingIsAcknowledgedOnceTheSQLiteStoreIsDeleted(t *testing.T) {
 	p := daemontest.New(t, oneStream, "data/triggerd.db", fmt.Sprintf("outbox: {url: %q}", source), "body.n")
 	daemon := p.Start("run")
 	daemon.AwaitGet("/readyz", 200)
+	follower := p.Start("events", "--follow")
+	insert(9, 10)
+	follower.Await("an event", func() bool { return follower.Stdout() != "" })
+	daemon.Await("its deletion", func() bool {
+		return pgtest.Value[int](t, source, "SELECT count(*) FROM triggerd_outbox") == 0
+	})
 	must(t, os.RemoveAll(filepath.Join(p.Dir, "data")))
+	follower.Wait().Want(t, 1, "database file is gone")
 	insert(0, 2)
 	daemon.AwaitLog("cannot write to the store")
 	daemon.AwaitGet("/readyz", 503, "database file is gone")

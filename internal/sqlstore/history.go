@@ -111,35 +111,6 @@ func (h *History) Appended(batch persist.Batch, last [3]persist.Cursor) {
 	})
 }
 
-// A State is the row of [Database.StateQuery].
-type State struct {
-	// Lineage is empty if the store has none.
-	Lineage, Instance string
-	Position          Position
-}
-
-// StateQuery returns the query for a [State]. Its arguments are SQL: for the column value as text, and for the
-// instance. That must change whenever commits can have been lost, and be cheap, as every write asks for it.
-func StateQuery(valueAsText, instance string) string {
-	return `SELECT coalesce((SELECT ` + valueAsText + ` FROM triggerd_checkpoints WHERE name = '` + lineageName + `'), ''),
-		` + instance + `, last_event, last_dead_letter, last_parked, (SELECT last FROM triggerd_revision)
-		FROM triggerd_counters`
-}
-
-func (d *Database) readState(ctx context.Context, q Querier) (s State, err error) {
-	p := &s.Position
-	err = q.QueryRowContext(ctx, d.StateQuery).Scan(&s.Lineage, &s.Instance, &p[0], &p[1], &p[2], &p[3])
-	return s, d.ExplainMissing(err)
-}
-
-// ExplainMissing takes the error of a statement that reads the counters, and says so if the store's tables are gone.
-func (d *Database) ExplainMissing(err error) error {
-	if errors.Is(err, sql.ErrNoRows) || err != nil && d.Fault(err) == OfMissingTable {
-		return fmt.Errorf("%w; restore it, or restart to begin with an empty one: %w", persist.ErrReplaced, err)
-	}
-	return err
-}
-
 // errChanged says that the store differs from the history, which [Database.reconcile] mends.
 var errChanged = errors.New("the store keeps changing from one server or copy to another")
 
@@ -156,13 +127,13 @@ func (h *History) Compare(state State, seenBefore Position) error {
 	return nil
 }
 
-// checkedState reads the state, and compares it with the history if there is one.
-func (d *Database) checkedState(ctx context.Context, q Querier) (State, error) {
+// checkedState reads the state, and compares it with the history if there is one. tx may be nil.
+func (d *Database) checkedState(ctx context.Context, tx *sql.Tx) (State, error) {
 	if d.History == nil {
-		return d.readState(ctx, q)
+		return d.readState(ctx, tx)
 	}
 	seen := d.History.Memory().Seen
-	state, err := d.readState(ctx, q)
+	state, err := d.readState(ctx, tx)
 	if err != nil {
 		return state, err
 	}
@@ -185,7 +156,7 @@ func (d *Database) WithHistory(ctx context.Context, work func() error) error {
 func (d *Database) OpenHistory(ctx context.Context, memory Memory) error {
 	h := newHistory(memory)
 	d.History = h
-	state, err := d.readState(ctx, d.Reads)
+	state, err := d.readState(ctx, nil)
 	if err != nil {
 		return err
 	}
@@ -215,7 +186,7 @@ func decodeLineage(encoded string) (l lineage, err error) {
 func (d *Database) position(ctx context.Context) (Position, error) {
 	var state State
 	err := d.WithHistory(ctx, func() (err error) {
-		state, err = d.checkedState(ctx, d.Reads)
+		state, err = d.checkedState(ctx, nil)
 		return err
 	})
 	return state.Position, err

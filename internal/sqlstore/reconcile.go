@@ -7,10 +7,7 @@ import (
 	"database/sql"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"time"
-
-	"github.com/triggerd/triggerd/persist"
 )
 
 // A verdict says how a store relates to the one that a process remembers.
@@ -120,7 +117,7 @@ func (r *reconciliation) run(ctx context.Context, tx *sql.Tx) error {
 	at := r.state.Position
 	r.verdict = d.History.judge(r.lineage, origin, at, memory.Seen)
 	if r.verdict == replaced && d.History.refusesReplacement() {
-		return fmt.Errorf("%w: the database now holds another", persist.ErrReplaced)
+		return errAnotherStore
 	}
 	if err := r.notify(ctx, tx, origin, memory.Seen, time.UnixMicro(nowMicros).UTC()); err != nil {
 		return err

@@ -39,9 +39,12 @@ type Database struct {
 	LiftTimeout string
 	// Guard, if set, watches over the files of a database that has no server to do so.
 	Guard Guard
+	// Unchanged, if set, says why the store at the address is no longer the one that is open. Ping calls it.
+	Unchanged func(context.Context) error
 
 	// StateQuery comes from [StateQuery].
-	StateQuery string
+	StateQuery                    string
+	stateForReads, stateForWrites *sql.Stmt // nil unless [Database.PrepareState] has been called
 	// Origin names the copy of the store. Unlike the instance, it stays the same when only the server restarts.
 	Origin func(context.Context, *sql.Tx) (string, error)
 	// History is nil unless [Database.OpenHistory] has been called.
@@ -89,8 +92,8 @@ func (s Store) database() *Database { return s.db }
 
 // Ping reports whether the store can be reached.
 func (s Store) Ping(ctx context.Context) error {
-	if s.db.Guard != nil {
-		if err := s.db.Guard.Check(ctx); err != nil {
+	if s.db.Unchanged != nil {
+		if err := s.db.Unchanged(ctx); err != nil {
 			return err
 		}
 	}

@@ -11,9 +11,7 @@ var ErrReadOnly = errors.New("the store is open read-only")
 
 // A Guard keeps a commit from counting as durable when the database's files would not keep it.
 type Guard interface {
-	// Check says why a commit would not be kept.
-	Check(context.Context) error
-	// Transact runs a transaction between two checks.
+	// Transact runs a transaction between two checks of the files.
 	Transact(ctx context.Context, transaction func() error) error
 	// BeforeCommit is called last within that transaction.
 	BeforeCommit(context.Context, *sql.Tx) error

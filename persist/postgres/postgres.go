@@ -118,8 +118,11 @@ func (s *Store) prepare(ctx context.Context) (err error) {
 		return err
 	}
 	s.db.HasMigrations = hasMigrations(s.schema)
-	if err := s.db.Migrate(ctx); err != nil || s.db.Writes == nil {
+	if err := s.db.Migrate(ctx); err != nil {
 		return err
+	}
+	if s.db.Writes == nil {
+		return s.db.WatchIdentity(ctx)
 	}
 	if err := s.db.OpenHistory(ctx, sqlstore.Memory{}); err != nil {
 		return err
@@ -150,6 +153,7 @@ const (
 	undefinedColumn       = "42703"
 	undefinedTable        = "42P01"
 	duplicateTable        = "42P07"
+	limitExceeded         = "54000"
 	lockNotAvailable      = "55P03"
 	queryCanceled         = "57014"
 )

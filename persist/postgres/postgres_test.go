@@ -2,6 +2,7 @@ package postgres
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"io/fs"
 	"net/url"
@@ -146,6 +147,25 @@ func TestServerRefusalCostsOnlyItsRow(t *testing.T) {
 	letters, err := store.DeadLetters(t.Context(), persist.Query{})
 	if err != nil || len(letters) != 1 || letters[0].Trigger != "t3" || !strings.Contains(letters[0].Reason, "not_t3") {
 		t.Fatalf("got %+v, %v; want one dead letter that names the constraint", letters, err)
+	}
+}
+
+func TestNameThatIsTooLongForAnIndexCostsOnlyItsRow(t *testing.T) {
+	store := open(t, pgtest.Database(t), Options{})
+	var name strings.Builder
+	for range 200 { // random, so that it does not compress
+		name.WriteString(rand.Text())
+	}
+	writer := persist.NewWriter(store, persist.WriterOptions{Logger: quiet})
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	err := writer.Write(ctx, persist.Change{
+		Events: storebench.Events(0, 2), Parked: []persist.Parked{{Stream: "s", Trigger: name.String()}},
+	})
+	must(t, errors.Join(err, writer.Close(ctx)))
+	expectEvents(t, store, 0, 2)
+	if count, err := store.CountDeadLetters(ctx); err != nil || count != 1 {
+		t.Errorf("there are %d dead letters (%v), want 1", count, err)
 	}
 }
 

@@ -138,10 +138,12 @@ func TestAnotherStoreInItsPlaceIsRefusedUnlessItIsFollowed(t *testing.T) {
 	url := pgtest.Database(t)
 	store := open(t, url, Options{})
 	must(t, store.Append(t.Context(), batchOf(0, 60)))
+	reader := open(t, url, Options{ReadOnly: true})
 	pgtest.Exec(t, url, "DROP SCHEMA public CASCADE; CREATE SCHEMA public")
 	must(t, open(t, url, Options{}).Append(t.Context(), batchOf(100, 80)))
 	for _, err := range []error{
 		store.Append(t.Context(), batchOf(60, 1)), store.SaveCursor(t.Context(), "sink", 60), store.Ping(t.Context()),
+		reader.Ping(t.Context()),
 	} {
 		if !errors.Is(err, persist.ErrReplaced) {
 			t.Fatalf("got %v, want ErrReplaced", err)

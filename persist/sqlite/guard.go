@@ -45,6 +45,18 @@ type heldFile struct {
 	info       fs.FileInfo
 }
 
+// stat fails with [persist.ErrReplaced] if the name no longer leads to the file.
+func (f heldFile) stat() (fs.FileInfo, error) {
+	info, err := os.Stat(f.path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil, lost(f.role + " is gone")
+	case err == nil && !os.SameFile(info, f.info):
+		return nil, lost(f.role + " is another one now")
+	}
+	return info, err
+}
+
 // startGuard takes the store's path with links followed, and as it was given. Closing the guard leaves the lock.
 func startGuard(ctx context.Context, db *sqlstore.Database, lock *lockFile, path, given string) (_ *guard, err error) {
 	g := &guard{path: path, db: db, lock: lock, turn: make(chan struct{}, 1)}
@@ -85,8 +97,8 @@ func startGuard(ctx context.Context, db *sqlstore.Database, lock *lockFile, path
 	return g, nil
 }
 
-// Check implements [sqlstore.Guard]. It does not wait for a transaction, whose own checks do the rest.
-func (g *guard) Check(ctx context.Context) error {
+// unchanged says why a commit would not be kept. It does not wait for a transaction, whose own checks do the rest.
+func (g *guard) unchanged(ctx context.Context) error {
 	select {
 	case g.turn <- struct{}{}:
 		defer func() { <-g.turn }()
@@ -136,14 +148,10 @@ func (g *guard) statFiles() (database fs.FileInfo, _ error) {
 		return nil, *damage
 	}
 	for _, held := range g.files {
-		info, err := os.Stat(held.path)
+		info, err := held.stat()
 		switch {
-		case errors.Is(err, fs.ErrNotExist):
-			return nil, lost(held.role + " is gone")
 		case err != nil:
 			return nil, err
-		case !os.SameFile(info, held.info):
-			return nil, lost(held.role + " is another one now")
 		case info.Size() == 0 && held.role != logRole:
 			return nil, g.noteDamage(held.role)
 		case held.role == databaseRole:

@@ -7,6 +7,7 @@ import (
 	"embed"
 	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
 	"sync"
 	"time"
@@ -93,7 +94,7 @@ func (s *Store) open(ctx context.Context, given string, options Options) error {
 		return err
 	}
 	if options.ReadOnly || options.Guest {
-		err = s.db.Migrate(ctx) // with no way to write yet, this only checks
+		err = s.visit(ctx, path)
 	} else {
 		s.lock, err = takeLock(path + ".lock")
 	}
@@ -114,6 +115,19 @@ func (s *Store) open(ctx context.Context, given string, options Options) error {
 	return s.prepare(ctx)
 }
 
+// visit is for a reader or a guest, which has no guard. Its Ping tells it that the file it reads has been replaced.
+func (s *Store) visit(ctx context.Context, path string) error {
+	info, err := os.Stat(path)
+	if err != nil {
+		return err
+	}
+	s.db.Unchanged = func(context.Context) error {
+		_, err := heldFile{databaseRole, path, info}.stat()
+		return err
+	}
+	return s.db.Migrate(ctx) // with no way to write yet, this only checks
+}
+
 // own does what only the owner does: it guards the files, migrates, and follows the store's history.
 func (s *Store) own(ctx context.Context, path, given string) (err error) {
 	if given, err = filepath.Abs(given); err != nil {
@@ -122,7 +136,7 @@ func (s *Store) own(ctx context.Context, path, given string) (err error) {
 	if s.guard, err = startGuard(ctx, s.db, s.lock, path, given); err != nil {
 		return err
 	}
-	s.db.Guard = s.guard
+	s.db.Guard, s.db.Unchanged = s.guard, s.guard.unchanged
 	if err := s.db.Migrate(ctx); err != nil {
 		return err
 	}
@@ -130,6 +144,9 @@ func (s *Store) own(ctx context.Context, path, given string) (err error) {
 	file := fmt.Sprint(fileNumber(s.guard.database))
 	s.db.StateQuery = stateQuery(file)
 	s.db.Origin = func(context.Context, *sql.Tx) (string, error) { return file, nil }
+	if err := s.db.PrepareState(ctx); err != nil {
+		return err
+	}
 	return s.db.OpenHistory(ctx, s.lock.recall())
 }
 
