@@ -213,6 +213,7 @@ func (d *Dispatcher) WaitUntilIdle(ctx context.Context) error {
 			// A sink that has just finished may have stored outputs, so the end must be seen twice in the same place.
 			switch settled, causes := d.settled(last, asked); {
 			case settled && settledAt == last:
+				d.logStuck()
 				return causes
 			case settled:
 				settledAt = last
@@ -227,6 +228,19 @@ func (d *Dispatcher) WaitUntilIdle(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// logStuck names the events that a drain leaves behind, as there will be no status to ask.
+func (d *Dispatcher) logStuck() {
+	for _, f := range d.followers {
+		stuck, _ := f.window.stuck(0)
+		for _, event := range stuck {
+			if !IsUnavailable(event.Err) || f.Concurrency == 1 {
+				f.log.Warn("an event is still failing; if it is at fault, make it a dead letter",
+					"event", event.ID, "error", event.Err)
+			}
+		}
+	}
 }
 
 // settled reports whether each sink is either idle at last or not worth waiting for, and the causes of the latter.

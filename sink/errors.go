@@ -1,7 +1,14 @@
 package sink
 
 import (
+	"context"
+	"database/sql/driver"
 	"errors"
+	"io"
+	"net"
+	"net/url"
+	"slices"
+	"syscall"
 	"time"
 )
 
@@ -14,6 +21,11 @@ func Permanent(err error) error { return refusalError{marked: marked{err}, perma
 // Final is [Permanent] for an event that must not be put to the sink again. The event becomes a dead letter even under
 // the policy [Retry], and a batch that is refused as a whole is not split.
 func Final(err error) error { return refusalError{marked: marked{err}, permanent: true, final: true} }
+
+// Unavailable marks an error as the destination's, so that no event is ever blamed for it, however many others are
+// delivered meanwhile. It suits an answer that means overload or maintenance. Timeouts and the network's errors need no
+// mark, provided that they are wrapped.
+func Unavailable(err error) error { return unavailableError{marked{err}} }
 
 // Suspect marks a refusal, in [EventErrors], that several events share and that may be the fault of only one. They are
 // tried again in smaller batches, and it uses up an attempt only of an event that was alone in its batch.
@@ -32,6 +44,35 @@ func IsRefused(err error) bool {
 func IsPermanent(err error) bool {
 	refusal, _ := errors.AsType[refusalError](err)
 	return refusal.permanent
+}
+
+// connectionErrors mean that a call got no answer.
+var connectionErrors = []error{
+	context.Canceled, context.DeadlineExceeded, io.EOF, io.ErrUnexpectedEOF, net.ErrClosed, driver.ErrBadConn,
+	syscall.ECONNREFUSED, syscall.ECONNRESET, syscall.EPIPE,
+}
+
+type timeoutError interface {
+	error
+	Timeout() bool
+}
+
+// IsUnavailable reports whether err is one that never blames an event: it wraps one from [Unavailable], a timeout, or an
+// error of the network, and it is not a refusal.
+func IsUnavailable(err error) bool {
+	if IsRefused(err) {
+		return false
+	}
+	if timeout, ok := errors.AsType[timeoutError](err); ok && timeout.Timeout() {
+		return true
+	}
+	return wraps[unavailableError](err) || wraps[*net.OpError](err) || wraps[*net.DNSError](err) ||
+		wraps[*url.Error](err) || slices.ContainsFunc(connectionErrors, func(e error) bool { return errors.Is(err, e) })
+}
+
+func wraps[E error](err error) bool {
+	_, found := errors.AsType[E](err)
+	return found
 }
 
 func isFinal(err error) bool {
@@ -63,6 +104,8 @@ type refusalError struct {
 	marked
 	permanent, final bool
 }
+
+type unavailableError struct{ marked }
 
 type suspectError struct{ marked }
 

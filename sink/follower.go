@@ -27,8 +27,8 @@ const (
 	saveWhenIdle  = 5 * time.Second
 )
 
-// A follower drives one sink. One goroutine reads the store into its window, several deliver from it, and one saves the
-// cursor.
+// A follower drives one sink. One goroutine reads the store into its window, several deliver from it, one saves the
+// cursor, and one makes the dead letters that an operator asks for.
 type follower struct {
 	Target
 	name       string
@@ -48,6 +48,7 @@ type follower struct {
 	// The reader's own.
 	counted      persist.Cursor // unread counts the events from the window's end up to here
 	retriesDueAt time.Time
+	lookahead    lookahead
 
 	saved        persist.Cursor // the saver's own
 	unread       atomic.Int64
@@ -68,6 +69,7 @@ func newFollower(d *Dispatcher, name string, target Target, start persist.Cursor
 		f.limiter = rate.NewLimiter(rate.Limit(f.Rate), f.BatchSize)
 	}
 	f.triggers.Store(&target.Triggers)
+	f.lookahead.backoff = retry.New(f.Backoff, f.MaxBackoff)
 	f.window = newWindow(&f.Target, start)
 	return f
 }
@@ -78,6 +80,7 @@ func (f *follower) run(ctx, finishing context.Context) {
 	defer context.AfterFunc(ctx, f.window.rouse)()
 	var tasks sync.WaitGroup
 	tasks.Go(func() { f.read(ctx) })
+	tasks.Go(func() { f.followRequests(ctx) })
 	for range f.Concurrency {
 		tasks.Go(func() { f.deliver(ctx, finishing) })
 	}
@@ -140,6 +143,9 @@ func (f *follower) readSome(ctx context.Context) (more bool, err error) {
 	state := f.window.state()
 	query := persist.FeedQuery{Sink: f.name, Triggers: *f.triggers.Load(), After: state.read}
 	if state.full {
+		if err := f.findWitnesses(ctx, query, last); err != nil {
+			return false, err
+		}
 		return f.countUnread(ctx, query, last)
 	}
 	if state.retries == 0 {

@@ -17,10 +17,11 @@ type Sink interface {
 	// never two that have events with the same key. An event can come again after a crash, so use its ID to make that
 	// harmless.
 	//
-	// A plain error says that the destination is unavailable, and the batch is tried again for as long as it takes. To
-	// blame an event, return an error from [Refused] or [Permanent]; a panic counts as the first, and five within a minute
-	// quarantine the sink. A batch of several that is refused as a whole is split until the culprit is found.
-	// [EventErrors] spares that.
+	// An error from [Unavailable], a timeout or an error of the network says that the destination is down, and the batch
+	// is tried again for as long as it takes. To blame an event, return an error from [Refused] or [Permanent]; a panic
+	// counts as the first, and five within a minute quarantine the sink. Any other error is waited out too, unless an
+	// event keeps failing with it while others are delivered, which blames that event. A batch of several that fails as a
+	// whole is split until the culprit is found. [EventErrors] spares that.
 	Deliver(ctx context.Context, batch *Batch) error
 }
 

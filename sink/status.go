@@ -1,6 +1,7 @@
 package sink
 
 import (
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -25,6 +26,10 @@ type Status struct {
 	Delivered, DeadLetters, Skipped, Retries int64
 	// Busy is the number of calls under way, out of Concurrency.
 	Busy, Concurrency int
+	// Stuck lists the oldest events, up to ten, that have been failing for five seconds or, while Err is set, at all.
+	// Failing counts all whose latest attempt failed. See [Dispatcher.DeadLetter].
+	Stuck   []StuckEvent
+	Failing int
 	// Diagnosis is what else an operator should know. A sink adds to it by being a [producer.Diagnoser].
 	Diagnosis producer.Diagnosis
 
@@ -36,18 +41,36 @@ func (d *Dispatcher) Status() []Status {
 	statuses := make([]Status, len(d.followers))
 	for i, f := range d.followers {
 		window, c := f.window.state(), &f.counts
+		unread := max(f.unread.Load()-int64(window.ahead), 0)
 		statuses[i] = Status{
-			Name: f.name, Hold: d.holds.Get(f.name), LagEvents: int64(window.open) + f.unread.Load(),
+			Name: f.name, Hold: d.holds.Get(f.name), LagEvents: int64(window.open) + unread,
 			Delivered: c.delivered.Load(), DeadLetters: c.deadLetters.Load(), Skipped: c.skipped.Load(),
 			Retries: c.retries.Load(), Busy: int(c.busy.Load()), Concurrency: f.Concurrency,
 		}
 		statuses[i].Err = f.health.trouble().err
-		statuses[i].Diagnosis = findings.Of(f.Sink)
+		statuses[i].Diagnosis = f.diagnose()
+		if statuses[i].Err == nil {
+			statuses[i].Stuck, statuses[i].Failing = f.window.stuck(gracePeriod)
+		} else {
+			statuses[i].Stuck, statuses[i].Failing = f.window.stuck(0)
+		}
 		if !window.oldest.IsZero() {
 			statuses[i].LagAge = max(time.Since(window.oldest), 0)
 		}
 	}
 	return statuses
+}
+
+// suspiciousRun is how many events in a row a sink gives up on before that is a warning.
+const suspiciousRun = 10
+
+func (f *follower) diagnose() producer.Diagnosis {
+	diagnosis := findings.Of(f.Sink)
+	if run, cause := f.health.abandonedInARow(); run >= suspiciousRun {
+		diagnosis.Warnings = append(diagnosis.Warnings,
+			fmt.Sprintf("it has given up on its last %d events, and delivered none of them; the latest: %.500v", run, cause))
+	}
+	return diagnosis
 }
 
 type counts struct{ delivered, deadLetters, skipped, retries, busy atomic.Int64 }
@@ -60,6 +83,9 @@ type health struct {
 	mu          sync.Mutex
 	stuck, read fault
 	warned      time.Time
+	// abandoned counts the events that were given up since the last delivery, and lastCause is why the latest was.
+	abandoned int
+	lastCause error
 }
 
 type fault struct {
@@ -98,10 +124,26 @@ func (h *health) mayWarn() bool {
 	return true
 }
 
-// noteProgress returns how long the sink had been stuck.
-func (h *health) noteProgress() (stuckFor time.Duration) {
+func (h *health) noteAbandoned(cause error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	h.abandoned++
+	h.lastCause = cause
+}
+
+func (h *health) abandonedInARow() (count int, lastCause error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.abandoned, h.lastCause
+}
+
+// noteProgress returns how long the sink had been stuck.
+func (h *health) noteProgress(delivered bool) (stuckFor time.Duration) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if delivered {
+		h.abandoned = 0
+	}
 	if h.stuck.err != nil {
 		h.stuck.err, stuckFor = nil, time.Since(h.stuck.since)
 	}

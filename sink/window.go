@@ -1,8 +1,6 @@
 package sink
 
 import (
-	"container/heap"
-	"context"
 	"slices"
 	"sync"
 	"time"
@@ -15,57 +13,84 @@ import (
 // A window holds no more than this, plus one page. The rest of a sink's backlog stays in the store.
 var windowEvents, windowBytes = 20_000, 16 << 20
 
-const batchBytes = 4 << 20
-
-// A window is the events that a sink has read and its cursor has not passed. It hands them out oldest first, keeping
-// each key in order, and knows how far the finished ones reach. It is safe for concurrent use.
+// A window is the events that a sink has read and its cursor has not passed. It keeps each key in order, and knows how
+// far the finished events reach. It is safe for concurrent use.
 type window struct {
 	target *Target
 	room   chan struct{} // signalled when events leave
 
 	mu      sync.Mutex
 	work    sync.Cond
-	items   fifo.Queue[*item] // in cursor order, without retried dead letters
+	items   fifo.Queue[*item]        // in cursor order, without retried dead letters
+	ahead   map[persist.Cursor]*item // events past read that were added out of turn, until read reaches them
 	lanes   map[string]*lane
-	ready   laneHeap
 	read    persist.Cursor // every event up to here has been added
 	added   int64
 	bytes   int
 	waiting int // items that are neither taken nor done
 	open    int // items that are not done
 	retries int // retried dead letters that are not done
+	failing int // items that are not done and have a failure of their own
 
-	held        bool // nothing is handed out
-	hurried     bool // batches do not wait to fill
-	pausedUntil time.Time
-	alarm       *time.Timer
+	schedule schedule
+	evidence evidence
+	alarm    *time.Timer
 }
 
 // An item is one event. While it is taken, the taker may read the event and use the fields from refusals on.
 type item struct {
-	event   persist.Event
-	order   int64
-	arrived time.Time
-	lane    *lane
-	done    bool
-	rest    time.Duration
+	event      persist.Event
+	order      int64
+	arrived    time.Time
+	lane       *lane
+	done       bool
+	rest       time.Duration
+	batchLimit int      // shrinks while a failed batch is being split
+	failure    *failure // nil until an attempt at it fails
 
-	refusals   int
-	batchLimit int // shrinks while a refused batch is being split
-	backoff    *retry.Backoff
+	refusals int       // by the sink
+	strikes  int       // failures in a row for which the evidence blamed it
+	blamedAt time.Time // the first of those
+	shared   int       // failures of a whole batch that it was in, other than refusals
+	backoff  *retry.Backoff
+}
+
+// A failure is what is known of an item that could not be delivered.
+type failure struct {
+	// err is the item's latest error, and since the time of its first. err is nil while the item has only shared the
+	// error of a batch that is being split.
+	err   error
+	since time.Time
+	count int
+	// alone is set once a failure has been the item's own, and not that of a whole batch.
+	alone bool
+	// queue is where its lane goes when it has rested.
+	queue queue
+	// wanted is set once an operator has asked for it to become a dead letter.
+	wanted bool
+	suspicion
 }
 
 // A lane is items that go in order: those with one key, or with a concurrency of one all of them. At any time it is
-// ready, or taken, or resting.
+// in one of the schedule's queues, or taken, or resting.
 type lane struct {
 	key   string
 	items []*item
 	taken int
-	slot  int // in the heap, while ready
+	queue queue
+	rank  int   // in the queue, before the age of its events
+	slot  int   // in the queue's heap, or -1
+	rest  *rest // nil unless it is resting
 }
 
+// A rest is lanes that wait for the same time.
+type rest struct{ lanes []*lane }
+
 func newWindow(target *Target, start persist.Cursor) *window {
-	w := &window{target: target, room: make(chan struct{}, 1), lanes: map[string]*lane{}, read: start}
+	w := &window{
+		target: target, room: make(chan struct{}, 1), read: start,
+		lanes: map[string]*lane{}, ahead: map[persist.Cursor]*item{}, schedule: newSchedule(target),
+	}
 	w.work.L = &w.mu
 	w.alarm = time.AfterFunc(time.Hour, w.rouse)
 	w.alarm.Stop()
@@ -86,25 +111,36 @@ func (w *window) add(events []persist.Event, read persist.Cursor) {
 	defer w.mu.Unlock()
 	items, now := make([]item, len(events)), time.Now()
 	for i := range items {
-		it := &items[i]
-		w.added++
-		*it = item{event: events[i], order: w.added, arrived: now, batchLimit: w.target.BatchSize}
+		it := w.ahead[events[i].Cursor]
+		if it == nil {
+			it = &items[i]
+			*it = item{event: events[i], arrived: now, batchLimit: w.target.BatchSize}
+			w.admit(it)
+		} else {
+			delete(w.ahead, events[i].Cursor)
+		}
 		if it.event.Cursor == 0 {
 			w.retries++
 		} else {
 			w.items.Push(it)
 		}
-		w.bytes += weight(&it.event)
-		it.lane = w.laneFor(it.event.Key)
-		if it.lane.items = append(it.lane.items, it); len(it.lane.items) == 1 {
-			heap.Push(&w.ready, it.lane)
-		}
 	}
 	w.read = max(w.read, read)
-	w.waiting += len(items)
-	w.open += len(items)
+	w.dropFinished()
 	if len(items) > 0 {
 		w.work.Broadcast()
+	}
+}
+
+// admit puts a new item at the end of its lane.
+func (w *window) admit(it *item) {
+	w.added++
+	w.waiting++
+	w.open++
+	w.bytes += weight(&it.event)
+	it.order, it.lane = w.added, w.laneFor(it.event.Key)
+	if it.lane.items = append(it.lane.items, it); len(it.lane.items) == 1 {
+		w.schedule.push(it.lane)
 	}
 }
 
@@ -123,57 +159,10 @@ func (w *window) laneFor(key []byte) *lane {
 	return l
 }
 
-// take blocks until there is a batch, and returns it with its checkpoint. It returns nil once ctx has ended, provided
-// that rouse is then called.
-func (w *window) take(ctx context.Context) ([]*item, persist.Cursor) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	for ctx.Err() == nil {
-		if len(w.ready) > 0 && !w.held {
-			wait := w.delay()
-			if wait <= 0 {
-				batch := w.fill()
-				return batch, w.checkpoint(batch)
-			}
-			w.alarm.Reset(wait)
-		}
-		w.work.Wait()
+func (w *window) dropFinished() {
+	for w.items.Len() > 0 && w.items.Front().done {
+		w.items.Pop()
 	}
-	return nil, 0
-}
-
-// delay is how long the next batch should wait, for the destination's sake or to fill.
-func (w *window) delay() (wait time.Duration) {
-	if !w.pausedUntil.IsZero() {
-		wait = time.Until(w.pausedUntil)
-	}
-	if t := w.target; t.BatchWait > 0 && w.waiting < t.BatchSize && !w.hurried && !w.full() {
-		wait = max(wait, t.BatchWait-time.Since(w.ready[0].items[0].arrived))
-	}
-	return wait
-}
-
-func (w *window) fill() (batch []*item) {
-	for limit, bytes := w.target.BatchSize, 0; len(w.ready) > 0 && bytes < batchBytes; {
-		l := w.ready[0]
-		next := l.items[l.taken]
-		if limit = min(limit, next.batchLimit); len(batch) >= limit {
-			break
-		}
-		batch, bytes = append(batch, next), bytes+weight(&next.event)
-		if l.taken++; l.taken == len(l.items) {
-			heap.Pop(&w.ready)
-		} else {
-			heap.Fix(&w.ready, 0)
-		}
-	}
-	for _, it := range batch {
-		if it.lane.slot >= 0 {
-			heap.Remove(&w.ready, it.lane.slot)
-		}
-	}
-	w.waiting -= len(batch)
-	return batch
 }
 
 // checkpoint is where the cursor could go if the batch were done, leaving aside what has finished out of turn.
@@ -187,94 +176,191 @@ func (w *window) checkpoint(batch []*item) persist.Cursor {
 	return at
 }
 
-// A result is what became of one taken item.
-type result struct {
-	done bool
-	// rest keeps the item's lane back for a time.
-	rest time.Duration
-}
-
-// release gives a batch back. Items that are not done will be taken again.
-func (w *window) release(batch []*item, results []result) {
+// release gives a call's items back. Those that are not done will be taken again.
+func (w *window) release(c call, results []result) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	for i, it := range batch {
-		if it.done, it.rest = results[i].done, results[i].rest; !it.done {
-			w.waiting++
-			continue
-		}
-		w.open--
-		w.bytes -= weight(&it.event)
-		if it.event.Cursor == 0 {
-			w.retries--
-		}
-		it.event = persist.Event{Cursor: it.event.Cursor} // it may have to wait for older ones
+	// While anything is failing, one call's end can let several others begin.
+	troubled := c.queue != untried || w.failing > 0 || w.evidence.doubted > 0
+	w.schedule.noteEnd(c, results)
+	if c.queue == untried {
+		w.evidence.noteFirstAttempt(results[0].outcome)
 	}
-	for _, it := range batch {
-		if it.lane.taken > 0 {
-			w.releaseLane(it.lane)
+	recovered := false
+	for i, it := range c.items {
+		switch r := &results[i]; {
+		case r.done():
+			recovered = recovered || r.outcome == delivered && it.failure != nil && it.failure.alone
+			w.finish(it)
+		case w.ahead[it.event.Cursor] == it:
+			// It was added only as a witness. It is read again in its turn.
+			delete(w.ahead, it.event.Cursor)
+			w.finish(it)
+		default:
+			troubled = true
+			w.putBack(it, c, r)
 		}
 	}
-	for w.items.Len() > 0 && w.items.Front().done {
-		w.items.Pop()
+	w.releaseLanes(c.items)
+	if slices.ContainsFunc(results, func(r result) bool { return r.outcome == delivered }) {
+		w.noteSuccess(c, recovered)
+	}
+	w.dropFinished()
+	if troubled {
+		w.work.Broadcast()
 	}
 	signal(w.room)
 }
 
-func (w *window) releaseLane(l *lane) {
-	var rest time.Duration
-	keepFrom := l.taken // those that are not done close up towards the rest of the lane
+func (w *window) finish(it *item) {
+	it.done = true
+	w.open--
+	w.bytes -= weight(&it.event)
+	if it.event.Cursor == 0 {
+		w.retries--
+	}
+	if it.failure != nil {
+		w.evidence.setDoubted(it, false)
+		if it.failure.err != nil {
+			w.failing--
+		}
+	}
+	it.event, it.failure = persist.Event{Cursor: it.event.Cursor}, nil // it may have to wait for older ones
+}
+
+// putBack records why an item of a call is not done, and chooses the queue for its next attempt.
+func (w *window) putBack(it *item, c call, r *result) {
+	w.waiting++
+	it.rest = r.rest
+	if r.batchLimit > 0 {
+		it.batchLimit = r.batchLimit
+	}
+	if it.failure == nil {
+		if r.outcome == notTried || r.outcome == refused {
+			return
+		}
+		it.failure = new(failure)
+	}
+	f := it.failure
+	if r.err != nil {
+		if f.err == nil {
+			f.since = time.Now()
+			w.failing++
+		}
+		f.err = r.err
+		f.count++
+		f.alone = f.alone || len(c.items) == 1 || r.outcome == failedAlone
+	}
+	switch r.outcome {
+	case unavailable:
+		f.queue = retries
+	case failedAlone:
+		f.queue = retries
+		if w.target.gathersEvidence() && w.evidence.noteFailure(it, c.queue == trials) {
+			f.queue, it.rest = trials, 0
+		}
+	case failedInBatch:
+		f.queue = untried
+		w.evidence.setDoubted(it, w.target.gathersEvidence())
+		if r.rest > 0 {
+			w.schedule.lastWitness = time.Now()
+			w.schedule.batchDue = w.schedule.lastWitness.Add(r.rest)
+		}
+	case atFault:
+		f.queue = trials
+		w.evidence.setDoubted(it, false)
+	case refused, refusedForEver:
+		f.queue = untried
+		w.evidence.setDoubted(it, false)
+	default:
+	}
+	if f.wanted {
+		it.rest = max(it.rest, 2*pollPeriod) // so that the next look at the requests finds it out of a call
+	}
+}
+
+// noteSuccess has the events that a successful call is evidence against tried again at once.
+func (w *window) noteSuccess(c call, recovered bool) {
+	for _, it := range w.evidence.noteSuccess(c.began, recovered) {
+		if it.lane.items[0] == it && w.withdraw(it.lane) {
+			it.failure.queue = trials
+			w.schedule.push(it.lane)
+		}
+	}
+	if recovered && w.target.BatchSize > 1 && w.evidence.sawOutage() {
+		// The batches that the outage split had no bad event in them.
+		for i := range w.items.Len() {
+			w.items.At(i).batchLimit = w.target.BatchSize
+		}
+	}
+}
+
+// withdraw takes a lane out of its queue or its rest. It reports false for one that is taken.
+func (w *window) withdraw(l *lane) bool {
+	if l.taken > 0 {
+		return false
+	}
+	l.rest = nil
+	w.schedule.remove(l)
+	return true
+}
+
+func (w *window) releaseLanes(batch []*item) {
+	// Lanes that failed together come back together, and so can make one batch again.
+	var rests map[time.Duration]*rest
+	for _, it := range batch {
+		l := it.lane
+		if l.taken == 0 {
+			continue
+		}
+		switch wait := l.closeUp(); {
+		case len(l.items) == 0 && w.lanes[l.key] == l:
+			delete(w.lanes, l.key)
+		case len(l.items) == 0:
+		case wait > 0:
+			if rests == nil {
+				rests = map[time.Duration]*rest{}
+			}
+			if rests[wait] == nil {
+				rests[wait] = w.newRest(wait)
+			}
+			l.rest = rests[wait]
+			l.rest.lanes = append(l.rest.lanes, l)
+		default:
+			w.schedule.push(l)
+			w.work.Signal()
+		}
+	}
+}
+
+// closeUp removes the lane's taken items that are done, and returns the longest rest of the others.
+func (l *lane) closeUp() (wait time.Duration) {
+	keepFrom := l.taken
 	for _, it := range slices.Backward(l.items[:l.taken]) {
 		if !it.done {
 			keepFrom--
-			l.items[keepFrom], rest = it, max(rest, it.rest)
+			l.items[keepFrom], wait = it, max(wait, it.rest)
 		}
 	}
 	clear(l.items[:keepFrom])
 	l.items, l.taken = l.items[keepFrom:], 0
-	switch {
-	case len(l.items) == 0 && w.lanes[l.key] == l:
-		delete(w.lanes, l.key)
-	case len(l.items) == 0:
-	case rest > 0:
-		time.AfterFunc(rest, func() {
-			w.mu.Lock()
-			defer w.mu.Unlock()
-			w.makeReady(l)
-		})
-	default:
-		w.makeReady(l)
-	}
+	return wait
 }
 
-func (w *window) makeReady(l *lane) {
-	heap.Push(&w.ready, l)
-	w.work.Signal()
-}
-
-// pause hands out nothing for a time.
-func (w *window) pause(wait time.Duration) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if until := time.Now().Add(wait); until.After(w.pausedUntil) {
-		w.pausedUntil = until
-	}
-}
-
-func (w *window) setHurried(hurried bool) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.hurried = hurried
-	w.work.Broadcast()
-}
-
-func (w *window) setHeld(held bool) (changed bool) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if changed, w.held = w.held != held, held; changed {
-		w.work.Broadcast()
-	}
-	return changed
+func (w *window) newRest(wait time.Duration) *rest {
+	r := new(rest)
+	time.AfterFunc(wait, func() {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		for _, l := range r.lanes {
+			if l.rest == r { // Otherwise it was withdrawn.
+				l.rest = nil
+				w.schedule.push(l)
+				w.work.Signal()
+			}
+		}
+	})
+	return r
 }
 
 func (w *window) full() bool { return w.items.Len() >= windowEvents || w.bytes >= windowBytes }
@@ -288,46 +374,24 @@ func (w *window) passed() persist.Cursor {
 
 // A windowState is a window at one moment.
 type windowState struct {
-	passed, read  persist.Cursor // every event up to passed is done
-	open, retries int
-	full          bool
-	oldest        time.Time // when the first event that is not done was fired
+	passed, read           persist.Cursor // every event up to passed is done
+	open, retries, failing int
+	ahead                  int
+	full                   bool
+	oldest                 time.Time // when the first event that is not done was fired
 }
 
 func (w *window) state() windowState {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	s := windowState{passed: w.passed(), read: w.read, open: w.open, retries: w.retries, full: w.full()}
+	s := windowState{
+		passed: w.passed(), read: w.read, open: w.open, retries: w.retries, failing: w.failing, full: w.full(),
+		ahead: len(w.ahead),
+	}
 	if w.items.Len() > 0 {
 		s.oldest = w.items.Front().event.Time
 	}
 	return s
-}
-
-// A laneHeap puts first the lane whose next item is oldest.
-type laneHeap []*lane
-
-func (h laneHeap) Len() int { return len(h) }
-
-func (h laneHeap) Less(i, j int) bool {
-	return h[i].items[h[i].taken].order < h[j].items[h[j].taken].order
-}
-
-func (h laneHeap) Swap(i, j int) {
-	h[i], h[j] = h[j], h[i]
-	h[i].slot, h[j].slot = i, j
-}
-
-func (h *laneHeap) Push(l any) {
-	l.(*lane).slot = len(*h)
-	*h = append(*h, l.(*lane))
-}
-
-func (h *laneHeap) Pop() any {
-	last := len(*h) - 1
-	l := (*h)[last]
-	(*h)[last], *h, l.slot = nil, (*h)[:last], -1
-	return l
 }
 
 func signal(c chan<- struct{}) {

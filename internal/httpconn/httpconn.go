@@ -86,7 +86,7 @@ func (c *Client) Do(ctx context.Context, r Request) (Reply, error) {
 		if ctx.Err() != nil {
 			return Reply{}, fmt.Errorf("%s did not answer in time: %w", c.Origin, ctx.Err())
 		}
-		return Reply{}, fmt.Errorf("calling %s: %s", c.Origin, c.secrets.Excerpt(err.Error()))
+		return Reply{}, sink.Unavailable(fmt.Errorf("calling %s: %s", c.Origin, c.secrets.Excerpt(err.Error())))
 	}
 	defer response.Body.Close() //nolint:errcheck // the answer stands
 	reply := Reply{Status: response.StatusCode, Header: response.Header}
@@ -96,8 +96,9 @@ func (c *Client) Do(ctx context.Context, r Request) (Reply, error) {
 	return reply, nil
 }
 
-// Failure describes a reply that was not the one wanted, with the wait that it asks for. The caller assigns the blame.
-// The reply's body is quoted without the client's secrets, and without these others.
+// Failure describes a reply that was not the one wanted, with the wait that it asks for. A status that means a timeout
+// or overload is an outage, unless the caller blames the event. The reply's body is quoted without the client's
+// secrets, and without these others.
 func (c *Client) Failure(reply Reply, others ...string) error {
 	text := strings.TrimSpace(fmt.Sprintf("%s answered %d %s", c.Origin, reply.Status, http.StatusText(reply.Status)))
 	if reply.Status/100 == 3 {
@@ -105,10 +106,16 @@ func (c *Client) Failure(reply Reply, others ...string) error {
 	} else if excerpt := c.secrets.With(others...).Excerpt(string(reply.Body)); excerpt != "" {
 		text += ": " + excerpt
 	}
-	if wait := retryAfter(reply.Header); wait > 0 {
-		return sink.RetryAfter(errors.New(text), wait)
+	err := errors.New(text)
+	switch reply.Status {
+	case http.StatusRequestTimeout, http.StatusTooManyRequests,
+		http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
+		err = sink.Unavailable(err)
 	}
-	return errors.New(text)
+	if wait := retryAfter(reply.Header); wait > 0 {
+		return sink.RetryAfter(err, wait)
+	}
+	return err
 }
 
 // retryAfter reads seconds or a date. A date is measured by the server's own clock, if the reply gives that.

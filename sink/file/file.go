@@ -60,7 +60,7 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 		err = s.append(batch.Events, size)
 	}
 	if err != nil {
-		return errors.Join(err, s.close())
+		return sink.Unavailable(errors.Join(err, s.close()))
 	}
 	return nil
 }

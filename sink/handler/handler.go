@@ -50,7 +50,15 @@ func (h exactlyOnce) Deliver(ctx context.Context, batch *sink.Batch) error {
 	if errors.Is(err, persist.ErrWorkFailed) {
 		return blame(err)
 	}
-	return err
+	return ofStore(err)
+}
+
+// ofStore marks an error of the store, which is no event's fault.
+func ofStore(err error) error {
+	if err == nil {
+		return nil
+	}
+	return sink.Unavailable(err)
 }
 
 // AtLeastOnce calls handle until it succeeds. After a crash it may be called again for an event that it had handled.
@@ -74,7 +82,7 @@ func AtMostOnce(store persist.Transactor, handle func(ctx context.Context, event
 			return nil
 		})
 		if err != nil || !first {
-			return err
+			return ofStore(err)
 		}
 		if err := contain.Call(func() error { return handle(ctx, event) }); err != nil {
 			return sink.Final(err)
@@ -84,7 +92,7 @@ func AtMostOnce(store persist.Transactor, handle func(ctx context.Context, event
 }
 
 // Unavailable marks a function's error as an outage of something that it needs. It uses up no attempts.
-func Unavailable(err error) error { return unavailableError{err} }
+func Unavailable(err error) error { return unavailableError{sink.Unavailable(err)} }
 
 type unavailableError struct{ error }
 

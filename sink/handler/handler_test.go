@@ -84,6 +84,22 @@ func inTx(t *testing.T, store persist.Store, work func(persist.Tx) error) {
 	must(t, store.Handle(t.Context(), claim, func(tx persist.Tx, _ []bool) error { return work(tx) }))
 }
 
+func TestTheTransactionStatesItsIsolationLevel(t *testing.T) {
+	t.Parallel()
+	url := pgtest.Database(t)
+	pgtest.Exec(t, url, `DO $$ BEGIN
+		EXECUTE format('ALTER DATABASE %I SET default_transaction_isolation = serializable', current_database()); END $$`)
+	var level string
+	store := bank(t, stores.Location(url))
+	s := handler.ExactlyOnce(store, func(ctx context.Context, tx persist.Tx, _ persist.Event) error {
+		return tx.QueryRowContext(ctx, "SELECT current_setting('transaction_isolation')").Scan(&level)
+	})
+	must(t, s.Deliver(t.Context(), &sink.Batch{Sink: "test", Events: []persist.Event{{Cursor: 1}}}))
+	if level != "read committed" {
+		t.Errorf("the level is %q", level)
+	}
+}
+
 func wantBalances(t *testing.T, store persist.Store, want ...int) {
 	t.Helper()
 	var got []int

@@ -6,8 +6,10 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"maps"
+	"regexp"
 	"strconv"
 	"sync/atomic"
 	"time"
@@ -118,18 +120,28 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 	defer context.AfterFunc(ctx, func() { _ = s.Close(context.WithoutCancel(ctx)) })()
 	if !s.reached.Load() {
 		if err := redisconn.Ping(ctx, client); err != nil {
-			return err
+			return sink.Unavailable(err)
 		}
 	}
 	if err := checkLength(ctx, client, w.longest); err != nil {
 		return err
 	}
 	err = w.send(ctx, client)
-	if s.reached.Store(err == nil); err != nil {
-		return fmt.Errorf("writing %q at %s: %w", s.config.Stream+s.config.KeyPrefix, s.connection.Address(), err)
+	if s.reached.Store(err == nil); err == nil {
+		return nil
 	}
-	return nil
+	err = fmt.Errorf("writing %q at %s: %w", s.config.Stream+s.config.KeyPrefix, s.connection.Address(), err)
+	// Only a reply to a command for an event's own key can be about that event, as when an ACL forbids the key.
+	reply, answered := errors.AsType[redis.Error](err)
+	if !answered || s.config.KeyPrefix == "" || serverTrouble.MatchString(reply.Error()) {
+		return sink.Unavailable(err)
+	}
+	return err
 }
+
+// serverTrouble matches the replies of a server that is starting, busy, full, failing over or asking for a password.
+var serverTrouble = regexp.MustCompile(`^(LOADING|BUSY|OOM|MISCONF|READONLY|MASTERDOWN|NOREPLICAS|CLUSTERDOWN|TRYAGAIN|` +
+	`MOVED|ASK|NOAUTH|WRONGPASS|ERR max) `)
 
 // checkLength refuses a string over the server's limit. The server would hang up, which looks like an outage.
 func checkLength(ctx context.Context, client *redis.Client, length int) error {

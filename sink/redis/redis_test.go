@@ -181,6 +181,18 @@ func TestWhoIsToBlame(t *testing.T) {
 	want(t, deliver(t, open(t, c), events...), "permanent", "f: none")
 }
 
+func TestOnlyAReplyAboutAKeyCanBlameAnEvent(t *testing.T) {
+	t.Parallel()
+	server := redistest.Start(t, redistest.Options{})
+	server.Do("ACL", "SETUSER", "ann", "on", ">secret", "~p:good*", "+@all")
+	s := open(t, redis.Config{URL: server.URL, Username: "ann", Password: "secret", KeyPrefix: "p:", Key: keyOf})
+	if err := deliver(t, s, sinktest.Event("forbidden", "1")); err == nil || sink.IsUnavailable(err) {
+		t.Errorf("a forbidden key gave %v", err)
+	}
+	server.Do("CONFIG", "SET", "maxmemory", "1")
+	sinktest.WantOutage(t, deliver(t, s, sinktest.Event("good", "1")), "OOM")
+}
+
 func TestMistakes(t *testing.T) {
 	_, err := redis.New(redis.Config{URL: "redis://u:hunter2/x@localhost", TTL: 1, MaxLength: -1})
 	sinktest.WantMistake(t, err, "url: ", "stream: give either", "ttl: has no effect", "ttl: must be", "max_length: must")

@@ -65,12 +65,14 @@ func (p *Pipeline) execute(ctx context.Context, task Task) Result {
 		result.Err = ctx.Err()
 	case errors.Is(err, syscall.E2BIG):
 		result.Err = sink.Permanent(err)
+	case cmd.ProcessState == nil && len(task.Command) == 0: // Every event needs that program.
+		result.Err = sink.Unavailable(err)
 	case cmd.ProcessState == nil:
 		result.Err = err
 	case running.Err() != nil:
 		result.Err = sink.Refused(withStderr(fmt.Errorf("%w after %v", ErrTimeout, p.config.Timeout), result.Stderr))
 	case result.ExitCode == ExitUnavailable:
-		result.Err = withStderr(err, result.Stderr)
+		result.Err = sink.Unavailable(withStderr(err, result.Stderr))
 	default:
 		result.Err = sink.Refused(withStderr(err, result.Stderr))
 	}

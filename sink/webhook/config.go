@@ -106,13 +106,14 @@ func (c Config) header(mistakes *sinkkit.Mistakes) http.Header {
 type verdict int
 
 const (
-	unavailable verdict = iota
+	unlisted verdict = iota
+	unavailable
 	delivered
 	refused
 	refusedForGood
 )
 
-// verdicts need not list a status that means unavailable.
+// verdicts lists the statuses whose meaning is known.
 func (c Config) verdicts(mistakes *sinkkit.Mistakes) map[int]verdict {
 	verdicts := map[int]verdict{
 		http.StatusBadRequest:            refusedForGood,

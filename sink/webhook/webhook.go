@@ -1,8 +1,8 @@
 // Package webhook POSTs each event to a URL, with the event's ID in the header Idempotency-Key.
 //
-// A 2xx status delivers the event. 400, 413 and 422 refuse it for good, and 409 uses up one attempt. Every other
-// status, and the lack of one, is the destination's trouble and is waited out, for at least as long as Retry-After
-// asks. Redirects are not followed.
+// A 2xx status delivers the event. 400, 413 and 422 refuse it for good, and 409 uses up one attempt. 408, 429, 502
+// to 504 and the lack of an answer are the destination's trouble, and are waited out. So is every other status, unless
+// an event keeps getting it while others are delivered. Retry-After is honoured, and redirects are not followed.
 package webhook
 
 import (
@@ -60,6 +60,8 @@ func (s *Sink) post(ctx context.Context, event persist.Event) error {
 		return sink.Refused(s.client.Failure(reply))
 	case refusedForGood:
 		return sink.Permanent(s.client.Failure(reply))
+	case unavailable:
+		return sink.Unavailable(s.client.Failure(reply))
 	default:
 		return s.client.Failure(reply)
 	}

@@ -174,6 +174,17 @@ func TestWhoIsToBlame(t *testing.T) {
 	}
 }
 
+func TestSomeStatusesNeverBlameAnEvent(t *testing.T) {
+	s := open(t, webhook.Config{URL: receive(t, answerWithData).URL, UnavailableOn: []int{404}})
+	for status, never := range map[int]bool{
+		404: true, 408: true, 429: true, 502: true, 503: true, 504: true, 401: false, 403: false, 410: false, 500: false,
+	} {
+		if err := deliver(t, s, sinktest.Event("", strconv.Itoa(status))); sink.IsUnavailable(err) != never {
+			t.Errorf("%d: IsUnavailable is %v", status, !never)
+		}
+	}
+}
+
 func TestABatchKeepsEachKeyInOrderAndStopsAtAnOutage(t *testing.T) {
 	r, e := receive(t, answerWithData), sinktest.Event
 	each, _ := errors.AsType[sink.EventErrors](deliver(t, open(t, webhook.Config{URL: r.URL}),

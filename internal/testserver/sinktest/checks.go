@@ -175,7 +175,7 @@ func wantUnavailable(t *testing.T, err error) {
 		each = sink.EventErrors{err}
 	}
 	for _, err := range each {
-		Want(t, err, "unavailable")
+		WantOutage(t, err)
 	}
 }
 

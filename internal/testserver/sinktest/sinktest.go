@@ -119,6 +119,14 @@ func Want(tb testing.TB, err error, blame string, phrases ...string) {
 	}
 }
 
+// WantOutage checks that an error is one that never blames an event, and that its text has each of the phrases.
+func WantOutage(tb testing.TB, err error, phrases ...string) {
+	tb.Helper()
+	if Want(tb, err, "unavailable", phrases...); !sink.IsUnavailable(err) {
+		tb.Errorf("%q could be held against an event", err)
+	}
+}
+
 // WantMistake checks that New failed with each of the phrases, and did not show the secret "hunter2".
 func WantMistake(tb testing.TB, err error, phrases ...string) {
 	tb.Helper()

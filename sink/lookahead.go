@@ -1,0 +1,128 @@
+package sink
+
+import (
+	"context"
+	"hash/maphash"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/persist"
+)
+
+const (
+	// A search picks this many of the newest events that it finds, and as many of the others at random.
+	witnessSample = 16
+	// searchTime bounds a search among large events, as scanSpan does among small ones.
+	searchTime = 2 * time.Second
+	// maxAhead bounds the events that are remembered as delivered out of turn.
+	maxAhead = 10_000
+)
+
+// A lookahead finds witnesses in the store, when the window is full and everything in it has failed or waits behind
+// something that has. Without them, more bad events than a window holds would look like an outage for ever. It belongs
+// to the sink's reader.
+type lookahead struct {
+	backoff   *retry.Backoff // slows the searches down while nothing is delivered, as in a real outage
+	dueAt     time.Time
+	successes int64 // the evidence's count at the last search
+}
+
+// findWitnesses adds to the window a few events from behind it that can go now without breaking their keys' order.
+func (f *follower) findWitnesses(ctx context.Context, query persist.FeedQuery, last persist.Cursor) error {
+	needed, successes := f.window.needsWitnesses()
+	look := &f.lookahead
+	if successes != look.successes {
+		look.backoff.Reset()
+		look.dueAt = time.Time{}
+	}
+	if !needed || until(look.dueAt) > 0 {
+		return nil
+	}
+
+	var picked sample
+	// Keys are kept as hashes, to bound the memory. A collision only passes over an event that could have gone.
+	seed, seen := maphash.MakeSeed(), map[uint64]bool{}
+	query.Through = min(last, query.After+scanSpan)
+	for began := time.Now(); query.After < query.Through && time.Since(began) < searchTime; {
+		page, err := f.store.Feed(ctx, query)
+		if err != nil {
+			return err
+		}
+		if len(page) == 0 {
+			break
+		}
+		query.After = page[len(page)-1].Cursor
+		for _, event := range page {
+			finished, keyIsFree := f.window.lookUp(&event)
+			if finished {
+				continue
+			}
+			hash := maphash.Bytes(seed, event.Key)
+			if len(event.Key) == 0 || keyIsFree && !seen[hash] {
+				picked.add(event)
+			}
+			seen[hash] = true
+		}
+	}
+	f.window.addAhead(slices.Concat(picked.newest, picked.others))
+	look.successes, look.dueAt = successes, time.Now().Add(look.backoff.NextBackOff())
+	return nil
+}
+
+// A sample keeps the newest events that it is given, which are likeliest to be good after a run of bad ones, and an even
+// choice of the rest.
+type sample struct {
+	newest, others []persist.Event
+	passed         int
+}
+
+func (s *sample) add(event persist.Event) {
+	s.newest = append(s.newest, event)
+	if len(s.newest) <= witnessSample {
+		return
+	}
+	oldest := s.newest[0]
+	s.newest = slices.Delete(s.newest, 0, 1)
+	s.passed++
+	if len(s.others) < witnessSample {
+		s.others = append(s.others, oldest)
+	} else if at := rand.IntN(s.passed); at < witnessSample {
+		s.others[at] = oldest
+	}
+}
+
+// needsWitnesses reports whether events are in doubt with no untried one left, and counts the successes so far.
+func (w *window) needsWitnesses() (needed bool, successes int64) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	// These were never read in their turn, since the sink has lost their trigger.
+	maps.DeleteFunc(w.ahead, func(at persist.Cursor, it *item) bool { return at <= w.read && it.done })
+	s := &w.schedule
+	needed = w.evidence.doubted > 0 && len(s.ready[untried])+s.busy[untried] == 0 && !s.held && len(w.ahead) < maxAhead
+	return needed, w.evidence.successes
+}
+
+// lookUp reports whether an event behind the window is finished already, and whether the window has none with its key.
+func (w *window) lookUp(event *persist.Event) (finished, keyIsFree bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	it := w.ahead[event.Cursor]
+	return it != nil && it.done, w.lanes[string(event.Key)] == nil
+}
+
+// addAhead takes in events from behind the window. Each gets one attempt, and is remembered only if that finishes it.
+func (w *window) addAhead(events []persist.Event) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, event := range events {
+		if w.ahead[event.Cursor] == nil {
+			it := &item{event: event, arrived: time.Now(), batchLimit: 1}
+			w.ahead[event.Cursor] = it
+			w.admit(it)
+		}
+	}
+	w.work.Broadcast()
+}
