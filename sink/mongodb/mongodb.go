@@ -24,7 +24,7 @@ import (
 
 // Config describes a collection. URL and Database are required.
 type Config struct {
-	// URL starts with mongodb:// or mongodb+srv://. Unless it gives a write concern, a majority must have each insert.
+	// URL starts with mongodb:// or mongodb+srv://. Unless it has the option w, a majority must have each insert.
 	URL      string
 	Database string
 	// Collection is created by the first insert. The default is "fired_events". The user needs insert and find on it.
@@ -75,8 +75,13 @@ func New(c Config) (*Sink, error) {
 }
 
 func (c Config) options() *options.ClientOptions {
-	o := options.Client().SetAppName("triggerd").SetServerSelectionTimeout(10 * time.Second).
-		SetWriteConcern(writeconcern.Majority()).ApplyURI(c.URL)
+	o := options.Client().SetAppName("triggerd").SetServerSelectionTimeout(10 * time.Second).ApplyURI(c.URL)
+	// An option such as journal gives the URL a write concern that has no w, which the server takes for w=1.
+	if o.WriteConcern == nil {
+		o.SetWriteConcern(writeconcern.Majority())
+	} else if o.WriteConcern.W == nil {
+		o.WriteConcern.W = writeconcern.WCMajority
+	}
 	if c.TLS != nil {
 		o.SetTLSConfig(c.TLS)
 	}
@@ -97,14 +102,34 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 	}
 	client, err := s.client.Get(s.connect)
 	if err != nil {
-		return err
+		return sink.Unavailable(err)
 	}
 	collection := client.Database(s.config.Database).
 		Collection(s.config.Collection, options.Collection().SetReadPreference(readpref.Primary()))
-	if err := insert(ctx, collection, documents); err != nil {
-		return fmt.Errorf("inserting into %s.%s: %w", s.config.Database, s.config.Collection, err)
+	if err = insert(ctx, collection, documents); err == nil {
+		return nil
 	}
-	return nil
+	err = fmt.Errorf("inserting into %s.%s: %w", s.config.Database, s.config.Collection, err)
+	if !sink.IsRefused(err) && isOutage(err) {
+		return sink.Unavailable(err)
+	}
+	return err
+}
+
+// serverTrouble lists the server's codes that are never about a document. A sharded cluster reports them for single
+// documents when one shard is down.
+var serverTrouble = []int{
+	6, 7, 89, 133, 9001, // A member cannot be reached.
+	91, 189, 10107, 11600, 11602, 13435, 13436, // It is shutting down, or is not the primary.
+	24, 50, 112, 262, 462, 14031, 16500, // It ran out of time or space, or is busy.
+	13, 18, // The user is not allowed.
+}
+
+func isOutage(err error) bool {
+	failure, answered := errors.AsType[mongo.ServerError](err)
+	bulk, _ := errors.AsType[mongo.BulkWriteException](err)
+	return !answered || mongo.IsNetworkError(err) || mongo.IsTimeout(err) || bulk.WriteConcernError != nil ||
+		failure.HasErrorLabel("RetryableWriteError") || slices.ContainsFunc(serverTrouble, failure.HasErrorCode)
 }
 
 func (s *Sink) connect() (*mongo.Client, error) {

@@ -114,6 +114,91 @@ func TestWhatCannotBeStoredHoldsUpNothing(t *testing.T) {
 	sinktest.WantRecords(t, records(t, d), good...)
 }
 
+// The server's codes for these are in no list of ours.
+func TestWhatAnIndexCannotHoldBecomesADeadLetter(t *testing.T) {
+	t.Parallel()
+	for _, c := range []struct {
+		index     bson.M
+		good, bad string
+	}{
+		{bson.M{"data.v": "2d"}, `[1,2]`, `[1000,2]`},
+		{bson.M{"data.v": "2d"}, `[1,2]`, `[[1,2],3]`},
+		{bson.M{"data.v": "hashed"}, `1`, `[1,2]`},
+		{bson.M{"data.v": "text"}, `"a"`, `"a","language":"klingon"`},
+		{bson.M{"data.v": "text"}, `"a"`, `"a","language":1`},
+	} {
+		t.Run(c.bad, func(t *testing.T) {
+			t.Parallel()
+			d := mongotest.Any(t)
+			_, err := d.Collection("fired_events").Indexes().CreateOne(t.Context(), mongo.IndexModel{Keys: c.index})
+			must(t, err)
+			var events, good []persist.Event
+			for i := range 200 {
+				if i%5 == 1 && i < 100 {
+					events = append(events, sinktest.Event("", `{"v":`+c.bad+`}`))
+					continue
+				}
+				good = append(good, sinktest.Event("", `{"v":`+c.good+`}`))
+				events = append(events, good[len(good)-1])
+			}
+			if reasons := sinktest.Drain(t, open(t, d), events...); len(reasons) != 20 {
+				t.Errorf("dead letters: %q", reasons)
+			}
+			sinktest.WantRecords(t, records(t, d), good...)
+		})
+	}
+}
+
+func ownServer(t *testing.T) *mongotest.Database {
+	t.Helper()
+	d := mongotest.Any(t)
+	if d.Addr == "" {
+		t.Skip("this test changes the server's settings")
+	}
+	return d
+}
+
+func TestOnlyWReplacesTheMajority(t *testing.T) {
+	t.Parallel()
+	for options, expected := range map[string]string{
+		"":                  `{"w":"majority"}`,
+		"&journal=true":     `{"w":"majority","j":true}`,
+		"&wTimeoutMS=90000": `{"w":"majority"}`,
+		"&w=1&journal=true": `{"w":1,"j":true}`,
+	} {
+		d := ownServer(t)
+		d.URL += options
+		must(t, d.RunCommand(t.Context(), bson.M{"profile": 2}).Err())
+		must(t, deliver(t, open(t, d), sinktest.Event("", "1")))
+		insert, err := d.Collection("system.profile").FindOne(t.Context(), bson.M{"op": "insert"}).Raw()
+		must(t, err)
+		got, err := bson.MarshalExtJSON(insert.Lookup("command", "writeConcern").Document(), false, false)
+		if must(t, err); string(got) != expected {
+			t.Errorf("with %q the server was asked for %s", options, got)
+		}
+	}
+}
+
+func TestTheServersOwnTroubleNeverBlamesAnEvent(t *testing.T) {
+	for _, fault := range []bson.M{
+		{"errorCode": 10107}, {"errorCode": 50}, {"errorCode": 14031}, {"closeConnection": true},
+		{"writeConcernError": bson.M{"code": 64, "errmsg": "waiting for replication timed out"}},
+	} {
+		d := ownServer(t)
+		fault["failCommands"], fault["appName"] = bson.A{"insert"}, d.Name()
+		d.URL += "&appName=" + d.Name()
+		setFault := func(mode string) {
+			command := bson.D{
+				{Key: "configureFailPoint", Value: "failCommand"}, {Key: "mode", Value: mode}, {Key: "data", Value: fault},
+			}
+			must(t, d.Client().Database("admin").RunCommand(t.Context(), command).Err())
+		}
+		setFault("alwaysOn")
+		sinktest.WantOutage(t, deliver(t, open(t, d), sinktest.Event("", "1")))
+		setFault("off")
+	}
+}
+
 func TestAnIntegerBeyond64BitsIsNotRounded(t *testing.T) {
 	t.Parallel()
 	d := mongotest.Any(t)
