@@ -1,4 +1,4 @@
-// Package postgres inserts events into a PostgreSQL table, once each: the event's ID is the primary key.
+// Package postgres inserts events into a PostgreSQL table, once each, by the event's ID.
 package postgres
 
 import (
@@ -6,15 +6,19 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 	"sync/atomic"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/internal/pgurl"
 	"github.com/triggerd/triggerd/internal/sinkkit"
+	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/sink"
 )
 
@@ -37,6 +41,7 @@ type Sink struct {
 
 	preparing sinkkit.Turn
 	insert    atomic.Pointer[string] // nil until the table has been looked at
+	findings  findings.List
 }
 
 // New reports every mistake in the configuration, or returns a sink. It connects to nothing.
@@ -57,24 +62,35 @@ func New(c Config) (*Sink, error) {
 // Tuning suggests batches of 1,000, two at a time.
 func (*Sink) Tuning() sink.Tuning { return sink.Tuning{BatchSize: 1000, Concurrency: 2} }
 
+// readCommitted begins every transaction. At a stricter default level, the search for an ID would take locks that abort
+// the application's own transactions.
+var readCommitted = pgx.TxOptions{IsoLevel: pgx.ReadCommitted}
+
+// Diagnose warns of a table that is slow to insert into, or can lose rows. It implements [producer.Diagnoser].
+func (s *Sink) Diagnose() producer.Diagnosis { return s.findings.Diagnose() }
+
 // Deliver inserts the batch in one statement. If the table will not take an event, the batch is refused as a whole.
 func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 	pool, err := s.pool.Get(func() (*pgxpool.Pool, error) {
 		return pgxpool.NewWithConfig(context.WithoutCancel(ctx), s.config.Copy())
 	})
 	if err != nil {
-		return err
+		return sink.Unavailable(err)
 	}
 	conn, err := pool.Acquire(ctx)
 	if err != nil {
-		return err
+		return sink.Unavailable(err)
 	}
 	defer conn.Release()
 	insert, err := s.statement(ctx, conn)
 	if err != nil {
-		return fmt.Errorf("preparing table %s: %w", s.table, err)
+		return sink.Unavailable(fmt.Errorf("preparing table %s: %w", s.table, err))
 	}
-	if _, err = conn.Exec(ctx, insert, columnsOf(batch.Events)...); err == nil {
+	err = pgx.BeginTxFunc(ctx, conn, readCommitted, func(tx pgx.Tx) error {
+		_, err := tx.Exec(ctx, insert, columnsOf(batch.Events)...)
+		return err
+	})
+	if err == nil {
 		return nil
 	}
 	if err = blame(fmt.Errorf("inserting into %s: %w", s.table, err)); !sink.IsPermanent(err) {
@@ -91,14 +107,36 @@ func (s *Sink) statement(ctx context.Context, conn *pgxpool.Conn) (string, error
 	if insert := s.insert.Load(); insert != nil {
 		return *insert, nil
 	}
-	insert, err := s.table.prepare(ctx, conn.Conn())
-	if err == nil {
-		s.insert.Store(&insert)
+	var found layout
+	err := pgx.BeginTxFunc(ctx, conn, readCommitted, func(tx pgx.Tx) (err error) {
+		found, err = s.table.prepare(ctx, tx)
+		return err
+	})
+	if err != nil {
+		return "", err
 	}
-	return insert, err
+	s.warnIf(!found.indexed, "index",
+		"has no index that begins with id, so each insert reads all of it to leave out repeats")
+	s.warnIf(!found.durable, "durability",
+		"is unlogged, or synchronous_commit is off, so a crash of the server can lose events that count as delivered")
+	insert := s.table.insert(found)
+	s.insert.Store(&insert)
+	return insert, nil
 }
 
-// blame goes by the SQLSTATE of a failed insert.
+func (s *Sink) warnIf(applies bool, key, text string) {
+	if applies {
+		s.findings.Warn(key, fmt.Sprintf("table %s %s", s.table, text))
+	} else {
+		s.findings.Clear(key)
+	}
+}
+
+// serverTrouble matches the SQLSTATEs that are never about a row: a lost connection, a read-only server, a deadlock, a
+// lack of resources, a lock or statement that timed out, a shutdown, and a failing disk.
+var serverTrouble = regexp.MustCompile(`^(08|25|40|53|55|57|58)`)
+
+// blame goes by the SQLSTATE of a failed insert. Where that does not say whose fault it is, the error stays plain.
 func blame(err error) error {
 	const (
 		badValue, brokenConstraint, overLimit = "22", "23", "54"
@@ -106,7 +144,8 @@ func blame(err error) error {
 	)
 	failure, ok := errors.AsType[*pgconn.PgError](err)
 	switch {
-	case !ok:
+	case !ok || serverTrouble.MatchString(failure.Code):
+		return sink.Unavailable(err)
 	case failure.Code == notNull: // a column that the sink never fills
 	case failure.Code == check && failure.ConstraintName == "": // a partition that has yet to be made
 	case slices.Contains([]string{badValue, overLimit}, failure.Code[:min(2, len(failure.Code))]):

@@ -140,6 +140,99 @@ func TestWhoIsToBlameInATableOfOnesOwn(t *testing.T) {
 	}
 }
 
+const columns = `id text, trigger text, stream text, message_id text, key text, time timestamptz, data jsonb,
+	message_id_bytes bytea, key_bytes bytea`
+
+func TestTablesWithNoUniqueIndexOnTheIDAlone(t *testing.T) {
+	t.Parallel()
+	const rest = "; CREATE TABLE rest PARTITION OF fired_events DEFAULT"
+	for name, c := range map[string]struct{ definition, warning string }{
+		"by time":    {", PRIMARY KEY (id, time)) PARTITION BY RANGE (time)" + rest, ""},
+		"by trigger": {", UNIQUE (trigger, id) INCLUDE (data)) PARTITION BY LIST (trigger)" + rest, ""},
+		"by arrival": {", at timestamptz DEFAULT now(), PRIMARY KEY (id, at)) PARTITION BY RANGE (at)" + rest, ""},
+		"deferred":   {", PRIMARY KEY (id) DEFERRABLE)", ""},
+		"no index":   {") PARTITION BY RANGE (time)" + rest, "no index that begins with id"},
+		"unlogged":   {", PRIMARY KEY (id)); ALTER TABLE fired_events SET UNLOGGED", "is unlogged"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			d, events := newDatabase(t), sinktest.Events(4)
+			d.exec("CREATE TABLE fired_events (" + columns + c.definition)
+			s := d.open("")
+			must(t, deliver(t, s, events[:3]...))
+			must(t, deliver(t, s, events[1:]...))
+			sinktest.WantRecords(t, d.records("fired_events"), events...)
+			if got := strings.Join(s.Diagnose().Warnings, ""); (got == "") != (c.warning == "") ||
+				!strings.Contains(got, c.warning) {
+				t.Errorf("the warning is %q", got)
+			}
+		})
+	}
+}
+
+func TestAnEventWithNoPartitionHoldsUpNothing(t *testing.T) {
+	t.Parallel()
+	d := newDatabase(t)
+	d.exec("CREATE TABLE fired_events (" + columns + `, PRIMARY KEY (id, time)) PARTITION BY RANGE (time);
+		CREATE TABLE recent PARTITION OF fired_events FOR VALUES FROM ('2026-01-01') TO (MAXVALUE)`)
+	old, good := sinktest.Event("", "1"), sinktest.Events(60)
+	old.Time = old.Time.AddDate(-1, 0, 0)
+	reasons := sinktest.Drain(t, d.open(""), append([]persist.Event{old}, good...)...)
+	if len(reasons) != 1 || !strings.Contains(reasons[0], "no partition") {
+		t.Errorf("dead letters: %q", reasons)
+	}
+	sinktest.WantRecords(t, d.records("fired_events"), good...)
+}
+
+func TestTheServersOwnTroubleNeverBlamesAnEvent(t *testing.T) {
+	t.Parallel()
+	d := newDatabase(t)
+	s := d.open("")
+	must(t, deliver(t, s, sinktest.Event("", "1")))
+	d.exec(`CREATE FUNCTION fail() RETURNS trigger LANGUAGE plpgsql AS
+		$$ BEGIN RAISE EXCEPTION USING ERRCODE = NEW.key; END $$;
+		CREATE TRIGGER fail BEFORE INSERT ON fired_events FOR EACH ROW EXECUTE FUNCTION fail()`)
+	for _, code := range []string{"08006", "25006", "40P01", "53100", "55P03", "57014", "58030"} {
+		sinktest.WantOutage(t, deliver(t, s, sinktest.Event(code, "1")), code)
+	}
+}
+
+func checkIsolation(t *testing.T, d *database) {
+	t.Helper()
+	d.exec("ALTER DATABASE " + d.conn.Config().Database + " SET default_transaction_isolation = serializable")
+	d.exec("CREATE TABLE fired_events (" + columns + `, PRIMARY KEY (id),
+		level text DEFAULT current_setting('transaction_isolation') CHECK (level = 'read committed'))`)
+	events := sinktest.Events(3000)
+	if reasons := sinktest.Drain(t, d.open(""), events...); len(reasons) > 0 {
+		t.Fatalf("a dead letter: %s", reasons[0])
+	}
+	sinktest.WantRecords(t, d.records("fired_events"), events...)
+}
+
+func TestTheInsertStatesItsIsolationLevel(t *testing.T) {
+	t.Parallel()
+	checkIsolation(t, newDatabase(t))
+}
+
+func TestRealPgBouncerMayStandInFront(t *testing.T) {
+	t.Parallel()
+	d := newDatabase(t)
+	var err error
+	d.url, err = url.Parse(pgtest.Pool(t, d.url.String(), "default_pool_size = 1").URL)
+	must(t, err)
+	checkIsolation(t, d)
+}
+
+func TestNoConnectionStaysOnAStandby(t *testing.T) {
+	t.Parallel()
+	primary := pgtest.Private(t)
+	name := relay.Start(t, pgtest.Replicate(t, primary).Addr())
+	s := sinktest.Opened(postgres.New(postgres.Config{URL: pgtest.At(t, primary.URL(), name.Addr)}))(t)
+	event := sinktest.Event("", "1")
+	sinktest.WantOutage(t, deliver(t, s, event), "standby")
+	name.Redirect(primary.Addr())
+	must(t, deliver(t, s, event))
+}
+
 func TestARightToInsertIsEnoughForATableThatExists(t *testing.T) {
 	t.Parallel()
 	d, events := newDatabase(t), sinktest.Events(2)
