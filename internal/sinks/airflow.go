@@ -19,10 +19,10 @@ type airflowSettings struct {
 	TLS      *secure.TLS `key:"tls,toggle" doc:"Changes whom an https:// URL trusts, or adds a client certificate."`
 }
 
-func (s *airflowSettings) Sink(config.SinkEnvironment) (sink.Sink, error) {
+func (s *airflowSettings) Sink(env config.SinkEnvironment) (sink.Sink, error) {
 	var keys keyReader
 	return keys.result(airflow.New(airflow.Config{
 		URL: s.URL, Username: s.Username, Password: s.Password, Token: s.Token, TLS: keys.tls(s.TLS),
-		DAG: s.DAG, Asset: s.Asset, AssetURI: s.AssetURI, Data: keys.json("data", s.Data),
+		DAG: s.DAG, Asset: s.Asset, AssetURI: s.AssetURI, Data: keys.json("data", s.Data), Logger: env.Logger,
 	}))
 }

@@ -8,17 +8,21 @@ import (
 	"context"
 	"crypto/tls"
 	"encoding/json"
+	"errors"
 	"fmt"
+	"log/slog"
 	"net/http"
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 	"unicode"
 	"unicode/utf8"
 
 	"github.com/triggerd/triggerd/internal/httpconn"
 	"github.com/triggerd/triggerd/internal/sinkkit"
 	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/sink"
 )
 
@@ -40,14 +44,17 @@ type Config struct {
 	// Data, if set, returns the JSON object for a run's conf or an asset event's extra, in place of the event's own. An
 	// error refuses the event.
 	Data func(persist.Event) ([]byte, error)
+	// Logger, if set, is told of what [Sink.Diagnose] finds.
+	Logger *slog.Logger
 }
 
 // A Sink delivers to one DAG or asset. It is safe for concurrent use.
 type Sink struct {
-	api   *api
-	dag   string
-	asset *asset
-	data  func(persist.Event) ([]byte, error)
+	api     *api
+	dag     string
+	asset   *asset
+	data    func(persist.Event) ([]byte, error)
+	watcher *watcher
 }
 
 var dagID = regexp.MustCompile(`^[\pL\pN_.-]+$`)
@@ -79,32 +86,42 @@ func New(c Config) (*Sink, error) {
 	}
 	s := &Sink{api: newAPI(base, c), dag: c.DAG, data: c.Data}
 	if c.DAG == "" {
-		s.asset = &asset{name: c.Asset, uri: c.AssetURI, turn: sinkkit.NewTurn()}
+		s.asset = newAsset(c)
 	}
+	s.watcher = &watcher{api: s.api, dag: s.dag, asset: s.asset}
+	s.watcher.findings.Logger = c.Logger
 	return s, nil
 }
 
 // Tuning suggests single events, four at a time, since each is a transaction in Airflow's database.
 func (*Sink) Tuning() sink.Tuning { return sink.Tuning{BatchSize: 1, Concurrency: 4} }
 
-// Deliver makes one request for each event, in turn.
+// Deliver makes a run or an asset event for each event, in turn.
 func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
+	allowed, send := confLimits, s.startRun
+	if s.asset != nil {
+		allowed, send = extraLimits, s.postAssetEvent
+	}
 	return sinkkit.InTurn(batch.Events, func(i int) error {
 		event := batch.Events[i]
 		data, err := sinkkit.Render("data", s.data, sinkkit.JSON, event)
 		if err != nil {
 			return err
 		}
-		object, err := storable(data)
+		object, err := allowed.members(data)
 		if err != nil {
 			return sink.Permanent(fmt.Errorf("data: %w", err))
 		}
-		if s.asset != nil {
-			return s.postAssetEvent(ctx, event.ID, object)
+		if err := send(ctx, event.ID, object); err != nil {
+			return err
 		}
-		return s.startRun(ctx, event.ID, object)
+		s.watcher.noteDelivery()
+		return nil
 	})
 }
+
+// Diagnose reports the DAGs that are paused, and an asset that schedules none. It implements [producer.Diagnoser].
+func (s *Sink) Diagnose() producer.Diagnosis { return s.watcher.findings.Diagnose() }
 
 func (s *Sink) startRun(ctx context.Context, id persist.ID, conf map[string]json.RawMessage) error {
 	// With no logical date, the run's ID is the only thing that can be a duplicate.
@@ -119,19 +136,33 @@ func (s *Sink) startRun(ctx context.Context, id persist.ID, conf map[string]json
 	return s.outcome(reply, "dag_run_id")
 }
 
+// postAssetEvent looks the asset up again after posting, and posts again if it has been replaced. Looking only before
+// would leave a moment in which an event goes to the old one.
 func (s *Sink) postAssetEvent(ctx context.Context, id persist.ID, extra map[string]json.RawMessage) error {
-	assetID, err := s.asset.find(ctx, s.api)
-	if err != nil {
-		return err
-	}
 	extra["triggerd_event_id"] = json.RawMessage(`"` + id.String() + `"`)
+	target, err := s.asset.find(ctx, s.api, time.Time{})
+	for err == nil {
+		posted := target.ID
+		if err := s.post(ctx, posted, extra); err != nil {
+			return err
+		}
+		target, err = s.asset.find(ctx, s.api, time.Now())
+		// If Airflow has only stopped answering, the event is far likelier to be in place than not.
+		if _, gone := errors.AsType[noAssetError](err); err != nil && !gone || err == nil && target.ID == posted {
+			return nil
+		}
+	}
+	return sink.Unavailable(err)
+}
+
+func (s *Sink) post(ctx context.Context, assetID int64, extra map[string]json.RawMessage) error {
 	body := map[string]any{"asset_id": assetID, "extra": extra}
 	reply, err := s.api.call(ctx, http.MethodPost, "api/v2/assets/events", nil, body)
 	if err != nil {
 		return err
 	}
 	if reply.Status == http.StatusNotFound {
-		s.asset.id.Store(0) // it may come back under another number
+		s.asset.current.Store(nil) // it may come back under another number
 	}
 	return s.outcome(reply, "asset_id")
 }
@@ -148,32 +179,44 @@ func (s *Sink) outcome(reply reply, created string) error {
 	var fields map[string]json.RawMessage
 	_ = json.Unmarshal(reply.Body, &fields) // what is not an object has none of the fields
 	var detail string
-	var invalid []struct {
-		Loc []any `json:"loc"`
-	}
+	isText := json.Unmarshal(fields["detail"], &detail) == nil
 	switch {
 	case reply.Status/100 == 2 && fields[created] != nil:
 		return nil
 	case reply.Status/100 == 2:
 		return fmt.Errorf("the answer is not Airflow's: %w", s.api.failure(reply))
-	case reply.Status == http.StatusRequestEntityTooLarge:
+	case reply.Status == http.StatusRequestEntityTooLarge,
+		reply.Status == http.StatusBadRequest && isText && !aboutEveryRun.MatchString(detail),
+		reply.Status == http.StatusUnprocessableEntity && blamesData(fields["detail"]):
 		return sink.Permanent(s.api.failure(reply))
-	case reply.Status == http.StatusBadRequest && json.Unmarshal(fields["detail"], &detail) == nil:
-		if !aboutEveryRun.MatchString(detail) {
-			return sink.Permanent(s.api.failure(reply))
-		}
-	case reply.Status == http.StatusUnprocessableEntity && json.Unmarshal(fields["detail"], &invalid) == nil:
-		for _, field := range invalid {
-			if len(field.Loc) > 1 && (field.Loc[1] == "conf" || field.Loc[1] == "extra") {
-				return sink.Permanent(s.api.failure(reply))
-			}
-		}
+	case reply.Status/100 == 4 && isText:
+		// Airflow's own complaint about the user, the DAG or the asset, which every event would get.
+		return sink.Unavailable(s.api.failure(reply))
 	}
 	return s.api.failure(reply)
 }
 
-// Close ends the idle connections.
+// blamesData reports whether the detail of a 422 is about the conf or the extra, the only part that events differ in.
+func blamesData(detail json.RawMessage) bool {
+	var ofDatabase struct{ Reason string }
+	if json.Unmarshal(detail, &ofDatabase) == nil {
+		return ofDatabase.Reason == "Value rejected by database"
+	}
+	var invalid []struct {
+		Loc []any `json:"loc"`
+	}
+	_ = json.Unmarshal(detail, &invalid) // Any other shape names no field.
+	for _, field := range invalid {
+		if len(field.Loc) > 1 && (field.Loc[1] == "conf" || field.Loc[1] == "extra") {
+			return true
+		}
+	}
+	return false
+}
+
+// Close ends the checks and the idle connections.
 func (s *Sink) Close(context.Context) error {
+	s.watcher.close()
 	s.api.client.Close()
 	return nil
 }

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"go.uber.org/goleak"
 
@@ -169,6 +170,7 @@ func TestAnswersFromAProxyOrAnotherVersion(t *testing.T) {
 		{413, "", "permanent"},
 		{422, `{"detail":[{"loc":["body","logical_date"]}]}`, "unavailable"},
 		{422, `{"detail":[{"loc":["body","conf",0]}]}`, "permanent"},
+		{422, `{"detail":{"reason":"Value rejected by database","statement":"hidden"}}`, "permanent"},
 	} {
 		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 			w.WriteHeader(c.status)
@@ -192,6 +194,94 @@ func TestAnAssetIsFoundExactlyAndAgain(t *testing.T) {
 	want(t, deliver(t, s, events[1]), "unavailable", "404")
 	must(t, deliver(t, s, events[1]))
 	sinktest.WantRecords(t, arrived(t, server), events[1])
+}
+
+func TestAReplacedAssetIsFollowed(t *testing.T) {
+	server, events := start(t), sinktest.Events(3)
+	report := []airflowtest.Scheduled{{DAG: "report"}}
+	server.With(func(s *state) { s.Assets[69].Schedules = report })
+	s := open(t, server.Addr, airflow.Config{Asset: "daily_sales"})
+	must(t, deliver(t, s, events[0]))
+	wantLatestAt := func(id int) {
+		t.Helper()
+		server.With(func(s *state) {
+			if got := s.Events[len(s.Events)-1].AssetID; got != id {
+				t.Errorf("the event went to asset %d, want %d", got, id)
+			}
+		})
+	}
+
+	server.With(func(s *state) {
+		s.Assets[69].Schedules, s.Assets[69].Inactive = nil, true
+		s.Assets = append(s.Assets, airflowtest.Asset{ID: 71, Name: "daily_sales", URI: "gs://sales", Schedules: report})
+	})
+	must(t, deliver(t, s, events[1]))
+	wantLatestAt(71)
+
+	server.With(func(s *state) {
+		s.Assets[70].Schedules, s.Assets[69].Schedules = nil, report
+	})
+	sinktest.WantOutage(t, deliver(t, s, events[2]), "has yet to make it active")
+	server.With(func(s *state) { s.Assets[70].Inactive, s.Assets[69].Inactive = true, false })
+	must(t, deliver(t, s, events[2]))
+	wantLatestAt(70)
+}
+
+// awaitDiagnosis waits until the sink's problems and warnings, printed, have the phrase.
+func awaitDiagnosis(t *testing.T, s *airflow.Sink, phrase string) {
+	t.Helper()
+	printed := func() string { return fmt.Sprint(s.Diagnose().Problems, s.Diagnose().Warnings) }
+	for deadline := time.Now().Add(sinktest.Patience); !strings.Contains(printed(), phrase); {
+		if time.Sleep(10 * time.Millisecond); time.Now().After(deadline) {
+			t.Fatalf("the diagnosis is %s, want %q", printed(), phrase)
+		}
+	}
+}
+
+func TestWhatStartsNothingIsReported(t *testing.T) {
+	t.Parallel()
+	server := start(t)
+	server.With(func(s *state) {
+		s.DAGs["report"], s.DAGs["secret"] = airflowtest.DAG{Paused: true}, airflowtest.DAG{Hidden: true}
+		s.Assets[69].Schedules = []airflowtest.Scheduled{{DAG: "other"}, {DAG: "report"}}
+	})
+	used := func(c airflow.Config) *airflow.Sink {
+		s := open(t, server.Addr, c)
+		must(t, deliver(t, s, sinktest.Event("", "1")))
+		return s
+	}
+	awaitDiagnosis(t, used(airflow.Config{DAG: "secret"}), "[] [the user may not read a DAG")
+	awaitDiagnosis(t, used(airflow.Config{Asset: "DAILY-sales1"}), "[] [no DAG is scheduled by the asset")
+	ofDAG, ofAsset := used(airflow.Config{DAG: "report"}), used(airflow.Config{Asset: "daily_sales"})
+	awaitDiagnosis(t, ofDAG, "its runs stay queued: report] []")
+	awaitDiagnosis(t, ofAsset, "start no run: report] []")
+	server.With(func(s *state) { s.DAGs["report"] = airflowtest.DAG{} })
+	awaitDiagnosis(t, ofDAG, "[] []")
+	awaitDiagnosis(t, ofAsset, "[] []")
+}
+
+func nested(depth int) string {
+	return strings.Repeat(`{"a":`, depth) + "1" + strings.Repeat("}", depth)
+}
+
+func TestWhatATaskCannotBeGivenIsRefusedBeforehand(t *testing.T) {
+	server := start(t)
+	ofDAG := open(t, server.Addr, airflow.Config{DAG: "report", Data: dataOf})
+	ofAsset := open(t, server.Addr, airflow.Config{Asset: "daily_sales", Data: dataOf})
+	const yes, no = "delivered", "permanent"
+	for value, blames := range map[string][2]string{
+		"18446744073709551615": {yes, yes}, "18446744073709551616": {no, no},
+		"-9223372036854775808": {yes, yes}, "-9223372036854775809": {no, no},
+		"1e19": {yes, yes}, "[6.022e23]": {no, yes}, "-9.223372036854775808e18": {no, yes}, `"6.022e23"`: {yes, yes},
+		nested(195): {yes, yes}, nested(196): {yes, no}, nested(197): {yes, no}, nested(198): {no, no},
+		strings.Repeat("[", 250) + strings.Repeat("]", 250): {no, no},
+	} {
+		for i, s := range []sink.Sink{ofDAG, ofAsset} {
+			if err := deliver(t, s, sinktest.Event("", `{"v":`+value+"}")); sinktest.Blame(err) != blames[i] {
+				t.Errorf("%.30s (%d bytes) gave %v, want %s", value, len(value), err, blames[i])
+			}
+		}
+	}
 }
 
 func TestMistakes(t *testing.T) {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/httpconn"
 	"github.com/triggerd/triggerd/internal/sinkkit"
+	"github.com/triggerd/triggerd/sink"
 )
 
 // An api makes calls with a token, which it renews.
@@ -41,7 +42,7 @@ func (a *api) call(ctx context.Context, method, path string, query url.Values, b
 	for stale := ""; ; {
 		token, err := a.tokenOtherThan(ctx, stale)
 		if err != nil {
-			return reply{}, err
+			return reply{}, sink.Unavailable(err)
 		}
 		r, err := a.send(ctx, method, path, query, body, token)
 		turnedDown := r.Status == http.StatusUnauthorized || r.Status == http.StatusForbidden

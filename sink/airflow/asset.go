@@ -3,70 +3,119 @@ package airflow
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/triggerd/triggerd/internal/sinkkit"
 )
 
-// An asset is known by a name or a URI, but Airflow takes events only by its number.
+// An asset is known by a name or a URI, but Airflow takes events only by its number. When a DAG changes the asset's
+// name or URI, Airflow makes a new one. It still takes events for the old number, and they start nothing.
 type asset struct {
-	name, uri string
-	turn      sinkkit.Turn // held while searching
-	id        atomic.Int64 // 0 until it is found
+	field, wanted string // "name" or "uri", and its value
+
+	current  atomic.Pointer[assetRow] // nil until it is found
+	turn     sinkkit.Turn             // guards searched, and is held while searching
+	searched time.Time                // when the search that found current began
 }
 
-// find reads every page, because Airflow matches any part of a name, in any case and with wildcards.
-func (a *asset) find(ctx context.Context, api *api) (int64, error) {
+// An assetRow is one of Airflow's assets.
+type assetRow struct {
+	ID        int64
+	Name, URI string
+	Scheduled []struct {
+		DAG string `json:"dag_id"`
+	} `json:"scheduled_dags"`
+}
+
+// A noAssetError says that Airflow listed its assets, and none or several are the one that is wanted.
+type noAssetError struct{ error }
+
+func newAsset(c Config) *asset {
+	if c.AssetURI != "" {
+		return &asset{field: "uri", wanted: c.AssetURI, turn: sinkkit.NewTurn()}
+	}
+	return &asset{field: "name", wanted: c.Asset, turn: sinkkit.NewTurn()}
+}
+
+// find returns the asset as it was at some time after since. Calls that wait for the same search share it.
+func (a *asset) find(ctx context.Context, api *api, since time.Time) (*assetRow, error) {
 	if err := a.turn.Take(ctx); err != nil {
-		return 0, err
+		return nil, err
 	}
 	defer a.turn.Release()
-	if id := a.id.Load(); id != 0 {
-		return id, nil
+	if row := a.current.Load(); row != nil && a.searched.After(since) {
+		return row, nil
 	}
-	field, wanted := "name", a.name
-	if a.uri != "" {
-		field, wanted = "uri", a.uri
+	a.searched = time.Now()
+	row, err := a.search(ctx, api)
+	a.current.Store(row)
+	return row, err
+}
+
+func (a *asset) search(ctx context.Context, api *api) (*assetRow, error) {
+	active, err := a.list(ctx, api, true)
+	switch {
+	case err != nil:
+		return nil, err
+	case len(active) == 0:
+		return nil, noAssetError{fmt.Errorf("no active asset has the %s %q", a.field, a.wanted)}
+	case len(active) > 1:
+		return nil, noAssetError{fmt.Errorf("several assets have the %s %q", a.field, a.wanted)}
+	case len(active[0].Scheduled) > 0:
+		return &active[0], nil
 	}
-	query := url.Values{field + "_pattern": {strings.ReplaceAll(wanted, `\`, "_")}, "order_by": {"id"}}
-	var id int64
+	// The DAGs move to a new asset as soon as their file is read, but the old one stays the active one for up to a minute.
+	all, err := a.list(ctx, api, false)
+	if err != nil {
+		return nil, err
+	}
+	for _, row := range all {
+		if len(row.Scheduled) > 0 && row.ID != active[0].ID {
+			return nil, noAssetError{errors.New("the asset " + row.String() + " schedules the DAGs, but Airflow has yet to " +
+				"make it active in place of " + active[0].String())}
+		}
+	}
+	return &active[0], nil
+}
+
+func (r *assetRow) String() string { return fmt.Sprintf("%q at %q", r.Name, r.URI) }
+
+// list returns the exact matches. It reads every page, because Airflow matches any part of a name, in any case and with
+// wildcards.
+func (a *asset) list(ctx context.Context, api *api, onlyActive bool) (matches []assetRow, err error) {
+	query := url.Values{
+		a.field + "_pattern": {strings.ReplaceAll(a.wanted, `\`, "_")}, "order_by": {"id"},
+		"only_active": {strconv.FormatBool(onlyActive)},
+	}
 	for offset := 0; ; {
 		query.Set("offset", strconv.Itoa(offset))
 		reply, err := api.call(ctx, http.MethodGet, "api/v2/assets", query, nil)
 		if err != nil {
-			return 0, err
+			return nil, err
 		}
 		var page struct {
-			Assets []struct {
-				ID        int64
-				Name, URI string
-			}
-			Total int `json:"total_entries"`
+			Assets []assetRow
+			Total  int `json:"total_entries"`
 		}
 		if reply.Status != http.StatusOK || json.Unmarshal(reply.Body, &page) != nil {
-			return 0, fmt.Errorf("listing the assets: %w", api.failure(reply))
+			return nil, fmt.Errorf("listing the assets: %w", api.failure(reply))
 		}
-		for _, found := range page.Assets {
-			if a.uri == "" && found.Name != a.name || a.uri != "" && found.URI != a.uri {
-				continue
+		for _, row := range page.Assets {
+			exact := a.field == "name" && row.Name == a.wanted || a.field == "uri" && row.URI == a.wanted
+			if exact && !slices.ContainsFunc(matches, func(other assetRow) bool { return other.ID == row.ID }) {
+				matches = append(matches, row)
 			}
-			if id != 0 && id != found.ID {
-				return 0, fmt.Errorf("several assets have the %s %q", field, wanted)
-			}
-			id = found.ID
 		}
 		if offset += len(page.Assets); len(page.Assets) == 0 || offset >= page.Total {
-			break
+			return matches, nil
 		}
 	}
-	if id == 0 {
-		return 0, fmt.Errorf("no active asset has the %s %q", field, wanted)
-	}
-	a.id.Store(id)
-	return id, nil
 }

@@ -111,6 +111,58 @@ func TestRealRefusalsAndOutages(t *testing.T) {
 	want(t, try(airflow.Config{DAG: "needs_order", Username: "ann", Password: "wrong"}, `{}`), "unavailable", "401")
 }
 
+func TestRealTaskIsGivenValuesAtTheLimits(t *testing.T) {
+	server := airflowtest.Shared(t)
+	const integers = "18446744073709551615,-9223372036854775808"
+	for dag, c := range map[string]struct {
+		config airflow.Config
+		data   string
+	}{
+		// The event's own object and the list are two levels.
+		"record_conf":   {airflow.Config{DAG: "record_conf"}, "[" + integers + ",1.844e19," + nested(196) + "]"},
+		"record_events": {airflow.Config{Asset: "recorded"}, "[" + integers + ",6.022e23," + nested(194) + "]"},
+	} {
+		before, event := server.Recorded(t, dag), sinktest.Event("", c.data)
+		must(t, deliver(t, open(t, server.Addr, c.config), event))
+		sinktest.WantRecords(t, recorded(t, server, dag, before, 1), event)
+	}
+}
+
+// Airflow gives a run the asset events up to the one that queued it. The rest of a burst wait for a later event's run.
+func TestRealBurstOfAssetEventsReachesTasksByTheNextEvent(t *testing.T) {
+	server := airflowtest.Shared(t)
+	s, events := open(t, server.Addr, airflow.Config{Asset: "recorded"}), sinktest.Events(11)
+	before := server.Recorded(t, "record_events")
+	must(t, deliver(t, s, events[:10]...))
+	server.AwaitEmptyQueue(t, "record_events")
+	must(t, deliver(t, s, events[10]))
+	sinktest.WantRecords(t, recorded(t, server, "record_events", before, len(events)), events...)
+}
+
+func TestRealPausedDAGIsAProblem(t *testing.T) {
+	server := airflowtest.Shared(t)
+	slot := server.Slot(t)
+	for dag, c := range map[string]airflow.Config{slot.Name: {DAG: slot.Name}, slot.Follower: {Asset: slot.Name}} {
+		server.SetPaused(t, dag, true)
+		s := open(t, server.Addr, c)
+		must(t, deliver(t, s, sinktest.Event("", "1")))
+		awaitDiagnosis(t, s, ": "+dag+"] []")
+		server.SetPaused(t, dag, false)
+	}
+}
+
+func TestRealAssetIsFollowedToANewURI(t *testing.T) {
+	server := airflowtest.Shared(t)
+	s, events := open(t, server.Addr, airflow.Config{Asset: "moving"}), sinktest.Events(2)
+	must(t, deliver(t, s, events[0]))
+	server.MoveAsset(t, "test://moving/"+events[1].ID.String())
+	must(t, deliver(t, s, events[1]))
+	got := server.Events(t, "moving")
+	if len(got) != 1 || string(got[0].Extra["id"]) != `"`+events[1].ID.String()+`"` {
+		t.Errorf("the new asset has %d events, want only the second", len(got))
+	}
+}
+
 func TestANamedServerTakesARunAndItsRepeat(t *testing.T) {
 	named, err := url.Parse(os.Getenv("TRIGGERD_TEST_AIRFLOW"))
 	if err != nil || named.Host == "" {

@@ -27,7 +27,9 @@ const (
 
 // A DAG says how the server answers for one.
 type DAG struct {
-	ImportErrors bool
+	ImportErrors, Paused bool
+	// Hidden has the user forbidden to read it.
+	Hidden bool
 	// Needs names a member that a run's conf must have.
 	Needs string
 }
@@ -37,6 +39,15 @@ type Asset struct {
 	ID   int    `json:"id"`
 	Name string `json:"name"`
 	URI  string `json:"uri"`
+	// Schedules lists the DAGs that its events start.
+	Schedules []Scheduled `json:"scheduled_dags"`
+	// Inactive keeps it out of the usual list. It still takes events.
+	Inactive bool `json:"-"`
+}
+
+// Scheduled names a DAG that an asset schedules.
+type Scheduled struct {
+	DAG string `json:"dag_id"`
 }
 
 // A Run is a DAG run that was created.
@@ -83,6 +94,7 @@ func Start(tb testing.TB) *Server {
 	routes := http.NewServeMux()
 	routes.Handle("POST "+Prefix+"/auth/token", s.serve((*State).grant))
 	routes.Handle("POST "+Prefix+"/api/v2/dags/{dag}/dagRuns", s.serve(authorized((*State).createRun)))
+	routes.Handle("GET "+Prefix+"/api/v2/dags/{dag}", s.serve(authorized((*State).describeDAG)))
 	routes.Handle("GET "+Prefix+"/api/v2/assets", s.serve(authorized((*State).listAssets)))
 	routes.Handle("POST "+Prefix+"/api/v2/assets/events", s.serve(authorized((*State).createEvent)))
 	server := httptest.NewServer(routes)
@@ -183,13 +195,26 @@ func (s *State) createRun(r *http.Request) (int, any) {
 	return http.StatusOK, s.Runs[len(s.Runs)-1]
 }
 
+func (s *State) describeDAG(r *http.Request) (int, any) {
+	name := r.PathValue("dag")
+	dag, known := s.DAGs[name]
+	switch {
+	case dag.Hidden:
+		return http.StatusForbidden, "Forbidden"
+	case !known:
+		return http.StatusNotFound, fmt.Sprintf("Dag with id %s was not found", name)
+	}
+	return http.StatusOK, object{"dag_id": name, "is_paused": dag.Paused}
+}
+
 func (s *State) listAssets(r *http.Request) (int, any) {
 	like := func(parameter, value string) bool {
 		pattern := strings.NewReplacer("%", ".*", "_", ".").Replace(regexp.QuoteMeta(r.FormValue(parameter)))
 		return regexp.MustCompile("(?i)" + pattern).MatchString(value)
 	}
 	matches := slices.DeleteFunc(append([]Asset{}, s.Assets...), func(a Asset) bool {
-		return !like("name_pattern", a.Name) || !like("uri_pattern", a.URI)
+		return !like("name_pattern", a.Name) || !like("uri_pattern", a.URI) ||
+			a.Inactive && r.FormValue("only_active") != "false"
 	})
 	offset, _ := strconv.Atoi(r.FormValue("offset"))
 	limit, _ := strconv.Atoi(r.FormValue("limit"))

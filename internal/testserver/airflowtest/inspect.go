@@ -64,6 +64,18 @@ func (r *Real) Recorded(tb testing.TB, dag string) (all []json.RawMessage) {
 	return all
 }
 
+// AwaitEmptyQueue waits until the scheduler has made a run for any asset events that were queued for a DAG.
+func (r *Real) AwaitEmptyQueue(tb testing.TB, dag string) {
+	tb.Helper()
+	err := r.processes[0].Await(func() error {
+		const query = "SELECT 1 WHERE NOT EXISTS (SELECT FROM asset_dag_run_queue WHERE target_dag_id = $1)"
+		return r.DB.QueryRow(context.Background(), query, dag).Scan(new(int))
+	})
+	if err != nil {
+		tb.Fatal(err)
+	}
+}
+
 // SetPaused pauses or unpauses a DAG.
 func (r *Real) SetPaused(tb testing.TB, dag string, paused bool) {
 	tb.Helper()
