@@ -217,3 +217,15 @@ func TestDeadLettersAreListedRetriedAndDropped(t *testing.T) {
 	}
 	b.wantLists("retry", map[string]string{"/v1/dead": "[true <nil>] next:3"})
 }
+
+func TestASinkIsAskedToGiveUpAnEvent(t *testing.T) {
+	t.Parallel()
+	b := newBench(t, config.HTTP{})
+	b.fire("big-order", "private")
+	ours, others := persist.EventID("orders", "1", "big-order", 0), persist.EventID("orders", "2", "private", 0)
+	body := func(id persist.ID) string { return fmt.Sprintf(`{"ids":[%q]}`, id) }
+	b.ask("POST /v1/sinks/ops/dead-letter", `{"ids":["x"]}`).want(400, "not an ID")
+	b.ask("POST /v1/sinks/opz/dead-letter", body(ours)).want(404, "did you mean")
+	b.ask("POST /v1/sinks/ops/dead-letter", body(others)).want(404, "is not waiting to deliver")
+	b.ask("POST /v1/sinks/ops/dead-letter", body(ours)).want(202, fmt.Sprintf(`{"dead":[],"waiting":[%q]}`, ours))
+}

@@ -140,6 +140,18 @@ paths:
   /v1/sinks/{name}/resume:
     parameters: *name
     post: {operationId: resumeSink, summary: End a sink's pause or quarantine, responses: *heldSink}
+  /v1/sinks/{name}/dead-letter:
+    parameters: *name
+    post:
+      operationId: deadLetterEvents
+      summary: Have a sink give up on stuck events, and store them as dead letters
+      description: The IDs are those of events. If the sink is not waiting to deliver one of them, nothing is done.
+      requestBody: &ids {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/IDs"}}}}
+      responses:
+        "200": {description: The sink has finished with them all., content: &givenUp {application/json: {schema: {$ref: "#/components/schemas/GivenUp"}}}}
+        "202": {description: "The request is stored, and some have yet to fail again.", content: *givenUp}
+        "404": *missing
+        default: *refused
   /v1/events:
     get:
       operationId: listEvents
@@ -184,7 +196,7 @@ paths:
     post:
       operationId: retryDeadLetters
       summary: Put dead letters to their triggers or sinks again
-      requestBody: &ids {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/IDs"}}}}
+      requestBody: *ids
       responses:
         "200": {description: How many were stored and not partial., content: &count {application/json: {schema: {$ref: "#/components/schemas/Count"}}}}
         default: *refused
@@ -482,6 +494,19 @@ components:
         retries: *integer
         busy: *integer
         concurrency: *integer
+        stuck: {type: array, description: "The oldest events that keep failing, up to ten.", items: {$ref: "#/components/schemas/StuckEvent"}}
+        failing: {type: integer, description: "The events whose latest attempt failed, if there are any."}
+    StuckEvent:
+      type: object
+      required: [id, since, error]
+      properties: {id: *string, key: *string, since: {type: string, format: date-time}, error: *string}
+    GivenUp:
+      type: object
+      description: An event that is in neither list was delivered first.
+      required: [dead, waiting]
+      properties:
+        dead: {type: array, description: The events that are dead letters now., items: *string}
+        waiting: {type: array, description: Those that become dead letters when they next fail., items: *string}
     Tasks: {type: object, required: [size, running, waiting], properties: {size: *integer, running: *integer, waiting: *integer}}
 
     History:

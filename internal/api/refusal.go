@@ -8,6 +8,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/config"
 	"github.com/triggerd/triggerd/internal/control"
+	"github.com/triggerd/triggerd/internal/giveup"
 )
 
 // A refusal is an answer that is an error.
@@ -63,7 +64,7 @@ func (h *handler) explain(err error) *refusal {
 		return refuseMistakes(mistakes)
 	}
 	switch {
-	case errors.Is(err, control.ErrNotFound):
+	case errors.Is(err, control.ErrNotFound), errors.Is(err, giveup.ErrNotWaiting):
 		return refuse(http.StatusNotFound, "%v", err)
 	case errors.Is(err, control.ErrInFile), errors.Is(err, control.ErrTooMany):
 		return refuse(http.StatusConflict, "%v", err)

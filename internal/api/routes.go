@@ -38,6 +38,7 @@ var endpoints = []endpoint{
 	{"POST", "/v1/triggers/{name}/resume", "", changeTrigger((*control.Catalog).ResumeTrigger)},
 	{"POST", "/v1/sinks/{name}/pause", "", change((*control.Catalog).PauseSink)},
 	{"POST", "/v1/sinks/{name}/resume", "", change((*control.Catalog).ResumeSink)},
+	{"POST", "/v1/sinks/{name}/dead-letter", "", (*handler).giveUp},
 	{"GET", "/v1/events", "after before limit order stream trigger wait follow", (*handler).events},
 	{"GET", "/v1/dead", "after before limit order stream trigger sink", (*handler).deadLetters},
 	{"POST", "/v1/dead/retry", "", changeDeadLetters(persist.Store.RequestRetry)},

@@ -3,17 +3,22 @@ package cli
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
 	"maps"
 	"slices"
 
 	"github.com/spf13/cobra"
 
+	"github.com/triggerd/triggerd/internal/cluster"
+	"github.com/triggerd/triggerd/internal/control"
 	"github.com/triggerd/triggerd/internal/stores"
+	"github.com/triggerd/triggerd/persist"
 )
 
 func (a *app) sinkCommand() *cobra.Command {
-	return group("sink", "Work with sinks", &cobra.Command{
+	return group("sink", "Work with sinks", a.deadLetterCommand(), &cobra.Command{
 		Use:   "forget NAME",
 		Short: "Delete a sink's cursor",
 		Long: "Delete a sink's cursor, so that retention no longer keeps events for it.\n" +
@@ -38,9 +43,71 @@ func (a *app) forget(ctx context.Context, name string) error {
 	if _, known := cursors[name]; !known {
 		return fmt.Errorf("no sink named %q has a cursor; these do: %q", name, slices.Sorted(maps.Keys(cursors)))
 	}
+	view, err := cluster.Look(ctx, store)
+	if err != nil {
+		return err
+	}
+	for _, node := range view.Nodes {
+		// The node would save the cursor again, and go on from where it was.
+		if slices.Contains(node.Wants, "sink/"+name) {
+			return fmt.Errorf("node %s runs sink %q; stop the daemon, or take the sink out of its file, first", node.ID, name)
+		}
+	}
 	if err := store.DeleteCursor(ctx, name); err != nil {
 		return err
 	}
 	a.say("sink %s is forgotten; if it is still configured, it begins again as a new one", name)
+	return nil
+}
+
+func (a *app) deadLetterCommand() *cobra.Command {
+	var events []persist.ID
+	parse := func(_ *cobra.Command, args []string) error {
+		events = make([]persist.ID, len(args)-1)
+		for i, text := range args[1:] {
+			if err := events[i].UnmarshalText([]byte(text)); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	return &cobra.Command{
+		Use:   "dead-letter NAME EVENT...",
+		Short: "Have a sink give up on stuck events, and store them as dead letters",
+		Long: "Have a sink give up on stuck events, and store them as dead letters. `triggerd status` gives their IDs.\n" +
+			"The request is stored, so it reaches the node that runs the sink, now or when a daemon next runs.",
+		Args: cobra.MatchAll(needs("name a sink, and the ID of an event", cobra.MinimumNArgs(2)), parse),
+		RunE: atRunTime(func(command *cobra.Command) error {
+			return a.deadLetter(command.Context(), command.Flags().Arg(0), events)
+		}),
+	}
+}
+
+func (a *app) deadLetter(ctx context.Context, name string, events []persist.ID) error {
+	c, err := a.loadTriggers()
+	if err != nil {
+		return err
+	}
+	var result control.GivenUp
+	err = withCatalog(ctx, c, stores.Location.OpenAsGuest, func(catalog *control.Catalog) (err error) {
+		result, err = catalog.DeadLetter(ctx, name, events)
+		return err
+	})
+	if errors.Is(err, fs.ErrNotExist) {
+		return errors.New("nothing is stored yet; `triggerd run` creates the store")
+	}
+	if err != nil {
+		return err
+	}
+	for _, id := range events {
+		switch {
+		case slices.Contains(result.Dead, id):
+			a.say("event %s is a dead letter of sink %s", id, name)
+		case slices.Contains(result.Waiting, id):
+			a.say("event %s will become a dead letter when sink %s next fails to deliver it", id, name)
+		default:
+			a.say("sink %s had already finished with event %s", name, id)
+		}
+	}
 	return nil
 }

@@ -124,6 +124,7 @@ func statusTables(s *report.Status) *tables {
 		out.row(k.Name, k.Kind, string(k.State), count(k.Delivered), count(k.DeadLetters), count(k.Retries),
 			count(k.Busy)+"/"+count(k.Concurrency), count(k.LagEvents), age(k.LagSeconds))
 	}
+	stuckTable(out, s)
 	if len(s.Nodes) > 1 {
 		out.begin("NODE", "VERSION", "UP", "SILENT", "OWNS")
 		for _, n := range s.Nodes {
@@ -139,6 +140,19 @@ func problemList(out *tables, noun string, problems []report.Problem) {
 	}
 	for _, p := range problems {
 		out.row(fmt.Sprintf("  %s: %s", strings.TrimSpace(p.Subject+" "+p.Name), p.Message))
+	}
+}
+
+func stuckTable(out *tables, s *report.Status) {
+	begun := false
+	for _, k := range s.Sinks {
+		for _, event := range k.Stuck {
+			if !begun {
+				out.begin("SINK", "STUCK EVENT", "KEY", "FOR", "ERROR")
+				begun = true
+			}
+			out.row(k.Name, event.ID, event.Key, age(s.Time.Sub(event.Since).Seconds()), event.Error)
+		}
 	}
 }
 

@@ -12,7 +12,10 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/triggerd/triggerd/internal/report"
+	"github.com/triggerd/triggerd/internal/testserver/browsertest"
 	"github.com/triggerd/triggerd/internal/testserver/daemontest"
+	"github.com/triggerd/triggerd/internal/testserver/pgtest"
 )
 
 // A hook is a web server that answers as it is told, and keeps the data of the events that it accepts by their IDs.
@@ -159,6 +162,123 @@ sinks: {ops: {webhook: {url: %q}}}
 		daemon.Stop()
 		wantDead(0, "list")
 	})
+}
+
+// failingOdd answers 500 to each event whose data is the text "odd".
+func failingOdd(data string) int {
+	if data == `"odd"` {
+		return http.StatusInternalServerError
+	}
+	return http.StatusOK
+}
+
+const hookFile = `
+store: %q
+streams: {lines: {file: {path: lines.jsonl}}}
+triggers: {all: {stream: lines, emit: body.v, to: ops}}
+sinks: {ops: {webhook: {url: %q}, concurrency: %d}}
+`
+
+func TestEventsThatDraw500BecomeDeadLetters(t *testing.T) {
+	t.Parallel()
+	ops := newHook(t, failingOdd)
+	p := daemontest.New(t, hookFile, "triggerd.db", ops.url, 16)
+	p.Write("lines.jsonl", strings.Repeat(`{"v":"odd"}`+"\n", 40)+strings.Repeat(`{"v":1}`+"\n", 200))
+	p.MustRun("run", "--drain")
+	if delivered, dead := len(ops.data()), len(p.Rows("dead", "list")); delivered != 200 || dead != 40 {
+		t.Errorf("%d events were delivered, and %d are dead letters", delivered, dead)
+	}
+}
+
+// awaitStuck returns the ID of a stuck event, other than an earlier one, that a node's status names as a problem.
+func awaitStuck(t *testing.T, daemon *daemontest.Process, earlier string) (id string) {
+	t.Helper()
+	daemon.Await("a stuck event", func() bool {
+		var status report.Status
+		_, body := daemon.Get("/v1/status")
+		must(t, json.Unmarshal([]byte(body), &status))
+		if len(status.Sinks) == 0 || len(status.Sinks[0].Stuck) == 0 {
+			return false
+		}
+		id = status.Sinks[0].Stuck[0].ID
+		return id != earlier && strings.Contains(fmt.Sprint(status.Problems), "sink dead-letter ops "+id)
+	})
+	return id
+}
+
+const twoOddLines = `{"v":1}
+{"v":"odd"}
+{"v":2}
+{"v":"odd"}
+{"v":3}
+`
+
+func TestAStuckEventIsGivenUpByCommand(t *testing.T) {
+	t.Parallel()
+	onEachStore(t, func(t *testing.T, store string) {
+		t.Helper()
+		ops := newHook(t, failingOdd)
+		p := daemontest.New(t, hookFile, store, ops.url, 1)
+		p.Write("lines.jsonl", twoOddLines)
+		daemon := p.Start("run")
+		first := awaitStuck(t, daemon, "")
+		if shown := p.MustRun("status", "--url", daemon.URL("")); !strings.Contains(shown, "STUCK EVENT") {
+			t.Errorf("the status is:\n%s", shown)
+		}
+		p.Run("sink", "forget", "ops").Want(t, 1, "runs sink")
+		p.Run("sink", "dead-letter", "ops").Want(t, 2, "the ID of an event")
+		p.Run("sink", "dead-letter", "ops", "nonsense").Want(t, 2, "not an ID")
+		p.Run("sink", "dead-letter", "opz", first).Want(t, 1, `did you mean "ops"`)
+		p.Run("sink", "dead-letter", "ops", strings.Repeat("0", 32)).Want(t, 1, "is not waiting to deliver")
+		if got := ops.data(); !slices.Equal(got, []string{"1"}) {
+			t.Fatalf("%q were delivered past the stuck event", got)
+		}
+		p.Run("sink", "dead-letter", "ops", first).Want(t, 0, "a dead letter")
+		second := awaitStuck(t, daemon, first)
+		daemon.Stop()
+
+		p.Run("sink", "dead-letter", "ops", second).Want(t, 0, "will become a dead letter")
+		p.MustRun("run", "--drain")
+		if got := ops.data(); !slices.Equal(got, []string{"1", "2", "3"}) || len(p.Rows("dead", "list")) != 2 {
+			t.Errorf("%q were delivered, and the dead letters are:\n%s", got, p.MustRun("dead", "list"))
+		}
+	})
+}
+
+func TestAStuckEventIsGivenUpThroughAnyNode(t *testing.T) {
+	t.Parallel()
+	ops := newHook(t, failingOdd)
+	p := daemontest.New(t, hookFile, pgtest.Database(t), ops.url, 1)
+	p.Write("lines.jsonl", twoOddLines)
+	var id string
+	nodes := []*daemontest.Process{p.Start("run"), p.Start("run")}
+	for _, node := range nodes { // Only one of them runs the sink.
+		id = awaitStuck(t, node, id)
+		code, answer := node.Ask("POST", "/v1/sinks/ops/dead-letter", `{"ids":["`+id+`"]}`)
+		if code/100 != 2 || !strings.Contains(answer, id) {
+			t.Fatalf("%d: %s", code, answer)
+		}
+	}
+	nodes[0].Await("the last event", func() bool { return len(ops.data()) == 3 })
+}
+
+func TestAStuckEventIsGivenUpOnThePage(t *testing.T) {
+	t.Parallel()
+	browser, ops := browsertest.Start(t), newHook(t, failingOdd)
+	p := daemontest.New(t, hookFile, "triggerd.db", ops.url, 1)
+	p.Write("lines.jsonl", `{"v":"odd"}`+"\n"+`{"v":1}`+"\n")
+	daemon := p.Start("run")
+	id, tab := awaitStuck(t, daemon, ""), browser.Tab(t)
+	tab.Open(daemon.URL("/#/sinks"))
+	tab.See("tr", id, "answered 500")
+	tab.Screenshot("stuck event")
+	tab.Click("td button", "Make a dead letter")
+	tab.Click("dialog button", "Make a dead letter")
+	tab.Await("document.getElementById('toast').textContent.includes('a dead letter')")
+	daemon.Await("the event behind it", func() bool { return len(ops.data()) == 1 })
+	if complaints := browser.Complaints(); len(complaints) > 0 {
+		t.Errorf("the browser complained: %q", complaints)
+	}
 }
 
 func TestRemovedSinkIsReportedUntilItIsForgotten(t *testing.T) {

@@ -136,6 +136,18 @@ type Sink struct {
 	Retries     int64   `json:"retries"`
 	Busy        int     `json:"busy"`
 	Concurrency int     `json:"concurrency"`
+
+	// Stuck lists the oldest events that keep failing, and Failing counts all whose latest attempt failed.
+	Stuck   []StuckEvent `json:"stuck,omitempty"`
+	Failing int          `json:"failing,omitempty"`
+}
+
+// A StuckEvent is one that a sink keeps failing to deliver.
+type StuckEvent struct {
+	ID    string    `json:"id"`
+	Key   string    `json:"key,omitempty"`
+	Since time.Time `json:"since"`
+	Error string    `json:"error"`
 }
 
 // Tasks is the use of a node's pool of programs.

@@ -152,6 +152,7 @@ func (s *Service) localSinks() []report.Sink {
 			LagEvents: status.LagEvents, LagSeconds: status.LagAge.Seconds(),
 			Delivered: status.Delivered, DeadLetters: status.DeadLetters, Skipped: status.Skipped, Retries: status.Retries,
 			Busy: status.Busy, Concurrency: status.Concurrency, Diagnosis: s.redactDiagnosis(status.Diagnosis),
+			Stuck: s.describeStuck(status.Stuck), Failing: status.Failing,
 		}
 		if described.State, described.Error = s.condition(j.key, status.Err); status.Hold != nil {
 			described.State, described.Error = control.HoldState(*status.Hold)

@@ -219,7 +219,7 @@ func (s *Service) problems(status *report.Status, ofTriggers []report.Problem) [
 	}
 	for _, sink := range status.Sinks {
 		if sink.State != report.Paused {
-			add("sink", sink.Name, sink.Error)
+			add("sink", sink.Name, sinkProblem(sink))
 		}
 	}
 	if refusal := s.refusal.Load(); refusal != nil {

@@ -1,9 +1,11 @@
+import { named, send } from '../lib/api.js';
 import { sinkCharts } from '../lib/chart.js';
+import { confirm } from '../lib/dialogs.js';
 import { h } from '../lib/dom.js';
-import { count, duration } from '../lib/format.js';
+import { count, duration, plural, shorten } from '../lib/format.js';
 import {
   badge, card, cardHeading, empty, facts, heading, holdButton, link, linkButton, meter, muted, notice, subjectLink,
-  toneOf,
+  table, time, toneOf,
 } from '../lib/parts.js';
 
 export default function sinks(page) {
@@ -38,5 +40,28 @@ function sink(page, s, charted) {
       ['Lag', duration(s.lag_seconds)],
       s.concurrency > 0 && ['Busy', meter('Deliveries under way', s.busy, s.concurrency)],
       page.status.nodes.length > 1 && ['Run by', s.owner || 'no node yet']),
+    s.stuck && stuckEvents(page, s),
     charted && sinkCharts(page, s.name));
+}
+
+function stuckEvents(page, s) {
+  const giveUp = (event) => page.act(`dead-letter ${s.name} ${event.id}`, async () => {
+    if (!await confirm('Make this event a dead letter?',
+      `${s.name} goes on with the events behind it. A later retry delivers it out of order.`, 'Make a dead letter')) {
+      return false;
+    }
+    const { dead, waiting } = await send('POST', `${named('sinks', s.name)}/dead-letter`, { ids: [event.id] });
+    if (dead.length) return 'The event is a dead letter.';
+    return waiting.length ? 'The event becomes a dead letter when it next fails.' : 'The event has just been delivered.';
+  });
+  return [
+    notice('warn', `${plural(s.failing, 'event')} failing. Each is tried until it is delivered or made a dead letter.`),
+    table(`Stuck events of ${s.name}`, s.stuck, (event) => event.id, [
+      ['Event', (event) => h('code', event.id)],
+      ['Key', (event) => shorten(event.key ?? '', 60)],
+      ['Since', (event) => time(event.since)],
+      ['Error', (event) => shorten(event.error, 200)],
+      ['Action', (event) => h('button.danger', { type: 'button', onclick: () => giveUp(event) }, 'Make a dead letter')],
+    ]),
+  ];
 }
