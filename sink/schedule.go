@@ -206,7 +206,7 @@ func (s *schedule) hasRoomToRepeat() bool {
 // witnessDelay is how long a witness waits for the attempts that it would be evidence against.
 func (s *schedule) witnessDelay() time.Duration {
 	longest := until(s.lastWitness.Add(witnessPatience))
-	if s.busy[untried]+s.busy[trials]+len(s.ready[trials]) > 0 {
+	if s.busy != [queues]int{} || len(s.ready[trials]) > 0 {
 		return longest
 	}
 	return min(longest, until(s.batchDue.Add(time.Millisecond)))
