@@ -8,11 +8,14 @@ import (
 	"io/fs"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/triggerd/triggerd/internal/cluster"
 	"github.com/triggerd/triggerd/internal/control"
+	"github.com/triggerd/triggerd/internal/report"
+	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/internal/stores"
 	"github.com/triggerd/triggerd/persist"
 )
@@ -43,21 +46,36 @@ func (a *app) forget(ctx context.Context, name string) error {
 	if _, known := cursors[name]; !known {
 		return fmt.Errorf("no sink named %q has a cursor; these do: %q", name, slices.Sorted(maps.Keys(cursors)))
 	}
-	view, err := cluster.Look(ctx, store)
-	if err != nil {
+	if err := checkNotRunning(ctx, store, name); err != nil {
 		return err
-	}
-	for _, node := range view.Nodes {
-		// The node would save the cursor again, and go on from where it was.
-		if slices.Contains(node.Wants, "sink/"+name) {
-			return fmt.Errorf("node %s runs sink %q; stop the daemon, or take the sink out of its file, first", node.ID, name)
-		}
 	}
 	if err := store.DeleteCursor(ctx, name); err != nil {
 		return err
 	}
 	a.say("sink %s is forgotten; if it is still configured, it begins again as a new one", name)
 	return nil
+}
+
+// checkNotRunning fails if a daemon has the sink, since that would save the cursor again and go on from where it was.
+func checkNotRunning(ctx context.Context, store persist.Store, name string) error {
+	for {
+		view, err := cluster.Look(ctx, store)
+		if err != nil {
+			return err
+		}
+		starting := false
+		for _, node := range view.Nodes {
+			runs := slices.ContainsFunc(node.Sinks, func(s report.Sink) bool { return s.Name == name })
+			if runs || slices.Contains(node.Wants, "sink/"+name) {
+				return fmt.Errorf("node %s runs sink %q; stop the daemon, or take the sink out of its file, first", node.ID, name)
+			}
+			starting = starting || node.Sinks == nil // It has yet to say what it runs.
+		}
+		if !starting {
+			return nil
+		}
+		_ = retry.Sleep(ctx, 100*time.Millisecond) // The next look fails if ctx has ended.
+	}
 }
 
 func (a *app) deadLetterCommand() *cobra.Command {
