@@ -57,8 +57,8 @@ type timeoutError interface {
 	Timeout() bool
 }
 
-// IsUnavailable reports whether err is one that never blames an event: it wraps one from [Unavailable], a timeout, or an
-// error of the network, and it is not a refusal.
+// IsUnavailable reports whether err is one that never blames an event: it wraps one from [Unavailable], a timeout, or
+// an error of the network, and it is not a refusal.
 func IsUnavailable(err error) bool {
 	if IsRefused(err) {
 		return false

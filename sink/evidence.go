@@ -35,9 +35,9 @@ type tick int64
 // Evidence tells a bad event from an outage, when the error says neither. The window's lock guards it.
 //
 // A round against an event is a failure of it alone, followed by the success of a call that began after that failure.
-// That call is the witness. The event is then put on trial: it is tried again at once, while the destination is known to
-// be up. An outage has no successes, so it makes no rounds. A destination that comes and goes does make rounds, but it
-// also takes events that it has failed before, and the more it does so, the more rounds are needed.
+// That call is the witness. The event is then put on trial: it is tried again at once, while the destination is known
+// to be up. An outage has no successes, so it makes no rounds. A destination that comes and goes does make rounds, but
+// it also takes events that it has failed before, and the more it does so, the more rounds are needed.
 type evidence struct {
 	now      tick
 	awaiting fifo.Queue[*item] // those whose latest failure has no witness yet, in the order of those failures
@@ -86,8 +86,8 @@ func (e *evidence) noteFirstAttempt(o outcome) {
 	e.firstFailures = updated(e.firstFailures, o == failedAlone || o == unavailable)
 }
 
-// reserve is how many untried lanes are worth keeping as witnesses. A few more are kept than blames asks for, since some
-// may be bad themselves.
+// reserve is how many untried lanes are worth keeping as witnesses. A few more are kept than blames asks for, since
+// some may be bad themselves.
 func (e *evidence) reserve() int { return min(minRounds+e.doubted/4, maxSuccesses) + 5 }
 
 // noteFailure records that an item failed alone, for an unknown reason. It reports whether a trial is due at once.

@@ -72,8 +72,8 @@ func (f *follower) findWitnesses(ctx context.Context, query persist.FeedQuery, l
 	return nil
 }
 
-// A sample keeps the newest events that it is given, which are likeliest to be good after a run of bad ones, and an even
-// choice of the rest.
+// A sample keeps the newest events that it is given, which are likeliest to be good after a run of bad ones, and an
+// even choice of the rest.
 type sample struct {
 	newest, others []persist.Event
 	passed         int

@@ -22,8 +22,8 @@ func (s *Service) describeStuck(events []sink.StuckEvent) (described []report.St
 	return described
 }
 
-// sinkProblem says what is wrong with a sink, or nothing. Its oldest stuck event is named even if the sink is down, since
-// in an ordered sink one bad event looks the same as an outage.
+// sinkProblem says what is wrong with a sink, or nothing. Its oldest stuck event is named even if the sink is down,
+// since in an ordered sink one bad event looks the same as an outage.
 func sinkProblem(s report.Sink) string {
 	if len(s.Stuck) == 0 || s.State == report.Quarantined {
 		return s.Error

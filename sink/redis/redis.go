@@ -140,8 +140,8 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 }
 
 // serverTrouble matches the replies of a server that is starting, busy, full, failing over or asking for a password.
-var serverTrouble = regexp.MustCompile(`^(LOADING|BUSY|OOM|MISCONF|READONLY|MASTERDOWN|NOREPLICAS|CLUSTERDOWN|TRYAGAIN|` +
-	`MOVED|ASK|NOAUTH|WRONGPASS|ERR max) `)
+var serverTrouble = regexp.MustCompile(`^(LOADING|BUSY|OOM|MISCONF|READONLY|MASTERDOWN|NOREPLICAS|CLUSTERDOWN|` +
+	`TRYAGAIN|MOVED|ASK|NOAUTH|WRONGPASS|ERR max) `)
 
 // checkLength refuses a string over the server's limit. The server would hang up, which looks like an outage.
 func checkLength(ctx context.Context, client *redis.Client, length int) error {
