@@ -45,16 +45,20 @@ func (f *follower) findWitnesses(ctx context.Context, query persist.FeedQuery, l
 	var picked sample
 	// Keys are kept as hashes, to bound the memory. A collision only passes over an event that could have gone.
 	seed, seen := maphash.MakeSeed(), map[uint64]bool{}
-	query.Through = min(last, query.After+scanSpan)
-	for began := time.Now(); query.After < query.Through && time.Since(began) < searchTime; {
+	for began, searched := time.Now(), 0; query.After < last && searched < scanSpan && time.Since(began) < searchTime; {
+		var err error
+		if query.Through, err = f.spanEnd(ctx, query.After, last); err != nil {
+			return err
+		}
 		page, err := f.store.Feed(ctx, query)
 		if err != nil {
 			return err
 		}
-		if len(page) == 0 {
-			break
+		searched += len(page)
+		query.After = query.Through
+		if len(page) > 0 {
+			query.After = page[len(page)-1].Cursor
 		}
-		query.After = page[len(page)-1].Cursor
 		for _, event := range page {
 			finished, keyIsFree := f.window.lookUp(&event)
 			if finished {

@@ -194,8 +194,9 @@ func (s *Sink) connect(ctx context.Context) (err error) {
 	}
 	if err != nil {
 		s.disconnect()
+		return sink.Unavailable(err)
 	}
-	return err
+	return nil
 }
 
 // produce returns each record's result. After an outage it drops the client, which would go on trying by itself.
@@ -235,6 +236,10 @@ func (s *Sink) blame(err error) error {
 	if errors.Is(err, kerr.MessageTooLarge) || errors.Is(err, kerr.RecordListTooLarge) ||
 		errors.Is(err, kerr.InvalidRecord) {
 		return sink.Permanent(err)
+	}
+	// One partition can be without a leader while the others take records, which is no record's fault.
+	if _, answered := errors.AsType[*kerr.Error](err); !answered || kerr.IsRetriable(err) {
+		return sink.Unavailable(err)
 	}
 	return err
 }
