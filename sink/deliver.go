@@ -16,6 +16,10 @@ import (
 func (f *follower) deliver(ctx, finishing context.Context) {
 	for {
 		c := f.window.take(ctx)
+		if c.items != nil && f.outdated() {
+			f.drop(c)
+			continue
+		}
 		if c.items == nil || f.limiter != nil && f.limiter.WaitN(ctx, len(c.items)) != nil {
 			return
 		}

@@ -52,6 +52,7 @@ func NewDispatcher(ctx context.Context, config Config) (*Dispatcher, error) {
 	if err != nil {
 		return nil, err
 	}
+	rollbacks := rollbacksOf(config.Store)
 	cursors, err := config.Store.ListCursors(ctx)
 	if err != nil {
 		return nil, err
@@ -67,7 +68,9 @@ func NewDispatcher(ctx context.Context, config Config) (*Dispatcher, error) {
 				return nil, fmt.Errorf("sink %q: %w", name, err)
 			}
 		}
-		d.followers = append(d.followers, newFollower(d, name, target, start))
+		f := newFollower(d, name, target, start)
+		f.rollbacks.Store(rollbacks)
+		d.followers = append(d.followers, f)
 	}
 	if err := d.Refresh(ctx); err != nil {
 		return nil, err

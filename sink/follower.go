@@ -40,7 +40,9 @@ type follower struct {
 	wake       chan struct{}
 	moved      chan struct{} // signalled when deliveries finish
 
-	triggers atomic.Pointer[[]string]
+	triggers  atomic.Pointer[[]string]
+	start     persist.Cursor // where it began
+	rollbacks atomic.Int64   // the store's count when the window began to fill
 
 	holding sync.Mutex // guards crashes, and keeps the window in step with the board
 	crashes holds.Crashes
@@ -50,7 +52,9 @@ type follower struct {
 	retriesDueAt time.Time
 	lookahead    lookahead
 
-	saved        persist.Cursor // the saver's own
+	saving sync.Mutex // guards saved
+	saved  persist.Cursor
+
 	unread       atomic.Int64
 	working      atomic.Int64 // attempts whose outcome health does not show yet
 	retriesAsked atomic.Int64 // how often a search for dead letters to retry has been asked for
@@ -61,7 +65,7 @@ type follower struct {
 
 func newFollower(d *Dispatcher, name string, target Target, start persist.Cursor) *follower {
 	f := &follower{
-		Target: target.withDefaults(), name: name, dispatcher: d, store: d.config.Store, saved: start,
+		Target: target.withDefaults(), name: name, dispatcher: d, store: d.config.Store, saved: start, start: start,
 		log: d.config.Logger.With("sink", name), wake: make(chan struct{}, 1), moved: make(chan struct{}, 1),
 	}
 	if f.Rate > 0 {
@@ -82,7 +86,7 @@ func (f *follower) run(ctx, finishing context.Context) {
 	tasks.Go(func() { f.read(ctx) })
 	tasks.Go(func() { f.followRequests(ctx) })
 	for range f.Concurrency {
-		tasks.Go(func() { f.deliver(ctx, finishing) })
+		tasks.Go(func() { f.deliver(ctx, f.fenced(finishing)) })
 	}
 	tasks.Wait()
 }
@@ -139,6 +143,9 @@ func (f *follower) readSome(ctx context.Context) (more bool, err error) {
 	last, err := f.store.LastCursor(ctx)
 	if err != nil {
 		return false, err
+	}
+	if f.outdated() {
+		return f.rewind(ctx)
 	}
 	state := f.window.state()
 	query := persist.FeedQuery{Sink: f.name, Triggers: *f.triggers.Load(), After: state.read}
@@ -249,13 +256,15 @@ func (f *follower) keepSaving(ctx context.Context) {
 }
 
 func (f *follower) save(ctx context.Context) error {
+	f.saving.Lock()
+	defer f.saving.Unlock()
 	passed := f.window.state().passed
-	if passed <= f.saved {
+	if passed <= f.saved || f.outdated() {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
-	if err := f.store.SaveCursor(ctx, f.name, passed); err != nil {
+	if err := f.store.SaveCursor(f.fenced(ctx), f.name, passed); err != nil {
 		return fmt.Errorf("sink %q: %w", f.name, err)
 	}
 	f.saved = passed
