@@ -54,7 +54,7 @@ type step struct {
 	reached time.Time
 }
 
-func newFollower(config Config, start checkpoint) (*follower, error) {
+func newFollower(config Config, start savedPositions) (*follower, error) {
 	now := time.Now()
 	text, err := openText(config.Path)
 	if err != nil {

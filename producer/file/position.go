@@ -2,9 +2,10 @@ package file
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
 	"hash/crc32"
+
+	"github.com/triggerd/triggerd/internal/checkpoint"
 )
 
 // A position is a place in a file, described by content and not by offset. So it is found again in a copy with other
@@ -22,14 +23,14 @@ type position struct {
 	mark
 }
 
-// A checkpoint is what is stored: the position in the present generation, and in those that were left most recently.
-type checkpoint struct {
+// savedPositions is what is stored: the position in the present generation, and in those that were left most recently.
+type savedPositions struct {
 	position
 	Earlier []position `json:"earlier,omitempty"`
 }
 
 // pass moves the position of a record's generation to the record's end.
-func (c *checkpoint) pass(end *position) {
+func (c *savedPositions) pass(end *position) {
 	if end.Generation == c.Generation {
 		c.position = *end
 		return
@@ -42,7 +43,7 @@ func (c *checkpoint) pass(end *position) {
 }
 
 // begin starts a generation.
-func (c *checkpoint) begin(start position) {
+func (c *savedPositions) begin(start position) {
 	if c.Generation > 0 {
 		c.Earlier = append(c.Earlier, c.position)
 	}
@@ -73,29 +74,21 @@ func (c checksum) add(text []byte) checksum {
 }
 
 // loadPosition returns the stored checkpoint, or one of generation zero if there is none.
-func loadPosition(ctx context.Context, config Config) (at checkpoint, err error) {
+func loadPosition(ctx context.Context, config Config) (at savedPositions, err error) {
 	if config.Checkpoints == nil {
 		return at, nil
 	}
-	value, err := config.Checkpoints.LoadCheckpoint(ctx, config.Name)
-	if err == nil && value != nil {
-		err = json.Unmarshal(value, &at)
-	}
-	if err != nil {
-		return at, fmt.Errorf("load the position in %s from checkpoint %q: %w", config.Path, config.Name, err)
+	if _, err := checkpoint.Load(ctx, config.Checkpoints, config.Name, &at); err != nil {
+		return at, fmt.Errorf("load the position in %s: %w", config.Path, err)
 	}
 	return at, nil
 }
 
-func savePosition(ctx context.Context, config Config, at checkpoint) error {
+func savePosition(ctx context.Context, config Config, at savedPositions) error {
 	if config.Checkpoints == nil {
 		return nil
 	}
-	value, err := json.Marshal(at)
-	if err == nil {
-		err = config.Checkpoints.SaveCheckpoint(ctx, config.Name, value)
-	}
-	if err != nil {
+	if err := checkpoint.Save(ctx, config.Checkpoints, config.Name, at); err != nil {
 		return fmt.Errorf("save the position in %s: %w", config.Path, err)
 	}
 	return nil

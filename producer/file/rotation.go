@@ -41,7 +41,9 @@ func (f *follower) successorOf(ctx context.Context, gone position) string {
 
 // firstUnread returns the first eligible file that changed after a time and has not been read, or "" if there is none.
 // It reports those that it cannot read.
-func (f *follower) firstUnread(ctx context.Context, all []sibling, after time.Time, eligible func(sibling) bool) string {
+func (f *follower) firstUnread(
+	ctx context.Context, all []sibling, after time.Time, eligible func(sibling) bool,
+) string {
 	for _, s := range all {
 		switch {
 		case !eligible(s) || !s.info.ModTime().After(after) || f.earlier.includes(ctx, s):

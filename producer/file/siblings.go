@@ -32,8 +32,8 @@ var (
 	shardName = regexp.MustCompile(`^[._-]0\.[^0]`)
 )
 
-// siblingsOf lists the other files in path's folder and, if path is a symbolic link, in its target's. With subfolders it
-// adds the rotated files one level down, as in logrotate's olddir. The least recently changed comes first.
+// siblingsOf lists the other files in path's folder and, if path is a symbolic link, in its target's. With subfolders
+// it adds the rotated files one level down, as in logrotate's olddir. The least recently changed comes first.
 func siblingsOf(path string, subfolders bool) []sibling {
 	all := listFolder(filepath.Dir(path), filepath.Base(path), subfolders)
 	if link, err := os.Lstat(path); err == nil && link.Mode()&fs.ModeSymlink != 0 {

@@ -39,7 +39,7 @@ type source struct {
 	backoff *retry.Backoff
 	next    *position // a generation that starts once pending is empty
 
-	committed checkpoint
+	committed savedPositions
 	changes   int64 // counts those of committed
 	unsaved   bool
 	saveErr   error
@@ -60,7 +60,7 @@ var (
 	_ producer.Diagnoser       = (*source)(nil)
 )
 
-func newSource(config Config, follower *follower, start checkpoint) *source {
+func newSource(config Config, follower *follower, start savedPositions) *source {
 	return &source{
 		config:    config,
 		lane:      filepath.Base(config.Path),

@@ -169,7 +169,8 @@ func (s *stream) compact(survivors int) {
 
 func TestCommitsCrossCompactionGaps(t *testing.T) {
 	t.Parallel()
-	s := newStream(t, kafkatest.RealOrFake(t), 1, "cleanup.policy=compact", "segment.ms=100", "min.cleanable.dirty.ratio=0")
+	s := newStream(t, kafkatest.RealOrFake(t), 1,
+		"cleanup.policy=compact", "segment.ms=100", "min.cleanable.dirty.ratio=0")
 	began := time.Now().Add(-time.Hour)
 	for i, key := range []string{"a", "b", "a", "a", "c", "a", "d"} {
 		// Kafka leaves the last segment alone. Records that are a minute apart each start a new one.

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/checkpoint"
 	"github.com/triggerd/triggerd/internal/kafkaconn"
 	"github.com/triggerd/triggerd/producer"
 )
@@ -110,12 +111,15 @@ func (c Config) Validate() error {
 	return errors.Join(errs...)
 }
 
+// transientCheckpoints stands in for [Config.Checkpoints]. It lasts as long as its opener.
+type transientCheckpoints struct{ checkpoint.Memory }
+
 func (c Config) withDefaults() Config {
 	c.Topics = slices.Compact(slices.Sorted(slices.Values(c.Topics)))
 	c.Group = cmp.Or(c.Group, "triggerd")
 	c.Name = cmp.Or(c.Name, "kafka:"+c.Group+":"+strings.Join(c.Topics, ","))
 	if c.Checkpoints == nil {
-		c.Checkpoints = new(memoryCheckpoints)
+		c.Checkpoints = new(transientCheckpoints)
 	}
 	c.ClientID = cmp.Or(c.ClientID, "triggerd")
 	c.StartAt = cmp.Or(c.StartAt, Earliest)

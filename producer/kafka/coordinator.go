@@ -11,7 +11,7 @@ import (
 )
 
 // The cluster finds the group's coordinator itself when it reads offsets. For that request the client keeps a
-// coordinator that no longer accepts connections, so a stream with nothing to commit would never recover from its death.
+// coordinator that no longer accepts connections, so a stream with nothing to commit would never recover.
 
 // clusterVersions holds OffsetFetch to the last version that names one group, and its topics by name.
 func clusterVersions() *kversion.Versions {

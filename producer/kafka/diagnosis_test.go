@@ -12,8 +12,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/triggerd/triggerd/internal/checkpoint"
 	"github.com/triggerd/triggerd/producer"
-	"github.com/triggerd/triggerd/producer/kafka"
 )
 
 // awaitDiagnosis keeps polling and probing, as the core would, until the diagnosis passes a test.
@@ -83,7 +83,7 @@ func twoMembers(s *stream, first, second producer.Checkpoints) (a, b *reader) {
 }
 
 func TestAGroupThatTwoStoresShareIsAProblemForBothUntilOneLeaves(t *testing.T) {
-	a, b := twoMembers(anyStream(t, 2), kafka.NewCheckpoints(), kafka.NewCheckpoints())
+	a, b := twoMembers(anyStream(t, 2), new(checkpoint.Memory), new(checkpoint.Memory))
 	a.awaitProblem("shared with a triggerd that has another store")
 	b.awaitProblem("shared with a triggerd that has another store")
 	b.close()
@@ -91,20 +91,20 @@ func TestAGroupThatTwoStoresShareIsAProblemForBothUntilOneLeaves(t *testing.T) {
 }
 
 func TestMembersWithOneStoreAreNoProblem(t *testing.T) {
-	store := kafka.NewCheckpoints()
+	store := new(checkpoint.Memory)
 	a, b := twoMembers(anyStream(t, 2), store, store)
 	check(t, "diagnoses", []producer.Diagnosis{a.Diagnose(), b.Diagnose()}, make([]producer.Diagnosis, 2))
 }
 
 func TestAMemberThatNamesNoStoreIsWarnedOf(t *testing.T) {
-	a, _ := twoMembers(anyStream(t, 2), kafka.NewCheckpoints(), nil)
+	a, _ := twoMembers(anyStream(t, 2), new(checkpoint.Memory), nil)
 	a.awaitWarning("another program or an older triggerd")
 }
 
 func TestStoresThatTakeTurnsWithAGroupAreWarnedOf(t *testing.T) {
 	s := anyStream(t, 1)
-	first := kafka.NewCheckpoints()
-	for _, store := range []producer.Checkpoints{first, kafka.NewCheckpoints()} {
+	first := new(checkpoint.Memory)
+	for _, store := range []producer.Checkpoints{first, new(checkpoint.Memory)} {
 		s.config.Checkpoints = store
 		s.fill(0, 1)
 		r := s.open()

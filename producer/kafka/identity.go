@@ -7,6 +7,8 @@ import (
 	"strconv"
 
 	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/triggerd/triggerd/internal/checkpoint"
 )
 
 // A logIdentity tells a partition's log from an earlier one of the same name, on a broker that has no topic IDs.
@@ -33,7 +35,7 @@ func identityName(config Config, id partitionID) string { return config.Name + "
 // identify returns the identity that was saved for a partition, and that of the log which is there now. They are
 // equal if there is nothing to save. The span must have its start and its high watermark.
 func (c *cluster) identify(ctx context.Context, id partitionID, extent span) (was, is logIdentity, err error) {
-	known, err := loadJSON(ctx, c.config.Checkpoints, identityName(c.config, id), &was)
+	known, err := checkpoint.Load(ctx, c.config.Checkpoints, identityName(c.config, id), &was)
 	if err != nil {
 		return was, is, err
 	}

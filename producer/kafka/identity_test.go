@@ -12,9 +12,9 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 	"github.com/twmb/franz-go/pkg/kversion"
 
+	"github.com/triggerd/triggerd/internal/checkpoint"
 	"github.com/triggerd/triggerd/internal/testserver/kafkatest"
 	"github.com/triggerd/triggerd/producer"
-	"github.com/triggerd/triggerd/producer/kafka"
 )
 
 func withoutTopicIDs() kfake.Opt { return kfake.MaxVersions(kversion.V2_7_0()) }
@@ -23,7 +23,7 @@ func withoutTopicIDs() kfake.Opt { return kfake.MaxVersions(kversion.V2_7_0()) }
 func streamWithoutIDs(t *testing.T) *stream {
 	t.Helper()
 	s := fakeStream(t, 1, withoutTopicIDs())
-	s.config.Checkpoints, s.config.Name = kafka.NewCheckpoints(), "orders"
+	s.config.Checkpoints, s.config.Name = new(checkpoint.Memory), "orders"
 	return s
 }
 
@@ -146,7 +146,7 @@ func TestIDsStayTheSameThroughAnUpgradeAndRetention(t *testing.T) {
 	r.settle(acked, before[:2]...)
 	r.close()
 
-	s.config.Checkpoints = kafka.NewCheckpoints()
+	s.config.Checkpoints = new(checkpoint.Memory)
 	r = s.open()
 	check(t, "IDs after the upgrade", ids(r.take(3)), ids(before[2:]))
 	r.close()
@@ -156,7 +156,7 @@ func TestIDsStayTheSameThroughAnUpgradeAndRetention(t *testing.T) {
 
 func TestIDsStayTheSameWhenTheBrokerGainsTopicIDs(t *testing.T) {
 	s := fakeStream(t, 1)
-	s.config.Checkpoints = kafka.NewCheckpoints()
+	s.config.Checkpoints = new(checkpoint.Memory)
 	var upgraded atomic.Bool
 	s.Fake.ControlKey(kmsg.ApiVersions.Int16(), func(r kmsg.Request) (kmsg.Response, error, bool) {
 		s.Fake.KeepControl()

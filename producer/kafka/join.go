@@ -68,7 +68,8 @@ func (m *member) joinFault(limit time.Duration) error {
 	if since == nil || time.Since(*since) < limit {
 		return nil
 	}
-	waiting := fmt.Sprintf("waiting to join group %q, for %v so far", m.config.Group, time.Since(*since).Round(time.Second))
+	lasted := time.Since(*since).Round(time.Second)
+	waiting := fmt.Sprintf("waiting to join group %q, for %v so far", m.config.Group, lasted)
 	if m.joining.refusal != nil {
 		return fmt.Errorf("%s: %w", waiting, m.joining.refusal)
 	}

@@ -85,7 +85,7 @@ func open(ctx context.Context, config Config) (_ *source, err error) {
 	if s.cluster, err = connect(ctx, config); err != nil {
 		return nil, err
 	}
-	s.cluster.storeID = s.sharing.storeID
+	s.cluster.storeID = s.sharing.storeID.String()
 	if err = s.begin(ctx); err == nil {
 		err = s.startMember()
 	}
@@ -101,7 +101,7 @@ func open(ctx context.Context, config Config) (_ *source, err error) {
 	return s, nil
 }
 
-// begin checks the topics, notes where they end, and fixes where the new ones start, so that a restart cannot move that.
+// begin checks the topics and notes where they end. It saves where new ones start, so that a restart cannot move that.
 func (s *source) begin(ctx context.Context) error {
 	asked := time.Now()
 	found, err := s.firstSurvey(ctx)

@@ -5,8 +5,8 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
+	"github.com/triggerd/triggerd/internal/checkpoint"
 	"github.com/triggerd/triggerd/producer"
-	"github.com/triggerd/triggerd/producer/kafka"
 )
 
 // takeLoss returns the next message, which must report the loss of a range of offsets.
@@ -106,7 +106,7 @@ func TestFailedRecordsThatAreThenDeletedAreReported(t *testing.T) {
 
 func TestLossIsReportedOfAPartitionThatNeverHadACommit(t *testing.T) {
 	s := anyStream(t, 1)
-	s.config.Checkpoints = kafka.NewCheckpoints()
+	s.config.Checkpoints = new(checkpoint.Memory)
 	s.open().close()
 	s.fill(0, 5)
 	s.DeleteRecords(s.topic, 0, 5)

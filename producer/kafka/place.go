@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/checkpoint"
 	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/internal/retry"
 )
@@ -47,7 +48,7 @@ func (t savedTopic) isSame(id topicID) bool { return t.ID == "" || id.isZero() |
 
 func loadPlace(ctx context.Context, config Config) (*place, error) {
 	p := &place{config: config}
-	_, err := loadJSON(ctx, config.Checkpoints, config.Name, &p.saved)
+	_, err := checkpoint.Load(ctx, config.Checkpoints, config.Name, &p.saved)
 	if p.saved.Topics == nil {
 		p.saved.Topics = map[string]savedTopic{}
 	}
@@ -168,7 +169,7 @@ func (p *place) save(ctx context.Context) error {
 	if !changed {
 		return nil
 	}
-	err := saveJSON(ctx, p.config.Checkpoints, p.config.Name, snapshot)
+	err := checkpoint.Save(ctx, p.config.Checkpoints, p.config.Name, snapshot)
 	if err != nil {
 		p.mu.Lock()
 		defer p.mu.Unlock()

@@ -6,6 +6,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/triggerd/triggerd/internal/checkpoint"
 	"github.com/triggerd/triggerd/internal/testserver/kafkatest"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/kafka"
@@ -14,7 +15,7 @@ import (
 // latestStream has skipped two records and committed three, and is closed.
 func latestStream(s *stream) *stream {
 	s.t.Helper()
-	s.config.StartAt, s.config.Checkpoints, s.config.Name = kafka.Latest, kafka.NewCheckpoints(), "orders"
+	s.config.StartAt, s.config.Checkpoints, s.config.Name = kafka.Latest, new(checkpoint.Memory), "orders"
 	s.Produce(s.topic, 0, "before", "before")
 	s.open().close()
 	s.fill(0, 3)
@@ -42,7 +43,7 @@ func TestLatestGoesOnFromItsPlaceWhenTheGroupIsLost(t *testing.T) {
 
 func TestEarliestIsReadAgainWhenTheGroupIsLost(t *testing.T) {
 	s := anyStream(t, 1)
-	s.config.Checkpoints = kafka.NewCheckpoints()
+	s.config.Checkpoints = new(checkpoint.Memory)
 	s.fill(0, 2)
 	s.commitFirst(2)
 	s.deleteGroup()

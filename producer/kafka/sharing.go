@@ -2,21 +2,11 @@ package kafka
 
 import (
 	"context"
-	"crypto/rand"
 	"fmt"
 	"sync"
-	"time"
 
+	"github.com/triggerd/triggerd/internal/checkpoint"
 	"github.com/triggerd/triggerd/internal/findings"
-	"github.com/triggerd/triggerd/producer"
-)
-
-const (
-	// storeIDName is the checkpoint that holds the ID of the store. Followed by an ID, it names a checkpoint that says
-	// that the ID is this store's. Nodes that start together on a new store each make one, and all of those count.
-	storeIDName = "kafka-store-id"
-	// storeLookupTimeout keeps an outage of the store from looking like one of the broker.
-	storeLookupTimeout = time.Second
 )
 
 // sharing notices a consumer group that has members with another store. The group divides the partitions among all
@@ -24,12 +14,10 @@ const (
 type sharing struct {
 	config   Config
 	findings *findings.List
-	// storeID is empty if the checkpoints are not durable, and then nothing can be told.
-	storeID string
+	// storeID is nil if the checkpoints are not durable, and then nothing can be told.
+	storeID *checkpoint.StoreID
 
-	mu sync.Mutex
-	// ours holds the IDs that are known to be this store's.
-	ours map[string]bool
+	mu   sync.Mutex
 	last map[partitionID]span
 	// strangers holds the partitions whose latest commit was seen to come from elsewhere, with the ID of that store.
 	strangers map[partitionID]string
@@ -41,38 +29,12 @@ type sharing struct {
 
 func newSharing(ctx context.Context, config Config, list *findings.List) (*sharing, error) {
 	s := &sharing{config: config, findings: list, strangers: map[partitionID]string{}}
-	if _, inMemory := config.Checkpoints.(*memoryCheckpoints); inMemory {
+	if _, transient := config.Checkpoints.(*transientCheckpoints); transient {
 		return s, nil
 	}
 	var err error
-	s.storeID, err = ensureStoreID(ctx, config.Checkpoints)
-	s.ours = map[string]bool{s.storeID: true}
+	s.storeID, err = checkpoint.LoadStoreID(ctx, config.Checkpoints)
 	return s, err
-}
-
-func ensureStoreID(ctx context.Context, checkpoints producer.Checkpoints) (id string, err error) {
-	if known, err := loadJSON(ctx, checkpoints, storeIDName, &id); known || err != nil {
-		return id, err
-	}
-	id = rand.Text()[:16]
-	if err := saveJSON(ctx, checkpoints, storeIDName+":"+id, true); err != nil {
-		return "", err
-	}
-	return id, saveJSON(ctx, checkpoints, storeIDName, id)
-}
-
-// isOtherStore reports whether an ID is known not to be this store's. The caller holds mu.
-func (s *sharing) isOtherStore(ctx context.Context, id string) bool {
-	if id == "" || s.ours[id] {
-		return false
-	}
-	ctx, cancel := context.WithTimeout(ctx, storeLookupTimeout)
-	defer cancel()
-	isOurs, err := loadJSON(ctx, s.config.Checkpoints, storeIDName+":"+id, new(bool))
-	if isOurs {
-		s.ours[id] = true
-	}
-	return !isOurs && err == nil
 }
 
 // begin warns if another store has moved the group since this one saved its place. A store that is new to the group
@@ -83,7 +45,7 @@ func (s *sharing) begin(ctx context.Context, found survey, place *place) {
 	s.last = found.partitions
 	for id, span := range found.partitions {
 		saved := place.offset(id)
-		if s.storeID != "" && saved >= 0 && span.committed > saved && s.isOtherStore(ctx, storeOf(span.note)) {
+		if s.storeID != nil && saved >= 0 && span.committed > saved && s.storeID.IsOthers(ctx, storeOf(span.note)) {
 			s.findings.Warn("shared earlier", fmt.Sprintf("a triggerd with another store has read topic %q in group %q "+
 				"since this stream last did, and this stream's triggers missed those messages; give each its own group",
 				id.topic, s.config.Group))
@@ -94,7 +56,7 @@ func (s *sharing) begin(ctx context.Context, found survey, place *place) {
 
 // follow looks at the commits that have been made since the last survey.
 func (s *sharing) follow(ctx context.Context, found survey, inGroup bool) {
-	if s.storeID == "" {
+	if s.storeID == nil {
 		return
 	}
 	s.mu.Lock()
@@ -105,10 +67,10 @@ func (s *sharing) follow(ctx context.Context, found survey, inGroup bool) {
 		moved := seen && span.committed >= 0 && (span.committed != before.committed || span.note != before.note)
 		store := storeOf(span.note)
 		if _, asked := isOther[store]; moved && !asked {
-			isOther[store] = s.isOtherStore(ctx, store)
+			isOther[store] = s.storeID.IsOthers(ctx, store)
 		}
 		switch {
-		case s.ours[store]:
+		case s.storeID.IsOurs(store):
 			s.notesKept = true
 			delete(s.strangers, id)
 		case moved && isOther[store]:

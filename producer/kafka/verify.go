@@ -11,6 +11,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
+	"github.com/triggerd/triggerd/internal/checkpoint"
 	"github.com/triggerd/triggerd/internal/retry"
 )
 
@@ -146,7 +147,7 @@ func (m *member) verify(ctx context.Context, p *partition, extent span) error {
 		}
 	}
 	if is != was {
-		if err := saveJSON(ctx, m.config.Checkpoints, identityName(m.config, p.id), is); err != nil {
+		if err := checkpoint.Save(ctx, m.config.Checkpoints, identityName(m.config, p.id), is); err != nil {
 			return err
 		}
 	}

@@ -56,7 +56,8 @@ func forward(ctx context.Context, client net.Conn, broker string, onRequest func
 		defer hangUp()
 		_, _ = io.Copy(client, server) // Any end of the connection is the same to a proxy.
 	})
-	for forwardRequest(server, client, onRequest) == nil {
+	for err == nil {
+		err = forwardRequest(server, client, onRequest)
 	}
 	hangUp()
 	answers.Wait()
