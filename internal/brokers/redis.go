@@ -61,6 +61,7 @@ func (s *redisSettings) config(env config.Environment) (redisstream.Config, erro
 		URL: s.URL, Username: s.Username, Password: s.Password, TLS: secured,
 		Stream: s.Stream, Group: s.Group, Consumer: s.Consumer, StartAt: s.StartAt, Lease: s.Lease,
 		BodyField: s.BodyField, KeyField: s.KeyField, DeadLetterStream: s.DeadLetterStream,
+		Checkpoints: env.Checkpoints, Name: "redis:" + env.Stream,
 		Policy: s.RejectPolicy.policy(), RequestTimeout: s.RequestTimeout, Logger: env.Logger,
 	}, err
 }

@@ -36,6 +36,12 @@ type Config struct {
 	// 30 seconds.
 	Lease time.Duration
 
+	// Checkpoints, if set, keeps the place of a stream that begins at [Latest], in case its group is lost. It also keeps
+	// the ID of the store, by which a group that two stores share is noticed.
+	Checkpoints producer.Checkpoints
+	// Name is the name of the place's checkpoint. The default is made of the group and the stream.
+	Name string
+
 	// BodyField names the field that holds the body; the others become headers. Without it the body is a JSON object
 	// of all the fields, as strings, and all of them are headers too.
 	BodyField string
@@ -82,7 +88,9 @@ func (c Config) Validate() error {
 	mistakeIf(c.Stream != "" && c.DeadLetterStream == c.Stream,
 		"dead-letter stream %q is also the stream that is read, so a rejected entry would never end", c.Stream)
 	mistakeIf(c.Group == epochGroup, "group %q is reserved", c.Group)
-	mistakeIf(strings.HasPrefix(c.Consumer, noticePrefix), "consumers that start with %q are reserved", noticePrefix)
+	for _, reserved := range []string{noticePrefix, storePrefix} {
+		mistakeIf(strings.HasPrefix(c.Consumer, reserved), "consumers that start with %q are reserved", reserved)
+	}
 	mistakeIf(c.StartAt != Earliest && c.StartAt != Latest, "start %q is not %q or %q", c.StartAt, Earliest, Latest)
 	mistakeIf(c.Lease < 100*time.Millisecond, "lease %v is shorter than 100ms", c.Lease)
 	mistakeIf(c.Policy != producer.FailureFirst && c.Policy != producer.RejectFirst, "policy %d is unknown", c.Policy)
@@ -96,6 +104,7 @@ func (c Config) withDefaults() Config {
 	host, _ := os.Hostname() // any name will do
 	c.Consumer = cmp.Or(c.Consumer, host, "triggerd")
 	c.Group = cmp.Or(c.Group, "triggerd")
+	c.Name = cmp.Or(c.Name, "redis:"+c.Group+":"+c.Stream)
 	c.StartAt = cmp.Or(c.StartAt, Earliest)
 	c.Lease = cmp.Or(c.Lease, 30*time.Second)
 	c.MaxRedeliveryBackoff = cmp.Or(c.MaxRedeliveryBackoff, max(10*time.Second, c.RedeliveryBackoff))

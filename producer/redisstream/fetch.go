@@ -80,7 +80,7 @@ func (f *fetcher) recoverPage(ctx context.Context) error {
 	}
 	asking, cancel := f.bounded(ctx)
 	defer cancel()
-	found, err := parseSurvey(f.survey(asking, f.reader, repairing, Earliest))
+	found, err := parseSurvey(f.survey(asking, f.reader, repairing, fromStart))
 	if err != nil {
 		return err
 	}
@@ -105,7 +105,7 @@ func (f *fetcher) readNew(ctx context.Context) error {
 		mode = saving
 	}
 	pipeline := f.reader.Pipeline()
-	surveyed := f.survey(asking, pipeline, mode, Earliest)
+	surveyed := f.survey(asking, pipeline, mode, fromStart)
 	read := f.intoBuffer(asking, "XREADGROUP", "GROUP", f.config.Group, f.config.Consumer, "COUNT", f.count,
 		"STREAMS", f.config.Stream, ">")
 	_ = pipeline.Process(asking, read) // it is only queued

@@ -17,6 +17,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/triggerd/triggerd/internal/catchup"
+	"github.com/triggerd/triggerd/internal/checkpoint"
+	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/internal/redisconn"
 	"github.com/triggerd/triggerd/producer"
 )
@@ -39,6 +41,10 @@ type source struct {
 	// reader is the fetcher's, so that closing it ends a blocked read. client serves everything else.
 	reader, client *redis.Client
 	held           *holdings
+	place          *place              // nil if there is none to keep
+	storeID        *checkpoint.StoreID // nil without checkpoints
+	findings       *findings.List
+	opened         time.Time
 	fetched        chan []*delivery
 	goals          catchup.Tracker[entryID]
 	stop           context.CancelFunc
@@ -53,6 +59,7 @@ type source struct {
 var _ interface {
 	producer.Producer
 	producer.BacklogReporter
+	producer.Diagnoser
 } = (*source)(nil)
 
 func open(ctx context.Context, config Config) (_ *source, err error) {
@@ -60,7 +67,11 @@ func open(ctx context.Context, config Config) (_ *source, err error) {
 		return nil, err
 	}
 	config = config.withDefaults()
-	s := &source{config: config, held: newHoldings(), fetched: make(chan []*delivery)}
+	s := &source{config: config, held: newHoldings(), fetched: make(chan []*delivery), opened: time.Now()}
+	s.findings = &findings.List{Logger: config.Logger}
+	if err := s.loadCheckpoints(ctx); err != nil {
+		return nil, err
+	}
 	if s.client, err = config.connection().NewClient(); err != nil {
 		return nil, err
 	}
@@ -77,6 +88,18 @@ func open(ctx context.Context, config Config) (_ *source, err error) {
 	return s, nil
 }
 
+func (s *source) loadCheckpoints(ctx context.Context) (err error) {
+	if s.config.Checkpoints == nil {
+		return nil
+	}
+	ctx, cancel := s.bounded(ctx)
+	defer cancel()
+	if s.storeID, err = checkpoint.LoadStoreID(ctx, s.config.Checkpoints); err == nil {
+		s.place, err = loadPlace(ctx, s.config)
+	}
+	return err
+}
+
 // join checks the keys, creates the group if need be, and notes where the stream ends.
 func (s *source) join(ctx context.Context) error {
 	ctx, cancel := s.bounded(ctx)
@@ -91,11 +114,18 @@ func (s *source) join(ctx context.Context) error {
 		}
 	}
 	asked := time.Now()
-	found, err := parseSurvey(s.survey(ctx, s.client, repairing, s.config.StartAt))
+	from, resumed := s.groupStart()
+	found, err := parseSurvey(s.survey(ctx, s.client, repairing, from))
 	if err != nil {
 		return s.describe("joining", err)
 	}
-	if found.created {
+	s.place.follow(found)
+	if err := s.place.save(ctx, 0); err != nil {
+		return err
+	}
+	if found.created && resumed {
+		s.warnOfLostGroup()
+	} else if found.created {
 		s.config.Logger.Info("created the consumer group",
 			"key", s.config.Stream, "group", s.config.Group, "entries", found.unread)
 	}
@@ -145,7 +175,7 @@ func (s *source) Backlog(ctx context.Context) (producer.Backlog, error) {
 	ctx, cancel := s.bounded(ctx)
 	defer cancel()
 	asked := time.Now()
-	found, err := parseSurvey(s.survey(ctx, s.client, looking, Earliest))
+	found, err := parseSurvey(s.survey(ctx, s.client, looking, fromStart))
 
 	s.mu.Lock()
 	s.horizon.widen(found.end, found.delivered)
@@ -154,6 +184,10 @@ func (s *source) Backlog(ctx context.Context) (producer.Backlog, error) {
 	if err != nil {
 		return producer.Backlog{Messages: -1}, fmt.Errorf("redis: %w", err)
 	}
+
+	s.place.follow(found)
+	s.savePlace(ctx, placeSavePeriod)
+	s.reportSharing(ctx, found)
 
 	// What is held may be the last copy of an entry, which the server no longer counts.
 	held, oldestHeld := s.held.extent()
@@ -170,6 +204,9 @@ func (s *source) Backlog(ctx context.Context) (producer.Backlog, error) {
 	return backlog, nil
 }
 
+// Diagnose implements [producer.Diagnoser].
+func (s *source) Diagnose() producer.Diagnosis { return s.findings.Diagnose() }
+
 // Close implements [producer.Source]. An error means that some settled messages will be delivered again, or that the
 // others must wait out their lease.
 func (s *source) Close(ctx context.Context) error {
@@ -182,6 +219,7 @@ func (s *source) Close(ctx context.Context) error {
 	context.AfterFunc(ctx, closeClient)
 
 	s.tasks.Wait()
+	defer s.savePlace(ctx, 0)
 	if err := errors.Join(s.settle(ctx), s.describe("releasing the entries of", s.release(ctx))); err != nil {
 		return fmt.Errorf("redis: %w", err)
 	}

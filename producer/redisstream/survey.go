@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"strings"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 )
@@ -52,19 +53,21 @@ type survey struct {
 	unreported bool
 	notices    []string
 	epoch      string
+	// markers holds how long each store's consumer has been idle.
+	markers map[string]time.Duration
 }
 
-func (s *source) survey(ctx context.Context, through redis.Cmdable, mode surveyMode, start Start) *redis.Cmd {
-	from := "0"
-	if start == Latest {
-		from = "$"
-	}
+// Where a survey begins a group that is missing, other than after an ID.
+const fromStart, fromEnd = "0", "$"
+
+func (s *source) survey(ctx context.Context, through redis.Cmdable, mode surveyMode, from string) *redis.Cmd {
 	s.mu.Lock()
 	knownEnd := s.horizon.end
 	s.mu.Unlock()
 	return through.Eval(ctx, surveyScript, []string{s.config.Stream}, s.config.Group, string(mode), from,
 		knownEnd.String(), forgetAfterLeases*s.config.Lease.Milliseconds(), noticePrefix,
-		epochGroup, fmt.Sprint(epochPrefix, rand.Int64N(1e12)))
+		epochGroup, fmt.Sprint(epochPrefix, rand.Int64N(1e12)),
+		storePrefix, s.storeMarker(), s.config.tick().Milliseconds())
 }
 
 func parseSurvey(command *redis.Cmd) (survey, error) {
@@ -98,6 +101,13 @@ func parseSurvey(command *redis.Cmd) (survey, error) {
 	for _, notice := range notices {
 		name, _ := notice.(string)
 		found.notices = append(found.notices, name)
+	}
+	markers, _ := values["markers"].([]any)
+	found.markers = map[string]time.Duration{}
+	for i := 0; i+1 < len(markers); i += 2 {
+		name, _ := markers[i].(string)
+		idle, _ := markers[i+1].(int64)
+		found.markers[name] = time.Duration(idle) * time.Millisecond
 	}
 	return found, err
 }

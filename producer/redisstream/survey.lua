@@ -1,7 +1,8 @@
 -- Describes a stream and a group at one instant. Unless the mode is "look", it also puts right what an operator or a
 -- restart has done to them. survey.go reads the reply.
 local key = KEYS[1]
-local group, mode, start, known_end, forget_ms, notice_prefix, epoch_group, new_epoch = unpack(ARGV)
+local group, mode, start, known_end, forget_ms, notice_prefix, epoch_group, new_epoch,
+  store_prefix, own_marker, renew_ms = unpack(ARGV)
 local repair = mode ~= 'look'
 
 local function record(list)
@@ -35,6 +36,13 @@ local created = not groups[group]
 if created then
   if not repair then return {'missing', 1, 'unread', -1} end
   redis.call('XGROUP', 'CREATE', key, group, start, 'MKSTREAM')
+  -- A saved place counts only in the stream that it was in. One whose IDs are chosen is known by its epoch.
+  if start:find('-') then
+    local last = record(redis.call('XINFO', 'STREAM', key))['last-generated-id']
+    if before(last, start) or before(start, '1000000000000-0') and not groups[epoch_group] then
+      redis.call('XGROUP', 'SETID', key, group, '0')
+    end
+  end
   groups = find_groups()
 end
 local stream = record(redis.call('XINFO', 'STREAM', key))
@@ -82,14 +90,24 @@ if repair then
   end
 end
 
-local notices = {}
+local notices, markers, marked = {}, {}, false
 for _, consumer in ipairs(redis.call('XINFO', 'CONSUMERS', key, group)) do
   consumer = record(consumer)
   if consumer.name:sub(1, #notice_prefix) == notice_prefix then
     notices[#notices + 1] = consumer.name
+  elseif consumer.name == own_marker then
+    marked = consumer.idle < tonumber(renew_ms)
+  elseif consumer.name:sub(1, #store_prefix) == store_prefix and consumer.idle <= tonumber(forget_ms) then
+    markers[#markers + 1] = consumer.name
+    markers[#markers + 1] = consumer.idle
   elseif repair and consumer.pending == 0 and consumer.idle > tonumber(forget_ms) then
     redis.call('XGROUP', 'DELCONSUMER', key, group, consumer.name)
   end
+end
+-- Making a consumer anew is the only way to renew one that reads nothing.
+if repair and own_marker ~= '' and not marked then
+  redis.call('XGROUP', 'DELCONSUMER', key, group, own_marker)
+  redis.call('XGROUP', 'CREATECONSUMER', key, group, own_marker)
 end
 
 local pending = redis.call('XPENDING', key, group)
@@ -100,5 +118,5 @@ local replaced = (created or before(last, known_end)) and #redis.call('XRANGE', 
 return {
   'end', last, 'delivered', delivered, 'oldest', oldest or false, 'unread', unread or -1, 'pending', pending[1],
   'created', created, 'replaced', replaced, 'unreported', lost ~= nil or #notices > 0, 'notices', notices,
-  'epoch', groups[epoch_group] and groups[epoch_group]['last-delivered-id'] or false,
+  'markers', markers, 'epoch', groups[epoch_group] and groups[epoch_group]['last-delivered-id'] or false,
 }
