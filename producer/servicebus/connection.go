@@ -4,13 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
-	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
 	"github.com/triggerd/triggerd/internal/contain"
@@ -64,10 +64,11 @@ func (s *source) connect(ctx context.Context) (*connection, error) {
 func (c *connection) dial() (err error) {
 	options := c.config.ClientOptions
 	options.RetryOptions = azservicebus.RetryOptions{MaxRetries: -1}
+	options.NewWebSocketConn = c.config.openConn
 	if c.config.ConnectionString != "" {
 		c.client, err = azservicebus.NewClientFromConnectionString(c.config.ConnectionString, &options)
 	} else {
-		c.client, err = azservicebus.NewClient(c.config.Namespace, boundedCredential{c}, &options)
+		c.client, err = azservicebus.NewClient(c.config.Namespace, &tokenCache{connection: c}, &options)
 	}
 	if err != nil || c.config.Sessions {
 		return err
@@ -86,15 +87,6 @@ func (c *connection) newReceiver() (err error) {
 		c.receiver.Store(receiver)
 	}
 	return err
-}
-
-// boundedCredential adds a deadline, as the SDK asks for tokens without one.
-type boundedCredential struct{ c *connection }
-
-func (b boundedCredential) GetToken(_ context.Context, o policy.TokenRequestOptions) (azcore.AccessToken, error) {
-	ctx, cancel := context.WithTimeout(b.c.alive, b.c.options.RequestTimeout)
-	defer cancel()
-	return b.c.config.Credential.GetToken(ctx, o)
 }
 
 // withdrawCredit swaps the receiver for one that asks for nothing. Credit cannot be taken back, and would bring the
@@ -212,12 +204,29 @@ func hasCode(err error, code azservicebus.Code) bool {
 
 func isLockLost(err error) bool { return hasCode(err, azservicebus.CodeLockLost) }
 
-// isRefusal reports whether the service answered a management request by declining it, as an emulator does one that it
-// lacks. The SDK keeps the status only in the text, and files it under lost connections.
-func isRefusal(err error) bool {
+// hasStatus reports whether the service answered a management request with one of some codes. The SDK keeps the status
+// only in the text, and files it under lost connections.
+func hasStatus(err error, codes ...string) bool {
 	if err == nil {
 		return false
 	}
 	_, status, _ := strings.Cut(err.Error(), "rpc: failed, status code ")
-	return strings.HasPrefix(status, "400 ") || strings.HasPrefix(status, "501 ")
+	code, _, _ := strings.Cut(status, " ")
+	return slices.Contains(codes, code)
+}
+
+// isRefusal reports whether the service declined a request, as an emulator does one that it lacks.
+func isRefusal(err error) bool { return hasStatus(err, "400", "501") }
+
+// isThrottled reports whether the service is too busy for a request. A new connection would only add to its load.
+func isThrottled(err error) bool {
+	return hasStatus(err, "429", "503") || err != nil && strings.Contains(err.Error(), "com.microsoft:server-busy")
+}
+
+// undecodable matches the SDK's error for a peeked message with a decimal or a character. Those come wrapped as binary
+// values, in which a [decodableConn] does not look.
+var undecodable = regexp.MustCompile(`\b(decimal\d+|char) not implemented`)
+
+func isUnreadable(err error) bool {
+	return errors.Is(err, errUnreadable) || err != nil && undecodable.MatchString(err.Error())
 }

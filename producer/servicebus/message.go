@@ -37,7 +37,36 @@ func message(from *azservicebus.ReceivedMessage, lane string) *producer.Message 
 	if m.Body, m.Defect = body(from.RawAMQPMessage.Body); m.Body == nil {
 		m.Body = []byte{}
 	}
+	if part := undecodedPart(from); part != "" {
+		m.Defect = fmt.Errorf("%s holds an AMQP decimal or char, which the Go SDK cannot read; send it as a string", part)
+	}
 	return m
+}
+
+// undecodedPart names a part of a message in which a value was replaced by a placeholder, if there is one.
+func undecodedPart(m *azservicebus.ReceivedMessage) string {
+	for name, value := range m.ApplicationProperties {
+		if hasPlaceholder(value) {
+			return fmt.Sprintf("property %.100q", name)
+		}
+	}
+	body := m.RawAMQPMessage.Body
+	if hasPlaceholder(body.Value) || hasPlaceholder(slices.Concat(body.Sequence...)) {
+		return "the body"
+	}
+	return ""
+}
+
+func hasPlaceholder(value any) bool {
+	switch value := value.(type) {
+	case string:
+		return isPlaceholder(value)
+	case []any:
+		return slices.ContainsFunc(value, hasPlaceholder)
+	case map[string]any:
+		return slices.ContainsFunc(slices.Collect(maps.Values(value)), hasPlaceholder)
+	}
+	return false
 }
 
 // body joins data sections, takes a text or binary value as it is, and writes any other value as JSON.

@@ -135,7 +135,8 @@ func (c *connection) route(d *delivery) (*azservicebus.Receiver, *azservicebus.R
 }
 
 func (c *connection) failIfBroken(err error) {
-	if errors.Is(err, errNoAnswer) || (hasCode(err, azservicebus.CodeConnectionLost) && !isRefusal(err)) {
+	answered := isRefusal(err) || isThrottled(err)
+	if errors.Is(err, errNoAnswer) || hasCode(err, azservicebus.CodeConnectionLost) && !answered {
 		c.fail(err)
 	}
 }

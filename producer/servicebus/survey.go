@@ -41,9 +41,12 @@ func (c *connection) survey() error {
 	defer c.calls.begin()()
 	asked, found := time.Now(), finding{count: -1}
 	err := c.request(c.alive, func(ctx context.Context) error { return look(ctx, &found) })
-	if unreadable := errors.Is(err, errUnreadable); unreadable || isRefusal(err) {
-		found = finding{count: -1, waiting: unreadable, blind: true}
-	} else if err != nil {
+	switch {
+	case isThrottled(err): // Receives are throttled too, so a quiet spell now proves nothing.
+		found = finding{count: -1}
+	case isUnreadable(err) || isRefusal(err):
+		found = finding{count: -1, waiting: isUnreadable(err), blind: true}
+	case err != nil:
 		return err
 	}
 

@@ -22,6 +22,8 @@ type Faults struct {
 	HoldSettlements bool `json:"holdSettlements"`
 	// DeclineSurveys answers peeks and listings of sessions with status 501.
 	DeclineSurveys bool `json:"declineSurveys"`
+	// ThrottleSurveys answers them with status 503.
+	ThrottleSurveys bool `json:"throttleSurveys"`
 }
 
 func (e *Entity) do(c command) Stats {
@@ -37,6 +39,15 @@ func (e *Entity) Stats() Stats { return e.do(command{Command: "stats"}) }
 
 // SetFaults replaces the faults.
 func (e *Entity) SetFaults(faults Faults) { e.do(command{Command: "faults", Faults: faults}) }
+
+// SendWithProperty adds a message with a property of an AMQP type that the SDK cannot send, such as "Decimal128" or
+// "CharUTF32". The session counts only if the entity has sessions.
+func (e *Entity) SendWithProperty(session, body, property, amqpType string) {
+	if !e.Sessions {
+		session = ""
+	}
+	e.do(command{Command: "send", Message: &peerMessage{Session: session, Body: body, Property: property, Type: amqpType}})
+}
 
 // ExpireLocks ends every lock on a message or a session now.
 func (e *Entity) ExpireLocks() { e.do(command{Command: "expire"}) }

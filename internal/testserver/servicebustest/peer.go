@@ -73,6 +73,14 @@ type command struct {
 	Address  string        `json:"address"`
 	Settings *peerSettings `json:"settings,omitempty"`
 	Faults   Faults        `json:"faults"`
+	Message  *peerMessage  `json:"message,omitempty"`
+}
+
+type peerMessage struct {
+	Session  string `json:"session,omitempty"`
+	Body     string `json:"body"`
+	Property string `json:"property"`
+	Type     string `json:"type"`
 }
 
 type peerSettings struct {

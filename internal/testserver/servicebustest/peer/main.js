@@ -8,7 +8,7 @@ const readline = require('node:readline');
 const rhea = require('rhea');
 const { Consumer, agree, refuse } = require('./consumer');
 const { answer } = require('./management');
-const { unpack } = require('./message');
+const { unpack, withTypedProperty } = require('./message');
 const { Namespace } = require('./namespace');
 
 const namespace = new Namespace(process.argv[2], process.argv[3]);
@@ -80,6 +80,7 @@ const commands = {
   create: ({ address, settings }) => namespace.create(address, settings),
   delete: ({ address }) => namespace.delete(address),
   expire: ({ address }) => namespace.find(address).expire(Infinity),
+  send: ({ address, message }) => { namespace.find(address).enqueue(withTypedProperty(message)); },
   faults: ({ faults }) => namespace.setFaults(faults),
   detach: () => namespace.consumers.forEach((consumer) => consumer.detach()),
   silence: () => namespace.consumers.forEach((consumer) => { consumer.silent = true; }),

@@ -50,6 +50,7 @@ function answer(namespace, connection, address, request, reply) {
   }
   const survey = SURVEYS.includes(operation);
   if (survey) namespace.surveys++;
+  if (survey && namespace.faults.throttleSurveys) return reply([503, null, 'The namespace is being throttled.']);
   if (!operations[operation] || (survey && namespace.faults.declineSurveys)) {
     return reply([501, null, `${operation} is not implemented.`]);
   }

@@ -51,6 +51,13 @@ function unpack({ message, format }) {
   return (multiple ? content : [content]).map(parse);
 }
 
+// withTypedProperty returns a message whose one property is of the named AMQP type, and all zeros.
+function withTypedProperty({ session, body, property, type }) {
+  const content = parse(rhea.message.encode({ group_id: session, body: rhea.message.data_section(Buffer.from(body)) }));
+  const value = type === 'CharUTF32' ? types.CharUTF32(0) : types[type](Buffer.alloc(Number(type.slice(7)) / 8));
+  return { ...content, application: section(APPLICATION, types.Map32([types.wrap(property), value])) };
+}
+
 // withReason returns the content with the two properties of a dead letter.
 function withReason(content, reason, description) {
   const added = { DeadLetterReason: reason ?? '', DeadLetterErrorDescription: description ?? '' };
@@ -78,4 +85,4 @@ function encode(stored, lockedUntil) {
   ]);
 }
 
-module.exports = { encode, long, unpack, withReason };
+module.exports = { encode, long, unpack, withReason, withTypedProperty };
