@@ -35,7 +35,8 @@ type Config struct {
 	// defaults are 1,000 messages and 64 MiB.
 	MaxOutstandingMessages, MaxOutstandingBytes int
 	// AckDeadline is the length of each lease, and so how long the messages of a killed process stay hidden. It is in
-	// whole seconds, from 10 (1 on an emulator) to 600. The default is 10 seconds.
+	// whole seconds, from 10 (1 on an emulator) to 600. The default is 10 seconds. On an exactly-once subscription,
+	// extensions are at least a minute.
 	AckDeadline time.Duration
 	// QuietPeriod is how long the subscription must deliver nothing older than some moment to count as caught up to that
 	// moment. The default is 2 seconds.
@@ -71,7 +72,7 @@ func (c Config) Validate() error {
 	if c.DeadLetterTopic != "" {
 		checkName("dead-letter topic", "topics", c.DeadLetterTopic)
 	}
-	shortest := 10 * time.Second
+	shortest := shortestLease
 	if c.Emulator != "" {
 		shortest = time.Second
 	}
@@ -79,6 +80,9 @@ func (c Config) Validate() error {
 		"ack deadline %v is not a whole number of seconds from %v to 10m", c.AckDeadline, shortest)
 	return mistakes.Err()
 }
+
+// shortestLease is the service's limit.
+const shortestLease = 10 * time.Second
 
 var resourceName = regexp.MustCompile(`^projects/[^/\s]+/(topics|subscriptions)/[\w.~+%-]+$`)
 

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 
 	"cloud.google.com/go/pubsub/v2/apiv1/pubsubpb"
@@ -23,6 +24,8 @@ const (
 	// AttributeOmitted lists the parts that the topic would not take: "attributes" or "attributes,data". It is absent
 	// from a whole message.
 	AttributeOmitted = "triggerd-omitted"
+	// AttributeSubscription is the full name of the subscription from which the message was rejected.
+	AttributeSubscription = "triggerd-subscription"
 )
 
 // The service's limits, and a share of its 10 MB and 1,000 messages for one request.
@@ -34,6 +37,7 @@ const (
 )
 
 func (s *source) reject(ctx context.Context, rejects []producer.Settled) {
+	rejects = s.endLoops(rejects)
 	if len(rejects) == 0 {
 		return
 	}
@@ -88,14 +92,14 @@ func (s *source) publishDeadLetters(ctx context.Context, rejects []producer.Sett
 			if size += reject.Message.Size(); size > bytesPerRequest && len(letters) > 0 {
 				break
 			}
-			letters = append(letters, deadLetter(reject, ""))
+			letters = append(letters, s.deadLetter(reject, ""))
 		}
 		together := s.publish(ctx, letters...)
 		for range letters {
 			err := together
 			for _, omitted := range []string{"", "attributes", "attributes,data"} {
 				if status.Code(err) == codes.InvalidArgument {
-					err = s.publish(ctx, deadLetter(rejects[published], omitted))
+					err = s.publish(ctx, s.deadLetter(rejects[published], omitted))
 				}
 			}
 			if err != nil {
@@ -112,7 +116,7 @@ func (s *source) publish(ctx context.Context, letters ...*pubsubpb.PubsubMessage
 	return err
 }
 
-func deadLetter(reject producer.Settled, omitted string) *pubsubpb.PubsubMessage {
+func (s *source) deadLetter(reject producer.Settled, omitted string) *pubsubpb.PubsubMessage {
 	m := reject.Message
 	letter := &pubsubpb.PubsubMessage{OrderingKey: m.Lane, Attributes: map[string]string{}}
 	if !strings.Contains(omitted, "data") {
@@ -130,5 +134,29 @@ func deadLetter(reject producer.Settled, omitted string) *pubsubpb.PubsubMessage
 	}
 	letter.Attributes[AttributeReason] = leased.Clip(reject.Outcome.Reason, maxAttributeBytes)
 	letter.Attributes[AttributeMessageID] = leased.Of[receipt](m).Handle.messageID
+	letter.Attributes[AttributeSubscription] = s.subscription
 	return letter
+}
+
+// mayHaveLooped reports whether a message is one of the source's own dead letters, and the dead-letter topic may feed
+// the subscription. Under the Subscriber role alone, opening cannot rule that out.
+func (s *source) mayHaveLooped(m *producer.Message) bool {
+	if s.settings != nil || s.publisher == nil {
+		return false
+	}
+	from, _ := m.Header(AttributeSubscription)
+	return string(from) == s.subscription
+}
+
+// endLoops acknowledges the rejects that have been to the dead-letter topic before, and returns the others.
+func (s *source) endLoops(rejects []producer.Settled) []producer.Settled {
+	return slices.DeleteFunc(rejects, func(reject producer.Settled) bool {
+		if !s.mayHaveLooped(reject.Message) {
+			return false
+		}
+		s.findings.Warn("loop", fmt.Sprintf("a dead letter came back and was rejected again, so it is not published a "+
+			"second time; check whether dead-letter topic %s feeds the subscription", s.deadLetterTopic))
+		s.holder.Settle(leased.Of[receipt](reject.Message), producer.DeadLetter, "")
+		return true
+	})
 }

@@ -25,6 +25,7 @@ import (
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/status"
 
+	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/internal/leased"
 	"github.com/triggerd/triggerd/producer"
 )
@@ -57,9 +58,12 @@ type source struct {
 	options         leased.Options
 	subscription    string
 	deadLetterTopic string
-	lease           time.Duration
-	emulated        bool
-	clientID        string
+	// ackDeadline is the lease that a stream grants. Extensions are as long, unless exactlyOnce is set.
+	ackDeadline time.Duration
+	exactlyOnce atomic.Bool
+	findings    *findings.List
+	emulated    bool
+	clientID    string
 	// settings is nil if we may not read them, as under the Subscriber role alone.
 	settings *pubsubpb.Subscription
 
@@ -74,6 +78,7 @@ type source struct {
 var _ interface {
 	producer.Producer
 	producer.BacklogReporter
+	producer.Diagnoser
 } = (*source)(nil)
 
 func open(ctx context.Context, config Config) (_ *source, err error) {
@@ -85,13 +90,14 @@ func open(ctx context.Context, config Config) (_ *source, err error) {
 		options:         config.holding(),
 		subscription:    config.fullName("subscriptions", config.Subscription),
 		deadLetterTopic: config.fullName("topics", config.DeadLetterTopic),
-		lease:           config.AckDeadline,
+		ackDeadline:     config.AckDeadline,
 		emulated:        config.Emulator != "",
 		clientID:        rand.Text(),
 		receivers:       leased.NewCrew(),
 		keepers:         leased.NewCrew(),
 	}
 	s.holder = leased.NewHolder[receipt](s.options)
+	s.findings = &findings.List{Logger: s.options.Logger}
 	ctx, cancel := context.WithTimeout(ctx, s.options.RequestTimeout)
 	defer cancel()
 	defer func() {
@@ -106,7 +112,7 @@ func open(ctx context.Context, config Config) (_ *source, err error) {
 		return nil, err
 	}
 
-	s.holder.SetLease(s.lease + s.retryDelay(1))
+	s.setExactlyOnce(s.settings.GetEnableExactlyOnceDelivery())
 	s.keepers.Go(s.keepLeases)
 	s.keepers.Go(s.sendVerdicts)
 	first := make(chan error, 1)
@@ -127,11 +133,13 @@ func (s *source) connect(ctx context.Context, config Config) (err error) {
 	reconnecting := grpc.WithConnectParams(grpc.ConnectParams{Backoff: redial, MinConnectTimeout: 20 * time.Second})
 	options := append([]option.ClientOption{
 		option.WithGRPCDialOption(reconnecting),
+		option.WithGRPCDialOption(grpc.WithStatsHandler(trailerWatch{})),
 		// Keepalive also has the kernel drop a connection on which our pings go unacknowledged.
 		option.WithGRPCDialOption(grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 5 * time.Minute})),
 	}, config.ClientOptions...)
 	if s.emulated {
-		conn, err := grpc.NewClient(config.Emulator, reconnecting, grpc.WithTransportCredentials(insecure.NewCredentials()))
+		conn, err := grpc.NewClient(config.Emulator, reconnecting, grpc.WithStatsHandler(trailerWatch{}),
+			grpc.WithTransportCredentials(insecure.NewCredentials()))
 		if err != nil {
 			return fmt.Errorf("emulator %q: %w", config.Emulator, err)
 		}
@@ -181,6 +189,23 @@ func (s *source) readSettings(ctx context.Context) (*pubsubpb.Subscription, erro
 	return settings, err
 }
 
+// exactlyOnceLease is the shortest extension on an exactly-once subscription, as in the SDK. The service takes longer
+// over those, and refuses the ack of a message whose lease has run out.
+const exactlyOnceLease = time.Minute
+
+// lease is the length of an extension. One shorter than the service allows was chosen for an emulator, and stands.
+func (s *source) lease() time.Duration {
+	if s.exactlyOnce.Load() && s.ackDeadline >= shortestLease {
+		return max(s.ackDeadline, exactlyOnceLease)
+	}
+	return s.ackDeadline
+}
+
+func (s *source) setExactlyOnce(enabled bool) {
+	s.exactlyOnce.Store(enabled)
+	s.holder.SetLease(s.lease() + s.retryDelay(1))
+}
+
 // retryDelay is how long the subscription's retry policy may withhold a message after that many deliveries.
 func (s *source) retryDelay(deliveries int) time.Duration {
 	policy := s.settings.GetRetryPolicy()
@@ -216,6 +241,9 @@ func (s *source) Backlog(context.Context) (producer.Backlog, error) {
 	}
 	return backlog, nil
 }
+
+// Diagnose implements [producer.Diagnoser].
+func (s *source) Diagnose() producer.Diagnosis { return s.findings.Diagnose() }
 
 // Close implements [producer.Source]. It nacks what has no verdict, after the stream has ended so that none of it comes
 // straight back. An error means that some settled messages may be delivered again.

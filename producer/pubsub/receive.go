@@ -2,7 +2,6 @@ package pubsub
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"maps"
@@ -16,9 +15,7 @@ import (
 	"cloud.google.com/go/pubsub/v2/apiv1/pubsubpb"
 	"github.com/googleapis/gax-go/v2"
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/metadata"
-	"google.golang.org/grpc/status"
 
 	"github.com/triggerd/triggerd/internal/leased"
 	"github.com/triggerd/triggerd/internal/retry"
@@ -42,17 +39,21 @@ func (s *source) receive(ctx context.Context, first chan<- error) {
 			s.holder.Report(leased.Receiving, err)
 		}
 	}
+	// complete is set if the last stream delivered all that was leased to it.
+	complete := false
 	for pauses := retry.New(50*time.Millisecond, 5*time.Second); ; {
 		if _, err := s.holder.WaitForRoom(ctx); err != nil {
 			return
 		}
-		p := &pull{source: s, onAnswer: func() { report(nil) }}
+		p := &pull{source: s, onAnswer: func() { report(nil) }, continues: complete}
 		err := p.run(ctx)
+		routine := p.answered.Load() && isRoutineEnd(err)
+		complete = routine && p.hasTrailers.Load()
 		if ctx.Err() != nil {
 			return
 		}
 		// The service ends healthy streams now and then. If it has gone away, the next one will say so.
-		if p.answered.Load() && (errors.Is(err, io.EOF) || status.Code(err) == codes.Unavailable) {
+		if routine {
 			pauses.Reset()
 		} else {
 			report(s.explain("pulling from", err))
@@ -67,6 +68,9 @@ func (s *source) receive(ctx context.Context, first chan<- error) {
 type pull struct {
 	*source
 	onAnswer func()
+	// continues is set if no message can be leased to an earlier stream without our knowing.
+	continues   bool
+	hasTrailers atomic.Bool
 
 	stream pubsubpb.Subscriber_StreamingPullClient
 	// silence ends the call unless it is reset.
@@ -77,10 +81,10 @@ type pull struct {
 
 // run returns why the stream ended.
 func (p *pull) run(ctx context.Context) error {
-	call, cancel := context.WithCancelCause(context.WithoutCancel(ctx))
+	call, cancel := context.WithCancelCause(withTrailerFlag(context.WithoutCancel(ctx), &p.hasTrailers))
 	defer cancel(nil)
-	p.silence = time.AfterFunc(p.options.RequestTimeout, func() {
-		cancel(fmt.Errorf("no answer within %v", p.options.RequestTimeout))
+	p.silence = time.AfterFunc(p.silenceLimit(), func() {
+		cancel(fmt.Errorf("no answer within %v", p.pingTimeout()))
 	})
 	defer p.silence.Stop()
 
@@ -98,18 +102,26 @@ func (p *pull) run(ctx context.Context) error {
 	return err
 }
 
+// pingTimeout is how long the service may take over a ping. By default it is the 15 seconds that the SDK allows.
+func (p *pull) pingTimeout() time.Duration { return p.options.RequestTimeout * 3 / 2 }
+
+// silenceLimit adds the time for which a stream is quiet before it is pinged.
+func (p *pull) silenceLimit() time.Duration { return 2*p.options.ProbePeriod() + p.pingTimeout() }
+
 func (p *pull) start(ctx context.Context) (err error) {
 	ctx = metadata.AppendToOutgoingContext(ctx, "x-goog-request-params", "subscription="+url.QueryEscape(p.subscription))
 	p.stream, err = p.subscriber.StreamingPull(ctx, gax.WithGRPCOptions(grpc.MaxCallRecvMsgSize(math.MaxInt32)))
 	if err != nil {
 		return err
 	}
-	p.holder.Connected()
+	if !p.continues {
+		p.holder.Connected()
+	}
 	// Why a send failed is for Recv to say.
 	_ = p.stream.Send(&pubsubpb.StreamingPullRequest{
 		Subscription:             p.subscription,
 		ClientId:                 p.clientID,
-		StreamAckDeadlineSeconds: int32(p.lease / time.Second),
+		StreamAckDeadlineSeconds: int32(p.ackDeadline / time.Second),
 		MaxOutstandingMessages:   int64(p.options.MaxMessages),
 		MaxOutstandingBytes:      int64(p.options.MaxBytes),
 		ProtocolVersion:          pingProtocol,
@@ -162,7 +174,7 @@ func (p *pull) probe(ctx context.Context, age time.Duration) {
 }
 
 func (p *pull) noteAnswer() {
-	p.silence.Reset(p.options.RequestTimeout)
+	p.silence.Reset(p.silenceLimit())
 	if p.answered.CompareAndSwap(false, true) {
 		p.onAnswer()
 	}
@@ -174,6 +186,9 @@ func (p *pull) read(overrun chan<- struct{}) error {
 		response, err := p.stream.Recv()
 		if err != nil {
 			return err
+		}
+		if said := response.GetSubscriptionProperties(); said != nil {
+			p.setExactlyOnce(said.GetExactlyOnceDeliveryEnabled())
 		}
 		if received := response.GetReceivedMessages(); len(received) == 0 {
 			p.answersPings.Store(true)
@@ -193,7 +208,7 @@ func (p *pull) read(overrun chan<- struct{}) error {
 }
 
 func (s *source) deliveries(received []*pubsubpb.ReceivedMessage) []*delivery {
-	renewAt := s.nextRenewal(time.Now())
+	renewAt := time.Now().Add(s.ackDeadline / 3)
 	deliveries := make([]*delivery, len(received))
 	for i, r := range received {
 		m := s.message(r.GetMessage())
@@ -228,6 +243,10 @@ func (s *source) message(from *pubsubpb.PubsubMessage) *producer.Message {
 		for _, name := range slices.Sorted(maps.Keys(attributes)) {
 			m.Headers = append(m.Headers, producer.Header{Name: name, Value: []byte(attributes[name])})
 		}
+	}
+	// Under its first ID, a dead letter that comes back fires no trigger a second time.
+	if first, _ := m.Header(AttributeMessageID); len(first) > 0 && s.mayHaveLooped(m) {
+		m.ID = string(first)
 	}
 	return m
 }

@@ -72,7 +72,7 @@ func (s *source) conclude(deliveries []*delivery, err error) {
 			continue
 		case expired, doubtful:
 			refused++
-			s.holder.Expect(d, s.lease+s.retryDelay(d.Handle.attempt))
+			s.holder.Expect(d, s.lease()+s.retryDelay(d.Handle.attempt))
 		case succeeded:
 			if d.Action == producer.Redeliver {
 				s.holder.Expect(d, s.retryDelay(d.Handle.attempt))
@@ -89,7 +89,7 @@ func (s *source) conclude(deliveries []*delivery, err error) {
 }
 
 // nextRenewal leaves two thirds of a lease for retries.
-func (s *source) nextRenewal(granted time.Time) time.Time { return granted.Add(s.lease / 3) }
+func (s *source) nextRenewal(granted time.Time) time.Time { return granted.Add(s.lease() / 3) }
 
 // keepLeases extends leases, and keeps time for the watch on a quiet subscription.
 func (s *source) keepLeases(ctx context.Context) {
@@ -107,10 +107,10 @@ func (s *source) keepLeases(ctx context.Context) {
 
 func (s *source) renew(ctx context.Context, deliveries []*delivery) {
 	// A request that hangs must leave time for another.
-	request, cancel := context.WithTimeout(ctx, max(s.lease/3, 3*time.Second))
+	request, cancel := context.WithTimeout(ctx, max(s.lease()/3, 3*time.Second))
 	defer cancel()
 	asked := time.Now()
-	err := s.setDeadline(request, deliveries, s.lease)
+	err := s.setDeadline(request, deliveries, s.lease())
 	results := resultsOf(err)
 	var trouble error
 	for _, d := range deliveries {
@@ -119,7 +119,7 @@ func (s *source) renew(ctx context.Context, deliveries []*delivery) {
 			s.holder.Renewed(d, s.nextRenewal(asked))
 		case failed:
 			trouble = err
-			s.holder.Renewed(d, time.Now().Add(s.lease/20))
+			s.holder.Renewed(d, time.Now().Add(s.lease()/20))
 		case expired:
 			s.holder.Renewed(d, time.Time{})
 		}

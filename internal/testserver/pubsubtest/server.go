@@ -171,6 +171,13 @@ func (s subscriber) StreamingPull(stream pb.Subscriber_StreamingPullServer) erro
 	pings := make(chan struct{}, 1)
 	go func() { end(s.readPings(stream, pings)) }()
 
+	settings, err := s.GetSubscription(ctx, &pb.GetSubscriptionRequest{Subscription: first.GetSubscription()})
+	if err != nil {
+		return err
+	}
+	properties := &pb.StreamingPullResponse_SubscriptionProperties{
+		ExactlyOnceDeliveryEnabled: settings.GetEnableExactlyOnceDelivery(),
+	}
 	var outstanding []string
 	for idle := time.Duration(0); ctx.Err() == nil; time.Sleep(idle) {
 		outstanding = s.server.stillLeased(outstanding)
@@ -191,7 +198,8 @@ func (s subscriber) StreamingPull(stream pb.Subscriber_StreamingPullServer) erro
 				continue
 			}
 		}
-		if err := stream.Send(&pb.StreamingPullResponse{ReceivedMessages: batch}); err != nil {
+		response := &pb.StreamingPullResponse{ReceivedMessages: batch, SubscriptionProperties: properties}
+		if err := stream.Send(response); err != nil {
 			return err
 		}
 	}
