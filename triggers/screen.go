@@ -76,9 +76,18 @@ func (s *stream) admit(m *producer.Message) error {
 		}
 		if id != "" {
 			m.ID = id
+			s.warnOfReusedID(m)
 		}
 		return nil
 	})
+}
+
+// warnOfReusedID notices an identity that does not tell messages apart, such as a field that publishers leave empty.
+func (s *stream) warnOfReusedID(m *producer.Message) {
+	if s.ids.IsReused(m.ID, m.Body) {
+		s.findings.Warn("reused ID", fmt.Sprintf("messages with different bodies have the id %.100q; all but the first are "+
+			"taken for copies, and fire nothing", m.ID))
+	}
 }
 
 func (s *stream) checkBody(m *producer.Message) error {

@@ -13,6 +13,7 @@ import (
 	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/internal/findings"
+	"github.com/triggerd/triggerd/internal/idreuse"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/subscriber"
@@ -30,6 +31,7 @@ type stream struct {
 	health   health
 	progress *progress.Tracker
 	findings findings.List
+	ids      idreuse.Detector // of those that Identity gives
 	memory   memory
 	failed   chan error
 	opened   atomic.Pointer[producer.Source] // the source that was opened last

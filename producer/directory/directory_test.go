@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -302,5 +303,33 @@ func TestRefusalsNameTheCause(t *testing.T) {
 	} {
 		_, err := directory.Opener(config)(t.Context())
 		wantError(t, err, cause)
+	}
+}
+
+func TestAFileThatIsPutBackIsNamedInAWarning(t *testing.T) {
+	for name, c := range map[string]struct{ alone, restart bool }{
+		"beside another": {}, "alone": {alone: true}, "between runs": {restart: true}, "alone, between runs": {true, true},
+	} {
+		run(t, name, func(r *rig) {
+			if r.write("march.csv", "1"); !c.alone {
+				r.write("april.csv", "1")
+			}
+			r.start()
+			warnings := func() string {
+				if r.PollFor(10 * time.Second); c.restart {
+					defer r.start()
+				}
+				return strings.Join(r.Source.(producer.Diagnoser).Diagnose().Warnings, "")
+			}
+			before := warnings()
+			must(r.t, os.Rename(r.path("march.csv"), r.path("../failed.csv")))
+			r.PollFor(10 * time.Second)
+			before += warnings()
+			must(r.t, os.Rename(r.path("../failed.csv"), r.path("march.csv")))
+			r.PollFor(10 * time.Second)
+			if after := warnings(); before != "" || !strings.Contains(after, `"march.csv" is back`) {
+				r.t.Errorf("the warnings were %q, and then %q", before, after)
+			}
+		})
 	}
 }

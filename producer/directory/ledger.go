@@ -5,6 +5,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
+	"sync"
 	"time"
 )
 
@@ -12,6 +14,8 @@ const (
 	saveTimeout = 10 * time.Second
 	// longestGrace is how long a message is given to reach a store that is up.
 	longestGrace = time.Minute
+	// maxDeparted bounds the versions that are listed after they have gone.
+	maxDeparted = 1000
 )
 
 // A ledger lists the versions that have been yielded, and decides which to yield again after a restart. Two things
@@ -33,18 +37,24 @@ type entry struct {
 	// repeatUntil is zero once it has passed.
 	repeatUntil time.Time
 	vouched     bool
+	// absent is set once a scan has missed the version, and departed if the folder had other files then. A departed
+	// version is new if it returns, and is listed only so that its return can be reported.
+	absent, departed bool
 
 	// Of this run only.
+	path    string    // empty until a scan has seen it
 	offered bool      // it has been queued for Poll, or need not be
 	yielded time.Time // zero unless it awaits vouching
 }
 
 // The checkpoint is a format byte and the retention in nanoseconds, and then for each entry its digest, repeatUntil in
-// milliseconds since 1970, and a byte for vouched. Numbers are big-endian.
+// milliseconds since 1970, and a byte of flags. Numbers are big-endian.
 const (
 	ledgerFormat = 1
 	headerBytes  = 1 + 8
 	entryBytes   = len(digest{}) + 8 + 1
+
+	vouchedFlag, absentFlag, departedFlag = 1, 2, 4
 )
 
 func loadLedger(ctx context.Context, config *Config) (*ledger, error) {
@@ -71,7 +81,8 @@ func (l *ledger) decode(value []byte) error {
 	shortened := max(0, retention-l.config.Retention) / 2
 	l.unsaved = retention != l.config.Retention
 	for rest := value[headerBytes:]; len(rest) > 0; rest = rest[entryBytes:] {
-		e := &entry{vouched: rest[entryBytes-1] == 1}
+		flags := rest[entryBytes-1]
+		e := &entry{vouched: flags&vouchedFlag != 0, absent: flags&absentFlag != 0, departed: flags&departedFlag != 0}
 		if until := int64(binary.BigEndian.Uint64(rest[len(digest{}):])); until != 0 {
 			e.repeatUntil = time.UnixMilli(until).Add(-shortened)
 		}
@@ -90,13 +101,22 @@ func (l *ledger) encode(vouchUpTo time.Time) []byte {
 		if e.repeatUntil.After(now) {
 			until = e.repeatUntil.UnixMilli()
 		}
-		var vouched byte
-		if e.vouched || e.yieldedBy(vouchUpTo) {
-			vouched = 1
-		}
-		value = append(binary.BigEndian.AppendUint64(append(value, d[:]...), uint64(until)), vouched)
+		value = append(binary.BigEndian.AppendUint64(append(value, d[:]...), uint64(until)), e.flags(vouchUpTo))
 	}
 	return value
+}
+
+func (e *entry) flags(vouchUpTo time.Time) (flags byte) {
+	if e.vouched || e.yieldedBy(vouchUpTo) {
+		flags |= vouchedFlag
+	}
+	if e.absent {
+		flags |= absentFlag
+	}
+	if e.departed {
+		flags |= departedFlag
+	}
+	return flags
 }
 
 func (e *entry) yieldedBy(t time.Time) bool { return !e.yielded.IsZero() && !e.yielded.After(t) }
@@ -111,14 +131,53 @@ func (l *ledger) enter(d digest, now time.Time) *entry {
 	return e
 }
 
-// keepOnly forgets the versions that are gone.
-func (l *ledger) keepOnly(present map[digest]bool) {
-	for d := range l.entries {
-		if !present[d] {
+// noteAbsent takes the versions that a whole scan found. None has departed from a folder with nothing in it, which may
+// be a volume that is not mounted. A version that another has replaced is forgotten.
+func (l *ledger) noteAbsent(found []version, present map[digest]bool) {
+	var departed []digest
+	paths := sync.OnceValue(func() map[string]bool { return pathsOf(found) })
+	for d, e := range l.entries {
+		if !present[d] && !e.absent && paths()[e.path] {
 			delete(l.entries, d)
 			l.unsaved = true
+			continue
+		}
+		if !present[d] && !e.departed && (!e.absent || len(present) > 0) {
+			e.absent, e.departed, l.unsaved = true, len(present) > 0, true
+		}
+		if e.departed {
+			departed = append(departed, d)
 		}
 	}
+	if len(departed) <= maxDeparted {
+		return
+	}
+	slices.SortFunc(departed, func(a, b digest) int { return l.entries[b].repeatUntil.Compare(l.entries[a].repeatUntil) })
+	for _, d := range departed[maxDeparted:] {
+		delete(l.entries, d)
+	}
+}
+
+func pathsOf(versions []version) map[string]bool {
+	paths := make(map[string]bool, len(versions))
+	for _, v := range versions {
+		paths[v.relativePath] = true
+	}
+	return paths
+}
+
+// lookUp returns a version's entry, or nil if it is to be treated as new. It reports one that is back after an absence.
+func (l *ledger) lookUp(d digest) (_ *entry, returned bool) {
+	e := l.entries[d]
+	if e == nil || !e.absent {
+		return e, false
+	}
+	e.absent, l.unsaved = false, true
+	if e.departed {
+		delete(l.entries, d)
+		return nil, true
+	}
+	return e, true
 }
 
 func (l *ledger) awaitsVouching() bool {

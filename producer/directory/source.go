@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
 )
@@ -23,13 +24,15 @@ const (
 
 // A source scans within Poll, so it stands still under back-pressure.
 type source struct {
-	config Config
+	config   Config
+	findings findings.List
 
 	polling  sync.Mutex // guards this group, which Close may reach while a stuck Poll still has it
 	ledger   *ledger
 	settling map[digest]sighting
 	queue    []queued
 	looked   time.Time
+	warnedAt time.Time // of the last return that was logged
 	// scanned is when the last whole scan began. Once the queue is empty, the source has caught up to reach.
 	scanned, reach time.Time
 
@@ -60,6 +63,7 @@ func open(ctx context.Context, config Config) (*source, error) {
 		return nil, err
 	}
 	s := &source{config: config, backlog: producer.Backlog{Messages: -1, Scope: producer.NodeScope}}
+	s.findings.Logger = config.Logger
 	s.ledger, err = loadLedger(ctx, &s.config)
 	return s, err
 }
@@ -123,10 +127,7 @@ func (s *source) look(ctx context.Context) {
 	present := s.sortOut(found)
 	if scanErr == nil {
 		s.scanned, s.reach = began, began
-		// A folder with nothing in it may be a volume that is not mounted.
-		if len(found) > 0 {
-			s.ledger.keepOnly(present)
-		}
+		s.ledger.noteAbsent(found, present)
 	}
 	saveErr := s.ledger.save(ctx, time.Now().Add(-s.ledger.grace()))
 
@@ -150,7 +151,10 @@ func (s *source) sortOut(found []version) (present map[digest]bool) {
 	for _, v := range found {
 		d := v.digest()
 		present[d] = true
-		e := s.ledger.entries[d]
+		e, returned := s.ledger.lookUp(d)
+		if returned {
+			s.warnOfReturn(v)
+		}
 		if e == nil {
 			seen, again := s.settling[d]
 			if !again {
@@ -165,12 +169,26 @@ func (s *source) sortOut(found []version) (present map[digest]bool) {
 		if !e.offered && e.needsRepeating(now) {
 			s.queue = append(s.queue, queued{v, e})
 		}
-		e.offered = true
+		e.path, e.offered = v.relativePath, true
 	}
 	s.settling = settling
 	slices.SortStableFunc(s.queue, func(a, b queued) int { return a.modified.Compare(b.modified) })
 	return present
 }
+
+// warnOfReturn reports a file that is moved out and back, which is how people ask for its job to be run again.
+func (s *source) warnOfReturn(v version) {
+	const key = "returned"
+	if time.Since(s.warnedAt) >= s.config.PollInterval { // A volume that returns is logged once, and not for each file.
+		s.findings.Clear(key)
+		s.warnedAt = time.Now()
+	}
+	s.findings.Warn(key, fmt.Sprintf("%q is back with the same size and modification time, so it does not fire again "+
+		"while the store has its events; touch it to have it fire", v.relativePath))
+}
+
+// Diagnose implements [producer.Diagnoser].
+func (s *source) Diagnose() producer.Diagnosis { return s.findings.Diagnose() }
 
 func (s *source) publishBacklog() {
 	s.mu.Lock()

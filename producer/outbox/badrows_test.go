@@ -213,3 +213,29 @@ func TestRowLevelSecurityCannotMakeTheTableLookEmpty(t *testing.T) {
 	a.exec(`DROP POLICY r ON triggerd_outbox`)
 	r.AwaitUnhealthy("row-level security")
 }
+
+func TestRowsThatShareAUUIDAreWarnedOf(t *testing.T) {
+	t.Parallel()
+	const shared, zero = "5b1c0c5e-8a0e-4a54-9c1e-3f0d6a7b2c11", "00000000-0000-0000-0000-000000000000"
+	for name, c := range map[string]struct {
+		uuid     string
+		payloads []string
+		warnings int
+	}{
+		"different payloads": {shared, []string{"1", "2"}, 1},
+		"a true copy":        {shared, []string{"1", "1"}, 0},
+		"the nil UUID":       {zero, []string{"1"}, 1},
+	} {
+		t.Run(name, func(t *testing.T) {
+			a := anyApp(t)
+			for _, payload := range c.payloads {
+				a.exec(`INSERT INTO triggerd_outbox (event_uuid, event_type, payload) VALUES ($1, 't', $2)`, c.uuid, payload)
+			}
+			r := a.open()
+			r.Take(len(c.payloads))
+			if warnings := r.Source.(producer.Diagnoser).Diagnose().Warnings; len(warnings) != c.warnings {
+				t.Errorf("the warnings are %q", warnings)
+			}
+		})
+	}
+}

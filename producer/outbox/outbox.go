@@ -24,6 +24,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/catchup"
 	"github.com/triggerd/triggerd/internal/findings"
+	"github.com/triggerd/triggerd/internal/idreuse"
 	"github.com/triggerd/triggerd/internal/pgurl"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
@@ -58,6 +59,7 @@ type source struct {
 	aside        aside
 	asideChanged atomic.Bool // since it was last reported
 	findings     findings.List
+	uuids        idreuse.Detector
 	inspected    atomic.Pointer[time.Time] // when inspect last found no error
 	// idsReused is set when a row was not found. It may have left its id to another, which has been passed over.
 	idsReused atomic.Bool

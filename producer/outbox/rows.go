@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 	"unicode/utf8"
 
@@ -156,6 +157,16 @@ func (s *source) read(
 	return messages, size, nil
 }
 
+// warnOfReusedUUID notices rows that the store will take for copies of another. The nil UUID is a field that the
+// application did not fill in, whether or not its first use is remembered.
+func (s *source) warnOfReusedUUID(r *row, m *producer.Message) {
+	isNil := r.uuid != "" && strings.Trim(r.uuid, "0-") == ""
+	if isNil || r.uuid != "" && s.uuids.IsReused(r.uuid, m.Body) {
+		s.findings.Warn("reused UUID", fmt.Sprintf("row %d has the event_uuid %.100s, which other rows share; only the "+
+			"first of them fires, and the rest are deleted as copies. Give each event a UUID of its own", r.id, r.uuid))
+	}
+}
+
 func (s *source) message(from pgx.Row) (*producer.Message, error) {
 	r, m := new(row), &producer.Message{Lane: s.name[1], Time: time.Now()}
 	var eventType, metadata []byte
@@ -171,6 +182,7 @@ func (s *source) message(from pgx.Row) (*producer.Message, error) {
 		content := fmt.Appendf(nil, "%q %q %q %q", eventType, m.Key, m.Body, metadata)
 		m.ID = fmt.Sprintf("row/%016x/%d", xxhash.Sum64(content), r.id)
 	}
+	s.warnOfReusedUUID(r, m)
 	if utf8.Valid(m.Key) { // any other could not be sent back as a key that rests
 		r.key = string(m.Key)
 	}
