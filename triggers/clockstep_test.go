@@ -106,11 +106,11 @@ func TestClockStepMakesNoLiveKeySilentAndStopsNoBeats(t *testing.T) {
 
 func TestShortStepBackRepeatsNoDailyRun(t *testing.T) {
 	onVirtualTime(t, func(r *rig) {
-		r.config.Clocks = map[string]triggers.Timed{"daily": made(schedule.New(schedule.Config{Cron: "0 9 * * *"}))}
+		r.config.Clocks = map[string]triggers.Timed{"daily": made(schedule.New(schedule.Config{Cron: "5 0 * * *"}))}
 		_, step, stop := r.startWithSteppableClock()
-		time.Sleep(9*time.Hour + time.Minute)
-		step(-time.Hour)
-		time.Sleep(2 * time.Hour)
+		time.Sleep(6 * time.Minute)
+		step(-3 * time.Minute)
+		time.Sleep(5 * time.Minute)
 		r.wantCount("daily", "", 1, 1)
 		r.check(stop())
 	})

@@ -75,11 +75,6 @@ func (m *kindModel) fire(trigger, key, format string, args ...any) {
 
 // runPromptTimers runs those that do not wait for the stream, and so come before the backlog at a restart.
 func (m *kindModel) runPromptTimers() {
-	for key, at := range m.silentSince {
-		if m.now >= at+rememberTicks && key != "expected" {
-			delete(m.silentSince, key)
-		}
-	}
 	for key, s := range m.sessions {
 		age := m.now - s.start
 		if overdue := age - (s.beats+1)*beatTicks; overdue >= 0 && overdue <= ticksPerSecond && age < maxAgeTicks {
@@ -90,6 +85,11 @@ func (m *kindModel) runPromptTimers() {
 }
 
 func (m *kindModel) runWaitingTimers() {
+	for key, at := range m.silentSince {
+		if m.now >= at+rememberTicks && key != "expected" {
+			delete(m.silentSince, key)
+		}
+	}
 	for key, s := range m.sessions {
 		if age := m.now - s.start; age >= maxAgeTicks {
 			m.fire("heartbeat", key, "expired %d %d", maxAgeTicks, s.n)

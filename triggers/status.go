@@ -31,7 +31,8 @@ type StreamStatus struct {
 	Err error
 	// Outstanding and OutstandingBytes measure the messages that are read and not yet acknowledged.
 	Outstanding, OutstandingBytes int
-	// LagMessages counts the messages that are not yet acknowledged, read or not. It is negative if unknown.
+	// LagMessages counts the messages that are not yet acknowledged, read or not. It is negative if unknown, as while
+	// the stream is down.
 	LagMessages int64
 	// LagAge is how long ago the oldest of those was published, or zero if there are none. While none of them has been
 	// read, it is an upper bound. For messages that are another node's to read, it is a lower bound.
@@ -67,6 +68,9 @@ func (r *Runner) Status() Status {
 		}
 		health, group := s.health.snapshot(), groups[s.name]
 		oldest := health.oldestWaiting(group.Outstanding, group.Oldest)
+		if health.err != nil { // the last count says nothing of what has been published since
+			health.backlog.Messages = -1
+		}
 		stream := StreamStatus{
 			Name: s.name, Err: cmp.Or(health.err, s.sourceWait()), Diagnosis: s.diagnose(),
 			LagMessages: health.backlog.Messages, Outstanding: group.Outstanding, OutstandingBytes: group.OutstandingBytes,

@@ -98,7 +98,7 @@ func (r *rig) useFlakySource(stampsReading bool) (down *atomic.Bool) {
 }
 
 // throughAbsences runs each way of being away. steps is called with the runner live and "start" handled. It publishes
-// what it likes while the triggers get nothing, and they then come back for five minutes.
+// what it likes while the triggers get nothing, and they then come back for two minutes.
 func throughAbsences(t *testing.T, stampsReading bool, steps func(*rig), want map[string]string) {
 	t.Helper()
 	for _, absence := range []string{"restart", "outage", "pause", "pause and restart"} {
@@ -135,7 +135,7 @@ func throughAbsences(t *testing.T, stampsReading bool, steps func(*rig), want ma
 				for name := range r.stream.Triggers {
 					r.check(runner.Resume(r.Context(), name))
 				}
-				time.Sleep(5 * time.Minute)
+				time.Sleep(2 * time.Minute)
 				r.check(stop())
 				r.wantHistory(want)
 			})
@@ -149,7 +149,7 @@ func TestMessageThatCameInTimeWinsHoweverLateItIsRead(t *testing.T) {
 			throughAbsences(t, stampsReading, func(r *rig) {
 				time.Sleep(10 * time.Second)
 				r.publish(`"start"`, `"end"`)
-				time.Sleep(time.Hour)
+				time.Sleep(2 * time.Minute)
 			}, map[string]string{"silence": "silent", "session": "start end", "debounce": "end", "batch": "[start,start,end]"})
 		})
 	}
@@ -157,14 +157,14 @@ func TestMessageThatCameInTimeWinsHoweverLateItIsRead(t *testing.T) {
 
 func TestMessageThatCameTooLateStillEndsWhatCameBefore(t *testing.T) {
 	throughAbsences(t, false, func(r *rig) {
-		time.Sleep(10 * time.Minute)
+		time.Sleep(2 * time.Minute)
 		r.publish(`"start"`, `"end"`)
-		time.Sleep(time.Hour)
+		time.Sleep(time.Minute)
 	}, map[string]string{"session": "start expired start end", "debounce": "start end", "batch": "[start] [start,end]"})
 }
 
 func TestTimersFireOnceAnEmptyStreamIsBack(t *testing.T) {
-	throughAbsences(t, false, func(*rig) { time.Sleep(time.Hour) },
+	throughAbsences(t, false, func(*rig) { time.Sleep(2 * time.Minute) },
 		map[string]string{"silence": "silent", "session": "start expired", "debounce": "start", "batch": "[start]"})
 }
 
@@ -182,11 +182,11 @@ func TestParkedMessagesCountFromWhenTheyWereRead(t *testing.T) {
 		for _, step := range []struct {
 			after time.Duration
 			body  string
-		}{{time.Second, "soon"}, {10 * time.Minute, "start"}, {42 * time.Second, "end"}} {
+		}{{time.Second, "soon"}, {2 * time.Minute, "start"}, {42 * time.Second, "end"}} {
 			time.Sleep(step.after)
 			r.publish(`"` + step.body + `"`)
 		}
-		time.Sleep(time.Hour)
+		time.Sleep(2 * time.Minute)
 		r.check(runner.Apply(triggers.Change{Name: "headers", Stream: "s", Trigger: triggers.Func(
 			func(_ context.Context, call *triggers.Call) error {
 				call.Fire(triggers.Event{Data: fmt.Appendf(nil, "%d", len(call.Message.Headers))})
@@ -206,6 +206,45 @@ func TestParkedMessagesCountFromWhenTheyWereRead(t *testing.T) {
 				r.Errorf("a session of 42 s ended with %s", e.Data)
 			}
 		}
+	})
+}
+
+func TestSilentKeyReturnsIfItsMessageCameWhileItWasRemembered(t *testing.T) {
+	for after, want := range map[time.Duration]string{time.Second: "silent returned", 3 * time.Minute: "silent"} {
+		onVirtualTime(t, func(r *rig) {
+			r.config.Broker.CohortGrace = time.Second
+			r.stream.Triggers = map[string]triggers.Trigger{"silence": made(silence.New(silence.Config{
+				Key: `"k"`, After: time.Minute, OnReturn: true, RememberFor: 2 * time.Minute,
+			}))}
+			r.publish("1")
+			r.check(r.drain())
+			time.Sleep(2 * time.Minute)
+			r.check(r.drain())
+			time.Sleep(after)
+			r.publish("2")
+			time.Sleep(time.Hour)
+			r.check(r.drain())
+			r.wantHistory(map[string]string{"silence": want})
+		})
+	}
+}
+
+func TestLagIsUnknownWhileTheBrokerIsAway(t *testing.T) {
+	onVirtualTime(t, func(r *rig) {
+		down := r.useFlakySource(false)
+		runner, stop := r.start()
+		time.Sleep(time.Second)
+		down.Store(true)
+		time.Sleep(time.Minute)
+		if s := runner.Status().Streams[0]; s.LagMessages >= 0 {
+			r.Errorf("a minute into an outage the status is %+v", s)
+		}
+		down.Store(false)
+		time.Sleep(3 * time.Second)
+		if s := runner.Status().Streams[0]; s.LagMessages != 0 || s.LagAge != 0 {
+			r.Errorf("after the outage the status is %+v", s)
+		}
+		r.check(stop())
 	})
 }
 

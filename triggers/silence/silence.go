@@ -46,7 +46,21 @@ type Trigger struct {
 
 // A key's value is a stamp of when it was last heard, followed by what was emitted. While it is being listened for,
 // its timer waits for the stream. Once silent, it is kept only if something depends on that, and its timer does not.
-func listening(state triggers.State) bool { return state.AfterCatchUp }
+// When that timer is due, the key is marked as lapsing, and is forgotten once the stream has caught up to it.
+func listening(state triggers.State) bool { return state.AfterCatchUp && !isLapsing(state.Value) }
+
+// lapsing stands in place of what was emitted. It is not JSON, so nothing emitted looks like it.
+const lapsing = "\x00"
+
+func isLapsing(value []byte) bool {
+	_, emitted := rule.Unstamp(value)
+	return string(emitted) == lapsing
+}
+
+// isRemembered reports whether a key is silent, and its message came soon enough to count as a return.
+func (t *Trigger) isRemembered(call *triggers.Call, key string, state triggers.State) bool {
+	return !listening(state) && (state.Timer.IsZero() || t.expected[key] || !call.CameAfter(state.Timer))
+}
 
 // New checks the configuration and reports every mistake.
 func New(config Config) (*Trigger, error) {
@@ -101,7 +115,7 @@ func (t *Trigger) Handle(_ context.Context, call *triggers.Call) error {
 	}
 	emitted, err := t.rule.Emitted(call) // the key has been heard even if this fails
 	if t.config.OnReturn {
-		if state, known := call.Load(key); known && !listening(state) {
+		if state, known := call.Load(key); known && t.isRemembered(call, key, state) {
 			heard, _ := rule.Unstamp(state.Value)
 			fire(call, key, "returned", heard, emitted)
 		}
@@ -115,9 +129,12 @@ func (t *Trigger) HandleTimer(_ context.Context, call *triggers.Call, timer trig
 	state, _ := call.Load(timer.Key)
 	heard, emitted := rule.Unstamp(state.Value)
 	switch {
-	case !timer.AfterCatchUp && t.expected[timer.Key]:
+	case (!timer.AfterCatchUp || isLapsing(state.Value)) && t.expected[timer.Key]:
 		return nil // it has become expected since it fell silent
 	case !timer.AfterCatchUp:
+		call.Save(timer.Key, triggers.State{Value: rule.Stamp(heard, []byte(lapsing)), Timer: timer.Due, AfterCatchUp: true})
+		return nil
+	case isLapsing(state.Value):
 		call.Delete(timer.Key)
 		return nil
 	case heard.Add(t.config.After).After(timer.Due): // After has been raised
