@@ -138,7 +138,8 @@ func TestPausedTriggerGetsEveryMessageInOrderAcrossARestart(t *testing.T) {
 func TestStuckOrSlowTriggerHoldsUpNobodyAndMissesNothing(t *testing.T) {
 	for name, delay := range map[string]func(body string) time.Duration{
 		"stuck": func(body string) time.Duration { return map[string]time.Duration{"5": 50 * time.Second}[body] },
-		"slow":  func(string) time.Duration { return 50 * time.Millisecond },
+		// No call may end at the very instant of a watchdog's look, which would then sometimes find the trigger idle.
+		"slow": func(string) time.Duration { return 47 * time.Millisecond },
 	} {
 		t.Run(name, func(t *testing.T) {
 			eachKind(t, func(r *rig, as func(triggers.Func) triggers.Trigger) {
