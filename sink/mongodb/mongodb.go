@@ -127,8 +127,12 @@ var serverTrouble = []int{
 
 func isOutage(err error) bool {
 	failure, answered := errors.AsType[mongo.ServerError](err)
+	// The driver gives some of its own errors, such as that of a pool which it has cleared, as a server's with no code.
+	if !answered || !slices.ContainsFunc(failure.ErrorCodes(), func(code int) bool { return code != 0 }) {
+		return true
+	}
 	bulk, _ := errors.AsType[mongo.BulkWriteException](err)
-	return !answered || mongo.IsNetworkError(err) || mongo.IsTimeout(err) || bulk.WriteConcernError != nil ||
+	return mongo.IsNetworkError(err) || mongo.IsTimeout(err) || bulk.WriteConcernError != nil ||
 		failure.HasErrorLabel("RetryableWriteError") || slices.ContainsFunc(serverTrouble, failure.HasErrorCode)
 }
 

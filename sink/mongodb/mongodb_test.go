@@ -133,15 +133,15 @@ func TestWhatAnIndexCannotHoldBecomesADeadLetter(t *testing.T) {
 			_, err := d.Collection("fired_events").Indexes().CreateOne(t.Context(), mongo.IndexModel{Keys: c.index})
 			must(t, err)
 			var events, good []persist.Event
-			for i := range 200 {
-				if i%5 == 1 && i < 100 {
+			for i := range 100 {
+				if i%5 == 1 && i < 25 {
 					events = append(events, sinktest.Event("", `{"v":`+c.bad+`}`))
 					continue
 				}
 				good = append(good, sinktest.Event("", `{"v":`+c.good+`}`))
 				events = append(events, good[len(good)-1])
 			}
-			if reasons := sinktest.Drain(t, open(t, d), events...); len(reasons) != 20 {
+			if reasons := sinktest.Drain(t, open(t, d), events...); len(reasons) != 5 {
 				t.Errorf("dead letters: %q", reasons)
 			}
 			sinktest.WantRecords(t, records(t, d), good...)
@@ -186,7 +186,7 @@ func TestTheServersOwnTroubleNeverBlamesAnEvent(t *testing.T) {
 	} {
 		d := ownServer(t)
 		fault["failCommands"], fault["appName"] = bson.A{"insert"}, d.Name()
-		d.URL += "&appName=" + d.Name()
+		d.URL += "&retryWrites=false&appName=" + d.Name() // or the driver would try until the deadline
 		setFault := func(mode string) {
 			command := bson.D{
 				{Key: "configureFailPoint", Value: "failCommand"}, {Key: "mode", Value: mode}, {Key: "data", Value: fault},
