@@ -1,6 +1,8 @@
 GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT_PACKAGE := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
 GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
+RUFF_VERSION := 0.17.8
+RUFF := bin/ruff-$(RUFF_VERSION)/bin/ruff
 
 # Compiling takes longer than the checks that need it, so only code that they keep busy is optimised. For each package,
 # the last pattern that matches it counts.
@@ -59,7 +61,8 @@ test-servers: ## Install Kafka, MongoDB, Airflow and the Service Bus emulator; n
 
 linter: $(GOLANGCI_LINT) ## Build golangci-lint
 
-lint: $(GOLANGCI_LINT) ## Run golangci-lint, which includes go vet and the import rules
+lint: $(GOLANGCI_LINT) $(RUFF) ## Run golangci-lint, which includes go vet and the import rules, and ruff
+	$(RUFF) check --no-cache --line-length 120 .
 	$(EAGER) go mod tidy -diff
 	$(ROOMY) $(CHECKING) $(GOLANGCI_LINT) run ./...
 
@@ -99,6 +102,9 @@ dev-kafka: ## Serve the Kafka protocol on 127.0.0.1:9092, with sample orders
 
 clean: ## Remove what was built
 	rm -rf bin dist
+
+$(RUFF):
+	python3 -m pip install --quiet --target bin/ruff-$(RUFF_VERSION) ruff==$(RUFF_VERSION)
 
 $(GOLANGCI_LINT):
 	$(EAGER) go install -n $(GOLANGCI_LINT_PACKAGE) >/dev/null 2>&1 || true # only downloads; the next line reports errors

@@ -26,6 +26,12 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "Stream {{ $labels.stream }} has work and makes no progress on {{ $labels.instance }}"}
 
+      - alert: TriggerdStreamProblem
+        expr: max by (job, stream) (triggerd_stream_problems) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "Stream {{ $labels.stream }} is missing or holding up messages; see triggerd status"}
+
       - alert: TriggerdStreamLagging
         expr: max by (job, stream) (triggerd_lag_seconds) > 300
         for: 10m
@@ -37,6 +43,12 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations: {summary: "Sink {{ $labels.sink }} has work and makes no progress"}
+
+      - alert: TriggerdSinkProblem
+        expr: max by (job, sink) (triggerd_sink_problems) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "Sink {{ $labels.sink }} has a stuck event or starts no jobs; see triggerd status"}
 
       - alert: TriggerdSinkLagging
         expr: max by (job, sink) (triggerd_sink_lag_seconds unless triggerd_sink_paused == 1) > 900
