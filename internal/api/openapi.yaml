@@ -175,7 +175,7 @@ paths:
           content:
             application/json: {schema: {$ref: "#/components/schemas/Events"}}
             text/event-stream: {schema: *string}
-        "409": {description: "The cursor lies past the store's last, as after a restore.", content: *error}
+        "409": {description: "The cursor lies past the store's last, as one from another store may.", content: *error}
         default: *refused
   /v1/dead:
     get:

@@ -27,7 +27,8 @@ func (s *Store) Append(ctx context.Context, batch persist.Batch) error {
 		return s.withConn(ctx, func(conn *pgx.Conn) error { return s.append(ctx, conn, batch) })
 	})
 	s.timeouts.note(ctx, sizeOf(batch), err)
-	if code := sqlState(err); code == checkViolation || code == limitExceeded || strings.HasPrefix(code, dataExceptionClass) {
+	code := sqlState(err)
+	if code == checkViolation || code == limitExceeded || strings.HasPrefix(code, dataExceptionClass) {
 		return fmt.Errorf("%w: %w", persist.ErrRefused, err)
 	}
 	return sqlstore.Describe("append to PostgreSQL", err)

@@ -179,10 +179,9 @@ func (g *guard) check(ctx context.Context, wrote bool) error {
 		// would be applied to a file that has taken the database's place.
 		g.log.checkpoint(ctx, "TRUNCATE")
 	}
-	if g.displaced = err != nil; err != nil {
-		return err
-	}
-	if err := g.lock.keep(); err != nil {
+	g.displaced = err != nil
+	// The lock is kept even if the store is lost, since closing this one could delete a second owner's log.
+	if err := cmp.Or(err, g.keepLock()); err != nil {
 		return err
 	}
 	before := g.log.at
@@ -200,6 +199,14 @@ func (g *guard) check(ctx context.Context, wrote bool) error {
 		return g.noteDamage(databaseRole)
 	}
 	g.database = database
+	return nil
+}
+
+// keepLock also brings the memory in the lock file up to date, twice a second at most.
+func (g *guard) keepLock() error {
+	if err := g.lock.keep(); err != nil {
+		return err
+	}
 	if now := time.Now(); g.db.History != nil && now.After(g.rememberAt) {
 		g.lock.remember(g.db.History.Memory())
 		g.rememberAt = now.Add(time.Second / 2)
@@ -226,7 +233,7 @@ func (g *guard) close() (err error) {
 	select {
 	case g.turn <- struct{}{}:
 		defer func() { <-g.turn }()
-		if g.db.History != nil && g.inPlace() == nil {
+		if g.db.History != nil {
 			g.lock.remember(g.db.History.Memory())
 		}
 	case <-time.After(time.Second): // a handler that ignores its context must not keep the store open

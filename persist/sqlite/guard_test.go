@@ -125,6 +125,18 @@ func TestDeletedLockFileLetsNoSecondOwnerIn(t *testing.T) {
 	}
 }
 
+func TestOwnerOfALostStoreKeepsOthersOut(t *testing.T) {
+	path := newPath(t)
+	store := open(t, path, Options{})
+	must(t, errors.Join(os.RemoveAll(filepath.Dir(path)), os.Mkdir(filepath.Dir(path), 0o700)))
+	if err := store.Ping(t.Context()); !errors.Is(err, persist.ErrReplaced) {
+		t.Fatalf("got %v, want ErrReplaced", err)
+	}
+	if _, err := Open(t.Context(), path, Options{}); !errors.Is(err, ErrLocked) {
+		t.Fatalf("a second owner got %v, want ErrLocked", err)
+	}
+}
+
 func TestOtherProgramsMayMaintainTheFiles(t *testing.T) {
 	path := newPath(t)
 	store := open(t, path, Options{})
