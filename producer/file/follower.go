@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"slices"
 	"time"
 
 	"github.com/triggerd/triggerd/internal/findings"
@@ -140,52 +139,6 @@ func (f *follower) reachGoal() (at time.Time) {
 	return at
 }
 
-// locate looks for the position at the path and beside it. If it is nowhere, a generation begins.
-func (f *follower) locate(ctx context.Context) (step, error) {
-	if f.at.Generation == 0 {
-		return f.begin(f.config.Path, f.at, nil)
-	}
-	// Any file would pass for the one in which nothing has been read yet.
-	byContent := f.at.Lines > 0
-	// A rotated file comes first: what is at the path is then new, even if it reads the same.
-	if f.resumeBeside(ctx, f.at, func(s sibling) bool { return s.series != "" && s.id() == f.at.File }) {
-		return step{}, nil
-	}
-	if found, err := f.resume(ctx, f.at, f.config.Path); err != nil || found {
-		return step{}, err
-	}
-	if f.resumeBeside(ctx, f.at, func(s sibling) bool { return byContent && s.series != "" }) || !f.settled() {
-		return step{}, nil
-	}
-	// An editor's backup is among these, so they had to wait until the editor was done.
-	if f.resumeBeside(ctx, f.at, func(s sibling) bool {
-		return byContent && s.series == "" && (s.related || s.id() == f.at.File)
-	}) {
-		return step{}, nil
-	}
-	if err := ctx.Err(); err != nil {
-		return step{}, err // the search was cut short, and proves nothing
-	}
-	s, err := f.begin(f.successorOf(ctx, f.at), f.at, f.leftover)
-	if s.began != nil {
-		f.reportGap(f.at)
-	}
-	return s, err
-}
-
-// resumeBeside switches to the newest eligible sibling in which a position is found. One that cannot be read is passed
-// over.
-func (f *follower) resumeBeside(ctx context.Context, at position, eligible func(sibling) bool) bool {
-	for _, s := range slices.Backward(siblingsOf(f.config.Path, true)) {
-		if eligible(s) && !f.earlier.includes(ctx, s) {
-			if found, _ := f.resume(ctx, at, s.path); found {
-				return true
-			}
-		}
-	}
-	return false
-}
-
 // atEnd sees whether the file that has been read to its end is still the one at the path, and moves on if not.
 func (f *follower) atEnd(ctx context.Context, now time.Time) (step, error) {
 	r := f.reader
@@ -224,21 +177,6 @@ func (f *follower) atEnd(ctx context.Context, now time.Time) (step, error) {
 		}
 	}
 	return f.leave(ctx, next)
-}
-
-// resumeInCopy looks for the position of a file that has gone: in its compressed copy, or else at the path.
-func (f *follower) resumeInCopy(ctx context.Context) (found bool, err error) {
-	at := f.reader.at
-	isCopy := func(s sibling) bool {
-		return at.Lines > 0 && s.series != "" && s.isCompressed() && s.info.ModTime().Unix() >= at.Modified/1e9
-	}
-	if f.doubt.IsZero() && f.resumeBeside(ctx, at, isCopy) {
-		return true, nil
-	}
-	if f.absent {
-		return false, nil
-	}
-	return f.resume(ctx, at, f.config.Path)
 }
 
 // leave takes the last of the current file and begins the next.
@@ -286,19 +224,6 @@ func (f *follower) settled() bool {
 		f.doubt = time.Now()
 	}
 	return time.Since(f.doubt) >= settleTime
-}
-
-// resume switches to the file at path if the position is found in it.
-func (f *follower) resume(ctx context.Context, at position, path string) (found bool, err error) {
-	if err := ctx.Err(); err != nil {
-		return false, err
-	}
-	r, err := openAt(ctx, path, f.config, at)
-	if r == nil {
-		return false, err
-	}
-	f.use(r)
-	return true, nil
 }
 
 // begin starts the generation after a position, at the first line of the file at path.
