@@ -58,6 +58,7 @@ func parse(args []string) (options, error) {
 	var opts options
 	flags := flag.NewFlagSet("bench", flag.ExitOnError)
 	triggerd := flags.String("triggerd", "", "`path` of the binary to measure")
+	against := flags.String("against", "", "`path` of another build of triggerd, to be every row's baseline")
 	names := flags.String("rows", strings.Join(all, ","), "rows to measure, separated by commas")
 	flags.StringVar(&opts.bento, "bento", "", "`path` of a Bento binary with kafka_franz and sql_insert: the peer")
 	flags.IntVar(&opts.pairs, "pairs", 5, "pairs of runs for each row")
@@ -82,14 +83,28 @@ func parse(args []string) (options, error) {
 	if opts.pairs < 1 || opts.messages < 10 || opts.events < 10 || opts.keys < 10 {
 		errs = append(errs, errors.New("-pairs must be at least 1, and -messages, -events and -keys at least 10"))
 	}
-	path, err := filepath.Abs(*triggerd)
-	if err == nil {
-		opts.triggerd, err = exec.LookPath(path)
-	}
-	if err != nil {
-		errs = append(errs, fmt.Errorf("-triggerd must give the path of the binary: %w", err))
+	var err error
+	opts.triggerd, err = findBinary("-triggerd", *triggerd)
+	errs = append(errs, err)
+	if *against != "" {
+		path, err := findBinary("-against", *against)
+		errs = append(errs, err)
+		for i, r := range opts.rows {
+			opts.rows[i] = r.against(path)
+		}
 	}
 	return opts, errors.Join(errs...)
+}
+
+func findBinary(flag, given string) (string, error) {
+	path, err := filepath.Abs(given)
+	if err == nil {
+		path, err = exec.LookPath(path)
+	}
+	if err != nil {
+		return "", fmt.Errorf("%s must give the path of a binary: %w", flag, err)
+	}
+	return path, nil
 }
 
 // run prints the rows that it could measure, and returns the errors of the rest.
