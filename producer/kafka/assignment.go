@@ -64,10 +64,11 @@ func (m *member) chooseStart(p *partition, offered kgo.Offset, surveyed span) kg
 	if saved >= 0 && m.config.StartAt == Latest {
 		p.done.Offset = saved
 		p.beginGeneration()
+		p.current.unsure = true
 		return kgo.NewOffset().At(saved)
 	}
 	p.beginGeneration()
-	p.current.fetched = saved
+	p.current.fetched, p.current.unsure = saved, true
 	return kgo.NewOffset().AtStart()
 }
 

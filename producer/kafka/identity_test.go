@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kadm"
+	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kmsg"
 	"github.com/twmb/franz-go/pkg/kversion"
@@ -179,4 +180,27 @@ func TestIDsStayTheSameWhenTheBrokerGainsTopicIDs(t *testing.T) {
 	fresh := s.readAllAndClose()
 	check(t, "places in the next topic", places(fresh), places(before))
 	checkNewIDs(t, before, fresh)
+}
+
+func TestAPartitionWithNoLeaderHoldsUpNoOtherOnABrokerWithoutIDs(t *testing.T) {
+	s := fakeStream(t, 2, withoutTopicIDs())
+	a, held := sharedStream(s)
+	b, moved, messages := takeOver(s, 10)
+	a.settle(acked, held...)
+	b.settle(acked, messages...)
+	a.awaitBacklog(0, true)
+
+	leaderless := s.Fake.Fault(kfake.Fault{
+		Keys: []kmsg.Key{kmsg.Metadata, kmsg.Fetch}, Partitions: []int32{moved}, Err: kerr.LeaderNotAvailable, Count: -1,
+	})
+	// A failed fetch of its own has the member ask for metadata, and so hear of the other's partition.
+	s.Fake.Fault(kfake.Fault{
+		Keys: []kmsg.Key{kmsg.Fetch}, Partitions: []int32{1 - moved}, Err: kerr.NotLeaderForPartition, Count: 3,
+	})
+	for range 3 {
+		s.fill(int(1-moved), 1)
+		a.settle(acked, a.take(1)...)
+	}
+	leaderless.Remove()
+	a.awaitBacklog(0, true)
 }

@@ -11,13 +11,17 @@ import (
 //
 // The consumer moves to the start of the log in silence. So the member notices the jump, and polls a message with a
 // defect in the place of the records. That becomes a dead letter, and the group commits past the loss only then.
-type loss struct{ first, end int64 }
+type loss struct {
+	first, end int64
+	// unsure is set if the first of them may have been read after all.
+	unsure bool
+}
 
 // noteLoss queues a report if the partition resumes at an offset beyond where it was. The caller holds mu, and is poll.
 func (m *member) noteLoss(p *partition, resumesAt int64) {
 	if g := p.current; g != nil && g.fetched >= 0 && g.fetched < resumesAt {
-		m.unpolled = append(m.unpolled, run{generation: g, lost: loss{g.fetched, resumesAt}})
-		g.fetched = resumesAt
+		m.unpolled = append(m.unpolled, run{generation: g, lost: loss{g.fetched, resumesAt, g.unsure}})
+		g.fetched, g.unsure = resumesAt, false
 	}
 }
 
@@ -27,6 +31,9 @@ func (m *member) reportLoss(r run) *producer.Message {
 	p.readTo(position{Epoch: -1, Offset: r.lost.end}, 1)
 	err := fmt.Errorf("lost from partition %s before group %q read them: offsets %d to %d, by retention or deletion",
 		p.lane, m.config.Group, r.lost.first, r.lost.end-1)
+	if r.lost.unsure {
+		err = fmt.Errorf("%w; the group has no commit, so some may have been read just before a crash", err)
+	}
 	m.findings.Warn("loss "+p.lane, err.Error())
 	return &producer.Message{
 		ID:   fmt.Sprintf("%slost-%d-%d", p.idPrefix, r.lost.first, r.lost.end-1),

@@ -40,7 +40,9 @@ type member struct {
 	disconnect context.CancelFunc
 	committer  committer
 	// unpolled is what is left of the last fetch. Only poll uses it.
-	unpolled       []run
+	unpolled []run
+	// verifyAgainAt is when to repeat a check of logs that could not be made. Only poll uses it.
+	verifyAgainAt  time.Time
 	disconnections disconnections
 
 	mu         sync.Mutex

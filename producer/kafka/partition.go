@@ -95,6 +95,8 @@ type generation struct {
 	read position
 	// fetched is the offset that the client should give next, or negative if that is not known. It runs ahead of read.
 	fetched int64
+	// unsure is set while fetched comes from the saved place, which the group may have been beyond.
+	unsure bool
 }
 
 // A receipt is the payload of a message.

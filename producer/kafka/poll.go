@@ -123,7 +123,7 @@ func (m *member) pollContext(ctx context.Context) (context.Context, context.Canc
 		}
 	}
 	if len(m.unverified) > 0 {
-		due = time.Now().Add(verifyWait)
+		due = time.Now().Add(max(verifyWait, time.Until(m.verifyAgainAt)))
 	}
 	if due.IsZero() {
 		ctx, m.interrupt = context.WithCancel(ctx)
@@ -197,7 +197,7 @@ func (m *member) receiveRecords(from partitionID, fetched *kgo.FetchPartition) {
 	}
 	// Offsets are also skipped for aborted and compacted records, but those lie within the log.
 	m.noteLoss(p, min(records[0].Offset, fetched.LogStartOffset))
-	p.current.fetched = records[len(records)-1].Offset + 1
+	p.current.fetched, p.current.unsure = records[len(records)-1].Offset+1, false
 	m.unpolled = append(m.unpolled, run{generation: p.current, records: records})
 }
 
@@ -217,6 +217,7 @@ func (m *member) receiveError(name partitionName, err error) error {
 		return nil
 	}
 	loss, truncated := errors.AsType[*kgo.ErrDataLoss](err)
+	_, starting := m.joining.awaited[name]
 	p := m.partitions[name]
 	if p != nil {
 		m.doubt(p)
@@ -239,8 +240,8 @@ func (m *member) receiveError(name partitionName, err error) error {
 		}
 	case errors.Is(err, kerr.UnknownTopicID):
 		m.retire(name.topic)
-	// The client tries these again. An error of a whole topic comes with no partition number.
-	case (p != nil || name.number < 0) && kerr.IsRetriable(err) && m.place.lackedID(name.topic):
+	// The client tries these again. It also reports them for whole topics, and for other members' partitions.
+	case !starting && kerr.IsRetriable(err) && m.place.lackedID(name.topic):
 	case p == nil: // Its commit could not be read, and the client will not try again.
 		return fmt.Errorf("starting partition %s: %w", name, err)
 	default:

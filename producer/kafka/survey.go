@@ -95,7 +95,8 @@ func (c *cluster) surveyTopics(ctx context.Context) (survey, error) {
 		found.topics[name] = topic.TopicID
 		for _, p := range topic.Partitions {
 			id := partitionID{partitionName{name, p.Partition}, topic.TopicID}
-			if p.Leader < 0 {
+			if p.Leader < 0 || p.ErrorCode == kerr.LeaderNotAvailable.Code {
+				p.Leader = -1
 				found.leaderless = fmt.Errorf("partition %s has no leader", id)
 			}
 			found.partitions[id] = span{leader: p.Leader, committed: -1, fallback: -1}

@@ -67,17 +67,25 @@ func (m *member) logsVerified() bool {
 	return m.joining.isOver() && len(m.unverified) == 0 && m.obsolete == nil
 }
 
-// verifyLogs checks the logs that are in doubt, and reports whether their records may now be polled. If not, it has
-// waited before the next attempt. Only poll calls it.
+// verifyLogs checks the logs that are in doubt, and reports whether the fetched records may now be polled. Only poll
+// calls it.
 func (m *member) verifyLogs(ctx context.Context) bool {
 	doubted := m.doubted()
 	if len(doubted) == 0 {
 		return true
 	}
+	if wait := time.Until(m.verifyAgainAt); wait > 0 {
+		if !m.hasUnverifiedRecords() {
+			return true
+		}
+		if retry.Sleep(ctx, wait) != nil {
+			return false
+		}
+	}
 	err := m.verifyEach(ctx, doubted)
 	if err != nil && ctx.Err() == nil {
 		m.setFault(fmt.Errorf("checking whether a topic was recreated: %w", err), verifyBackoff)
-		_ = retry.Sleep(ctx, verifyBackoff) // Poll looks at ctx.
+		m.verifyAgainAt = time.Now().Add(verifyBackoff)
 	}
 	return err == nil || !m.hasUnverifiedRecords()
 }
