@@ -10,6 +10,9 @@ import (
 // maxEarlier is how many generations are watched after they have been left.
 const maxEarlier = 8
 
+// maxUnpacked is how many of the latest of those are also looked for in compressed files, which is costly.
+const maxUnpacked = 2
+
 // earlierFiles watches the files that were rotated away, because a writer that has not reopened the path goes on
 // appending to one of them. Its lines are delivered under that file's generation. A file is held open only once it has
 // grown, so that deleting the others frees their space.
@@ -37,6 +40,26 @@ func (e *earlierFiles) add(at position) {
 	}
 }
 
+// positionIn returns where a file was left.
+func (e *earlierFiles) positionIn(id fileID) (_ position, known bool) {
+	for _, file := range slices.Backward(e.files) {
+		if file.at.File == id {
+			return file.at, true
+		}
+	}
+	return position{}, false
+}
+
+// forgetFile stops watching a file that now holds the present generation.
+func (e *earlierFiles) forgetFile(id fileID) {
+	for _, file := range e.files {
+		if file.at.File == id {
+			file.close()
+			file.at.forgetFile(id)
+		}
+	}
+}
+
 func (e *earlierFiles) close() {
 	for _, file := range e.files {
 		file.close()
@@ -52,16 +75,17 @@ func (e *earlierFile) close() {
 
 // read returns lines that have been appended to one of the files, if there are any.
 func (e *earlierFiles) read(ctx context.Context) []record {
-	for _, file := range e.files {
+	for i, file := range e.files {
 		if file.gone {
 			continue
 		}
-		if !file.find(e.config.Path) {
-			file.close()
-			continue
+		found := file.isUnpacking() || file.find(e.config.Path) ||
+			i >= len(e.files)-maxUnpacked && file.openCompressedCopy(ctx, e.config)
+		var records []record
+		if found {
+			records, found = file.read(ctx, e.config)
 		}
-		records, ok := file.read(ctx, e.config)
-		if !ok && ctx.Err() == nil {
+		if finished := !found || file.isUnpacking() && len(records) == 0; finished && ctx.Err() == nil {
 			file.close()
 		}
 		if len(records) > 0 {
@@ -79,10 +103,31 @@ func (e *earlierFile) find(stream string) bool {
 	}
 	for _, subfolders := range []bool{false, true} {
 		for _, s := range siblingsOf(stream, subfolders) {
-			if s.related && !s.isCompressed() && s.id() == e.at.File {
+			if s.related && !s.isCompressed() && e.at.File != 0 && s.id() == e.at.File {
 				e.path, e.info = s.path, s.info
 				return true
 			}
+		}
+	}
+	return false
+}
+
+func (e *earlierFile) isUnpacking() bool { return e.reader != nil && e.reader.lines.unpacked != nil }
+
+// openCompressedCopy reports whether a copy holds more than was read.
+func (e *earlierFile) openCompressedCopy(ctx context.Context, config Config) bool {
+	copies := slices.DeleteFunc(siblingsOf(config.Path, true), func(s sibling) bool { return !s.mayBeCopyOf(e.at) })
+	unchanged := func(s sibling) bool { return s.unpackedSize() == uint32(e.at.Offset) }
+	if e.at.File == 0 || slices.ContainsFunc(copies, unchanged) {
+		return false
+	}
+	for _, s := range copies {
+		if r, _ := openAt(ctx, s.path, config, e.at); r != nil {
+			if e.reader != nil {
+				e.reader.close()
+			}
+			e.reader = r
+			return true
 		}
 	}
 	return false

@@ -98,11 +98,17 @@ func (f *follower) step(ctx context.Context) (step, error) {
 		}
 	}
 	r, now := f.reader, time.Now()
-	f.renewGoal(now)
+	live, _ := os.Stat(f.config.Path) // A missing file is dealt with at the end of this one.
+	if live != nil {
+		f.renewGoal(now, live)
+	}
 	if late := f.earlier.read(ctx); len(late) > 0 {
 		return step{records: late}, nil
 	}
 	records, err := r.read(ctx)
+	if err == nil && os.SameFile(live, r.opened) { // After a rewrite, the time would be that of the next generation.
+		r.at.Modified = live.ModTime().UnixNano()
+	}
 	if len(records) > 0 && records[0].end.Lines == 1 && arrayOfObjects.Match(records[0].body) {
 		f.config.Logger.Warn("the first line is a JSON array, which is one message; "+
 			"for a message for each item, convert the file with `jq -c '.[]'`", "line", records[0].number)
@@ -120,9 +126,8 @@ func (f *follower) step(ctx context.Context) (step, error) {
 }
 
 // renewGoal sets a goal if there is none, or if the file has been replaced or cut so that it cannot be reached.
-func (f *follower) renewGoal(now time.Time) {
-	live, err := os.Stat(f.config.Path)
-	if old := f.goal.file; err == nil && (old == nil || !os.SameFile(old, live) || live.Size() < old.Size()) {
+func (f *follower) renewGoal(now time.Time, live fs.FileInfo) {
+	if old := f.goal.file; old == nil || !os.SameFile(old, live) || live.Size() < old.Size() {
 		f.goal = goal{now, live}
 	}
 }
@@ -193,7 +198,7 @@ func (f *follower) leave(ctx context.Context, next string) (step, error) {
 			r.lines.file.Name(), r.at.Lines, err))
 	}
 	last := r.flush(nil, time.Now())
-	s, err := f.begin(next, r.at, nil)
+	s, err := f.begin(ctx, next, r.at, nil)
 	s.records = last
 	if s.began != nil {
 		f.config.Logger.Info("the file was rotated or replaced; reading the next from its first line", "next", next)
@@ -227,18 +232,27 @@ func (f *follower) settled() bool {
 }
 
 // begin starts the generation after a position, at the first line of the file at path.
-func (f *follower) begin(path string, after position, last []record) (step, error) {
+func (f *follower) begin(ctx context.Context, path string, after position, last []record) (step, error) {
 	r, err := openReader(path, f.config)
 	if err != nil {
 		return step{}, unlessPassing(err)
 	}
-	r.at = position{Generation: after.Generation + 1, File: r.lines.id}
-	r.noteModified()
+	r.at = position{File: r.lines.id}
+	// A link may come back to a file that was read before, which then goes on from where it was left.
+	if left, known := f.earlier.positionIn(r.lines.id); known && isLink(f.config.Path) {
+		if resumed, _ := openAt(ctx, path, f.config, left); resumed != nil {
+			r.close()
+			r = resumed
+		}
+	}
+	r.at.Generation = after.Generation + 1
+	r.at.Modified = r.opened.ModTime().UnixNano()
 	start := r.at
 	f.use(r)
 	if after.Generation > 0 {
 		f.earlier.add(after)
 	}
+	f.earlier.forgetFile(start.File)
 	return step{records: last, began: &start}, nil
 }
 

@@ -8,7 +8,7 @@ import (
 // locate looks for the position at the path and beside it. If it is nowhere, a generation begins.
 func (f *follower) locate(ctx context.Context) (step, error) {
 	if f.at.Generation == 0 {
-		return f.begin(f.config.Path, f.at, nil)
+		return f.begin(ctx, f.config.Path, f.at, nil)
 	}
 	// Any file would pass for the one in which nothing has been read yet.
 	byContent := f.at.Lines > 0
@@ -31,7 +31,7 @@ func (f *follower) locate(ctx context.Context) (step, error) {
 	if err := ctx.Err(); err != nil {
 		return step{}, err // the search was cut short, and proves nothing
 	}
-	s, err := f.begin(f.successorOf(ctx, f.at), f.at, f.leftover)
+	s, err := f.begin(ctx, f.successorOf(ctx, f.at), f.at, f.leftover)
 	if s.began != nil {
 		f.reportGap(f.at)
 	}
@@ -42,11 +42,18 @@ func (f *follower) locate(ctx context.Context) (step, error) {
 // over.
 func (f *follower) resumeBeside(ctx context.Context, at position, eligible func(sibling) bool) bool {
 	for _, s := range slices.Backward(siblingsOf(f.config.Path, true)) {
-		if eligible(s) && !f.earlier.includes(ctx, s) {
-			if found, _ := f.resume(ctx, at, s.path); found {
-				return true
-			}
+		if !eligible(s) || s.isCompressed() && !s.mayBeCopyOf(at) {
+			continue
 		}
+		r, _ := openAt(ctx, s.path, f.config, at)
+		if r == nil {
+			continue
+		}
+		if !f.earlier.includes(ctx, s) {
+			f.use(r)
+			return true
+		}
+		r.close()
 	}
 	return false
 }
@@ -54,10 +61,7 @@ func (f *follower) resumeBeside(ctx context.Context, at position, eligible func(
 // resumeInCopy looks for the position of a file that has gone: in its compressed copy, or else at the path.
 func (f *follower) resumeInCopy(ctx context.Context) (found bool, err error) {
 	at := f.reader.at
-	isCopy := func(s sibling) bool {
-		return at.Lines > 0 && s.series != "" && s.isCompressed() && s.info.ModTime().Unix() >= at.Modified/1e9
-	}
-	if f.doubt.IsZero() && f.resumeBeside(ctx, at, isCopy) {
+	if f.resumeBeside(ctx, at, func(s sibling) bool { return s.mayBeCopyOf(at) }) {
 		return true, nil
 	}
 	if f.absent {

@@ -14,8 +14,9 @@ type position struct {
 	// Generation counts from 1, and rises whenever reading starts over in a file with other content.
 	Generation int64  `json:"generation"`
 	File       fileID `json:"file"`
-	// Offset and Modified are hints, which may be zero: the bytes that had been read, and the file's time then, in
-	// nanoseconds since 1970. They tell whether a file has grown, and which files came after it.
+	// Offset and Modified are hints, which may be zero: the bytes that had been read, and the file's time when it
+	// was begun or last seen at the path, in nanoseconds since 1970. They tell whether a file has grown, and which
+	// files came after it.
 	Offset   int64 `json:"offset,omitempty"`
 	Modified int64 `json:"modified,omitempty"`
 	// Lines counts the lines taken, less blank ones. The remaining fields describe the last of them.
@@ -47,7 +48,17 @@ func (c *savedPositions) begin(start position) {
 	if c.Generation > 0 {
 		c.Earlier = append(c.Earlier, c.position)
 	}
+	for i := range c.Earlier {
+		c.Earlier[i].forgetFile(start.File)
+	}
 	c.position, c.Earlier = start, c.Earlier[max(0, len(c.Earlier)-maxEarlier):]
+}
+
+// forgetFile keeps an earlier generation from being looked for in a file that now holds a later one.
+func (p *position) forgetFile(reused fileID) {
+	if p.File == reused {
+		p.File = 0
+	}
 }
 
 // A mark pins down a line and all that came before it.

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -34,7 +35,8 @@ type record struct {
 type reader struct {
 	lines       lineReader
 	requireUTF8 bool
-	at          position // after the last record
+	opened      fs.FileInfo // the file as it was then
+	at          position    // after the last record
 	grew        time.Time
 
 	// The last line is examined once for each size of the file.
@@ -60,7 +62,12 @@ func openReader(path string, config Config) (*reader, error) {
 	if path != config.Path && strings.HasSuffix(path, gzipSuffix) {
 		text.unpack()
 	}
-	return newReader(text, config), nil
+	r := newReader(text, config)
+	if r.opened, err = text.file.Stat(); err != nil {
+		r.close()
+		return nil, err
+	}
+	return r, nil
 }
 
 // openAt returns a reader that stands at a position, or nil if the file at path does not hold it.
@@ -110,7 +117,6 @@ func (r *reader) seek(ctx context.Context, to position) (found bool, err error) 
 // read returns the next records, or none at the end of the file. Records that come with an error are sound.
 func (r *reader) read(ctx context.Context) (records []record, err error) {
 	now, offset := time.Now(), r.lines.offset
-	r.noteModified()
 	for size := 0; len(records) < batchRecords && size < batchBytes; {
 		l, ok, err := r.lines.next(ctx)
 		if r.lines.offset != offset {
@@ -126,12 +132,6 @@ func (r *reader) read(ctx context.Context) (records []record, err error) {
 		size += len(l.text)
 	}
 	return records, nil
-}
-
-func (r *reader) noteModified() {
-	if info, err := r.lines.file.Stat(); err == nil {
-		r.at.Modified = info.ModTime().UnixNano()
-	}
 }
 
 func (r *reader) readEnding(records []record, now time.Time) []record {

@@ -19,8 +19,14 @@ func (f *follower) rotationOf(ctx context.Context, old fs.FileInfo) (rotated boo
 		if i < 0 {
 			continue
 		}
-		return true, f.firstUnread(ctx, all, old.ModTime(), func(s sibling) bool {
-			return s.series == all[i].series || all[i].series == linkedSeries && s.series != ""
+		// A late line or compression may have made the old file newer than those that followed it.
+		since := old.ModTime()
+		if seen := f.reader.at.Modified; seen != 0 && seen < since.UnixNano() {
+			since = time.Unix(0, seen)
+		}
+		return true, f.firstUnread(ctx, all, since, func(s sibling) bool {
+			inSeries := s.series == all[i].series || all[i].series == linkedSeries && s.series != ""
+			return inSeries && !os.SameFile(s.info, old)
 		})
 	}
 	return false, ""

@@ -70,6 +70,18 @@ func TestWaysOfRotating(t *testing.T) {
 			f.put("logs/app-2026-01-03.log", lines(d), 0)
 			f.link("logs/app-2026-01-03.log")
 		}},
+		"by moving a link beside another writer's files": {"logs/web1-20260101.log", func(f folder) {
+			f.put("logs/web1-20260102.log", lines(c), 2)
+			f.put("logs/web2-20260102.log", lines("another writer's"), 1)
+			f.put("logs/web1-20260103.log", lines(d), 0)
+			f.link("logs/web1-20260103.log")
+		}},
+		"with compression that does not keep the time": {"in.jsonl", func(f folder) {
+			f.put("in.jsonl.1", lines(c), 2)
+			f.put("in.jsonl.2.gz", lines(a, b), 1)
+			f.remove("in.jsonl")
+			f.put("in.jsonl", lines(d), 0)
+		}},
 		"by moving a link within its folder": {"in-20260101.jsonl", func(f folder) {
 			f.put("in-20260102.jsonl", lines(c), 2)
 			f.put("in-20260103.jsonl", lines(d), 0)
@@ -223,5 +235,75 @@ func TestAFileThatStayedAwayIsNewWhateverItHolds(t *testing.T) {
 		r.rename(".away", "")
 		r.append("", lines(b))
 		r.expect(b)
+	})
+}
+
+func TestRotationsThatOverlapOtherChanges(t *testing.T) {
+	begin := func(r *rig) folder {
+		folder{r}.put("in.jsonl", lines(a), 4)
+		r.start()
+		r.expect(a)
+		return folder{r}
+	}
+	run(t, "the old file is compressed while it is given time to settle", func(r *rig) {
+		f := begin(r)
+		f.move("in.jsonl", "in.jsonl.1")
+		f.put("in.jsonl", lines(b), 1)
+		r.same(r.take(300 * time.Millisecond))
+		f.put("in.jsonl.1.gz", lines(a), 0)
+		f.remove("in.jsonl.1")
+		r.expect(b)
+	})
+	run(t, "a late line makes the old file the newest", func(r *rig) {
+		f := begin(r)
+		r.stop()
+		f.move("in.jsonl", "in.jsonl.2")
+		f.put("in.jsonl.1", lines(c), 2)
+		f.put("in.jsonl.2", lines(a, b), 1)
+		f.put("in.jsonl", lines(d), 0)
+		r.start()
+		r.expect(b, c, d)
+	})
+	run(t, "a late line is compressed before it is read", func(r *rig) {
+		f := begin(r)
+		f.move("in.jsonl", "in.jsonl.1")
+		f.put("in.jsonl", lines(b), 2)
+		r.expect(b)
+		r.stop()
+		f.put("in.jsonl.1.gz", lines(a, c), 1)
+		f.remove("in.jsonl.1")
+		r.start()
+		r.expect(c)
+		r.start()
+		r.expect()
+	})
+	run(t, "a file that was emptied and refilled is rotated", func(r *rig) {
+		f := begin(r)
+		f.put("in.jsonl", "", 3)
+		r.expect()
+		f.put("in.jsonl", lines(a, b), 2)
+		r.expect(a, b)
+		r.stop()
+		f.move("in.jsonl", "in.jsonl.1")
+		f.put("in.jsonl", lines(c), 1)
+		r.start()
+		r.expect(c)
+	})
+	run(t, "a link comes back to an earlier file", func(r *rig) {
+		f := folder{r}
+		f.put("logs/0.log", lines(a), 3)
+		f.link("logs/0.log")
+		r.start()
+		r.expect(a)
+		f.put("logs/1.log", lines(b), 2)
+		f.link("logs/1.log")
+		r.expect(b)
+		f.link("logs/0.log")
+		r.expect()
+		r.append("", lines(c))
+		r.expect(c)
+		r.start()
+		r.append("", lines(d))
+		r.expect(d)
 	})
 }

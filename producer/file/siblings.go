@@ -1,12 +1,14 @@
 package file
 
 import (
+	"encoding/binary"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 )
 
 // A sibling is a file near the stream's own, which may be another generation of it.
@@ -27,6 +29,7 @@ const linkedSeries = "linked"
 var (
 	rotationStamp = regexp.MustCompile(`^[._-][0-9][0-9TZ:._-]*$`)
 	digits        = regexp.MustCompile(`[0-9]+`)
+	dateStart     = regexp.MustCompile(`^((19|20)[0-9]{2}|[0-9]{6,})$`)
 	compressed    = regexp.MustCompile(`\.(gz|bz2|xz|zst|lz4|zip)$`)
 	// shardName matches the series of a name such as app-2.jsonl, which may be a different stream altogether.
 	shardName = regexp.MustCompile(`^[._-]0\.[^0]`)
@@ -36,7 +39,7 @@ var (
 // it adds the rotated files one level down, as in logrotate's olddir. The least recently changed comes first.
 func siblingsOf(path string, subfolders bool) []sibling {
 	all := listFolder(filepath.Dir(path), filepath.Base(path), subfolders)
-	if link, err := os.Lstat(path); err == nil && link.Mode()&fs.ModeSymlink != 0 {
+	if isLink(path) {
 		all = withTargetsSiblings(all, path, subfolders)
 	}
 	// A compressed file is unfinished for as long as its original is there.
@@ -57,10 +60,12 @@ func withTargetsSiblings(all []sibling, link string, subfolders bool) []sibling 
 	if err != nil {
 		return all
 	}
-	pattern := withoutNumbers(filepath.Base(target))
+	fixed, varying := cutAtDate(filepath.Base(target))
+	pattern := withoutNumbers(varying)
 	for _, s := range listFolder(filepath.Dir(target), filepath.Base(target), subfolders) {
-		name := withoutNumbers(compressed.ReplaceAllString(s.info.Name(), ""))
-		if s.series == "" && (name == pattern || seriesOf(name, pattern) != "") {
+		name, hasFixed := strings.CutPrefix(compressed.ReplaceAllString(s.info.Name(), ""), fixed)
+		name = withoutNumbers(name)
+		if s.series == "" && hasFixed && (name == pattern || seriesOf(name, pattern) != "") {
 			s.series, s.related = linkedSeries, true
 		}
 		if s.related || !sameFolder(link, target) {
@@ -69,6 +74,21 @@ func withTargetsSiblings(all []sibling, link string, subfolders bool) []sibling 
 		}
 	}
 	return all
+}
+
+// cutAtDate splits a name before its date, if it has one. A number before that, as in web1-20260102.log, names a writer.
+func cutAtDate(name string) (before, rest string) {
+	for _, number := range digits.FindAllStringIndex(name, -1) {
+		if dateStart.MatchString(name[number[0]:number[1]]) {
+			return name[:number[0]], name[number[0]:]
+		}
+	}
+	return "", name
+}
+
+func isLink(path string) bool {
+	info, err := os.Lstat(path)
+	return err == nil && info.Mode()&fs.ModeSymlink != 0
 }
 
 func sameFolder(a, b string) bool {
@@ -130,6 +150,24 @@ func seriesOf(name, base string) string {
 func withoutNumbers(name string) string { return digits.ReplaceAllString(name, "0") }
 
 func (s sibling) isCompressed() bool { return compressed.MatchString(s.path) }
+
+// mayBeCopyOf reports whether the file is compressed, and recent enough to hold a position.
+func (s sibling) mayBeCopyOf(at position) bool {
+	// Compression may round the time down.
+	return at.Lines > 0 && s.series != "" && s.isCompressed() && s.info.ModTime().Unix() >= at.Modified/int64(time.Second)
+}
+
+// unpackedSize returns the lower 32 bits of the size that a gzip file gives for its content, or zero.
+func (s sibling) unpackedSize() uint32 {
+	var size [4]byte
+	file, err := openShared(s.path)
+	if err != nil {
+		return 0
+	}
+	defer file.Close()                                          //nolint:errcheck // It was only read.
+	_, _ = file.ReadAt(size[:], s.info.Size()-int64(len(size))) // A failure leaves zero.
+	return binary.LittleEndian.Uint32(size[:])
+}
 
 // isPlainlyRotated reports whether the name alone shows that the file was rotated away from the stream's path.
 func (s sibling) isPlainlyRotated() bool {
