@@ -76,7 +76,7 @@ func withTargetsSiblings(all []sibling, link string, subfolders bool) []sibling 
 	return all
 }
 
-// cutAtDate splits a name before its date, if it has one. A number before that, as in web1-20260102.log, names a writer.
+// cutAtDate splits a name before its date, if it has one. An earlier number, as in web1-20260102.log, names a writer.
 func cutAtDate(name string) (before, rest string) {
 	for _, number := range digits.FindAllStringIndex(name, -1) {
 		if dateStart.MatchString(name[number[0]:number[1]]) {
