@@ -155,6 +155,27 @@ func TestOtherProgramsMayMaintainTheFiles(t *testing.T) {
 	}
 }
 
+func TestLogThatAnotherProgramRestartsIsNotTakenForDamaged(t *testing.T) {
+	path := newPath(t)
+	store := open(t, path, Options{})
+	other, err := connect(path, "_pragma=busy_timeout(10000)&_pragma=synchronous(OFF)", 1, nil)
+	must(t, err)
+	defer func() { must(t, other.Close()) }()
+	written := make(chan error, 1)
+	go func() {
+		var err error
+		for n := 0; n < 5000 && err == nil; n++ {
+			_, err = other.ExecContext(t.Context(), `PRAGMA wal_checkpoint(PASSIVE);
+				REPLACE INTO triggerd_checkpoints (name, value) VALUES ('other', randomblob(?))`, 100+n%5*4000)
+		}
+		written <- err
+	}()
+	for len(written) == 0 && err == nil {
+		err = store.Ping(t.Context())
+	}
+	must(t, errors.Join(err, <-written))
+}
+
 func TestRestoreBetweenRunsReusesNoCursorAndIsNoticed(t *testing.T) {
 	for name, restore := range map[string]func(path, backup string) error{
 		"in place": overwrite,

@@ -39,14 +39,24 @@ var errLogDamaged = errors.New("the log has been truncated or overwritten")
 
 // look moves on to the log's present position. It returns errLogDamaged if committed frames are missing.
 func (l *writeAheadLog) look(ctx context.Context) error {
-	before := l.at
+	header := l.header()
 	err := l.read(ctx)
-	// Another process may have emptied the log or started it again between two of the reads, which is no damage.
+	if l.header() == header {
+		return err
+	}
+	// Another process has emptied the log or started it again between two of the reads, so they may describe different
+	// logs. The next look starts afresh, and still finds a log that stays too short.
+	l.at.header = [logHeaderBytes]byte{}
 	if errors.Is(err, errLogDamaged) {
-		l.at = before
-		err = l.read(ctx)
+		return nil
 	}
 	return err
+}
+
+// header returns zeros for a log that has none.
+func (l *writeAheadLog) header() (header [logHeaderBytes]byte) {
+	_ = l.readAt(header[:], 0) // A failure that matters comes again in read.
+	return header
 }
 
 func (l *writeAheadLog) read(ctx context.Context) error {
