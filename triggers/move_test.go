@@ -38,6 +38,18 @@ func TestTriggerThatMovesTellsEachStreamsMessagesApart(t *testing.T) {
 	})
 }
 
+func TestTriggerThatHasMovedKnowsRedeliveriesAfterARename(t *testing.T) {
+	withTally(t, func(r *rig, _ *tally) {
+		for _, names := range [][]string{{"a"}, {"b"}, {"c", "b"}} {
+			r.redeliver("1", "7")
+			r.drainAs(names[0], names[1:]...)
+		}
+		time.Sleep(time.Hour)
+		r.drainAs("c", "b")
+		r.wantEvents(`tally timer "7×2"`)
+	})
+}
+
 func TestRedeliveryOfARejectedMessageIsRejectedAgain(t *testing.T) {
 	withTally(t, func(r *rig, trigger *tally) {
 		trigger.sabotage = func(call *triggers.Call) error {

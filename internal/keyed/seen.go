@@ -24,6 +24,9 @@ type seenSet struct {
 
 	stream string // of the messages that are asked about
 	salt   uint64 // for that stream
+
+	adopted     string   // the stream that the trigger watches
+	formerSalts []uint64 // other salts that its marks may have, if it has been renamed
 }
 
 // homeBlock holds a hash of the home stream's name in place of marks, and belongs to every generation. It and the salts
@@ -72,13 +75,21 @@ func (s *seenSet) locate(id string) (blockID, uint64) {
 func hashStream(name string) uint64 { return hashStem(name)[0] | 1 }
 
 // AdoptStream names the stream that the trigger watches, once the log has been replayed. That becomes the home stream
-// if this has been renamed, or if messages were marked with no record of their stream.
+// if this has been renamed, or if messages were marked with no record of their stream. Salted marks cannot be told
+// apart to be moved, so those made under a former name are looked up where they are.
 func (t *Table) AdoptStream(name string, formerNames []string) {
 	s := &t.seen
 	home, hasHome := s.current[homeBlock]
 	renamed := slices.ContainsFunc(formerNames, func(former string) bool { return hashStream(former) == home })
 	if renamed || !hasHome && len(s.current)+len(s.previous) > 0 {
 		s.set(homeBlock, hashStream(name))
+	}
+	s.adopted, s.formerSalts = name, nil
+	for _, former := range formerNames {
+		s.formerSalts = append(s.formerSalts, hashStream(former))
+	}
+	if len(formerNames) > 0 { // it may have become the home stream after marks were made under its present name
+		s.formerSalts = append(s.formerSalts, hashStream(name))
 	}
 }
 
@@ -95,7 +106,25 @@ func (t *Table) UseStream(name string) {
 }
 
 // Seen reports whether the message has been applied.
-func (t *Table) Seen(messageID string) bool { return t.seen.has(t.seen.locate(messageID)) }
+func (t *Table) Seen(messageID string) bool {
+	_, _, seen := t.seen.find(messageID)
+	return seen
+}
+
+// find is locate for a message that may have been marked under a former name of its stream. A mark under the present
+// name is the latest, so it comes first.
+func (s *seenSet) find(id string) (block blockID, bit uint64, seen bool) {
+	block, bit = s.locate(id)
+	if seen = s.has(block, bit); seen || len(s.formerSalts) == 0 || s.stream != s.adopted {
+		return block, bit, seen
+	}
+	for _, salt := range s.formerSalts {
+		if former := (blockID{block[0] ^ s.salt ^ salt, block[1]}); s.has(former, bit) {
+			return former, bit, true
+		}
+	}
+	return block, bit, false
+}
 
 // MarkSeen records that the message has been applied, or renews that record. It reports whether the current generation
 // grew by a block.
@@ -108,12 +137,16 @@ func (t *Table) MarkSeen(messageID string) (grew bool) {
 }
 
 // Rejected reports whether the message was rejected when it was last applied.
-func (t *Table) Rejected(messageID string) bool { return t.seen.has(t.seen.locateRejection(messageID)) }
+func (t *Table) Rejected(messageID string) bool {
+	block, bit, _ := t.seen.find(messageID)
+	return t.seen.has(block.rejections(), bit)
+}
 
 // MarkRejected is MarkSeen for the record that the message was rejected, which it sets or clears.
 func (t *Table) MarkRejected(messageID string, rejected bool) (grew bool) {
 	s := &t.seen
-	block, bit := s.locateRejection(messageID)
+	block, bit := s.locate(messageID)
+	block = block.rejections()
 	if !rejected && !s.has(block, bit) {
 		return false
 	}
@@ -124,11 +157,8 @@ func (t *Table) MarkRejected(messageID string, rejected bool) (grew bool) {
 	return grew
 }
 
-func (s *seenSet) locateRejection(id string) (blockID, uint64) {
-	block, bit := s.locate(id)
-	block[0] ^= rejectedSalt
-	return block, bit
-}
+// rejections returns the block that says which of b's messages were rejected.
+func (b blockID) rejections() blockID { return blockID{b[0] ^ rejectedSalt, b[1]} }
 
 func (s *seenSet) has(block blockID, bit uint64) bool {
 	marks, ok := s.current[block]

@@ -100,3 +100,40 @@ func TestLargeStateIsRewrittenAFewMegabytesAtATime(t *testing.T) {
 		}
 	}
 }
+
+func TestMarksFollowEveryRename(t *testing.T) {
+	// Each step is a stream's name and its former names. All but "elsewhere" are one source.
+	for name, steps := range map[string][][]string{
+		"after a move":        {{"elsewhere"}, {"b"}, {"c", "b"}, {"d", "unused", "b", "c"}},
+		"and back":            {{"elsewhere"}, {"b"}, {"c", "b"}, {"b", "c"}},
+		"while away":          {{"elsewhere"}, {"b"}, {"elsewhere"}, {"c", "b"}},
+		"of the home stream":  {{"a"}, {"b", "a"}, {"elsewhere"}, {"c", "b"}},
+		"declared afterwards": {{"a"}, {"b"}, {"b", "a"}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			var log segmentLog
+			table := New("")
+			for n, step := range steps {
+				table = log.reopen(t, table)
+				table.AdoptStream(step[0], step[1:])
+				table.UseStream(step[0])
+				table.MarkSeen(fmt.Sprint(n))
+				table.MarkRejected(fmt.Sprint(n), true)
+			}
+			for n, step := range steps {
+				id, want := fmt.Sprint(n), step[0] != "elsewhere"
+				if table.Seen(id) != want || table.Rejected(id) != want {
+					t.Errorf("the message of step %d: seen %t, rejected %t", n, table.Seen(id), table.Rejected(id))
+				}
+			}
+			table.MarkSeen("1")
+			table.MarkRejected("1", false)
+			if table.Rejected("1") {
+				t.Error("a rejection under a former name was not undone")
+			}
+			if table.UseStream("another"); table.Seen("1") {
+				t.Error("another stream's message was taken for a copy")
+			}
+		})
+	}
+}
