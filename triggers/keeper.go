@@ -14,7 +14,6 @@ import (
 )
 
 const (
-	maxValueBytes = 64 << 20
 	// A trigger takes no more calls while this much of its output waits for the next commit.
 	maxPendingRows  = 8192
 	maxPendingBytes = 16 << 20
@@ -129,26 +128,17 @@ func (k *keeper) handle(ctx context.Context, d *delivery) error {
 	if d.parked != nil && d.parked.setbacks != k.setbacks.Load() {
 		return errSetback
 	}
-	m, call := d.message, k.instance.newCall(d)
+	m, call := d.message, k.newCall(d)
 	defer call.release()
 	k.ageIfAsked()
-	call.table = k.table
-	if d.parked != nil {
-		call.arrival = k.arrivalOf(d)
-	}
 	k.table.UseStream(cmp.Or(d.foreignStream(k.stream), k.stream.name))
 	// A redelivery is bound all the same, since its first delivery may not be durable yet.
 	call.usedState = d.resolves == nil && k.table.Seen(m.ID)
 	if call.usedState {
 		k.repeatRejection(call)
 	} else {
-		k.mu.Unlock()
-		err := k.instance.put(ctx, call, d)
-		if k.mu.Lock(); err != nil {
+		if err := k.putWithRoom(ctx, call, d); err != nil {
 			return err
-		}
-		if k.table != call.table {
-			return errSetback
 		}
 		if !call.usedState && call.empty() && d.resolves == nil {
 			return nil
@@ -174,6 +164,27 @@ func (k *keeper) handle(ctx context.Context, d *delivery) error {
 	}
 	signal(k.wake)
 	return nil
+}
+
+// newCall returns the instance's one Call, made ready for a message. It needs the turn and the lock.
+func (k *keeper) newCall(d *delivery) *Call {
+	call := k.instance.newCall(d)
+	call.table = k.table
+	if d.parked != nil {
+		call.arrival = k.arrivalOf(d)
+	}
+	return call
+}
+
+// put calls the trigger with a message. It needs the turn and the lock, and lets go of the latter during the call.
+func (k *keeper) put(ctx context.Context, call *Call, d *delivery) error {
+	k.mu.Unlock()
+	err := k.instance.put(ctx, call, d)
+	k.mu.Lock()
+	if err == nil && k.table != call.table {
+		return errSetback
+	}
+	return err
 }
 
 // repeatRejection gives a redelivery the verdict of the first delivery. The broker may not have heard of that one, and
@@ -224,34 +235,6 @@ func (k *keeper) accept(d *delivery, call *Call, from origin) bool {
 	}
 	k.instance.worker.noteResult(d, call, change.Events[before:])
 	return err == nil
-}
-
-func (k *keeper) checkLimits(writes []write) error {
-	keys := k.table.Len()
-	for _, w := range writes {
-		if len(w.state.Value) > maxValueBytes {
-			return fmt.Errorf("the state of key %.100q would pass the limit of %s", w.key, sizeText(maxValueBytes))
-		}
-	}
-	if keys+len(writes) <= k.options.MaxKeys {
-		return nil
-	}
-	for _, w := range writes {
-		if _, exists := k.table.Get(w.key); exists && w.deleted {
-			keys--
-		} else if !exists && !w.deleted {
-			keys++
-		}
-	}
-	if keys <= max(k.options.MaxKeys, k.table.Len()) {
-		return nil
-	}
-	if time.Since(k.warned) >= time.Minute {
-		k.warned = time.Now()
-		k.instance.worker.log().Error("the trigger is at its limit of keys, so messages for new ones become dead letters",
-			"max_keys", k.options.MaxKeys)
-	}
-	return fmt.Errorf("the trigger is at its limit of %d keys", k.options.MaxKeys)
 }
 
 func (k *keeper) apply(writes []write) {

@@ -41,6 +41,7 @@ func (s *stream) probe(ctx context.Context, period time.Duration) {
 			return
 		}
 		s.warnOfWaitingTimers(began)
+		s.expireWarningOfEarlyTimers()
 		if errors.Is(answer.Err, broker.ErrNotOpen) {
 			rest = drainingProbePeriod // nothing was sent, and readiness should follow the opening closely
 			if s.idle() {

@@ -35,9 +35,17 @@ type StateOptions struct {
 	// Version stands for what the keys and values mean. State that was stored under another version is discarded, with
 	// a warning.
 	Version string
-	// MaxKeys bounds the keys that have state. Nothing is evicted: a call that would pass the limit has no effect, and
-	// its message becomes a dead letter. The default is 1,000,000.
+	// MaxKeys bounds the keys that have state. Unless MayFireEarly makes room, a call that would pass the limit has no
+	// effect, and its message becomes a dead letter. The default is 1,000,000.
 	MaxKeys int
+	// MayFireEarly, if set, keeps a backlog from filling the state with keys whose timers wait for the stream. When a
+	// message would pass MaxKeys, it is asked about those that are overdue, the most overdue first. After true the timer
+	// fires at once. After false it goes on waiting, and up to MaxKeys such keys do not count towards the limit. The
+	// message's call is discarded and made again. It must be quick, and overlaps no call.
+	MayFireEarly func(state State) bool
+	// WaitForParkedOnly has timers with AfterCatchUp wait for the trigger's parked messages, but not for unread ones. It
+	// suits a trigger that compares only the times of [Call.Received].
+	WaitForParkedOnly bool
 	// ClockFallback lets timers with AfterCatchUp fire by the clock where the source does not report how far it has
 	// caught up. Without it they wait there until the stream is idle, which a busy one never is.
 	ClockFallback bool

@@ -38,6 +38,8 @@ type stream struct {
 
 	mu      sync.Mutex
 	reading bool // workers are to be subscribed
+
+	firedEarly atomic.Pointer[time.Time] // when a timer last fired before the stream had caught up to it
 }
 
 func newStream(r *Runner, name string, config Stream) *stream {

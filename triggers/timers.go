@@ -109,7 +109,7 @@ func (k *keeper) hasHadEverythingBefore(instant time.Time) bool {
 	}
 	// The stream counts a parked message as dealt with. Asking it first ensures that any such message has already made
 	// the worker diverted when that is read.
-	reached := k.stream.progress.Reached(instant, k.options.ClockFallback, k.wake)
+	reached := k.options.WaitForParkedOnly || k.stream.progress.Reached(instant, k.options.ClockFallback, k.wake)
 	return reached && !k.instance.worker.diverted.Load()
 }
 

@@ -141,7 +141,7 @@ func (t *Table) dirtyBytes() (bytes int) {
 // between leaves some keys as they were.
 func (t *Table) Rewrite(change func(State) State) {
 	for key, e := range t.entries {
-		t.put(key, change(State{Value: e.value, Timer: e.timer, Kind: e.kind}))
+		t.put(key, change(e.state()))
 	}
 	if len(t.entries) > 0 {
 		t.beginCompaction()
@@ -197,7 +197,7 @@ func (w *segmentWriter) entry(e *entry) {
 		return
 	}
 	w.data = appendBytes(append(w.data, putTag), e.key)
-	w.data = append(binary.AppendVarint(w.data, e.timer), byte(e.kind))
+	w.data = append(binary.AppendVarint(w.data, e.timer), byte(e.state().Kind))
 	w.data = appendBytes(binary.AppendUvarint(w.data, uint64(e.logged)), e.value[e.logged:])
 }
 

@@ -28,6 +28,8 @@ const (
 	Wall TimerKind = iota
 	// CaughtUp timers follow the time up to which the stream has been read.
 	CaughtUp
+	// setAside is the kind, in memory only, of a CaughtUp timer that has been given to [Table.SetAside].
+	setAside
 )
 
 // tailOnlyFrom is the size from which a value that has grown is worth logging by its new part alone.
@@ -37,7 +39,7 @@ const tailOnlyFrom = 32
 type Table struct {
 	header  header
 	entries map[string]*entry
-	timers  [2]timerHeap // by kind
+	timers  [3]timerHeap // by kind
 	seen    seenSet
 	log     logState
 }
@@ -78,7 +80,11 @@ func (t *Table) Get(key string) (State, bool) {
 	if e == nil {
 		return State{}, false
 	}
-	return State{Value: e.value, Timer: e.timer, Kind: e.kind}, true
+	return e.state(), true
+}
+
+func (e *entry) state() State {
+	return State{Value: e.value, Timer: e.timer, Kind: min(e.kind, CaughtUp)}
 }
 
 // Put replaces a key's state, and keeps the value's bytes.

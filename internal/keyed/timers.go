@@ -60,6 +60,27 @@ func (t *Table) setTimer(e *entry, timer int64, kind TimerKind) {
 
 // NextTimer returns the key whose timer of that kind is due first, and when. It returns zero if there is none.
 func (t *Table) NextTimer(kind TimerKind) (key string, at int64) {
+	key, at = t.NextNotSetAside(kind)
+	if kind != CaughtUp {
+		return key, at
+	}
+	if asideKey, asideAt := t.NextNotSetAside(setAside); asideAt != 0 && (at == 0 || asideAt < at) {
+		return asideKey, asideAt
+	}
+	return key, at
+}
+
+// SetAside hides a key's CaughtUp timer from NextNotSetAside, until the key is next changed. That is not logged.
+func (t *Table) SetAside(key string) {
+	e := t.entries[key]
+	t.setTimer(e, e.timer, setAside)
+}
+
+// CountSetAside returns how many keys are set aside.
+func (t *Table) CountSetAside() int { return len(t.timers[setAside]) }
+
+// NextNotSetAside is NextTimer for the timers that are not set aside.
+func (t *Table) NextNotSetAside(kind TimerKind) (key string, at int64) {
 	for h := &t.timers[kind]; len(*h) > 0; {
 		top := (*h)[0]
 		if top.at >= top.entry.timer {

@@ -1,7 +1,8 @@
 // Package burst holds the triggers that let a burst of messages start one job rather than a thousand: [Debounce] fires
 // with the last message, [Cooldown] with the first, and [Batch] with them all.
 //
-// A burst ends only once the stream has caught up to its end, so a restart, an outage or a pause does not split it.
+// A debounce or a batch ends only once the stream has caught up to its end, so a restart, an outage or a pause does not
+// split it, unless its key has to make way at MaxKeys.
 package burst
 
 import (
@@ -42,6 +43,7 @@ func newGrouping(kind string, messages Messages, name string, duration time.Dura
 	options := triggers.StateOptions{
 		Version: kind + " " + messages.Key, MaxKeys: messages.MaxKeys,
 		ClockFallback: true, AdjustToClock: rule.ShiftTimer,
+		MayFireEarly: func(triggers.State) bool { return true }, // a split burst is better than a dead letter
 	}
 	return grouping{r, options}, err
 }

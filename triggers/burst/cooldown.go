@@ -28,6 +28,7 @@ func NewCooldown(config CooldownConfig) (*Cooldown, error) {
 	if err != nil {
 		return nil, err
 	}
+	g.options.WaitForParkedOnly = true
 	return &Cooldown{g, config.For}, nil
 }
 

@@ -83,6 +83,8 @@ func (t *Trigger) StateOptions() triggers.StateOptions {
 	return triggers.StateOptions{
 		Version: "heartbeat " + t.config.Key, MaxKeys: t.config.MaxKeys,
 		ClockFallback: true, AdjustToClock: rule.ShiftStamped,
+		// A beat or an expiry can be false only if the session's end may be unread.
+		MayFireEarly: func(triggers.State) bool { return t.config.End == "" },
 	}
 }
 

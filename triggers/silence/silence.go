@@ -90,6 +90,7 @@ func (t *Trigger) Route(format triggers.Format) route.Route { return t.rule.Rout
 func (t *Trigger) StateOptions() triggers.StateOptions {
 	return triggers.StateOptions{
 		Version: "silence " + t.config.Key, MaxKeys: t.config.MaxKeys, AdjustToClock: rule.ShiftStamped,
+		MayFireEarly: func(state triggers.State) bool { return isLapsing(state.Value) },
 	}
 }
 
