@@ -129,9 +129,7 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 		return nil
 	}
 
-	// A refusal covers all the records that were sent together, so each of those gets a try of its own. After a refusal
-	// of the codec, the dispatcher's next attempt is uncompressed.
-	s.compressor.FallBack(errs, s.findings)
+	// A refusal covers all the records that were sent together, so each of those gets a try of its own.
 	outcome := sinkkit.InTurn(batch.Events, func(i int) error {
 		if sink.IsRefused(errs[i]) && len(records) > 1 {
 			if err := s.connect(ctx); err != nil {
@@ -224,6 +222,14 @@ func (s *Sink) produce(ctx context.Context, records ...kgo.Record) []error {
 	}
 	if slices.ContainsFunc(errs, func(err error) bool { return err != nil && !sink.IsRefused(err) }) {
 		s.disconnect()
+	}
+	// A refusal of the codec is no record's fault, and the dispatcher's next attempt is uncompressed.
+	if s.compressor.FallBack(errs, s.findings) {
+		for i, err := range errs {
+			if err != nil {
+				errs[i] = sink.Unavailable(err)
+			}
+		}
 	}
 	return errs
 }

@@ -127,7 +127,7 @@ func TestTroubleWithTheTopicIsNoEventsFault(t *testing.T) {
 	t.Parallel()
 	o, events := topic{kafkatest.Start(t), t, "late"}, sinktest.Events(1)
 	s := o.open(kafka.Config{})
-	want(t, deliver(t, s, events...), "unavailable", `"late"`, "UNKNOWN_TOPIC")
+	sinktest.WantOutage(t, deliver(t, s, events...), `"late"`, "UNKNOWN_TOPIC")
 	o.CreateTopic(o.name, 1)
 
 	o.Fake.ControlKey(int16(kmsg.Produce), func(r kmsg.Request) (kmsg.Response, error, bool) {
