@@ -150,7 +150,7 @@ func (f *follower) noteFailures(items []*item, errs []error, results []result, a
 	if !answered {
 		f.counts.retries.Add(int64(len(items)))
 		if wait := RetryDelay(errs[0]); wait > 0 {
-			f.window.pause(wait)
+			f.window.pause(items[0], wait)
 		}
 		switch {
 		case results[0].outcome == atFault || !f.health.noteStuck(errs[0]):

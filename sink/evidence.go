@@ -42,6 +42,7 @@ type evidence struct {
 	now      tick
 	awaiting fifo.Queue[*item] // those whose latest failure has no witness yet, in the order of those failures
 	doubted  int               // items that need witnesses
+	patience patience
 
 	successes int64 // calls that delivered something
 	suspects  int64 // items that have ever failed alone
@@ -54,7 +55,7 @@ type evidence struct {
 
 // A suspicion is the evidence against one item.
 type suspicion struct {
-	doubted bool
+	doubted, everDoubted bool
 	// failedAt is zero unless the item awaits a witness.
 	failedAt tick
 	rounds   int
@@ -72,7 +73,14 @@ func (e *evidence) setDoubted(it *item, doubted bool) {
 		e.doubted--
 	}
 	it.failure.doubted = doubted
+	if doubted && !it.failure.everDoubted {
+		it.failure.everDoubted = true
+		e.patience.renew()
+	}
 }
+
+// wantsWitnesses reports whether untried events may be kept back for the sake of those in doubt.
+func (e *evidence) wantsWitnesses() bool { return e.doubted > 0 && e.patience.left > 0 }
 
 // updated returns a recent share after one more call.
 func updated(share float64, counts bool) float64 {
@@ -96,6 +104,7 @@ func (e *evidence) noteFailure(it *item, onTrial bool) bool {
 	s := &it.failure.suspicion
 	if s.suspects == 0 {
 		e.suspects++
+		e.patience.left += patiencePerSuspect
 		s.successes, s.suspects = e.successes, e.suspects
 	}
 	if onTrial && s.trialsLeft > 0 {

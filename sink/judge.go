@@ -39,6 +39,8 @@ type result struct {
 	err error
 	// rest keeps the item's lane back for a time.
 	rest time.Duration
+	// leastRest is the part of rest that the sink asked for, which no trial cuts short.
+	leastRest time.Duration
 	// batchLimit, if not zero, bounds the batches that the item is in from now on.
 	batchLimit int
 }
@@ -71,6 +73,7 @@ func (f *follower) judge(c call, reply *reply) []result {
 			results[i].outcome = delivered
 		} else {
 			results[i] = j.ofError(it, reply.errs[i])
+			results[i].leastRest = RetryDelay(reply.errs[i])
 		}
 		if results[i].done() && it.event.Cursor == 0 {
 			j.change.Resolved = append(j.change.Resolved, DeadLetterID(f.name, it.event.ID))
@@ -84,7 +87,7 @@ func (j *judgement) ofBatch(items []*item, err error) []result {
 	for _, it := range items {
 		it.shared++
 	}
-	r, splitAt := result{outcome: failedInBatch, rest: RetryDelay(err)}, failuresBeforeSplit
+	r, splitAt := result{outcome: failedInBatch, rest: RetryDelay(err), leastRest: RetryDelay(err)}, failuresBeforeSplit
 	if IsUnavailable(err) {
 		r.outcome, r.err, splitAt = unavailable, err, outagesBeforeSplit
 	}

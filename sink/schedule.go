@@ -17,7 +17,7 @@ const (
 
 	// While some event is in doubt, the last few untried lanes go one at a time, each after the trials that the
 	// one before it set off. Otherwise a backlog's good events would all be gone before they had shown anything. None
-	// waits for that longer than witnessPatience after the one before it.
+	// waits for that longer than witnessPatience after the one before it, nor once the evidence's patience is used up.
 	witnessPatience = time.Second
 )
 
@@ -26,11 +26,11 @@ const (
 type queue int
 
 const (
-	// untried lanes begin with an event that has no failure of its own, or one that the destination plainly refused.
+	// untried lanes begin with an event that has no failure of its own, or a refused one that has attempts left.
 	untried queue = iota
 	// retries are due again after a failure. They slow down together while they all fail, as in an outage.
 	retries
-	// trials are due again because another event has just been delivered, or because they are at fault.
+	// trials are due again because another event has just been delivered, or because they are known to be at fault.
 	trials
 	queues
 )
@@ -152,12 +152,14 @@ func (w *window) take(ctx context.Context) call {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for ctx.Err() == nil {
+		w.usePatience()
 		soonest := never
 		for _, q := range [...]queue{trials, retries, untried} {
 			wait := w.delay(q)
 			if wait <= 0 {
 				batch := w.fill(q)
 				w.schedule.busy[q]++
+				w.usePatience()
 				return call{items: batch, checkpoint: w.checkpoint(batch), queue: q, began: w.evidence.now}
 			}
 			soonest = min(soonest, wait)
@@ -186,7 +188,7 @@ func (w *window) delay(q queue) time.Duration {
 			wait = max(wait, t.BatchWait-time.Since(s.ready[q][0].items[0].arrived))
 		}
 		if w.sparesWitnesses() {
-			wait = max(wait, s.witnessDelay())
+			wait = max(wait, min(s.witnessDelay(), w.evidence.patience.left))
 		}
 	default:
 	}
@@ -213,13 +215,13 @@ func (s *schedule) witnessDelay() time.Duration {
 }
 
 func (w *window) sparesWitnesses() bool {
-	return w.evidence.doubted > 0 && len(w.schedule.ready[untried]) <= w.evidence.reserve()
+	return w.evidence.wantsWitnesses() && len(w.schedule.ready[untried]) <= w.evidence.reserve()
 }
 
 // fill takes the oldest events of a queue.
 func (w *window) fill(q queue) (batch []*item) {
 	ready, limit := &w.schedule.ready[q], w.target.BatchSize
-	if q == untried && w.evidence.doubted > 0 {
+	if q == untried && w.evidence.wantsWitnesses() {
 		w.schedule.lastWitness = time.Now()
 		if w.sparesWitnesses() {
 			limit = min(limit, (len((*ready)[0].items)+1)/2)
@@ -247,12 +249,18 @@ func (w *window) fill(q queue) (batch []*item) {
 	return batch
 }
 
-// pause hands out nothing for a time.
-func (w *window) pause(wait time.Duration) {
+// pause hands out nothing for the time that the destination asked for when a taken item failed. If the item had failed
+// before, the request may concern it alone, so only the retries wait, and only until something is delivered. If it does
+// concern all, the next untried event draws it too.
+func (w *window) pause(it *item, wait time.Duration) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if end := time.Now().Add(wait); end.After(w.schedule.pausedUntil) {
-		w.schedule.pausedUntil = end
+	pausedUntil := &w.schedule.pausedUntil
+	if it.failure != nil {
+		pausedUntil = &w.schedule.retryGate.until
+	}
+	if end := time.Now().Add(wait); end.After(*pausedUntil) {
+		*pausedUntil = end
 	}
 }
 

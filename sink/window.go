@@ -81,10 +81,17 @@ type lane struct {
 	rank  int   // in the queue, before the age of its events
 	slot  int   // in the queue's heap, or -1
 	rest  *rest // nil unless it is resting
+	// notBefore is the end of the longest wait that the sink has asked for.
+	notBefore time.Time
 }
 
 // A rest is lanes that wait for the same time.
 type rest struct{ lanes []*lane }
+
+func (r *rest) add(l *lane) {
+	l.rest = r
+	r.lanes = append(r.lanes, l)
+}
 
 func newWindow(target *Target, start persist.Cursor) *window {
 	w := &window{
@@ -232,6 +239,9 @@ func (w *window) finish(it *item) {
 func (w *window) putBack(it *item, c call, r *result) {
 	w.waiting++
 	it.rest = r.rest
+	if r.leastRest > max(until(it.lane.notBefore), 0) {
+		it.lane.notBefore = time.Now().Add(r.leastRest)
+	}
 	if r.batchLimit > 0 {
 		it.batchLimit = r.batchLimit
 	}
@@ -254,10 +264,11 @@ func (w *window) putBack(it *item, c call, r *result) {
 	switch r.outcome {
 	case unavailable:
 		f.queue = retries
+		w.evidence.setDoubted(it, false)
 	case failedAlone:
 		f.queue = retries
 		if w.target.gathersEvidence() && w.evidence.noteFailure(it, c.queue == trials) {
-			f.queue, it.rest = trials, 0
+			f.queue, it.rest = trials, r.leastRest
 		}
 	case failedInBatch:
 		f.queue = untried
@@ -266,10 +277,10 @@ func (w *window) putBack(it *item, c call, r *result) {
 			w.schedule.lastWitness = time.Now()
 			w.schedule.batchDue = w.schedule.lastWitness.Add(r.rest)
 		}
-	case atFault:
+	case atFault, refusedForEver:
 		f.queue = trials
 		w.evidence.setDoubted(it, false)
-	case refused, refusedForEver:
+	case refused:
 		f.queue = untried
 		w.evidence.setDoubted(it, false)
 	default:
@@ -279,12 +290,18 @@ func (w *window) putBack(it *item, c call, r *result) {
 	}
 }
 
-// noteSuccess has the events that a successful call is evidence against tried again at once.
+// noteSuccess has the events that a successful call is evidence against tried again as soon as the sink allows.
 func (w *window) noteSuccess(c call, recovered bool) {
 	for _, it := range w.evidence.noteSuccess(c.began, recovered) {
-		if it.lane.items[0] == it && w.withdraw(it.lane) {
-			it.failure.queue = trials
-			w.schedule.push(it.lane)
+		l := it.lane
+		if l.items[0] != it || !w.withdraw(l) {
+			continue
+		}
+		it.failure.queue = trials
+		if wait := until(l.notBefore); wait > 0 {
+			w.newRest(wait).add(l)
+		} else {
+			w.schedule.push(l)
 		}
 	}
 	if recovered && w.target.BatchSize > 1 && w.evidence.sawOutage() {
@@ -324,8 +341,7 @@ func (w *window) releaseLanes(batch []*item) {
 			if rests[wait] == nil {
 				rests[wait] = w.newRest(wait)
 			}
-			l.rest = rests[wait]
-			l.rest.lanes = append(l.rest.lanes, l)
+			rests[wait].add(l)
 		default:
 			w.schedule.push(l)
 			w.work.Signal()
