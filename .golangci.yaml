@@ -80,25 +80,25 @@ linters:
             - {pkg: github.com/triggerd/triggerd/persist, desc: is a higher layer}
             - {pkg: github.com/triggerd/triggerd/sink, desc: is a higher layer}
             - {pkg: github.com/triggerd/triggerd/triggers, desc: is a higher layer}
-            - {pkg: github.com/triggerd/triggerd/internal/config, desc: is a higher layer}
+            - {pkg: github.com/triggerd/triggerd/internal/daemon/config, desc: is a higher layer}
         stores:
           list-mode: lax
           files: ["**/persist/**", "!$test"]
           deny:
             - {pkg: github.com/triggerd/triggerd/sink, desc: is a higher layer}
             - {pkg: github.com/triggerd/triggerd/triggers, desc: is a higher layer}
-            - {pkg: github.com/triggerd/triggerd/internal/config, desc: is a higher layer}
+            - {pkg: github.com/triggerd/triggerd/internal/daemon/config, desc: is a higher layer}
         sinks:
           list-mode: lax
           files: ["**/sink/**", "!$test"]
           deny:
-            - {pkg: github.com/triggerd/triggerd/internal/config, desc: is a higher layer}
+            - {pkg: github.com/triggerd/triggerd/internal/daemon/config, desc: is a higher layer}
         triggers:
           list-mode: lax
           files: ["**/triggers/**", "!$test"]
           deny:
             - {pkg: github.com/triggerd/triggerd/sink, desc: is a higher layer}
-            - {pkg: github.com/triggerd/triggerd/internal/config, desc: is a higher layer}
+            - {pkg: github.com/triggerd/triggerd/internal/daemon/config, desc: is a higher layer}
         # Each SDK stays in its adapter, so that a program links only those that it uses.
         kafka-sdk:
           list-mode: lax
@@ -106,20 +106,20 @@ linters:
             - $all
             - "!$test"
             - "!**/kafka/**"
-            - "!**/internal/kafkaconn/**"
-            - "!**/internal/testserver/**"
+            - "!**/internal/conn/kafkaconn/**"
+            - "!**/internal/testing/**"
             - "!**/internal/cmd/**"
           deny:
             - {pkg: github.com/twmb/franz-go, desc: belongs to its adapter}
         pubsub-sdk:
           list-mode: lax
-          files: [$all, "!$test", "!**/pubsub/**", "!**/internal/brokers/pubsub.go", "!**/internal/testserver/**"]
+          files: [$all, "!$test", "!**/pubsub/**", "!**/internal/daemon/kinds/brokers/pubsub.go", "!**/internal/testing/**"]
           deny:
             - {pkg: cloud.google.com, desc: belongs to its adapter}
             - {pkg: google.golang.org/api, desc: belongs to its adapter}
         servicebus-sdk:
           list-mode: lax
-          files: [$all, "!$test", "!**/servicebus/**", "!**/internal/brokers/servicebus.go", "!**/internal/testserver/**"]
+          files: [$all, "!$test", "!**/servicebus/**", "!**/internal/daemon/kinds/brokers/servicebus.go", "!**/internal/testing/**"]
           deny:
             - {pkg: github.com/Azure, desc: belongs to its adapter}
         postgres-driver:
@@ -129,8 +129,8 @@ linters:
             - "!$test"
             - "!**/postgres/**"
             - "!**/outbox/**"
-            - "!**/internal/pgurl/**"
-            - "!**/internal/testserver/**"
+            - "!**/internal/conn/pgurl/**"
+            - "!**/internal/testing/**"
             - "!**/internal/cmd/**"
           deny:
             - {pkg: github.com/jackc/pgx, desc: belongs to its adapter}
@@ -141,13 +141,13 @@ linters:
             - "!$test"
             - "!**/redisstream/**"
             - "!**/sink/redis/**"
-            - "!**/internal/redisconn/**"
-            - "!**/internal/testserver/**"
+            - "!**/internal/conn/redisconn/**"
+            - "!**/internal/testing/**"
           deny:
             - {pkg: github.com/redis/go-redis, desc: belongs to its adapter}
         mongodb-driver:
           list-mode: lax
-          files: [$all, "!$test", "!**/sink/mongodb/**", "!**/internal/testserver/**"]
+          files: [$all, "!$test", "!**/sink/mongodb/**", "!**/internal/testing/**"]
           deny:
             - {pkg: go.mongodb.org, desc: belongs to its adapter}
         sqlite-driver:
@@ -172,14 +172,14 @@ linters:
           files:
             - $all
             - "!$test"
-            - "!**/internal/metrics/**"
+            - "!**/internal/daemon/metrics/**"
           deny:
             - {pkg: github.com/prometheus, desc: belongs to its adapter}
         test-support:
           list-mode: lax
-          files: [$all, "!$test", "!**/internal/testserver/**", "!**/internal/cmd/**"]
+          files: [$all, "!$test", "!**/internal/testing/**", "!**/internal/cmd/**"]
           deny:
-            - {pkg: github.com/triggerd/triggerd/internal/testserver, desc: is for tests}
+            - {pkg: github.com/triggerd/triggerd/internal/testing, desc: is for tests}
             - {pkg: github.com/twmb/franz-go/pkg/kfake, desc: is for tests}
     exhaustive:
       default-signifies-exhaustive: true

@@ -39,7 +39,7 @@ compile: ## Compile the code and its tests, so that lint and test can run side b
 
 # The longest package is named first, to start first. Tests wait more than they compute, so several run on each core.
 test: ## Run the quick tests, with the race detector; those whose server is not installed skip
-	$(CHECKING) go test -vet=off -p 4 -timeout 12m ./internal/e2e ./...
+	$(CHECKING) go test -vet=off -p 4 -timeout 12m ./internal/testing/e2e ./...
 
 # These suites use the real server in place of its emulator. Elsewhere, the tests that need one are named TestReal….
 REAL_SUITES := ./sink/airflow ./producer/kafka ./sink/kafka ./sink/mongodb
@@ -56,7 +56,7 @@ soak: ## Run the long tests, with three Kafka brokers; SOAK=regexp chooses among
 	  $(call with_tests,TestSoak)
 
 test-servers: ## Install Kafka, MongoDB, Airflow and the Service Bus emulator; needs Maven, micromamba, Python and Node.js
-	cd internal/testserver/servicebustest/peer && npm ci --ignore-scripts --no-audit --no-fund
+	cd internal/testing/servicebustest/peer && npm ci --ignore-scripts --no-audit --no-fund
 	tools/servers/install
 
 linter: $(GOLANGCI_LINT) ## Build golangci-lint
@@ -80,7 +80,7 @@ check-install: ## Run a first job with the binary of this machine's archive, and
 	.ci/check-install
 
 schema: ## Write docs/triggerd.schema.json again, after a change to the configuration's keys
-	go test ./internal/cli -run TestTheCommittedSchemaIsCurrent -update-schema
+	go test ./internal/daemon/cli -run TestTheCommittedSchemaIsCurrent -update-schema
 
 # By default each new input is shrunk for up to a minute, in which a short run would do nothing else.
 fuzz: ## Run each fuzz test for FUZZTIME; FUZZ=regexp chooses among them, and FUZZFLAGS go to go test
@@ -95,7 +95,7 @@ chaos: build ## Run real daemons through 200 faults and check the promises; pass
 	CGO_ENABLED=0 GOFLAGS='$(shell go env GOFLAGS) -trimpath' go run ./internal/cmd/chaos -triggerd bin/triggerd $(CHAOS)
 
 record-api: ## Add new Go names, keys, flags, routes and metrics to testdata/api, from which nothing is ever removed
-	RECORD_API=1 go test -run 'KeepsItsRecord|KeepTheirRecord' ./internal/compat ./internal/api ./internal/cli ./internal/service
+	RECORD_API=1 go test -run 'KeepsItsRecord|KeepTheirRecord' ./internal/testing/compat ./internal/daemon/api ./internal/daemon/cli ./internal/daemon/service
 
 dev-kafka: ## Serve the Kafka protocol on 127.0.0.1:9092, with sample orders
 	go run ./internal/cmd/devkafka

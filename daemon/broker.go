@@ -4,7 +4,7 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/config"
+	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/producer"
 )
 

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/config"
+	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/memory"
 )

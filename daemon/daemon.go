@@ -9,10 +9,10 @@ import (
 	"slices"
 	_ "time/tzdata" // for schedules on machines with no zone files
 
-	"github.com/triggerd/triggerd/internal/brokers"
-	"github.com/triggerd/triggerd/internal/cli"
-	"github.com/triggerd/triggerd/internal/config"
-	"github.com/triggerd/triggerd/internal/sinks"
+	"github.com/triggerd/triggerd/internal/daemon/cli"
+	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/brokers"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/sinks"
 )
 
 // Options extend the daemon. With none it is the triggerd command.

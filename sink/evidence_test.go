@@ -15,9 +15,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/sinkkit"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/sink/internal/sinkkit"
 )
 
 var errServer = errors.New("answered 500")

@@ -7,7 +7,7 @@ import (
 	"sort"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/giveup"
+	"github.com/triggerd/triggerd/internal/holds/giveup"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/persist"
 )

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/giveup"
+	"github.com/triggerd/triggerd/internal/holds/giveup"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink"
 )

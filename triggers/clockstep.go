@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/contain"
-	"github.com/triggerd/triggerd/internal/keyed"
 	"github.com/triggerd/triggerd/triggers/internal/clock"
+	"github.com/triggerd/triggerd/triggers/internal/keyed"
 )
 
 // stepShownFor is how long a step of the clock stays among the status's warnings.

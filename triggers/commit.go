@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/contain"
-	"github.com/triggerd/triggerd/internal/keyed"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/triggers/internal/keyed"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/retry"
-	"github.com/triggerd/triggerd/internal/testserver/memstore"
+	"github.com/triggerd/triggerd/internal/testing/memstore"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/triggers"
 )

@@ -8,9 +8,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/keyed"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/subscriber"
+	"github.com/triggerd/triggerd/triggers/internal/keyed"
 )
 
 const (

@@ -17,7 +17,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/triggerd/triggerd/internal/testserver/memstore"
+	"github.com/triggerd/triggerd/internal/testing/memstore"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/memory"

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/contain"
-	"github.com/triggerd/triggerd/internal/keyed"
+	"github.com/triggerd/triggerd/triggers/internal/keyed"
 )
 
 const (

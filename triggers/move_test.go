@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/testserver/memstore"
+	"github.com/triggerd/triggerd/internal/testing/memstore"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/triggers"

@@ -15,7 +15,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"go.uber.org/goleak"
 
-	"github.com/triggerd/triggerd/internal/testserver/memstore"
+	"github.com/triggerd/triggerd/internal/testing/memstore"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/memory"
 	"github.com/triggerd/triggerd/triggers"

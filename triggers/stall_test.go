@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/broker"
-	"github.com/triggerd/triggerd/internal/testserver/memstore"
+	"github.com/triggerd/triggerd/internal/testing/memstore"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/persist/sqlite"
 	"github.com/triggerd/triggerd/producer"

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/keyed"
+	"github.com/triggerd/triggerd/triggers/internal/keyed"
 )
 
 // Timed is a trigger that keeps state and timers by key. They are committed together with the events of the call that

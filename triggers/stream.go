@@ -13,7 +13,7 @@ import (
 	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/internal/findings"
-	"github.com/triggerd/triggerd/internal/idreuse"
+	"github.com/triggerd/triggerd/internal/findings/idreuse"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/subscriber"

@@ -6,8 +6,8 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/keyed"
 	"github.com/triggerd/triggerd/triggers/internal/clock"
+	"github.com/triggerd/triggerd/triggers/internal/keyed"
 )
 
 // These bound how long messages and a shutdown wait when many timers are due together.

@@ -6,9 +6,9 @@ import (
 	"encoding/json"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/keyed"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/route"
+	"github.com/triggerd/triggerd/triggers/internal/keyed"
 )
 
 // A Trigger looks at the messages of one stream and fires events.

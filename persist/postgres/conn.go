@@ -10,7 +10,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/stdlib"
 
-	"github.com/triggerd/triggerd/internal/pgurl"
+	"github.com/triggerd/triggerd/internal/conn/pgurl"
 )
 
 // A connector makes the store's connections.

@@ -15,8 +15,8 @@ import (
 
 	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/internal/sqlstore/storebench"
-	"github.com/triggerd/triggerd/internal/testserver"
-	"github.com/triggerd/triggerd/internal/testserver/pgtest"
+	"github.com/triggerd/triggerd/internal/testing/pgtest"
+	"github.com/triggerd/triggerd/internal/testing/testserver"
 	"github.com/triggerd/triggerd/persist"
 )
 

@@ -14,10 +14,10 @@ import (
 	"go.uber.org/goleak"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/triggerd/triggerd/internal/pgurl"
+	"github.com/triggerd/triggerd/internal/conn/pgurl"
 	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/internal/sqlstore/storebench"
-	"github.com/triggerd/triggerd/internal/testserver/pgtest"
+	"github.com/triggerd/triggerd/internal/testing/pgtest"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/persist/persisttest"
 )

@@ -8,10 +8,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/testserver"
-	"github.com/triggerd/triggerd/internal/testserver/pgtest"
-	"github.com/triggerd/triggerd/internal/testserver/readertest"
-	"github.com/triggerd/triggerd/internal/testserver/relay"
+	"github.com/triggerd/triggerd/internal/testing/pgtest"
+	"github.com/triggerd/triggerd/internal/testing/readertest"
+	"github.com/triggerd/triggerd/internal/testing/relay"
+	"github.com/triggerd/triggerd/internal/testing/testserver"
 	"github.com/triggerd/triggerd/persist"
 )
 

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/sqlstore/storebench"
-	"github.com/triggerd/triggerd/internal/testserver/pgtest"
-	"github.com/triggerd/triggerd/internal/testserver/readertest"
+	"github.com/triggerd/triggerd/internal/testing/pgtest"
+	"github.com/triggerd/triggerd/internal/testing/readertest"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/persist/persisttest"
 )

@@ -16,7 +16,7 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/triggerd/triggerd/internal/testserver/readertest"
+	"github.com/triggerd/triggerd/internal/testing/readertest"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/directory"
 )

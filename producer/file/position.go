@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"hash/crc32"
 
-	"github.com/triggerd/triggerd/internal/checkpoint"
+	"github.com/triggerd/triggerd/producer/internal/checkpoint"
 )
 
 // A position is a place in a file, described by content and not by offset. So it is found again in a copy with other

@@ -12,9 +12,9 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
-	"github.com/triggerd/triggerd/internal/catchup"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/internal/catchup"
 )
 
 const saveTimeout = 10 * time.Second

@@ -10,7 +10,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/triggerd/triggerd/internal/testserver/kafkatest"
+	"github.com/triggerd/triggerd/internal/testing/kafkatest"
 	"github.com/triggerd/triggerd/producer"
 )
 

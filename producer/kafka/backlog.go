@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/catchup"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/internal/catchup"
 )
 
 // Backlog implements [producer.BacklogReporter] for the whole group, whichever members hold the partitions. It counts

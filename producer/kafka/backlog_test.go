@@ -10,7 +10,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/triggerd/triggerd/internal/testserver/readertest"
+	"github.com/triggerd/triggerd/internal/testing/readertest"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/kafka"
 )

@@ -12,7 +12,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/triggerd/triggerd/internal/kafkaconn"
+	"github.com/triggerd/triggerd/internal/conn/kafkaconn"
 )
 
 // A cluster makes every request that is not a fetch or part of the group protocol. It has connections of its own, so

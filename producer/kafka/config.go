@@ -11,9 +11,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/checkpoint"
-	"github.com/triggerd/triggerd/internal/kafkaconn"
+	"github.com/triggerd/triggerd/internal/conn/kafkaconn"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/internal/checkpoint"
 )
 
 // Config describes one stream. Brokers and Topics are required.

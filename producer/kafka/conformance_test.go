@@ -6,7 +6,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/triggerd/triggerd/internal/testserver/kafkatest"
+	"github.com/triggerd/triggerd/internal/testing/kafkatest"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/kafka"
 	"github.com/triggerd/triggerd/producer/producertest"

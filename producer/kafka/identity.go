@@ -8,7 +8,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/triggerd/triggerd/internal/checkpoint"
+	"github.com/triggerd/triggerd/producer/internal/checkpoint"
 )
 
 // A logIdentity tells a partition's log from an earlier one of the same name, on a broker that has no topic IDs.

@@ -13,9 +13,9 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 	"github.com/twmb/franz-go/pkg/kversion"
 
-	"github.com/triggerd/triggerd/internal/checkpoint"
-	"github.com/triggerd/triggerd/internal/testserver/kafkatest"
+	"github.com/triggerd/triggerd/internal/testing/kafkatest"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/internal/checkpoint"
 )
 
 func withoutTopicIDs() kfake.Opt { return kfake.MaxVersions(kversion.V2_7_0()) }

@@ -5,8 +5,8 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/triggerd/triggerd/internal/checkpoint"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/internal/checkpoint"
 )
 
 // takeLoss returns the next message, which must report the loss of a range of offsets.

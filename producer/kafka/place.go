@@ -7,9 +7,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/checkpoint"
 	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/producer/internal/checkpoint"
 )
 
 // placeSavePeriod bounds what is read a second time if the daemon crashes and the group then loses its commits.

@@ -6,9 +6,9 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/triggerd/triggerd/internal/checkpoint"
-	"github.com/triggerd/triggerd/internal/testserver/kafkatest"
+	"github.com/triggerd/triggerd/internal/testing/kafkatest"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/internal/checkpoint"
 	"github.com/triggerd/triggerd/producer/kafka"
 )
 

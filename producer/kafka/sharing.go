@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"sync"
 
-	"github.com/triggerd/triggerd/internal/checkpoint"
 	"github.com/triggerd/triggerd/internal/findings"
+	"github.com/triggerd/triggerd/producer/internal/checkpoint"
 )
 
 // sharing notices a consumer group that has members with another store. The group divides the partitions among all

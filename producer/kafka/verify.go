@@ -11,8 +11,8 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/triggerd/triggerd/internal/checkpoint"
 	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/producer/internal/checkpoint"
 )
 
 // This file decides when a member checks a [logIdentity]. A check reads a batch of records, so it is made only when

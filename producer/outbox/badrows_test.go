@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/testserver/pgtest"
-	"github.com/triggerd/triggerd/internal/testserver/readertest"
+	"github.com/triggerd/triggerd/internal/testing/pgtest"
+	"github.com/triggerd/triggerd/internal/testing/readertest"
 	"github.com/triggerd/triggerd/producer"
 )
 

@@ -7,7 +7,7 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/pgurl"
+	"github.com/triggerd/triggerd/internal/conn/pgurl"
 	"github.com/triggerd/triggerd/producer"
 )
 

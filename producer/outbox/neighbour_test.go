@@ -7,8 +7,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/triggerd/triggerd/internal/testserver/pgtest"
-	"github.com/triggerd/triggerd/internal/testserver/relay"
+	"github.com/triggerd/triggerd/internal/testing/pgtest"
+	"github.com/triggerd/triggerd/internal/testing/relay"
 	"github.com/triggerd/triggerd/producer/outbox"
 )
 

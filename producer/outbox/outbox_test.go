@@ -22,8 +22,8 @@ import (
 	_ "github.com/jackc/pgx/v5/stdlib"
 	"go.uber.org/goleak"
 
-	"github.com/triggerd/triggerd/internal/testserver/pgtest"
-	"github.com/triggerd/triggerd/internal/testserver/readertest"
+	"github.com/triggerd/triggerd/internal/testing/pgtest"
+	"github.com/triggerd/triggerd/internal/testing/readertest"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/outbox"
 	"github.com/triggerd/triggerd/producer/producertest"

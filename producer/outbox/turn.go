@@ -9,7 +9,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/triggerd/triggerd/internal/pgurl"
+	"github.com/triggerd/triggerd/internal/conn/pgurl"
 	"github.com/triggerd/triggerd/internal/retry"
 )
 

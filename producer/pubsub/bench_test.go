@@ -13,8 +13,8 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/triggerd/triggerd/internal/testserver/leasedtest"
-	"github.com/triggerd/triggerd/internal/testserver/pubsubtest"
+	"github.com/triggerd/triggerd/internal/testing/leasedtest"
+	"github.com/triggerd/triggerd/internal/testing/pubsubtest"
 	"github.com/triggerd/triggerd/producer/pubsub"
 )
 

@@ -10,8 +10,8 @@ import (
 
 	"google.golang.org/api/option"
 
-	"github.com/triggerd/triggerd/internal/leased"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/internal/msglease"
 )
 
 // Config describes one stream. Subscription is required, and so is Project unless that is a full name.
@@ -99,8 +99,8 @@ func (c Config) withDefaults() Config {
 	return c
 }
 
-func (c Config) holding() leased.Options {
-	return leased.Options{
+func (c Config) holding() msglease.Options {
+	return msglease.Options{
 		MaxMessages: c.MaxOutstandingMessages, MaxBytes: c.MaxOutstandingBytes,
 		Backoff: c.RedeliveryBackoff, MaxBackoff: c.MaxRedeliveryBackoff,
 		Quiet: c.QuietPeriod, RequestTimeout: c.RequestTimeout, Policy: c.Policy, Logger: c.Logger,

@@ -7,7 +7,7 @@ import (
 
 	pb "cloud.google.com/go/pubsub/v2/apiv1/pubsubpb"
 
-	"github.com/triggerd/triggerd/internal/testserver/pubsubtest"
+	"github.com/triggerd/triggerd/internal/testing/pubsubtest"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/producertest"
 	"github.com/triggerd/triggerd/producer/pubsub"

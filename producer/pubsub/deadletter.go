@@ -11,8 +11,8 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/triggerd/triggerd/internal/leased"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/internal/msglease"
 )
 
 // The attributes that a message gains on its way to Config.DeadLetterTopic.
@@ -51,9 +51,9 @@ func (s *source) reject(ctx context.Context, rejects []producer.Settled) {
 	if err != nil {
 		err = fmt.Errorf("publishing to dead-letter topic %s: %w", s.deadLetterTopic, err)
 	}
-	s.holder.Report(leased.DeadLettering, err)
+	s.holder.Report(msglease.DeadLettering, err)
 	for i, reject := range rejects {
-		if d := leased.Of[receipt](reject.Message); i < published {
+		if d := msglease.Of[receipt](reject.Message); i < published {
 			s.holder.Settle(d, producer.DeadLetter, "")
 		} else {
 			s.holder.Rest(d)
@@ -64,7 +64,7 @@ func (s *source) reject(ctx context.Context, rejects []producer.Settled) {
 // leaveToPolicy nacks a message until the subscription's dead-letter policy takes it. Where there is no policy, or one
 // that does not work, a nack would bring the message back until it expires, so it is logged and acknowledged.
 func (s *source) leaveToPolicy(reject producer.Settled) {
-	d := leased.Of[receipt](reject.Message)
+	d := msglease.Of[receipt](reject.Message)
 	note := "acknowledging a rejected message, as there is no dead-letter topic or policy"
 	if d.Handle.attempt > 0 {
 		// The service counts attempts loosely.
@@ -76,7 +76,7 @@ func (s *source) leaveToPolicy(reject producer.Settled) {
 		note = "acknowledging a rejected message that the dead-letter policy does not forward; check its permissions"
 	}
 	s.options.Logger.Warn(note, "subscription", s.subscription, "message_id", d.Handle.messageID,
-		"reason", leased.Clip(reject.Outcome.Reason, maxAttributeBytes))
+		"reason", msglease.Clip(reject.Outcome.Reason, maxAttributeBytes))
 	s.holder.Settle(d, producer.DeadLetter, "")
 }
 
@@ -132,8 +132,8 @@ func (s *source) deadLetter(reject producer.Settled, omitted string) *pubsubpb.P
 			}
 		}
 	}
-	letter.Attributes[AttributeReason] = leased.Clip(reject.Outcome.Reason, maxAttributeBytes)
-	letter.Attributes[AttributeMessageID] = leased.Of[receipt](m).Handle.messageID
+	letter.Attributes[AttributeReason] = msglease.Clip(reject.Outcome.Reason, maxAttributeBytes)
+	letter.Attributes[AttributeMessageID] = msglease.Of[receipt](m).Handle.messageID
 	letter.Attributes[AttributeSubscription] = s.subscription
 	return letter
 }
@@ -156,7 +156,7 @@ func (s *source) endLoops(rejects []producer.Settled) []producer.Settled {
 		}
 		s.findings.Warn("loop", fmt.Sprintf("a dead letter came back and was rejected again, so it is not published a "+
 			"second time; check whether dead-letter topic %s feeds the subscription", s.deadLetterTopic))
-		s.holder.Settle(leased.Of[receipt](reject.Message), producer.DeadLetter, "")
+		s.holder.Settle(msglease.Of[receipt](reject.Message), producer.DeadLetter, "")
 		return true
 	})
 }

@@ -11,9 +11,9 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/triggerd/triggerd/internal/testserver/leasedtest"
-	"github.com/triggerd/triggerd/internal/testserver/pubsubtest"
-	"github.com/triggerd/triggerd/internal/testserver/relay"
+	"github.com/triggerd/triggerd/internal/testing/leasedtest"
+	"github.com/triggerd/triggerd/internal/testing/pubsubtest"
+	"github.com/triggerd/triggerd/internal/testing/relay"
 	"github.com/triggerd/triggerd/producer"
 )
 

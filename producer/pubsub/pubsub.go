@@ -26,8 +26,8 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/triggerd/triggerd/internal/findings"
-	"github.com/triggerd/triggerd/internal/leased"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/internal/msglease"
 )
 
 // Opener returns an opener whose sources implement [producer.Producer] and [producer.BacklogReporter]. It fails if the
@@ -52,10 +52,10 @@ type receipt struct {
 	attempt int
 }
 
-type delivery = leased.Delivery[receipt]
+type delivery = msglease.Delivery[receipt]
 
 type source struct {
-	options         leased.Options
+	options         msglease.Options
 	subscription    string
 	deadLetterTopic string
 	// ackDeadline is the lease that a stream grants. Extensions are as long, unless exactlyOnce is set.
@@ -69,10 +69,10 @@ type source struct {
 
 	subscriber *api.SubscriptionAdminClient
 	publisher  *api.TopicAdminClient // nil without a dead-letter topic
-	holder     *leased.Holder[receipt]
+	holder     *msglease.Holder[receipt]
 
 	listening, answersPings atomic.Bool
-	receivers, keepers      *leased.Crew
+	receivers, keepers      *msglease.Crew
 }
 
 var _ interface {
@@ -93,10 +93,10 @@ func open(ctx context.Context, config Config) (_ *source, err error) {
 		ackDeadline:     config.AckDeadline,
 		emulated:        config.Emulator != "",
 		clientID:        rand.Text(),
-		receivers:       leased.NewCrew(),
-		keepers:         leased.NewCrew(),
+		receivers:       msglease.NewCrew(),
+		keepers:         msglease.NewCrew(),
 	}
-	s.holder = leased.NewHolder[receipt](s.options)
+	s.holder = msglease.NewHolder[receipt](s.options)
 	s.findings = &findings.List{Logger: s.options.Logger}
 	ctx, cancel := context.WithTimeout(ctx, s.options.RequestTimeout)
 	defer cancel()
@@ -219,7 +219,7 @@ func (s *source) retryDelay(deliveries int) time.Duration {
 	if policy.GetMaximumBackoff() != nil {
 		most = policy.GetMaximumBackoff().AsDuration()
 	}
-	return leased.Doubled(first, deliveries-1, most)
+	return msglease.Doubled(first, deliveries-1, most)
 }
 
 func (s *source) explain(doing string, err error) error {

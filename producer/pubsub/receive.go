@@ -17,9 +17,9 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/metadata"
 
-	"github.com/triggerd/triggerd/internal/leased"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/internal/msglease"
 )
 
 const (
@@ -36,7 +36,7 @@ func (s *source) receive(ctx context.Context, first chan<- error) {
 		if begun.CompareAndSwap(false, true) {
 			first <- err
 		} else {
-			s.holder.Report(leased.Receiving, err)
+			s.holder.Report(msglease.Receiving, err)
 		}
 	}
 	// complete is set if the last stream delivered all that was leased to it.

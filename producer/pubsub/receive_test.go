@@ -10,10 +10,10 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/protobuf/types/known/durationpb"
 
-	"github.com/triggerd/triggerd/internal/testserver/leasedtest"
-	"github.com/triggerd/triggerd/internal/testserver/pubsubtest"
-	"github.com/triggerd/triggerd/internal/testserver/readertest"
-	"github.com/triggerd/triggerd/internal/testserver/relay"
+	"github.com/triggerd/triggerd/internal/testing/leasedtest"
+	"github.com/triggerd/triggerd/internal/testing/pubsubtest"
+	"github.com/triggerd/triggerd/internal/testing/readertest"
+	"github.com/triggerd/triggerd/internal/testing/relay"
 )
 
 func TestOrderingKeysAreLanes(t *testing.T) {

@@ -12,8 +12,8 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/triggerd/triggerd/internal/leased"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/internal/msglease"
 )
 
 const (
@@ -26,7 +26,7 @@ const (
 func (s *source) Advance(ctx context.Context, batch []producer.Settled) error {
 	var rejects []producer.Settled
 	for _, settled := range batch {
-		switch d := leased.Of[receipt](settled.Message); s.options.Policy.Decide(settled.Outcome) {
+		switch d := msglease.Of[receipt](settled.Message); s.options.Policy.Decide(settled.Outcome) {
 		case producer.Commit:
 			s.holder.Settle(d, producer.Commit, "")
 		case producer.Redeliver:
@@ -80,7 +80,7 @@ func (s *source) conclude(deliveries []*delivery, err error) {
 		}
 		done = append(done, d)
 	}
-	s.holder.Report(leased.Settling, s.explain("settling messages of", trouble))
+	s.holder.Report(msglease.Settling, s.explain("settling messages of", trouble))
 	s.holder.Done(done...)
 	if refused > 0 {
 		s.options.Logger.Warn("the service refused to settle messages, which may be delivered again",
@@ -95,7 +95,7 @@ func (s *source) nextRenewal(granted time.Time) time.Time { return granted.Add(s
 func (s *source) keepLeases(ctx context.Context) {
 	var requests sync.WaitGroup // bounded by what is held
 	defer requests.Wait()
-	leased.Every(ctx, leased.Tick, func() {
+	msglease.Every(ctx, msglease.Tick, func() {
 		if s.listening.Load() {
 			s.holder.Listened()
 		}
@@ -125,7 +125,7 @@ func (s *source) renew(ctx context.Context, deliveries []*delivery) {
 		}
 	}
 	if ctx.Err() == nil {
-		s.holder.Report(leased.Renewing, s.explain("extending leases on", trouble))
+		s.holder.Report(msglease.Renewing, s.explain("extending leases on", trouble))
 	}
 }
 

@@ -16,9 +16,9 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/triggerd/triggerd/broker"
-	"github.com/triggerd/triggerd/internal/testserver/leasedtest"
-	"github.com/triggerd/triggerd/internal/testserver/pubsubtest"
-	"github.com/triggerd/triggerd/internal/testserver/readertest"
+	"github.com/triggerd/triggerd/internal/testing/leasedtest"
+	"github.com/triggerd/triggerd/internal/testing/pubsubtest"
+	"github.com/triggerd/triggerd/internal/testing/readertest"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/pubsub"
 	"github.com/triggerd/triggerd/subscriber"

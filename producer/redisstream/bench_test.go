@@ -9,7 +9,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/triggerd/triggerd/internal/testserver/redistest"
+	"github.com/triggerd/triggerd/internal/testing/redistest"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/redisstream"
 )

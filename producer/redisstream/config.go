@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/redisconn"
+	"github.com/triggerd/triggerd/internal/conn/redisconn"
 	"github.com/triggerd/triggerd/producer"
 )
 

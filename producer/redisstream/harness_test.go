@@ -11,9 +11,9 @@ import (
 	"github.com/redis/go-redis/v9"
 	"go.uber.org/goleak"
 
-	"github.com/triggerd/triggerd/internal/redisconn"
-	"github.com/triggerd/triggerd/internal/testserver/readertest"
-	"github.com/triggerd/triggerd/internal/testserver/redistest"
+	"github.com/triggerd/triggerd/internal/conn/redisconn"
+	"github.com/triggerd/triggerd/internal/testing/readertest"
+	"github.com/triggerd/triggerd/internal/testing/redistest"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/redisstream"
 )

@@ -13,7 +13,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/triggerd/triggerd/internal/redisconn"
+	"github.com/triggerd/triggerd/internal/conn/redisconn"
 	"github.com/triggerd/triggerd/producer"
 )
 

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/checkpoint"
+	"github.com/triggerd/triggerd/producer/internal/checkpoint"
 )
 
 const (

@@ -5,9 +5,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/checkpoint"
-	"github.com/triggerd/triggerd/internal/testserver/leasedtest"
+	"github.com/triggerd/triggerd/internal/testing/leasedtest"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/internal/checkpoint"
 	"github.com/triggerd/triggerd/producer/redisstream"
 )
 

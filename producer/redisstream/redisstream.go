@@ -16,11 +16,11 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/triggerd/triggerd/internal/catchup"
-	"github.com/triggerd/triggerd/internal/checkpoint"
+	"github.com/triggerd/triggerd/internal/conn/redisconn"
 	"github.com/triggerd/triggerd/internal/findings"
-	"github.com/triggerd/triggerd/internal/redisconn"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/internal/catchup"
+	"github.com/triggerd/triggerd/producer/internal/checkpoint"
 )
 
 // Opener returns an opener whose sources implement [producer.Producer] and [producer.BacklogReporter]. It fails if the

@@ -12,8 +12,8 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"github.com/redis/go-redis/v9"
 
-	"github.com/triggerd/triggerd/internal/testserver/readertest"
-	"github.com/triggerd/triggerd/internal/testserver/redistest"
+	"github.com/triggerd/triggerd/internal/testing/readertest"
+	"github.com/triggerd/triggerd/internal/testing/redistest"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/producertest"
 	"github.com/triggerd/triggerd/producer/redisstream"

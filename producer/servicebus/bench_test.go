@@ -9,8 +9,8 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/triggerd/triggerd/internal/testserver/leasedtest"
-	"github.com/triggerd/triggerd/internal/testserver/servicebustest"
+	"github.com/triggerd/triggerd/internal/testing/leasedtest"
+	"github.com/triggerd/triggerd/internal/testing/servicebustest"
 	"github.com/triggerd/triggerd/producer/servicebus"
 )
 

@@ -13,8 +13,8 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 
-	"github.com/triggerd/triggerd/internal/leased"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/internal/msglease"
 )
 
 // Config describes one stream. It needs ConnectionString, or Namespace and Credential; and Queue, or Topic and
@@ -119,8 +119,8 @@ func (c Config) withDefaults() Config {
 	return c
 }
 
-func (c Config) holding() leased.Options {
-	return leased.Options{
+func (c Config) holding() msglease.Options {
+	return msglease.Options{
 		MaxMessages: c.MaxOutstandingMessages, MaxBytes: c.MaxOutstandingBytes,
 		Backoff: c.RedeliveryBackoff, MaxBackoff: c.MaxRedeliveryBackoff,
 		Quiet: c.QuietPeriod, RequestTimeout: c.RequestTimeout, Policy: c.Policy, Logger: c.Logger,

@@ -7,7 +7,7 @@ import (
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
-	"github.com/triggerd/triggerd/internal/testserver/servicebustest"
+	"github.com/triggerd/triggerd/internal/testing/servicebustest"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/producertest"
 	"github.com/triggerd/triggerd/producer/servicebus"

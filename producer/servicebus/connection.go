@@ -14,8 +14,8 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
 	"github.com/triggerd/triggerd/internal/contain"
-	"github.com/triggerd/triggerd/internal/leased"
 	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/producer/internal/msglease"
 )
 
 // partingTime bounds the goodbye on a link, which a dead connection never answers.
@@ -123,7 +123,7 @@ func (s *source) stayConnected(ctx context.Context, c *connection) {
 			c.close()
 			return
 		}
-		s.holder.Report(leased.Receiving, s.config.explain("reading", cause))
+		s.holder.Report(msglease.Receiving, s.config.explain("reading", cause))
 		c.close()
 		if time.Since(began) > pauses.MaxInterval {
 			pauses.Reset()
@@ -134,7 +134,7 @@ func (s *source) stayConnected(ctx context.Context, c *connection) {
 			}
 			var err error
 			if c, err = s.connect(ctx); ctx.Err() == nil {
-				s.holder.Report(leased.Receiving, err)
+				s.holder.Report(msglease.Receiving, err)
 			}
 		}
 	}
@@ -158,7 +158,7 @@ func (c *connection) serve(ctx context.Context) error {
 	}
 	c.users.Go(func() {
 		survey()
-		leased.Every(c.alive, c.options.ProbePeriod(), survey)
+		msglease.Every(c.alive, c.options.ProbePeriod(), survey)
 	})
 	<-c.alive.Done()
 	return context.Cause(c.alive)

@@ -5,7 +5,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/triggerd/triggerd/internal/leased"
+	"github.com/triggerd/triggerd/producer/internal/msglease"
 )
 
 // surveysPerCount spaces out requests to the management API, which the service throttles.
@@ -31,7 +31,7 @@ func (s *source) keepCount(ctx context.Context) {
 		s.counted.Store(count)
 	}
 	update()
-	leased.Every(ctx, surveysPerCount*s.options.ProbePeriod(), update)
+	msglease.Every(ctx, surveysPerCount*s.options.ProbePeriod(), update)
 }
 
 func (s *source) activeMessages(ctx context.Context) (int32, error) {

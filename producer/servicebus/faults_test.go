@@ -7,10 +7,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/testserver/leasedtest"
-	"github.com/triggerd/triggerd/internal/testserver/readertest"
-	"github.com/triggerd/triggerd/internal/testserver/relay"
-	"github.com/triggerd/triggerd/internal/testserver/servicebustest"
+	"github.com/triggerd/triggerd/internal/testing/leasedtest"
+	"github.com/triggerd/triggerd/internal/testing/readertest"
+	"github.com/triggerd/triggerd/internal/testing/relay"
+	"github.com/triggerd/triggerd/internal/testing/servicebustest"
 )
 
 func TestAPropertyThatTheSDKCannotDecodeCostsOnlyItsMessage(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
-	"github.com/triggerd/triggerd/internal/leased"
+	"github.com/triggerd/triggerd/producer/internal/msglease"
 )
 
 const (
@@ -127,7 +127,7 @@ func (s *source) listen(wait func()) {
 
 // keepTime drives the watch on a quiet entity, and logs lost locks in bulk.
 func (s *source) keepTime(ctx context.Context) {
-	leased.Every(ctx, leased.Tick, func() {
+	msglease.Every(ctx, msglease.Tick, func() {
 		if s.listened.Swap(false) || s.listening.Load() {
 			s.holder.Listened()
 		}

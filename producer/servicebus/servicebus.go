@@ -14,8 +14,8 @@ import (
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
-	"github.com/triggerd/triggerd/internal/leased"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/internal/msglease"
 )
 
 // Opener returns an opener whose sources implement [producer.Producer] and [producer.BacklogReporter]. It fails if the
@@ -41,14 +41,14 @@ type lock struct {
 	refusals int
 }
 
-type delivery = leased.Delivery[lock]
+type delivery = msglease.Delivery[lock]
 
 // A source outlives its connections. The SDK's own recovery sleeps for seconds and hides the cause, so after any fault
 // the whole client is replaced.
 type source struct {
 	config  Config
-	options leased.Options
-	holder  *leased.Holder[lock]
+	options msglease.Options
+	holder  *msglease.Holder[lock]
 
 	current atomic.Pointer[connection] // nil between connections
 	ready   chan *connection           // hands each connection to the receiving loop
@@ -62,7 +62,7 @@ type source struct {
 	listening, listened atomic.Bool
 	closing             atomic.Bool
 
-	receivers, keepers *leased.Crew
+	receivers, keepers *msglease.Crew
 }
 
 var _ interface {
@@ -75,7 +75,7 @@ func open(ctx context.Context, config Config) (*source, error) {
 		return nil, err
 	}
 	s := &source{config: config.withDefaults(), options: config.holding(), ready: make(chan *connection)}
-	s.holder = leased.NewHolder[lock](s.options)
+	s.holder = msglease.NewHolder[lock](s.options)
 	s.holder.SetLease(s.lockDuration())
 	s.waiting.Store(-1)
 	first, err := s.connect(ctx)
@@ -83,7 +83,7 @@ func open(ctx context.Context, config Config) (*source, error) {
 		return nil, err
 	}
 	s.holder.Opened()
-	s.receivers, s.keepers = leased.NewCrew(), leased.NewCrew()
+	s.receivers, s.keepers = msglease.NewCrew(), msglease.NewCrew()
 	s.keepers.Go(func(ctx context.Context) { s.stayConnected(ctx, first) })
 	s.keepers.Go(s.keepLocks)
 	s.keepers.Go(s.keepTime)

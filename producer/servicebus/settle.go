@@ -8,8 +8,8 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/triggerd/triggerd/internal/leased"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/internal/msglease"
 )
 
 // DeadLetterReason is the reason on every message that a source dead-letters. The rejecter's own words are its
@@ -27,11 +27,11 @@ const (
 // Advance implements [producer.Producer]. It neither blocks nor fails.
 func (s *source) Advance(_ context.Context, batch []producer.Settled) error {
 	for _, settled := range batch {
-		d := leased.Of[lock](settled.Message)
+		d := msglease.Of[lock](settled.Message)
 		if action := s.options.Policy.Decide(settled.Outcome); action == producer.Redeliver {
 			s.holder.Rest(d)
 		} else {
-			s.holder.Settle(d, action, leased.Clip(settled.Outcome.Reason, maxDescriptionBytes))
+			s.holder.Settle(d, action, msglease.Clip(settled.Outcome.Reason, maxDescriptionBytes))
 		}
 	}
 	return nil
@@ -58,12 +58,12 @@ func (s *source) settleAlone(d *delivery) {
 	err := s.request(c.alive, func(ctx context.Context) error { return send(ctx, receiver, received, d) })
 	if err == nil || isLockLost(err) {
 		s.conclude(d, err)
-		s.holder.Report(leased.Settling, nil)
+		s.holder.Report(msglease.Settling, nil)
 		return
 	}
 	if c.alive.Err() == nil {
 		d.Handle.refusals++
-		s.holder.Report(leased.Settling, s.config.explain("settling a message of", err))
+		s.holder.Report(msglease.Settling, s.config.explain("settling a message of", err))
 		c.failIfBroken(err)
 	}
 	if d.Handle.refusals < maxRefusals {
@@ -164,7 +164,7 @@ func (s *source) renewalPeriod(until *time.Time) time.Duration {
 func (s *source) keepLocks(ctx context.Context) {
 	var requests errgroup.Group
 	requests.SetLimit(s.config.MaxSettlements)
-	leased.Every(ctx, leased.Tick, func() {
+	msglease.Every(ctx, msglease.Tick, func() {
 		c := s.current.Load()
 		if c == nil {
 			return
@@ -186,15 +186,15 @@ func (c *connection) renew(d *delivery) time.Time {
 	err := c.request(c.alive, func(ctx context.Context) error { return receiver.RenewMessageLock(ctx, received, nil) })
 	switch {
 	case err == nil:
-		c.holder.Report(leased.Renewing, nil)
+		c.holder.Report(msglease.Renewing, nil)
 		return time.Now().Add(c.renewalPeriod(received.LockedUntil))
 	case isLockLost(err):
-		c.holder.Report(leased.Renewing, nil)
+		c.holder.Report(msglease.Renewing, nil)
 		return time.Time{}
 	case c.alive.Err() != nil || c.closing.Load():
 		return time.Now()
 	}
-	c.holder.Report(leased.Renewing, c.config.explain("renewing a lock on", err))
+	c.holder.Report(msglease.Renewing, c.config.explain("renewing a lock on", err))
 	c.failIfBroken(err)
 	return time.Now().Add(min(c.lockDuration()/10, time.Second))
 }

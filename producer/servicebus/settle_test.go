@@ -5,9 +5,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/testserver/leasedtest"
-	"github.com/triggerd/triggerd/internal/testserver/readertest"
-	"github.com/triggerd/triggerd/internal/testserver/servicebustest"
+	"github.com/triggerd/triggerd/internal/testing/leasedtest"
+	"github.com/triggerd/triggerd/internal/testing/readertest"
+	"github.com/triggerd/triggerd/internal/testing/servicebustest"
 	"github.com/triggerd/triggerd/producer/servicebus"
 )
 

@@ -19,11 +19,11 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/triggerd/triggerd/internal/httpconn"
-	"github.com/triggerd/triggerd/internal/sinkkit"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/sink/internal/httpconn"
+	"github.com/triggerd/triggerd/sink/internal/sinkkit"
 )
 
 // Config describes a server, how to sign in, and exactly one of DAG, Asset and AssetURI.

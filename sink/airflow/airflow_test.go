@@ -14,9 +14,9 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/triggerd/triggerd/internal/testserver/airflowtest"
-	"github.com/triggerd/triggerd/internal/testserver/relay"
-	"github.com/triggerd/triggerd/internal/testserver/sinktest"
+	"github.com/triggerd/triggerd/internal/testing/airflowtest"
+	"github.com/triggerd/triggerd/internal/testing/relay"
+	"github.com/triggerd/triggerd/internal/testing/sinktest"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/sink/airflow"

@@ -7,9 +7,9 @@ import (
 	"net/http"
 	"net/url"
 
-	"github.com/triggerd/triggerd/internal/httpconn"
-	"github.com/triggerd/triggerd/internal/sinkkit"
 	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/sink/internal/httpconn"
+	"github.com/triggerd/triggerd/sink/internal/sinkkit"
 )
 
 // An api makes calls with a token, which it renews.

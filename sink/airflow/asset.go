@@ -13,7 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/sinkkit"
+	"github.com/triggerd/triggerd/sink/internal/sinkkit"
 )
 
 // An asset is known by a name or a URI, but Airflow takes events only by its number. When a DAG changes the asset's

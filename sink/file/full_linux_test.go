@@ -5,7 +5,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/triggerd/triggerd/internal/testserver/sinktest"
+	"github.com/triggerd/triggerd/internal/testing/sinktest"
 )
 
 // The limit is the whole process's, so this must not run in parallel.

@@ -18,8 +18,8 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/triggerd/triggerd/internal/stores"
-	"github.com/triggerd/triggerd/internal/testserver/pgtest"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/stores"
+	"github.com/triggerd/triggerd/internal/testing/pgtest"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/sink/handler"

@@ -16,12 +16,12 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
 
+	"github.com/triggerd/triggerd/internal/conn/kafkaconn"
 	"github.com/triggerd/triggerd/internal/findings"
-	"github.com/triggerd/triggerd/internal/kafkaconn"
-	"github.com/triggerd/triggerd/internal/sinkkit"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/sink/internal/sinkkit"
 )
 
 // The headers of each record.

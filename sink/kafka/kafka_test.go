@@ -18,8 +18,8 @@ import (
 	"github.com/twmb/franz-go/pkg/sasl/scram"
 	"go.uber.org/goleak"
 
-	"github.com/triggerd/triggerd/internal/testserver/kafkatest"
-	"github.com/triggerd/triggerd/internal/testserver/sinktest"
+	"github.com/triggerd/triggerd/internal/testing/kafkatest"
+	"github.com/triggerd/triggerd/internal/testing/sinktest"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/sink/kafka"

@@ -18,8 +18,8 @@ import (
 	"go.mongodb.org/mongo-driver/v2/mongo/readpref"
 	"go.mongodb.org/mongo-driver/v2/mongo/writeconcern"
 
-	"github.com/triggerd/triggerd/internal/sinkkit"
 	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/sink/internal/sinkkit"
 )
 
 // Config describes a collection. URL and Database are required.

@@ -15,11 +15,11 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/triggerd/triggerd/internal/conn/pgurl"
 	"github.com/triggerd/triggerd/internal/findings"
-	"github.com/triggerd/triggerd/internal/pgurl"
-	"github.com/triggerd/triggerd/internal/sinkkit"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/sink/internal/sinkkit"
 )
 
 // Config describes a table. URL is required.

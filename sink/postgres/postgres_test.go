@@ -11,9 +11,9 @@ import (
 	"github.com/jackc/pgx/v5"
 	"go.uber.org/goleak"
 
-	"github.com/triggerd/triggerd/internal/testserver/pgtest"
-	"github.com/triggerd/triggerd/internal/testserver/relay"
-	"github.com/triggerd/triggerd/internal/testserver/sinktest"
+	"github.com/triggerd/triggerd/internal/testing/pgtest"
+	"github.com/triggerd/triggerd/internal/testing/relay"
+	"github.com/triggerd/triggerd/internal/testing/sinktest"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/sink/postgres"

@@ -10,8 +10,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/triggerd/triggerd/internal/sinkkit"
 	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/sink/internal/sinkkit"
 )
 
 type table pgx.Identifier

@@ -16,10 +16,10 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/triggerd/triggerd/internal/redisconn"
-	"github.com/triggerd/triggerd/internal/sinkkit"
+	"github.com/triggerd/triggerd/internal/conn/redisconn"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/sink/internal/sinkkit"
 )
 
 // Config describes a server, and either a Stream or a KeyPrefix. An error from one of its functions refuses the event.

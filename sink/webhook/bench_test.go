@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/triggerd/triggerd/internal/testserver/sinktest"
+	"github.com/triggerd/triggerd/internal/testing/sinktest"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/sink/webhook"

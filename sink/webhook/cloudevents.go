@@ -12,9 +12,9 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/triggerd/triggerd/internal/sinkkit"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/sink/internal/sinkkit"
 )
 
 // CloudEvents says how an event becomes a CloudEvent 1.0. Its id, time and data are the event's. Its subject is the

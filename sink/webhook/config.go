@@ -11,9 +11,9 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/triggerd/triggerd/internal/httpconn"
-	"github.com/triggerd/triggerd/internal/sinkkit"
 	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/sink/internal/httpconn"
+	"github.com/triggerd/triggerd/sink/internal/sinkkit"
 )
 
 // Config describes a webhook. URL is required.

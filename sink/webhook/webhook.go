@@ -12,10 +12,10 @@ import (
 	"net/url"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/httpconn"
-	"github.com/triggerd/triggerd/internal/sinkkit"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/sink/internal/httpconn"
+	"github.com/triggerd/triggerd/sink/internal/sinkkit"
 )
 
 const idempotencyHeader = "Idempotency-Key"

@@ -26,8 +26,8 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"go.uber.org/goleak"
 
-	"github.com/triggerd/triggerd/internal/testserver/relay"
-	"github.com/triggerd/triggerd/internal/testserver/sinktest"
+	"github.com/triggerd/triggerd/internal/testing/relay"
+	"github.com/triggerd/triggerd/internal/testing/sinktest"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/sink/webhook"

@@ -10,9 +10,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/rule"
 	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/triggers"
+	"github.com/triggerd/triggerd/triggers/internal/rule"
 )
 
 // Messages says which messages a trigger takes and how it groups them. Its strings are expressions, as in match.

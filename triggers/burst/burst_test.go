@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/testserver/triggertest"
+	"github.com/triggerd/triggerd/internal/testing/triggertest"
 	"github.com/triggerd/triggerd/triggers/burst"
 )
 

@@ -6,8 +6,8 @@ import (
 	"math"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/rule"
 	"github.com/triggerd/triggerd/triggers"
+	"github.com/triggerd/triggerd/triggers/internal/rule"
 )
 
 // DebounceConfig describes a [Debounce].

@@ -7,9 +7,9 @@ import (
 	"errors"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/rule"
 	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/triggers"
+	"github.com/triggerd/triggerd/triggers/internal/rule"
 )
 
 // lateBeat is how overdue a beat must be to show that the trigger has not been running.

@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/testserver/triggertest"
+	"github.com/triggerd/triggerd/internal/testing/triggertest"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/triggers"

@@ -8,10 +8,10 @@ import (
 	"context"
 
 	"github.com/triggerd/triggerd/internal/expr"
-	"github.com/triggerd/triggerd/internal/rule"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/triggers"
+	"github.com/triggerd/triggerd/triggers/internal/rule"
 )
 
 // Config describes a trigger. The zero Config fires for every message, with its body.

@@ -8,9 +8,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/rule"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/triggers"
+	"github.com/triggerd/triggerd/triggers/internal/rule"
 )
 
 // Config describes a trigger. It needs either Every or Cron.

@@ -7,7 +7,7 @@ import (
 	"time"
 	_ "time/tzdata"
 
-	"github.com/triggerd/triggerd/internal/testserver/triggertest"
+	"github.com/triggerd/triggerd/internal/testing/triggertest"
 )
 
 func event(firedAt, scheduledAt string, missed int, more string) string {

@@ -11,9 +11,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/rule"
 	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/triggers"
+	"github.com/triggerd/triggerd/triggers/internal/rule"
 )
 
 // Config describes a trigger. Its strings are expressions, as in package match.

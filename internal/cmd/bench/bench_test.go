@@ -13,8 +13,8 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/triggerd/triggerd/internal/testserver"
-	"github.com/triggerd/triggerd/internal/testserver/pgtest"
+	"github.com/triggerd/triggerd/internal/testing/pgtest"
+	"github.com/triggerd/triggerd/internal/testing/testserver"
 )
 
 func TestMain(m *testing.M) {

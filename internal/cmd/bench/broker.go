@@ -14,7 +14,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/triggerd/triggerd/internal/retry"
-	"github.com/triggerd/triggerd/internal/testserver/kafkatest"
+	"github.com/triggerd/triggerd/internal/testing/kafkatest"
 )
 
 // A broker is a process that holds one workload's backlog. Each run reads it as a new group.

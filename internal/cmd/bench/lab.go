@@ -9,7 +9,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/triggerd/triggerd/internal/testserver/pgtest"
+	"github.com/triggerd/triggerd/internal/testing/pgtest"
 )
 
 // A lab holds the servers of one row, and starts each when a side first asks for it.

@@ -20,7 +20,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/testserver/chaos"
+	"github.com/triggerd/triggerd/internal/testing/chaos"
 )
 
 func main() {

@@ -18,8 +18,8 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kfake"
 
-	"github.com/triggerd/triggerd/internal/testserver/kafkatest"
-	"github.com/triggerd/triggerd/internal/testserver/mainjob"
+	"github.com/triggerd/triggerd/internal/testing/kafkatest"
+	"github.com/triggerd/triggerd/internal/testing/mainjob"
 )
 
 const (

@@ -18,7 +18,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kfake"
 
-	"github.com/triggerd/triggerd/internal/kafkaconn"
+	"github.com/triggerd/triggerd/internal/conn/kafkaconn"
 )
 
 const maxRate = 1_000_000

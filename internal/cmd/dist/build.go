@@ -15,7 +15,7 @@ import (
 
 const (
 	mainPackage     = "./cmd/triggerd"
-	versionVariable = "github.com/triggerd/triggerd/internal/cli.stampedVersion"
+	versionVariable = "github.com/triggerd/triggerd/internal/daemon/cli.stampedVersion"
 )
 
 // completionFiles are named as each shell looks for them.

@@ -1,0 +1,26 @@
+package api
+
+import (
+	"net/http"
+
+	"github.com/triggerd/triggerd/internal/daemon/control"
+	"github.com/triggerd/triggerd/internal/daemon/report"
+	"github.com/triggerd/triggerd/persist"
+)
+
+// A Daemon is what the routes report on and act on. No method blocks, and all are safe for concurrent use.
+type Daemon interface {
+	// Ready returns why the daemon is not doing its job, or nil.
+	Ready() error
+	Metrics() http.Handler
+	Status() report.Status
+	// Store and Catalog return nil until the store is open.
+	Store() persist.Store
+	Catalog() *control.Catalog
+	// Describe adds what this node has seen to triggers from the catalog.
+	Describe(triggers []report.Trigger)
+	// Stored returns a channel that is closed when this node next stores events. Other nodes' give no sign.
+	Stored() <-chan struct{}
+	// Redact hides the configuration's secrets in the text of an error.
+	Redact(text string) string
+}

@@ -1,0 +1,125 @@
+package api
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"maps"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/daemon/control"
+	"github.com/triggerd/triggerd/internal/daemon/report"
+	"github.com/triggerd/triggerd/internal/daemon/trial"
+	"github.com/triggerd/triggerd/producer"
+)
+
+const tryTimeout = 10 * time.Second
+
+type tryRequest struct {
+	Stream  string            `json:"stream"`
+	Body    json.RawMessage   `json:"body"`
+	Key     string            `json:"key"`
+	Headers map[string]string `json:"headers"`
+	Trigger string            `json:"trigger"`
+	Limit   int               `json:"limit"`
+}
+
+// try takes one message at a time, so that it can occupy no more than one processor.
+func (h *handler) try(c *call) error {
+	var request tryRequest
+	if err := c.decode(&request); err != nil {
+		return err
+	}
+	catalog := h.daemon.Catalog()
+	if catalog == nil {
+		return errNoStore
+	}
+	snapshot := catalog.Snapshot()
+	question := request.question(c, snapshot)
+	if err := c.mistaken(); err != nil {
+		return err
+	}
+	select {
+	case h.trials <- struct{}{}:
+		defer func() { <-h.trials }()
+	case <-c.ctx.Done():
+		return refuse(http.StatusServiceUnavailable, "too many other messages are being tried")
+	}
+	trying, cancel := context.WithTimeout(c.ctx, tryTimeout)
+	defer cancel()
+	answer, err := trial.Try(trying, question)
+	if err != nil {
+		return refuse(http.StatusServiceUnavailable, "cannot try the message: %s; name one trigger, or use a shorter body",
+			h.daemon.Redact(err.Error()))
+	}
+
+	answer.Refused = h.daemon.Redact(answer.Refused)
+	for i := range answer.Results {
+		result := &answer.Results[i]
+		if hold, held := snapshot.TriggerHolds[result.Trigger]; held && result.Outcome != trial.Passed {
+			_, why := control.HoldState(hold)
+			result.Reason = cmp.Or(result.Reason, "it matches") + "\nbut not until it is resumed: it was " + why
+		}
+		result.Reason = h.daemon.Redact(result.Reason)
+	}
+	return c.reply(http.StatusOK, answer)
+}
+
+// question notes the request's mistakes on the call.
+func (r *tryRequest) question(c *call, snapshot *control.Snapshot) trial.Question {
+	q := trial.Question{Message: &producer.Message{}, Limit: cmp.Or(r.Limit, defaultLimit)}
+	if q.Limit < 1 || q.Limit > maxLimit {
+		c.note("limit", "want a whole number from 1 to %d", maxLimit)
+	}
+	var body *string
+	if json.Unmarshal(r.Body, &body) != nil {
+		c.note("body", "want the message's body as a string, even if it is JSON, or null for a tombstone")
+	} else if body != nil {
+		q.Message.Body = []byte(*body)
+	}
+	if r.Key != "" {
+		q.Message.Key = []byte(r.Key)
+	}
+	for _, name := range slices.Sorted(maps.Keys(r.Headers)) {
+		q.Message.Headers = append(q.Message.Headers, producer.Header{Name: name, Value: []byte(r.Headers[name])})
+	}
+
+	for i := range snapshot.Config.Triggers {
+		if t := &snapshot.Config.Triggers[i]; t.Name == r.Trigger || r.Trigger == "" && t.Stream == r.Stream {
+			q.Triggers = append(q.Triggers, t)
+		}
+	}
+	if r.Trigger != "" && !r.checkTrigger(c, snapshot) {
+		return q
+	}
+	var names []string
+	for _, stream := range snapshot.Config.Streams {
+		names = append(names, stream.Name)
+	}
+	if at := slices.Index(names, r.Stream); at >= 0 {
+		q.Stream = snapshot.Config.Streams[at]
+	} else {
+		c.note("stream", "%.200q names no stream%s", r.Stream, advice(r.Stream, names))
+	}
+	return q
+}
+
+// checkTrigger reports whether the named trigger can be tried, and lets it supply the stream.
+func (r *tryRequest) checkTrigger(c *call, snapshot *control.Snapshot) bool {
+	t, err := snapshot.Trigger(r.Trigger)
+	switch r.Stream = cmp.Or(r.Stream, t.Stream); {
+	case err != nil:
+		c.note("trigger", "%v", err)
+	case t.Status.State == report.Invalid:
+		c.note("trigger", "it does not fit the configuration: %s", t.Status.Reason)
+	case t.Stream == "":
+		c.note("trigger", "a schedule takes no messages")
+	case t.Stream != r.Stream:
+		c.note("trigger", "it watches the stream %q", t.Stream)
+	default:
+		return true
+	}
+	return false
+}

@@ -1,0 +1,83 @@
+package cli
+
+import (
+	"bytes"
+	"fmt"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/route"
+	"github.com/triggerd/triggerd/triggers"
+)
+
+func (a *app) checkCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "check",
+		Short: "Validate the configuration and show how each trigger is routed",
+		Long:  "Validate the configuration and show how each trigger is routed. Nothing is connected to.",
+		Args:  cobra.NoArgs,
+		RunE: atRunTime(func(*cobra.Command) error {
+			c, err := a.loadConfig()
+			if err != nil {
+				return err
+			}
+			_, err = a.console.stdout.Write(checkReport(a.configPath, c))
+			return err
+		}),
+	}
+}
+
+func checkReport(path string, c *config.Config) []byte {
+	names, routes := map[string][]string{}, map[string][]route.Route{}
+	formats := map[string]triggers.Format{}
+	for _, stream := range c.Streams {
+		formats[stream.Name] = stream.Format
+	}
+	for _, t := range c.Triggers {
+		var r route.Route
+		if routed, ok := t.Trigger.(triggers.Routed); ok {
+			r = routed.Route(formats[t.Stream])
+		}
+		names[t.Stream], routes[t.Stream] = append(names[t.Stream], t.Name), append(routes[t.Stream], r)
+	}
+
+	var report bytes.Buffer
+	table := tabwriter.NewWriter(&report, 0, 0, 2, ' ', 0)
+	row := func(cells ...string) { _, _ = fmt.Fprintln(table, strings.Join(cells, "\t")) } // a buffer cannot fail
+	row("STREAM", "TRIGGER", "ROUTING")
+	routed := 0
+	for _, stream := range c.Streams {
+		if len(names[stream.Name]) == 0 {
+			row(stream.Name, "-", "no triggers, so the stream is not read")
+		}
+		index := route.NewIndex(routes[stream.Name])
+		for i, name := range names[stream.Name] {
+			switch selectors := index.Selectors(i); {
+			case routes[stream.Name][i].Everything():
+				row(stream.Name, name, "not routed: sees every message")
+			case len(selectors) == 0:
+				row(stream.Name, name, "can never match")
+			default:
+				row(stream.Name, name, "routed by "+strings.Join(selectors, " or "))
+				routed++
+			}
+		}
+	}
+	for _, name := range names[""] {
+		row("-", name, "runs by the clock")
+	}
+	_ = table.Flush()
+	fmt.Fprintf(&report, "\n%s is valid: %s, %s (%d routed), %s\n", path,
+		plural(len(c.Streams), "stream"), plural(len(c.Triggers), "trigger"), routed, plural(len(c.Sinks), "sink"))
+	return report.Bytes()
+}
+
+func plural(count int, noun string) string {
+	if count == 1 {
+		return "1 " + noun
+	}
+	return fmt.Sprintf("%d %ss", count, noun)
+}

@@ -1,0 +1,231 @@
+package cli
+
+import (
+	"bytes"
+	"encoding/json"
+	"io"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/brokers"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/sinks"
+	"github.com/triggerd/triggerd/internal/testing/daemontest"
+)
+
+const repository = "../../.."
+
+var fence = regexp.MustCompile("(?ms)^```(\\w*)\n(.*?)^```$")
+
+func readText(t *testing.T, path ...string) string {
+	t.Helper()
+	text, err := os.ReadFile(filepath.Join(path...))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return string(text)
+}
+
+func writeText(t *testing.T, dir, name, text string) string {
+	t.Helper()
+	path := filepath.Join(dir, name)
+	if err := os.WriteFile(path, []byte(text), 0o700); err != nil { //nolint:gosec // one is a task's program
+		t.Fatal(err)
+	}
+	return path
+}
+
+func pages(t *testing.T) []string {
+	t.Helper()
+	paths, err := filepath.Glob(repository + "/docs/*.md")
+	if err != nil || len(paths) == 0 {
+		t.Fatal("no pages found", err)
+	}
+	return append(paths, repository+"/README.md")
+}
+
+func TestEverySnippetInTheDocsWorks(t *testing.T) {
+	checks := map[string]func(*testing.T, string){
+		"yaml": checkYAML, "json": checkJSON, "go": checkGo, "sh": checkShell,
+		"sql":  nil, // the tests of the adapter that it is for run it
+		"text": nil,
+	}
+	for _, page := range pages(t) {
+		text := readText(t, page)
+		blocks := fence.FindAllStringSubmatchIndex(text, -1)
+		if marks := strings.Count(text, "```"); marks != 2*len(blocks) {
+			t.Errorf("%s has a snippet that is indented or not closed, and so cannot be checked", page)
+		}
+		for _, at := range blocks {
+			line := 1 + strings.Count(text[:at[0]], "\n")
+			t.Run(filepath.Base(page)+":"+strconv.Itoa(line), func(t *testing.T) {
+				switch check, known := checks[text[at[2]:at[3]]]; {
+				case !known:
+					t.Error("the snippet's language has no check")
+				case check != nil:
+					check(t, text[at[4]:at[5]])
+				}
+			})
+		}
+	}
+}
+
+func checkJSON(t *testing.T, snippet string) {
+	t.Helper()
+	for values := json.NewDecoder(strings.NewReader(snippet)); values.More(); {
+		if err := values.Decode(new(json.RawMessage)); err != nil {
+			t.Fatal(err)
+		}
+	}
+}
+
+// checkGo wants the lines to stand in an example, which the compiler checks.
+func checkGo(t *testing.T, snippet string) {
+	t.Helper()
+	squeeze := func(code string) string { return strings.Join(strings.Fields(code), " ") }
+	for _, pattern := range []string{"/*/example_test.go", "/*/*/example_test.go", "/examples/*/*.go"} {
+		examples, _ := filepath.Glob(repository + pattern) // the patterns are well-formed
+		for _, example := range examples {
+			if strings.Contains(squeeze(readText(t, example)), squeeze(snippet)) {
+				return
+			}
+		}
+	}
+	t.Error("no example has this code")
+}
+
+// checkYAML runs a test file, and checks anything else as a configuration, with what it leaves out filled in.
+func checkYAML(t *testing.T, snippet string) {
+	t.Helper()
+	dir := t.TempDir()
+	var args []string
+	if strings.HasPrefix(snippet, "cases:") {
+		args = []string{"test", "-c", repository + "/examples/timers.yaml", writeText(t, dir, "cases.yaml", snippet)}
+	} else {
+		args = []string{"check", "-c", writeText(t, dir, "triggerd.yaml", wholeConfiguration(snippet))}
+	}
+	writeText(t, dir, "report.sh", "#!/bin/sh\n")
+	if err := os.Mkdir(filepath.Join(dir, "tls"), 0o700); err != nil {
+		t.Fatal(err)
+	}
+	daemontest.WriteCertificate(t, filepath.Join(dir, "tls"), "triggerd.example.com")
+
+	var out bytes.Buffer
+	loading := config.Options{Kinds: brokers.Kinds(), SinkKinds: sinks.Kinds(), Environ: []string{
+		"KAFKA_PASSWORD=password", "PASSWORD=password", "TOKEN=token", "TRIGGERD_TOKEN=" + strings.Repeat("0f", 32),
+		"APP_DATABASE=postgres://triggerd@127.0.0.1/app",
+		"SERVICEBUS=Endpoint=sb://127.0.0.1;SharedAccessKeyName=name;SharedAccessKey=key",
+	}}
+	if code := execute(t.Context(), args, loading, &out, &out); code != exitSuccess {
+		t.Errorf("exit code %d:\n%s", code, &out)
+	}
+}
+
+func wholeConfiguration(snippet string) string {
+	has := func(section string) bool { return strings.Contains("\n"+snippet, "\n"+section+":") }
+	switch {
+	case has("schedule"):
+		snippet = "triggers:\n  shown:\n    " + snippet
+	case !has("streams") && !has("triggers") && !has("sinks") && !has("http"):
+		snippet = "triggers:\n  shown:\n    stream: orders\n    " + snippet
+	}
+	if !has("streams") {
+		snippet += "streams:\n  orders: {file: {path: orders.jsonl}}\n"
+	}
+	if has("sinks") && !strings.Contains(snippet, "\n  ops:") {
+		snippet = strings.Replace(snippet, "sinks:\n", "sinks:\n  ops: {file: {path: ops.jsonl}}\n", 1)
+	}
+	return snippet
+}
+
+// checkShell finds the calls of triggerd and of make, and checks their commands, flags and targets without running
+// them.
+func checkShell(t *testing.T, snippet string) {
+	t.Helper()
+	word := regexp.MustCompile(`'[^']*'|"[^"]*"|\S+`)
+	for line := range strings.Lines(strings.ReplaceAll(snippet, "go run ./cmd/triggerd", "triggerd")) {
+		words := word.FindAllString(line, -1)
+		if end := slices.IndexFunc(words, func(w string) bool { return strings.ContainsAny(w[:1], "#>|&") }); end >= 0 {
+			words = words[:end]
+		}
+		switch {
+		case len(words) < 2:
+		case words[0] == "make":
+			if !strings.Contains(readText(t, repository, "Makefile"), "\n"+words[1]+":") {
+				t.Errorf("there is no target for %s", line)
+			}
+		case words[0] == "triggerd":
+			if err := checkCall(words[1:]); err != nil {
+				t.Errorf("%v: %s", err, line)
+			}
+		}
+	}
+}
+
+func checkCall(args []string) error {
+	root := (&app{console: newConsole(io.Discard, io.Discard)}).rootCommand()
+	root.InitDefaultCompletionCmd()
+	command, args, err := root.Find(args)
+	if err != nil {
+		return err
+	}
+	if err := command.ParseFlags(args); err != nil {
+		return err
+	}
+	if command.HasSubCommands() {
+		return command.RunE(command, command.Flags().Args()) // which says what is missing or unknown
+	}
+	return command.ValidateArgs(command.Flags().Args())
+}
+
+func TestEveryLinkInTheDocsLeadsSomewhere(t *testing.T) {
+	link, heading := regexp.MustCompile(`\]\(([^)#]*)#?([^)]*)\)`), regexp.MustCompile(`(?m)^#+ (.*)`)
+	punctuation := regexp.MustCompile(`[^\w -]`)
+	linked := map[string]bool{repository + "/README.md": true}
+	for _, page := range pages(t) {
+		for _, parts := range link.FindAllStringSubmatch(fence.ReplaceAllString(readText(t, page), ""), -1) {
+			if strings.Contains(parts[1], "://") {
+				continue
+			}
+			target := page
+			if parts[1] != "" {
+				target = filepath.Join(filepath.Dir(page), parts[1])
+				linked[target] = true
+			}
+			if _, err := os.Stat(target); err != nil {
+				t.Errorf("%s: %v", page, err)
+			} else if parts[2] != "" && !slices.ContainsFunc(heading.FindAllStringSubmatch(readText(t, target), -1),
+				func(h []string) bool {
+					return strings.ReplaceAll(punctuation.ReplaceAllString(strings.ToLower(h[1]), ""), " ", "-") == parts[2]
+				}) {
+				t.Errorf("%s: %s has no heading for #%s", page, target, parts[2])
+			}
+		}
+	}
+	for _, page := range pages(t) {
+		if !linked[page] {
+			t.Errorf("nothing links to %s", page)
+		}
+	}
+}
+
+func TestEveryGoNameInTheDocsIsExported(t *testing.T) {
+	const packages = "broker|daemon|handler|persist|producer|route|sink|subscriber|triggers"
+	name := regexp.MustCompile("`(" + packages + `)\.([A-Z][a-z][\w.]*)`)
+	record := strings.NewReplacer("(*", "", ").", ".", ": type ", ": ", ": const ", ": ").
+		Replace(readText(t, repository, "testdata/api/go.txt"))
+	for _, page := range pages(t) {
+		for _, parts := range name.FindAllStringSubmatch(readText(t, page), -1) {
+			owner, member, _ := strings.Cut(parts[2], ".")
+			line := regexp.MustCompile(parts[1] + ": (" + parts[2] + " |" + owner + " interface .* " + member + `\()`)
+			if !line.MatchString(record) {
+				t.Errorf("%s: there is no %s.%s", page, parts[1], parts[2])
+			}
+		}
+	}
+}

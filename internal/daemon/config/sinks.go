@@ -1,0 +1,154 @@
+package config
+
+import (
+	"log/slog"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/daemon/recorder"
+	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/sink/task"
+)
+
+// A SinkKind is a type of destination.
+type SinkKind struct {
+	// Name is the key under a sink that selects it.
+	Name string
+	// New returns a pointer to a zero struct of tagged settings.
+	New func() Destination
+}
+
+// A Destination is the settings of one sink's kind.
+type Destination interface {
+	// Sink connects to nothing and starts nothing. Loading calls it to find mistakes, as it does [Broker.Opener], and
+	// drops the result.
+	Sink(SinkEnvironment) (sink.Sink, error)
+}
+
+// A Forwarder is a destination that passes outputs on to the sinks that its key "to" names.
+type Forwarder interface {
+	Forwards() []string
+}
+
+// A Tuner is a destination with a say in its sink's tuning. Tune is called once, before Sink, and may return a
+// [KeyError].
+type Tuner interface {
+	Tune(*sink.Tuning) error
+}
+
+// SinkEnvironment is what the daemon gives a destination.
+type SinkEnvironment struct {
+	Sink string
+	// Dir is the folder of the configuration file.
+	Dir    string
+	Logger *slog.Logger
+	// Tasks is the pool that all task sinks share. It is nil while only checking.
+	Tasks *task.Pool
+	// Recorder is told how each program ends. It may be nil.
+	Recorder *recorder.Recorder
+}
+
+// A Sink is a destination and how to deliver to it.
+type Sink struct {
+	Name        string
+	Kind        string
+	Destination Destination
+	// Target lacks its Sink and its Triggers.
+	Target sink.Target
+	Digest Digest
+}
+
+//nolint:lll // A tag cannot be wrapped.
+type sinkSettings struct {
+	StartAt     string        `key:"start_at" default:"earliest" oneof:"earliest latest" doc:"Where a new sink begins."`
+	BatchSize   int           `key:"batch_size" max:"10000" doc:"The most events in one delivery."`
+	BatchWait   time.Duration `key:"batch_wait" doc:"How long an event waits for its batch to fill."`
+	Concurrency int           `key:"concurrency" max:"1024" doc:"The most deliveries at once."`
+	Timeout     time.Duration `key:"timeout" doc:"The limit on one delivery."`
+	Rate        rate          `key:"rate" doc:"The most events to try in a time, such as 10/s or 500/h."`
+	Attempts    int           `key:"attempts" default:"3" doc:"How often an event may be refused."`
+	OnError     string        `key:"on_error" default:"dead_letter" oneof:"dead_letter skip retry" doc:"What becomes of it then."`
+	Backoff     time.Duration `key:"backoff" default:"200ms" doc:"The wait after a first failure."`
+	MaxBackoff  time.Duration `key:"max_backoff" default:"30s" doc:"The longest wait between attempts."`
+}
+
+var policies = map[string]sink.Policy{"dead_letter": sink.DeadLetter, "skip": sink.Skip, "retry": sink.Retry}
+
+func (l *loader) sinks(section named) []Sink {
+	var kindNames []string
+	for _, kind := range l.sinkKinds {
+		kindNames = append(kindNames, kind.Name)
+	}
+	var sinks []Sink
+	for _, e := range section.entries {
+		if l.hasTooManyMistakes() {
+			break
+		}
+		key := dotted("sinks", e.key)
+		var s sinkSettings
+		l.decodeSection(e.value, key, &s, kindNames...)
+		built := Sink{Name: e.key, Digest: l.digestOf(e.value), Target: sink.Target{
+			SkipHistory: s.StartAt == "latest", Rate: float64(s.Rate), Attempts: s.Attempts, OnError: policies[s.OnError],
+			Backoff: s.Backoff, MaxBackoff: s.MaxBackoff,
+			Tuning: sink.Tuning{
+				BatchSize: s.BatchSize, BatchWait: s.BatchWait, Concurrency: s.Concurrency, Timeout: s.Timeout,
+			},
+		}}
+		l.chooseKind(e.value, key, kindNames, "destination", func(kind int, n *node, section string) {
+			built.Kind, built.Destination = kindNames[kind], l.sinkKinds[kind].New()
+			l.decodeSection(n, section, built.Destination)
+			if tuner, ok := built.Destination.(Tuner); ok {
+				l.reportKeyErrors(n, section, tuner.Tune(&built.Target.Tuning))
+			}
+			_, err := built.Destination.Sink(SinkEnvironment{
+				Sink: e.key, Dir: l.absolute("."), Logger: slog.New(slog.DiscardHandler),
+			})
+			l.reportKeyErrors(n, section, err)
+		})
+		sinks = append(sinks, built)
+	}
+	l.checkForwarding(section, sinks)
+	return sinks
+}
+
+// checkSinkNames reports the names in a "to" list that are not among the sinks.
+func (l *loader) checkSinkNames(at place, key string, to []string, sinks []Sink) {
+	for _, name := range to {
+		if slices.ContainsFunc(sinks, func(s Sink) bool { return s.Name == name }) || l.mistaken["sinks"] && len(sinks) == 0 {
+			continue
+		}
+		var names []string
+		for _, s := range sinks {
+			names = append(names, s.Name)
+		}
+		l.report(at, key, "%q names no sink%s", name, advice(name, names))
+	}
+}
+
+func (l *loader) checkForwarding(section named, sinks []Sink) {
+	forwards, places := map[string][]string{}, map[string]place{}
+	for i, s := range sinks {
+		if forwarder, ok := s.Destination.(Forwarder); ok {
+			forwards[s.Name], places[s.Name] = forwarder.Forwards(), section.entries[i].value.placeOf(s.Kind+".to")
+			l.checkSinkNames(places[s.Name], "sinks."+s.Name+"."+s.Kind+".to", forwards[s.Name], sinks)
+		}
+	}
+	visited := map[string]bool{}
+	var visit func(path []string, name string)
+	visit = func(path []string, name string) {
+		if start := slices.Index(path, name); start >= 0 {
+			last := path[len(path)-1]
+			l.report(places[last], dotted("sinks", last), "the sinks form a loop: %s → %s",
+				strings.Join(path[start:], " → "), name)
+		} else if !visited[name] {
+			visited[name] = true
+			for _, next := range forwards[name] {
+				visit(append(path, name), next)
+			}
+		}
+	}
+	for _, s := range sinks {
+		visit(nil, s.Name)
+	}
+}

@@ -1,0 +1,236 @@
+package control
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/daemon/cluster"
+	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/holds"
+	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/internal/sqlstore"
+	"github.com/triggerd/triggerd/internal/suggest"
+)
+
+// A change fails with one of these, with config.Mistakes, or else with an error of the store.
+var (
+	ErrNotFound = errors.New("there is no such")
+	ErrExists   = errors.New("already exists")
+	ErrInFile   = errors.New("is defined in the configuration file; change it there, and send SIGHUP")
+	ErrTooMany  = fmt.Errorf("the store already has %d triggers, which is the limit", maxStored)
+)
+
+const (
+	maxStored = 100_000
+	// patience is how long a change waits for the nodes to take it up.
+	patience = 5 * time.Second
+)
+
+// An Outcome says how far a change has spread. It is durable in any case.
+type Outcome struct {
+	// Created is set by a Put of a new trigger.
+	Created bool
+	// Nodes counts the live ones, and Behind names those that had not taken the change up within a few seconds.
+	Nodes  int
+	Behind []string
+}
+
+// Put creates or changes a stored trigger. A changed one keeps its parked messages, any hold, and what state still
+// fits.
+func (c *Catalog) Put(ctx context.Context, name string, definition []byte) (Outcome, error) {
+	return c.put(ctx, name, definition, false)
+}
+
+// Create is Put, but fails with [ErrExists] if the name is taken. Of several at once, on any nodes, one succeeds.
+func (c *Catalog) Create(ctx context.Context, name string, definition []byte) (Outcome, error) {
+	return c.put(ctx, name, definition, true)
+}
+
+func (c *Catalog) put(ctx context.Context, name string, definition []byte, onlyNew bool) (Outcome, error) {
+	var created bool
+	exists := fmt.Errorf("trigger %q %w", name, ErrExists)
+	outcome, err := c.change(ctx, func(ctx context.Context, s *Snapshot) error {
+		if onlyNew && s.knows(name) {
+			return exists
+		}
+		if s.inFile(name) {
+			return fmt.Errorf("trigger %q %w", name, ErrInFile)
+		}
+		trigger, err := s.File.ParseTrigger(name, definition)
+		last, known := s.stored[name]
+		switch created = last.Value == nil; {
+		case err != nil, bytes.Equal(last.Value, trigger.Definition):
+			return err
+		case created && len(s.Config.Triggers)-len(s.File.Triggers) >= maxStored:
+			return ErrTooMany
+		}
+		return c.db.Transact(ctx, func(tx *sql.Tx) error {
+			if known && created { // its deletion may have been cut short
+				if err := forget(ctx, tx, name); err != nil {
+					return err
+				}
+			}
+			if onlyNew {
+				if present, err := sqlstore.LockSetting(ctx, tx, definitionKind, name); err != nil || present {
+					return cmp.Or(err, exists)
+				}
+			}
+			_, err := sqlstore.PutSetting(ctx, tx, definitionKind, name, trigger.Definition)
+			return err
+		})
+	})
+	outcome.Created = created
+	return outcome, err
+}
+
+// Delete removes a stored trigger, with its state, timers and parked messages. Its events and dead letters stay. If the
+// file has since taken over the name, only the stored definition goes.
+func (c *Catalog) Delete(ctx context.Context, name string) (Outcome, error) {
+	outcome, err := c.change(ctx, func(ctx context.Context, s *Snapshot) error {
+		switch {
+		case s.stored[name].Value != nil:
+			_, err := c.store.PutSetting(ctx, definitionKind, name, nil)
+			return err
+		case s.inFile(name):
+			return fmt.Errorf("trigger %q %w", name, ErrInFile)
+		}
+		return s.noTrigger(name)
+	})
+	if s := c.Snapshot(); err != nil || s.knows(name) {
+		return outcome, err
+	}
+	// Only now has it stopped adding to what it leaves behind.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), storeTimeout)
+	defer cancel()
+	if err := c.db.Transact(ctx, func(tx *sql.Tx) error { return forget(ctx, tx, name) }); err != nil {
+		return outcome, fmt.Errorf("the trigger is deleted, but not its state and parked messages: %w", err)
+	}
+	return outcome, c.Refresh(ctx)
+}
+
+func forget(ctx context.Context, tx *sql.Tx, name string) error {
+	if err := sqlstore.ForgetTrigger(sqlstore.ExecIn(ctx, tx), name); err != nil {
+		return err
+	}
+	_, err := sqlstore.PutSetting(ctx, tx, string(holds.Triggers), name, nil)
+	return err
+}
+
+// Forget deletes the state, parked messages and hold of a trigger that is no longer defined.
+func (c *Catalog) Forget(ctx context.Context, name string) (Outcome, error) {
+	return c.change(ctx, func(ctx context.Context, s *Snapshot) error {
+		if s.knows(name) {
+			return fmt.Errorf("trigger %q is still defined", name)
+		}
+		return c.db.Transact(ctx, func(tx *sql.Tx) error { return forget(ctx, tx, name) })
+	})
+}
+
+// PauseTrigger has a trigger's messages parked and its timers held back. One that is held already stays as it is.
+func (c *Catalog) PauseTrigger(ctx context.Context, name string) (Outcome, error) {
+	return c.change(ctx, func(ctx context.Context, s *Snapshot) error {
+		if _, held := s.TriggerHolds[name]; held || !s.knows(name) {
+			return s.noTrigger(name)
+		}
+		return c.triggers.Pause(ctx, name)
+	})
+}
+
+// ResumeTrigger ends a pause or a quarantine.
+func (c *Catalog) ResumeTrigger(ctx context.Context, name string) (Outcome, error) {
+	return c.change(ctx, func(ctx context.Context, s *Snapshot) error {
+		if _, held := s.TriggerHolds[name]; !held {
+			return s.noTrigger(name)
+		}
+		return c.triggers.Resume(ctx, name)
+	})
+}
+
+// PauseSink stops a sink's deliveries. Its events wait in the store.
+func (c *Catalog) PauseSink(ctx context.Context, name string) (Outcome, error) {
+	return c.change(ctx, func(ctx context.Context, s *Snapshot) error {
+		if _, held := s.SinkHolds[name]; held || !s.hasSink(name) {
+			return s.noSink(name)
+		}
+		return c.sink.Pause(ctx, name)
+	})
+}
+
+// ResumeSink ends a pause or a quarantine.
+func (c *Catalog) ResumeSink(ctx context.Context, name string) (Outcome, error) {
+	return c.change(ctx, func(ctx context.Context, s *Snapshot) error {
+		if _, held := s.SinkHolds[name]; !held {
+			return s.noSink(name)
+		}
+		return c.sink.Resume(ctx, name)
+	})
+}
+
+// change runs work on a fresh snapshot, and then waits for the nodes.
+func (c *Catalog) change(ctx context.Context, work func(context.Context, *Snapshot) error) (Outcome, error) {
+	if err := c.Refresh(ctx); err != nil {
+		return Outcome{}, err
+	}
+	writing, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
+	if err := work(writing, c.Snapshot()); err != nil {
+		return Outcome{}, err
+	}
+	revision, err := c.db.LastRevision(writing)
+	if err != nil {
+		return Outcome{}, err
+	}
+	select {
+	case c.changed <- struct{}{}:
+	default:
+	}
+
+	waiting, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	for backoff := retry.New(2*time.Millisecond, 100*time.Millisecond); ; {
+		view, err := cluster.Look(waiting, c.store)
+		if err == nil && len(view.Behind(revision)) == 0 || retry.Sleep(waiting, backoff.NextBackOff()) != nil {
+			break
+		}
+	}
+	err = c.Refresh(ctx)
+	view := c.Snapshot().View
+	return Outcome{Nodes: len(view.Nodes), Behind: view.Behind(revision)}, err
+}
+
+func (s *Snapshot) knows(name string) bool { return s.inFile(name) || s.stored[name].Value != nil }
+
+// noTrigger returns nil if there is one.
+func (s *Snapshot) noTrigger(name string) error {
+	if s.knows(name) {
+		return nil
+	}
+	return notFound("trigger", name, s.Config.Triggers, func(t config.Trigger) string { return t.Name })
+}
+
+// noSink returns nil if there is one.
+func (s *Snapshot) noSink(name string) error {
+	if s.hasSink(name) {
+		return nil
+	}
+	return notFound("sink", name, s.File.Sinks, func(s config.Sink) string { return s.Name })
+}
+
+func notFound[T any](noun, name string, all []T, nameOf func(T) string) error {
+	const longestName = 512 // bytes; a longer one is near to none, and would be slow to compare
+	names := make([]string, len(all))
+	for i := range all {
+		names[i] = nameOf(all[i])
+	}
+	if len(name) <= longestName {
+		if nearest := suggest.Nearest(name, names); nearest != "" {
+			return fmt.Errorf("%w %s as %q; did you mean %q?", ErrNotFound, noun, name, nearest)
+		}
+	}
+	return fmt.Errorf("%w %s as %.200q", ErrNotFound, noun, name)
+}

@@ -1,0 +1,119 @@
+package control
+
+import (
+	"cmp"
+	"fmt"
+	"iter"
+	"slices"
+	"strings"
+
+	"github.com/triggerd/triggerd/internal/daemon/report"
+	"github.com/triggerd/triggerd/persist"
+)
+
+// Triggers describes every trigger by name, as far as the store can tell: without counts, other than of parked
+// messages.
+func (s *Snapshot) Triggers() []report.Trigger {
+	all := slices.AppendSeq(make([]report.Trigger, 0, len(s.positions)), s.EachTrigger())
+	slices.SortFunc(all, func(a, b report.Trigger) int { return cmp.Compare(a.Name, b.Name) })
+	return all
+}
+
+// EachTrigger yields what Triggers returns, in the order of the configuration.
+func (s *Snapshot) EachTrigger() iter.Seq[report.Trigger] {
+	return func(yield func(report.Trigger) bool) {
+		for i := range s.Config.Triggers {
+			if t, _ := s.Trigger(s.Config.Triggers[i].Name); !yield(t) {
+				return
+			}
+		}
+		for _, name := range s.Unfit() {
+			if t, _ := s.Trigger(name); !yield(t) {
+				return
+			}
+		}
+	}
+}
+
+// Trigger is one element of Triggers. The error wraps [ErrNotFound].
+func (s *Snapshot) Trigger(name string) (report.Trigger, error) {
+	if err := s.noTrigger(name); err != nil {
+		return report.Trigger{}, err
+	}
+	entry, source := s.stored[name], "api"
+	if s.inFile(name) {
+		entry, source = stored{trigger: s.File.Triggers[s.positions[name]]}, "file"
+		entry.Value = entry.trigger.Definition
+	}
+	t := report.Trigger{
+		Name: name, Definition: entry.Value, Stream: entry.trigger.Stream,
+		Status: report.TriggerStatus{Kind: entry.trigger.Kind, Source: source, Parked: s.Parked[name]},
+	}
+	t.Status.State, t.Status.Reason = s.state(name, &entry)
+	return t, nil
+}
+
+func (s *Snapshot) state(name string, entry *stored) (report.State, string) {
+	if entry.err != nil {
+		return report.Invalid, entry.err.Error()
+	}
+	if hold, held := s.TriggerHolds[name]; held {
+		return HoldState(hold)
+	}
+	if len(s.View.Nodes) == 0 {
+		return report.Pending, "no daemon is running"
+	}
+	if behind := s.View.Behind(entry.Revision); len(behind) > 0 {
+		return report.Pending, "not running yet on " + strings.Join(behind, ", ")
+	}
+	for i := range s.View.Nodes {
+		if node := &s.View.Nodes[i]; slices.Contains(node.Unfit, name) {
+			return report.Pending, "it does not fit the configuration of " + node.ID
+		}
+	}
+	if s.Parked[name] > 0 {
+		return report.CatchingUp, "it is working through its parked messages"
+	}
+	return report.Active, ""
+}
+
+// HoldState describes a trigger or sink that is held.
+func HoldState(hold persist.Hold) (state report.State, reason string) {
+	since := hold.Since.UTC().Format("2006-01-02 15:04:05 UTC")
+	if hold.Quarantined {
+		return report.Quarantined, fmt.Sprintf("quarantined at %s after repeated crashes: %s", since, hold.Reason)
+	}
+	return report.Paused, "paused at " + since
+}
+
+// Unfit names the stored triggers that cannot run with this file.
+func (s *Snapshot) Unfit() (names []string) {
+	for name, entry := range s.stored {
+		if entry.err != nil && !s.inFile(name) {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	return names
+}
+
+// Problems lists where the file and the store disagree.
+func (s *Snapshot) Problems() (problems []report.Problem) {
+	add := func(name, format string, args ...any) {
+		problems = append(problems, report.Problem{Subject: "trigger", Name: name, Message: fmt.Sprintf(format, args...)})
+	}
+	for name, entry := range s.stored {
+		if err := s.misfit(name); err != nil {
+			add(name, "the stored definition does not fit the configuration: %v", err)
+		} else if entry.Value != nil && s.inFile(name) {
+			add(name, "the file overrides a stored definition; `triggerd trigger delete %s` removes the latter", name)
+		}
+	}
+	for name, count := range s.Parked {
+		if !s.knows(name) {
+			add(name, "it is not defined, and has %d parked messages; `triggerd trigger forget %s` deletes them", count, name)
+		}
+	}
+	slices.SortFunc(problems, func(a, b report.Problem) int { return cmp.Compare(a.Name, b.Name) })
+	return problems
+}

@@ -1,0 +1,22 @@
+package sinks
+
+import (
+	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/secure"
+	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/sink/mongodb"
+)
+
+type mongodbSettings struct {
+	URL        string      `key:"url,required,secret" doc:"The server, as a mongodb:// or mongodb+srv:// URL."`
+	Database   string      `key:"database,required" doc:"The database."`
+	Collection string      `key:"collection,nonempty" default:"fired_events" doc:"The collection to insert into."`
+	TLS        *secure.TLS `key:"tls,toggle" doc:"Secures the connections. True uses the system's authorities."`
+}
+
+func (s *mongodbSettings) Sink(config.SinkEnvironment) (sink.Sink, error) {
+	var keys keyReader
+	return keys.result(mongodb.New(mongodb.Config{
+		URL: s.URL, Database: s.Database, Collection: s.Collection, TLS: keys.tls(s.TLS),
+	}))
+}

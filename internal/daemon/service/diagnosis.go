@@ -1,0 +1,53 @@
+package service
+
+import (
+	"slices"
+
+	"github.com/triggerd/triggerd/internal/daemon/report"
+	"github.com/triggerd/triggerd/producer"
+)
+
+func (s *Service) redactDiagnosis(diagnosis producer.Diagnosis) (redacted report.Diagnosis) {
+	for _, text := range diagnosis.Problems {
+		redacted.Problems = append(redacted.Problems, s.Redact(text))
+	}
+	for _, text := range diagnosis.Warnings {
+		redacted.Warnings = append(redacted.Warnings, s.Redact(text))
+	}
+	return redacted
+}
+
+// addDiagnoses lists what the streams and sinks of every node say of themselves. Nodes that share a stream often say
+// the same, which is listed once.
+func addDiagnoses(status *report.Status) {
+	for _, node := range status.Nodes {
+		for _, stream := range node.Streams {
+			status.Problems = appendNew(status.Problems, "stream", stream.Name, stream.Problems)
+			status.Warnings = appendNew(status.Warnings, "stream", stream.Name, stream.Warnings)
+		}
+		for _, sink := range node.Sinks {
+			status.Problems = appendNew(status.Problems, "sink", sink.Name, sink.Problems)
+			status.Warnings = appendNew(status.Warnings, "sink", sink.Name, sink.Warnings)
+		}
+	}
+}
+
+// nodeWarnings lists what each node says of itself: this one as it is now, and the others as they last told the store.
+func (s *Service) nodeWarnings() []report.Problem {
+	warnings := appendNew(nil, "cluster", s.id(), s.Streams().Warnings)
+	for _, node := range s.lastView().Nodes {
+		if node.ID != s.id() {
+			warnings = appendNew(warnings, "cluster", node.ID, node.Warnings)
+		}
+	}
+	return warnings
+}
+
+func appendNew(list []report.Problem, subject, name string, messages []string) []report.Problem {
+	for _, message := range messages {
+		if p := (report.Problem{Subject: subject, Name: name, Message: message}); !slices.Contains(list, p) {
+			list = append(list, p)
+		}
+	}
+	return list
+}

@@ -1,0 +1,119 @@
+package service
+
+import (
+	"fmt"
+	"hash/crc32"
+	"maps"
+	"slices"
+	"strconv"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/triggers"
+)
+
+// scheduleGroups is how many leases the schedules are divided among. Nodes must agree on it, so it never changes.
+const scheduleGroups = 8
+
+// A job is a part of the configuration that starts and stops as one: a stream with its triggers, a group of schedules,
+// or a sink.
+type job struct {
+	// key names the job, and its lease if it is exclusive.
+	key       string
+	exclusive bool
+	// digest changes if the job has to be restarted. Its triggers change without that.
+	digest   config.Digest
+	stream   *config.Stream
+	triggers []*config.Trigger
+	sink     *config.Sink
+	feeds    []string // the triggers whose events the sink gets
+}
+
+// A plan is a configuration divided into jobs. It never changes.
+type plan struct {
+	config *config.Config
+	jobs   map[string]*job
+	leases []string
+	// recipients has the sinks of each trigger that has any.
+	recipients map[string][]string
+}
+
+func streamKey(name string) string { return "stream/" + name }
+
+func sinkKey(name string) string { return "sink/" + name }
+
+// keyOf names the job that runs a trigger.
+func keyOf(trigger, stream string) string {
+	if stream != "" {
+		return streamKey(stream)
+	}
+	return "schedules/" + strconv.Itoa(int(crc32.ChecksumIEEE([]byte(trigger))%scheduleGroups))
+}
+
+func newPlan(c *config.Config) *plan {
+	p := &plan{config: c, jobs: map[string]*job{}, recipients: map[string][]string{}}
+	for i := range c.Streams {
+		stream := &c.Streams[i]
+		_, exclusive := stream.Broker.(config.Exclusive)
+		p.add(&job{key: streamKey(stream.Name), exclusive: exclusive, digest: stream.Digest, stream: stream})
+	}
+	for i := range c.Sinks {
+		sink := &c.Sinks[i]
+		p.add(&job{key: sinkKey(sink.Name), exclusive: true, digest: sink.Digest, sink: sink})
+	}
+	for i := range c.Triggers {
+		p.addTrigger(&c.Triggers[i])
+	}
+	maps.DeleteFunc(p.jobs, func(_ string, j *job) bool { return j.stream != nil && len(j.triggers) == 0 })
+	for key, j := range p.jobs {
+		if j.exclusive {
+			p.leases = append(p.leases, key)
+		}
+	}
+	slices.Sort(p.leases)
+	return p
+}
+
+func (p *plan) add(j *job) { p.jobs[j.key] = j }
+
+func (p *plan) addTrigger(t *config.Trigger) {
+	key := keyOf(t.Name, t.Stream)
+	if p.jobs[key] == nil {
+		p.add(&job{key: key, exclusive: true})
+	}
+	j := p.jobs[key]
+	_, keepsState := t.Trigger.(triggers.Timed)
+	j.triggers, j.exclusive = append(j.triggers, t), j.exclusive || keepsState
+	if len(t.To) > 0 {
+		p.recipients[t.Name] = t.To
+	}
+	for _, name := range t.To {
+		if sink := p.jobs[sinkKey(name)]; sink != nil {
+			sink.feeds = append(sink.feeds, t.Name)
+		}
+	}
+}
+
+// sinkNames lists all the sinks.
+func (p *plan) sinkNames() []string {
+	names := make([]string, len(p.config.Sinks))
+	for i := range names {
+		names[i] = p.config.Sinks[i].Name
+	}
+	return names
+}
+
+// triggerSets gives a digest of the triggers of each stream that has any, and under "" of the schedules.
+func triggerSets(file *config.Config) map[string]string {
+	sums := map[string]uint64{}
+	for i := range file.Triggers {
+		t := &file.Triggers[i]
+		sums[t.Stream] += xxhash.Sum64(fmt.Appendf(nil, "%s %x", t.Name, uint64(t.Digest)))
+	}
+	sets := make(map[string]string, len(sums))
+	for stream, sum := range sums {
+		sets[stream] = strconv.FormatUint(sum, 16)
+	}
+	return sets
+}

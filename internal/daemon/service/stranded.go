@@ -1,0 +1,73 @@
+package service
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/daemon/report"
+	"github.com/triggerd/triggerd/persist"
+)
+
+const (
+	// strandedAfter gives a renamed stream, or a node with another file, time to take a dead letter up.
+	strandedAfter = 5 * time.Second
+	// strandedSample bounds the dead letters that one search reads.
+	strandedSample = 100
+)
+
+// strandedRetries notices dead letters that are marked for retry by a trigger or stream that is no longer there.
+type strandedRetries struct {
+	mu    sync.Mutex
+	since map[retrier]time.Time
+}
+
+// A retrier is the trigger or stream that a dead letter waits for.
+type retrier struct{ subject, name string }
+
+// search looks at the oldest letters that wait. After an error it keeps what it knew.
+func (s *strandedRetries) search(ctx context.Context, store persist.Reader, p *plan) {
+	letters, err := store.DeadLetters(ctx, persist.Query{Retry: true, Limit: strandedSample})
+	if err != nil || p == nil {
+		return
+	}
+	missing := map[retrier]time.Time{}
+	for _, letter := range letters {
+		switch {
+		case letter.Sink != "":
+		case letter.Trigger != "":
+			missing[retrier{"trigger", letter.Trigger}] = time.Now()
+		case p.jobs[streamKey(letter.Stream)] == nil:
+			missing[retrier{"stream", letter.Stream}] = time.Now()
+		}
+	}
+	for i := 0; i < len(p.config.Triggers) && len(missing) > 0; i++ {
+		delete(missing, retrier{"trigger", p.config.Triggers[i].Name})
+	}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for r := range missing {
+		if since, known := s.since[r]; known {
+			missing[r] = since
+		}
+	}
+	s.since = missing
+}
+
+func (s *strandedRetries) warnings() (warnings []report.Problem) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var messages []string
+	for r, since := range s.since {
+		if time.Since(since) >= strandedAfter {
+			messages = append(messages, fmt.Sprintf(
+				"dead letters are marked for retry by %s %q, which is not running; restore it, or use `dead drop`",
+				r.subject, r.name))
+		}
+	}
+	slices.Sort(messages)
+	return appendNew(nil, "configuration", "", messages)
+}
