@@ -39,6 +39,7 @@ linters:
           files: ["**/producer/*.go", "!$test"]
           allow:
             - $gostd
+            - github.com/triggerd/triggerd/internal/chans$
             - github.com/triggerd/triggerd/internal/contain$
             - github.com/triggerd/triggerd/internal/jsondoc$
         route-and-lanes:
@@ -46,6 +47,7 @@ linters:
           files: ["**/route/*.go", "**/lanes/*.go", "!$test"]
           allow:
             - $gostd
+            - github.com/triggerd/triggerd/internal/chans$
             - github.com/triggerd/triggerd/internal/contain$
             - github.com/triggerd/triggerd/internal/fifo$
             - github.com/triggerd/triggerd/producer$
@@ -54,6 +56,7 @@ linters:
           files: ["**/subscriber/*.go", "**/roster/*.go", "!$test"]
           allow:
             - $gostd
+            - github.com/triggerd/triggerd/internal/chans$
             - github.com/triggerd/triggerd/internal/contain$
             - github.com/triggerd/triggerd/internal/fifo$
             - github.com/triggerd/triggerd/lanes$
@@ -65,6 +68,7 @@ linters:
           files: ["**/broker/*.go", "!$test"]
           allow:
             - $gostd
+            - github.com/triggerd/triggerd/internal/chans$
             - github.com/triggerd/triggerd/internal/contain$
             - github.com/triggerd/triggerd/internal/retry$
             - github.com/triggerd/triggerd/lanes$
