@@ -53,14 +53,13 @@ linters:
             - github.com/triggerd/triggerd/producer$
         subscriber:
           list-mode: strict
-          files: ["**/subscriber/*.go", "**/roster/*.go", "!$test"]
+          files: ["**/subscriber/*.go", "!$test"]
           allow:
             - $gostd
             - github.com/triggerd/triggerd/internal/chans$
             - github.com/triggerd/triggerd/internal/contain$
             - github.com/triggerd/triggerd/internal/fifo$
             - github.com/triggerd/triggerd/lanes$
-            - github.com/triggerd/triggerd/internal/roster$
             - github.com/triggerd/triggerd/producer$
             - github.com/triggerd/triggerd/route$
         broker:
@@ -72,7 +71,6 @@ linters:
             - github.com/triggerd/triggerd/internal/contain$
             - github.com/triggerd/triggerd/internal/retry$
             - github.com/triggerd/triggerd/lanes$
-            - github.com/triggerd/triggerd/internal/roster$
             - github.com/triggerd/triggerd/producer$
             - github.com/triggerd/triggerd/route$
             - github.com/triggerd/triggerd/subscriber$

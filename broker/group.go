@@ -10,8 +10,8 @@ import (
 
 	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/internal/retry"
-	"github.com/triggerd/triggerd/internal/roster"
 	"github.com/triggerd/triggerd/lanes"
+	"github.com/triggerd/triggerd/subscriber"
 )
 
 const (
@@ -30,7 +30,7 @@ type group struct {
 	options *Options
 	log     *slog.Logger
 	lanes   *lanes.Set
-	roster  *roster.Roster
+	roster  *subscriber.Roster
 	source  sourceSlot
 	// predecessors are the key's groups that had yet to close their sources when this one began. They belong to read.
 	predecessors []*group
@@ -47,7 +47,7 @@ type group struct {
 	cutShort                 atomic.Bool  // whether the stop deadline passed
 }
 
-func newGroup(stream Stream, options *Options, sequence *roster.Sequence) *group {
+func newGroup(stream Stream, options *Options, sequence *subscriber.Sequence) *group {
 	g := &group{
 		stream:  stream,
 		options: options,
@@ -62,7 +62,7 @@ func newGroup(stream Stream, options *Options, sequence *roster.Sequence) *group
 	g.alive, g.giveUp = context.WithCancel(context.Background())
 	g.working, g.beginEnding = context.WithCancel(g.alive)
 	g.polling, g.stopPolling = context.WithCancel(g.working)
-	g.roster = roster.New(roster.Options{
+	g.roster = subscriber.New(subscriber.Options{
 		Lanes: g.lanes, Sequence: sequence, Logger: g.log,
 		QueueSize: options.QueueSize, AckTimeout: options.AckTimeout, OverflowGrace: options.OverflowGrace,
 		Suspended: options.Suspended, OnDeserted: g.endDeserted,

@@ -13,7 +13,6 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/triggerd/triggerd/internal/roster"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/subscriber"
@@ -52,12 +51,12 @@ type Stream struct {
 // subscribes next starts afresh. A key has one source at a time: the new one is opened once the old one is closed.
 type Manager struct {
 	options  Options
-	sequence roster.Sequence
+	sequence subscriber.Sequence
 
 	mu       sync.Mutex
-	byKey    map[string]*group                   // may hold a group that has just begun to end
-	running  []*group                            // until they have closed their source; replaced, never changed
-	durable  map[string]map[string]roster.Member // by key and ID; these outlast the key's groups
+	byKey    map[string]*group                       // may hold a group that has just begun to end
+	running  []*group                                // until they have closed their source; replaced, never changed
+	durable  map[string]map[string]subscriber.Member // by key and ID; these outlast the key's groups
 	draining bool
 	stopped  bool
 }
@@ -67,7 +66,7 @@ func NewManager(options Options) *Manager {
 	return &Manager{
 		options: options.withDefaults(),
 		byKey:   map[string]*group{},
-		durable: map[string]map[string]roster.Member{},
+		durable: map[string]map[string]subscriber.Member{},
 	}
 }
 
@@ -92,22 +91,10 @@ func (m *Manager) SubscribeAll(stream Stream, members []subscriber.Member) ([]*s
 	case len(members) == 0:
 		return nil, fmt.Errorf("stream %q: the cohort is empty", stream.Key)
 	}
-	seats := make([]roster.Member, len(members))
-	for i, member := range members {
-		seats[i] = roster.Member(member)
-	}
-	joined, err := m.join(stream, seats)
-	if err != nil {
-		return nil, err
-	}
-	subscribers := make([]*subscriber.Subscriber, len(joined))
-	for i, s := range joined {
-		subscribers[i] = (*subscriber.Subscriber)(s)
-	}
-	return subscribers, nil
+	return m.join(stream, members)
 }
 
-func (m *Manager) join(stream Stream, members []roster.Member) ([]*roster.Subscriber, error) {
+func (m *Manager) join(stream Stream, members []subscriber.Member) ([]*subscriber.Subscriber, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.stopped {
@@ -117,7 +104,7 @@ func (m *Manager) join(stream Stream, members []roster.Member) ([]*roster.Subscr
 		return m.turnAway(stream, members)
 	}
 	subscribers, err := m.joinRunning(stream, members)
-	if errors.Is(err, roster.ErrClosed) {
+	if errors.Is(err, subscriber.ErrClosed) {
 		subscribers, err = m.startGroup(stream, members)
 	}
 	if err != nil {
@@ -133,9 +120,9 @@ func (m *Manager) join(stream Stream, members []roster.Member) ([]*roster.Subscr
 }
 
 // turnAway returns subscribers whose first word is that they have come too late. The caller holds the lock.
-func (m *Manager) turnAway(stream Stream, members []roster.Member) ([]*roster.Subscriber, error) {
+func (m *Manager) turnAway(stream Stream, members []subscriber.Member) ([]*subscriber.Subscriber, error) {
 	log := m.options.Logger.With("stream", stream.Key)
-	late := roster.New(roster.Options{Logger: log, OnDeserted: func(bool) {}})
+	late := subscriber.New(subscriber.Options{Logger: log, OnDeserted: func(bool) {}})
 	subscribers, err := late.Join(members)
 	if err != nil {
 		return nil, fmt.Errorf("stream %q: %w", stream.Key, err)
@@ -145,10 +132,10 @@ func (m *Manager) turnAway(stream Stream, members []roster.Member) ([]*roster.Su
 	return subscribers, nil
 }
 
-func (m *Manager) joinRunning(stream Stream, members []roster.Member) ([]*roster.Subscriber, error) {
+func (m *Manager) joinRunning(stream Stream, members []subscriber.Member) ([]*subscriber.Subscriber, error) {
 	g := m.joinable(stream.Key)
 	if g == nil {
-		return nil, roster.ErrClosed
+		return nil, subscriber.ErrClosed
 	}
 	if stream.Settings != "" && g.stream.Settings != "" && stream.Settings != g.stream.Settings {
 		return nil, ErrSettingsMismatch
@@ -166,7 +153,7 @@ func (m *Manager) joinable(key string) *group {
 	return nil
 }
 
-func (m *Manager) startGroup(stream Stream, members []roster.Member) ([]*roster.Subscriber, error) {
+func (m *Manager) startGroup(stream Stream, members []subscriber.Member) ([]*subscriber.Subscriber, error) {
 	g := newGroup(stream, &m.options, &m.sequence)
 	subscribers, err := g.roster.Join(members)
 	if err != nil {
@@ -193,9 +180,9 @@ func (m *Manager) forgetGroup(g *group) {
 	m.running = slices.DeleteFunc(slices.Clone(m.running), func(other *group) bool { return other == g })
 }
 
-func (m *Manager) rememberSeat(key string, member roster.Member) {
+func (m *Manager) rememberSeat(key string, member subscriber.Member) {
 	if m.durable[key] == nil {
-		m.durable[key] = map[string]roster.Member{}
+		m.durable[key] = map[string]subscriber.Member{}
 	}
 	m.durable[key][member.ID] = member
 }
@@ -216,7 +203,7 @@ func (m *Manager) Remove(key, id string) { m.remove(key, id, false) }
 func (m *Manager) Excuse(key, id string) { m.remove(key, id, true) }
 
 func (m *Manager) remove(key, id string, excuse bool) {
-	var present *roster.Subscriber
+	var present *subscriber.Subscriber
 	m.mu.Lock()
 	m.forgetSeat(key, id)
 	if g := m.byKey[key]; g != nil {

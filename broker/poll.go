@@ -9,8 +9,8 @@ import (
 
 	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/internal/retry"
-	"github.com/triggerd/triggerd/internal/roster"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/subscriber"
 )
 
 // read opens the source and polls it, until the polling is stopped or something fails.
@@ -41,7 +41,7 @@ func (g *group) read() {
 			continue
 		case err == ErrStreamEnded: //nolint:errorlint // a wrapped one comes from the user's code, and is a failure
 			g.finishQueues()
-		case g.working.Err() == nil && !errors.Is(err, roster.ErrClosed):
+		case g.working.Err() == nil && !errors.Is(err, subscriber.ErrClosed):
 			g.fail(err)
 		}
 		return
@@ -107,7 +107,7 @@ func (g *group) readBatch(source producer.Source) error {
 	defer g.fanOuts.Add(1)
 	g.options.OnPoll(Poll{Key: g.stream.Key, Messages: len(messages)})
 
-	batch := roster.Batch{Messages: messages}
+	batch := subscriber.Batch{Messages: messages}
 	_, batch.Tracked = source.(producer.Producer)
 	if g.stream.Screen != nil {
 		if batch.Refusals, err = g.stream.Screen(g.working, messages); err != nil {

@@ -4,47 +4,22 @@ package subscriber
 
 import (
 	"context"
+	"errors"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/roster"
+	"github.com/triggerd/triggerd/internal/contain"
+	"github.com/triggerd/triggerd/internal/fifo"
+	"github.com/triggerd/triggerd/lanes"
 	"github.com/triggerd/triggerd/producer"
-	"github.com/triggerd/triggerd/route"
 )
 
-// These errors end one subscription and leave the stream running. Everything that the subscriber still owed a verdict
-// on counts as failed. It should leave, and may then subscribe again.
+// The errors that end a subscription. Package subscriber explains them.
 var (
-	// ErrAckTimeout reports that a message was not passed and confirmed within the ack timeout.
-	ErrAckTimeout = roster.ErrAckTimeout
-	// ErrOverflow reports that the subscriber's queue was full and it was taking nothing from it.
-	ErrOverflow = roster.ErrOverflow
-	// ErrNotStored reports that the host failed one of the subscriber's sequence numbers.
-	ErrNotStored = roster.ErrNotStored
+	ErrAckTimeout = errors.New("a message was not finished within the ack timeout")
+	ErrOverflow   = errors.New("the subscriber's queue overflowed")
+	ErrNotStored  = errors.New("the host could not store what the subscriber fired")
+	ErrLeft       = errors.New("the subscriber has left")
 )
-
-// ErrLeft is what Next returns once the subscriber has left or been removed.
-var ErrLeft = roster.ErrLeft
-
-// ErrDuplicate reports an ID that is already subscribed to the stream.
-var ErrDuplicate = roster.ErrDuplicate
-
-// A Member describes one subscriber of a stream.
-type Member struct {
-	// ID names the subscriber within its stream. It is required.
-	ID string
-	// Route spares the subscriber the messages that it could not match: they count as acked without reaching it.
-	// The zero route takes every message.
-	Route route.Route
-	// Durable keeps the subscriber's seat when it fails or leaves. Until it rejoins or is removed, every message in its
-	// route counts as failed, so the broker commits nothing that it has missed.
-	Durable bool
-}
-
-// A Seq stands for something that a subscriber derived from a message and that the host has yet to store. The
-// message is not acknowledged until the host confirms it. The zero Seq gates nothing, and confirming it has no effect.
-//
-// It is a uint64.
-type Seq = roster.Seq
 
 // A Subscriber pulls the messages of one stream. It holds the message that Next last returned until it asks for
 // another, which passes the one it held. A passed message counts as acked once every [Seq] bound to it is confirmed.
@@ -52,48 +27,203 @@ type Seq = roster.Seq
 //
 // The same code works on the fast path, where nothing is counted. One goroutine at a time may call Next, Poll or Each;
 // the other methods may be called from any. Every subscriber must end in Leave or Abort, even after an error.
-type Subscriber roster.Subscriber
+type Subscriber struct {
+	roster *Roster
+	id     string
+	ready  chan struct{} // made by the first Next
+	stride *stride       // changed only by Poll, under the lock
 
-func (s *Subscriber) inner() *roster.Subscriber { return (*roster.Subscriber)(s) }
+	// The roster's lock guards the rest.
+	seat      *seat
+	queue     fifo.Queue[delivery]
+	held      delivery           // zero while nothing is held
+	bound     *claim             // the held message's claim, if anything is bound to it
+	claims    fifo.Queue[*claim] // oldest first; the front one is never finished
+	lastTake  time.Duration
+	wake      func() // nil unless it waits for a message
+	left      bool
+	leftClean bool  // by Leave, which passed the held message
+	noWait    bool  // leaving does not wait for the stream to stop
+	warned    bool  // of a Bind with no effect
+	passes    uint8 // in a row with nothing bound, up to runUp
+	err       error
+	interrupt context.CancelCauseFunc // set by Each
+}
+
+type delivery struct {
+	message *producer.Message
+	entry   *lanes.Entry  // nil on the fast path
+	at      time.Duration // of the fan-out, on the roster's clock
+}
 
 // ID returns the name under which the subscriber joined.
-func (s *Subscriber) ID() string { return s.inner().ID() }
+func (s *Subscriber) ID() string { return s.id }
 
 // Next passes the held message, if any, and blocks until there is another.
 //
 // If ctx has already ended, Next returns its error and passes nothing, since the work on the held message may have
 // been cut short. Any other error is final and is returned again by later calls: one of this package's, or whatever
 // ended the stream.
-func (s *Subscriber) Next(ctx context.Context) (*producer.Message, error) { return s.inner().Next(ctx) }
+func (s *Subscriber) Next(ctx context.Context) (*producer.Message, error) {
+	if s.ready == nil {
+		s.ready = make(chan struct{}, 1)
+	}
+	for {
+		if err := ctx.Err(); err != nil {
+			return nil, err
+		}
+		if m, err := s.Poll(s.signalReady); m != nil || err != nil {
+			return m, err
+		}
+		select {
+		case <-s.ready:
+		case <-ctx.Done():
+		}
+	}
+}
+
+func (s *Subscriber) signalReady() { signal(s.ready) }
 
 // Poll is Next for a subscriber that keeps no goroutine while it has no messages. It does not block. If it returns
 // neither a message nor an error, wake is called once when it would. wake runs under the stream's lock, so it should
 // only start a goroutine or signal one.
-func (s *Subscriber) Poll(wake func()) (*producer.Message, error) { return s.inner().Poll(wake) }
+func (s *Subscriber) Poll(wake func()) (*producer.Message, error) {
+	if m := s.stride.take(); m != nil {
+		return m, nil
+	}
+	r := s.roster
+	r.mu.Lock()
+	defer r.unlock()
+	since := s.lastTake
+	s.endStride()
+	if s.err != nil {
+		s.stride = nil
+		return nil, s.err
+	}
+	if s.passes = min(s.passes+1, runUp); s.held.message == nil || s.bound != nil {
+		s.passes = 0
+	}
+	if r.state < frozen {
+		s.pass()
+	}
+	if s.queue.Len() == 0 && r.state == ended {
+		s.err, s.stride = r.endErr, nil
+		return nil, s.err
+	}
+	if r.state >= frozen || s.queue.Len() == 0 {
+		s.wake, s.stride = wake, nil
+		return nil, nil
+	}
+	s.held, s.lastTake = s.queue.Pop(), r.now()
+	r.noteRoom(s)
+	if s.passes == runUp && s.lastTake-since < brisk && s.queue.Len() >= strideLength && r.blocker != s {
+		s.beginStride()
+	} else {
+		s.stride = nil
+	}
+	return s.held.message, nil
+}
+
+// lock takes the roster's lock, and brings the queue and the held message up to date.
+func (s *Subscriber) lock() {
+	s.roster.mu.Lock()
+	s.endStride()
+}
+
+// Received returns when the held message was fanned out, or zero if none is held.
+func (s *Subscriber) Received() time.Time {
+	s.lock()
+	defer s.roster.unlock()
+	if s.held.message == nil {
+		return time.Time{}
+	}
+	return s.roster.epoch.Add(s.held.at)
+}
 
 // Each calls handle for every message, and has left the stream by the time it returns. An error or a panic in handle,
 // or the end of ctx, fails the held message and is returned. To stop cleanly, handle calls Leave, and Each returns nil.
 //
 // handle's context also ends when the subscription does, as on a timeout, and that cause is then what Each returns.
 func (s *Subscriber) Each(ctx context.Context, handle func(context.Context, *producer.Message) error) error {
-	return s.inner().Each(ctx, handle)
-}
+	defer s.Abort()
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	s.roster.mu.Lock()
+	s.interrupt = cancel
+	s.roster.unlock()
 
-// Received returns when the held message was fanned out, or zero if none is held.
-func (s *Subscriber) Received() time.Time { return s.inner().Received() }
+	err := contain.Call(func() error {
+		for {
+			m, err := s.Next(ctx)
+			if err == nil {
+				err = handle(ctx, m)
+			}
+			if err != nil {
+				return err
+			}
+		}
+	})
+	if ctx.Err() != nil && errors.Is(err, ctx.Err()) {
+		err = context.Cause(ctx)
+	}
+	if errors.Is(err, ErrLeft) {
+		return nil
+	}
+	return err
+}
 
 // Bind ties something that the subscriber derived from the held message to a new Seq, for the host to confirm once it
 // is stored. It returns zero if there is nothing to gate: on the fast path, with no message held, or after a failure.
 // A call that comes too late, after the message was passed or after Leave, also logs a warning.
-func (s *Subscriber) Bind() Seq { return s.inner().Bind() }
+func (s *Subscriber) Bind() Seq {
+	s.lock()
+	seq := s.bind()
+	s.unlockAfterBind(seq)
+	return seq
+}
 
 // BindReject is Bind for a host that keeps its own dead letters: once passed and confirmed, the held message counts as
 // rejected rather than acked. So the broker lets go of it only when the dead letter is stored.
-func (s *Subscriber) BindReject(reason string) Seq { return s.inner().BindReject(reason) }
+func (s *Subscriber) BindReject(reason string) Seq {
+	s.lock()
+	seq := s.bind()
+	if seq != 0 && s.bound.verdict.Rejected == 0 {
+		s.bound.verdict = rejected(reason)
+	}
+	s.unlockAfterBind(seq)
+	return seq
+}
+
+// unlockAfterBind warns, once, of a Bind that came after its message was passed. The broker may then be acknowledged
+// before the host has stored anything. After a failure there is no such danger, as the message comes again.
+func (s *Subscriber) unlockAfterBind(seq Seq) {
+	passed := s.leftClean || s.err == nil && s.held.message == nil && s.seat.counted
+	warn := seq == 0 && passed && !s.warned
+	s.warned = s.warned || warn
+	s.roster.unlock()
+	if warn {
+		s.roster.options.Logger.Warn(
+			"bind has no effect: the subscriber holds no message; call Bind before Next or Leave", "subscriber", s.ID())
+	}
+}
 
 // Reject refuses the held message for good. It counts as rejected at once, and any Seq bound to it is forgotten. On the
 // fast path, or with no message held, Reject only logs a warning.
-func (s *Subscriber) Reject(reason string) { s.inner().Reject(reason) }
+func (s *Subscriber) Reject(reason string) {
+	if !s.reject(reason) {
+		s.roster.options.Logger.Warn("reject has no effect: no message awaits a verdict", "subscriber", s.ID())
+	}
+}
+
+func (s *Subscriber) reject(reason string) bool {
+	s.lock()
+	defer s.roster.unlock()
+	if !s.holdsEntry() {
+		return false
+	}
+	s.release(rejected(reason))
+	return true
+}
 
 // Leave ends the subscription cleanly: the held message is passed, and queued ones count as failed. Seqs already bound
 // can still be confirmed. The last subscriber to leave stops the stream. It returns at once if confirmations are
@@ -101,7 +231,89 @@ func (s *Subscriber) Reject(reason string) { s.inner().Reject(reason) }
 // deadline.
 //
 // Never defer Leave, as it would pass a message during a panic. Defer Abort, which does nothing after Leave.
-func (s *Subscriber) Leave() { s.inner().Leave() }
+func (s *Subscriber) Leave() { s.roster.leave(s, true) }
 
 // Abort is like Leave, but the held message counts as failed, so that the broker delivers it again.
-func (s *Subscriber) Abort() { s.inner().Abort() }
+func (s *Subscriber) Abort() { s.roster.leave(s, false) }
+
+// NeverWait has the subscriber's leaving, or its removal, return without waiting for the stream to stop.
+func (s *Subscriber) NeverWait() {
+	s.lock()
+	defer s.roster.unlock()
+	s.noWait = true
+}
+
+// The methods below need the roster's lock.
+
+func (s *Subscriber) holdsEntry() bool { return s.held.entry != nil && s.roster.state < frozen }
+
+func (s *Subscriber) pass() {
+	if s.bound == nil {
+		s.release(acked)
+		return
+	}
+	c := s.bound
+	s.held, s.bound = delivery{}, nil
+	c.passed = true
+	s.roster.finishIfConfirmed(c)
+}
+
+// release gives the final verdict on the held message, if there is one.
+func (s *Subscriber) release(verdict producer.Outcome) {
+	switch {
+	case s.bound != nil:
+		s.roster.finish(s.bound, verdict)
+	case s.held.message != nil:
+		s.roster.record(s.held.entry, verdict)
+	}
+	s.held, s.bound = delivery{}, nil
+}
+
+// end makes err the subscriber's last word, and fails the messages that it has not passed.
+func (s *Subscriber) end(err error) {
+	s.endStride()
+	s.release(failed)
+	for s.queue.Len() > 0 {
+		s.roster.record(s.queue.Pop().entry, failed)
+	}
+	s.queue.Trim()
+	s.err = err
+	if s.interrupt != nil {
+		s.interrupt(err)
+	}
+	s.rouse()
+	s.roster.noteRoom(s)
+}
+
+func (s *Subscriber) rouse() {
+	if wake := s.wake; wake != nil {
+		s.wake = nil
+		wake()
+	}
+}
+
+// oldestOwed returns the fan-out time of the oldest message that awaits this subscriber's verdict.
+func (s *Subscriber) oldestOwed() (at time.Duration, owes bool) {
+	if s.claims.Len() > 0 {
+		return s.claims.Front().at, true
+	}
+	return s.oldestUnpassed()
+}
+
+// oldestUnpassed is oldestOwed without the messages that only await a confirmation.
+func (s *Subscriber) oldestUnpassed() (at time.Duration, ok bool) {
+	switch {
+	case s.held.message != nil:
+		return s.held.at, true
+	case s.queue.Len() > 0:
+		return s.queue.Front().at, true
+	}
+	return 0, false
+}
+
+func signal(c chan struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}

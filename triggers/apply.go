@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/broker"
-	"github.com/triggerd/triggerd/internal/roster"
 )
 
 // A Change adds, replaces or removes one trigger of a [Runner].
@@ -194,7 +193,7 @@ func (s *stream) install(updates []update) {
 		}
 		if sub := u.worker.sub; sub != nil {
 			// Were it the last, its removal would wait for the source to close, with the runner locked.
-			(*roster.Subscriber)(sub).NeverWait()
+			sub.NeverWait()
 		}
 		u.worker.sub = nil
 		u.swap()

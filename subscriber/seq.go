@@ -1,8 +1,11 @@
-package roster
+package subscriber
 
 import "sync/atomic"
 
-// A Seq is a subscriber.Seq.
+// A Seq stands for something that a subscriber derived from a message and that the host has yet to store. The
+// message is not acknowledged until the host confirms it. The zero Seq gates nothing, and confirming it has no effect.
+//
+// It is a uint64.
 type Seq uint64
 
 // A Sequence hands out the Seqs of one or more rosters. Its zero value is ready to use.

@@ -1,4 +1,4 @@
-package roster
+package subscriber
 
 import (
 	"sync/atomic"

@@ -1,4 +1,4 @@
-package roster
+package subscriber
 
 import (
 	"errors"
@@ -8,7 +8,7 @@ import (
 	"github.com/triggerd/triggerd/route"
 )
 
-// A Member is a subscriber.Member.
+// A Member describes one subscriber of a stream.
 type Member struct {
 	ID      string
 	Route   route.Route
