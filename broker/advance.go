@@ -13,15 +13,15 @@ import (
 // lanes stay empty.
 func (g *group) pump() {
 	defer close(g.pumpDone)
-	err := contain.Call(func() error { return g.lanes.Pump(g.alive, g.advance) })
-	if err != nil && g.alive.Err() == nil {
+	err := contain.Call(func() error { return g.lanes.Pump(g.lifeCtx, g.advance) })
+	if err != nil && g.lifeCtx.Err() == nil {
 		g.fail(fmt.Errorf("advance: %w", err))
 	}
 }
 
 func (g *group) advance(batch []producer.Settled) error {
 	started := time.Now()
-	err := g.withDeadline(g.alive, "advance", g.options.AdvanceTimeout, func(ctx context.Context) error {
+	err := g.withDeadline(g.lifeCtx, "advance", g.options.AdvanceTimeout, func(ctx context.Context) error {
 		return g.source.get().(producer.Producer).Advance(ctx, batch)
 	})
 	g.options.OnAdvance(Advance{Key: g.stream.Key, Batch: batch, Took: time.Since(started), Err: err})
@@ -35,7 +35,7 @@ func (g *group) withDeadline(
 ) error {
 	ctx, cancel := context.WithTimeout(parent, timeout)
 	defer cancel()
-	overdue := time.AfterFunc(timeout+unwindTime, func() {
+	overdue := time.AfterFunc(timeout+cancelGrace, func() {
 		g.fail(fmt.Errorf("%s: no answer within %v: %w", what, timeout, context.DeadlineExceeded))
 	})
 	defer overdue.Stop()

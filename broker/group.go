@@ -18,7 +18,7 @@ const (
 	minScanPeriod = 10 * time.Millisecond
 	maxCheckPause = 50 * time.Millisecond
 	// unwindTime is how long cancelled calls get to return before their source is closed under them.
-	unwindTime = time.Second
+	cancelGrace = time.Second
 )
 
 // A group is one life of one stream: a source, its subscribers and its lanes.
@@ -26,25 +26,25 @@ const (
 // run owns two goroutines, read and pump. Either can be stuck in the user's code, so run waits for them only within
 // deadlines.
 type group struct {
-	stream  Stream
-	options *Options
-	log     *slog.Logger
-	lanes   *lanes.Set
-	roster  *subscriber.Roster
-	source  sourceSlot
+	stream      Stream
+	options     *Options
+	log         *slog.Logger
+	lanes       *lanes.Set
+	subscribers *subscriber.Set
+	source      sourceSlot
 	// predecessors are the key's groups that had yet to close their sources when this one began. They belong to read.
 	predecessors []*group
 
 	// Each context ends no later than the one before it.
-	alive, working, polling          context.Context
-	giveUp, beginEnding, stopPolling context.CancelFunc
+	lifeCtx, workCtx, pollCtx       context.Context
+	abort, beginEnding, stopPolling context.CancelFunc
 
 	readDone, pumpDone, done chan struct{}
 	failure                  atomic.Pointer[error]
 	polled                   atomic.Bool  // whether the source has given any message
 	fanOuts                  atomic.Int64 // counts beginnings and ends, so it is odd while a batch is fanned out
 	stopped                  atomic.Bool  // whether Manager.Stop has been called
-	cutShort                 atomic.Bool  // whether the stop deadline passed
+	stopTimedOut             atomic.Bool  // whether the stop deadline passed
 }
 
 func newGroup(stream Stream, options *Options, sequence *subscriber.Sequence) *group {
@@ -59,13 +59,13 @@ func newGroup(stream Stream, options *Options, sequence *subscriber.Sequence) *g
 		pumpDone: make(chan struct{}),
 		done:     make(chan struct{}),
 	}
-	g.alive, g.giveUp = context.WithCancel(context.Background())
-	g.working, g.beginEnding = context.WithCancel(g.alive)
-	g.polling, g.stopPolling = context.WithCancel(g.working)
-	g.roster = subscriber.New(subscriber.Options{
+	g.lifeCtx, g.abort = context.WithCancel(context.Background())
+	g.workCtx, g.beginEnding = context.WithCancel(g.lifeCtx)
+	g.pollCtx, g.stopPolling = context.WithCancel(g.workCtx)
+	g.subscribers = subscriber.NewSet(subscriber.SetOptions{
 		Lanes: g.lanes, Sequence: sequence, Logger: g.log,
 		QueueSize: options.QueueSize, AckTimeout: options.AckTimeout, OverflowGrace: options.OverflowGrace,
-		Suspended: options.Suspended, OnDeserted: g.endDeserted,
+		Suspended: options.Suspended, OnEmpty: g.endWhenEmpty,
 	})
 	return g
 }
@@ -88,13 +88,13 @@ func (g *group) watch() {
 	for {
 		select {
 		case <-scan.C:
-			g.roster.Expire()
+			g.subscribers.Expire()
 		case <-stall.C:
-			g.roster.CountPasses()
+			g.subscribers.CountPasses()
 			if err := g.source.pauseIfStalled(); err != nil {
 				g.fail(fmt.Errorf("pause: %w", err))
 			}
-		case <-g.working.Done():
+		case <-g.workCtx.Done():
 			return
 		}
 	}
@@ -102,27 +102,27 @@ func (g *group) watch() {
 
 // end waits for confirmations if the group was deserted, flushes what is settled, and closes the source.
 func (g *group) end() {
-	defer g.giveUp()
+	defer g.abort()
 	deadline := time.AfterFunc(g.options.StopTimeout, func() {
-		g.cutShort.Store(true)
-		g.giveUp()
+		g.stopTimedOut.Store(true)
+		g.abort()
 	})
 	defer deadline.Stop()
 
-	confirming, cancel := context.WithTimeout(g.alive, g.options.StopTimeout/2)
+	confirmCtx, cancel := context.WithTimeout(g.lifeCtx, g.options.StopTimeout/2)
 	defer cancel()
-	if err := g.roster.WaitUntilIdle(confirming); err != nil {
+	if err := g.subscribers.WaitUntilIdle(confirmCtx); err != nil {
 		g.log.Warn("stopping without some confirmations; the broker will deliver those messages again")
 	}
-	g.roster.Freeze()
+	g.subscribers.Freeze()
 	g.lanes.Close()
-	waitFor(g.alive, g.pumpDone)
-	g.roster.Close(ErrStopped)
+	waitFor(g.lifeCtx, g.pumpDone)
+	g.subscribers.Close(ErrStopped)
 
-	if !waitFor(g.alive, g.pumpDone, g.readDone) {
-		unwinding, cancel := context.WithTimeout(context.Background(), unwindTime)
+	if !waitFor(g.lifeCtx, g.pumpDone, g.readDone) {
+		graceCtx, cancel := context.WithTimeout(context.Background(), cancelGrace)
 		defer cancel()
-		if !waitFor(unwinding, g.pumpDone, g.readDone) {
+		if !waitFor(graceCtx, g.pumpDone, g.readDone) {
 			g.log.Error("the source is ignoring its context; closing it anyway")
 		}
 	}
@@ -149,12 +149,12 @@ func waitFor(ctx context.Context, channels ...chan struct{}) bool {
 func (g *group) fail(err error) {
 	if g.failure.CompareAndSwap(nil, &err) {
 		g.log.Error("stream failed", contain.Attr(err))
-		g.roster.Close(fmt.Errorf("stream %q: %w", g.stream.Key, err))
+		g.subscribers.Close(fmt.Errorf("stream %q: %w", g.stream.Key, err))
 		g.beginEnding()
 	}
 }
 
-func (g *group) endDeserted(mayWait bool) {
+func (g *group) endWhenEmpty(mayWait bool) {
 	g.beginEnding()
 	if !mayWait || g.stopped.Load() && g.err() == nil {
 		return // the group ends by itself, or Manager.Stop is doing the waiting
@@ -165,19 +165,19 @@ func (g *group) endDeserted(mayWait bool) {
 }
 
 func (g *group) waitUntilEnded(ctx context.Context) error {
-	if waitFor(ctx, g.done) && !g.cutShort.Load() {
+	if waitFor(ctx, g.done) && !g.stopTimedOut.Load() {
 		return nil
 	}
-	g.giveUp()
+	g.abort()
 	return fmt.Errorf("gave up waiting for it to stop: %w", cmp.Or(ctx.Err(), context.DeadlineExceeded))
 }
 
 func (g *group) waitUntilDrained(ctx context.Context) error {
-	waiting, cancel := context.WithCancel(ctx)
+	waitCtx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	defer context.AfterFunc(g.alive, cancel)()
-	if waitFor(waiting, g.readDone) && g.roster.WaitUntilIdle(waiting) == nil {
-		_ = g.lanes.WaitUntilEmpty(waiting) // the causes are told apart below
+	defer context.AfterFunc(g.lifeCtx, cancel)()
+	if waitFor(waitCtx, g.readDone) && g.subscribers.WaitUntilIdle(waitCtx) == nil {
+		_ = g.lanes.WaitUntilEmpty(waitCtx) // the causes are told apart below
 	}
 	if err := g.err(); err != nil && g.polled.Load() {
 		return err
@@ -193,7 +193,7 @@ func (g *group) waitUntilPassed(ctx context.Context) error {
 		}
 	}
 	fannedOut := time.Now()
-	if err := waitWhile(ctx, func() bool { return g.roster.HasUnpassed(fannedOut) }); err != nil {
+	if err := waitWhile(ctx, func() bool { return g.subscribers.HasUnpassed(fannedOut) }); err != nil {
 		return err
 	}
 	return g.err()

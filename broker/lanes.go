@@ -54,7 +54,7 @@ func (m *Manager) Lanes(key string, limit int) (lanes []Lane) {
 	if g == nil {
 		return nil
 	}
-	for _, l := range g.roster.Lanes(limit) {
+	for _, l := range g.subscribers.Lanes(limit) {
 		lane := Lane{Name: l.Name, Outstanding: l.Outstanding, HeadID: l.HeadID, HeadAge: l.HeadAge}
 		for _, h := range l.Holders {
 			holder := Holder{ID: h.ID}

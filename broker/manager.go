@@ -101,28 +101,28 @@ func (m *Manager) join(stream Stream, members []subscriber.Member) ([]*subscribe
 		return nil, ErrStopped
 	}
 	if m.draining {
-		return m.turnAway(stream, members)
+		return m.joinAfterDrain(stream, members)
 	}
 	subscribers, err := m.joinRunning(stream, members)
-	if errors.Is(err, subscriber.ErrClosed) {
+	if errors.Is(err, subscriber.ErrSetClosed) {
 		subscribers, err = m.startGroup(stream, members)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("stream %q: %w", stream.Key, err)
 	}
 	for _, member := range members {
-		m.forgetSeat(stream.Key, member.ID)
+		m.forgetDurable(stream.Key, member.ID)
 		if member.Durable {
-			m.rememberSeat(stream.Key, member)
+			m.rememberDurable(stream.Key, member)
 		}
 	}
 	return subscribers, nil
 }
 
 // turnAway returns subscribers whose first word is that they have come too late. The caller holds the lock.
-func (m *Manager) turnAway(stream Stream, members []subscriber.Member) ([]*subscriber.Subscriber, error) {
+func (m *Manager) joinAfterDrain(stream Stream, members []subscriber.Member) ([]*subscriber.Subscriber, error) {
 	log := m.options.Logger.With("stream", stream.Key)
-	late := subscriber.New(subscriber.Options{Logger: log, OnDeserted: func(bool) {}})
+	late := subscriber.NewSet(subscriber.SetOptions{Logger: log, OnEmpty: func(bool) {}})
 	subscribers, err := late.Join(members)
 	if err != nil {
 		return nil, fmt.Errorf("stream %q: %w", stream.Key, err)
@@ -135,18 +135,18 @@ func (m *Manager) turnAway(stream Stream, members []subscriber.Member) ([]*subsc
 func (m *Manager) joinRunning(stream Stream, members []subscriber.Member) ([]*subscriber.Subscriber, error) {
 	g := m.joinable(stream.Key)
 	if g == nil {
-		return nil, subscriber.ErrClosed
+		return nil, subscriber.ErrSetClosed
 	}
 	if stream.Settings != "" && g.stream.Settings != "" && stream.Settings != g.stream.Settings {
 		return nil, ErrSettingsMismatch
 	}
-	return g.roster.Join(members)
+	return g.subscribers.Join(members)
 }
 
 // joinable returns the key's group, unless there is none or it is ending. The caller holds the lock.
 func (m *Manager) joinable(key string) *group {
 	if g := m.byKey[key]; g != nil {
-		if _, ok := g.roster.Present(); ok {
+		if _, ok := g.subscribers.Present(); ok {
 			return g
 		}
 	}
@@ -155,11 +155,11 @@ func (m *Manager) joinable(key string) *group {
 
 func (m *Manager) startGroup(stream Stream, members []subscriber.Member) ([]*subscriber.Subscriber, error) {
 	g := newGroup(stream, &m.options, &m.sequence)
-	subscribers, err := g.roster.Join(members)
+	subscribers, err := g.subscribers.Join(members)
 	if err != nil {
 		return nil, err
 	}
-	g.roster.Reserve(slices.Collect(maps.Values(m.durable[stream.Key])))
+	g.subscribers.Reserve(slices.Collect(maps.Values(m.durable[stream.Key])))
 	g.predecessors = withKey(m.running, stream.Key)
 	m.byKey[stream.Key] = g
 	m.running = append(slices.Clone(m.running), g)
@@ -180,14 +180,14 @@ func (m *Manager) forgetGroup(g *group) {
 	m.running = slices.DeleteFunc(slices.Clone(m.running), func(other *group) bool { return other == g })
 }
 
-func (m *Manager) rememberSeat(key string, member subscriber.Member) {
+func (m *Manager) rememberDurable(key string, member subscriber.Member) {
 	if m.durable[key] == nil {
 		m.durable[key] = map[string]subscriber.Member{}
 	}
 	m.durable[key][member.ID] = member
 }
 
-func (m *Manager) forgetSeat(key, id string) {
+func (m *Manager) forgetDurable(key, id string) {
 	delete(m.durable[key], id)
 	if len(m.durable[key]) == 0 {
 		delete(m.durable, key)
@@ -205,9 +205,9 @@ func (m *Manager) Excuse(key, id string) { m.remove(key, id, true) }
 func (m *Manager) remove(key, id string, excuse bool) {
 	var present *subscriber.Subscriber
 	m.mu.Lock()
-	m.forgetSeat(key, id)
+	m.forgetDurable(key, id)
 	if g := m.byKey[key]; g != nil {
-		present = g.roster.Remove(id, excuse)
+		present = g.subscribers.Remove(id, excuse)
 	}
 	m.mu.Unlock()
 	if present != nil {
@@ -221,10 +221,10 @@ func (m *Manager) Reroute(key, id string, to route.Route) {
 	defer m.mu.Unlock()
 	if member, durable := m.durable[key][id]; durable {
 		member.Route = to
-		m.rememberSeat(key, member)
+		m.rememberDurable(key, member)
 	}
 	if g := m.byKey[key]; g != nil {
-		g.roster.Reroute(id, to)
+		g.subscribers.Reroute(id, to)
 	}
 }
 
@@ -232,7 +232,7 @@ func (m *Manager) Reroute(key, id string, to route.Route) {
 // and stale ones are ignored. It does not block.
 func (m *Manager) Confirm(seqs ...subscriber.Seq) {
 	for _, g := range m.groups() {
-		g.roster.Confirm(seqs)
+		g.subscribers.Confirm(seqs)
 	}
 }
 
@@ -240,7 +240,7 @@ func (m *Manager) Confirm(seqs ...subscriber.Seq) {
 // subscribers that bound them get subscriber.ErrNotStored, and the messages are redelivered.
 func (m *Manager) Fail(seqs ...subscriber.Seq) {
 	for _, g := range m.groups() {
-		g.roster.Fail(seqs)
+		g.subscribers.Fail(seqs)
 	}
 }
 
@@ -290,7 +290,7 @@ func (m *Manager) Stop(ctx context.Context) error {
 
 	for _, g := range groups {
 		g.stopped.Store(true)
-		g.roster.Freeze()
+		g.subscribers.Freeze()
 		g.beginEnding()
 	}
 	ctx, cancel := context.WithTimeout(ctx, m.options.StopTimeout)

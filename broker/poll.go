@@ -16,16 +16,16 @@ import (
 // read opens the source and polls it, until the polling is stopped or something fails.
 func (g *group) read() {
 	defer close(g.readDone)
-	if retry.Sleep(g.polling, g.options.CohortGrace) != nil {
+	if retry.Sleep(g.pollCtx, g.options.CohortGrace) != nil {
 		return
 	}
 	g.awaitPredecessors()
-	if g.polling.Err() != nil {
+	if g.pollCtx.Err() != nil {
 		return
 	}
 	source, err := g.open()
 	if err != nil {
-		if g.polling.Err() == nil {
+		if g.pollCtx.Err() == nil {
 			g.fail(fmt.Errorf("open: %w", err))
 		}
 		return
@@ -34,14 +34,14 @@ func (g *group) read() {
 		g.closeSource(source)
 		return
 	}
-	for g.lanes.WaitForRoom(g.polling) == nil && g.polling.Err() == nil {
+	for g.lanes.WaitForRoom(g.pollCtx) == nil && g.pollCtx.Err() == nil {
 		err := contain.Call(func() error { return g.readBatch(source) })
 		switch {
 		case err == nil:
 			continue
 		case err == ErrStreamEnded: //nolint:errorlint // a wrapped one comes from the user's code, and is a failure
 			g.finishQueues()
-		case g.working.Err() == nil && !errors.Is(err, subscriber.ErrClosed):
+		case g.workCtx.Err() == nil && !errors.Is(err, subscriber.ErrSetClosed):
 			g.fail(err)
 		}
 		return
@@ -54,15 +54,15 @@ func (g *group) awaitPredecessors() {
 	defer func() { g.predecessors = nil }() // or every group would keep all those before it alive
 	for _, old := range g.predecessors {
 		select {
-		case <-old.working.Done():
-		case <-g.polling.Done():
+		case <-old.workCtx.Done():
+		case <-g.pollCtx.Done():
 			return
 		}
 		// Stopping and closing have a deadline each. Only a Close that ignores its context outlasts both.
-		closing, cancel := context.WithTimeout(g.polling, 2*(g.options.StopTimeout+unwindTime))
-		closed := waitFor(closing, old.done)
+		closeCtx, cancel := context.WithTimeout(g.pollCtx, 2*(g.options.StopTimeout+cancelGrace))
+		closed := waitFor(closeCtx, old.done)
 		cancel()
-		if !closed && g.polling.Err() == nil {
+		if !closed && g.pollCtx.Err() == nil {
 			g.log.Error("the stream's previous source is ignoring the deadline of Close; opening another anyway")
 		}
 	}
@@ -71,13 +71,13 @@ func (g *group) awaitPredecessors() {
 // finishQueues lets the subscribers work through what was polled before the end of the stream, and then ends the group.
 func (g *group) finishQueues() {
 	g.log.Info("stream ended")
-	g.roster.End(fmt.Errorf("stream %q: %w", g.stream.Key, ErrStreamEnded))
-	_ = g.roster.WaitUntilIdle(g.working) // if the group is ending already, end does the waiting
+	g.subscribers.End(fmt.Errorf("stream %q: %w", g.stream.Key, ErrStreamEnded))
+	_ = g.subscribers.WaitUntilIdle(g.workCtx) // if the group is ending already, end does the waiting
 	g.beginEnding()
 }
 
 func (g *group) open() (source producer.Source, err error) {
-	err = g.withDeadline(g.polling, "open", g.options.OpenTimeout, func(ctx context.Context) error {
+	err = g.withDeadline(g.pollCtx, "open", g.options.OpenTimeout, func(ctx context.Context) error {
 		source, err = g.stream.Open(ctx)
 		return err
 	})
@@ -88,8 +88,8 @@ func (g *group) open() (source producer.Source, err error) {
 }
 
 func (g *group) readBatch(source producer.Source) error {
-	messages, err := g.source.poll(g.polling)
-	if err != nil && g.polling.Err() != nil {
+	messages, err := g.source.poll(g.pollCtx)
+	if err != nil && g.pollCtx.Err() != nil {
 		messages, err = nil, nil // the poll was called off
 	}
 	switch {
@@ -110,12 +110,12 @@ func (g *group) readBatch(source producer.Source) error {
 	batch := subscriber.Batch{Messages: messages}
 	_, batch.Tracked = source.(producer.Producer)
 	if g.stream.Screen != nil {
-		if batch.Refusals, err = g.stream.Screen(g.working, messages); err != nil {
+		if batch.Refusals, err = g.stream.Screen(g.workCtx, messages); err != nil {
 			return fmt.Errorf("screen: %w", err)
 		}
 		if batch.Refusals != nil && len(batch.Refusals) != len(messages) {
 			return fmt.Errorf("screen: %d refusals for %d messages", len(batch.Refusals), len(messages))
 		}
 	}
-	return g.roster.Deliver(g.working, batch)
+	return g.subscribers.Deliver(g.workCtx, batch)
 }

@@ -20,7 +20,7 @@ type sourceSlot struct {
 	source  producer.Source
 	retired bool
 
-	turn       sync.Mutex // held during Poll, Pause and Resume
+	callMu     sync.Mutex // held during Poll, Pause and Resume
 	lastPolled time.Time
 	paused     bool
 }
@@ -50,8 +50,8 @@ func (s *sourceSlot) retire() producer.Source {
 }
 
 func (s *sourceSlot) poll(ctx context.Context) ([]*producer.Message, error) {
-	s.turn.Lock()
-	defer s.turn.Unlock()
+	s.callMu.Lock()
+	defer s.callMu.Unlock()
 	defer func() { s.lastPolled = time.Now() }()
 	source := s.get()
 	if s.paused {
@@ -63,10 +63,10 @@ func (s *sourceSlot) poll(ctx context.Context) ([]*producer.Message, error) {
 
 func (s *sourceSlot) pauseIfStalled() (err error) {
 	pauser, ok := s.get().(producer.Pauser)
-	if !ok || !s.turn.TryLock() {
+	if !ok || !s.callMu.TryLock() {
 		return nil
 	}
-	defer s.turn.Unlock()
+	defer s.callMu.Unlock()
 	defer contain.Recover(&err)
 	if !s.paused && !s.lastPolled.IsZero() && time.Since(s.lastPolled) >= pauseAfter {
 		s.paused = true

@@ -39,13 +39,13 @@ func (m *Manager) Status() []Status {
 	var statuses []Status
 	for _, key := range slices.Sorted(maps.Keys(m.byKey)) {
 		g := m.byKey[key]
-		subscribers, joinable := g.roster.Present()
+		subscribers, joinable := g.subscribers.Present()
 		if !joinable {
 			continue
 		}
 		load, oldest := g.lanes.Outstanding()
 		statuses = append(statuses, Status{
-			Key: key, Open: g.source.get() != nil, Subscribers: subscribers, Vacant: g.roster.Vacant(),
+			Key: key, Open: g.source.get() != nil, Subscribers: subscribers, Vacant: g.subscribers.Vacant(),
 			Outstanding: load.Messages, OutstandingBytes: load.Bytes, Oldest: oldest,
 		})
 	}

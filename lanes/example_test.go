@@ -11,7 +11,7 @@ import (
 // A message that lacks a verdict holds up the rest of its lane, and no other lane.
 func Example() {
 	entry := func(id, lane string) *lanes.Entry {
-		return &lanes.Entry{Messages: []*producer.Message{{ID: id, Lane: lane}}, Owed: 1}
+		return &lanes.Entry{Messages: []*producer.Message{{ID: id, Lane: lane}}, Awaited: 1}
 	}
 	a1, a2, b1 := entry("a1", "a"), entry("a2", "a"), entry("b1", "b")
 	set := lanes.NewSet(lanes.Load{Messages: 100, Bytes: 1 << 20}, lanes.Load{Messages: 50, Bytes: 1 << 19})

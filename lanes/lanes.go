@@ -15,14 +15,14 @@ import (
 type Set struct {
 	high, low Load
 
-	mu      sync.Mutex
-	lanes   map[string]*lane
-	ready   fifo.Queue[*lane] // lanes with a settled head, in the order they became so
-	load    Load
-	full    bool // set at the high watermark, cleared at the low one
-	closed  bool
-	work    chan struct{} // wakes the pump
-	lighter chan struct{} // closed when the load next falls; nil while nobody waits
+	mu       sync.Mutex
+	lanes    map[string]*lane
+	ready    fifo.Queue[*lane] // lanes with a settled head, in the order they became so
+	load     Load
+	full     bool // set at the high watermark, cleared at the low one
+	closed   bool
+	work     chan struct{} // wakes the pump
+	loadFell chan struct{} // closed when the load next falls; nil while nobody waits
 }
 
 // A Load is an amount of outstanding messages: added, and not yet advanced.
@@ -39,7 +39,7 @@ type Entry struct {
 	// Outcome holds the verdicts that are already known.
 	Outcome producer.Outcome
 	// Owed is the number of verdicts still to come.
-	Owed int
+	Awaited int
 
 	size int
 	lane *lane
@@ -116,14 +116,14 @@ func (s *Set) Settle(verdicts []Verdict) {
 		e.Outcome.Acked += v.Outcome.Acked
 		e.Outcome.Failed += v.Outcome.Failed
 		e.Outcome.Rejected += v.Outcome.Rejected
-		if e.Owed--; e.Owed == 0 {
+		if e.Awaited--; e.Awaited == 0 {
 			s.noteIfReady(e.lane)
 		}
 	}
 }
 
 func (s *Set) noteIfReady(l *lane) {
-	if !l.ready && l.head.Owed == 0 {
+	if !l.ready && l.head.Awaited == 0 {
 		l.ready = true
 		s.ready.Push(l)
 		s.wakePump()
@@ -182,14 +182,14 @@ func (s *Set) waitUntil(ctx context.Context, met func() bool) error {
 			s.mu.Unlock()
 			return nil
 		}
-		if s.lighter == nil {
-			s.lighter = make(chan struct{})
+		if s.loadFell == nil {
+			s.loadFell = make(chan struct{})
 		}
-		lighter := s.lighter
+		loadFell := s.loadFell
 		s.mu.Unlock()
 
 		select {
-		case <-lighter:
+		case <-loadFell:
 		case <-ctx.Done():
 			return ctx.Err()
 		}

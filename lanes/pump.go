@@ -59,7 +59,7 @@ func (s *Set) takePrefix(batch []producer.Settled) (_ []producer.Settled, bytes 
 	}
 	l := s.ready.Pop()
 	l.ready = false
-	for l.head != nil && l.head.Owed == 0 {
+	for l.head != nil && l.head.Awaited == 0 {
 		e := l.head
 		for _, m := range e.Messages {
 			batch = append(batch, producer.Settled{Message: m, Outcome: e.Outcome})
@@ -85,8 +85,8 @@ func (s *Set) release(advanced Load) {
 	if s.load.Messages <= s.low.Messages && s.load.Bytes <= s.low.Bytes {
 		s.full = false
 	}
-	if s.lighter != nil {
-		close(s.lighter)
-		s.lighter = nil
+	if s.loadFell != nil {
+		close(s.loadFell)
+		s.loadFell = nil
 	}
 }

@@ -40,10 +40,10 @@ func (w *Writer) commit(ctx context.Context, g *group, members []member) {
 			w.commit(ctx, g, run[:len(run)/2])
 			w.commit(ctx, g, run[len(run)/2:])
 		case refused:
-			w.settle(run, w.substitute(ctx, batch, err))
+			w.reportResult(run, w.storeWithReplacements(ctx, batch, err))
 		default:
 			w.maxChanges = max(w.maxChanges, len(run)+len(run)/4+1)
-			w.settle(run, err)
+			w.reportResult(run, err)
 		}
 		members = members[len(run):]
 	}
@@ -81,7 +81,7 @@ func (w *Writer) try(ctx context.Context, batch Batch) error {
 		w.options.Logger.Info("the store is working again")
 	}
 	if err == nil {
-		w.report(batch, took)
+		w.reportCommit(batch, took)
 	}
 	return err
 }
@@ -107,7 +107,7 @@ func (w *Writer) noteFailure(err error) {
 }
 
 // report passes a stored batch to OnCommit, and so gives its rows away.
-func (w *Writer) report(batch Batch, took time.Duration) {
+func (w *Writer) reportCommit(batch Batch, took time.Duration) {
 	if w.options.OnCommit == nil {
 		return
 	}
@@ -123,7 +123,7 @@ func (w *Writer) report(batch Batch, took time.Duration) {
 }
 
 // settle confirms members or, given an error, fails them.
-func (w *Writer) settle(members []member, err error) {
+func (w *Writer) reportResult(members []member, err error) {
 	name, tell := "Confirm", w.options.Confirm
 	if err != nil {
 		name, tell = "Fail", w.options.Fail

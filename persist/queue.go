@@ -92,17 +92,17 @@ type queue struct {
 	mu      sync.Mutex
 	filled  sync.Cond
 	groups  []*group
-	held    load      // of the groups, and of the one that was taken and not yet released
+	pending load      // of the groups, and of the one that was taken and not yet released
 	waiters list.List // of *waiter
 	lastLen int       // events in the group last taken, as a guess at the next
 	closed  bool
 
-	gatherFor time.Duration // after the next commit
-	hurry     chan struct{} // closed to end the latest gathering, and then nil
+	gatherFor  time.Duration // after the next commit
+	gatherDone chan struct{} // closed to end the latest gathering, and then nil
 }
 
 // plenty is a load beside which the fixed cost of a transaction no longer matters.
-var plenty = load{rows: 1000, bytes: 1 << 20}
+var enoughToCommit = load{rows: 1000, bytes: 1 << 20}
 
 func newQueue(limit, groupLimit load) *queue {
 	q := &queue{limit: limit, groupLimit: groupLimit}
@@ -118,14 +118,14 @@ func (q *queue) put(ctx context.Context, change Change, result chan<- error) err
 		q.mu.Unlock()
 		return ErrClosed
 	}
-	if q.waiters.Len() == 0 && q.held.hasRoom(s.load, q.limit) {
+	if q.waiters.Len() == 0 && q.pending.hasRoom(s.load, q.limit) {
 		q.add(s)
 		q.mu.Unlock()
 		return nil
 	}
 	w := &waiter{submission: s, admitted: make(chan error, 1)}
 	place := q.waiters.PushBack(w)
-	q.hurryIfDue()
+	q.endGatherIfDue()
 	q.mu.Unlock()
 
 	select {
@@ -164,16 +164,16 @@ func (q *queue) add(s submission) {
 	g.members = append(g.members, member{from: from, to: g.end(), seq: s.change.Seq, result: s.result})
 	g.load = g.load.plus(s.load)
 	g.awaited = g.awaited || s.result != nil
-	q.held = q.held.plus(s.load)
-	q.hurryIfDue()
+	q.pending = q.pending.plus(s.load)
+	q.endGatherIfDue()
 }
 
 // hurryIfDue ends a gathering that has served its purpose, or that keeps somebody waiting.
-func (q *queue) hurryIfDue() {
-	if q.hurry != nil && (q.closed || q.waiters.Len() > 0 || len(q.groups) > 1 ||
-		len(q.groups) == 1 && (q.groups[0].awaited || !q.groups[0].load.hasRoom(load{}, plenty))) {
-		close(q.hurry)
-		q.hurry = nil
+func (q *queue) endGatherIfDue() {
+	if q.gatherDone != nil && (q.closed || q.waiters.Len() > 0 || len(q.groups) > 1 ||
+		len(q.groups) == 1 && (q.groups[0].awaited || !q.groups[0].load.hasRoom(load{}, enoughToCommit))) {
+		close(q.gatherDone)
+		q.gatherDone = nil
 	}
 }
 
@@ -191,13 +191,13 @@ func (q *queue) gather() {
 		q.mu.Unlock()
 		return
 	}
-	hurry := make(chan struct{})
-	q.hurry = hurry
-	q.hurryIfDue()
+	gatherDone := make(chan struct{})
+	q.gatherDone = gatherDone
+	q.endGatherIfDue()
 	q.mu.Unlock()
 
 	select {
-	case <-hurry:
+	case <-gatherDone:
 	case <-time.After(period):
 	}
 }
@@ -206,7 +206,7 @@ func (q *queue) gather() {
 func (q *queue) admit() {
 	for first := q.waiters.Front(); first != nil; first = q.waiters.Front() {
 		w := first.Value.(*waiter)
-		if !q.held.hasRoom(w.load, q.limit) {
+		if !q.pending.hasRoom(w.load, q.limit) {
 			return
 		}
 		q.waiters.Remove(first)
@@ -236,7 +236,7 @@ func (q *queue) take() *group {
 func (q *queue) release(g *group) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	q.held = load{q.held.rows - g.load.rows, q.held.bytes - g.load.bytes}
+	q.pending = load{q.pending.rows - g.load.rows, q.pending.bytes - g.load.bytes}
 	q.admit()
 }
 
@@ -245,7 +245,7 @@ func (q *queue) close() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.closed = true
-	q.hurryIfDue()
+	q.endGatherIfDue()
 	for q.waiters.Len() > 0 {
 		q.waiters.Remove(q.waiters.Front()).(*waiter).admitted <- ErrClosed
 	}

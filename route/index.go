@@ -19,9 +19,9 @@ type Index struct {
 	selectors [][]string // by position: the names that the route is listed under
 
 	// With thousands of routes the cost of a match is its cache misses, so routes are laid out flat, as steps.
-	steps    []step
-	testedIn []uint64 // by position
-	round    uint64   // counts messages, so that per-message marks need no clearing
+	steps         []step
+	testedIn      []uint64 // by position
+	messageNumber uint64   // counts messages, so that per-message marks need no clearing
 }
 
 // A step tests one term and says which step comes next, or gives the verdict.
@@ -33,8 +33,8 @@ type step struct {
 }
 
 const (
-	held    = -1
-	notHeld = -2
+	inRoute    = -1
+	notInRoute = -2
 )
 
 // A listing is one wanted value or prefix, and the routes listed under it.
@@ -64,18 +64,18 @@ type column struct {
 func NewIndex(routes []Route) *Index {
 	x := &Index{selectors: make([][]string, len(routes)), testedIn: make([]uint64, len(routes))}
 	b := &builder{Index: x, columns: map[string]*column{}}
-	census := takeCensus(routes)
+	usage := countUsage(routes)
 	for i, r := range routes {
 		if r.Everything() {
 			x.unrouted = append(x.unrouted, i)
 			continue
 		}
-		terms := census.bestCover(r.node).terms
+		terms := usage.bestCover(r.node).terms
 		var met *node
 		if len(terms) == 1 {
 			met = terms[0]
 		}
-		c := candidate{int32(i), b.layOut(r.node, met, held, notHeld)}
+		c := candidate{int32(i), b.layOut(r.node, met, inRoute, notInRoute)}
 		for _, t := range terms {
 			b.list(c, t)
 		}
@@ -186,41 +186,41 @@ func (x *Index) Match(positions []int, m *producer.Message) ([]int, error) {
 
 func (x *Index) match(positions []int, m *producer.Message) (_ []int, err error) {
 	defer contain.Recover(&err)
-	x.round++
+	x.messageNumber++
 	positions = append(positions, x.unrouted...)
 	for _, c := range x.listed {
 		if x.read(c, m); !c.present {
 			continue
 		}
-		positions = x.appendHolding(positions, c.listing, m)
+		positions = x.appendMatches(positions, c.listing, m)
 		for _, length := range c.prefixLengths {
 			if length > len(c.value) {
 				break
 			}
-			positions = x.appendHolding(positions, c.byPrefix[c.value[:length]], m)
+			positions = x.appendMatches(positions, c.byPrefix[c.value[:length]], m)
 		}
 	}
 	return positions, nil
 }
 
-func (x *Index) appendHolding(positions []int, l *listing, m *producer.Message) []int {
+func (x *Index) appendMatches(positions []int, l *listing, m *producer.Message) []int {
 	if l == nil {
 		return positions
 	}
 	for _, route := range l.candidates {
-		if x.testedIn[route.position] == x.round {
+		if x.testedIn[route.position] == x.messageNumber {
 			continue
 		}
-		x.testedIn[route.position] = x.round
+		x.testedIn[route.position] = x.messageNumber
 		next := route.firstStep
 		for next >= 0 {
 			s := &x.steps[next]
 			x.read(s.column, m)
-			if next = s.no; s.holds() {
+			if next = s.no; s.isMet() {
 				next = s.yes
 			}
 		}
-		if next == held {
+		if next == inRoute {
 			positions = append(positions, int(route.position))
 		}
 	}
@@ -228,7 +228,7 @@ func (x *Index) appendHolding(positions []int, l *listing, m *producer.Message) 
 }
 
 // holds needs the column to have been read.
-func (s *step) holds() bool {
+func (s *step) isMet() bool {
 	switch c := s.column; {
 	case !c.present:
 		return false
@@ -243,9 +243,9 @@ func (s *step) holds() bool {
 }
 
 func (x *Index) read(c *column, m *producer.Message) {
-	if c.readIn != x.round {
+	if c.readIn != x.messageNumber {
 		c.value, c.present = c.selector.Select(m)
-		c.listing, c.readIn = nil, x.round
+		c.listing, c.readIn = nil, x.messageNumber
 		if c.wanted.mayHold(c.value) {
 			c.listing = c.byValue[c.value]
 		}

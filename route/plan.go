@@ -1,9 +1,9 @@
 package route
 
 // A census counts how the routes of one stream use each selector, to find the terms that separate them best.
-type census struct {
-	sharers  map[want]int   // routes that want a value
-	distinct map[string]int // values wanted of a selector
+type usage struct {
+	routesWanting map[want]int   // routes that want a value
+	distinct      map[string]int // values wanted of a selector
 }
 
 type want struct {
@@ -12,8 +12,8 @@ type want struct {
 	value    string
 }
 
-func takeCensus(routes []Route) census {
-	c := census{sharers: map[want]int{}, distinct: map[string]int{}}
+func countUsage(routes []Route) usage {
+	c := usage{routesWanting: map[want]int{}, distinct: map[string]int{}}
 	for _, r := range routes {
 		if r.Everything() {
 			continue
@@ -21,7 +21,7 @@ func takeCensus(routes []Route) census {
 		r.node.eachTerm(func(t *node) {
 			for _, value := range t.values {
 				key := want{t.selector.Name, t.kind, value}
-				if c.sharers[key]++; c.sharers[key] == 1 {
+				if c.routesWanting[key]++; c.routesWanting[key] == 1 {
 					c.distinct[t.selector.Name]++
 				}
 			}
@@ -32,29 +32,29 @@ func takeCensus(routes []Route) census {
 
 // A cover is a set of terms of which every message in a route satisfies at least one.
 type cover struct {
-	terms    []*node
-	crowd    int  // the most routes listed under any one of the terms' values
-	prefixed bool // whether a term is a prefix, which costs more to look up
-	spread   int  // the fewest distinct values among the terms' selectors
+	terms        []*node
+	mostRoutes   int  // the most routes listed under any one of the terms' values
+	prefixed     bool // whether a term is a prefix, which costs more to look up
+	fewestValues int  // the fewest distinct values among the terms' selectors
 }
 
 func (a cover) betterThan(b cover) bool {
 	switch {
-	case a.crowd != b.crowd:
-		return a.crowd < b.crowd
+	case a.mostRoutes != b.mostRoutes:
+		return a.mostRoutes < b.mostRoutes
 	case a.prefixed != b.prefixed:
 		return b.prefixed
 	}
-	return a.spread > b.spread
+	return a.fewestValues > b.fewestValues
 }
 
 // bestCover chooses the terms under which a route is listed.
-func (c census) bestCover(n *node) cover {
+func (c usage) bestCover(n *node) cover {
 	if n.isTerm() {
-		best := cover{terms: []*node{n}, prefixed: n.kind == hasPrefix, spread: c.distinct[n.selector.Name]}
+		best := cover{terms: []*node{n}, prefixed: n.kind == hasPrefix, fewestValues: c.distinct[n.selector.Name]}
 		for _, value := range n.values {
 			if n.kind == equals || value != RarePrefix {
-				best.crowd = max(best.crowd, c.sharers[want{n.selector.Name, n.kind, value}])
+				best.mostRoutes = max(best.mostRoutes, c.routesWanting[want{n.selector.Name, n.kind, value}])
 			}
 		}
 		return best
@@ -67,9 +67,9 @@ func (c census) bestCover(n *node) cover {
 			best = next
 		case n.kind == anyOf:
 			best.terms = append(best.terms, next.terms...)
-			best.crowd = max(best.crowd, next.crowd)
+			best.mostRoutes = max(best.mostRoutes, next.mostRoutes)
 			best.prefixed = best.prefixed || next.prefixed
-			best.spread = min(best.spread, next.spread)
+			best.fewestValues = min(best.fewestValues, next.fewestValues)
 		}
 	}
 	return best

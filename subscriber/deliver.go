@@ -34,10 +34,10 @@ type fanOut struct {
 	run     Batch // its Messages are a copy, parts of which the lanes keep
 	targets []int
 	bounds  []int // message i has the targets from bounds[i] to bounds[i+1]
-	picked  []*seat
+	picked  []*membership
 	entries []*lanes.Entry // those that the lanes have yet to be given
 	unused  []lanes.Entry
-	toLog   []vacancyReport // gathered under the lock, and logged outside it
+	toLog   []missReport // gathered under the lock, and logged outside it
 }
 
 func (b *Batch) refusal(i int) error {
@@ -49,24 +49,24 @@ func (b *Batch) refusal(i int) error {
 
 // Deliver fans a batch out to the seats present as each message's turn comes. It blocks while a subscriber that needs
 // the next message has a full queue and is within its overflow grace. Calls must not overlap.
-func (r *Roster) Deliver(ctx context.Context, batch Batch) error {
+func (r *Set) Deliver(ctx context.Context, batch Batch) error {
 	run := &r.fanOut.run
 	defer func() { *run = Batch{} }()
 	for start := 0; start < len(batch.Messages); start += len(run.Messages) {
-		r.excuseIfSuspended()
+		r.noteSuspension()
 		r.refreshPlan()
 		r.routeRun(batch, start)
 		for done := 0; ; {
-			var patience time.Duration
+			var graceLeft time.Duration
 			var err error
-			if done, patience, err = r.offer(done); err != nil {
+			if done, graceLeft, err = r.offer(done); err != nil {
 				return err
 			}
 			r.logVacancies()
 			if done == len(run.Messages) {
 				break
 			}
-			if err := r.waitForRoom(ctx, patience); err != nil {
+			if err := r.waitForRoom(ctx, graceLeft); err != nil {
 				return err
 			}
 		}
@@ -74,7 +74,7 @@ func (r *Roster) Deliver(ctx context.Context, batch Batch) error {
 	return nil
 }
 
-func (r *Roster) routeRun(batch Batch, start int) {
+func (r *Set) routeRun(batch Batch, start int) {
 	f := &r.fanOut
 	targets, bounds, end := f.targets[:0], f.bounds[:0], start
 	bounds = append(bounds, 0)
@@ -100,52 +100,52 @@ func (r *Roster) routeRun(batch Batch, start int) {
 
 // offer delivers the run from start on, until a full queue stops it. It returns how far it came and, if that is not
 // the end, how much longer the full subscriber may take.
-func (r *Roster) offer(start int) (done int, patience time.Duration, err error) {
+func (r *Set) offer(start int) (done int, graceLeft time.Duration, err error) {
 	r.mu.Lock()
-	defer r.unlock()
+	defer r.settleAndUnlock()
 	if r.state != open {
-		return start, 0, ErrClosed
+		return start, 0, ErrSetClosed
 	}
 	f, now := &r.fanOut, r.now()
-	r.tracked, r.blocker = f.run.Tracked, nil
+	r.tracked, r.blockedBy = f.run.Tracked, nil
 	for done = start; done < len(f.run.Messages); {
 		counted, refusal, end := r.counted, f.run.refusal(done), done+1
-		var seats []*seat
+		var members []*membership
 		if r.isUnwanted(done) {
 			end = r.unwantedUntil(done)
 		} else if refusal == nil {
-			seats = r.pick(done)
+			members = r.pick(done)
 		}
-		if patience = r.makeRoom(seats, now); patience > 0 {
+		if graceLeft = r.makeRoom(members, now); graceLeft > 0 {
 			break
 		}
 		d := delivery{message: f.run.Messages[done], at: now}
 		if r.tracked {
 			d.entry = f.newEntry(f.run.Messages[done:end])
 		}
-		owed := r.enqueue(d, seats)
+		awaited := r.enqueue(d, members)
 		if r.tracked && refusal != nil {
 			d.entry.Outcome = producer.Outcome{Rejected: counted, Reason: refusal.Error()}
 		} else if r.tracked {
-			d.entry.Owed, d.entry.Outcome.Acked, d.entry.Outcome.Failed = owed, counted-len(seats), len(seats)-owed
+			d.entry.Awaited, d.entry.Outcome.Acked, d.entry.Outcome.Failed = awaited, counted-len(members), len(members)-awaited
 		}
 		done = end
 	}
 	r.options.Lanes.Add(f.entries)
 	clear(f.entries)
 	f.entries = f.entries[:0]
-	return done, patience, nil
+	return done, graceLeft, nil
 }
 
 // isUnwanted reports that a message of the run is sound, and that every seat's route excludes it.
-func (r *Roster) isUnwanted(i int) bool {
+func (r *Set) isUnwanted(i int) bool {
 	f := &r.fanOut
 	return f.bounds[i] == f.bounds[i+1] && len(r.unplanned) == 0 && f.run.refusal(i) == nil
 }
 
 // unwantedUntil returns the end of the unwanted messages of one lane that start with the given one. They share an
 // entry.
-func (r *Roster) unwantedUntil(first int) int {
+func (r *Set) unwantedUntil(first int) int {
 	messages, end := r.fanOut.run.Messages, first+1
 	for end < len(messages) && r.isUnwanted(end) && messages[end].Lane == messages[first].Lane {
 		end++
@@ -163,11 +163,11 @@ func (f *fanOut) newEntry(messages []*producer.Message) *lanes.Entry {
 }
 
 // pick returns the counted seats that a message of the run is for. The slice is valid until the next call.
-func (r *Roster) pick(i int) []*seat {
+func (r *Set) pick(i int) []*membership {
 	f := &r.fanOut
 	f.picked = f.picked[:0]
 	for _, position := range f.targets[f.bounds[i]:f.bounds[i+1]] {
-		if place := f.seats[position]; place.counted {
+		if place := f.members[position]; place.counted {
 			f.picked = append(f.picked, place)
 		}
 	}
@@ -181,59 +181,59 @@ func (r *Roster) pick(i int) []*seat {
 
 // makeRoom returns how long to wait for a full subscriber that still has some grace. If there is none such, it fails
 // those that are full and returns zero.
-func (r *Roster) makeRoom(seats []*seat, now time.Duration) time.Duration {
+func (r *Set) makeRoom(members []*membership, now time.Duration) time.Duration {
 	var overdue []*Subscriber
-	for _, place := range seats {
+	for _, place := range members {
 		s := place.receiver()
 		if s == nil || s.queue.Len() < r.options.QueueSize {
 			continue
 		}
-		if s.endStride(); s.queue.Len() < r.options.QueueSize {
+		if s.endPrefetch(); s.queue.Len() < r.options.QueueSize {
 			continue
 		}
-		stalledSince := max(min(s.lastTake, now), s.queue.Front().at, r.excusedUntil)
-		if patience := stalledSince + r.options.OverflowGrace - now; patience > 0 {
-			r.blocker = s
-			return patience
+		stalledSince := max(min(s.lastTake, now), s.queue.Front().at, r.suspendedAt)
+		if graceLeft := stalledSince + r.options.OverflowGrace - now; graceLeft > 0 {
+			r.blockedBy = s
+			return graceLeft
 		}
 		overdue = append(overdue, s)
 	}
 	for _, s := range overdue {
-		r.expel(s, ErrOverflow)
+		r.evict(s, ErrOverflow)
 	}
 	return 0
 }
 
-func (r *Roster) enqueue(d delivery, seats []*seat) (owed int) {
-	for _, place := range seats {
+func (r *Set) enqueue(d delivery, members []*membership) (awaited int) {
+	for _, place := range members {
 		if s := place.receiver(); s != nil {
 			s.queue.Push(d)
-			s.rouse()
-			owed++
+			s.wake()
+			awaited++
 		} else if place.Durable {
 			r.noteMiss(place, d)
 		}
 	}
-	r.owed += owed
-	return owed
+	r.awaited += awaited
+	return awaited
 }
 
 // noteRoom wakes Deliver if it waits on s. It lets an eighth of the queue empty first, so that the two do not take
 // turns message by message.
-func (r *Roster) noteRoom(s *Subscriber) {
-	if size := r.options.QueueSize; r.blocker == s && s.queue.Len() < size-size/8 {
-		r.blocker = nil
+func (r *Set) noteRoom(s *Subscriber) {
+	if size := r.options.QueueSize; r.blockedBy == s && s.queue.Len() < size-size/8 {
+		r.blockedBy = nil
 		signal(r.room)
 	}
 }
 
-func (r *Roster) waitForRoom(ctx context.Context, patience time.Duration) error {
-	timer := time.NewTimer(patience)
+func (r *Set) waitForRoom(ctx context.Context, graceLeft time.Duration) error {
+	timer := time.NewTimer(graceLeft)
 	defer timer.Stop()
 	select {
 	case <-r.room:
 	case <-timer.C:
-		r.excuseIfSuspended()
+		r.noteSuspension()
 	case <-ctx.Done():
 		return ctx.Err()
 	}

@@ -15,18 +15,18 @@ type Sequence struct{ pages atomic.Uint64 }
 const pageSize = 64
 
 // A seqTable maps a roster's unconfirmed Seqs to their claims. The roster's lock guards it.
-type seqTable struct {
+type confirmations struct {
 	pages           map[Seq]*seqPage // by first Seq; those that hold a claim
 	filling, latest *seqPage
 }
 
 type seqPage struct {
-	first      Seq
-	used, live int
-	claims     [pageSize]*claim
+	first       Seq
+	used, live  int
+	pendingAcks [pageSize]*pendingAck
 }
 
-func (t *seqTable) add(c *claim, from *Sequence) Seq {
+func (t *confirmations) add(c *pendingAck, from *Sequence) Seq {
 	if t.filling == nil || t.filling.used == pageSize {
 		t.filling = &seqPage{first: Seq(from.pages.Add(1) * pageSize)}
 	}
@@ -34,23 +34,23 @@ func (t *seqTable) add(c *claim, from *Sequence) Seq {
 	if p.live++; p.live == 1 {
 		t.pages[p.first] = p
 	}
-	p.claims[p.used] = c
+	p.pendingAcks[p.used] = c
 	p.used++
 	return p.first + Seq(p.used-1)
 }
 
 // remove returns the Seq's claim, or nil if it has none.
-func (t *seqTable) remove(seq Seq) *claim {
+func (t *confirmations) remove(seq Seq) *pendingAck {
 	at := seq % pageSize
 	if t.latest == nil || t.latest.first != seq-at {
 		t.latest = t.pages[seq-at]
 	}
 	p := t.latest
-	if p == nil || p.claims[at] == nil {
+	if p == nil || p.pendingAcks[at] == nil {
 		return nil
 	}
-	c := p.claims[at]
-	p.claims[at] = nil
+	c := p.pendingAcks[at]
+	p.pendingAcks[at] = nil
 	if p.live--; p.live == 0 {
 		delete(t.pages, p.first)
 	}

@@ -28,26 +28,26 @@ var (
 // The same code works on the fast path, where nothing is counted. One goroutine at a time may call Next, Poll or Each;
 // the other methods may be called from any. Every subscriber must end in Leave or Abort, even after an error.
 type Subscriber struct {
-	roster *Roster
-	id     string
-	ready  chan struct{} // made by the first Next
-	stride *stride       // changed only by Poll, under the lock
+	set      *Set
+	id       string
+	ready    chan struct{} // made by the first Next
+	prefetch *prefetch     // changed only by Poll, under the lock
 
 	// The roster's lock guards the rest.
-	seat      *seat
-	queue     fifo.Queue[delivery]
-	held      delivery           // zero while nothing is held
-	bound     *claim             // the held message's claim, if anything is bound to it
-	claims    fifo.Queue[*claim] // oldest first; the front one is never finished
-	lastTake  time.Duration
-	wake      func() // nil unless it waits for a message
-	left      bool
-	leftClean bool  // by Leave, which passed the held message
-	noWait    bool  // leaving does not wait for the stream to stop
-	warned    bool  // of a Bind with no effect
-	passes    uint8 // in a row with nothing bound, up to runUp
-	err       error
-	interrupt context.CancelCauseFunc // set by Each
+	membership  *membership
+	queue       fifo.Queue[delivery]
+	held        delivery                // zero while nothing is held
+	bound       *pendingAck             // the held message's claim, if anything is bound to it
+	pendingAcks fifo.Queue[*pendingAck] // oldest first; the front one is never finished
+	lastTake    time.Duration
+	onReady     func() // nil unless it waits for a message
+	left        bool
+	leftClean   bool  // by Leave, which passed the held message
+	noWait      bool  // leaving does not wait for the stream to stop
+	warned      bool  // of a Bind with no effect
+	passes      uint8 // in a row with nothing bound, up to runUp
+	err         error
+	interrupt   context.CancelCauseFunc // set by Each
 }
 
 type delivery struct {
@@ -87,57 +87,57 @@ func (s *Subscriber) signalReady() { signal(s.ready) }
 // Poll is Next for a subscriber that keeps no goroutine while it has no messages. It does not block. If it returns
 // neither a message nor an error, wake is called once when it would. wake runs under the stream's lock, so it should
 // only start a goroutine or signal one.
-func (s *Subscriber) Poll(wake func()) (*producer.Message, error) {
-	if m := s.stride.take(); m != nil {
+func (s *Subscriber) Poll(onReady func()) (*producer.Message, error) {
+	if m := s.prefetch.take(); m != nil {
 		return m, nil
 	}
-	r := s.roster
+	r := s.set
 	r.mu.Lock()
-	defer r.unlock()
+	defer r.settleAndUnlock()
 	since := s.lastTake
-	s.endStride()
+	s.endPrefetch()
 	if s.err != nil {
-		s.stride = nil
+		s.prefetch = nil
 		return nil, s.err
 	}
-	if s.passes = min(s.passes+1, runUp); s.held.message == nil || s.bound != nil {
+	if s.passes = min(s.passes+1, passesBeforePrefetch); s.held.message == nil || s.bound != nil {
 		s.passes = 0
 	}
 	if r.state < frozen {
 		s.pass()
 	}
 	if s.queue.Len() == 0 && r.state == ended {
-		s.err, s.stride = r.endErr, nil
+		s.err, s.prefetch = r.endErr, nil
 		return nil, s.err
 	}
 	if r.state >= frozen || s.queue.Len() == 0 {
-		s.wake, s.stride = wake, nil
+		s.onReady, s.prefetch = onReady, nil
 		return nil, nil
 	}
 	s.held, s.lastTake = s.queue.Pop(), r.now()
 	r.noteRoom(s)
-	if s.passes == runUp && s.lastTake-since < brisk && s.queue.Len() >= strideLength && r.blocker != s {
-		s.beginStride()
+	if s.passes == passesBeforePrefetch && s.lastTake-since < prefetchIfFasterThan && s.queue.Len() >= prefetchLength && r.blockedBy != s {
+		s.startPrefetch()
 	} else {
-		s.stride = nil
+		s.prefetch = nil
 	}
 	return s.held.message, nil
 }
 
 // lock takes the roster's lock, and brings the queue and the held message up to date.
 func (s *Subscriber) lock() {
-	s.roster.mu.Lock()
-	s.endStride()
+	s.set.mu.Lock()
+	s.endPrefetch()
 }
 
 // Received returns when the held message was fanned out, or zero if none is held.
 func (s *Subscriber) Received() time.Time {
 	s.lock()
-	defer s.roster.unlock()
+	defer s.set.settleAndUnlock()
 	if s.held.message == nil {
 		return time.Time{}
 	}
-	return s.roster.epoch.Add(s.held.at)
+	return s.set.epoch.Add(s.held.at)
 }
 
 // Each calls handle for every message, and has left the stream by the time it returns. An error or a panic in handle,
@@ -148,9 +148,9 @@ func (s *Subscriber) Each(ctx context.Context, handle func(context.Context, *pro
 	defer s.Abort()
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	s.roster.mu.Lock()
+	s.set.mu.Lock()
 	s.interrupt = cancel
-	s.roster.unlock()
+	s.set.settleAndUnlock()
 
 	err := contain.Call(func() error {
 		for {
@@ -197,12 +197,12 @@ func (s *Subscriber) BindReject(reason string) Seq {
 // unlockAfterBind warns, once, of a Bind that came after its message was passed. The broker may then be acknowledged
 // before the host has stored anything. After a failure there is no such danger, as the message comes again.
 func (s *Subscriber) unlockAfterBind(seq Seq) {
-	passed := s.leftClean || s.err == nil && s.held.message == nil && s.seat.counted
+	passed := s.leftClean || s.err == nil && s.held.message == nil && s.membership.counted
 	warn := seq == 0 && passed && !s.warned
 	s.warned = s.warned || warn
-	s.roster.unlock()
+	s.set.settleAndUnlock()
 	if warn {
-		s.roster.options.Logger.Warn(
+		s.set.options.Logger.Warn(
 			"bind has no effect: the subscriber holds no message; call Bind before Next or Leave", "subscriber", s.ID())
 	}
 }
@@ -211,13 +211,13 @@ func (s *Subscriber) unlockAfterBind(seq Seq) {
 // fast path, or with no message held, Reject only logs a warning.
 func (s *Subscriber) Reject(reason string) {
 	if !s.reject(reason) {
-		s.roster.options.Logger.Warn("reject has no effect: no message awaits a verdict", "subscriber", s.ID())
+		s.set.options.Logger.Warn("reject has no effect: no message awaits a verdict", "subscriber", s.ID())
 	}
 }
 
 func (s *Subscriber) reject(reason string) bool {
 	s.lock()
-	defer s.roster.unlock()
+	defer s.set.settleAndUnlock()
 	if !s.holdsEntry() {
 		return false
 	}
@@ -231,21 +231,21 @@ func (s *Subscriber) reject(reason string) bool {
 // deadline.
 //
 // Never defer Leave, as it would pass a message during a panic. Defer Abort, which does nothing after Leave.
-func (s *Subscriber) Leave() { s.roster.leave(s, true) }
+func (s *Subscriber) Leave() { s.set.leave(s, true) }
 
 // Abort is like Leave, but the held message counts as failed, so that the broker delivers it again.
-func (s *Subscriber) Abort() { s.roster.leave(s, false) }
+func (s *Subscriber) Abort() { s.set.leave(s, false) }
 
 // NeverWait has the subscriber's leaving, or its removal, return without waiting for the stream to stop.
 func (s *Subscriber) NeverWait() {
 	s.lock()
-	defer s.roster.unlock()
+	defer s.set.settleAndUnlock()
 	s.noWait = true
 }
 
 // The methods below need the roster's lock.
 
-func (s *Subscriber) holdsEntry() bool { return s.held.entry != nil && s.roster.state < frozen }
+func (s *Subscriber) holdsEntry() bool { return s.held.entry != nil && s.set.state < frozen }
 
 func (s *Subscriber) pass() {
 	if s.bound == nil {
@@ -255,47 +255,47 @@ func (s *Subscriber) pass() {
 	c := s.bound
 	s.held, s.bound = delivery{}, nil
 	c.passed = true
-	s.roster.finishIfConfirmed(c)
+	s.set.finishIfConfirmed(c)
 }
 
 // release gives the final verdict on the held message, if there is one.
 func (s *Subscriber) release(verdict producer.Outcome) {
 	switch {
 	case s.bound != nil:
-		s.roster.finish(s.bound, verdict)
+		s.set.finish(s.bound, verdict)
 	case s.held.message != nil:
-		s.roster.record(s.held.entry, verdict)
+		s.set.giveVerdict(s.held.entry, verdict)
 	}
 	s.held, s.bound = delivery{}, nil
 }
 
 // end makes err the subscriber's last word, and fails the messages that it has not passed.
 func (s *Subscriber) end(err error) {
-	s.endStride()
+	s.endPrefetch()
 	s.release(failed)
 	for s.queue.Len() > 0 {
-		s.roster.record(s.queue.Pop().entry, failed)
+		s.set.giveVerdict(s.queue.Pop().entry, failed)
 	}
 	s.queue.Trim()
 	s.err = err
 	if s.interrupt != nil {
 		s.interrupt(err)
 	}
-	s.rouse()
-	s.roster.noteRoom(s)
+	s.wake()
+	s.set.noteRoom(s)
 }
 
-func (s *Subscriber) rouse() {
-	if wake := s.wake; wake != nil {
-		s.wake = nil
-		wake()
+func (s *Subscriber) wake() {
+	if onReady := s.onReady; onReady != nil {
+		s.onReady = nil
+		onReady()
 	}
 }
 
 // oldestOwed returns the fan-out time of the oldest message that awaits this subscriber's verdict.
-func (s *Subscriber) oldestOwed() (at time.Duration, owes bool) {
-	if s.claims.Len() > 0 {
-		return s.claims.Front().at, true
+func (s *Subscriber) oldestUnfinished() (at time.Duration, owes bool) {
+	if s.pendingAcks.Len() > 0 {
+		return s.pendingAcks.Front().at, true
 	}
 	return s.oldestUnpassed()
 }

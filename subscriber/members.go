@@ -19,48 +19,48 @@ type Member struct {
 var ErrDuplicate = errors.New("already subscribed")
 
 // ErrClosed is what [Roster.Join] and [Roster.Deliver] return once a roster is no longer open.
-var ErrClosed = errors.New("the roster is closed")
+var ErrSetClosed = errors.New("the roster is closed")
 
 // A seat is a member's place in the roster. The roster's lock guards the fields beside Member.
-type seat struct {
+type membership struct {
 	Member
-	occupant *Subscriber // nil once it has left
-	counted  bool
-	vacancy  *vacancy // nil unless messages have failed for want of a subscriber since one last joined
+	subscriber *Subscriber // nil once it has left
+	counted    bool
+	missed     *missed // nil unless messages have failed for want of a subscriber since one last joined
 }
 
 // receiver returns the subscriber that takes the seat's messages, or nil if they fail.
-func (s *seat) receiver() *Subscriber {
-	if s.occupant == nil || s.occupant.err != nil {
+func (s *membership) receiver() *Subscriber {
+	if s.subscriber == nil || s.subscriber.err != nil {
 		return nil
 	}
-	return s.occupant
+	return s.subscriber
 }
 
 // Reserve adds vacant seats for durable members that belong to the stream and have yet to join.
-func (r *Roster) Reserve(members []Member) {
+func (r *Set) Reserve(members []Member) {
 	r.mu.Lock()
-	defer r.unlock()
+	defer r.settleAndUnlock()
 	for _, member := range members {
-		if r.seats[member.ID] == nil {
-			r.addSeat(member)
+		if r.members[member.ID] == nil {
+			r.addMember(member)
 		}
 	}
 }
 
 // Join adds the members as one: all of them or none, and no message reaches only some.
-func (r *Roster) Join(members []Member) ([]*Subscriber, error) {
+func (r *Set) Join(members []Member) ([]*Subscriber, error) {
 	r.mu.Lock()
-	defer r.unlock()
+	defer r.settleAndUnlock()
 	if r.state != open {
-		return nil, ErrClosed
+		return nil, ErrSetClosed
 	}
 	joining := make(map[string]bool, len(members))
 	for _, member := range members {
 		if member.ID == "" {
 			return nil, errors.New("a subscriber has no ID")
 		}
-		if taken := r.seats[member.ID]; joining[member.ID] || taken != nil && taken.occupant != nil {
+		if taken := r.members[member.ID]; joining[member.ID] || taken != nil && taken.subscriber != nil {
 			return nil, fmt.Errorf("subscriber %q: %w", member.ID, ErrDuplicate)
 		}
 		joining[member.ID] = true
@@ -68,15 +68,15 @@ func (r *Roster) Join(members []Member) ([]*Subscriber, error) {
 
 	subscribers := make([]*Subscriber, len(members))
 	for i, member := range members {
-		place := r.seats[member.ID]
+		place := r.members[member.ID]
 		if place == nil || place.Member != member {
-			r.removeSeat(member.ID)
-			place = r.addSeat(member)
+			r.removeMember(member.ID)
+			place = r.addMember(member)
 		}
-		place.occupant = &Subscriber{roster: r, id: member.ID, seat: place}
-		place.vacancy = nil
-		r.watched[place.occupant] = struct{}{}
-		subscribers[i] = place.occupant
+		place.subscriber = &Subscriber{set: r, id: member.ID, membership: place}
+		place.missed = nil
+		r.subscribers[place.subscriber] = struct{}{}
+		subscribers[i] = place.subscriber
 	}
 	r.present += len(members)
 	return subscribers, nil
@@ -84,59 +84,59 @@ func (r *Roster) Join(members []Member) ([]*Subscriber, error) {
 
 // Remove takes away a member's seat, durable or not, and returns its subscriber, if one is present, for the caller to
 // abort. With excuse, the messages that it has not passed count as acked.
-func (r *Roster) Remove(id string, excuse bool) *Subscriber {
+func (r *Set) Remove(id string, excuse bool) *Subscriber {
 	r.mu.Lock()
-	defer r.unlock()
-	place := r.seats[id]
+	defer r.settleAndUnlock()
+	place := r.members[id]
 	if place == nil {
 		return nil
 	}
-	r.removeSeat(id)
+	r.removeMember(id)
 	if s := place.receiver(); s != nil && excuse && r.state < frozen {
-		s.endStride()
+		s.endPrefetch()
 		for s.pass(); s.queue.Len() > 0; {
-			r.record(s.queue.Pop().entry, acked)
+			r.giveVerdict(s.queue.Pop().entry, acked)
 		}
 	}
-	return place.occupant
+	return place.subscriber
 }
 
 // Reroute changes a member's route from the next message on. Its subscriber stays, with the messages that it has.
-func (r *Roster) Reroute(id string, to route.Route) {
+func (r *Set) Reroute(id string, to route.Route) {
 	r.mu.Lock()
-	defer r.unlock()
-	old := r.seats[id]
+	defer r.settleAndUnlock()
+	old := r.members[id]
 	if old == nil || !old.counted {
 		return
 	}
-	r.removeSeat(id)
-	place := r.addSeat(Member{ID: id, Route: to, Durable: old.Durable})
-	place.vacancy = old.vacancy
-	if place.occupant = old.occupant; place.occupant != nil {
-		place.occupant.seat = place
+	r.removeMember(id)
+	place := r.addMember(Member{ID: id, Route: to, Durable: old.Durable})
+	place.missed = old.missed
+	if place.subscriber = old.subscriber; place.subscriber != nil {
+		place.subscriber.membership = place
 	}
 }
 
-func (r *Roster) addSeat(member Member) *seat {
-	place := &seat{Member: member, counted: true}
-	r.seats[member.ID] = place
+func (r *Set) addMember(member Member) *membership {
+	place := &membership{Member: member, counted: true}
+	r.members[member.ID] = place
 	r.counted++
 	if len(r.unplanned) > 2*r.counted { // members are coming and going on a quiet stream
-		r.unplanned = slices.DeleteFunc(r.unplanned, func(s *seat) bool { return !s.counted })
+		r.unplanned = slices.DeleteFunc(r.unplanned, func(s *membership) bool { return !s.counted })
 	}
 	r.unplanned = append(r.unplanned, place)
 	r.changes++
 	return place
 }
 
-func (r *Roster) removeSeat(id string) {
-	if place := r.seats[id]; place != nil {
+func (r *Set) removeMember(id string) {
+	if place := r.members[id]; place != nil {
 		r.uncount(place)
-		delete(r.seats, id)
+		delete(r.members, id)
 	}
 }
 
-func (r *Roster) uncount(place *seat) {
+func (r *Set) uncount(place *membership) {
 	if place.counted {
 		place.counted = false
 		r.counted--
@@ -144,15 +144,15 @@ func (r *Roster) uncount(place *seat) {
 	}
 }
 
-func (r *Roster) leave(s *Subscriber, clean bool) {
+func (r *Set) leave(s *Subscriber, clean bool) {
 	if last, mayWait := r.vacate(s, clean); last {
-		r.options.OnDeserted(mayWait)
+		r.options.OnEmpty(mayWait)
 	}
 }
 
-func (r *Roster) vacate(s *Subscriber, clean bool) (last, mayWait bool) {
+func (r *Set) vacate(s *Subscriber, clean bool) (last, mayWait bool) {
 	s.lock()
-	defer r.unlock()
+	defer r.settleAndUnlock()
 	if s.left {
 		return false, false
 	}
@@ -161,17 +161,17 @@ func (r *Roster) vacate(s *Subscriber, clean bool) (last, mayWait bool) {
 	}
 	s.end(ErrLeft)
 	s.left, s.leftClean = true, clean
-	if s.claims.Len() == 0 {
-		delete(r.watched, s)
+	if s.pendingAcks.Len() == 0 {
+		delete(r.subscribers, s)
 	}
-	s.seat.occupant = nil
-	if !s.seat.Durable && r.seats[s.ID()] == s.seat {
-		r.removeSeat(s.ID())
+	s.membership.subscriber = nil
+	if !s.membership.Durable && r.members[s.ID()] == s.membership {
+		r.removeMember(s.ID())
 	}
 	if r.present--; r.present > 0 {
 		return false, false
 	}
-	r.state = max(r.state, deserted)
+	r.state = max(r.state, empty)
 	signal(r.room)
 	// An outstanding confirmation may have to come from the very goroutine that is leaving.
 	return true, r.isIdle() && !s.noWait

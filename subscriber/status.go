@@ -31,7 +31,7 @@ type (
 )
 
 // Lanes describes up to limit lanes, the longest held first.
-func (r *Roster) Lanes(limit int) []Lane {
+func (r *Set) Lanes(limit int) []Lane {
 	all := r.findHolders()
 	slices.SortFunc(all, func(a, b Lane) int {
 		return cmp.Or(cmp.Compare(b.HeadAge, a.HeadAge), cmp.Compare(a.Name, b.Name))
@@ -43,10 +43,10 @@ func (r *Roster) Lanes(limit int) []Lane {
 	return all
 }
 
-func (r *Roster) findHolders() []Lane {
+func (r *Set) findHolders() []Lane {
 	r.mu.Lock()
-	defer r.unlock()
-	r.endStrides()
+	defer r.settleAndUnlock()
+	r.endPrefetches()
 	heads := r.options.Lanes.Heads()
 	all, byHead := make([]Lane, len(heads)), make(map[*lanes.Entry]*Lane, len(heads))
 	for i, head := range heads {
@@ -54,7 +54,7 @@ func (r *Roster) findHolders() []Lane {
 		byHead[head.Entry] = &all[i]
 	}
 	now, searched := r.now(), 0
-	for s := range r.watched {
+	for s := range r.subscribers {
 		if len(heads) == 0 || searched >= maxSearched {
 			break
 		}
@@ -63,8 +63,8 @@ func (r *Roster) findHolders() []Lane {
 				l.HeadAge, l.Holders = now-at, append(l.Holders, Holder{ID: s.id, Taken: taken, Passed: passed})
 			}
 		}
-		for i := range s.claims.Len() {
-			if c := s.claims.At(i); c.passed {
+		for i := range s.pendingAcks.Len() {
+			if c := s.pendingAcks.At(i); c.passed {
 				note(c.entry, c.at, true, true)
 			}
 		}
@@ -72,7 +72,7 @@ func (r *Roster) findHolders() []Lane {
 		for i := range s.queue.Len() {
 			note(s.queue.At(i).entry, s.queue.At(i).at, false, false)
 		}
-		searched += s.claims.Len() + s.queue.Len()
+		searched += s.pendingAcks.Len() + s.queue.Len()
 	}
 	return r.addVacancies(all)
 }

@@ -15,7 +15,7 @@ var (
 func rejected(reason string) producer.Outcome { return producer.Outcome{Rejected: 1, Reason: reason} }
 
 // A claim is a delivery whose verdict waits for confirmations. The roster's lock guards it.
-type claim struct {
+type pendingAck struct {
 	owner       *Subscriber
 	entry       *lanes.Entry // nil once the claim is finished
 	at          time.Duration
@@ -31,32 +31,32 @@ func (s *Subscriber) bind() Seq {
 		return 0
 	}
 	if s.bound == nil {
-		s.bound = &claim{owner: s, entry: s.held.entry, at: s.held.at, verdict: acked}
+		s.bound = &pendingAck{owner: s, entry: s.held.entry, at: s.held.at, verdict: acked}
 		s.bound.seqs = s.bound.firstSeq[:0]
-		s.claims.Push(s.bound)
+		s.pendingAcks.Push(s.bound)
 	}
-	seq := s.roster.unconfirmed.add(s.bound, s.roster.options.Sequence)
+	seq := s.set.unconfirmed.add(s.bound, s.set.options.Sequence)
 	s.bound.seqs = append(s.bound.seqs, seq)
 	s.bound.unconfirmed++
 	return seq
 }
 
 // Confirm records that what the seqs stand for is stored. It ignores those it does not know, or no longer awaits.
-func (r *Roster) Confirm(seqs []Seq) {
-	r.eachAwaited(seqs, func(c *claim) {
+func (r *Set) Confirm(seqs []Seq) {
+	r.eachAwaited(seqs, func(c *pendingAck) {
 		c.unconfirmed--
 		r.finishIfConfirmed(c)
 	})
 }
 
 // Fail ends the subscribers that bound the seqs with [ErrNotStored]. It ignores the same seqs as Confirm.
-func (r *Roster) Fail(seqs []Seq) {
-	r.eachAwaited(seqs, func(c *claim) { r.expel(c.owner, ErrNotStored) })
+func (r *Set) Fail(seqs []Seq) {
+	r.eachAwaited(seqs, func(c *pendingAck) { r.evict(c.owner, ErrNotStored) })
 }
 
-func (r *Roster) eachAwaited(seqs []Seq, visit func(*claim)) {
+func (r *Set) eachAwaited(seqs []Seq, visit func(*pendingAck)) {
 	r.mu.Lock()
-	defer r.unlock()
+	defer r.settleAndUnlock()
 	for _, seq := range seqs {
 		if r.state >= frozen || len(r.unconfirmed.pages) == 0 {
 			return
@@ -67,26 +67,26 @@ func (r *Roster) eachAwaited(seqs []Seq, visit func(*claim)) {
 	}
 }
 
-func (r *Roster) finishIfConfirmed(c *claim) {
+func (r *Set) finishIfConfirmed(c *pendingAck) {
 	if c.passed && c.unconfirmed == 0 {
 		r.finish(c, c.verdict)
 	}
 }
 
-func (r *Roster) finish(c *claim, verdict producer.Outcome) {
+func (r *Set) finish(c *pendingAck, verdict producer.Outcome) {
 	if c.unconfirmed > 0 {
 		for _, seq := range c.seqs {
 			r.unconfirmed.remove(seq)
 		}
 	}
-	r.record(c.entry, verdict)
+	r.giveVerdict(c.entry, verdict)
 	c.entry = nil
 
 	s := c.owner
-	for s.claims.Len() > 0 && s.claims.Front().entry == nil {
-		s.claims.Pop()
+	for s.pendingAcks.Len() > 0 && s.pendingAcks.Front().entry == nil {
+		s.pendingAcks.Pop()
 	}
-	if s.left && s.claims.Len() == 0 {
-		delete(r.watched, s)
+	if s.left && s.pendingAcks.Len() == 0 {
+		delete(r.subscribers, s)
 	}
 }

@@ -16,11 +16,11 @@ type rowRefusal interface {
 
 // substitute stores one change that the store refused, with a dead letter in place of each row at fault. It stays one
 // transaction as long as the store says which those are.
-func (w *Writer) substitute(ctx context.Context, batch Batch, err error) error {
+func (w *Writer) storeWithReplacements(ctx context.Context, batch Batch, err error) error {
 	type replacement struct {
-		bare    DeadLetter
-		refusal error
-		spent   bool // the bare letter is in use
+		minimal      DeadLetter
+		refusal      error
+		minimalInUse bool // the bare letter is in use
 	}
 	replaced := map[ID]replacement{}
 	batch.Events, batch.Parked = slices.Clone(batch.Events), slices.Clone(batch.Parked)
@@ -28,25 +28,25 @@ func (w *Writer) substitute(ctx context.Context, batch Batch, err error) error {
 	for errors.Is(err, ErrRefused) {
 		var row Batch
 		named, ok := errors.AsType[rowRefusal](err)
-		if ok && !replaced[named.RefusedRow()].spent {
+		if ok && !replaced[named.RefusedRow()].minimalInUse {
 			row = batch.cut(named.RefusedRow())
 		}
 		if row.rows() == 0 {
-			err = w.salvage(ctx, batch, err)
+			err = w.storeInParts(ctx, batch, err)
 			break
 		}
-		letter, bare := standIns(row, err)
+		letter, minimal := replacementLetters(row, err)
 		if earlier, again := replaced[letter.ID]; again {
-			letter, replaced[letter.ID] = earlier.bare, replacement{earlier.bare, earlier.refusal, true}
+			letter, replaced[letter.ID] = earlier.minimal, replacement{earlier.minimal, earlier.refusal, true}
 		} else {
-			replaced[letter.ID] = replacement{bare, err, false}
+			replaced[letter.ID] = replacement{minimal, err, false}
 		}
 		batch.DeadLetters = append(batch.DeadLetters, letter)
 		err = w.append(ctx, batch)
 	}
 	if err == nil {
 		for _, r := range replaced {
-			w.logReplacement(r.bare, r.refusal, nil)
+			w.logReplacement(r.minimal, r.refusal, nil)
 		}
 	}
 	return err
@@ -68,7 +68,7 @@ func (b *Batch) cut(id ID) (row Batch) {
 }
 
 // salvage finds the refused rows of a change by storing it in parts.
-func (w *Writer) salvage(ctx context.Context, batch Batch, refusal error) error {
+func (w *Writer) storeInParts(ctx context.Context, batch Batch, refusal error) error {
 	if rest := (Batch{States: batch.States, Resolved: batch.Resolved, Unparked: batch.Unparked}); rest.rows() > 0 {
 		batch.States, batch.Resolved, batch.Unparked = nil, nil, nil
 		if batch.rows() == 0 || errors.Is(refusal, ErrStateConflict) {
@@ -80,7 +80,7 @@ func (w *Writer) salvage(ctx context.Context, batch Batch, refusal error) error 
 		})
 		err := w.append(ctx, batch)
 		if errors.Is(err, ErrRefused) {
-			err = w.salvage(ctx, batch, err)
+			err = w.storeInParts(ctx, batch, err)
 		}
 		if err != nil {
 			return err
@@ -94,7 +94,7 @@ func (w *Writer) salvage(ctx context.Context, batch Batch, refusal error) error 
 	for _, half := range halves(batch) {
 		err := w.append(ctx, half)
 		if errors.Is(err, ErrRefused) {
-			err = w.salvage(ctx, half, err)
+			err = w.storeInParts(ctx, half, err)
 		}
 		errs = append(errs, err)
 	}
@@ -114,18 +114,18 @@ func halves(b Batch) [2]Batch {
 
 // replace stores a dead letter in place of a batch's only row.
 func (w *Writer) replace(ctx context.Context, row Batch, refusal error) error {
-	letter, bare := standIns(row, refusal)
+	letter, minimal := replacementLetters(row, refusal)
 	err := w.append(ctx, Batch{DeadLetters: []DeadLetter{letter}})
 	if errors.Is(err, ErrRefused) {
-		err = w.append(ctx, Batch{DeadLetters: []DeadLetter{bare}})
+		err = w.append(ctx, Batch{DeadLetters: []DeadLetter{minimal}})
 	}
-	w.logReplacement(bare, refusal, err)
+	w.logReplacement(minimal, refusal, err)
 	return err
 }
 
 // standIns returns two dead letters for a batch's only row. The first keeps the row's content. The second is for a
 // store that will not take that, since failing would only bring the same row back for ever.
-func standIns(row Batch, refusal error) (letter, bare DeadLetter) {
+func replacementLetters(row Batch, refusal error) (letter, minimal DeadLetter) {
 	switch {
 	case len(row.Events) == 1:
 		letter = letterFor(row.Events[0])
@@ -139,7 +139,7 @@ func standIns(row Batch, refusal error) (letter, bare DeadLetter) {
 		letter = row.DeadLetters[0]
 	}
 	letter.Stream, letter.Trigger, letter.Sink = excerpt(letter.Stream), excerpt(letter.Trigger), excerpt(letter.Sink)
-	bare = DeadLetter{
+	minimal = DeadLetter{
 		ID: letter.ID, Stream: letter.Stream, Trigger: letter.Trigger, Sink: letter.Sink,
 		Reason:    excerpt(letter.Reason) + "; " + excerpt(refusal.Error()) + "; its content could not be kept",
 		Time:      time.Now(),
@@ -147,12 +147,12 @@ func standIns(row Batch, refusal error) (letter, bare DeadLetter) {
 		MessageID: excerpt(letter.MessageID),
 	}
 	letter.Reason += "; " + excerpt(refusal.Error())
-	return letter, bare
+	return letter, minimal
 }
 
 // logReplacement takes the result of storing the letter.
-func (w *Writer) logReplacement(bare DeadLetter, refusal, err error) {
-	log := w.options.Logger.With("stream", bare.Stream, "trigger", bare.Trigger, "message_id", bare.MessageID)
+func (w *Writer) logReplacement(minimal DeadLetter, refusal, err error) {
+	log := w.options.Logger.With("stream", minimal.Stream, "trigger", minimal.Trigger, "message_id", minimal.MessageID)
 	switch {
 	case err == nil:
 		log.Warn("the store refused a row; a dead letter takes its place", errorAttr(refusal))

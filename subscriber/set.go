@@ -12,33 +12,33 @@ import (
 
 // A Roster is the subscribers of one stream. They share its lock, so fanning out a batch takes one lock however many
 // of them it reaches. It is safe for concurrent use and owns no goroutine.
-type Roster struct {
-	options Options
+type Set struct {
+	options SetOptions
 	epoch   time.Time
 	room    chan struct{} // wakes Deliver
 	fanOut  fanOut        // belongs to Deliver
 
-	mu           sync.Mutex
-	state        state
-	endErr       error // what a subscriber gets at the end of its queue; nil unless the stream has ended
-	tracked      bool  // whether messages are delivered in ack mode
-	seats        map[string]*seat
-	counted      int                      // seats that a message's outcome counts
-	present      int                      // subscribers that have not left
-	unplanned    []*seat                  // seats added since the routing plan was made
-	changes      int                      // seats added or removed since then
-	watched      map[*Subscriber]struct{} // present, or gone but awaiting confirmations
-	unconfirmed  seqTable
-	striding     int             // subscribers whose stride is open
-	owed         int             // deliveries that lack a verdict
-	verdicts     []lanes.Verdict // handed to the lanes on unlock
-	idle         chan struct{}   // closed when nothing is owed; nil while nobody waits
-	blocker      *Subscriber     // whose full queue Deliver waits on
-	excusedUntil time.Duration   // deadlines count from no earlier than this
+	mu          sync.Mutex
+	state       state
+	endErr      error // what a subscriber gets at the end of its queue; nil unless the stream has ended
+	tracked     bool  // whether messages are delivered in ack mode
+	members     map[string]*membership
+	counted     int                      // seats that a message's outcome counts
+	present     int                      // subscribers that have not left
+	unplanned   []*membership            // seats added since the routing plan was made
+	changes     int                      // seats added or removed since then
+	subscribers map[*Subscriber]struct{} // present, or gone but awaiting confirmations
+	unconfirmed confirmations
+	prefetching int             // subscribers whose stride is open
+	awaited     int             // deliveries that lack a verdict
+	verdicts    []lanes.Verdict // handed to the lanes on unlock
+	idle        chan struct{}   // closed when nothing is owed; nil while nobody waits
+	blockedBy   *Subscriber     // whose full queue Deliver waits on
+	suspendedAt time.Duration   // deadlines count from no earlier than this
 }
 
 // Options configure a roster. None has a default.
-type Options struct {
+type SetOptions struct {
 	// Lanes receives the entries and verdicts of tracked messages.
 	Lanes    *lanes.Set
 	Sequence *Sequence
@@ -51,37 +51,37 @@ type Options struct {
 	Suspended     func() bool
 	// OnDeserted is called, without the lock, by the last subscriber to leave. It may wait for the stream to stop only if
 	// mayWait is set.
-	OnDeserted func(mayWait bool)
+	OnEmpty func(mayWait bool)
 }
 
 // The states follow one another in this order, and any may be skipped.
 type state int
 
 const (
-	open     state = iota
-	ended          // no more messages will come; subscribers finish their queues
-	deserted       // everyone has left; confirmations still count
-	frozen         // nothing counts, and subscribers wait to hear why
-	closed         // subscribers have their error
+	open   state = iota
+	ended        // no more messages will come; subscribers finish their queues
+	empty        // everyone has left; confirmations still count
+	frozen       // nothing counts, and subscribers wait to hear why
+	closed       // subscribers have their error
 )
 
 // New returns an open roster with no subscribers.
-func New(options Options) *Roster {
-	return &Roster{
+func NewSet(options SetOptions) *Set {
+	return &Set{
 		options:     options,
 		epoch:       time.Now(),
 		room:        make(chan struct{}, 1),
-		seats:       map[string]*seat{},
-		watched:     map[*Subscriber]struct{}{},
-		unconfirmed: seqTable{pages: map[Seq]*seqPage{}},
+		members:     map[string]*membership{},
+		subscribers: map[*Subscriber]struct{}{},
+		unconfirmed: confirmations{pages: map[Seq]*seqPage{}},
 	}
 }
 
-func (r *Roster) now() time.Duration { return time.Since(r.epoch) }
+func (r *Set) now() time.Duration { return time.Since(r.epoch) }
 
 // unlock releases the lock, first handing over the verdicts given under it, so that the pump sees them together.
-func (r *Roster) unlock() {
-	r.countVerdicts()
+func (r *Set) settleAndUnlock() {
+	r.settle()
 	if r.idle != nil && r.isIdle() {
 		close(r.idle)
 		r.idle = nil
@@ -89,7 +89,7 @@ func (r *Roster) unlock() {
 	r.mu.Unlock()
 }
 
-func (r *Roster) countVerdicts() {
+func (r *Set) settle() {
 	if len(r.verdicts) > 0 {
 		if r.state < frozen {
 			r.options.Lanes.Settle(r.verdicts)
@@ -99,23 +99,23 @@ func (r *Roster) countVerdicts() {
 	}
 }
 
-func (r *Roster) record(entry *lanes.Entry, verdict producer.Outcome) {
-	r.owed--
+func (r *Set) giveVerdict(entry *lanes.Entry, verdict producer.Outcome) {
+	r.awaited--
 	if entry != nil {
 		r.verdicts = append(r.verdicts, lanes.Verdict{Entry: entry, Outcome: verdict})
 	}
 }
 
-func (r *Roster) isIdle() bool { return r.owed == 0 || r.state >= frozen }
+func (r *Set) isIdle() bool { return r.awaited == 0 || r.state >= frozen }
 
 // WaitUntilIdle blocks until every delivered message has its verdicts, or none can be given any more.
-func (r *Roster) WaitUntilIdle(ctx context.Context) error {
+func (r *Set) WaitUntilIdle(ctx context.Context) error {
 	r.mu.Lock()
 	if r.idle == nil {
 		r.idle = make(chan struct{})
 	}
 	idle := r.idle
-	r.unlock()
+	r.settleAndUnlock()
 
 	select {
 	case <-idle:
@@ -126,71 +126,71 @@ func (r *Roster) WaitUntilIdle(ctx context.Context) error {
 }
 
 // Expire fails every subscriber that has owed a verdict for the ack timeout or longer. Call it periodically.
-func (r *Roster) Expire() {
-	r.excuseIfSuspended()
+func (r *Set) Expire() {
+	r.noteSuspension()
 	r.mu.Lock()
-	defer r.unlock()
+	defer r.settleAndUnlock()
 	if r.state >= frozen {
 		return
 	}
-	r.endStrides()
+	r.endPrefetches()
 	now := r.now()
-	for s := range r.watched {
-		at, owes := s.oldestOwed()
+	for s := range r.subscribers {
+		at, owes := s.oldestUnfinished()
 		switch {
 		case !owes:
 			s.queue.Trim()
-			s.claims.Trim()
-		case r.tracked && now-max(at, r.excusedUntil) >= r.options.AckTimeout:
-			r.expel(s, ErrAckTimeout)
-		case r.state == ended && now-max(at, s.lastTake, r.excusedUntil) >= r.options.AckTimeout:
-			r.expel(s, ErrAckTimeout) // the fast path has no other deadline, and the source stays open for this queue
+			s.pendingAcks.Trim()
+		case r.tracked && now-max(at, r.suspendedAt) >= r.options.AckTimeout:
+			r.evict(s, ErrAckTimeout)
+		case r.state == ended && now-max(at, s.lastTake, r.suspendedAt) >= r.options.AckTimeout:
+			r.evict(s, ErrAckTimeout) // the fast path has no other deadline, and the source stays open for this queue
 		}
 	}
 }
 
-func (r *Roster) excuseIfSuspended() {
+func (r *Set) noteSuspension() {
 	if r.options.Suspended() {
 		r.mu.Lock()
-		defer r.unlock()
-		r.excusedUntil = r.now()
+		defer r.settleAndUnlock()
+		r.suspendedAt = r.now()
 	}
 }
 
 // expel fails everything that s owes. Unless it has already left, it gets err and no more messages.
-func (r *Roster) expel(s *Subscriber, err error) {
+func (r *Set) evict(s *Subscriber, err error) {
 	if s.err == nil {
 		s.end(err)
-		if !s.seat.Durable {
-			r.uncount(s.seat)
+		if !s.membership.Durable {
+			r.uncount(s.membership)
 		}
 	}
-	for s.claims.Len() > 0 {
-		r.finish(s.claims.Front(), failed)
+	for s.pendingAcks.Len() > 0 {
+		r.finish(s.pendingAcks.Front(), failed)
 	}
 }
 
 // End bars new subscribers, and has each present one get err once it has finished its queue. Verdicts and confirmations
 // still count.
-func (r *Roster) End(err error) {
+func (r *Set) End(err error) {
 	r.mu.Lock()
-	defer r.unlock()
+	defer r.settleAndUnlock()
 	r.state = max(r.state, ended)
 	r.endErr = err
-	for s := range r.watched {
-		s.rouse()
+	for s := range r.subscribers {
+		s.wake()
 	}
 }
 
 // HasUnpassed reports whether some subscriber has yet to pass a message that was fanned out by the given time.
-func (r *Roster) HasUnpassed(by time.Time) bool {
+func (r *Set) HasUnpassed(by time.Time) bool {
 	r.mu.Lock()
-	defer r.unlock()
+	defer r.settleAndUnlock()
 	if r.isIdle() {
 		return false
 	}
-	r.endStrides()
-	for s := range r.watched {
+	r.endPrefetches()
+	for s := range r.subscribers {
 		if at, ok := s.oldestUnpassed(); ok && at <= by.Sub(r.epoch) {
 			return true
 		}
@@ -200,37 +200,37 @@ func (r *Roster) HasUnpassed(by time.Time) bool {
 
 // Freeze stops the counting: whatever lacks a verdict is abandoned, neither acked nor failed, and subscribers block in
 // Next until Close.
-func (r *Roster) Freeze() {
+func (r *Set) Freeze() {
 	r.mu.Lock()
-	defer r.unlock()
-	r.endStrides()
+	defer r.settleAndUnlock()
+	r.endPrefetches()
 	r.state = max(r.state, frozen)
 	signal(r.room)
 }
 
 // Close freezes the roster, discards the queues, and makes err the next thing that every subscriber sees, unless they
 // have finished a stream that has ended. Only the first call has an effect.
-func (r *Roster) Close(err error) {
+func (r *Set) Close(err error) {
 	r.mu.Lock()
-	defer r.unlock()
-	r.endStrides()
+	defer r.settleAndUnlock()
+	r.endPrefetches()
 	r.state = closed
-	if r.endErr != nil && r.owed == 0 {
+	if r.endErr != nil && r.awaited == 0 {
 		err = r.endErr
 	}
-	for s := range r.watched {
+	for s := range r.subscribers {
 		if s.err == nil {
 			s.end(err)
 		}
 	}
-	clear(r.watched)
-	r.unconfirmed = seqTable{}
+	clear(r.subscribers)
+	r.unconfirmed = confirmations{}
 	signal(r.room)
 }
 
 // Present returns the number of subscribers that have not left, and whether more may join.
-func (r *Roster) Present() (subscribers int, joinable bool) {
+func (r *Set) Present() (subscribers int, joinable bool) {
 	r.mu.Lock()
-	defer r.unlock()
+	defer r.settleAndUnlock()
 	return r.present, r.state == open
 }

@@ -14,7 +14,7 @@ const (
 
 // A vacancy records what a durable seat has missed while it had no working subscriber. Those messages fail at once, so
 // they are never outstanding for long, and nothing else would show why the broker keeps delivering them.
-type vacancy struct {
+type missed struct {
 	missed   int64
 	loggedAt time.Duration
 	first    map[string]miss // by lane
@@ -25,29 +25,29 @@ type miss struct {
 	at        time.Duration
 }
 
-type vacancyReport struct {
+type missReport struct {
 	member string
 	missed int64
 }
 
 // noteMiss needs the lock.
-func (r *Roster) noteMiss(place *seat, d delivery) {
-	if place.vacancy == nil {
-		place.vacancy = &vacancy{first: map[string]miss{}}
+func (r *Set) noteMiss(place *membership, d delivery) {
+	if place.missed == nil {
+		place.missed = &missed{first: map[string]miss{}}
 	}
-	v := place.vacancy
+	v := place.missed
 	v.missed++
 	if _, known := v.first[d.message.Lane]; !known && len(v.first) < maxVacancyLanes {
 		v.first[d.message.Lane] = miss{d.message.ID, d.at}
 	}
 	if v.missed == 1 || d.at-v.loggedAt >= vacancyLogPeriod {
 		v.loggedAt = d.at
-		r.fanOut.toLog = append(r.fanOut.toLog, vacancyReport{place.ID, v.missed})
+		r.fanOut.toLog = append(r.fanOut.toLog, missReport{place.ID, v.missed})
 	}
 }
 
 // logVacancies is for Deliver alone, without the lock.
-func (r *Roster) logVacancies() {
+func (r *Set) logVacancies() {
 	for _, report := range r.fanOut.toLog {
 		r.options.Logger.Warn(
 			"a durable member has no working subscriber, so its messages fail until it rejoins or is removed",
@@ -57,10 +57,10 @@ func (r *Roster) logVacancies() {
 }
 
 // Vacant returns the IDs of the durable members that have no working subscriber, in order.
-func (r *Roster) Vacant() (ids []string) {
+func (r *Set) Vacant() (ids []string) {
 	r.mu.Lock()
-	defer r.unlock()
-	for id, place := range r.seats {
+	defer r.settleAndUnlock()
+	for id, place := range r.members {
 		if place.Durable && place.receiver() == nil {
 			ids = append(ids, id)
 		}
@@ -70,17 +70,17 @@ func (r *Roster) Vacant() (ids []string) {
 }
 
 // addVacancies makes each vacant seat a holder of the lanes in which it has missed a message. It needs the lock.
-func (r *Roster) addVacancies(outstanding []Lane) []Lane {
+func (r *Set) addVacancies(outstanding []Lane) []Lane {
 	byName := make(map[string]Lane, len(outstanding))
 	for _, l := range outstanding {
 		byName[l.Name] = l
 	}
 	now := r.now()
-	for id, place := range r.seats {
-		if place.vacancy == nil {
+	for id, place := range r.members {
+		if place.missed == nil {
 			continue
 		}
-		for name, first := range place.vacancy.first {
+		for name, first := range place.missed.first {
 			l := byName[name]
 			l.Name = name
 			if l.HeadID == "" || now-first.at > l.HeadAge {

@@ -10,27 +10,27 @@ import (
 // A plan routes messages to seats. Seats that came after the main index was built have a small one of their own, so
 // that one joining thousands does not keep them waiting for theirs to be built again.
 type plan struct {
-	seats        []*seat // by position: those of the main index, and then the rest
+	members      []*membership // by position: those of the main index, and then the rest
 	main, recent *route.Index
 	inMain       int
 	drift        int // seats added or removed since the main index was built
 }
 
 // refreshPlan takes up the changes to the seats.
-func (r *Roster) refreshPlan() {
+func (r *Set) refreshPlan() {
 	p := &r.fanOut.plan
 	r.mu.Lock()
 	if r.changes == 0 {
-		r.unlock()
+		r.settleAndUnlock()
 		return
 	}
 	if p.drift += r.changes; p.drift > p.inMain/8 {
 		p.main, p.inMain, p.drift = nil, 0, 0
 	}
-	rest := slices.DeleteFunc(append(p.seats[p.inMain:], r.unplanned...), func(s *seat) bool { return !s.counted })
-	p.seats = append(p.seats[:p.inMain], rest...)
+	rest := slices.DeleteFunc(append(p.members[p.inMain:], r.unplanned...), func(s *membership) bool { return !s.counted })
+	p.members = append(p.members[:p.inMain], rest...)
 	r.unplanned, r.changes = nil, 0
-	r.unlock()
+	r.settleAndUnlock()
 
 	routes := make([]route.Route, len(rest))
 	for i, place := range rest {
