@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"slices"
 	"time"
 
@@ -13,7 +12,10 @@ import (
 	"github.com/triggerd/triggerd/subscriber"
 )
 
-// run is the writer's goroutine. Once ctx has ended it fails whatever is left.
+// run is the writer's goroutine. It commits one group at a time until the queue is closed and empty. Once ctx has
+// ended, each group that is left fails with ErrClosed.
+//
+// The chaos test's mutant is built by rewriting the call of commit, so that line must stay as it is.
 func (w *Writer) run(ctx context.Context) {
 	defer close(w.done)
 	for g := w.queue.take(); g != nil; g = w.queue.take() {
@@ -23,7 +25,7 @@ func (w *Writer) run(ctx context.Context) {
 	}
 }
 
-// commit stores and settles a group's members, in as many transactions as the store needs.
+// commit stores some of a group's changes, in as many transactions as the store needs, and confirms or fails each.
 //
 // A batch may fail because it is too large: for a timeout, or for the space that is left on a disk. No error says so
 // reliably, so every failure halves the changes that the next try holds, and every success raises that limit again.
@@ -32,15 +34,17 @@ func (w *Writer) commit(ctx context.Context, g *group, members []member) {
 		run := members[:min(len(members), w.maxChanges)]
 		batch := g.rowsOf(run)
 		err := w.try(ctx, batch)
-		switch refused := errors.Is(err, ErrRefused); {
+		refused := errors.Is(err, ErrRefused)
+		switch {
 		case errors.Is(err, errTryAgain):
 			w.maxChanges = max(len(run)/2, 1)
 			continue
-		case refused && len(run) > 1: // halving finds the members that the store refuses
+		case refused && len(run) > 1: // halve until each refused change is alone, so that the others are stored
 			w.commit(ctx, g, run[:len(run)/2])
 			w.commit(ctx, g, run[len(run)/2:])
 		case refused:
-			w.reportResult(run, w.storeWithReplacements(ctx, batch, err))
+			err = w.storeWithReplacements(ctx, batch, err)
+			w.reportResult(run, err)
 		default:
 			w.maxChanges = max(w.maxChanges, len(run)+len(run)/4+1)
 			w.reportResult(run, err)
@@ -76,7 +80,9 @@ func (w *Writer) try(ctx context.Context, batch Batch) error {
 		}
 		return errTryAgain
 	}
-	if w.failure.Swap(nil) != nil {
+	// A refusal is an answer too, so it also shows that the store is working.
+	lastFailure := w.failure.Swap(nil)
+	if lastFailure != nil {
 		w.backoff.Reset()
 		w.options.Logger.Info("the store is working again")
 	}
@@ -86,6 +92,7 @@ func (w *Writer) try(ctx context.Context, batch Batch) error {
 	return err
 }
 
+// call appends a batch to the store, with a deadline, and returns how long that took.
 func (w *Writer) call(ctx context.Context, batch Batch) (time.Duration, error) {
 	ctx, cancel := context.WithTimeout(ctx, w.options.AppendTimeout)
 	defer cancel()
@@ -101,12 +108,14 @@ func (w *Writer) call(ctx context.Context, batch Batch) (time.Duration, error) {
 
 // noteFailure keeps err for Err, and logs it unless it repeats the last.
 func (w *Writer) noteFailure(err error) {
-	if last := w.failure.Swap(&err); last == nil || (*last).Error() != err.Error() {
-		w.options.Logger.Warn("cannot write to the store; retrying", errorAttr(err))
+	last := w.failure.Swap(&err)
+	if last == nil || (*last).Error() != err.Error() {
+		w.options.Logger.Warn("cannot write to the store; retrying", contain.Attr(err))
 	}
 }
 
-// report passes a stored batch to OnCommit, and so gives its rows away.
+// reportCommit passes the new rows of a stored batch to OnCommit. It filters them in place, and OnCommit may keep them,
+// so the batch must not be used again.
 func (w *Writer) reportCommit(batch Batch, took time.Duration) {
 	if w.options.OnCommit == nil {
 		return
@@ -122,7 +131,7 @@ func (w *Writer) reportCommit(batch Batch, took time.Duration) {
 	})
 }
 
-// settle confirms members or, given an error, fails them.
+// reportResult confirms the Seqs of some changes or, given an error, fails them. It then wakes their callers of Write.
 func (w *Writer) reportResult(members []member, err error) {
 	name, tell := "Confirm", w.options.Confirm
 	if err != nil {
@@ -147,16 +156,9 @@ func (w *Writer) reportResult(members []member, err error) {
 	}
 }
 
+// callBack runs one of the options' callbacks. A panic in it is logged, since it must not stop the writer.
 func (w *Writer) callBack(name string, callback func()) {
 	if err := contain.Call(func() error { callback(); return nil }); err != nil {
-		w.options.Logger.Error("a callback of the store's writer panicked", slog.String("callback", name), errorAttr(err))
+		w.options.Logger.Error("a callback of the store's writer panicked", "callback", name, contain.Attr(err))
 	}
-}
-
-// errorAttr logs an error, with its stack if it was a panic.
-func errorAttr(err error) slog.Attr {
-	if panicked, ok := errors.AsType[*contain.PanicError](err); ok {
-		return slog.Group("", "error", err, "stack", panicked.Stack)
-	}
-	return slog.Any("error", err)
 }

@@ -16,7 +16,8 @@ type Feeds interface {
 	CountFeed(ctx context.Context, q FeedQuery) (int64, error)
 }
 
-// A FeedQuery selects the events that are to or for a sink, and those of its triggers that are no sink's output.
+// A FeedQuery selects a sink's events: those whose [Event.To] or [Event.For] names it, and those of its triggers whose
+// To is empty.
 type FeedQuery struct {
 	Sink     string
 	Triggers []string
@@ -26,14 +27,14 @@ type FeedQuery struct {
 	Limit int
 }
 
-// DeadLetterDesk is what an operator does with dead letters. Whoever runs the trigger or sink of one that is marked for
-// another try finds it with [Query.Retry], and ends the request with [Batch.Resolved].
+// DeadLetterDesk lets an operator retry, drop and count dead letters. A retry is a request: the process that runs the
+// letter's trigger or sink finds it with [Query.Retry], handles it, and deletes it with [Batch.Resolved].
 type DeadLetterDesk interface {
-	// RequestRetry sets [DeadLetter.Retry] on those that are stored and not partial, and returns how many that is.
+	// RequestRetry sets [DeadLetter.Retry] on each of these dead letters that exists and is not partial, and counts them.
 	RequestRetry(ctx context.Context, ids []ID) (int, error)
-	// DropDeadLetters deletes those that are stored, and returns how many that is.
+	// DropDeadLetters deletes each of these dead letters that exists, and counts them.
 	DropDeadLetters(ctx context.Context, ids []ID) (int, error)
-	// CountDeadLetters counts all that are stored.
+	// CountDeadLetters counts all the stored dead letters.
 	CountDeadLetters(ctx context.Context) (int64, error)
 }
 

@@ -35,6 +35,8 @@ func ParkedID(stream, messageID, trigger string) ID {
 	return DeadLetterID(stream, messageID, trigger, "")
 }
 
+// deriveID must give the same bytes in every release, or a message that is redelivered after an upgrade would be
+// stored twice.
 func deriveID(stream, messageID, trigger, sink string, ordinal uint64) ID {
 	stem := strings.TrimRight(messageID, "0123456789")
 	var counter uint32
@@ -45,17 +47,18 @@ func deriveID(stream, messageID, trigger, sink string, ordinal uint64) ID {
 	identity := make([]byte, 0, 256)
 	place, _, _ := strings.Cut(stem, "~")
 	identity = appendField(appendField(identity, stream), place)
-	neighbourhood := crc32.ChecksumIEEE(identity)
+	locality := crc32.ChecksumIEEE(identity)
 	identity = appendField(appendField(appendField(identity, messageID[len(place):]), trigger), sink)
 	sum := sha256.Sum256(binary.AppendUvarint(identity, ordinal))
 
 	var id ID
-	binary.BigEndian.PutUint32(id[0:], neighbourhood)
+	binary.BigEndian.PutUint32(id[0:], locality)
 	binary.BigEndian.PutUint32(id[4:], counter)
 	copy(id[8:], sum[:])
 	return id
 }
 
+// appendField puts the length first, so that no two lists of fields give the same bytes.
 func appendField(to []byte, field string) []byte {
 	return append(binary.AppendUvarint(to, uint64(len(field))), field...)
 }

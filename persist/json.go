@@ -83,6 +83,7 @@ func appendTime(to []byte, t time.Time) []byte {
 	return append(t.UTC().AppendFormat(append(to, `,"time":"`...), "2006-01-02T15:04:05.000"), `Z"`...)
 }
 
+// appendData appends the field data, compacted to one line, and data_base64 if that is not the exact value.
 func appendData(to, data []byte) []byte {
 	to = append(to, `,"data":`...)
 	if len(data) == 0 {
@@ -101,6 +102,7 @@ func appendData(to, data []byte) []byte {
 	return to
 }
 
+// appendText appends a string field, and one with the suffix _base64 if the value is not valid UTF-8.
 func appendText(to []byte, name string, value []byte) []byte {
 	const hex = "0123456789abcdef"
 	text, exact := asUTF8(value)

@@ -13,7 +13,7 @@ import (
 type load struct{ rows, bytes int }
 
 func loadOf(change Change) load {
-	// A change with no rows still takes a place, or a queue of them would have no bound.
+	// A change with no rows counts as one. Otherwise any number of them could be queued.
 	l := load{rows: max(1, change.batch().rows())}
 	for i := range change.Parked {
 		l.bytes += change.Parked[i].size()
@@ -32,7 +32,8 @@ func loadOf(change Change) load {
 
 func (l load) plus(more load) load { return load{l.rows + more.rows, l.bytes + more.bytes} }
 
-// hasRoom reports whether more can be added within limit. Anything fits alone.
+// hasRoom reports whether more can be added within limit. Anything can be added to nothing, or a change that is larger
+// than the limit would wait for ever.
 func (l load) hasRoom(more, limit load) bool {
 	sum := l.plus(more)
 	return l.rows == 0 || sum.rows <= limit.rows && sum.bytes <= limit.bytes
@@ -43,14 +44,14 @@ type group struct {
 	Batch
 	members []member
 	load    load
-	awaited bool // by a caller of Write
+	awaited bool // whether a caller of Write waits for one of its changes
 }
 
 // A member is one change of a group.
 type member struct {
-	from, to rowIndex
+	from, to rowIndex // its rows within the group's
 	seq      subscriber.Seq
-	result   chan<- error // nil unless somebody waits; has room for the answer
+	result   chan<- error // nil unless it came from Write; buffered, since the caller may have given up
 }
 
 type rowIndex struct{ event, deadLetter, state, resolved, parked, unparked int }
@@ -82,7 +83,7 @@ type submission struct {
 // A waiter is a submission that found the queue full.
 type waiter struct {
 	submission
-	admitted chan error
+	admitted chan error // gets nil once the change is queued, or ErrClosed
 }
 
 // A queue gathers changes into groups, first come first served. Any number of goroutines put, and one takes.
@@ -90,18 +91,18 @@ type queue struct {
 	limit, groupLimit load
 
 	mu      sync.Mutex
-	filled  sync.Cond
+	filled  sync.Cond // signalled when a group is started or the queue is closed
 	groups  []*group
-	pending load      // of the groups, and of the one that was taken and not yet released
+	pending load      // all that is not yet durable: the groups, and the one being committed
 	waiters list.List // of *waiter
-	lastLen int       // events in the group last taken, as a guess at the next
+	lastLen int       // the events in the group last taken, by which the next is sized
 	closed  bool
 
-	gatherFor  time.Duration // after the next commit
-	gatherDone chan struct{} // closed to end the latest gathering, and then nil
+	gatherFor  time.Duration // how long the writer is to wait for more changes after its next commit
+	gatherDone chan struct{} // closed to end that wait early, and then set to nil
 }
 
-// plenty is a load beside which the fixed cost of a transaction no longer matters.
+// enoughToCommit is the load at which gathering stops. Beside that much work, the fixed cost of a transaction is small.
 var enoughToCommit = load{rows: 1000, bytes: 1 << 20}
 
 func newQueue(limit, groupLimit load) *queue {
@@ -110,7 +111,7 @@ func newQueue(limit, groupLimit load) *queue {
 	return q
 }
 
-// put queues a change, unless it returns an error.
+// put queues a change, waiting behind earlier callers while the queue is full. After an error the change is not queued.
 func (q *queue) put(ctx context.Context, change Change, result chan<- error) error {
 	s := submission{change: change, load: loadOf(change), result: result}
 	q.mu.Lock()
@@ -136,15 +137,16 @@ func (q *queue) put(ctx context.Context, change Change, result chan<- error) err
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	select {
-	case err := <-w.admitted:
+	case err := <-w.admitted: // the change was queued before the lock could be taken, and will be stored
 		return err
 	default:
 		q.waiters.Remove(place)
-		q.admit()
+		q.admit() // a smaller change behind this one may fit
 		return ctx.Err()
 	}
 }
 
+// add copies a change's rows into the last group, or into a new one if that is full. The caller holds the lock.
 func (q *queue) add(s submission) {
 	if n := len(q.groups); n == 0 || !q.groups[n-1].load.hasRoom(s.load, q.groupLimit) {
 		q.groups = append(q.groups, &group{
@@ -168,13 +170,20 @@ func (q *queue) add(s submission) {
 	q.endGatherIfDue()
 }
 
-// hurryIfDue ends a gathering that has served its purpose, or that keeps somebody waiting.
+// endGatherIfDue ends the writer's wait for more changes if that is no longer worthwhile. The caller holds the lock.
 func (q *queue) endGatherIfDue() {
-	if q.gatherDone != nil && (q.closed || q.waiters.Len() > 0 || len(q.groups) > 1 ||
-		len(q.groups) == 1 && (q.groups[0].awaited || !q.groups[0].load.hasRoom(load{}, enoughToCommit))) {
+	if q.gatherDone != nil && q.shouldCommitNow() {
 		close(q.gatherDone)
 		q.gatherDone = nil
 	}
+}
+
+// shouldCommitNow reports whether somebody is waiting for the writer, or enough changes have been gathered.
+func (q *queue) shouldCommitNow() bool {
+	if q.closed || q.waiters.Len() > 0 || len(q.groups) > 1 {
+		return true
+	}
+	return len(q.groups) == 1 && (q.groups[0].awaited || !q.groups[0].load.hasRoom(load{}, enoughToCommit))
 }
 
 func (q *queue) askToGather(period time.Duration) {
@@ -183,11 +192,12 @@ func (q *queue) askToGather(period time.Duration) {
 	q.gatherFor = period
 }
 
-// gather waits for changes, if that has been asked for since the last call.
+// gather waits for more changes, if askToGather has been called since the last gather.
 func (q *queue) gather() {
 	q.mu.Lock()
 	period := q.gatherFor
-	if q.gatherFor = 0; period <= 0 {
+	q.gatherFor = 0
+	if period <= 0 {
 		q.mu.Unlock()
 		return
 	}
@@ -202,7 +212,8 @@ func (q *queue) gather() {
 	}
 }
 
-// admit queues for the waiters, in order, while there is room. Nobody can slip in ahead of one that is being woken.
+// admit queues the waiters' changes, in order, while there is room. If it only woke them, a newer change could take the
+// room first, and changes would be stored out of order. The caller holds the lock.
 func (q *queue) admit() {
 	for first := q.waiters.Front(); first != nil; first = q.waiters.Front() {
 		w := first.Value.(*waiter)
@@ -232,7 +243,7 @@ func (q *queue) take() *group {
 	return g
 }
 
-// release frees the room of a group that was taken.
+// release frees the room that a group took in the queue, once it has been committed or failed.
 func (q *queue) release(g *group) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
@@ -240,14 +251,15 @@ func (q *queue) release(g *group) {
 	q.admit()
 }
 
-// close turns away the waiters and all who come later.
+// close gives ErrClosed to the waiters and to every later put. What is queued can still be taken.
 func (q *queue) close() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.closed = true
 	q.endGatherIfDue()
 	for q.waiters.Len() > 0 {
-		q.waiters.Remove(q.waiters.Front()).(*waiter).admitted <- ErrClosed
+		w := q.waiters.Remove(q.waiters.Front()).(*waiter)
+		w.admitted <- ErrClosed
 	}
 	q.filled.Signal()
 }

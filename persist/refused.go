@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/triggerd/triggerd/internal/contain"
 )
 
 // A rowRefusal is an [ErrRefused] that says which row is at fault.
@@ -14,15 +16,19 @@ type rowRefusal interface {
 	RefusedRow() ID
 }
 
-// substitute stores one change that the store refused, with a dead letter in place of each row at fault. It stays one
-// transaction as long as the store says which those are.
+// A replacement records that a dead letter has taken the place of a refused row.
+type replacement struct {
+	refusal      error
+	minimal      DeadLetter // to try if the store refuses the first dead letter too
+	minimalInUse bool
+}
+
+// storeWithReplacements stores one change that the store has refused, with a dead letter in place of each row at fault.
+// Failing the change would only have its message redelivered, and refused again, for ever. The change stays one
+// transaction for as long as the store says which row is at fault.
 func (w *Writer) storeWithReplacements(ctx context.Context, batch Batch, err error) error {
-	type replacement struct {
-		minimal      DeadLetter
-		refusal      error
-		minimalInUse bool // the bare letter is in use
-	}
 	replaced := map[ID]replacement{}
+	// The rows are edited below, and their slices are shared with the other changes of the group.
 	batch.Events, batch.Parked = slices.Clone(batch.Events), slices.Clone(batch.Parked)
 	batch.DeadLetters = slices.Clone(batch.DeadLetters)
 	for errors.Is(err, ErrRefused) {
@@ -36,10 +42,12 @@ func (w *Writer) storeWithReplacements(ctx context.Context, batch Batch, err err
 			break
 		}
 		letter, minimal := replacementLetters(row, err)
-		if earlier, again := replaced[letter.ID]; again {
-			letter, replaced[letter.ID] = earlier.minimal, replacement{earlier.minimal, earlier.refusal, true}
+		if earlier, refusedAgain := replaced[letter.ID]; refusedAgain {
+			earlier.minimalInUse = true
+			replaced[letter.ID] = earlier
+			letter = earlier.minimal
 		} else {
-			replaced[letter.ID] = replacement{minimal, err, false}
+			replaced[letter.ID] = replacement{refusal: err, minimal: minimal}
 		}
 		batch.DeadLetters = append(batch.DeadLetters, letter)
 		err = w.append(ctx, batch)
@@ -52,7 +60,7 @@ func (w *Writer) storeWithReplacements(ctx context.Context, batch Batch, err err
 	return err
 }
 
-// cut takes out the first row with an ID, and returns a batch of that alone, or an empty one.
+// cut removes the first row that has an ID, and returns a batch of that row alone. It is empty if there is no such row.
 func (b *Batch) cut(id ID) (row Batch) {
 	if at := slices.IndexFunc(b.Events, func(e Event) bool { return e.ID == id }); at >= 0 {
 		row.Events = []Event{b.Events[at]}
@@ -67,41 +75,52 @@ func (b *Batch) cut(id ID) (row Batch) {
 	return row
 }
 
-// salvage finds the refused rows of a change by storing it in parts.
+// storeInParts stores a refused change in several transactions, to find the rows at fault when the store does not say
+// which they are.
 func (w *Writer) storeInParts(ctx context.Context, batch Batch, refusal error) error {
-	if rest := (Batch{States: batch.States, Resolved: batch.Resolved, Unparked: batch.Unparked}); rest.rows() > 0 {
-		batch.States, batch.Resolved, batch.Unparked = nil, nil, nil
-		if batch.rows() == 0 || errors.Is(refusal, ErrStateConflict) {
-			return refusal
-		}
-		// The rest goes last, so that a crash in between repeats the work rather than loses it.
-		rest.Resolved = slices.DeleteFunc(slices.Clone(rest.Resolved), func(id ID) bool {
-			return slices.ContainsFunc(batch.DeadLetters, func(d DeadLetter) bool { return d.ID == id })
-		})
-		err := w.append(ctx, batch)
-		if errors.Is(err, ErrRefused) {
-			err = w.storeInParts(ctx, batch, err)
-		}
-		if err != nil {
-			return err
-		}
-		return w.append(ctx, rest)
+	// A dead letter can take the place of these three kinds of row. The rest, such as state, must be stored as they are.
+	replaceable := Batch{Events: batch.Events, DeadLetters: batch.DeadLetters, Parked: batch.Parked}
+	rest := batch
+	rest.Events, rest.DeadLetters, rest.Parked = nil, nil, nil
+	if rest.rows() == 0 {
+		return w.bisect(ctx, replaceable, refusal)
 	}
+	if replaceable.rows() == 0 || errors.Is(refusal, ErrStateConflict) {
+		return refusal
+	}
+
+	// The rest is stored last, because it marks the work as done. A crash in between then repeats the work, and does not
+	// lose it. That reverses the order within a batch, so Resolved must not delete the dead letters that were just added.
+	rest.Resolved = slices.DeleteFunc(slices.Clone(rest.Resolved), func(id ID) bool {
+		return slices.ContainsFunc(batch.DeadLetters, func(d DeadLetter) bool { return d.ID == id })
+	})
+	if err := w.appendOrBisect(ctx, replaceable); err != nil {
+		return err
+	}
+	return w.append(ctx, rest)
+}
+
+func (w *Writer) appendOrBisect(ctx context.Context, batch Batch) error {
+	err := w.append(ctx, batch)
+	if errors.Is(err, ErrRefused) {
+		return w.bisect(ctx, batch, err)
+	}
+	return err
+}
+
+// bisect stores each half of a refused batch of replaceable rows, until a refused row is alone and can be replaced.
+func (w *Writer) bisect(ctx context.Context, batch Batch, refusal error) error {
 	if batch.rows() == 1 {
 		return w.replace(ctx, batch, refusal)
 	}
 	var errs []error
 	for _, half := range halves(batch) {
-		err := w.append(ctx, half)
-		if errors.Is(err, ErrRefused) {
-			err = w.storeInParts(ctx, half, err)
-		}
-		errs = append(errs, err)
+		errs = append(errs, w.appendOrBisect(ctx, half))
 	}
 	return errors.Join(errs...)
 }
 
-// halves splits a batch of two or more rows.
+// halves splits a batch of two or more replaceable rows.
 func halves(b Batch) [2]Batch {
 	e := min(b.rows()/2, len(b.Events))
 	d := min(b.rows()/2-e, len(b.DeadLetters))
@@ -123,8 +142,8 @@ func (w *Writer) replace(ctx context.Context, row Batch, refusal error) error {
 	return err
 }
 
-// standIns returns two dead letters for a batch's only row. The first keeps the row's content. The second is for a
-// store that will not take that, since failing would only bring the same row back for ever.
+// replacementLetters returns two dead letters for a batch's only row. The first keeps the row's content. The minimal
+// one does not, and is for when the store refuses the first too, as it will if the content is too large.
 func replacementLetters(row Batch, refusal error) (letter, minimal DeadLetter) {
 	switch {
 	case len(row.Events) == 1:
@@ -150,18 +169,19 @@ func replacementLetters(row Batch, refusal error) (letter, minimal DeadLetter) {
 	return letter, minimal
 }
 
-// logReplacement takes the result of storing the letter.
+// logReplacement logs that a row was refused. err is the result of storing the dead letter that replaces it.
 func (w *Writer) logReplacement(minimal DeadLetter, refusal, err error) {
 	log := w.options.Logger.With("stream", minimal.Stream, "trigger", minimal.Trigger, "message_id", minimal.MessageID)
 	switch {
 	case err == nil:
-		log.Warn("the store refused a row; a dead letter takes its place", errorAttr(refusal))
+		log.Warn("the store refused a row; a dead letter takes its place", contain.Attr(refusal))
 	case errors.Is(err, ErrRefused):
-		log.Error("the store refused a row, and a dead letter in its place", errorAttr(err))
+		log.Error("the store refused a row, and a dead letter in its place", contain.Attr(err))
 	}
 }
 
-// letterFor keeps the event's ID, so that two refused events of one message stay two dead letters.
+// letterFor returns the dead letter for a refused event. It has the event's ID, since DeadLetterID would give two
+// refused events of one message the same ID, and the store would drop the second.
 func letterFor(e Event) DeadLetter {
 	return DeadLetter{
 		ID: e.ID, Stream: e.Stream, Trigger: e.Trigger,

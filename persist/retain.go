@@ -22,8 +22,9 @@ type RetentionOptions struct {
 	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
-// Batches grow while they come back full. The largest is twice a writer's, so pruning gains on a writer with which
-// it takes turns. They shrink after a failure, since a timeout or a full disk may let a smaller one through.
+// The number of events that one call of Prune may delete doubles while there are that many to delete. Its maximum is
+// twice a writer's largest batch, so pruning catches up even when it takes turns with a busy writer. It shrinks after a
+// failure, since a smaller deletion may succeed where a large one timed out or filled the disk.
 const (
 	firstPrune   = 1_000
 	largestPrune = 20_000
@@ -44,7 +45,7 @@ func Retain(ctx context.Context, store Pruner, options RetentionOptions) {
 		case ctx.Err() != nil:
 			return
 		case err != nil:
-			logger.Warn("cannot delete expired events; retrying", errorAttr(err))
+			logger.Warn("cannot delete expired events; retrying", contain.Attr(err))
 			pause, limit = backoff.NextBackOff(), max(limit/4, 1)
 		case deleted >= limit:
 			backoff.Reset()

@@ -1,4 +1,11 @@
 // Package persist is the contract of triggerd's store, and the writer that commits to it in groups.
+//
+// A [Store] keeps fired events, dead letters, parked messages and triggers' state. Packages persist/sqlite and
+// persist/postgres implement it, and persist/persisttest checks any other implementation.
+//
+// A [Writer] stands between subscribers and a store. A subscriber submits a [Change] with the subscriber.Seq that it
+// has bound to a message. The writer stores many changes in one [Batch], and then confirms their Seqs, which lets the
+// broker be acknowledged. Its one lock guards its queue, and is never held during a call to the store or to a callback.
 package persist
 
 import (
@@ -57,9 +64,9 @@ type Batch struct {
 	DeadLetters []DeadLetter
 	// States are in order of number for each trigger.
 	States []StateSegment
-	// Resolved lists dead letters to delete. That comes first, so the batch may hold new ones with the same IDs.
+	// Resolved lists dead letters to delete. They are deleted first, so DeadLetters may hold new ones with the same IDs.
 	Resolved []ID
-	// Parked are in the order in which their triggers are to get them. Unparked comes first.
+	// Parked are in the order in which their triggers are to get them. They are added after Unparked has been applied.
 	Parked   []Parked
 	Unparked []Unpark
 }

@@ -17,8 +17,8 @@ import (
 // ErrClosed is returned for a change that was not stored because its [Writer] was closed.
 var ErrClosed = errors.New("the store's writer is closed")
 
-// A Change is stored in one transaction. Only if the store refuses one of its rows without saying which are the others
-// stored piecemeal, and even then it is not confirmed until all are durable.
+// A Change is rows that are stored in one transaction. There is one exception: if the store refuses a row and does not
+// say which, the change is stored in parts to find it. Even then it is not confirmed until every part is durable.
 type Change struct {
 	Events      []Event
 	DeadLetters []DeadLetter
@@ -84,16 +84,16 @@ type Writer struct {
 	options WriterOptions
 	queue   *queue
 
-	// These two belong to the writer's goroutine.
-	maxChanges int // in one transaction; see commit
+	// Only the writer's goroutine uses these two.
+	maxChanges int // the most changes in one transaction; commit adjusts it
 	backoff    *retry.Backoff
 
 	abort     context.CancelFunc
 	done      chan struct{}
-	abandoned int // changes given up on abort; read once done is closed
+	abandoned int // the changes that failed because of abort; read only once done is closed
 
-	failure   atomic.Pointer[error]     // of the last call, if it failed
-	callBegan atomic.Pointer[time.Time] // of the call in progress
+	failure   atomic.Pointer[error]     // the error of the last call to the store, or nil if that was answered
+	callBegan atomic.Pointer[time.Time] // when the current call to the store began, or nil between calls
 }
 
 // NewWriter starts a writer, which owns one goroutine until it is closed.
@@ -147,7 +147,7 @@ func (w *Writer) Write(ctx context.Context, change Change) error {
 }
 
 // Gather has the writer wait for up to period after its next commit, so that more changes share the one after that. It
-// suits a reader that is behind, to which a commit's cost matters more than its promptness. The wait ends early for a
+// suits a reader that has a backlog, for which throughput matters more than latency. The wait ends early for a
 // call of Write or Close, a full queue, or a thousand rows. Gather does not block.
 func (w *Writer) Gather(period time.Duration) { w.queue.askToGather(period) }
 

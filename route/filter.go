@@ -5,14 +5,15 @@ import (
 	"math/bits"
 )
 
-// A map of fewer values than this stays in the processor's cache, and needs no filter.
+// filterFrom is the size from which a map gets a filter. A smaller one stays in the processor's cache, and is quick to
+// look up in.
 const filterFrom = 256
 
-// A filter rules out most values that a large map lacks, from a thirtieth of the map's memory. It is a Bloom filter
-// that keeps the bits of one value in one word. The zero filter rules out nothing.
+// A filter rules out most values that a large map lacks. It takes a thirtieth of the map's memory, so it causes fewer
+// cache misses. It is a Bloom filter that keeps the bits of one value in one word. The zero filter rules out nothing.
 type filter struct {
 	seed  maphash.Seed
-	words []uint64 // a power of two of them
+	words []uint64 // their number is a power of two
 }
 
 func newFilter(values map[string]*listing) filter {
@@ -28,6 +29,7 @@ func newFilter(values map[string]*listing) filter {
 	return f
 }
 
+// place returns the word of the filter that a value belongs to, and the three bits that stand for the value there.
 func (f *filter) place(value string) (word *uint64, marks uint64) {
 	h := maphash.String(f.seed, value)
 	return &f.words[h>>32&uint64(len(f.words)-1)], 1<<(h&63) | 1<<(h>>6&63) | 1<<(h>>12&63)

@@ -14,21 +14,23 @@ import (
 //
 // A stream builds its own, so a program needs one only to test its routes. An Index is not safe for concurrent use.
 type Index struct {
-	unrouted  []int
-	listed    []*column  // the columns that have listings, which every message consults
-	selectors [][]string // by position: the names that the route is listed under
+	unrouted  []int      // the positions of the routes that hold every message
+	listed    []*column  // the columns under which some route is listed; they are read for every message
+	selectors [][]string // for each route, the names of the selectors that it is listed under
 
-	// With thousands of routes the cost of a match is its cache misses, so routes are laid out flat, as steps.
-	steps         []step
-	testedIn      []uint64 // by position
-	messageNumber uint64   // counts messages, so that per-message marks need no clearing
+	// With thousands of routes, most of a match's cost is cache misses. So the routes are compiled to one flat slice of
+	// steps, and their trees are not walked.
+	steps []step
+	// messageNumber counts the calls of match. What is noted for one message is stamped with it, so it needs no clearing.
+	messageNumber uint64
+	testedFor     []uint64 // for each route, the last message for which it was tested
 }
 
-// A step tests one term and says which step comes next, or gives the verdict.
+// A step tests one term of a route. Then yes or no is the index of the next step, or inRoute, or notInRoute.
 type step struct {
 	column  *column
-	listing *listing // for a term that wants one exact value
-	term    *node    // for any other
+	listing *listing // set for a term that wants one exact value, which is then tested by comparing pointers
+	term    *node    // set for any other term
 	yes, no int32
 }
 
@@ -37,24 +39,25 @@ const (
 	notInRoute = -2
 )
 
-// A listing is one wanted value or prefix, and the routes listed under it.
+// A listing is the routes to test when a selector gives one value, or a value with one prefix.
 type listing struct {
 	candidates []candidate
-	first      [1]candidate // spares most listings an allocation for those
+	first      [1]candidate // backs candidates while there is only one, which saves most listings an allocation
 }
 
+// A candidate is a route that may hold a message, and the step at which its test starts.
 type candidate struct{ position, firstStep int32 }
 
-// A column is one selector, the values wanted of it, and its value for the current message.
+// A column is one selector, the values that routes want of it, and its value for the current message.
 type column struct {
 	selector      Selector
 	byValue       map[string]*listing
 	byPrefix      map[string]*listing
-	wanted        filter // of the keys of byValue
-	prefixLengths []int
-	name          []string // of the selector, for the routes that are listed under no other; nil until one is
+	wanted        filter   // rules out most values that byValue lacks
+	prefixLengths []int    // those of the keys of byPrefix, in rising order
+	name          []string // the selector's name, shared by the routes listed under it alone; nil until one is listed
 
-	readIn  uint64
+	readFor uint64 // the message that the fields below were read from
 	value   string
 	present bool
 	listing *listing // nil if no route wants the value
@@ -62,16 +65,16 @@ type column struct {
 
 // NewIndex indexes routes by their position in the slice.
 func NewIndex(routes []Route) *Index {
-	x := &Index{selectors: make([][]string, len(routes)), testedIn: make([]uint64, len(routes))}
+	x := &Index{selectors: make([][]string, len(routes)), testedFor: make([]uint64, len(routes))}
 	b := &builder{Index: x, columns: map[string]*column{}}
-	usage := countUsage(routes)
+	used := countUsage(routes)
 	for i, r := range routes {
 		if r.Everything() {
 			x.unrouted = append(x.unrouted, i)
 			continue
 		}
-		terms := usage.bestCover(r.node).terms
-		var met *node
+		terms := used.bestCover(r.node).terms
+		var met *node // a route that is listed under one term is tested only when that term is met
 		if len(terms) == 1 {
 			met = terms[0]
 		}
@@ -86,14 +89,14 @@ func NewIndex(routes []Route) *Index {
 	return x
 }
 
-// A builder allocates listings and their values in bulk, so that they lie together and cost the garbage collector
-// little.
+// A builder fills an index. It allocates listings, and copies of their values, in blocks, so that they lie together in
+// memory and the garbage collector has few objects to visit.
 type builder struct {
 	*Index
 	columns map[string]*column
-	unused  []listing
-	made    int // listings
-	values  strings.Builder
+	unused  []listing       // the rest of the latest block
+	made    int             // listings so far; each block doubles their number
+	values  strings.Builder // backs the keys of the columns' maps
 }
 
 func (b *builder) columnOf(t *node) *column {
@@ -105,6 +108,7 @@ func (b *builder) columnOf(t *node) *column {
 	return c
 }
 
+// listingIn returns the listing of a value, adding an empty one if there is none.
 func (b *builder) listingIn(listings map[string]*listing, value string) *listing {
 	if l := listings[value]; l != nil {
 		return l
@@ -119,8 +123,8 @@ func (b *builder) listingIn(listings map[string]*listing, value string) *listing
 	return l
 }
 
-// layOut adds the steps that go on to yes if n holds and to no if it does not, and returns the first. The term met
-// needs no step, as the route is tested only once that term is known to hold.
+// layOut compiles n to steps that go on to yes if a message satisfies n, and to no if it does not. It returns the first
+// of them. The term met, which may be nil, is known to be satisfied and needs no step.
 func (b *builder) layOut(n, met *node, yes, no int32) int32 {
 	switch {
 	case n == met:
@@ -144,6 +148,7 @@ func (b *builder) layOut(n, met *node, yes, no int32) int32 {
 	return int32(len(b.steps) - 1)
 }
 
+// list makes a route a candidate for each of a term's values.
 func (b *builder) list(route candidate, t *node) {
 	c := b.columnOf(t)
 	if c.name == nil {
@@ -178,7 +183,7 @@ func (x *Index) Match(positions []int, m *producer.Message) ([]int, error) {
 	if err == nil {
 		return matched, nil
 	}
-	for i := range x.testedIn {
+	for i := range x.testedFor {
 		positions = append(positions, i)
 	}
 	return positions, err
@@ -189,7 +194,8 @@ func (x *Index) match(positions []int, m *producer.Message) (_ []int, err error)
 	x.messageNumber++
 	positions = append(positions, x.unrouted...)
 	for _, c := range x.listed {
-		if x.read(c, m); !c.present {
+		x.read(c, m)
+		if !c.present {
 			continue
 		}
 		positions = x.appendMatches(positions, c.listing, m)
@@ -203,21 +209,25 @@ func (x *Index) match(positions []int, m *producer.Message) (_ []int, err error)
 	return positions, nil
 }
 
+// appendMatches tests the candidates of a listing, which may be nil. It skips those that this message has already been
+// tested against, since a route can be in several listings.
 func (x *Index) appendMatches(positions []int, l *listing, m *producer.Message) []int {
 	if l == nil {
 		return positions
 	}
 	for _, route := range l.candidates {
-		if x.testedIn[route.position] == x.messageNumber {
+		if x.testedFor[route.position] == x.messageNumber {
 			continue
 		}
-		x.testedIn[route.position] = x.messageNumber
+		x.testedFor[route.position] = x.messageNumber
 		next := route.firstStep
 		for next >= 0 {
 			s := &x.steps[next]
 			x.read(s.column, m)
-			if next = s.no; s.isMet() {
+			if s.isMet() {
 				next = s.yes
+			} else {
+				next = s.no
 			}
 		}
 		if next == inRoute {
@@ -227,7 +237,7 @@ func (x *Index) appendMatches(positions []int, l *listing, m *producer.Message) 
 	return positions
 }
 
-// holds needs the column to have been read.
+// isMet reports whether the current message satisfies the step's term. The column must have been read.
 func (s *step) isMet() bool {
 	switch c := s.column; {
 	case !c.present:
@@ -242,10 +252,11 @@ func (s *step) isMet() bool {
 	}
 }
 
+// read runs a column's selector, unless it has already run for this message.
 func (x *Index) read(c *column, m *producer.Message) {
-	if c.readIn != x.messageNumber {
+	if c.readFor != x.messageNumber {
 		c.value, c.present = c.selector.Select(m)
-		c.listing, c.readIn = nil, x.messageNumber
+		c.listing, c.readFor = nil, x.messageNumber
 		if c.wanted.mayHold(c.value) {
 			c.listing = c.byValue[c.value]
 		}

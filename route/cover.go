@@ -1,11 +1,12 @@
 package route
 
-// A census counts how the routes of one stream use each selector, to find the terms that separate them best.
+// A usage counts how the routes of one stream use each selector, to find the terms that separate them best.
 type usage struct {
-	routesWanting map[want]int   // routes that want a value
-	distinct      map[string]int // values wanted of a selector
+	routesWanting map[want]int   // for each value, how many routes want it
+	distinct      map[string]int // for each selector, how many different values are wanted of it
 }
 
+// A want is one value, or one prefix, that a term asks of a selector.
 type want struct {
 	selector string
 	kind     kind
@@ -13,7 +14,7 @@ type want struct {
 }
 
 func countUsage(routes []Route) usage {
-	c := usage{routesWanting: map[want]int{}, distinct: map[string]int{}}
+	u := usage{routesWanting: map[want]int{}, distinct: map[string]int{}}
 	for _, r := range routes {
 		if r.Everything() {
 			continue
@@ -21,13 +22,14 @@ func countUsage(routes []Route) usage {
 		r.node.eachTerm(func(t *node) {
 			for _, value := range t.values {
 				key := want{t.selector.Name, t.kind, value}
-				if c.routesWanting[key]++; c.routesWanting[key] == 1 {
-					c.distinct[t.selector.Name]++
+				u.routesWanting[key]++
+				if u.routesWanting[key] == 1 {
+					u.distinct[t.selector.Name]++
 				}
 			}
 		})
 	}
-	return c
+	return u
 }
 
 // A cover is a set of terms of which every message in a route satisfies at least one.
@@ -38,6 +40,8 @@ type cover struct {
 	fewestValues int  // the fewest distinct values among the terms' selectors
 }
 
+// betterThan prefers the cover that makes the fewest routes candidates for one message. Among equals it prefers exact
+// values, and then the selector with more values, which is the less likely to give any one of them.
 func (a cover) betterThan(b cover) bool {
 	switch {
 	case a.mostRoutes != b.mostRoutes:
@@ -48,20 +52,21 @@ func (a cover) betterThan(b cover) bool {
 	return a.fewestValues > b.fewestValues
 }
 
-// bestCover chooses the terms under which a route is listed.
-func (c usage) bestCover(n *node) cover {
+// bestCover chooses the terms under which a route is listed. For allOf the best child's cover is enough, since a
+// message must satisfy every child. For anyOf the covers of all the children are needed.
+func (u usage) bestCover(n *node) cover {
 	if n.isTerm() {
-		best := cover{terms: []*node{n}, prefixed: n.kind == hasPrefix, fewestValues: c.distinct[n.selector.Name]}
+		best := cover{terms: []*node{n}, prefixed: n.kind == hasPrefix, fewestValues: u.distinct[n.selector.Name]}
 		for _, value := range n.values {
 			if n.kind == equals || value != RarePrefix {
-				best.mostRoutes = max(best.mostRoutes, c.routesWanting[want{n.selector.Name, n.kind, value}])
+				best.mostRoutes = max(best.mostRoutes, u.routesWanting[want{n.selector.Name, n.kind, value}])
 			}
 		}
 		return best
 	}
 	var best cover
 	for i, child := range n.children {
-		next := c.bestCover(child)
+		next := u.bestCover(child)
 		switch {
 		case i == 0, n.kind == allOf && next.betterThan(best):
 			best = next
