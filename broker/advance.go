@@ -19,6 +19,7 @@ func (g *group) pump() {
 	}
 }
 
+// advance tells the source the outcomes of settled messages of one lane. Only a producer.Producer has any.
 func (g *group) advance(batch []producer.Settled) error {
 	started := time.Now()
 	err := g.withDeadline(g.lifeCtx, "advance", g.options.AdvanceTimeout, func(ctx context.Context) error {
@@ -28,8 +29,8 @@ func (g *group) advance(batch []producer.Settled) error {
 	return err
 }
 
-// withDeadline runs the user's code with a timeout. A call that heeds it gets to name the cause; one that does not
-// fails the group a moment later, whether or not it ever returns.
+// withDeadline calls a source's code with a timeout. A call that heeds the timeout returns its own error, which says
+// best what went wrong. One that does not may never return, so a timer fails the group a moment later.
 func (g *group) withDeadline(
 	parent context.Context, what string, timeout time.Duration, call func(context.Context) error,
 ) error {

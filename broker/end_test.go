@@ -127,7 +127,7 @@ func TestFlushWaitsForWhatWasPolledBeforeIt(t *testing.T) {
 	})
 }
 
-func TestVacantSeatShowsInStatusLanesAndTheLog(t *testing.T) {
+func TestVacantMemberShowsInStatusLanesAndTheLog(t *testing.T) {
 	scenario(t, broker.Options{}, func(w *world) {
 		s := w.script("k")
 		s.start("a").keepUp()

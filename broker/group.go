@@ -1,30 +1,23 @@
 package broker
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/triggerd/triggerd/internal/contain"
-	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/lanes"
 	"github.com/triggerd/triggerd/subscriber"
 )
 
-const (
-	minScanPeriod = 10 * time.Millisecond
-	maxCheckPause = 50 * time.Millisecond
-	// unwindTime is how long cancelled calls get to return before their source is closed under them.
-	cancelGrace = time.Second
-)
+// cancelGrace is how long a call to a source gets to return, once its context has ended.
+const cancelGrace = time.Second
 
-// A group is one life of one stream: a source, its subscribers and its lanes.
-//
-// run owns two goroutines, read and pump. Either can be stuck in the user's code, so run waits for them only within
-// deadlines.
+// A group is one run of one stream, from opening a source to closing it: that source, its subscribers and its lanes. A
+// key that is subscribed to again after its stream has ended gets a new group.
 type group struct {
 	stream      Stream
 	options     *Options
@@ -32,29 +25,36 @@ type group struct {
 	lanes       *lanes.Set
 	subscribers *subscriber.Set
 	source      sourceSlot
-	// predecessors are the key's groups that had yet to close their sources when this one began. They belong to read.
+	// predecessors are the key's groups that had yet to close their sources when this one began. Once the group has
+	// started, only read uses them.
 	predecessors []*group
 
-	// Each context ends no later than the one before it.
-	lifeCtx, workCtx, pollCtx       context.Context
-	abort, beginEnding, stopPolling context.CancelFunc
+	// A group stops in three stages, each with a context. Ending a later stage also ends the earlier ones.
+	pollCtx     context.Context // ends when no more is to be polled; what has been polled is still worked on
+	stopPolling context.CancelFunc
+	workCtx     context.Context // ends when no more is to be fanned out; what is settled is still advanced
+	beginEnding context.CancelFunc
+	lifeCtx     context.Context // ends when nothing more is to be advanced or waited for
+	abort       context.CancelFunc
 
-	readDone, pumpDone, done chan struct{}
-	failure                  atomic.Pointer[error]
-	polled                   atomic.Bool  // whether the source has given any message
-	fanOuts                  atomic.Int64 // counts beginnings and ends, so it is odd while a batch is fanned out
-	stopped                  atomic.Bool  // whether Manager.Stop has been called
-	stopTimedOut             atomic.Bool  // whether the stop deadline passed
+	readDone, pumpDone, done chan struct{} // closed when read, pump and run return
+
+	failure      atomic.Pointer[error] // the first error that ended the group
+	polled       atomic.Bool           // whether the source has given any message
+	fanOutEdges  atomic.Int64          // counts starts and ends of fan-outs, so it is odd during one
+	stopped      atomic.Bool           // whether Manager.Stop has been called
+	stopTimedOut atomic.Bool           // whether the stop timeout passed before the group had ended
 }
 
-func newGroup(stream Stream, options *Options, sequence *subscriber.Sequence) *group {
+func newGroup(stream Stream, options *Options, vacant []subscriber.Member) *group {
 	g := &group{
 		stream:  stream,
 		options: options,
 		log:     options.Logger.With("stream", stream.Key),
-		lanes: lanes.NewSet(
-			lanes.Load{Messages: options.HighMessages, Bytes: options.HighBytes},
-			lanes.Load{Messages: options.LowMessages, Bytes: options.LowBytes}),
+		lanes: lanes.NewSet(lanes.SetOptions{
+			High: lanes.Load{Messages: options.HighMessages, Bytes: options.HighBytes},
+			Low:  lanes.Load{Messages: options.LowMessages, Bytes: options.LowBytes},
+		}),
 		readDone: make(chan struct{}),
 		pumpDone: make(chan struct{}),
 		done:     make(chan struct{}),
@@ -63,44 +63,28 @@ func newGroup(stream Stream, options *Options, sequence *subscriber.Sequence) *g
 	g.workCtx, g.beginEnding = context.WithCancel(g.lifeCtx)
 	g.pollCtx, g.stopPolling = context.WithCancel(g.workCtx)
 	g.subscribers = subscriber.NewSet(subscriber.SetOptions{
-		Lanes: g.lanes, Sequence: sequence, Logger: g.log,
+		Lanes: g.lanes, Vacant: vacant, Logger: g.log,
 		QueueSize: options.QueueSize, AckTimeout: options.AckTimeout, OverflowGrace: options.OverflowGrace,
 		Suspended: options.Suspended, OnEmpty: g.endWhenEmpty,
 	})
 	return g
 }
 
-// run lasts as long as the group, and calls forget just before it is done.
+// run owns the group's other goroutines, and calls forget just before it returns.
 func (g *group) run(forget func()) {
 	defer close(g.done)
 	defer forget()
 	go g.read()
 	go g.pump()
-	g.watch()
+	var timeouts sync.WaitGroup
+	timeouts.Go(func() { g.subscribers.Run(g.workCtx) })
+	g.pauseWhenStalled()
+	timeouts.Wait()
 	g.end()
 }
 
-func (g *group) watch() {
-	scan := time.NewTicker(max(g.options.AckTimeout/10, minScanPeriod))
-	defer scan.Stop()
-	stall := time.NewTicker(pauseAfter)
-	defer stall.Stop()
-	for {
-		select {
-		case <-scan.C:
-			g.subscribers.Expire()
-		case <-stall.C:
-			g.subscribers.CountPasses()
-			if err := g.source.pauseIfStalled(); err != nil {
-				g.fail(fmt.Errorf("pause: %w", err))
-			}
-		case <-g.workCtx.Done():
-			return
-		}
-	}
-}
-
-// end waits for confirmations if the group was deserted, flushes what is settled, and closes the source.
+// end waits for the last confirmations, advances what is settled, and closes the source. The read and pump goroutines
+// can be stuck in a source's code, so every wait for them has a deadline.
 func (g *group) end() {
 	defer g.abort()
 	deadline := time.AfterFunc(g.options.StopTimeout, func() {
@@ -114,38 +98,24 @@ func (g *group) end() {
 	if err := g.subscribers.WaitUntilIdle(confirmCtx); err != nil {
 		g.log.Warn("stopping without some confirmations; the broker will deliver those messages again")
 	}
+	// Subscribers are told only after the last advance, so that they get its error if it fails.
 	g.subscribers.Freeze()
 	g.lanes.Close()
-	waitFor(g.lifeCtx, g.pumpDone)
+	waitForAll(g.lifeCtx, g.pumpDone)
 	g.subscribers.Close(ErrStopped)
 
-	if !waitFor(g.lifeCtx, g.pumpDone, g.readDone) {
+	if !waitForAll(g.lifeCtx, g.pumpDone, g.readDone) {
 		graceCtx, cancel := context.WithTimeout(context.Background(), cancelGrace)
 		defer cancel()
-		if !waitFor(graceCtx, g.pumpDone, g.readDone) {
+		if !waitForAll(graceCtx, g.pumpDone, g.readDone) {
 			g.log.Error("the source is ignoring its context; closing it anyway")
 		}
 	}
 	g.closeSource(g.source.retire())
 }
 
-// waitFor reports whether all the channels were closed before ctx ended.
-func waitFor(ctx context.Context, channels ...chan struct{}) bool {
-	for _, c := range channels {
-		select {
-		case <-c:
-		case <-ctx.Done():
-			select {
-			case <-c:
-			default:
-				return false
-			}
-		}
-	}
-	return true
-}
-
-// fail ends the group with an error. Closing the roster bars new subscribers before any of the old ones hears of it.
+// fail ends the group with an error, unless it has already failed. The set is closed to new subscribers in the same
+// step that gives the old ones the error, so one that subscribes again at once starts a new group.
 func (g *group) fail(err error) {
 	if g.failure.CompareAndSwap(nil, &err) {
 		g.log.Error("stream failed", contain.Attr(err))
@@ -154,6 +124,7 @@ func (g *group) fail(err error) {
 	}
 }
 
+// endWhenEmpty runs on the goroutine of the last subscriber to leave, and has it wait for the source to close.
 func (g *group) endWhenEmpty(mayWait bool) {
 	g.beginEnding()
 	if !mayWait || g.stopped.Load() && g.err() == nil {
@@ -162,51 +133,6 @@ func (g *group) endWhenEmpty(mayWait bool) {
 	ctx, cancel := context.WithTimeout(context.Background(), g.options.StopTimeout)
 	defer cancel()
 	_ = g.waitUntilEnded(ctx) // the subscriber has left either way, and end logs what is stuck
-}
-
-func (g *group) waitUntilEnded(ctx context.Context) error {
-	if waitFor(ctx, g.done) && !g.stopTimedOut.Load() {
-		return nil
-	}
-	g.abort()
-	return fmt.Errorf("gave up waiting for it to stop: %w", cmp.Or(ctx.Err(), context.DeadlineExceeded))
-}
-
-func (g *group) waitUntilDrained(ctx context.Context) error {
-	waitCtx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	defer context.AfterFunc(g.lifeCtx, cancel)()
-	if waitFor(waitCtx, g.readDone) && g.subscribers.WaitUntilIdle(waitCtx) == nil {
-		_ = g.lanes.WaitUntilEmpty(waitCtx) // the causes are told apart below
-	}
-	if err := g.err(); err != nil && g.polled.Load() {
-		return err
-	}
-	return ctx.Err()
-}
-
-// waitUntilPassed returns once the subscribers have passed, or failed, every message that has been polled so far.
-func (g *group) waitUntilPassed(ctx context.Context) error {
-	if fanOut := g.fanOuts.Load(); fanOut%2 == 1 {
-		if err := waitWhile(ctx, func() bool { return g.fanOuts.Load() == fanOut }); err != nil {
-			return err
-		}
-	}
-	fannedOut := time.Now()
-	if err := waitWhile(ctx, func() bool { return g.subscribers.HasUnpassed(fannedOut) }); err != nil {
-		return err
-	}
-	return g.err()
-}
-
-// waitWhile checks a condition at growing intervals. Signalling a change instead would add work to every message.
-func waitWhile(ctx context.Context, condition func() bool) error {
-	for pause := time.Millisecond; condition(); pause = min(2*pause, maxCheckPause) {
-		if err := retry.Sleep(ctx, pause); err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 func (g *group) err() error {

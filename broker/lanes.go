@@ -3,6 +3,8 @@ package broker
 import (
 	"fmt"
 	"time"
+
+	"github.com/triggerd/triggerd/subscriber"
 )
 
 // A Lane describes the outstanding messages of one lane, which all wait for the first: its head.
@@ -45,8 +47,8 @@ func (s Stage) String() string {
 	return [...]string{Queued: "queued", Handling: "handling", Storing: "storing", Vacant: "vacant"}[s]
 }
 
-// Lanes describes up to limit of a stream's lanes that have messages outstanding or wait for a vacant seat, the longest
-// held first. It looks through those messages, so it is for a status page and not for every batch.
+// Lanes describes up to limit of a stream's lanes that have messages outstanding or wait for a vacant member, the
+// oldest head first. It looks through those messages, so it is for a status page and not for every batch.
 func (m *Manager) Lanes(key string, limit int) (lanes []Lane) {
 	m.mu.Lock()
 	g := m.joinable(key)
@@ -57,18 +59,21 @@ func (m *Manager) Lanes(key string, limit int) (lanes []Lane) {
 	for _, l := range g.subscribers.Lanes(limit) {
 		lane := Lane{Name: l.Name, Outstanding: l.Outstanding, HeadID: l.HeadID, HeadAge: l.HeadAge}
 		for _, h := range l.Holders {
-			holder := Holder{ID: h.ID}
-			switch {
-			case h.Vacant:
-				holder.Stage = Vacant
-			case h.Passed:
-				holder.Stage = Storing
-			case h.Taken:
-				holder.Stage = Handling
-			}
-			lane.Holders = append(lane.Holders, holder)
+			lane.Holders = append(lane.Holders, Holder{ID: h.ID, Stage: stageOf(h)})
 		}
 		lanes = append(lanes, lane)
 	}
 	return lanes
+}
+
+func stageOf(h subscriber.Holder) Stage {
+	switch {
+	case h.Vacant:
+		return Vacant
+	case h.Passed:
+		return Storing
+	case h.Held:
+		return Handling
+	}
+	return Queued
 }

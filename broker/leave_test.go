@@ -123,7 +123,7 @@ func TestLastLeaveWithNothingUnconfirmedReturnsOnceTheSourceIsClosed(t *testing.
 	})
 }
 
-func TestDesertedStreamWaitsForConfirmationsOnlyWithinItsDeadline(t *testing.T) {
+func TestEmptyStreamWaitsForConfirmationsOnlyWithinItsDeadline(t *testing.T) {
 	withMessage(t, broker.Options{StopTimeout: 4 * time.Second}, func(w *world, s *script, a puppet) {
 		seq := a.emit()
 		a.Leave()

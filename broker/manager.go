@@ -3,6 +3,16 @@
 // has confirmed that what they derived from it is stored.
 //
 // This is the package for a scheduler that has a database of its own. For triggerd's stores, use package triggers.
+//
+// # Goroutines and locks
+//
+// Each running stream has four goroutines. One polls the source and fans each batch out to a subscriber.Set. One takes
+// settled messages from a lanes.Set and advances the source past them. One enforces the ack timeout. The last pauses
+// the source during back-pressure, and at the end stops the other three and closes the source. Subscribers run on the
+// caller's own goroutines.
+//
+// Locks are taken in this order: the manager's, a stream's subscriber.Set, its lanes.Set. None of them is held during a
+// call to a source, to a Screen, or to a callback in [Options].
 package broker
 
 import (
@@ -50,13 +60,12 @@ type Stream struct {
 // It never retries: when a stream fails, its key is forgotten and then every subscriber gets the error, so whoever
 // subscribes next starts afresh. A key has one source at a time: the new one is opened once the old one is closed.
 type Manager struct {
-	options  Options
-	sequence subscriber.Sequence
+	options Options
 
 	mu       sync.Mutex
-	byKey    map[string]*group                       // may hold a group that has just begun to end
-	running  []*group                                // until they have closed their source; replaced, never changed
-	durable  map[string]map[string]subscriber.Member // by key and ID; these outlast the key's groups
+	byKey    map[string]*group                       // the newest group of each key, which may be ending
+	running  []*group                                // those that have yet to close their source; copied on change
+	durable  map[string]map[string]subscriber.Member // by key and ID; they outlast the key's groups
 	draining bool
 	stopped  bool
 }
@@ -119,10 +128,10 @@ func (m *Manager) join(stream Stream, members []subscriber.Member) ([]*subscribe
 	return subscribers, nil
 }
 
-// turnAway returns subscribers whose first word is that they have come too late. The caller holds the lock.
+// joinAfterDrain returns subscribers that get ErrStopped from their first Next. The caller holds the lock.
 func (m *Manager) joinAfterDrain(stream Stream, members []subscriber.Member) ([]*subscriber.Subscriber, error) {
 	log := m.options.Logger.With("stream", stream.Key)
-	late := subscriber.NewSet(subscriber.SetOptions{Logger: log, OnEmpty: func(bool) {}})
+	late := subscriber.NewSet(subscriber.SetOptions{Logger: log})
 	subscribers, err := late.Join(members)
 	if err != nil {
 		return nil, fmt.Errorf("stream %q: %w", stream.Key, err)
@@ -132,6 +141,7 @@ func (m *Manager) joinAfterDrain(stream Stream, members []subscriber.Member) ([]
 	return subscribers, nil
 }
 
+// joinRunning returns subscriber.ErrSetClosed if the key has no group that can be joined. The caller holds the lock.
 func (m *Manager) joinRunning(stream Stream, members []subscriber.Member) ([]*subscriber.Subscriber, error) {
 	g := m.joinable(stream.Key)
 	if g == nil {
@@ -145,21 +155,20 @@ func (m *Manager) joinRunning(stream Stream, members []subscriber.Member) ([]*su
 
 // joinable returns the key's group, unless there is none or it is ending. The caller holds the lock.
 func (m *Manager) joinable(key string) *group {
-	if g := m.byKey[key]; g != nil {
-		if _, ok := g.subscribers.Present(); ok {
-			return g
-		}
+	if g := m.byKey[key]; g != nil && g.subscribers.IsOpen() {
+		return g
 	}
 	return nil
 }
 
+// startGroup starts a stream with its first subscribers. The key's other durable members are vacant in it, so that it
+// commits nothing that they miss. The caller holds the lock.
 func (m *Manager) startGroup(stream Stream, members []subscriber.Member) ([]*subscriber.Subscriber, error) {
-	g := newGroup(stream, &m.options, &m.sequence)
+	g := newGroup(stream, &m.options, slices.Collect(maps.Values(m.durable[stream.Key])))
 	subscribers, err := g.subscribers.Join(members)
 	if err != nil {
 		return nil, err
 	}
-	g.subscribers.Reserve(slices.Collect(maps.Values(m.durable[stream.Key])))
 	g.predecessors = withKey(m.running, stream.Key)
 	m.byKey[stream.Key] = g
 	m.running = append(slices.Clone(m.running), g)
@@ -194,24 +203,26 @@ func (m *Manager) forgetDurable(key, id string) {
 	}
 }
 
-// Remove gives up a member's seat for good, so that messages no longer wait for it. If its subscriber is present, it
-// is aborted. An unknown key or ID is ignored.
-func (m *Manager) Remove(key, id string) { m.remove(key, id, false) }
+// Remove takes a member out of a stream for good, so that messages no longer wait for it. If its subscriber is present,
+// it is aborted. An unknown key or ID is ignored.
+func (m *Manager) Remove(key, id string) { m.remove(key, subscriber.Removal{ID: id}) }
 
 // Excuse is Remove for a member whose work is no longer wanted. The messages that it has not passed count as acked, so
 // that the others are not given them again.
-func (m *Manager) Excuse(key, id string) { m.remove(key, id, true) }
+func (m *Manager) Excuse(key, id string) {
+	m.remove(key, subscriber.Removal{ID: id, AckUnpassed: true})
+}
 
-func (m *Manager) remove(key, id string, excuse bool) {
+func (m *Manager) remove(key string, removal subscriber.Removal) {
 	var present *subscriber.Subscriber
 	m.mu.Lock()
-	m.forgetDurable(key, id)
+	m.forgetDurable(key, removal.ID)
 	if g := m.byKey[key]; g != nil {
-		present = g.subscribers.Remove(id, excuse)
+		present = g.subscribers.Remove(removal)
 	}
 	m.mu.Unlock()
 	if present != nil {
-		present.Abort()
+		present.Abort() // outside the lock: this can wait for the group to end, which takes the lock in forgetGroup
 	}
 }
 
@@ -244,6 +255,7 @@ func (m *Manager) Fail(seqs ...subscriber.Seq) {
 	}
 }
 
+// groups returns the running groups. The slice is never changed, so it can be read without the lock.
 func (m *Manager) groups() []*group {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -269,7 +281,8 @@ func (m *Manager) Drain(ctx context.Context) error {
 	groups := m.running
 	m.mu.Unlock()
 
-	// A group that has already failed has told its subscribers so, and is only closing its source.
+	// A group that failed before this call is no failure of Drain. It has told its subscribers, and is only closing its
+	// source.
 	groups = slices.DeleteFunc(slices.Clone(groups), func(g *group) bool { return g.err() != nil })
 	for _, g := range groups {
 		g.stopPolling()

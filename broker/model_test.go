@@ -24,7 +24,7 @@ type model struct {
 	w       *world
 	s       *script
 	random  *rand.Rand
-	seats   map[string]*modelSeat
+	members map[string]*modelMember
 	lanes   map[string][]*modelMessage
 	debts   []*debt
 	given   int
@@ -34,11 +34,11 @@ type model struct {
 type modelMessage struct {
 	id      string
 	outcome producer.Outcome
-	owed    int
+	awaited int
 	at      time.Time
 }
 
-type modelSeat struct {
+type modelMember struct {
 	durable bool
 	lane    string // the one lane in its route, or "" for all
 	current *modelSubscriber
@@ -63,7 +63,7 @@ type debt struct {
 func (d *debt) pay(count *int) {
 	if !d.paid {
 		d.paid = true
-		d.message.owed--
+		d.message.awaited--
 		*count++
 	}
 }
@@ -93,14 +93,14 @@ var byLane = route.Selector{Name: "lane", Select: func(m *producer.Message) (str
 func (m *model) lane() string { return string(rune('a' + m.random.IntN(3))) }
 
 func (m *model) join(id string) {
-	seat := &modelSeat{durable: m.random.IntN(2) == 0}
-	member := subscriber.Member{ID: id, Durable: seat.durable}
+	modelled := &modelMember{durable: m.random.IntN(2) == 0}
+	member := subscriber.Member{ID: id, Durable: modelled.durable}
 	if m.random.IntN(2) == 0 {
-		seat.lane = m.lane()
-		member.Route = route.Equals(byLane, seat.lane)
+		modelled.lane = m.lane()
+		member.Route = route.Equals(byLane, modelled.lane)
 	}
-	seat.current = &modelSubscriber{puppet: m.s.joinAs(member)}
-	m.seats[id] = seat
+	modelled.current = &modelSubscriber{puppet: m.s.joinAs(member)}
+	m.members[id] = modelled
 }
 
 func (m *model) give() {
@@ -110,20 +110,20 @@ func (m *model) give() {
 		message := &modelMessage{id: fmt.Sprint(m.lane(), m.given), at: time.Now()}
 		lane := message.id[:1]
 		m.lanes[lane], ids = append(m.lanes[lane], message), append(ids, message.id)
-		for _, seat := range m.seats {
-			absent := seat.current == nil || seat.current.failed
+		for _, modelled := range m.members {
+			absent := modelled.current == nil || modelled.current.failed
 			switch {
-			case absent && !seat.durable:
-			case seat.lane != "" && seat.lane != lane:
+			case absent && !modelled.durable:
+			case modelled.lane != "" && modelled.lane != lane:
 				message.outcome.Acked++
 			case absent:
 				message.outcome.Failed++
 			default:
-				d := &debt{owner: seat.current, message: message}
-				message.owed++
-				seat.current.queue, m.debts = append(seat.current.queue, d), append(m.debts, d)
-				if len(seat.current.queue) > modelQueueSize {
-					m.expel(seat.current)
+				d := &debt{owner: modelled.current, message: message}
+				message.awaited++
+				modelled.current.queue, m.debts = append(modelled.current.queue, d), append(m.debts, d)
+				if len(modelled.current.queue) > modelQueueSize {
+					m.evict(modelled.current)
 				}
 			}
 		}
@@ -131,7 +131,7 @@ func (m *model) give() {
 	m.s.give(ids...)
 }
 
-func (m *model) expel(sub *modelSubscriber) {
+func (m *model) evict(sub *modelSubscriber) {
 	sub.failed, sub.queue, sub.held = true, nil, nil
 	for _, d := range m.debts {
 		if d.owner == sub {
@@ -178,8 +178,8 @@ func (m *model) confirmSome() {
 	m.w.confirm(seqs...)
 }
 
-func (m *model) leave(seat *modelSeat, clean bool) {
-	sub := seat.current
+func (m *model) leave(modelled *modelMember, clean bool) {
+	sub := modelled.current
 	if clean {
 		sub.Leave()
 		sub.passHeld()
@@ -191,7 +191,7 @@ func (m *model) leave(seat *modelSeat, clean bool) {
 			d.fail()
 		}
 	}
-	seat.current = nil
+	modelled.current = nil
 }
 
 // tick lets time pass up to and including the next scan.
@@ -199,14 +199,14 @@ func (m *model) tick() {
 	m.w.sleep(modelTimeout / 10)
 	for _, d := range m.debts {
 		if !d.paid && time.Since(d.message.at) >= modelTimeout {
-			m.expel(d.owner)
+			m.evict(d.owner)
 		}
 	}
 }
 
 func (m *model) step() {
 	id := fmt.Sprint(m.random.IntN(4))
-	seat, roll := m.seats[id], m.random.IntN(100)
+	modelled, roll := m.members[id], m.random.IntN(100)
 	switch {
 	case roll < 10:
 		m.give()
@@ -214,24 +214,24 @@ func (m *model) step() {
 		m.confirmSome()
 	case roll < 28:
 		m.tick()
-	case seat == nil || seat.current == nil:
+	case modelled == nil || modelled.current == nil:
 		m.join(id)
 	case roll < 72:
-		m.next(seat.current)
+		m.next(modelled.current)
 	case roll < 88:
-		m.bind(seat.current, roll < 75)
+		m.bind(modelled.current, roll < 75)
 	case roll < 91:
-		seat.current.Reject("no")
-		if held := seat.current.held; held != nil {
+		modelled.current.Reject("no")
+		if held := modelled.current.held; held != nil {
 			held.pay(&held.message.outcome.Rejected)
-			seat.current.held = nil
+			modelled.current.held = nil
 		}
 	case roll < 98:
-		m.leave(seat, roll < 95)
+		m.leave(modelled, roll < 95)
 	default:
 		m.w.Remove("k", id)
-		m.leave(seat, false)
-		delete(m.seats, id)
+		m.leave(modelled, false)
+		delete(m.members, id)
 	}
 }
 
@@ -247,12 +247,12 @@ func (m *model) check() {
 		want := m.lanes[lane][m.checked[lane]]
 		m.checked[lane]++
 		m.w.want(got.Message.ID == want.id, "%s was advanced where %s was due", got.Message.ID, want.id)
-		m.w.want(want.owed == 0, "%s was advanced with %d verdicts owed", want.id, want.owed)
+		m.w.want(want.awaited == 0, "%s was advanced with %d verdicts awaited", want.id, want.awaited)
 		m.w.want(got.Outcome.String() == want.outcome.String(), "%s is %v, want %v", want.id, got.Outcome, want.outcome)
 	}
 	for lane, all := range m.lanes {
 		rest := all[m.checked[lane]:]
-		m.w.want(len(rest) == 0 || rest[0].owed > 0, "the head of lane %s is settled but was not advanced", lane)
+		m.w.want(len(rest) == 0 || rest[0].awaited > 0, "the head of lane %s is settled but was not advanced", lane)
 	}
 }
 
@@ -268,11 +268,11 @@ func TestCoreAgreesWithAModel(t *testing.T) {
 			scenario(t, options, func(w *world) {
 				m := &model{
 					w: w, s: w.script("k"), random: rand.New(rand.NewPCG(seed, 0)),
-					seats: map[string]*modelSeat{}, lanes: map[string][]*modelMessage{}, checked: map[string]int{},
+					members: map[string]*modelMember{}, lanes: map[string][]*modelMessage{}, checked: map[string]int{},
 				}
 				// The anchor keeps the group alive, and matches nothing.
 				m.s.joinAs(subscriber.Member{ID: "anchor", Route: route.Any()})
-				m.seats["anchor"] = &modelSeat{lane: "none", current: &modelSubscriber{}}
+				m.members["anchor"] = &modelMember{lane: "none", current: &modelSubscriber{}}
 				for range 500 {
 					m.step()
 					m.check()

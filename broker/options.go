@@ -70,10 +70,9 @@ type Advance struct {
 	Err error
 }
 
+// withDefaults leaves QueueSize, AckTimeout and Suspended to subscriber.NewSet, which has their defaults.
 func (o Options) withDefaults() Options {
-	setDefault(&o.QueueSize, 1024)
 	setDefault(&o.OverflowGrace, 10*time.Second)
-	setDefault(&o.AckTimeout, 5*time.Minute)
 	setDefault(&o.HighMessages, 32768)
 	setDefault(&o.HighBytes, 64<<20)
 	setDefault(&o.LowMessages, o.HighMessages-max(1, o.HighMessages/4))
@@ -84,9 +83,6 @@ func (o Options) withDefaults() Options {
 	o.LowMessages, o.LowBytes = min(o.LowMessages, o.HighMessages-1), min(o.LowBytes, o.HighBytes-1)
 	if o.OverflowAtOnce {
 		o.OverflowGrace = 0
-	}
-	if o.Suspended == nil {
-		o.Suspended = func() bool { return false }
 	}
 	if o.OnPoll == nil {
 		o.OnPoll = func(Poll) {}

@@ -16,7 +16,7 @@ import (
 // read opens the source and polls it, until the polling is stopped or something fails.
 func (g *group) read() {
 	defer close(g.readDone)
-	if retry.Sleep(g.pollCtx, g.options.CohortGrace) != nil {
+	if err := retry.Sleep(g.pollCtx, g.options.CohortGrace); err != nil {
 		return
 	}
 	g.awaitPredecessors()
@@ -48,19 +48,20 @@ func (g *group) read() {
 	}
 }
 
-// awaitPredecessors returns once the key's earlier groups have closed their sources. Were two open together, the older
-// could commit last, and move the broker's position back.
+// awaitPredecessors returns once the key's earlier groups have closed their sources. If two sources were open together,
+// the older could commit last, and move the broker's position back.
 func (g *group) awaitPredecessors() {
-	defer func() { g.predecessors = nil }() // or every group would keep all those before it alive
+	defer func() { g.predecessors = nil }() // or each group would keep all earlier ones in memory
 	for _, old := range g.predecessors {
 		select {
 		case <-old.workCtx.Done():
 		case <-g.pollCtx.Done():
 			return
 		}
-		// Stopping and closing have a deadline each. Only a Close that ignores its context outlasts both.
+		// The old group has one stop timeout for its goroutines and another for Close. If it takes longer than both, Close
+		// is ignoring its context and may never return.
 		closeCtx, cancel := context.WithTimeout(g.pollCtx, 2*(g.options.StopTimeout+cancelGrace))
-		closed := waitFor(closeCtx, old.done)
+		closed := waitForAll(closeCtx, old.done)
 		cancel()
 		if !closed && g.pollCtx.Err() == nil {
 			g.log.Error("the stream's previous source is ignoring the deadline of Close; opening another anyway")
@@ -87,10 +88,11 @@ func (g *group) open() (source producer.Source, err error) {
 	return source, err
 }
 
+// readBatch polls once, screens the messages, and fans them out.
 func (g *group) readBatch(source producer.Source) error {
 	messages, err := g.source.poll(g.pollCtx)
 	if err != nil && g.pollCtx.Err() != nil {
-		messages, err = nil, nil // the poll was called off
+		messages, err = nil, nil // the error comes from stopPolling, so it is no failure
 	}
 	switch {
 	case err == io.EOF: //nolint:errorlint // a wrapped io.EOF is a broken connection, not the end of the stream
@@ -103,14 +105,15 @@ func (g *group) readBatch(source producer.Source) error {
 		return nil
 	}
 	g.polled.Store(true)
-	g.fanOuts.Add(1)
-	defer g.fanOuts.Add(1)
+	g.fanOutEdges.Add(1)
+	defer g.fanOutEdges.Add(1)
 	g.options.OnPoll(Poll{Key: g.stream.Key, Messages: len(messages)})
 
 	batch := subscriber.Batch{Messages: messages}
 	_, batch.Tracked = source.(producer.Producer)
 	if g.stream.Screen != nil {
-		if batch.Refusals, err = g.stream.Screen(g.workCtx, messages); err != nil {
+		batch.Refusals, err = g.stream.Screen(g.workCtx, messages)
+		if err != nil {
 			return fmt.Errorf("screen: %w", err)
 		}
 		if batch.Refusals != nil && len(batch.Refusals) != len(messages) {

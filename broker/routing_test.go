@@ -36,7 +36,7 @@ func TestRoutedOutSubscribersCountAsAckedWithoutBeingTouched(t *testing.T) {
 	})
 }
 
-func TestVacantSeatFailsOnlyTheMessagesInItsRoute(t *testing.T) {
+func TestVacantMemberFailsOnlyTheMessagesInItsRoute(t *testing.T) {
 	scenario(t, broker.Options{}, func(w *world) {
 		s := w.script("k")
 		s.start("a").keepUp()

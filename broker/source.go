@@ -2,6 +2,7 @@ package broker
 
 import (
 	"context"
+	"fmt"
 	"sync"
 	"time"
 
@@ -9,18 +10,18 @@ import (
 	"github.com/triggerd/triggerd/producer"
 )
 
-// pauseAfter is how long back-pressure lasts before a source is paused. Pausing can cost a source what it has read
-// ahead, so brief waits do without.
+// pauseAfter is how long back-pressure lasts before a source is paused. A paused source may discard what it has read
+// ahead, so it is not paused for a brief wait.
 const pauseAfter = time.Second
 
-// A sourceSlot holds a group's source once it is open. It sees to it that the source is closed exactly once, and that
-// Pause and Resume never overlap Poll.
+// A sourceSlot holds a group's source once it is open. It ensures that the source is closed exactly once, even if it
+// opens after the group has ended, and that Pause and Resume never overlap Poll.
 type sourceSlot struct {
 	mu      sync.Mutex
 	source  producer.Source
 	retired bool
 
-	callMu     sync.Mutex // held during Poll, Pause and Resume
+	callMu     sync.Mutex // held during Poll, Pause and Resume; taken before mu, and guards the fields below
 	lastPolled time.Time
 	paused     bool
 }
@@ -41,7 +42,7 @@ func (s *sourceSlot) get() producer.Source {
 	return s.source
 }
 
-// retire returns the source to close, if there is one yet.
+// retire returns the source for the group to close, or nil if none has opened. A later install is then refused.
 func (s *sourceSlot) retire() producer.Source {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -49,6 +50,7 @@ func (s *sourceSlot) retire() producer.Source {
 	return s.source
 }
 
+// poll resumes the source if it is paused, and polls it.
 func (s *sourceSlot) poll(ctx context.Context) ([]*producer.Message, error) {
 	s.callMu.Lock()
 	defer s.callMu.Unlock()
@@ -61,6 +63,8 @@ func (s *sourceSlot) poll(ctx context.Context) ([]*producer.Message, error) {
 	return source.Poll(ctx)
 }
 
+// pauseIfStalled pauses the source if it has not been polled for pauseAfter. A poll that is in progress holds callMu,
+// and is no stall however long it waits for messages.
 func (s *sourceSlot) pauseIfStalled() (err error) {
 	pauser, ok := s.get().(producer.Pauser)
 	if !ok || !s.callMu.TryLock() {
@@ -73,6 +77,22 @@ func (s *sourceSlot) pauseIfStalled() (err error) {
 		pauser.Pause()
 	}
 	return nil
+}
+
+// pauseWhenStalled pauses the source whenever back-pressure keeps it from being polled, until the group begins to end.
+func (g *group) pauseWhenStalled() {
+	ticker := time.NewTicker(pauseAfter)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+			if err := g.source.pauseIfStalled(); err != nil {
+				g.fail(fmt.Errorf("pause: %w", err))
+			}
+		case <-g.workCtx.Done():
+			return
+		}
+	}
 }
 
 func (g *group) closeSource(source producer.Source) {

@@ -39,13 +39,13 @@ func (m *Manager) Status() []Status {
 	var statuses []Status
 	for _, key := range slices.Sorted(maps.Keys(m.byKey)) {
 		g := m.byKey[key]
-		subscribers, joinable := g.subscribers.Present()
-		if !joinable {
+		members := g.subscribers.Status()
+		if !g.subscribers.IsOpen() { // checked last, so that a stream which has just emptied is not listed
 			continue
 		}
 		load, oldest := g.lanes.Outstanding()
 		statuses = append(statuses, Status{
-			Key: key, Open: g.source.get() != nil, Subscribers: subscribers, Vacant: g.subscribers.Vacant(),
+			Key: key, Open: g.source.get() != nil, Subscribers: members.Subscribers, Vacant: members.Vacant,
 			Outstanding: load.Messages, OutstandingBytes: load.Bytes, Oldest: oldest,
 		})
 	}

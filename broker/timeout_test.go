@@ -65,7 +65,7 @@ func TestConfirmationCountsOnlyBeforeTheTimeout(t *testing.T) {
 	})
 }
 
-func TestTimeoutFailsEverythingOwedAndCountsTimeInTheQueue(t *testing.T) {
+func TestTimeoutFailsEverythingUnfinishedAndCountsTimeInTheQueue(t *testing.T) {
 	withPair(t, quickTimeout, func(w *world, s *script, a, b puppet) {
 		a.keepUp()
 		s.give("e1")
@@ -135,7 +135,7 @@ func TestOverflowFailsOnlyTheStuckSubscriber(t *testing.T) {
 	}
 }
 
-func TestOverflowFailsEverythingOwed(t *testing.T) {
+func TestOverflowFailsEverythingUnfinished(t *testing.T) {
 	for grace, options := range overflowPolicies {
 		withPair(t, options, func(w *world, s *script, a, b puppet) {
 			a.keepUp()
@@ -238,7 +238,7 @@ func TestDurableSubscriberCountsAsFailedUntilItRejoinsOrIsRemoved(t *testing.T) 
 	})
 }
 
-func TestDurableSeatOutlastsTheGroup(t *testing.T) {
+func TestDurableMemberOutlastsTheGroup(t *testing.T) {
 	scenario(t, broker.Options{}, func(w *world) {
 		s := w.script("k")
 		s.joinAs(durableB).Leave()

@@ -14,7 +14,10 @@ func Example() {
 		return &lanes.Entry{Messages: []*producer.Message{{ID: id, Lane: lane}}, Awaited: 1}
 	}
 	a1, a2, b1 := entry("a1", "a"), entry("a2", "a"), entry("b1", "b")
-	set := lanes.NewSet(lanes.Load{Messages: 100, Bytes: 1 << 20}, lanes.Load{Messages: 50, Bytes: 1 << 19})
+	set := lanes.NewSet(lanes.SetOptions{
+		High: lanes.Load{Messages: 100, Bytes: 1 << 20},
+		Low:  lanes.Load{Messages: 50, Bytes: 1 << 19},
+	})
 	set.Add([]*lanes.Entry{a1, a2, b1})
 
 	acked := producer.Outcome{Acked: 1}

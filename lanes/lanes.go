@@ -1,5 +1,18 @@
-// Package lanes tracks a stream's outstanding messages, counts the verdicts on each, and pumps every lane's settled
-// prefix to the producer. Package broker drives it; programs that embed triggerd do not need it.
+// Package lanes holds a stream's messages from their fan-out until the broker may be told about them, and keeps the
+// order in which it must be told. A broker.Manager drives it, so a program that uses one does not need this package.
+//
+// A lane is a sequence of messages that the broker can only acknowledge in order, such as a Kafka partition. A message
+// goes through three states:
+//
+//   - Outstanding: [Set.Add] has put it at the end of its lane, with the number of verdicts that it awaits.
+//   - Settled: [Set.Settle] has counted the last of them. It still waits for the messages before it in its lane.
+//   - Advanced: [Set.Pump] has handed it to the producer, which commits it, dead-letters it or has it redelivered.
+//
+// No lane waits for another. Until they are advanced, messages count towards the set's [Load]. When that reaches a high
+// watermark the set is full, and the poll loop waits in [Set.WaitForRoom].
+//
+// A set has one lock, which is the last in the order: a subscriber.Set calls Add and Settle while it holds its own.
+// No other lock is taken under it, and Pump does not hold it while it calls the producer.
 package lanes
 
 import (
@@ -7,13 +20,14 @@ import (
 	"sync"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/fifo"
 	"github.com/triggerd/triggerd/producer"
 )
 
 // A Set is the lanes of one stream. It is safe for concurrent use, and only Pump and the Wait methods block.
 type Set struct {
-	high, low Load
+	options SetOptions
 
 	mu       sync.Mutex
 	lanes    map[string]*lane
@@ -25,23 +39,32 @@ type Set struct {
 	loadFell chan struct{} // closed when the load next falls; nil while nobody waits
 }
 
-// A Load is an amount of outstanding messages: added, and not yet advanced.
+// SetOptions configure a [Set].
+type SetOptions struct {
+	_ [0]func() // not comparable, so that fields of any type can be added
+
+	// High and Low are the watermarks, and are required. The set is full from the moment either part of its load reaches
+	// High until both parts have fallen to Low.
+	High, Low Load
+}
+
+// A Load is an amount of messages that have been added and not yet advanced.
 type Load struct {
 	Messages int
 	Bytes    int
 }
 
-// An Entry is one outstanding message, or several in a row of one lane that share their outcome. The caller fills in
-// the exported fields before [Set.Add], and from then on uses only the entry's address.
+// An Entry is one message, or several in a row of one lane that share their outcome. The caller fills in the exported
+// fields before [Set.Add]. From then on the set owns them, and the caller uses only the entry's address.
 type Entry struct {
-	// Messages is not empty. The set clears it as they are advanced.
+	// Messages must not be empty. The set clears its elements when they are advanced.
 	Messages []*producer.Message
 	// Outcome holds the verdicts that are already known.
 	Outcome producer.Outcome
-	// Owed is the number of verdicts still to come.
+	// Awaited is the number of verdicts still to come. With none, the entry is settled as soon as it is added.
 	Awaited int
 
-	size int
+	size int // of the messages, in bytes
 	lane *lane
 	next *Entry
 }
@@ -51,21 +74,22 @@ type Verdict struct {
 	_ [0]func() // not comparable, so that fields of any type can be added
 
 	Entry *Entry
-	// Outcome has exactly one count, set to one.
+	// Outcome is added to the entry's. Its Reason is kept only if it is the entry's first rejection.
 	Outcome producer.Outcome
 }
 
+// A lane is a linked list of entries, oldest first. It is deleted when it empties, since some brokers have a lane for
+// each key.
 type lane struct {
 	name       string
 	head, tail *Entry
-	length     int
-	ready      bool
+	length     int  // in messages
+	ready      bool // whether it is in the set's ready queue
 }
 
-// NewSet returns an empty set that is full from the moment either part of its load reaches high until both have
-// fallen to low.
-func NewSet(high, low Load) *Set {
-	return &Set{high: high, low: low, lanes: map[string]*lane{}, work: make(chan struct{}, 1)}
+// NewSet returns an empty set.
+func NewSet(options SetOptions) *Set {
+	return &Set{options: options, lanes: map[string]*lane{}, work: make(chan struct{}, 1)}
 }
 
 // Add appends entries to their messages' lanes, in order.
@@ -92,7 +116,7 @@ func (s *Set) Add(entries []*Entry) {
 		s.load.Bytes += e.size
 		s.noteIfReady(l)
 	}
-	s.full = s.full || s.load.Messages >= s.high.Messages || s.load.Bytes >= s.high.Bytes
+	s.full = s.full || s.load.Messages >= s.options.High.Messages || s.load.Bytes >= s.options.High.Bytes
 }
 
 func (s *Set) laneNamed(name string) *lane {
@@ -104,7 +128,8 @@ func (s *Set) laneNamed(name string) *lane {
 	return l
 }
 
-// Settle counts verdicts, all at once as far as the pump can tell. An entry must get exactly as many as it is owed.
+// Settle counts verdicts, and settles each entry that has had its last. Pump sees the effect of all of them at once. An
+// entry must get exactly as many verdicts as it awaits.
 func (s *Set) Settle(verdicts []Verdict) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -116,17 +141,19 @@ func (s *Set) Settle(verdicts []Verdict) {
 		e.Outcome.Acked += v.Outcome.Acked
 		e.Outcome.Failed += v.Outcome.Failed
 		e.Outcome.Rejected += v.Outcome.Rejected
-		if e.Awaited--; e.Awaited == 0 {
+		e.Awaited--
+		if e.Awaited == 0 {
 			s.noteIfReady(e.lane)
 		}
 	}
 }
 
+// noteIfReady queues a lane for the pump if its head is settled. The caller holds the lock.
 func (s *Set) noteIfReady(l *lane) {
 	if !l.ready && l.head.Awaited == 0 {
 		l.ready = true
 		s.ready.Push(l)
-		s.wakePump()
+		chans.Signal(s.work)
 	}
 }
 
@@ -147,14 +174,14 @@ func (s *Set) Outstanding() (load Load, oldest time.Time) {
 type Head struct {
 	_ [0]func() // not comparable, so that fields of any type can be added
 
-	// Entry is only to be compared.
+	// Entry may be compared with others, but its fields must not be read.
 	Entry   *Entry
 	Message *producer.Message
 	// Length counts the lane's messages, this one included.
 	Length int
 }
 
-// Heads returns those of all lanes, in no order.
+// Heads returns the head of every lane, in no particular order.
 func (s *Set) Heads() []Head {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -175,6 +202,7 @@ func (s *Set) WaitUntilEmpty(ctx context.Context) error {
 	return s.waitUntil(ctx, func() bool { return s.load.Messages == 0 })
 }
 
+// waitUntil calls met, under the lock, each time the load falls.
 func (s *Set) waitUntil(ctx context.Context, met func() bool) error {
 	for {
 		s.mu.Lock()
@@ -188,10 +216,8 @@ func (s *Set) waitUntil(ctx context.Context, met func() bool) error {
 		loadFell := s.loadFell
 		s.mu.Unlock()
 
-		select {
-		case <-loadFell:
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := chans.Receive(ctx, loadFell); err != nil {
+			return err
 		}
 	}
 }

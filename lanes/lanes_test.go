@@ -7,9 +7,8 @@ import (
 	"github.com/triggerd/triggerd/producer"
 )
 
-// The behaviour of lanes is tested through package broker. This checks what cannot be seen from there.
 func TestEmptiedLanesKeepNoState(t *testing.T) {
-	set := NewSet(Load{Messages: 1000, Bytes: 1000}, Load{})
+	set := NewSet(SetOptions{High: Load{Messages: 1000, Bytes: 1000}})
 	messages, entries := make([]*producer.Message, 100), make([]*Entry, 100)
 	for i := range entries {
 		messages[i] = &producer.Message{Lane: fmt.Sprint(i)}

@@ -3,34 +3,33 @@ package lanes
 import (
 	"context"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/producer"
 )
 
-// Pump calls advance with one lane's settled prefix at a time, taking the lanes in turn and never waiting to fill a
-// batch. The batch is valid only during the call. Pump must be called once.
+// Pump advances messages. It calls advance with the settled messages at the front of one lane at a time, taking the
+// lanes in turn and never waiting to fill a batch. The batch is valid only during the call. Pump must be called once.
 //
 // It returns advance's first error, after which nothing more is advanced; or ctx's error; or nil once the set is
-// closed and every settled prefix has been advanced.
+// closed and no lane starts with a settled message.
 func (s *Set) Pump(ctx context.Context, advance func(batch []producer.Settled) error) error {
 	var batch []producer.Settled
 	for ctx.Err() == nil {
 		var bytes int
 		var closed bool
-		if batch, bytes, closed = s.takePrefix(batch[:0]); len(batch) > 0 {
-			if err := advance(batch); err != nil {
-				return err
+		batch, bytes, closed = s.takeSettled(batch[:0])
+		if len(batch) == 0 {
+			if closed {
+				return nil
 			}
-			s.release(Load{Messages: len(batch), Bytes: bytes})
-			clear(batch)
+			_ = chans.Receive(ctx, s.work) // the loop checks ctx
 			continue
 		}
-		if closed {
-			return nil
+		if err := advance(batch); err != nil {
+			return err
 		}
-		select {
-		case <-s.work:
-		case <-ctx.Done():
-		}
+		s.reduceLoad(Load{Messages: len(batch), Bytes: bytes})
+		clear(batch)
 	}
 	return ctx.Err()
 }
@@ -41,17 +40,12 @@ func (s *Set) Close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.closed = true
-	s.wakePump()
+	chans.Signal(s.work)
 }
 
-func (s *Set) wakePump() {
-	select {
-	case s.work <- struct{}{}:
-	default:
-	}
-}
-
-func (s *Set) takePrefix(batch []producer.Settled) (_ []producer.Settled, bytes int, closed bool) {
+// takeSettled removes the settled entries from the front of the next ready lane, and appends their messages to batch.
+// It reads closed under the same lock, so Pump cannot miss what was settled just before Close.
+func (s *Set) takeSettled(batch []producer.Settled) (_ []producer.Settled, bytes int, closed bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.ready.Len() == 0 {
@@ -67,7 +61,8 @@ func (s *Set) takePrefix(batch []producer.Settled) (_ []producer.Settled, bytes 
 		bytes += e.size
 		l.head = e.next
 		l.length -= len(e.Messages)
-		// Entries share allocations, so a neighbour could keep these messages alive.
+		// Entries, and their slices of messages, are allocated in blocks. Unless these are cleared, one outstanding entry
+		// would keep all the messages of its block in memory.
 		clear(e.Messages)
 		*e = Entry{}
 	}
@@ -77,12 +72,13 @@ func (s *Set) takePrefix(batch []producer.Settled) (_ []producer.Settled, bytes 
 	return batch, bytes, s.closed
 }
 
-func (s *Set) release(advanced Load) {
+// reduceLoad comes after advance has returned, so that a producer which is slow to advance slows the polling too.
+func (s *Set) reduceLoad(advanced Load) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.load.Messages -= advanced.Messages
 	s.load.Bytes -= advanced.Bytes
-	if s.load.Messages <= s.low.Messages && s.load.Bytes <= s.low.Bytes {
+	if s.load.Messages <= s.options.Low.Messages && s.load.Bytes <= s.options.Low.Bytes {
 		s.full = false
 	}
 	if s.loadFell != nil {

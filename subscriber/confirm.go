@@ -7,86 +7,111 @@ import (
 	"github.com/triggerd/triggerd/producer"
 )
 
-var (
-	acked  = producer.Outcome{Acked: 1}
-	failed = producer.Outcome{Failed: 1}
-)
-
-func rejected(reason string) producer.Outcome { return producer.Outcome{Rejected: 1, Reason: reason} }
-
-// A claim is a delivery whose verdict waits for confirmations. The roster's lock guards it.
+// A pendingAck is a message to which a subscriber has bound at least one Seq. Its verdict is given once the subscriber
+// has passed it and the host has confirmed every Seq, in either order. The set's lock guards it.
 type pendingAck struct {
-	owner       *Subscriber
-	entry       *lanes.Entry // nil once the claim is finished
-	at          time.Duration
-	verdict     producer.Outcome // given once passed and confirmed
+	subscriber *Subscriber
+	entry      *lanes.Entry     // nil once the verdict has been given
+	queuedAt   time.Duration    // on the set's clock
+	verdict    producer.Outcome // acked, or rejected after BindReject
+	passed     bool
+
+	// The set's confirmations keep these.
 	seqs        []Seq
-	firstSeq    [1]Seq // spares most claims an allocation for seqs
+	firstSeq    [1]Seq // backs seqs while there is only one, which saves most messages an allocation
 	unconfirmed int
-	passed      bool
 }
 
-func (s *Subscriber) bind() Seq {
-	if !s.holdsEntry() {
+// Bind ties something that the subscriber derived from the held message to a new Seq, for the host to confirm once it
+// is stored. It returns zero if there is nothing to gate: on the fast path, with no message held, or after a failure.
+// A call that comes too late, after the message was passed or after Leave, also logs a warning.
+func (s *Subscriber) Bind() Seq { return s.bind(acked) }
+
+// BindReject is Bind for a host that keeps its own dead letters: once passed and confirmed, the held message counts as
+// rejected rather than acked. So the broker lets go of it only when the dead letter is stored.
+func (s *Subscriber) BindReject(reason string) Seq { return s.bind(rejected(reason)) }
+
+// bind takes the lock. The first rejection that is bound to a message becomes its verdict.
+func (s *Subscriber) bind(verdict producer.Outcome) Seq {
+	s.lockAndEndPrefetch()
+	if !s.holdsTrackedMessage() {
+		warn := s.noteLateBind()
+		s.set.settleAndUnlock()
+		if warn {
+			s.set.options.Logger.Warn(
+				"bind has no effect: the subscriber holds no message; call Bind before Next or Leave", "subscriber", s.id)
+		}
 		return 0
 	}
-	if s.bound == nil {
-		s.bound = &pendingAck{owner: s, entry: s.held.entry, at: s.held.at, verdict: acked}
-		s.bound.seqs = s.bound.firstSeq[:0]
-		s.pendingAcks.Push(s.bound)
+	defer s.set.settleAndUnlock()
+	if s.heldAck == nil {
+		s.heldAck = &pendingAck{subscriber: s, entry: s.held.entry, queuedAt: s.held.queuedAt}
+		s.pendingAcks.Push(s.heldAck)
 	}
-	seq := s.set.unconfirmed.add(s.bound, s.set.options.Sequence)
-	s.bound.seqs = append(s.bound.seqs, seq)
-	s.bound.unconfirmed++
-	return seq
+	if s.heldAck.verdict.Rejected == 0 {
+		s.heldAck.verdict = verdict
+	}
+	return s.set.confirmations.bind(s.heldAck)
 }
 
-// Confirm records that what the seqs stand for is stored. It ignores those it does not know, or no longer awaits.
-func (r *Set) Confirm(seqs []Seq) {
-	r.eachAwaited(seqs, func(c *pendingAck) {
-		c.unconfirmed--
-		r.finishIfConfirmed(c)
-	})
+// noteLateBind reports whether a Bind that had no effect is the subscriber's first to come after its message was
+// passed. That deserves a warning, since the broker may be acknowledged before the host has stored anything. A Bind
+// after a failure is harmless, because the message will be delivered again.
+func (s *Subscriber) noteLateBind() (first bool) {
+	passed := s.leftCleanly || s.err == nil && s.held.message == nil && s.membership.counted
+	if !passed || s.warnedOfLateBind {
+		return false
+	}
+	s.warnedOfLateBind = true
+	return true
+}
+
+// Confirm records that what the seqs stand for is stored. It ignores those that are another set's, or that this one no
+// longer waits for.
+func (set *Set) Confirm(seqs []Seq) {
+	set.mu.Lock()
+	defer set.settleAndUnlock()
+	set.takeEach(seqs, set.finishIfConfirmed)
 }
 
 // Fail ends the subscribers that bound the seqs with [ErrNotStored]. It ignores the same seqs as Confirm.
-func (r *Set) Fail(seqs []Seq) {
-	r.eachAwaited(seqs, func(c *pendingAck) { r.evict(c.owner, ErrNotStored) })
+func (set *Set) Fail(seqs []Seq) {
+	set.mu.Lock()
+	defer set.settleAndUnlock()
+	set.takeEach(seqs, func(ack *pendingAck) { set.evict(ack.subscriber, ErrNotStored) })
 }
 
-func (r *Set) eachAwaited(seqs []Seq, visit func(*pendingAck)) {
-	r.mu.Lock()
-	defer r.settleAndUnlock()
+// takeEach stops waiting for the seqs, and calls visit with the pending ack of each one that the set was waiting for.
+func (set *Set) takeEach(seqs []Seq, visit func(*pendingAck)) {
 	for _, seq := range seqs {
-		if r.state >= frozen || len(r.unconfirmed.pages) == 0 {
+		// Every set is offered every Seq, so one that waits for none should not look through them.
+		if set.state >= frozen || set.confirmations.isEmpty() {
 			return
 		}
-		if c := r.unconfirmed.remove(seq); c != nil {
-			visit(c)
+		if ack := set.confirmations.take(seq); ack != nil {
+			visit(ack)
 		}
 	}
 }
 
-func (r *Set) finishIfConfirmed(c *pendingAck) {
-	if c.passed && c.unconfirmed == 0 {
-		r.finish(c, c.verdict)
+func (set *Set) finishIfConfirmed(ack *pendingAck) {
+	if ack.passed && ack.unconfirmed == 0 {
+		set.finish(ack, ack.verdict)
 	}
 }
 
-func (r *Set) finish(c *pendingAck, verdict producer.Outcome) {
-	if c.unconfirmed > 0 {
-		for _, seq := range c.seqs {
-			r.unconfirmed.remove(seq)
-		}
-	}
-	r.giveVerdict(c.entry, verdict)
-	c.entry = nil
+// finish gives the verdict on a pending ack's message, whether or not its Seqs are confirmed.
+func (set *Set) finish(ack *pendingAck, verdict producer.Outcome) {
+	set.confirmations.forget(ack)
+	set.giveVerdict(ack.entry, verdict)
+	ack.entry = nil
 
-	s := c.owner
+	// Acks can finish in any order. One in the middle of the queue stays there until those before it have finished.
+	s := ack.subscriber
 	for s.pendingAcks.Len() > 0 && s.pendingAcks.Front().entry == nil {
 		s.pendingAcks.Pop()
 	}
 	if s.left && s.pendingAcks.Len() == 0 {
-		delete(r.subscribers, s)
+		delete(set.subscribers, s)
 	}
 }

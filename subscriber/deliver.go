@@ -2,6 +2,8 @@ package subscriber
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -9,10 +11,10 @@ import (
 	"github.com/triggerd/triggerd/producer"
 )
 
-// A batch is fanned out in runs of at most this size, which bounds how long the lock is held.
+// A batch is fanned out in chunks. These limits on a chunk bound how long the lock is held.
 const (
-	runMessages = 4096
-	runTargets  = 16384
+	chunkMessages = 4096
+	chunkMatches  = 16384
 )
 
 const entriesPerAllocation = 64
@@ -23,21 +25,8 @@ type Batch struct {
 	// Refusals is nil, or has an element for each message. A message with a refusal, or with a defect, reaches nobody
 	// and counts as rejected by all.
 	Refusals []error
-	// Tracked selects ack mode.
+	// Tracked adds the messages to the lanes, where they wait for verdicts. Without it they take the fast path.
 	Tracked bool
-}
-
-// fanOut is the routing plan, and the run of messages being delivered. Routing runs users' selectors, so it happens
-// outside the lock, on a snapshot of the seats. A seat added meanwhile gets every message until the next plan.
-type fanOut struct {
-	plan
-	run     Batch // its Messages are a copy, parts of which the lanes keep
-	targets []int
-	bounds  []int // message i has the targets from bounds[i] to bounds[i+1]
-	picked  []*membership
-	entries []*lanes.Entry // those that the lanes have yet to be given
-	unused  []lanes.Entry
-	toLog   []missReport // gathered under the lock, and logged outside it
 }
 
 func (b *Batch) refusal(i int) error {
@@ -47,195 +36,207 @@ func (b *Batch) refusal(i int) error {
 	return b.Messages[i].Defect
 }
 
-// Deliver fans a batch out to the seats present as each message's turn comes. It blocks while a subscriber that needs
-// the next message has a full queue and is within its overflow grace. Calls must not overlap.
-func (r *Set) Deliver(ctx context.Context, batch Batch) error {
-	run := &r.fanOut.run
-	defer func() { *run = Batch{} }()
-	for start := 0; start < len(batch.Messages); start += len(run.Messages) {
-		r.noteSuspension()
-		r.refreshPlan()
-		r.routeRun(batch, start)
-		for done := 0; ; {
-			var graceLeft time.Duration
-			var err error
-			if done, graceLeft, err = r.offer(done); err != nil {
-				return err
-			}
-			r.logVacancies()
-			if done == len(run.Messages) {
-				break
-			}
-			if err := r.waitForRoom(ctx, graceLeft); err != nil {
-				return err
-			}
+// fanOut is the chunk that Deliver is working on, and the buffers that it reuses from one chunk to the next.
+type fanOut struct {
+	chunk   Batch
+	matches []int // the router's positions for all the chunk's messages, end to end
+	bounds  []int // those of message i run from bounds[i] to bounds[i+1]
+
+	recipients   []*membership  // of the current message
+	newEntries   []*lanes.Entry // not yet added to the lanes
+	spareEntries []lanes.Entry
+	missReports  []missReport // gathered under the lock, to be logged outside it
+}
+
+func (f *fanOut) matchesOf(i int) []int { return f.matches[f.bounds[i]:f.bounds[i+1]] }
+
+func (f *fanOut) newEntry(messages []*producer.Message) *lanes.Entry {
+	if len(f.spareEntries) == 0 {
+		f.spareEntries = make([]lanes.Entry, entriesPerAllocation)
+	}
+	entry := &f.spareEntries[0]
+	f.spareEntries = f.spareEntries[1:]
+	entry.Messages = messages
+	f.newEntries = append(f.newEntries, entry)
+	return entry
+}
+
+// Deliver fans a batch out: it queues each message for the members that the set has when that message's turn comes. It
+// blocks while a subscriber that needs the next message has a full queue and is within its overflow grace. After an
+// error, some of the batch may have been delivered. Calls must not overlap.
+func (set *Set) Deliver(ctx context.Context, batch Batch) error {
+	switch {
+	case batch.Tracked && set.options.Lanes == nil:
+		return errors.New("a tracked batch needs SetOptions.Lanes")
+	case batch.Refusals != nil && len(batch.Refusals) != len(batch.Messages):
+		return fmt.Errorf("the batch has %d refusals for %d messages", len(batch.Refusals), len(batch.Messages))
+	}
+	chunk := &set.fanOut.chunk
+	defer func() { *chunk = Batch{} }() // or a quiet stream would keep its last messages in memory
+	for start := 0; start < len(batch.Messages); start += len(chunk.Messages) {
+		set.noteSuspension()
+		set.updateRouter()
+		set.routeChunk(batch, start)
+		if err := set.queueChunk(ctx); err != nil {
+			return err
 		}
 	}
 	return nil
 }
 
-func (r *Set) routeRun(batch Batch, start int) {
-	f := &r.fanOut
-	targets, bounds, end := f.targets[:0], f.bounds[:0], start
+// updateRouter tells the router how the members have changed. It takes the lock, but not while it builds an index.
+func (set *Set) updateRouter() {
+	set.mu.Lock()
+	added, changes := set.members.takeChanges()
+	if changes == 0 {
+		set.mu.Unlock()
+		return
+	}
+	set.router.update(added, changes)
+	set.mu.Unlock()
+	set.router.reindex()
+}
+
+// routeChunk makes a chunk of the batch's messages from start on, and finds their matches. It runs without the lock.
+func (set *Set) routeChunk(batch Batch, start int) {
+	f := &set.fanOut
+	matches, bounds := f.matches[:0], f.bounds[:0]
 	bounds = append(bounds, 0)
-	var routeErr error
-	for ; end < len(batch.Messages) && end-start < runMessages && len(targets) < runTargets; end++ {
+	var selectorErr error
+	end := start
+	for ; end < len(batch.Messages) && end-start < chunkMessages && len(matches) < chunkMatches; end++ {
 		if batch.refusal(end) == nil {
 			var err error
-			if targets, err = f.match(targets, batch.Messages[end]); err != nil {
-				routeErr = err
+			matches, err = set.router.match(matches, batch.Messages[end])
+			if err != nil {
+				selectorErr = err
 			}
 		}
-		bounds = append(bounds, len(targets))
+		bounds = append(bounds, len(matches))
 	}
-	f.targets, f.bounds = targets, bounds
-	f.run = Batch{Messages: slices.Clone(batch.Messages[start:end]), Tracked: batch.Tracked}
+	f.matches, f.bounds = matches, bounds
+
+	// The lanes keep parts of this slice and later clear them, so it cannot be the caller's.
+	f.chunk = Batch{Messages: slices.Clone(batch.Messages[start:end]), Tracked: batch.Tracked}
 	if batch.Refusals != nil {
-		f.run.Refusals = batch.Refusals[start:end]
+		f.chunk.Refusals = batch.Refusals[start:end]
 	}
-	if routeErr != nil {
-		r.options.Logger.Error("a selector failed, so the message goes to every subscriber", "error", routeErr)
+	if selectorErr != nil {
+		set.options.Logger.Error("a selector failed, so the message goes to every subscriber", "error", selectorErr)
 	}
 }
 
-// offer delivers the run from start on, until a full queue stops it. It returns how far it came and, if that is not
-// the end, how much longer the full subscriber may take.
-func (r *Set) offer(start int) (done int, graceLeft time.Duration, err error) {
-	r.mu.Lock()
-	defer r.settleAndUnlock()
-	if r.state != open {
+// queueChunk queues the whole chunk, and waits without the lock whenever a queue is full.
+func (set *Set) queueChunk(ctx context.Context) error {
+	for start := 0; ; {
+		next, graceLeft, err := set.queueUntilFull(start)
+		if err != nil {
+			return err
+		}
+		set.logMisses()
+		if next == len(set.fanOut.chunk.Messages) {
+			return nil
+		}
+		if err := set.waitForRoom(ctx, graceLeft); err != nil {
+			return err
+		}
+		start = next
+	}
+}
+
+// queueUntilFull takes the lock and queues the chunk's messages from start on, until a full queue stops it. It returns
+// the first message that it has not queued and, if there is one, how much grace the full subscriber has left.
+func (set *Set) queueUntilFull(start int) (next int, graceLeft time.Duration, err error) {
+	set.mu.Lock()
+	defer set.settleAndUnlock()
+	if set.state != open {
 		return start, 0, ErrSetClosed
 	}
-	f, now := &r.fanOut, r.now()
-	r.tracked, r.blockedBy = f.run.Tracked, nil
-	for done = start; done < len(f.run.Messages); {
-		counted, refusal, end := r.counted, f.run.refusal(done), done+1
-		var members []*membership
-		if r.isUnwanted(done) {
-			end = r.unwantedUntil(done)
+	f, now := &set.fanOut, set.now()
+	set.tracked, set.blockedBy = f.chunk.Tracked, nil
+	for next = start; next < len(f.chunk.Messages); {
+		// The count is read before makeRoom, so that a member which is evicted there still fails this message.
+		counted, refusal, end := set.members.counted, f.chunk.refusal(next), next+1
+		var recipients []*membership
+		if set.isUnwanted(next) {
+			end = set.endOfUnwanted(next)
 		} else if refusal == nil {
-			members = r.pick(done)
+			recipients = set.recipientsOf(next)
 		}
-		if graceLeft = r.makeRoom(members, now); graceLeft > 0 {
+		graceLeft = set.makeRoom(recipients, now)
+		if graceLeft > 0 {
 			break
 		}
-		d := delivery{message: f.run.Messages[done], at: now}
-		if r.tracked {
-			d.entry = f.newEntry(f.run.Messages[done:end])
+
+		d := delivery{message: f.chunk.Messages[next], queuedAt: now}
+		if set.tracked {
+			d.entry = f.newEntry(f.chunk.Messages[next:end])
 		}
-		awaited := r.enqueue(d, members)
-		if r.tracked && refusal != nil {
+		queued := set.enqueue(d, recipients)
+		if set.tracked && refusal != nil {
 			d.entry.Outcome = producer.Outcome{Rejected: counted, Reason: refusal.Error()}
-		} else if r.tracked {
-			d.entry.Awaited, d.entry.Outcome.Acked, d.entry.Outcome.Failed = awaited, counted-len(members), len(members)-awaited
+		} else if set.tracked {
+			d.entry.Awaited = queued
+			d.entry.Outcome.Acked = counted - len(recipients) // their routes exclude the message
+			d.entry.Outcome.Failed = len(recipients) - queued // they have no working subscriber
 		}
-		done = end
+		next = end
 	}
-	r.options.Lanes.Add(f.entries)
-	clear(f.entries)
-	f.entries = f.entries[:0]
-	return done, graceLeft, nil
+	// An eviction above may have given verdicts on these entries. That is safe: they are settled only after this.
+	if len(f.newEntries) > 0 {
+		set.options.Lanes.Add(f.newEntries)
+		clear(f.newEntries)
+		f.newEntries = f.newEntries[:0]
+	}
+	return next, graceLeft, nil
 }
 
-// isUnwanted reports that a message of the run is sound, and that every seat's route excludes it.
-func (r *Set) isUnwanted(i int) bool {
-	f := &r.fanOut
-	return f.bounds[i] == f.bounds[i+1] && len(r.unplanned) == 0 && f.run.refusal(i) == nil
+// isUnwanted reports whether message i of the chunk is outside every member's route, and is not refused.
+func (set *Set) isUnwanted(i int) bool {
+	f := &set.fanOut
+	return f.bounds[i] == f.bounds[i+1] && len(set.members.unindexed) == 0 && f.chunk.refusal(i) == nil
 }
 
-// unwantedUntil returns the end of the unwanted messages of one lane that start with the given one. They share an
-// entry.
-func (r *Set) unwantedUntil(first int) int {
-	messages, end := r.fanOut.run.Messages, first+1
-	for end < len(messages) && r.isUnwanted(end) && messages[end].Lane == messages[first].Lane {
+// endOfUnwanted returns the end of the run of unwanted messages, all of one lane, that starts at first. They have the
+// same outcome, so they can share one entry.
+func (set *Set) endOfUnwanted(first int) int {
+	messages, end := set.fanOut.chunk.Messages, first+1
+	for end < len(messages) && set.isUnwanted(end) && messages[end].Lane == messages[first].Lane {
 		end++
 	}
 	return end
 }
 
-func (f *fanOut) newEntry(messages []*producer.Message) *lanes.Entry {
-	if len(f.unused) == 0 {
-		f.unused = make([]lanes.Entry, entriesPerAllocation)
+// recipientsOf returns the members that message i of the chunk is for. The slice is valid until the next call.
+func (set *Set) recipientsOf(i int) []*membership {
+	f := &set.fanOut
+	f.recipients = f.recipients[:0]
+	for _, position := range f.matchesOf(i) {
+		if m := set.router.members[position]; m.counted {
+			f.recipients = append(f.recipients, m)
+		}
 	}
-	e := &f.unused[0]
-	e.Messages, f.unused, f.entries = messages, f.unused[1:], append(f.entries, e)
-	return e
+	// Members that joined after the chunk was routed get all of it. A subscriber may be given more than its route
+	// includes, but never less.
+	for _, m := range set.members.unindexed {
+		if m.counted {
+			f.recipients = append(f.recipients, m)
+		}
+	}
+	return f.recipients
 }
 
-// pick returns the counted seats that a message of the run is for. The slice is valid until the next call.
-func (r *Set) pick(i int) []*membership {
-	f := &r.fanOut
-	f.picked = f.picked[:0]
-	for _, position := range f.targets[f.bounds[i]:f.bounds[i+1]] {
-		if place := f.members[position]; place.counted {
-			f.picked = append(f.picked, place)
-		}
-	}
-	for _, place := range r.unplanned {
-		if place.counted {
-			f.picked = append(f.picked, place)
-		}
-	}
-	return f.picked
-}
-
-// makeRoom returns how long to wait for a full subscriber that still has some grace. If there is none such, it fails
-// those that are full and returns zero.
-func (r *Set) makeRoom(members []*membership, now time.Duration) time.Duration {
-	var overdue []*Subscriber
-	for _, place := range members {
-		s := place.receiver()
-		if s == nil || s.queue.Len() < r.options.QueueSize {
-			continue
-		}
-		if s.endPrefetch(); s.queue.Len() < r.options.QueueSize {
-			continue
-		}
-		stalledSince := max(min(s.lastTake, now), s.queue.Front().at, r.suspendedAt)
-		if graceLeft := stalledSince + r.options.OverflowGrace - now; graceLeft > 0 {
-			r.blockedBy = s
-			return graceLeft
-		}
-		overdue = append(overdue, s)
-	}
-	for _, s := range overdue {
-		r.evict(s, ErrOverflow)
-	}
-	return 0
-}
-
-func (r *Set) enqueue(d delivery, members []*membership) (awaited int) {
-	for _, place := range members {
-		if s := place.receiver(); s != nil {
+// enqueue puts a message in the queue of each recipient that has a working subscriber, and returns how many have.
+func (set *Set) enqueue(d delivery, recipients []*membership) (queued int) {
+	for _, m := range recipients {
+		if s := m.receiver(); s != nil {
 			s.queue.Push(d)
 			s.wake()
-			awaited++
-		} else if place.Durable {
-			r.noteMiss(place, d)
+			queued++
+		} else if m.Durable {
+			set.noteMiss(m, d)
 		}
 	}
-	r.awaited += awaited
-	return awaited
-}
-
-// noteRoom wakes Deliver if it waits on s. It lets an eighth of the queue empty first, so that the two do not take
-// turns message by message.
-func (r *Set) noteRoom(s *Subscriber) {
-	if size := r.options.QueueSize; r.blockedBy == s && s.queue.Len() < size-size/8 {
-		r.blockedBy = nil
-		signal(r.room)
-	}
-}
-
-func (r *Set) waitForRoom(ctx context.Context, graceLeft time.Duration) error {
-	timer := time.NewTimer(graceLeft)
-	defer timer.Stop()
-	select {
-	case <-r.room:
-	case <-timer.C:
-		r.noteSuspension()
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-	return nil
+	set.verdicts.awaited += queued
+	return queued
 }

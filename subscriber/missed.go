@@ -1,23 +1,19 @@
 package subscriber
 
-import (
-	"maps"
-	"slices"
-	"time"
-)
+import "time"
 
 const (
-	vacancyLogPeriod = time.Minute
-	// maxVacancyLanes bounds what a vacancy remembers, as some brokers have a lane for each key.
-	maxVacancyLanes = 100
+	missLogPeriod = time.Minute
+	// maxMissedLanes bounds the lanes that are remembered for one member, since some brokers have a lane for each key.
+	maxMissedLanes = 100
 )
 
-// A vacancy records what a durable seat has missed while it had no working subscriber. Those messages fail at once, so
-// they are never outstanding for long, and nothing else would show why the broker keeps delivering them.
+// missed records the messages that have failed because a durable member is vacant. They fail at once, so they never
+// stay in the lanes, and nothing else would show an operator why the broker keeps delivering them.
 type missed struct {
-	missed   int64
-	loggedAt time.Duration
-	first    map[string]miss // by lane
+	count       int64
+	loggedAt    time.Duration
+	firstByLane map[string]miss
 }
 
 type miss struct {
@@ -25,70 +21,34 @@ type miss struct {
 	at        time.Duration
 }
 
+// A missReport is a warning that is due to be logged.
 type missReport struct {
-	member string
-	missed int64
+	memberID string
+	count    int64
 }
 
-// noteMiss needs the lock.
-func (r *Set) noteMiss(place *membership, d delivery) {
-	if place.missed == nil {
-		place.missed = &missed{first: map[string]miss{}}
+// noteMiss records that a vacant member has missed a message. A warning is due for the first, and then once a minute.
+func (set *Set) noteMiss(m *membership, d delivery) {
+	if m.missed == nil {
+		m.missed = &missed{firstByLane: map[string]miss{}}
 	}
-	v := place.missed
-	v.missed++
-	if _, known := v.first[d.message.Lane]; !known && len(v.first) < maxVacancyLanes {
-		v.first[d.message.Lane] = miss{d.message.ID, d.at}
+	record := m.missed
+	record.count++
+	if _, known := record.firstByLane[d.message.Lane]; !known && len(record.firstByLane) < maxMissedLanes {
+		record.firstByLane[d.message.Lane] = miss{d.message.ID, d.queuedAt}
 	}
-	if v.missed == 1 || d.at-v.loggedAt >= vacancyLogPeriod {
-		v.loggedAt = d.at
-		r.fanOut.toLog = append(r.fanOut.toLog, missReport{place.ID, v.missed})
+	if record.count == 1 || d.queuedAt-record.loggedAt >= missLogPeriod {
+		record.loggedAt = d.queuedAt
+		set.fanOut.missReports = append(set.fanOut.missReports, missReport{m.ID, record.count})
 	}
 }
 
-// logVacancies is for Deliver alone, without the lock.
-func (r *Set) logVacancies() {
-	for _, report := range r.fanOut.toLog {
-		r.options.Logger.Warn(
+// logMisses logs the warnings that are due. Deliver calls it without the lock, since a log handler may block.
+func (set *Set) logMisses() {
+	for _, report := range set.fanOut.missReports {
+		set.options.Logger.Warn(
 			"a durable member has no working subscriber, so its messages fail until it rejoins or is removed",
-			"subscriber", report.member, "failed", report.missed)
+			"subscriber", report.memberID, "failed", report.count)
 	}
-	r.fanOut.toLog = nil
-}
-
-// Vacant returns the IDs of the durable members that have no working subscriber, in order.
-func (r *Set) Vacant() (ids []string) {
-	r.mu.Lock()
-	defer r.settleAndUnlock()
-	for id, place := range r.members {
-		if place.Durable && place.receiver() == nil {
-			ids = append(ids, id)
-		}
-	}
-	slices.Sort(ids)
-	return ids
-}
-
-// addVacancies makes each vacant seat a holder of the lanes in which it has missed a message. It needs the lock.
-func (r *Set) addVacancies(outstanding []Lane) []Lane {
-	byName := make(map[string]Lane, len(outstanding))
-	for _, l := range outstanding {
-		byName[l.Name] = l
-	}
-	now := r.now()
-	for id, place := range r.members {
-		if place.missed == nil {
-			continue
-		}
-		for name, first := range place.missed.first {
-			l := byName[name]
-			l.Name = name
-			if l.HeadID == "" || now-first.at > l.HeadAge {
-				l.HeadID, l.HeadAge = first.messageID, now-first.at
-			}
-			l.Holders = append(l.Holders[:min(len(l.Holders), maxHolders-1)], Holder{ID: id, Vacant: true})
-			byName[name] = l
-		}
-	}
-	return slices.Collect(maps.Values(byName))
+	set.fanOut.missReports = nil
 }
