@@ -66,7 +66,7 @@ var errTryAgain = errors.New("the store failed")
 
 // try is one attempt of append. If the store fails, it waits out the backoff and returns errTryAgain.
 func (w *Writer) try(ctx context.Context, batch Batch) error {
-	if batch.rows() == 0 {
+	if batch.Len() == 0 {
 		return nil
 	}
 	if ctx.Err() != nil {
@@ -127,7 +127,7 @@ func (w *Writer) reportCommit(batch Batch, took time.Duration) {
 		Parked:      slices.DeleteFunc(batch.Parked, func(p Parked) bool { return p.Cursor == 0 }),
 	}
 	w.callBack("OnCommit", func() {
-		w.options.OnCommit(Commit{Batch: fresh, Duplicates: offered - fresh.rows(), Took: took})
+		w.options.OnCommit(Commit{Batch: fresh, Duplicates: offered - fresh.Len(), Took: took})
 	})
 }
 

@@ -36,7 +36,3 @@ type Parking interface {
 	// CountParked returns the number of messages for each trigger that has any. It does not scan them.
 	CountParked(ctx context.Context) (map[string]int64, error)
 }
-
-func (p *Parked) size() int {
-	return len(p.MessageID) + len(p.Key) + len(p.Body) + headerBytes(p.Headers)
-}

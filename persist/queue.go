@@ -12,22 +12,9 @@ import (
 // A load is an amount of work for the store, or a bound on one.
 type load struct{ rows, bytes int }
 
-func loadOf(change Change) load {
+func loadOf(rows *Batch) load {
 	// A change with no rows counts as one. Otherwise any number of them could be queued.
-	l := load{rows: max(1, change.batch().rows())}
-	for i := range change.Parked {
-		l.bytes += change.Parked[i].size()
-	}
-	for i := range change.States {
-		l.bytes += len(change.States[i].Data)
-	}
-	for i := range change.Events {
-		l.bytes += change.Events[i].size()
-	}
-	for i := range change.DeadLetters {
-		l.bytes += change.DeadLetters[i].size()
-	}
-	return l
+	return load{rows: max(1, rows.Len()), bytes: rows.Size()}
 }
 
 func (l load) plus(more load) load { return load{l.rows + more.rows, l.bytes + more.bytes} }
@@ -54,28 +41,15 @@ type member struct {
 	result   chan<- error // nil unless it came from Write; buffered, since the caller may have given up
 }
 
-type rowIndex struct{ event, deadLetter, state, resolved, parked, unparked int }
-
-func (g *group) end() rowIndex {
-	return rowIndex{len(g.Events), len(g.DeadLetters), len(g.States), len(g.Resolved), len(g.Parked), len(g.Unparked)}
-}
-
 // rowsOf returns the rows of a run of neighbouring members.
 func (g *group) rowsOf(members []member) Batch {
-	from, to := members[0].from, members[len(members)-1].to
-	return Batch{
-		Events:      g.Events[from.event:to.event:to.event],
-		DeadLetters: g.DeadLetters[from.deadLetter:to.deadLetter:to.deadLetter],
-		States:      g.States[from.state:to.state:to.state],
-		Resolved:    g.Resolved[from.resolved:to.resolved:to.resolved],
-		Parked:      g.Parked[from.parked:to.parked:to.parked],
-		Unparked:    g.Unparked[from.unparked:to.unparked:to.unparked],
-	}
+	return g.slice(members[0].from, members[len(members)-1].to)
 }
 
 // A submission is a change on its way into the queue.
 type submission struct {
-	change Change
+	rows   Batch
+	seq    subscriber.Seq
 	load   load
 	result chan<- error
 }
@@ -113,7 +87,8 @@ func newQueue(limit, groupLimit load) *queue {
 
 // put queues a change, waiting behind earlier callers while the queue is full. After an error the change is not queued.
 func (q *queue) put(ctx context.Context, change Change, result chan<- error) error {
-	s := submission{change: change, load: loadOf(change), result: result}
+	s := submission{rows: change.Batch(), seq: change.Seq, result: result}
+	s.load = loadOf(&s.rows)
 	q.mu.Lock()
 	if q.closed {
 		q.mu.Unlock()
@@ -157,13 +132,8 @@ func (q *queue) add(s submission) {
 	}
 	g := q.groups[len(q.groups)-1]
 	from := g.end()
-	g.Events = append(g.Events, s.change.Events...)
-	g.DeadLetters = append(g.DeadLetters, s.change.DeadLetters...)
-	g.States = append(g.States, s.change.States...)
-	g.Resolved = append(g.Resolved, s.change.Resolved...)
-	g.Parked = append(g.Parked, s.change.Parked...)
-	g.Unparked = append(g.Unparked, s.change.Unparked...)
-	g.members = append(g.members, member{from: from, to: g.end(), seq: s.change.Seq, result: s.result})
+	g.Add(s.rows)
+	g.members = append(g.members, member{from: from, to: g.end(), seq: s.seq, result: s.result})
 	g.load = g.load.plus(s.load)
 	g.awaited = g.awaited || s.result != nil
 	q.pending = q.pending.plus(s.load)

@@ -57,16 +57,3 @@ type DeadLetter struct {
 	Headers     []producer.Header
 	MessageTime time.Time
 }
-
-func (e *Event) size() int { return len(e.MessageID) + len(e.Key) + len(e.Data) }
-
-func (d *DeadLetter) size() int {
-	return len(d.Reason) + len(d.MessageID) + len(d.Key) + len(d.Body) + headerBytes(d.Headers)
-}
-
-func headerBytes(headers []producer.Header) (size int) {
-	for _, h := range headers {
-		size += len(h.Name) + len(h.Value)
-	}
-	return size
-}

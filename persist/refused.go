@@ -37,7 +37,7 @@ func (w *Writer) storeWithReplacements(ctx context.Context, batch Batch, err err
 		if ok && !replaced[named.RefusedRow()].minimalInUse {
 			row = batch.cut(named.RefusedRow())
 		}
-		if row.rows() == 0 {
+		if row.Len() == 0 {
 			err = w.storeInParts(ctx, batch, err)
 			break
 		}
@@ -82,10 +82,10 @@ func (w *Writer) storeInParts(ctx context.Context, batch Batch, refusal error) e
 	replaceable := Batch{Events: batch.Events, DeadLetters: batch.DeadLetters, Parked: batch.Parked}
 	rest := batch
 	rest.Events, rest.DeadLetters, rest.Parked = nil, nil, nil
-	if rest.rows() == 0 {
+	if rest.Len() == 0 {
 		return w.bisect(ctx, replaceable, refusal)
 	}
-	if replaceable.rows() == 0 || errors.Is(refusal, ErrStateConflict) {
+	if replaceable.Len() == 0 || errors.Is(refusal, ErrStateConflict) {
 		return refusal
 	}
 
@@ -110,7 +110,7 @@ func (w *Writer) appendOrBisect(ctx context.Context, batch Batch) error {
 
 // bisect stores each half of a refused batch of replaceable rows, until a refused row is alone and can be replaced.
 func (w *Writer) bisect(ctx context.Context, batch Batch, refusal error) error {
-	if batch.rows() == 1 {
+	if batch.Len() == 1 {
 		return w.replace(ctx, batch, refusal)
 	}
 	var errs []error
@@ -122,9 +122,9 @@ func (w *Writer) bisect(ctx context.Context, batch Batch, refusal error) error {
 
 // halves splits a batch of two or more replaceable rows.
 func halves(b Batch) [2]Batch {
-	e := min(b.rows()/2, len(b.Events))
-	d := min(b.rows()/2-e, len(b.DeadLetters))
-	p := b.rows()/2 - e - d
+	e := min(b.Len()/2, len(b.Events))
+	d := min(b.Len()/2-e, len(b.DeadLetters))
+	p := b.Len()/2 - e - d
 	return [2]Batch{
 		{Events: b.Events[:e:e], DeadLetters: b.DeadLetters[:d:d], Parked: b.Parked[:p:p]},
 		{Events: b.Events[e:], DeadLetters: b.DeadLetters[d:], Parked: b.Parked[p:]},

@@ -58,23 +58,6 @@ var ErrRefused = errors.New("the store refused a row")
 // not a triggerd store, or its address is malformed.
 var ErrIncompatible = errors.New("unusable store")
 
-// A Batch is what one transaction adds.
-type Batch struct {
-	Events      []Event
-	DeadLetters []DeadLetter
-	// States are in order of number for each trigger.
-	States []StateSegment
-	// Resolved lists dead letters to delete. They are deleted first, so DeadLetters may hold new ones with the same IDs.
-	Resolved []ID
-	// Parked are in the order in which their triggers are to get them. They are added after Unparked has been applied.
-	Parked   []Parked
-	Unparked []Unpark
-}
-
-func (b Batch) rows() int {
-	return len(b.Events) + len(b.DeadLetters) + len(b.States) + len(b.Resolved) + len(b.Parked) + len(b.Unparked)
-}
-
 // A Reader lists what is stored, oldest first. A row never becomes visible before one with a lower cursor, so a
 // reader that resumes after the last cursor it saw misses nothing. A page may be cut short to bound its size in
 // bytes; only an empty page means that there is no more.

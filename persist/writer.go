@@ -17,23 +17,6 @@ import (
 // ErrClosed is returned for a change that was not stored because its [Writer] was closed.
 var ErrClosed = errors.New("the store's writer is closed")
 
-// A Change is rows that are stored in one transaction. There is one exception: if the store refuses a row and does not
-// say which, the change is stored in parts to find it. Even then it is not confirmed until every part is durable.
-type Change struct {
-	Events      []Event
-	DeadLetters []DeadLetter
-	States      []StateSegment
-	Resolved    []ID
-	Parked      []Parked
-	Unparked    []Unpark
-	// Seq is confirmed once the rows are durable, or else failed. It may be zero.
-	Seq subscriber.Seq
-}
-
-func (c *Change) batch() Batch {
-	return Batch{c.Events, c.DeadLetters, c.States, c.Resolved, c.Parked, c.Unparked}
-}
-
 // A Commit describes one transaction.
 type Commit struct {
 	// Batch holds the events, dead letters and parked messages that were new, with their cursors. The receiver may keep

@@ -111,7 +111,7 @@ func markTimeouts(ctx context.Context, errs []error) []error {
 
 // record waits until a change is durable. It reports false if it never will be.
 func (f *follower) record(ctx context.Context, change persist.Change) bool {
-	if len(change.Events)+len(change.DeadLetters)+len(change.Resolved) == 0 {
+	if change.Batch().Len() == 0 {
 		return true
 	}
 	err := f.dispatcher.writer.Load().Write(ctx, change)

@@ -6,7 +6,6 @@ import (
 	"unicode/utf8"
 
 	"github.com/triggerd/triggerd/persist"
-	"github.com/triggerd/triggerd/producer"
 )
 
 // MaxRowBytes is the largest row that a store takes. It stays well within what both databases can hold, dump and
@@ -16,8 +15,8 @@ const MaxRowBytes = 256 << 20
 // Check refuses a batch that one of the databases would, so that both stores refuse the same rows.
 func Check(batch persist.Batch) error {
 	for i := range batch.Events {
-		e := &batch.Events[i]
-		if err := checkRow(len(e.MessageID)+len(e.Key)+len(e.Data), e.Stream, e.Trigger, e.To); err != nil {
+		e, row := &batch.Events[i], persist.Batch{Events: batch.Events[i : i+1]}
+		if err := checkRow(row.Size(), e.Stream, e.Trigger, e.To); err != nil {
 			return rowError{err, e.ID}
 		}
 		if err := checkRow(0, e.For...); err != nil {
@@ -25,16 +24,14 @@ func Check(batch persist.Batch) error {
 		}
 	}
 	for i := range batch.DeadLetters {
-		d := &batch.DeadLetters[i]
-		size := len(d.Reason) + len(d.MessageID) + len(d.Key) + len(d.Body) + headerBytes(d.Headers)
-		if err := checkRow(size, d.Stream, d.Trigger, d.Sink); err != nil {
+		d, row := &batch.DeadLetters[i], persist.Batch{DeadLetters: batch.DeadLetters[i : i+1]}
+		if err := checkRow(row.Size(), d.Stream, d.Trigger, d.Sink); err != nil {
 			return rowError{err, d.ID}
 		}
 	}
 	for i := range batch.Parked {
-		p := &batch.Parked[i]
-		size := len(p.MessageID) + len(p.Key) + len(p.Body) + headerBytes(p.Headers)
-		if err := checkRow(size, p.Stream, p.Trigger); err != nil {
+		p, row := &batch.Parked[i], persist.Batch{Parked: batch.Parked[i : i+1]}
+		if err := checkRow(row.Size(), p.Stream, p.Trigger); err != nil {
 			return rowError{err, p.ID}
 		}
 	}
@@ -50,8 +47,6 @@ type rowError struct {
 func (e rowError) Unwrap() error { return e.error }
 
 func (e rowError) RefusedRow() persist.ID { return e.id }
-
-func headerBytes(headers []producer.Header) int { return (&producer.Message{Headers: headers}).Size() }
 
 func checkRow(size int, names ...string) error {
 	for _, name := range names {

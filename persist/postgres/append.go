@@ -36,10 +36,7 @@ func (s *Store) Append(ctx context.Context, batch persist.Batch) error {
 
 // sizeOf names a batch among the timeouts. A writer halves a batch that has failed, so one that comes again at the
 // same size cannot be divided.
-func sizeOf(batch persist.Batch) string {
-	return strconv.Itoa(len(batch.Events) + len(batch.DeadLetters) + len(batch.Parked) +
-		len(batch.States) + len(batch.Resolved) + len(batch.Unparked))
-}
+func sizeOf(batch persist.Batch) string { return strconv.Itoa(batch.Len()) }
 
 // withConn lends work a connection. The pool discards one that comes back broken or within a transaction.
 func (s *Store) withConn(ctx context.Context, work func(*pgx.Conn) error) error {
