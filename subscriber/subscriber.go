@@ -35,8 +35,11 @@ var ErrLeft = errors.New("the subscriber has left")
 type Subscriber struct {
 	set      *Set
 	id       string
-	ready    chan struct{} // wakes Next, which makes it on its first call
-	prefetch *prefetch     // only Poll changes this pointer, under the lock, so only Poll may read it without
+	prefetch *prefetch // only Poll changes this pointer, under the lock, so only Poll may read it without
+
+	// Next makes these on its first call. It keeps the function, as making one for every Poll would allocate.
+	ready       chan struct{}
+	signalReady func()
 
 	// The set's lock guards the fields below. Unexported methods need it held, unless they say otherwise.
 	membership  *membership
@@ -74,6 +77,7 @@ func (s *Subscriber) ID() string { return s.id }
 func (s *Subscriber) Next(ctx context.Context) (*producer.Message, error) {
 	if s.ready == nil {
 		s.ready = make(chan struct{}, 1)
+		s.signalReady = func() { chans.Signal(s.ready) }
 	}
 	for {
 		if err := ctx.Err(); err != nil {
@@ -88,8 +92,6 @@ func (s *Subscriber) Next(ctx context.Context) (*producer.Message, error) {
 		}
 	}
 }
-
-func (s *Subscriber) signalReady() { chans.Signal(s.ready) }
 
 // Poll is Next for a subscriber that keeps no goroutine while it has no messages. It does not block. If it returns
 // neither a message nor an error, wake is called once when it would. wake runs under the stream's lock, so it should
