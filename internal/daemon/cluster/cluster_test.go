@@ -29,7 +29,7 @@ func TestAssignmentIsEvenAndMovesNoMoreThanItMust(t *testing.T) {
 		}
 		var view View
 		for n := range 1 + random.IntN(6) {
-			view.Nodes = append(view.Nodes, Node{ID: fmt.Sprint("node", n), Card: Card{Wants: leases}})
+			view.Nodes = append(view.Nodes, Node{ID: fmt.Sprint("node", n), NodeReport: NodeReport{Wants: leases}})
 			assigned := view.Assign()
 			load, moved := map[string]int{}, 0
 			for lease, node := range assigned {
@@ -54,7 +54,7 @@ func TestAssignmentIsEvenAndMovesNoMoreThanItMust(t *testing.T) {
 
 func TestLeaseGoesOnlyToANodeThatWantsIt(t *testing.T) {
 	view := View{
-		Nodes:  []Node{{ID: "a", Card: Card{Wants: []string{"x", "y", "z"}}}, {ID: "leaving"}},
+		Nodes:  []Node{{ID: "a", NodeReport: NodeReport{Wants: []string{"x", "y", "z"}}}, {ID: "leaving"}},
 		Owners: map[string]string{"x": "leaving", "gone": "a"},
 	}
 	if got := view.Assign(); !maps.Equal(got, map[string]string{"x": "a", "y": "a", "z": "a"}) {
@@ -93,7 +93,7 @@ func (r rig) must(err error) {
 
 func (r rig) join(name string) *Member {
 	r.Helper()
-	m, err := Join(r.Context(), r.store, name, time.Hour, Card{})
+	m, err := Join(r.Context(), r.store, name, time.Hour, NodeReport{})
 	r.must(err)
 	r.Cleanup(func() { r.must(m.Leave(context.Background())) })
 	return m
@@ -151,7 +151,7 @@ func TestSilentNodeLosesItsLeaseAndItsWritesAreRefused(t *testing.T) {
 	r.wantWrites(stale, ErrFenced) // even before there is a new owner
 	r.acquire(a, false)
 	r.wantWrites(r.acquire(b, true), nil)
-	if err := a.Renew(t.Context(), Card{}); !errors.Is(err, ErrLapsed) {
+	if err := a.Renew(t.Context(), NodeReport{}); !errors.Is(err, ErrLapsed) {
 		t.Errorf("a late renewal gave %v", err)
 	}
 	r.wantWrites(stale, ErrFenced)
@@ -186,7 +186,7 @@ func TestNodeWithNoSessionIsClearedAwayEarlyAndAFrozenOneIsNot(t *testing.T) {
 	r := newRig(t)
 	killed, frozen, looker := r.join("killed"), r.join("frozen"), r.join("looker")
 	r.acquire(killed, true)
-	r.must(frozen.Renew(t.Context(), Card{Applied: 7}))
+	r.must(frozen.Renew(t.Context(), NodeReport{Applied: 7}))
 	killed.disconnect()
 	r.silence(killed, false)
 	r.silence(frozen, false)

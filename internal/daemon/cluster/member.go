@@ -32,7 +32,7 @@ type Member struct {
 }
 
 // Join adds a node whose ID begins with name. It is live for the length of a lease.
-func Join(ctx context.Context, store persist.Store, name string, lease time.Duration, card Card) (*Member, error) {
+func Join(ctx context.Context, store persist.Store, name string, lease time.Duration, card NodeReport) (*Member, error) {
 	m := &Member{db: sqlstore.DatabaseOf(store), lease: lease, session: rand.Int64()}
 	m.id = fmt.Sprintf("%s-%06x", name, m.session&0xffffff)
 	err := m.withConn(ctx, func(conn sqlstore.Conn) error {
@@ -51,7 +51,7 @@ func Join(ctx context.Context, store persist.Store, name string, lease time.Dura
 	return m, nil
 }
 
-func encode(card Card) []byte {
+func encode(card NodeReport) []byte {
 	text, _ := json.Marshal(card) // it holds only text, finite numbers and the present time
 	return text
 }
@@ -67,7 +67,7 @@ func (m *Member) Period() time.Duration { return min(m.lease/4, 500*time.Millise
 
 // Renew keeps the node live for the length of a lease from the start of the call, or returns [ErrLapsed]. A node that
 // is alone never lapses.
-func (m *Member) Renew(ctx context.Context, card Card) error {
+func (m *Member) Renew(ctx context.Context, card NodeReport) error {
 	statement := fmt.Sprintf(`UPDATE triggerd_nodes
 		SET renewed_at = %[1]s, expires_at = %[1]s + $2, report = $3, session = $4 WHERE id = $1`, m.db.Now)
 	if m.db.Shared {

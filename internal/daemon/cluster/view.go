@@ -17,8 +17,8 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// A Card is what a node says of itself. Nodes of different releases read one another's, so no field may change.
-type Card struct {
+// A NodeReport is what a node says of itself. Nodes of different releases read one another's, so no field may change.
+type NodeReport struct {
 	Version string    `json:"version"`
 	Started time.Time `json:"started"`
 	// Applied is the revision of the settings that the node runs, and Unfit the stored triggers that it cannot.
@@ -38,7 +38,7 @@ type Card struct {
 
 // A Node is a live daemon.
 type Node struct {
-	Card
+	NodeReport
 	ID string
 	// Silent is how long ago it last renewed itself.
 	Silent time.Duration
@@ -86,7 +86,7 @@ func scanNode(rows *sql.Rows, node *Node) error {
 		return err
 	}
 	node.Silent = max(time.Duration(micros)*time.Microsecond, 0)
-	return json.Unmarshal(card, &node.Card)
+	return json.Unmarshal(card, &node.NodeReport)
 }
 
 // Behind names the nodes that do not run a revision of the settings yet.

@@ -51,7 +51,7 @@ func (c *Config) parseTrigger(name string, definition []byte, sinks []Sink, excu
 	only := entry{key: name, value: root}
 	l.checkName(only, "")
 	built := l.triggers(named{[]entry{only}}, c.Streams, sinks)
-	l.checkAppetite(root)
+	l.checkAPILimits(root)
 	if len(built[0].Definition) > MaxDefinitionBytes { // it could be stored, and never read back
 		l.report(place{}, "", "is longer than %d KiB once it is written as JSON", MaxDefinitionBytes>>10)
 	}
@@ -62,8 +62,8 @@ func (c *Config) parseTrigger(name string, definition []byte, sinks []Sink, excu
 	return built[0], l.result()
 }
 
-// checkAppetite reports settings that would let one trigger take the whole daemon, which only the file may give.
-func (l *loader) checkAppetite(trigger *node) {
+// checkAPILimits reports settings that would let one trigger take the whole daemon, which only the file may give.
+func (l *loader) checkAPILimits(trigger *node) {
 	const shortestPeriod, mostKeys = time.Second, 1_000_000
 	for _, kind := range trigger.entries {
 		if n := kind.value.find("every"); n != nil {

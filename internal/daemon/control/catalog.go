@@ -171,7 +171,7 @@ func (c *Catalog) SetFile(file *config.Config) error {
 
 	var errs []error
 	for _, name := range slices.Sorted(maps.Keys(next.stored)) {
-		if err := next.misfit(name); err != nil && last.misfit(name) == nil {
+		if err := next.mismatch(name); err != nil && last.mismatch(name) == nil {
 			errs = append(errs, fmt.Errorf("a trigger that was defined through the API would no longer fit: %w", err))
 		}
 	}
@@ -181,8 +181,8 @@ func (c *Catalog) SetFile(file *config.Config) error {
 	return errors.Join(errs...)
 }
 
-// misfit says what a stored trigger needs and the file lacks. The trigger runs if that is only a sink.
-func (s *Snapshot) misfit(name string) error {
+// mismatch says what a stored trigger needs and the file lacks. The trigger runs if that is only a sink.
+func (s *Snapshot) mismatch(name string) error {
 	entry := s.stored[name]
 	if entry.Value == nil || s.inFile(name) {
 		return nil

@@ -27,8 +27,8 @@ var (
 
 const (
 	maxStored = 100_000
-	// patience is how long a change waits for the nodes to take it up.
-	patience = 5 * time.Second
+	// applyTimeout is how long a change waits for the nodes to take it up.
+	applyTimeout = 5 * time.Second
 )
 
 // An Outcome says how far a change has spread. It is durable in any case.
@@ -190,7 +190,7 @@ func (c *Catalog) change(ctx context.Context, work func(context.Context, *Snapsh
 	default:
 	}
 
-	waiting, cancel := context.WithTimeout(ctx, patience)
+	waiting, cancel := context.WithTimeout(ctx, applyTimeout)
 	defer cancel()
 	for backoff := retry.New(2*time.Millisecond, 100*time.Millisecond); ; {
 		view, err := cluster.Look(waiting, c.store)

@@ -103,7 +103,7 @@ func (s *Snapshot) Problems() (problems []report.Problem) {
 		problems = append(problems, report.Problem{Subject: "trigger", Name: name, Message: fmt.Sprintf(format, args...)})
 	}
 	for name, entry := range s.stored {
-		if err := s.misfit(name); err != nil {
+		if err := s.mismatch(name); err != nil {
 			add(name, "the stored definition does not fit the configuration: %v", err)
 		} else if entry.Value != nil && s.inFile(name) {
 			add(name, "the file overrides a stored definition; `triggerd trigger delete %s` removes the latter", name)

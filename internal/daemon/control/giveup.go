@@ -36,12 +36,12 @@ func (c *Catalog) DeadLetter(ctx context.Context, name string, events []persist.
 			triggers = append(triggers, t.Name)
 		}
 	}
-	ctx, cancel := context.WithTimeout(ctx, 2*storeTimeout+patience)
+	ctx, cancel := context.WithTimeout(ctx, 2*storeTimeout+applyTimeout)
 	defer cancel()
 	if err := giveup.Ask(ctx, c.store, name, triggers, events); err != nil {
 		return GivenUp{}, err
 	}
-	for deadline := time.Now().Add(patience); ; {
+	for deadline := time.Now().Add(applyTimeout); ; {
 		waiting, err := c.stillRequested(ctx, name, events)
 		if err != nil {
 			return GivenUp{}, err

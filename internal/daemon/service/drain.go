@@ -25,7 +25,7 @@ func (n *node) finishDrain(ctx context.Context, stepErr error, lastWorked time.T
 	}
 	var errs []error
 	var dispatchers []*sink.Dispatcher
-	for _, key := range slices.Sorted(maps.Keys(n.plan.jobs)) {
+	for _, key := range slices.Sorted(maps.Keys(n.plan.specs)) {
 		switch u, blocked := n.units[key], n.blocked[key]; {
 		case u == nil && blocked != nil && time.Since(n.joined) >= patience && !n.ownerIsSilent(key):
 			errs = append(errs, fmt.Errorf("gave up after %v: %s: %w", patience, key, blocked))

@@ -14,11 +14,11 @@ import (
 	"github.com/triggerd/triggerd/internal/daemon/cluster"
 )
 
-// farewellTimeout bounds each call that gives something up at the end. If it fails, the lease runs out.
-const farewellTimeout = 2 * time.Second
+// leaveTimeout bounds each call that gives something up at the end. If it fails, the lease runs out.
+const leaveTimeout = 2 * time.Second
 
 // A node is one life of the daemon as a member of its cluster. One goroutine keeps it live, and another steers its
-// units (steer.go).
+// units (reconciler.go).
 type node struct {
 	*Service
 	member *cluster.Member
@@ -28,8 +28,8 @@ type node struct {
 	renew  chan struct{} // asks for a renewal ahead of time
 	wake   chan struct{} // asks for a step of steering
 
-	intent atomic.Pointer[cluster.Card] // what the steering has to say in the card
-	state  atomic.Pointer[nodeState]
+	nextReport atomic.Pointer[cluster.NodeReport] // what the steering has to say in the card
+	state      atomic.Pointer[nodeState]
 
 	renewing sync.Mutex
 	expiry   *time.Timer // nil if it is alone
@@ -45,8 +45,8 @@ type nodeState struct {
 	blocked map[string]error
 }
 
-// live runs one node after another, until ctx ends or a drain is over.
-func (s *Service) live(ctx context.Context) error {
+// runNodes runs one node after another, until ctx ends or a drain is over.
+func (s *Service) runNodes(ctx context.Context) error {
 	for {
 		n, err := s.join(ctx)
 		if err != nil {
@@ -63,7 +63,7 @@ func (s *Service) live(ctx context.Context) error {
 func (s *Service) join(ctx context.Context) (*node, error) {
 	n := &node{Service: s, renew: make(chan struct{}, 1), wake: make(chan struct{}, 1)}
 	n.units, n.blocked, n.removed = map[string]*unit{}, map[string]error{}, map[string]removal{}
-	n.intent.Store(&cluster.Card{Version: s.options.Version, Started: s.started})
+	n.nextReport.Store(&cluster.NodeReport{Version: s.options.Version, Started: s.started})
 	n.state.Store(&nodeState{})
 	host, _ := os.Hostname() // the ID is unique without it
 	err := s.withStore(ctx, func() (err error) {
@@ -80,7 +80,7 @@ func (s *Service) join(ctx context.Context) (*node, error) {
 		}
 		n.joined = time.Now()
 		n.member, err = cluster.Join(joining, s.Store(), cmp.Or(s.config.Cluster.Node, host, "node"),
-			s.config.Cluster.Lease, *n.intent.Load())
+			s.config.Cluster.Lease, *n.nextReport.Load())
 		return err
 	})
 	if err != nil {
@@ -107,7 +107,7 @@ func (n *node) run(ctx context.Context) error {
 	steering, stopSteering := context.WithCancel(ctx)
 	defer stopSteering()
 	defer context.AfterFunc(n.alive, stopSteering)()
-	err := n.steer(steering)
+	err := n.reconcile(steering)
 	if errors.Is(context.Cause(n.alive), cluster.ErrLapsed) {
 		n.metrics.OnLapse()
 		n.log.Error("this node's lease has lapsed, so it drops its work and joins again", "node", n.member.ID())
@@ -120,7 +120,7 @@ func (n *node) run(ctx context.Context) error {
 	if n.expiry != nil {
 		n.expiry.Stop()
 	}
-	leaving, cancel := context.WithTimeout(context.Background(), farewellTimeout)
+	leaving, cancel := context.WithTimeout(context.Background(), leaveTimeout)
 	defer cancel()
 	if err := n.member.Leave(leaving); err != nil {
 		n.log.Warn("this node could not take its leave", "error", err)
@@ -130,9 +130,9 @@ func (n *node) run(ctx context.Context) error {
 
 // stopUnits hands over each lease as soon as its unit has finished.
 func (n *node) stopUnits() error {
-	leaving := *n.intent.Load()
+	leaving := *n.nextReport.Load()
 	leaving.Wants, leaving.TriggerSets, leaving.Applied = nil, nil, math.MaxInt64 // it takes no more messages
-	n.intent.Store(&leaving)
+	n.nextReport.Store(&leaving)
 	var finishing []*unit
 	var stopping sync.WaitGroup
 	for key, u := range n.units {
@@ -142,7 +142,7 @@ func (n *node) stopUnits() error {
 		u.finish()
 		stopping.Go(func() {
 			if <-u.done; u.store.lease.Load() != nil {
-				releasing, cancel := context.WithTimeout(n.alive, farewellTimeout)
+				releasing, cancel := context.WithTimeout(n.alive, leaveTimeout)
 				defer cancel()
 				_ = n.member.Release(releasing, key) // leaving releases it too
 			}
@@ -183,7 +183,7 @@ func (n *node) renewNow(ctx context.Context) error {
 	defer n.renewing.Unlock()
 	ctx, cancel := n.withinLease(ctx)
 	defer cancel()
-	card := *n.intent.Load()
+	card := *n.nextReport.Load()
 	card.Streams, card.Sinks, card.Tasks = n.localStreams(), n.localSinks(), n.taskUse()
 	card.Warnings = n.Streams().Warnings
 	sent := time.Now()

@@ -18,7 +18,7 @@ const scheduleGroups = 8
 
 // A job is a part of the configuration that starts and stops as one: a stream with its triggers, a group of schedules,
 // or a sink.
-type job struct {
+type unitSpec struct {
 	// key names the job, and its lease if it is exclusive.
 	key       string
 	exclusive bool
@@ -33,7 +33,7 @@ type job struct {
 // A plan is a configuration divided into jobs. It never changes.
 type plan struct {
 	config *config.Config
-	jobs   map[string]*job
+	specs  map[string]*unitSpec
 	leases []string
 	// recipients has the sinks of each trigger that has any.
 	recipients map[string][]string
@@ -52,21 +52,21 @@ func keyOf(trigger, stream string) string {
 }
 
 func newPlan(c *config.Config) *plan {
-	p := &plan{config: c, jobs: map[string]*job{}, recipients: map[string][]string{}}
+	p := &plan{config: c, specs: map[string]*unitSpec{}, recipients: map[string][]string{}}
 	for i := range c.Streams {
 		stream := &c.Streams[i]
 		_, exclusive := stream.Broker.(config.Exclusive)
-		p.add(&job{key: streamKey(stream.Name), exclusive: exclusive, digest: stream.Digest, stream: stream})
+		p.add(&unitSpec{key: streamKey(stream.Name), exclusive: exclusive, digest: stream.Digest, stream: stream})
 	}
 	for i := range c.Sinks {
 		sink := &c.Sinks[i]
-		p.add(&job{key: sinkKey(sink.Name), exclusive: true, digest: sink.Digest, sink: sink})
+		p.add(&unitSpec{key: sinkKey(sink.Name), exclusive: true, digest: sink.Digest, sink: sink})
 	}
 	for i := range c.Triggers {
 		p.addTrigger(&c.Triggers[i])
 	}
-	maps.DeleteFunc(p.jobs, func(_ string, j *job) bool { return j.stream != nil && len(j.triggers) == 0 })
-	for key, j := range p.jobs {
+	maps.DeleteFunc(p.specs, func(_ string, j *unitSpec) bool { return j.stream != nil && len(j.triggers) == 0 })
+	for key, j := range p.specs {
 		if j.exclusive {
 			p.leases = append(p.leases, key)
 		}
@@ -75,21 +75,21 @@ func newPlan(c *config.Config) *plan {
 	return p
 }
 
-func (p *plan) add(j *job) { p.jobs[j.key] = j }
+func (p *plan) add(j *unitSpec) { p.specs[j.key] = j }
 
 func (p *plan) addTrigger(t *config.Trigger) {
 	key := keyOf(t.Name, t.Stream)
-	if p.jobs[key] == nil {
-		p.add(&job{key: key, exclusive: true})
+	if p.specs[key] == nil {
+		p.add(&unitSpec{key: key, exclusive: true})
 	}
-	j := p.jobs[key]
+	j := p.specs[key]
 	_, keepsState := t.Trigger.(triggers.Timed)
 	j.triggers, j.exclusive = append(j.triggers, t), j.exclusive || keepsState
 	if len(t.To) > 0 {
 		p.recipients[t.Name] = t.To
 	}
 	for _, name := range t.To {
-		if sink := p.jobs[sinkKey(name)]; sink != nil {
+		if sink := p.specs[sinkKey(name)]; sink != nil {
 			sink.feeds = append(sink.feeds, t.Name)
 		}
 	}

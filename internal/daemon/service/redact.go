@@ -21,8 +21,8 @@ func (s *Service) redactError(err error) error {
 	return errors.New(s.Redact(err.Error()))
 }
 
-// text returns "" for nil.
-func (s *Service) text(err error) string {
+// errorText returns "" for nil.
+func (s *Service) errorText(err error) string {
 	if err == nil {
 		return ""
 	}

@@ -74,7 +74,7 @@ func (r *Replay) run(ctx context.Context, abort context.CancelCauseFunc) (err er
 
 	output := copyCounter{store, &r.copies}
 	if r.dryRun {
-		if output.to, err = rehearse(ctx, store, r.plan); err != nil {
+		if output.to, err = newDryRunStore(ctx, store, r.plan); err != nil {
 			return fmt.Errorf("store: %w", err)
 		}
 	}

@@ -1,7 +1,7 @@
 // Package service wires a configuration into a running daemon.
 //
 // The configuration is divided into jobs (plan.go), and each that this node should run becomes a unit (unit.go). The
-// node (node.go) steers them as the file, the store and the cluster change (steer.go).
+// node (node.go) steers them as the file, the store and the cluster change (reconciler.go).
 package service
 
 import (
@@ -47,7 +47,7 @@ type Service struct {
 
 	fail       context.CancelCauseFunc // ends the run
 	registered func()                  // says that the sinks have their cursors
-	appends    *appends
+	merger     *txMerger
 	store      atomic.Pointer[persist.Store] // nil until it is open
 	storeErr   atomic.Pointer[error]         // from opening or pinging it
 	catalog    atomic.Pointer[control.Catalog]
@@ -100,7 +100,7 @@ func (s *Service) Run(ctx context.Context) (err error) {
 }
 
 func (s *Service) work(ctx context.Context, store persist.Store) error {
-	s.appends = newAppends(store)
+	s.merger = newTxMerger(store)
 	s.store.Store(&store)
 	s.followHistory()
 	if err := s.withStore(ctx, func() error { return s.openCatalog(ctx) }); err != nil {
@@ -118,7 +118,7 @@ func (s *Service) work(ctx context.Context, store persist.Store) error {
 			chores.Go(func() { persist.Retain(running, store, persist.RetentionOptions{Keep: keep, Logger: s.log}) })
 		}
 	})
-	return s.live(ctx)
+	return s.runNodes(ctx)
 }
 
 // An outputError is a failure of [Options.OnStored].

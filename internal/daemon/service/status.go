@@ -45,7 +45,7 @@ func (s *Service) flows() report.Status {
 	status := report.Status{
 		Version: s.options.Version, Node: s.id(), Time: time.Now().UTC(), Started: s.started.UTC(), Tasks: s.taskUse(),
 		Store: report.Store{
-			Kind: stores.Location(s.config.Store).Kind(), Error: s.text(s.Streams().StoreErr),
+			Kind: stores.Location(s.config.Store).Kind(), Error: s.errorText(s.Streams().StoreErr),
 			DeadLetters: s.storedLetters.Load(),
 		},
 		Streams: []report.Stream{}, Sinks: []report.Sink{}, Nodes: s.nodes(),
@@ -70,7 +70,7 @@ func (s *Service) flows() report.Status {
 		if key := streamKey(configured.Name); !runs {
 			stream = s.describeStream(configured.Name, configured.Kind, 0)
 			if j := state.job(key); j != nil || state.plan == nil {
-				stream.State, stream.Error = report.Pending, s.text(state.blocked[key])
+				stream.State, stream.Error = report.Pending, s.errorText(state.blocked[key])
 			} else {
 				stream.State = report.Idle
 			}
@@ -82,7 +82,7 @@ func (s *Service) flows() report.Status {
 		if !runs {
 			sink = report.Sink{
 				Name: configured.Name, Kind: configured.Kind, State: report.Pending,
-				Error: s.text(state.blocked[sinkKey(configured.Name)]),
+				Error: s.errorText(state.blocked[sinkKey(configured.Name)]),
 			}
 		}
 		status.Sinks = append(status.Sinks, sink)
@@ -95,7 +95,7 @@ func (s *Service) nodes() []report.Node {
 	view, id := s.lastView(), s.id()
 	all := slices.DeleteFunc(slices.Clone(view.Nodes), func(n cluster.Node) bool { return n.ID == id })
 	if id != "" {
-		all = append(all, cluster.Node{ID: id, Card: cluster.Card{
+		all = append(all, cluster.Node{ID: id, NodeReport: cluster.NodeReport{
 			Version: s.options.Version, Started: s.started,
 			Streams: s.localStreams(), Sinks: s.localSinks(), Tasks: s.taskUse(),
 		}})
@@ -179,8 +179,8 @@ func (s *Service) surveyTriggers() (counts report.TriggerCounts, troubled []repo
 	for _, parked := range snapshot.Parked {
 		counts.Parked += parked
 	}
-	misfits := snapshot.Problems()
-	return counts, append(troubled, misfits[:min(len(misfits), maxTroubled)]...)
+	mismatches := snapshot.Problems()
+	return counts, append(troubled, mismatches[:min(len(mismatches), maxTroubled)]...)
 }
 
 // unowned lists the leases that this node's configuration needs, and that no node holds.
@@ -223,7 +223,7 @@ func (s *Service) problems(status *report.Status, ofTriggers []report.Problem) [
 		}
 	}
 	if refusal := s.refusal.Load(); refusal != nil {
-		add("configuration", "", "the last reload failed, and changed nothing: "+s.text(*refusal))
+		add("configuration", "", "the last reload failed, and changed nothing: "+s.errorText(*refusal))
 	}
 	add("configuration", "", s.needsRestart())
 	return problems

@@ -39,7 +39,7 @@ func (s *strandedRetries) search(ctx context.Context, store persist.Reader, p *p
 		case letter.Sink != "":
 		case letter.Trigger != "":
 			missing[retrier{"trigger", letter.Trigger}] = time.Now()
-		case p.jobs[streamKey(letter.Stream)] == nil:
+		case p.specs[streamKey(letter.Stream)] == nil:
 			missing[retrier{"stream", letter.Stream}] = time.Now()
 		}
 	}

@@ -16,7 +16,7 @@ func (s *Service) describeStuck(events []sink.StuckEvent) (described []report.St
 		described = append(described, report.StuckEvent{
 			ID: event.ID.String(), Since: event.Since.UTC(),
 			Key:   fmt.Sprintf("%.*s", maxStuckText, strings.ToValidUTF8(string(event.Key), "\uFFFD")),
-			Error: fmt.Sprintf("%.*s", maxStuckText, s.text(event.Err)),
+			Error: fmt.Sprintf("%.*s", maxStuckText, s.errorText(event.Err)),
 		})
 	}
 	return described

@@ -24,7 +24,7 @@ type unit struct {
 	err        error // to be read once done is closed
 
 	// The rest belongs to the steering.
-	job   *job
+	job   *unitSpec
 	sinks []string // those that a sink's outputs may go to
 }
 
@@ -35,7 +35,7 @@ type engine interface {
 }
 
 // newUnit connects to nothing but the store. lease is nil if the job needs none.
-func (s *Service) newUnit(ctx context.Context, p *plan, j *job, lease *cluster.Lease) (u *unit, err error) {
+func (s *Service) newUnit(ctx context.Context, p *plan, j *unitSpec, lease *cluster.Lease) (u *unit, err error) {
 	u = &unit{job: j, done: make(chan struct{}), sinks: p.sinkNames()}
 	u.store = &unitStore{Store: s.Store(), service: s, current: s.current, onFenced: func() {
 		u.stopping.Store(true)
@@ -144,7 +144,7 @@ func (u *unit) isDone() bool {
 }
 
 // fits reports whether the unit can become the job without a restart.
-func (u *unit) fits(p *plan, j *job) bool {
+func (u *unit) fits(p *plan, j *unitSpec) bool {
 	if j == nil || j.digest != u.job.digest {
 		return false
 	}
@@ -158,7 +158,7 @@ func (u *unit) fits(p *plan, j *job) bool {
 }
 
 // become changes the unit's triggers to those of a job that it fits.
-func (u *unit) become(j *job) error {
+func (u *unit) become(j *unitSpec) error {
 	if j == u.job {
 		return nil
 	}

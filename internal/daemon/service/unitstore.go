@@ -49,7 +49,7 @@ func (s *unitStore) Append(ctx context.Context, batch persist.Batch) error {
 	for i := range batch.DeadLetters {
 		batch.DeadLetters[i].Reason = s.service.Redact(batch.DeadLetters[i].Reason)
 	}
-	return s.fenced(func(fence sqlstore.Fence) error { return s.service.appends.append(ctx, batch, fence) })
+	return s.fenced(func(fence sqlstore.Fence) error { return s.service.merger.append(ctx, batch, fence) })
 }
 
 func (s *unitStore) SaveCursor(ctx context.Context, reader string, at persist.Cursor) error {

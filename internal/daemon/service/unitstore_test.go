@@ -21,7 +21,7 @@ func TestQuarantineIsNotStoredUnderALostLease(t *testing.T) {
 	store, err := postgres.Open(ctx, pgtest.Database(t), postgres.Options{})
 	must(t, err)
 	defer func() { must(t, store.Close()) }()
-	member, err := cluster.Join(ctx, store, "node", time.Hour, cluster.Card{})
+	member, err := cluster.Join(ctx, store, "node", time.Hour, cluster.NodeReport{})
 	must(t, err)
 	defer func() { must(t, member.Leave(ctx)) }()
 	lease, err := member.Acquire(ctx, "stream/s")

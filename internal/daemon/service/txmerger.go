@@ -17,9 +17,9 @@ const (
 	mergedBytes = 4 << 20
 )
 
-// appends lets the units' batches share transactions, so that many streams and sinks cost no more syncs than one.
+// A txMerger lets the units' batches share transactions, so that many streams and sinks cost no more syncs than one.
 // Whoever has the turn stores the batches that are waiting together with its own.
-type appends struct {
+type txMerger struct {
 	store persist.Appender
 	turn  chan struct{} // holds a token while it is taken
 
@@ -38,8 +38,8 @@ type pendingAppend struct {
 	err    error
 }
 
-func newAppends(store persist.Appender) *appends {
-	return &appends{store: store, turn: make(chan struct{}, 1)}
+func newTxMerger(store persist.Appender) *txMerger {
+	return &txMerger{store: store, turn: make(chan struct{}, 1)}
 }
 
 func newPendingAppend(batch persist.Batch, fence sqlstore.Fence) *pendingAppend {
@@ -60,7 +60,7 @@ func newPendingAppend(batch persist.Batch, fence sqlstore.Fence) *pendingAppend 
 }
 
 // append is [persist.Appender.Append] behind a fence, which may be nil.
-func (a *appends) append(ctx context.Context, batch persist.Batch, fence sqlstore.Fence) error {
+func (a *txMerger) append(ctx context.Context, batch persist.Batch, fence sqlstore.Fence) error {
 	own := newPendingAppend(batch, fence)
 	a.mu.Lock()
 	a.waiting = append(a.waiting, own)
@@ -91,7 +91,7 @@ func (a *appends) append(ctx context.Context, batch persist.Batch, fence sqlstor
 
 // storeWithOthers leaves own untried if it has no company. If one of the batches may be to blame for a failure, it
 // leaves them all so, and each is then stored alone.
-func (a *appends) storeWithOthers(ctx context.Context, own *pendingAppend) {
+func (a *txMerger) storeWithOthers(ctx context.Context, own *pendingAppend) {
 	company, merged := a.gather(own)
 	if len(company) < 2 {
 		return
@@ -119,7 +119,7 @@ func (a *appends) storeWithOthers(ctx context.Context, own *pendingAppend) {
 }
 
 // gather takes own and what fits beside it off the list. It copies the rows, so their owners are free to give up.
-func (a *appends) gather(own *pendingAppend) (company []*pendingAppend, merged persist.Batch) {
+func (a *txMerger) gather(own *pendingAppend) (company []*pendingAppend, merged persist.Batch) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if !slices.Contains(a.waiting, own) { // it has been tried in company

@@ -66,7 +66,7 @@ func (s *Service) findStalls() {
 		}
 	}
 	for _, stream := range s.Streams().Streams {
-		next := mark{finished: s.of(stream.Name).acknowledged.Load()}
+		next := mark{finished: s.streamCounts(stream.Name).acknowledged.Load()}
 		if stream.Outstanding == 0 {
 			next.lag = stream.LagMessages
 		}

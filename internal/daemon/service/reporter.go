@@ -25,11 +25,11 @@ func (s *Service) nodeState() *nodeState {
 	return new(nodeState)
 }
 
-func (n *nodeState) job(key string) *job {
+func (n *nodeState) job(key string) *unitSpec {
 	if n.plan == nil {
 		return nil
 	}
-	return n.plan.jobs[key]
+	return n.plan.specs[key]
 }
 
 // sortedUnits are in order of key.
@@ -120,7 +120,7 @@ func (s *Service) localStreams() []report.Stream {
 }
 
 func (s *Service) describeStream(name, kind string, triggers int) report.Stream {
-	counts := s.of(name)
+	counts := s.streamCounts(name)
 	return report.Stream{
 		Name: name, Kind: kind, Triggers: triggers, Lanes: []report.Lane{},
 		Received: counts.received.Load(), Acknowledged: counts.acknowledged.Load(),
@@ -131,11 +131,11 @@ func (s *Service) describeStream(name, kind string, triggers int) report.Stream 
 func (s *Service) condition(key string, err error) (report.State, string) {
 	switch stalled := s.stalledFor(key); {
 	case stalled > 0 && err != nil:
-		return report.Stalled, fmt.Sprintf("it has had work and made no progress for %v: %s", stalled, s.text(err))
+		return report.Stalled, fmt.Sprintf("it has had work and made no progress for %v: %s", stalled, s.errorText(err))
 	case stalled > 0:
 		return report.Stalled, fmt.Sprintf("it has had work and made no progress for %v", stalled)
 	case err != nil:
-		return report.Down, s.text(err)
+		return report.Down, s.errorText(err)
 	}
 	return report.Active, ""
 }

@@ -29,7 +29,7 @@ type tally struct {
 
 type streamTally struct{ received, acknowledged, events, deadLetters atomic.Int64 }
 
-func (t *tally) of(stream string) *streamTally {
+func (t *tally) streamCounts(stream string) *streamTally {
 	counts, known := t.byStream.Load(stream)
 	if !known {
 		counts, _ = t.byStream.LoadOrStore(stream, new(streamTally))
@@ -63,7 +63,7 @@ func (t *tally) announceStored() {
 
 func (s *Service) onPoll(poll broker.Poll) {
 	s.metrics.OnPoll(poll.Key, poll.Messages)
-	s.of(poll.Key).received.Add(int64(poll.Messages))
+	s.streamCounts(poll.Key).received.Add(int64(poll.Messages))
 }
 
 func (s *Service) onHandling(h triggers.Handling) {
@@ -81,7 +81,7 @@ func (s *Service) onAdvance(a broker.Advance) {
 		s.recording.Advanced(a.Key, a.Batch, a.Err)
 	}
 	s.settled.Add(acknowledged)
-	s.of(a.Key).acknowledged.Add(acknowledged)
+	s.streamCounts(a.Key).acknowledged.Add(acknowledged)
 }
 
 func (s *Service) onCommit(commit persist.Commit) {
@@ -93,14 +93,14 @@ func (s *Service) onCommit(commit persist.Commit) {
 	// A commit is one unit's. Only a sink's can be of several streams, and its rows do not count as theirs.
 	if len(letters) > 0 {
 		if s.noteDeadLetters(letters); letters[0].Sink == "" {
-			s.of(letters[0].Stream).deadLetters.Add(int64(len(letters)))
+			s.streamCounts(letters[0].Stream).deadLetters.Add(int64(len(letters)))
 		}
 	}
 	if len(events) == 0 {
 		return
 	}
 	s.events.Add(int64(len(events)))
-	s.of(events[0].Stream).events.Add(int64(len(events)))
+	s.streamCounts(events[0].Stream).events.Add(int64(len(events)))
 	s.announceStored()
 	for _, u := range s.nodeState().units {
 		if u.dispatcher != nil {

@@ -16,8 +16,8 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// steerPeriod is how soon a node follows what other nodes and commands have changed in the store.
-const steerPeriod = 250 * time.Millisecond
+// reconcilePeriod is how soon a node follows what other nodes and commands have changed in the store.
+const reconcilePeriod = 250 * time.Millisecond
 
 // steering is the state of the goroutine that brings a node's units in line with the catalog and the cluster.
 type steering struct {
@@ -38,9 +38,9 @@ type removal struct {
 // removalMemory is how long a removal is kept, at least.
 const removalMemory = time.Hour
 
-// steer works until ctx ends, or a drain is over.
-func (n *node) steer(ctx context.Context) error {
-	tick := time.NewTicker(min(steerPeriod, n.member.Period()))
+// reconcile works until ctx ends, or a drain is over.
+func (n *node) reconcile(ctx context.Context) error {
+	tick := time.NewTicker(min(reconcilePeriod, n.member.Period()))
 	defer tick.Stop()
 	for lastWorked := time.Now(); ; {
 		err := n.step(ctx)
@@ -86,11 +86,11 @@ func (n *node) step(ctx context.Context) error {
 	n.blocked = map[string]error{}
 	var errs []error
 	for _, key := range slices.Sorted(maps.Keys(n.units)) {
-		errs = append(errs, n.tend(ctx, key, assigned, wasBlocked[key]))
+		errs = append(errs, n.reconcileUnit(ctx, key, assigned, wasBlocked[key]))
 	}
-	for _, key := range slices.Sorted(maps.Keys(n.plan.jobs)) {
-		if j := n.plan.jobs[key]; n.units[key] == nil && n.shouldRun(j, assigned) {
-			n.startJob(ctx, j, wasBlocked[key])
+	for _, key := range slices.Sorted(maps.Keys(n.plan.specs)) {
+		if j := n.plan.specs[key]; n.units[key] == nil && n.shouldRun(j, assigned) {
+			n.startUnit(ctx, j, wasBlocked[key])
 		}
 	}
 	if err := errors.Join(append(errs, n.releaseSpare(ctx))...); err != nil {
@@ -104,7 +104,7 @@ func (n *node) adopt(ctx context.Context, snapshot *control.Snapshot) error {
 	if n.plan != nil && n.plan.config == snapshot.Config {
 		return nil
 	}
-	next, card := newPlan(snapshot.Config), *n.intent.Load()
+	next, card := newPlan(snapshot.Config), *n.nextReport.Load()
 	if n.file != snapshot.File {
 		if err := n.registerSinks(ctx, snapshot.File); err != nil {
 			return err
@@ -114,7 +114,7 @@ func (n *node) adopt(ctx context.Context, snapshot *control.Snapshot) error {
 	if !n.options.Drain { // a drain takes what is free, and is given nothing
 		card.Wants = next.leases
 	}
-	if n.intent.Store(&card); !n.member.Alone() {
+	if n.nextReport.Store(&card); !n.member.Alone() {
 		if err := n.renewNow(ctx); err != nil {
 			return err
 		}
@@ -123,7 +123,7 @@ func (n *node) adopt(ctx context.Context, snapshot *control.Snapshot) error {
 	for i := range snapshot.Config.Streams {
 		name := snapshot.Config.Streams[i].Name
 		n.metrics.AddStream(name)
-		if key := streamKey(name); next.jobs[key] == nil && (n.plan == nil || n.plan.jobs[key] != nil) {
+		if key := streamKey(name); next.specs[key] == nil && (n.plan == nil || n.plan.specs[key] != nil) {
 			n.log.Warn("the stream has no triggers, so it is not read", "stream", name)
 		}
 	}
@@ -164,16 +164,16 @@ func (n *node) divide(ctx context.Context) (assigned map[string]string, err erro
 	return n.view.Assign(), nil
 }
 
-func (n *node) needsLease(j *job) bool { return j.exclusive && !n.member.Alone() }
+func (n *node) needsLease(j *unitSpec) bool { return j.exclusive && !n.member.Alone() }
 
-func (n *node) shouldRun(j *job, assigned map[string]string) bool {
+func (n *node) shouldRun(j *unitSpec, assigned map[string]string) bool {
 	return !n.needsLease(j) || assigned == nil || assigned[j.key] == n.member.ID()
 }
 
-// tend clears a unit away if it has stopped, stops it if it should, and otherwise brings it up to date. before is
+// reconcileUnit clears a unit away if it has stopped, stops it if it should, and otherwise brings it up to date. before is
 // why that failed the last time.
-func (n *node) tend(ctx context.Context, key string, assigned map[string]string, before error) error {
-	u, j := n.units[key], n.plan.jobs[key]
+func (n *node) reconcileUnit(ctx context.Context, key string, assigned map[string]string, before error) error {
+	u, j := n.units[key], n.plan.specs[key]
 	leased := u.store.lease.Load() != nil
 	switch {
 	case u.isDone() && u.stopping.Load():
@@ -233,8 +233,8 @@ func (n *node) acquire(ctx context.Context, key string) (*cluster.Lease, error) 
 // errLeased is why a job does not start while its last owner is finishing, or has yet to be found dead.
 var errLeased = errors.New("waiting for its lease")
 
-// startJob starts a unit, or notes why it cannot. before is why it could not the last time.
-func (n *node) startJob(ctx context.Context, j *job, before error) {
+// startUnit starts a unit, or notes why it cannot. before is why it could not the last time.
+func (n *node) startUnit(ctx context.Context, j *unitSpec, before error) {
 	var lease *cluster.Lease
 	var err error
 	if n.needsLease(j) {
@@ -279,7 +279,7 @@ func (n *node) releaseSpare(ctx context.Context) error {
 
 // confirm tells the other nodes that this one runs the snapshot, once every unit that takes messages does.
 func (n *node) confirm(ctx context.Context, snapshot *control.Snapshot) error {
-	card := *n.intent.Load()
+	card := *n.nextReport.Load()
 	unfit := snapshot.Unfit()
 	if card.Applied == snapshot.Revision && slices.Equal(card.Unfit, unfit) {
 		return nil
@@ -287,7 +287,7 @@ func (n *node) confirm(ctx context.Context, snapshot *control.Snapshot) error {
 	for key, u := range n.units {
 		switch {
 		case u.isDone():
-		case u.runner != nil && (u.stopping.Load() || u.job != n.plan.jobs[key]):
+		case u.runner != nil && (u.stopping.Load() || u.job != n.plan.specs[key]):
 			return nil
 		default:
 			if err := u.engine.Refresh(ctx); err != nil {
@@ -297,7 +297,7 @@ func (n *node) confirm(ctx context.Context, snapshot *control.Snapshot) error {
 	}
 	n.publish()
 	card.Applied, card.Unfit = snapshot.Revision, unfit
-	n.intent.Store(&card)
+	n.nextReport.Store(&card)
 	if err := n.renewNow(ctx); err != nil {
 		return err
 	}

@@ -46,7 +46,7 @@ func TestUnitsShareTransactionsButNotFailures(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				store := new(slowStore)
-				shared := newAppends(store)
+				shared := newTxMerger(store)
 				var units sync.WaitGroup
 				for n := range 4 {
 					ctx, cancel := context.WithCancel(t.Context())
@@ -70,7 +70,7 @@ func TestUnitsShareTransactionsButNotFailures(t *testing.T) {
 }
 
 // appendAndCheck appends an event and its copy, which must come back with a cursor and without.
-func appendAndCheck(ctx context.Context, t *testing.T, to *appends, id string, fence sqlstore.Fence, want error) {
+func appendAndCheck(ctx context.Context, t *testing.T, to *txMerger, id string, fence sqlstore.Fence, want error) {
 	t.Helper()
 	event := persist.Event{ID: persist.EventID("s", id, "t", 0), MessageID: id}
 	events := []persist.Event{event, event}

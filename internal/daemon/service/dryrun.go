@@ -10,15 +10,15 @@ import (
 
 const pageTimeout = time.Minute
 
-// A rehearsal stands in for the store in a dry run. It keeps only IDs, to tell new rows from copies. Calls of Append
+// A dryRunStore stands in for the store in a dry run. It keeps only IDs, to tell new rows from copies. Calls of Append
 // must not overlap, and a writer's do not.
-type rehearsal struct {
+type dryRunStore struct {
 	known map[persist.ID]struct{}
 }
 
-// rehearse notes the stored rows that a replay could repeat. store is nil if there is none.
-func rehearse(ctx context.Context, store persist.Reader, plan config.Replay) (*rehearsal, error) {
-	r := &rehearsal{known: map[persist.ID]struct{}{}}
+// newDryRunStore notes the stored rows that a replay could repeat. store is nil if there is none.
+func newDryRunStore(ctx context.Context, store persist.Reader, plan config.Replay) (*dryRunStore, error) {
+	r := &dryRunStore{known: map[persist.ID]struct{}{}}
 	if store == nil {
 		return r, nil
 	}
@@ -49,7 +49,7 @@ func eachRow[Row any](
 }
 
 // add returns a cursor for a new row, and zero for a copy.
-func (r *rehearsal) add(id persist.ID) persist.Cursor {
+func (r *dryRunStore) add(id persist.ID) persist.Cursor {
 	if _, known := r.known[id]; known {
 		return 0
 	}
@@ -57,7 +57,7 @@ func (r *rehearsal) add(id persist.ID) persist.Cursor {
 	return persist.Cursor(len(r.known))
 }
 
-func (r *rehearsal) Append(_ context.Context, batch persist.Batch) error {
+func (r *dryRunStore) Append(_ context.Context, batch persist.Batch) error {
 	for i := range batch.Events {
 		batch.Events[i].Cursor = r.add(batch.Events[i].ID)
 	}
