@@ -13,6 +13,7 @@ import (
 	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/internal/holds"
 	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/internal/sqlstore/sinkcursors"
 	"github.com/triggerd/triggerd/persist"
 )
 
@@ -47,28 +48,18 @@ func NewDispatcher(ctx context.Context, config Config) (*Dispatcher, error) {
 	d.aborted, d.abort = context.WithCancel(context.Background())
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
-	// First, or it could be past events for a sink that another process registers meanwhile.
-	last, err := config.Store.LastCursor(ctx)
-	if err != nil {
-		return nil, err
+	skipsHistory := make(map[string]bool, len(config.Targets))
+	for name, target := range config.Targets {
+		skipsHistory[name] = target.SkipHistory
 	}
+	// The count is read before the cursors, so that a rollback in between makes the followers read them again.
 	rollbacks := rollbacksOf(config.Store)
-	cursors, err := config.Store.ListCursors(ctx)
+	cursors, err := sinkcursors.Register(ctx, config.Store, skipsHistory)
 	if err != nil {
 		return nil, err
 	}
 	for _, name := range slices.Sorted(maps.Keys(config.Targets)) {
-		target := config.Targets[name]
-		start, known := cursors[name]
-		if !known {
-			if target.SkipHistory {
-				start = last
-			}
-			if err := config.Store.SaveCursor(ctx, name, start); err != nil {
-				return nil, fmt.Errorf("sink %q: %w", name, err)
-			}
-		}
-		f := newFollower(d, name, target, start)
+		f := newFollower(d, name, config.Targets[name], cursors[name])
 		f.rollbacks.Store(rollbacks)
 		d.followers = append(d.followers, f)
 	}
