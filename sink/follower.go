@@ -86,7 +86,7 @@ func (f *follower) run(ctx, finishing context.Context) {
 	tasks.Go(func() { f.read(ctx) })
 	tasks.Go(func() { f.followRequests(ctx) })
 	for range f.Concurrency {
-		tasks.Go(func() { f.deliver(ctx, f.fenced(finishing)) })
+		tasks.Go(func() { f.deliver(ctx, f.unlessOutdated(finishing)) })
 	}
 	tasks.Wait()
 }
@@ -264,7 +264,7 @@ func (f *follower) save(ctx context.Context) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
-	if err := f.store.SaveCursor(f.fenced(ctx), f.name, passed); err != nil {
+	if err := f.store.SaveCursor(f.unlessOutdated(ctx), f.name, passed); err != nil {
 		return fmt.Errorf("sink %q: %w", f.name, err)
 	}
 	f.saved = passed

@@ -2,7 +2,6 @@ package sink
 
 import (
 	"context"
-	"errors"
 
 	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/persist"
@@ -11,8 +10,6 @@ import (
 // When the store goes back in time, a sink's window and cursor are ahead of it. What the sink had stored since is gone:
 // its outputs, its dead letters, and an exactly-once handler's writes. So it drops its window, and starts again from
 // the cursor that the store now has.
-
-var errOutdated = errors.New("the store has gone back in time since the events were read")
 
 func rollbacksOf(store persist.Store) int64 {
 	if counter, ok := store.(persist.RollbackCounter); ok {
@@ -24,15 +21,10 @@ func rollbacksOf(store persist.Store) int64 {
 // outdated reports that the window was filled before the store's last rollback.
 func (f *follower) outdated() bool { return rollbacksOf(f.store) != f.rollbacks.Load() }
 
-// fenced returns a context under which the built-in stores refuse a write for an outdated window. Looking beforehand is
-// not enough, as the write itself may be what finds the rollback.
-func (f *follower) fenced(ctx context.Context) context.Context {
-	return sqlstore.WithFence(ctx, func(sqlstore.Exec) error {
-		if f.outdated() {
-			return errOutdated
-		}
-		return nil
-	})
+// unlessOutdated returns a context under which the built-in stores refuse a write for an outdated window. Looking
+// beforehand is not enough, as the write itself may be what finds the rollback.
+func (f *follower) unlessOutdated(ctx context.Context) context.Context {
+	return sqlstore.UnlessOutdated(ctx, f.outdated)
 }
 
 // drop finishes a call's items without delivering them.

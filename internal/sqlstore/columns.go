@@ -75,7 +75,8 @@ func (c *headersColumn) Scan(value any) error {
 			if n <= 0 || length > int64(len(rest)-n) {
 				return errors.New("stored headers are damaged")
 			}
-			if rest = rest[n:]; length >= 0 {
+			rest = rest[n:]
+			if length >= 0 {
 				fields[i], rest = rest[:length:length], rest[length:]
 			}
 		}

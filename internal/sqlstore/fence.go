@@ -1,21 +1,42 @@
 package sqlstore
 
-import "context"
+import (
+	"context"
 
-// A Fence runs within a transaction, before it changes anything. An error refuses the transaction.
+	"github.com/triggerd/triggerd/persist"
+)
+
+// A Fence is a check that runs within a transaction, before the transaction changes anything. An error refuses the
+// transaction. A node's lease is one: it keeps a node that has been replaced from overwriting its successor's work.
 type Fence func(Exec) error
 
-type fenceKey struct{}
+// A FencedStore is a view of a store in which every write must first pass a fence, whatever context it is made with.
+//
+// No method has to remember the check. The fence is a part of the view's own [Database], and a Database runs it at the
+// start of every transaction. The view shares the store's connections, so it has no Close.
+type FencedStore struct{ Store }
 
-// WithFence returns a context under which every write to a shared database must pass the fence, which may be nil.
-func WithFence(ctx context.Context, fence Fence) context.Context {
-	return context.WithValue(ctx, fenceKey{}, fence)
+// Fenced returns a view of the database's store behind a fence. Views are cheap, so one may serve a single write.
+func (d *Database) Fenced(fence Fence) FencedStore {
+	fenced := *d
+	fenced.fence = fence
+	return FencedStore{New(&fenced)}
 }
 
-// CheckFence runs the context's fence, if it has one.
-func CheckFence(ctx context.Context, exec Exec) error {
-	if fence, ok := ctx.Value(fenceKey{}).(Fence); ok && fence != nil {
-		return fence(exec)
+// Append implements [persist.Appender].
+func (s FencedStore) Append(ctx context.Context, batch persist.Batch) error {
+	return s.db.Append(ctx, s.db, batch)
+}
+
+// AdmitWrite returns why a transaction must not change anything, or nil. Call it once the transaction has compared the
+// store with the history, since that comparison may be what discovers a rollback. [Database.Transact] calls it, so only
+// a store that begins a transaction by itself has to.
+func (d *Database) AdmitWrite(ctx context.Context, exec Exec) error {
+	if err := checkUpToDate(ctx); err != nil {
+		return err
 	}
-	return nil
+	if d.fence == nil {
+		return nil
+	}
+	return d.fence(exec)
 }

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/persist"
 )
 
@@ -24,7 +25,7 @@ import (
 //
 // Every transaction that writes, and every look at the last cursor, compares the store with the history first.
 type History struct {
-	reconciling chan struct{} // holds a token during a reconciliation
+	reconciling chans.Mutex // held during a reconciliation; taken before mu
 
 	mu sync.Mutex
 	// memory has no store until the first comparison.
@@ -51,7 +52,7 @@ type Memory struct {
 
 // newHistory starts from what an earlier run remembered, which may be nothing.
 func newHistory(memory Memory) *History {
-	h := &History{memory: memory, reconciling: make(chan struct{}, 1)}
+	h := &History{memory: memory, reconciling: chans.NewMutex()}
 	h.current, h.endCurrent = context.WithCancel(context.Background())
 	return h
 }
@@ -111,7 +112,7 @@ func (h *History) Appended(batch persist.Batch, last [3]persist.Cursor) {
 	})
 }
 
-// errChanged says that the store differs from the history, which [Database.reconcile] mends.
+// errChanged says that the store differs from the history, which [Database.reconcile] puts right.
 var errChanged = errors.New("the store keeps changing from one server or copy to another")
 
 // Compare checks a state against the history, within [Database.WithHistory]. seenBefore is the memory's position from

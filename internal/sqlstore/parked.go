@@ -38,8 +38,8 @@ func unpark(exec Exec, unparked []persist.Unpark) error {
 	}
 	changes := map[string]int64{}
 	for _, u := range unparked {
-		if changes[u.Trigger] = max(changes[u.Trigger], int64(u.Through)); !isText(u.Trigger) {
-			delete(changes, u.Trigger) // no row has such a name
+		if isText(u.Trigger) { // no row has any other name, and PostgreSQL would refuse one as a parameter
+			changes[u.Trigger] = max(changes[u.Trigger], int64(u.Through))
 		}
 	}
 	for trigger, through := range changes {

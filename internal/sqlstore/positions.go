@@ -80,7 +80,8 @@ const saveCheckpoint = `INSERT INTO triggerd_checkpoints (name, value) VALUES ($
 	ON CONFLICT (name) DO UPDATE SET value = excluded.value`
 
 func load[T any](ctx context.Context, db Querier, query, name string) (value T, err error) {
-	if err = db.QueryRowContext(ctx, query, keyFor(name)).Scan(&value); errors.Is(err, sql.ErrNoRows) {
+	err = db.QueryRowContext(ctx, query, keyFor(name)).Scan(&value)
+	if errors.Is(err, sql.ErrNoRows) {
 		return value, nil
 	}
 	return value, err

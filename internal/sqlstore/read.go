@@ -24,7 +24,8 @@ func (s Store) Events(ctx context.Context, q persist.Query) ([]persist.Event, er
 // DeadLetters returns one page of dead letters, oldest first.
 func (s Store) DeadLetters(ctx context.Context, q persist.Query) ([]persist.DeadLetter, error) {
 	f := filterFor(q)
-	if f.named("sink", q.Sink); q.Retry {
+	f.named("sink", q.Sink)
+	if q.Retry {
 		f.and("retry = 1")
 	}
 	letters, err := readPage(ctx, s.db.Reads, DeadLetters, f, q)

@@ -25,7 +25,8 @@ const (
 	replaced
 )
 
-// judge takes the store's lineage, origin and position, and a position that was seen before those were read.
+// judge compares the store's lineage, origin and position with what this process remembers. seen must be from before
+// those were read. A later position could be past the store's merely because of a commit in between.
 func (h *History) judge(found lineage, origin string, at, seen Position) verdict {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -72,12 +73,10 @@ func (h *History) refusesReplacement() bool {
 // reconcile judges the store, makes any skip that is due, and has the history accept the result.
 func (d *Database) reconcile(ctx context.Context) error {
 	h := d.History
-	select {
-	case h.reconciling <- struct{}{}:
-		defer func() { <-h.reconciling }()
-	case <-ctx.Done():
-		return ctx.Err()
+	if err := h.reconciling.Lock(ctx); err != nil {
+		return err
 	}
+	defer h.reconciling.Unlock()
 	r := reconciliation{db: d}
 	if err := d.transactOnce(ctx, d.Writes, func(tx *sql.Tx) error { return r.run(ctx, tx) }); err != nil {
 		return err

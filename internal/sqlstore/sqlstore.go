@@ -13,7 +13,8 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// A Database is an open database, with the few things in which its kind differs.
+// A Database is an open database, with the few things in which its kind differs. Its fields do not change once the
+// store is open, which lets [Database.Fenced] copy it.
 type Database struct {
 	// Reads serves queries outside transactions.
 	Reads *sql.DB
@@ -21,6 +22,8 @@ type Database struct {
 	Writes *sql.DB
 	// Handlers, if set, serves the transactions of Handle, so that slow ones cannot use up the connections of Writes.
 	Handlers *sql.DB
+	// Append is the store's own bulk insert. It must write through db, which is this database or a fenced copy of it.
+	Append func(ctx context.Context, db *Database, batch persist.Batch) error
 	// Prelude, if set, runs first in every transaction.
 	Prelude string
 	// AllowIdle, if set, is a statement that lets a transaction pause for %d milliseconds, whatever Prelude said.
@@ -60,6 +63,8 @@ type Database struct {
 	HasMigrations string
 	// OnCreate, if set, is a statement that ends the transaction which creates a store.
 	OnCreate string
+
+	fence Fence // nil except in the copies that [Database.Fenced] makes
 }
 
 // Close closes the connections.

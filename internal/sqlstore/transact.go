@@ -41,7 +41,7 @@ func (d *Database) transactOn(ctx context.Context, pool *sql.DB, work func(*sql.
 					return err
 				}
 			}
-			if err := CheckFence(ctx, ExecIn(ctx, tx)); err != nil {
+			if err := d.AdmitWrite(ctx, ExecIn(ctx, tx)); err != nil {
 				return err
 			}
 			return work(tx)

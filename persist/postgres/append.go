@@ -17,14 +17,19 @@ import (
 
 // Append stores a batch in one transaction, as [persist.Appender] describes. The appends of all processes take turns.
 func (s *Store) Append(ctx context.Context, batch persist.Batch) error {
-	if s.db.Writes == nil {
+	return s.appendThrough(ctx, s.db, batch)
+}
+
+// appendThrough writes through db, which is s.db or a fenced copy of it.
+func (s *Store) appendThrough(ctx context.Context, db *sqlstore.Database, batch persist.Batch) error {
+	if db.Writes == nil {
 		return sqlstore.ErrReadOnly
 	}
 	if err := sqlstore.Check(batch); err != nil {
 		return err
 	}
-	err := s.db.WithHistory(ctx, func() error {
-		return s.withConn(ctx, func(conn *pgx.Conn) error { return s.append(ctx, conn, batch) })
+	err := db.WithHistory(ctx, func() error {
+		return s.withConn(ctx, func(conn *pgx.Conn) error { return s.append(ctx, db, conn, batch) })
 	})
 	s.timeouts.note(ctx, sizeOf(batch), err)
 	code := sqlState(err)
@@ -50,10 +55,10 @@ func (s *Store) withConn(ctx context.Context, work func(*pgx.Conn) error) error 
 
 // append tries COPY, which is much the faster but cannot skip a duplicate. Duplicates come in runs, after a restart
 // or a rebalance, so it then keeps to INSERT until a batch has none.
-func (s *Store) append(ctx context.Context, conn *pgx.Conn, batch persist.Batch) error {
+func (s *Store) append(ctx context.Context, db *sqlstore.Database, conn *pgx.Conn, batch persist.Batch) error {
 	useCopy := !s.redelivering.Load()
 	for {
-		err := s.transact(ctx, conn, batch, useCopy)
+		err := s.transact(ctx, db, conn, batch, useCopy)
 		switch code := sqlState(err); {
 		case err == nil:
 			s.redelivering.Store(!useCopy && hasSkipped(batch))
@@ -76,7 +81,9 @@ func hasSkipped(batch persist.Batch) bool {
 		slices.ContainsFunc(batch.Parked, func(p persist.Parked) bool { return p.Cursor == 0 })
 }
 
-func (s *Store) transact(ctx context.Context, conn *pgx.Conn, batch persist.Batch, useCopy bool) (err error) {
+func (s *Store) transact(
+	ctx context.Context, db *sqlstore.Database, conn *pgx.Conn, batch persist.Batch, useCopy bool,
+) (err error) {
 	defer func() {
 		if err != nil {
 			_, _ = conn.Exec(ctx, "ROLLBACK") // if this fails the connection is discarded, to the same effect
@@ -90,7 +97,7 @@ func (s *Store) transact(ctx context.Context, conn *pgx.Conn, batch persist.Batc
 		tag, err := conn.Exec(ctx, statement, args...)
 		return tag.RowsAffected(), err
 	}
-	if err := sqlstore.CheckFence(ctx, exec); err != nil {
+	if err := db.AdmitWrite(ctx, exec); err != nil {
 		return err
 	}
 	if err := sqlstore.BeforeInserts(exec, batch); err != nil {

@@ -80,6 +80,7 @@ func Open(ctx context.Context, url string, options Options) (*Store, error) {
 
 	s.db = &sqlstore.Database{
 		Reads:        pool,
+		Append:       s.appendThrough,
 		Prelude:      prelude(s.stallLimit),
 		Time:         func(t time.Time) any { return t },
 		AllowIdle:    "SET LOCAL idle_in_transaction_session_timeout = %d",

@@ -81,6 +81,7 @@ func (s *Store) open(ctx context.Context, given string, options Options) error {
 	}
 	s.db = &sqlstore.Database{
 		Reads:         reads,
+		Append:        s.appendThrough,
 		Time:          func(t time.Time) any { return t.UnixMicro() },
 		JSONElements:  "SELECT value FROM json_each($?)",
 		Now:           "CAST(unixepoch('subsec') * 1000000 AS INTEGER)",
@@ -176,11 +177,16 @@ func (s *Store) prepare(ctx context.Context) (err error) {
 
 // Append stores a batch in one transaction, as [persist.Appender] describes.
 func (s *Store) Append(ctx context.Context, batch persist.Batch) error {
+	return s.appendThrough(ctx, s.db, batch)
+}
+
+// appendThrough writes through db, which is s.db or a fenced copy of it.
+func (s *Store) appendThrough(ctx context.Context, db *sqlstore.Database, batch persist.Batch) error {
 	if err := sqlstore.Check(batch); err != nil {
 		return err
 	}
 	var last [3]persist.Cursor
-	err := s.db.Transact(ctx, func(tx *sql.Tx) error {
+	err := db.Transact(ctx, func(tx *sql.Tx) error {
 		reserved := tx.StmtContext(ctx, s.reserve).
 			QueryRowContext(ctx, len(batch.Events), len(batch.DeadLetters), len(batch.Parked))
 		if err := reserved.Scan(&last[0], &last[1], &last[2]); err != nil {

@@ -2,7 +2,6 @@ package cluster
 
 import (
 	"context"
-	"database/sql"
 	"errors"
 	"fmt"
 	"maps"
@@ -121,11 +120,11 @@ func (r rig) silence(m *Member, expired bool) {
 // wantWrites checks that each kind of write passes a lease's fence, or that each is refused.
 func (r rig) wantWrites(lease *Lease, want error) {
 	r.Helper()
-	ctx, id := sqlstore.WithFence(r.Context(), lease.Fence), fmt.Sprint(rand.Int())
+	ctx, fenced, id := r.Context(), r.db.Fenced(lease.Fence), fmt.Sprint(rand.Int())
 	event := persist.Event{ID: persist.EventID("s", id, "t", 0), Trigger: id}
 	for _, err := range []error{
-		r.store.Append(ctx, persist.Batch{Events: []persist.Event{event}}),
-		r.store.SaveCursor(ctx, id, 7), r.store.SaveCheckpoint(ctx, id, []byte("7")),
+		fenced.Append(ctx, persist.Batch{Events: []persist.Event{event}}),
+		fenced.SaveCursor(ctx, id, 7), fenced.SaveCheckpoint(ctx, id, []byte("7")),
 	} {
 		if !errors.Is(err, want) {
 			r.Fatalf("a write gave %v, want %v", err, want)
@@ -174,7 +173,8 @@ func TestTakingALeaseAgainFencesItsEarlierHolding(t *testing.T) {
 func TestLeaseIsNotTakenDuringAWriteThatHasPassedItsFence(t *testing.T) {
 	r := newRig(t)
 	a, b := r.join("a"), r.join("b")
-	r.must(r.db.Transact(sqlstore.WithFence(t.Context(), r.acquire(a, true).Fence), func(*sql.Tx) error {
+	fenced := r.db.Fenced(r.acquire(a, true).Fence)
+	r.must(fenced.Handle(t.Context(), persist.Claim{Reader: "out"}, func(persist.Tx, []bool) error {
 		r.silence(a, true)
 		r.acquire(b, false)
 		return nil

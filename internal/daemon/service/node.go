@@ -62,7 +62,7 @@ func (s *Service) runNodes(ctx context.Context) error {
 
 func (s *Service) join(ctx context.Context) (*node, error) {
 	n := &node{Service: s, renew: make(chan struct{}, 1), wake: make(chan struct{}, 1)}
-	n.units, n.blocked, n.removed = map[string]*unit{}, map[string]error{}, map[string]removal{}
+	n.units, n.blocked = map[string]*unit{}, map[string]error{}
 	n.nextReport.Store(&cluster.NodeReport{Version: s.options.Version, Started: s.started})
 	n.state.Store(&nodeState{})
 	host, _ := os.Hostname() // the ID is unique without it

@@ -13,7 +13,7 @@ import (
 	"github.com/triggerd/triggerd/internal/daemon/cluster"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/control"
-	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/internal/sqlstore/sinkcursors"
 )
 
 // reconcilePeriod is how soon a node follows what other nodes and commands have changed in the store.
@@ -25,18 +25,8 @@ type steering struct {
 	file    *config.Config // that the card's trigger sets are of
 	units   map[string]*unit
 	blocked map[string]error
-	removed map[string]removal // by trigger
 	view    cluster.View
 }
-
-// A removal is the sinks that a trigger had when it was removed.
-type removal struct {
-	to []string
-	at time.Time
-}
-
-// removalMemory is how long a removal is kept, at least.
-const removalMemory = time.Hour
 
 // reconcile works until ctx ends, or a drain is over.
 func (n *node) reconcile(ctx context.Context) error {
@@ -127,28 +117,9 @@ func (n *node) adopt(ctx context.Context, snapshot *control.Snapshot) error {
 			n.log.Warn("the stream has no triggers, so it is not read", "stream", name)
 		}
 	}
-	n.setRecipients(next)
+	n.recipients.update(next)
 	n.plan, n.file = next, snapshot.File
 	return nil
-}
-
-// setRecipients says where events go from now on. A trigger that has been removed keeps its sinks for a time, as it may
-// still have events on their way to the store.
-func (n *node) setRecipients(next *plan) {
-	maps.DeleteFunc(n.removed, func(_ string, r removal) bool { return time.Since(r.at) >= removalMemory })
-	if n.plan != nil {
-		for name, to := range n.plan.recipients {
-			n.removed[name] = removal{to, time.Now()}
-		}
-	}
-	for i := range next.config.Triggers {
-		delete(n.removed, next.config.Triggers[i].Name)
-	}
-	recipients := maps.Clone(next.recipients)
-	for name, r := range n.removed {
-		recipients[name] = r.to
-	}
-	n.recipients.Store(&recipients)
 }
 
 // divide returns the node that should hold each lease. It is nil for a node that need not ask.
@@ -185,7 +156,7 @@ func (n *node) reconcileUnit(ctx context.Context, key string, assigned map[strin
 		return nil
 	case leased && n.view.Owners[key] != n.member.ID():
 		n.log.Error("this node has lost a lease", "lease", key)
-		u.store.onFenced()
+		u.abort()
 		return nil
 	case !u.fits(n.plan, j) || !n.shouldRun(j, assigned):
 		n.log.Info("stopping", "unit", key)
@@ -308,28 +279,16 @@ func (n *node) confirm(ctx context.Context, snapshot *control.Snapshot) error {
 func (s *Service) registerSinks(ctx context.Context, file *config.Config) error {
 	ctx, cancel := context.WithTimeout(ctx, pageTimeout)
 	defer cancel()
-	store := s.Store()
-	// First, or it could be past events for a sink that another node registers meanwhile.
-	last, err := store.LastCursor(ctx)
-	if err != nil {
-		return err
-	}
-	cursors, err := store.ListCursors(ctx)
-	if err != nil {
-		return err
-	}
+	skipsHistory := make(map[string]bool, len(file.Sinks))
 	for _, sink := range file.Sinks {
-		if _, known := cursors[sink.Name]; known {
-			delete(cursors, sink.Name)
-			continue
-		}
-		var start persist.Cursor
-		if sink.Target.SkipHistory {
-			start = last
-		}
-		if err := store.SaveCursor(ctx, sink.Name, start); err != nil {
-			return err
-		}
+		skipsHistory[sink.Name] = sink.Target.SkipHistory
+	}
+	cursors, err := sinkcursors.Register(ctx, s.Store(), skipsHistory)
+	if err != nil {
+		return err
+	}
+	for name := range skipsHistory {
+		delete(cursors, name)
 	}
 	for _, name := range slices.Sorted(maps.Keys(cursors)) {
 		if s.config.Retention > 0 {

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/persist/sqlite"
 	"github.com/triggerd/triggerd/producer"
@@ -28,12 +29,14 @@ func must(t *testing.T, err error) {
 	}
 }
 
-// A tardyStore takes ten seconds over each append.
-type tardyStore struct{ *sqlite.Store }
-
-func (s tardyStore) Append(ctx context.Context, batch persist.Batch) error {
-	time.Sleep(10 * time.Second)
-	return s.Store.Append(ctx, batch)
+// delayAppends makes each fenced append to a store take that much virtual time.
+func delayAppends(store persist.Store, delay time.Duration) {
+	db := sqlstore.DatabaseOf(store)
+	appendNow := db.Append
+	db.Append = func(ctx context.Context, db *sqlstore.Database, batch persist.Batch) error {
+		time.Sleep(delay)
+		return appendNow(ctx, db, batch)
+	}
 }
 
 func TestEventOfARemovedTriggerReachesItsSinkWhateverChangesNext(t *testing.T) {
@@ -59,7 +62,8 @@ func TestEventOfARemovedTriggerReachesItsSinkWhateverChangesNext(t *testing.T) {
 			Options{Logger: slog.New(slog.DiscardHandler)})
 		ctx, stop := context.WithCancel(t.Context())
 		result := make(chan error)
-		go func() { result <- s.work(ctx, tardyStore{store}) }()
+		delayAppends(store, 10*time.Second)
+		go func() { result <- s.work(ctx, store) }()
 
 		for range 2 { // the second event waits for the first to be stored
 			must(t, queue.Publish(ctx, &producer.Message{Body: []byte("1")}))

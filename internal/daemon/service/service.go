@@ -18,6 +18,7 @@ import (
 	"github.com/triggerd/triggerd/internal/daemon/control"
 	"github.com/triggerd/triggerd/internal/daemon/metrics"
 	"github.com/triggerd/triggerd/internal/daemon/recorder"
+	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink/task"
 )
@@ -53,7 +54,7 @@ type Service struct {
 	catalog    atomic.Pointer[control.Catalog]
 	current    context.Context // ends if the store goes back from where the catalog was read; changes only between nodes
 	node       atomic.Pointer[node]
-	recipients atomic.Pointer[map[string][]string] // the sinks of each trigger
+	recipients recipientTable
 
 	reloads
 	tally
@@ -100,7 +101,7 @@ func (s *Service) Run(ctx context.Context) (err error) {
 }
 
 func (s *Service) work(ctx context.Context, store persist.Store) error {
-	s.merger = newTxMerger(store)
+	s.merger = newTxMerger(fencedAppends{sqlstore.DatabaseOf(store)})
 	s.store.Store(&store)
 	s.followHistory()
 	if err := s.withStore(ctx, func() error { return s.openCatalog(ctx) }); err != nil {

@@ -6,40 +6,58 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/daemon/cluster"
 	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/persist"
 )
 
-// Batches are merged while they stay within these. A larger one gains nothing by company.
+// Batches are merged while the transaction stays within these limits. Past them the cost is in the rows and not in the
+// sync, so merging would gain nothing.
 const (
-	mergedRows  = 4096
-	mergedBytes = 4 << 20
+	maxMergedRows  = 4096
+	maxMergedBytes = 4 << 20
 )
 
-// A txMerger lets the units' batches share transactions, so that many streams and sinks cost no more syncs than one.
-// Whoever has the turn stores the batches that are waiting together with its own.
+// A fencedAppender stores a batch in a transaction that first passes a fence.
+type fencedAppender interface {
+	appendFenced(ctx context.Context, batch persist.Batch, fence sqlstore.Fence) error
+}
+
+// fencedAppends is the fencedAppender of a real store.
+type fencedAppends struct{ db *sqlstore.Database }
+
+func (a fencedAppends) appendFenced(ctx context.Context, batch persist.Batch, fence sqlstore.Fence) error {
+	return a.db.Fenced(fence).Append(ctx, batch)
+}
+
+// A txMerger lets the batches of several units share a transaction, so that many streams and sinks cost no more syncs
+// of the disk than one. It has no goroutine: whichever caller holds writing stores the waiting batches with its own.
+//
+// A merged transaction must pass the fence of every batch in it. If one batch may be to blame for a failure, each is
+// stored again alone, so that one unit's lost lease or bad row never fails another unit.
 type txMerger struct {
-	store persist.Appender
-	turn  chan struct{} // holds a token while it is taken
+	store   fencedAppender
+	writing chans.Mutex // held for the length of a transaction; taken before mu
 
 	mu      sync.Mutex
 	waiting []*pendingAppend
 }
 
+// A pendingAppend is one call of [txMerger.append].
 type pendingAppend struct {
 	batch       persist.Batch
 	fence       sqlstore.Fence
 	rows, bytes int
 
-	// These are set by whoever stores it with others, and are read by a later holder of the turn.
-	tried  bool
-	stored persist.Batch // its part of the merged batch
-	err    error
+	// The caller that stores this batch in a merged transaction sets the rest. [txMerger.writing] guards it.
+	finished bool
+	stored   persist.Batch // the merged batch, from this one's first rows on
+	err      error
 }
 
-func newTxMerger(store persist.Appender) *txMerger {
-	return &txMerger{store: store, turn: make(chan struct{}, 1)}
+func newTxMerger(store fencedAppender) *txMerger {
+	return &txMerger{store: store, writing: chans.NewMutex()}
 }
 
 func newPendingAppend(batch persist.Batch, fence sqlstore.Fence) *pendingAppend {
@@ -59,29 +77,23 @@ func newPendingAppend(batch persist.Batch, fence sqlstore.Fence) *pendingAppend 
 	return p
 }
 
-// append is [persist.Appender.Append] behind a fence, which may be nil.
-func (a *txMerger) append(ctx context.Context, batch persist.Batch, fence sqlstore.Fence) error {
+// append is [persist.Appender.Append] behind a fence.
+func (m *txMerger) append(ctx context.Context, batch persist.Batch, fence sqlstore.Fence) error {
 	own := newPendingAppend(batch, fence)
-	a.mu.Lock()
-	a.waiting = append(a.waiting, own)
-	a.mu.Unlock()
-	select {
-	case a.turn <- struct{}{}:
-		defer func() { <-a.turn }()
-	case <-ctx.Done():
-		a.mu.Lock()
-		defer a.mu.Unlock()
-		a.waiting = slices.DeleteFunc(a.waiting, func(p *pendingAppend) bool { return p == own })
-		return ctx.Err()
+	m.enqueue(own)
+	if err := m.writing.Lock(ctx); err != nil {
+		m.withdraw(own)
+		return err
 	}
+	defer m.writing.Unlock()
 
-	if !own.tried {
-		a.storeWithOthers(ctx, own)
+	if !own.finished {
+		m.storeMerged(ctx, own)
 	}
-	if !own.tried {
-		return a.store.Append(sqlstore.WithFence(ctx, fence), batch)
+	if !own.finished {
+		return m.store.appendFenced(ctx, batch, fence)
 	}
-	if own.err == nil {
+	if own.err == nil { // the store has set the cursors in the merged batch, and the caller expects them in its own
 		copy(batch.Events, own.stored.Events)
 		copy(batch.DeadLetters, own.stored.DeadLetters)
 		copy(batch.Parked, own.stored.Parked)
@@ -89,63 +101,73 @@ func (a *txMerger) append(ctx context.Context, batch persist.Batch, fence sqlsto
 	return own.err
 }
 
-// storeWithOthers leaves own untried if it has no company. If one of the batches may be to blame for a failure, it
-// leaves them all so, and each is then stored alone.
-func (a *txMerger) storeWithOthers(ctx context.Context, own *pendingAppend) {
-	company, merged := a.gather(own)
-	if len(company) < 2 {
+func (m *txMerger) enqueue(p *pendingAppend) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.waiting = append(m.waiting, p)
+}
+
+func (m *txMerger) withdraw(own *pendingAppend) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.waiting = slices.DeleteFunc(m.waiting, func(p *pendingAppend) bool { return p == own })
+}
+
+// storeMerged stores own together with other waiting batches, and marks them all finished. It finishes none if there
+// is no other, or if the failure may be that of only one of them. Each caller then stores its batch alone.
+func (m *txMerger) storeMerged(ctx context.Context, own *pendingAppend) {
+	merged, batch := m.takeMergeable(own)
+	if len(merged) < 2 {
 		return
 	}
-	err := a.store.Append(sqlstore.WithFence(ctx, func(exec sqlstore.Exec) error {
-		for _, p := range company {
-			if p.fence == nil {
-				continue
-			}
+	err := m.store.appendFenced(ctx, batch, func(exec sqlstore.Exec) error {
+		for _, p := range merged {
 			if err := p.fence(exec); err != nil {
 				return err
 			}
 		}
 		return nil
-	}), merged)
+	})
 	if errors.Is(err, persist.ErrRefused) || errors.Is(err, cluster.ErrFenced) || errors.Is(err, context.Canceled) {
 		return
 	}
-	for _, p := range company {
-		p.tried, p.err, p.stored = true, err, merged
-		merged.Events = merged.Events[len(p.batch.Events):]
-		merged.DeadLetters = merged.DeadLetters[len(p.batch.DeadLetters):]
-		merged.Parked = merged.Parked[len(p.batch.Parked):]
+	for _, p := range merged {
+		p.finished, p.err, p.stored = true, err, batch
+		batch.Events = batch.Events[len(p.batch.Events):]
+		batch.DeadLetters = batch.DeadLetters[len(p.batch.DeadLetters):]
+		batch.Parked = batch.Parked[len(p.batch.Parked):]
 	}
 }
 
-// gather takes own and what fits beside it off the list. It copies the rows, so their owners are free to give up.
-func (a *txMerger) gather(own *pendingAppend) (company []*pendingAppend, merged persist.Batch) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if !slices.Contains(a.waiting, own) { // it has been tried in company
-		return nil, merged
+// takeMergeable takes own, and the batches that fit beside it, off the waiting list. It copies their rows into one
+// batch while it holds mu, because a caller whose context ends may reuse its rows as soon as it has withdrawn.
+func (m *txMerger) takeMergeable(own *pendingAppend) (merged []*pendingAppend, batch persist.Batch) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if !slices.Contains(m.waiting, own) { // it was in a merged transaction that failed, and must now go alone
+		return nil, batch
 	}
 	rows, bytes := own.rows, own.bytes
-	a.waiting = slices.DeleteFunc(a.waiting, func(p *pendingAppend) bool {
+	m.waiting = slices.DeleteFunc(m.waiting, func(p *pendingAppend) bool {
 		if p != own {
-			if rows+p.rows > mergedRows || bytes+p.bytes > mergedBytes {
+			if rows+p.rows > maxMergedRows || bytes+p.bytes > maxMergedBytes {
 				return false
 			}
 			rows, bytes = rows+p.rows, bytes+p.bytes
 		}
-		company = append(company, p)
+		merged = append(merged, p)
 		return true
 	})
-	if len(company) < 2 {
-		return nil, merged
+	if len(merged) < 2 {
+		return nil, batch
 	}
-	for _, p := range company {
-		merged.Events = append(merged.Events, p.batch.Events...)
-		merged.DeadLetters = append(merged.DeadLetters, p.batch.DeadLetters...)
-		merged.States = append(merged.States, p.batch.States...)
-		merged.Resolved = append(merged.Resolved, p.batch.Resolved...)
-		merged.Parked = append(merged.Parked, p.batch.Parked...)
-		merged.Unparked = append(merged.Unparked, p.batch.Unparked...)
+	for _, p := range merged {
+		batch.Events = append(batch.Events, p.batch.Events...)
+		batch.DeadLetters = append(batch.DeadLetters, p.batch.DeadLetters...)
+		batch.States = append(batch.States, p.batch.States...)
+		batch.Resolved = append(batch.Resolved, p.batch.Resolved...)
+		batch.Parked = append(batch.Parked, p.batch.Parked...)
+		batch.Unparked = append(batch.Unparked, p.batch.Unparked...)
 	}
-	return company, merged
+	return merged, batch
 }

@@ -16,22 +16,23 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// A slowStore takes a second over each transaction, and heeds fences.
+// A slowStore takes a second of virtual time over each transaction, and checks its fence.
 type slowStore struct {
-	memstore.Store
+	rows  memstore.Store
 	sizes []int
 }
 
-func (s *slowStore) Append(ctx context.Context, batch persist.Batch) error {
+func (s *slowStore) appendFenced(ctx context.Context, batch persist.Batch, fence sqlstore.Fence) error {
 	time.Sleep(time.Second)
 	s.sizes = append(s.sizes, len(batch.Events))
-	if err := errors.Join(ctx.Err(), sqlstore.CheckFence(ctx, nil)); err != nil {
+	if err := errors.Join(ctx.Err(), fence(nil)); err != nil {
 		return err
 	}
-	return s.Store.Append(ctx, batch)
+	return s.rows.Append(ctx, batch)
 }
 
 func TestUnitsShareTransactionsButNotFailures(t *testing.T) {
+	valid := func(sqlstore.Exec) error { return nil }
 	stale := func(sqlstore.Exec) error { return cluster.ErrFenced }
 	for name, c := range map[string]struct {
 		fence     sqlstore.Fence
@@ -39,9 +40,11 @@ func TestUnitsShareTransactionsButNotFailures(t *testing.T) {
 		wantErr   error
 		wantSizes []int
 	}{
-		"all well":                          {wantSizes: []int{2, 6}},
-		"one is fenced":                     {fence: stale, wantErr: cluster.ErrFenced, wantSizes: []int{2, 6, 2, 2, 2}},
-		"the one that stores them gives up": {cancelled: true, wantErr: context.Canceled, wantSizes: []int{2, 6, 2, 2, 2}},
+		"all well":      {fence: valid, wantSizes: []int{2, 6}},
+		"one is fenced": {fence: stale, wantErr: cluster.ErrFenced, wantSizes: []int{2, 6, 2, 2, 2}},
+		"the one that stores them gives up": {
+			fence: valid, cancelled: true, wantErr: context.Canceled, wantSizes: []int{2, 6, 2, 2, 2},
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
@@ -51,7 +54,7 @@ func TestUnitsShareTransactionsButNotFailures(t *testing.T) {
 				for n := range 4 {
 					ctx, cancel := context.WithCancel(t.Context())
 					defer cancel()
-					var fence sqlstore.Fence
+					fence := valid
 					var want error
 					if n == 1 {
 						if fence, want = c.fence, c.wantErr; c.cancelled {

@@ -37,10 +37,15 @@ type engine interface {
 // newUnit connects to nothing but the store. lease is nil if the job needs none.
 func (s *Service) newUnit(ctx context.Context, p *plan, j *unitSpec, lease *cluster.Lease) (u *unit, err error) {
 	u = &unit{job: j, done: make(chan struct{}), sinks: p.sinkNames()}
-	u.store = &unitStore{Store: s.Store(), service: s, current: s.current, onFenced: func() {
-		u.stopping.Store(true)
-		u.engine.Abort()
-	}}
+	u.store = &unitStore{
+		storeReader: s.Store(), db: s.database(), merger: s.merger, rolledBack: s.current.Done(), redact: s.Redact,
+		recipients: &s.recipients,
+		onLeaseLost: func(refusal error) {
+			s.metrics.OnFenced()
+			s.log.Error("a stale write was refused", "error", refusal)
+			u.abort()
+		},
+	}
 	if j.sink != nil {
 		u.dispatcher, err = s.newDispatcher(ctx, u)
 		u.engine = u.dispatcher
@@ -132,6 +137,11 @@ func (u *unit) start(alive context.Context, drain bool, onDone func()) {
 func (u *unit) finish() {
 	u.stopping.Store(true)
 	u.stop()
+}
+
+func (u *unit) abort() {
+	u.stopping.Store(true)
+	u.engine.Abort()
 }
 
 func (u *unit) isDone() bool {
