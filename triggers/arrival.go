@@ -1,12 +1,11 @@
 package triggers
 
 import (
-	"fmt"
-	"slices"
 	"time"
 
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/triggers/internal/clock"
+	"github.com/triggerd/triggerd/triggers/internal/parking"
 )
 
 // Received returns when the message was read, for a [Timed] trigger to count from. That is [Call.Now], unless the
@@ -27,84 +26,53 @@ func (c *Call) CameAfter(deadline time.Time) bool {
 		return false
 	case c.arrival != nil:
 		return !c.arrival.earliest.Before(deadline)
-	case c.keeper == nil || c.Message == nil:
+	case c.stateful == nil || c.Message == nil:
 		return true
 	}
-	now := c.keeper.now()
-	return !c.keeper.stream.earliestArrival(c.Message, now.Instant, now).Before(deadline)
+	now := c.stateful.now()
+	return !c.stateful.stream.earliestArrival(c.Message, now.Instant, now).Before(deadline)
 }
 
-// earliestArrival returns a wall-clock time. read is an instant.
+// An arrival is a [parking.Arrival] by the clock of the trigger's timers.
+type arrival struct{ read, earliest time.Time }
+
+// earliestArrival returns the earliest wall-clock time at which a message can have reached the broker. read is the
+// instant at which it was read.
 func (s *stream) earliestArrival(m *producer.Message, read time.Time, now clock.Reading) time.Time {
 	stamped := read
 	if !m.Time.IsZero() {
 		stamped = now.InstantOf(m.Time)
 	}
-	lead := max(-s.runner.clock.Offset(), 0) // the broker's clock need not have gone back with ours
-	earliest := s.progress.EarliestArrival(stamped, lead, read)
+	lead := max(-s.env.clock.Offset(), 0) // If our clock has been stepped back, the broker's may be ahead by that much.
+	earliest := s.monitor.Progress().EarliestArrival(stamped, lead, read)
 	if earliest.IsZero() {
 		return time.Unix(0, 0)
 	}
 	return now.WallOf(earliest)
 }
 
-// An arrival is what was known of a parked message's timing when it was read.
-type arrival struct{ read, earliest time.Time }
-
-// A Timed trigger's parked message carries its arrival as a last header, which is removed before the trigger sees it.
-// Every store keeps headers, including one written elsewhere, which would drop a new field.
-//
-// The value is four decimal numbers: the arrival's two times, in nanoseconds since 1970; the ID of the runner's clock;
-// and the sum of that clock's steps by then, so that the same runner can allow for later ones.
-const (
-	arrivalHeader = "triggerd-parked-arrival"
-	arrivalFormat = "%d %d %d %d"
-)
-
-// withArrival returns the headers with which to park a message. read is an instant, or zero for the present.
-func (s *stream) withArrival(m *producer.Message, read time.Time) []producer.Header {
-	c := s.runner.clock
-	offset := c.Offset()
-	now := c.Read(offset)
+// arrivalToPark returns what is stored with a message that is parked. read is an instant, or zero for the present.
+func (s *stream) arrivalToPark(m *producer.Message, read time.Time) *parking.Arrival {
+	offset := s.env.clock.Offset()
+	now := s.env.clock.Read(offset)
 	if read.IsZero() {
 		read = now.Instant
 	}
-	value := fmt.Appendf(nil, arrivalFormat,
-		now.WallOf(read).UnixNano(), s.earliestArrival(m, read, now).UnixNano(), c.ID(), int64(offset))
-	return append(slices.Clip(m.Headers), producer.Header{Name: arrivalHeader, Value: value})
+	return &parking.Arrival{
+		Read: now.WallOf(read).UnixNano(), Earliest: s.earliestArrival(m, read, now).UnixNano(),
+		ClockID: s.env.clock.ID(), ClockOffset: int64(offset),
+	}
 }
 
-// A parkedArrival is an arrival header, parsed.
-type parkedArrival struct{ read, earliest, clockID, offset int64 }
-
-// takeArrival removes a parked message's arrival header. It returns nil if there is none.
-func takeArrival(m *producer.Message) *parkedArrival {
-	last := len(m.Headers) - 1
-	if last < 0 || m.Headers[last].Name != arrivalHeader {
-		return nil
-	}
-	var p parkedArrival
-	_, err := fmt.Sscanf(string(m.Headers[last].Value), arrivalFormat, &p.read, &p.earliest, &p.clockID, &p.offset)
-	if err != nil {
-		return nil
-	}
-	m.Headers = m.Headers[:last:last]
-	if last == 0 {
-		m.Headers = nil
-	}
-	return &p
-}
-
-// arrivalOf gives a parked message's arrival by the keeper's clock. The caller has the turn.
-func (k *keeper) arrivalOf(d *delivery) *arrival {
-	p := d.parked.arrival
-	if p == nil {
-		// The trigger had no timers when this was parked, or an earlier release parked it. Its own time is all there is.
-		return &arrival{read: k.now().Wall, earliest: d.message.Time}
+// arrivalOf returns the arrival of a parked message. It needs the call lock.
+func (s *stateful) arrivalOf(m *producer.Message, stored *parking.Arrival) *arrival {
+	if stored == nil {
+		// The trigger had no timers when the message was parked, or an earlier release parked it.
+		return &arrival{read: s.now().Wall, earliest: m.Time}
 	}
 	var stepped int64
-	if p.clockID == k.runner.clock.ID() {
-		stepped = k.clockOffset.Load() - p.offset
+	if stored.ClockID == s.env.clock.ID() {
+		stepped = int64(s.timers.ClockOffset()) - stored.ClockOffset
 	}
-	return &arrival{read: time.Unix(0, p.read+stepped), earliest: time.Unix(0, p.earliest+stepped)}
+	return &arrival{read: time.Unix(0, stored.Read+stepped), earliest: time.Unix(0, stored.Earliest+stepped)}
 }

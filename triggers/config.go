@@ -17,10 +17,13 @@ import (
 // Config is what a [Runner] runs. The names of streams and triggers are part of every event's identity, so a renamed
 // trigger fires again for a redelivered message. No two triggers may share a name, even on different streams.
 type Config struct {
-	// Store is required, and is not closed. A persist.Store can do all that the runner may ask. A lesser one must be a
-	// persist.StateReader if any trigger is [Timed]. Unless it is a persist.Parking, a trigger that cannot take messages
-	// holds up its stream; unless a persist.Settings, holds end with the run; and unless a persist.Reader, no dead letter
-	// is retried.
+	// Store is required, and is not closed. A persist.Store can do all that the runner may ask. A store of your own needs
+	// only the interfaces for the features that you use:
+	//
+	//   - persist.StateReader, for triggers that are [Timed].
+	//   - persist.Parking, or else a trigger that cannot take messages holds up its stream.
+	//   - persist.Settings, or else pauses and quarantines end with the run.
+	//   - persist.Reader, or else no dead letter is retried.
 	Store persist.Appender
 	// Streams are by name. One is read only while it has triggers.
 	Streams map[string]Stream
@@ -45,12 +48,12 @@ type Config struct {
 	OnReceive  func(stream string, batch []*producer.Message)
 	OnHandling func(Handling)
 	// OnCommit, if set, is called after each transaction with the rows that were new, before their messages are
-	// acknowledged or while they are. Storing waits for it.
+	// acknowledged or while they are. The next transaction waits for it.
 	OnCommit func(persist.Commit)
 	// ShutdownTimeout bounds the finishing of messages in flight at the end of a run. The default is 30 seconds.
 	ShutdownTimeout time.Duration
-	// DrainPatience is how long [Runner.Drain] bears a broker, store or trigger that keeps failing. The default is
-	// 30 seconds.
+	// DrainPatience is how long [Runner.Drain] retries a broker, store or trigger that keeps failing, before it returns
+	// an error. The default is 30 seconds.
 	DrainPatience time.Duration
 	// Logger defaults to slog.Default().
 	Logger *slog.Logger

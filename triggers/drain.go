@@ -5,199 +5,214 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
+	"maps"
 	"sync"
 	"time"
 
 	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/triggers/internal/redrive"
+	"github.com/triggerd/triggerd/triggers/internal/state"
 )
 
-const (
-	drainCheckPeriod = 10 * time.Millisecond
-	// streakLength keeps a couple of failures that happen to lie far apart from ending a drain.
-	streakLength = 3
-)
+const drainCheckPeriod = 10 * time.Millisecond
 
-// waitUntilCaughtUp returns once each stream has either caught up or been given up on.
-func (r *Runner) waitUntilCaughtUp(ctx context.Context) error {
+// A drainer waits until a running runner has nothing left to do. It gives up on whatever has been failing for
+// [Config.DrainPatience].
+type drainer struct {
+	env       *environment
+	registry  *registry
+	refresher *refresher
+	redriver  *redrive.Redriver // may be nil
+}
+
+// wait takes the steps in this order because each can make work for those after it.
+func (d *drainer) wait(ctx context.Context) error {
+	if err := d.waitForStreams(ctx); err != nil {
+		return err
+	}
+	if err := d.waitForParkedAndRetried(ctx); err != nil {
+		return err
+	}
+	if err := d.waitForTimers(ctx); err != nil {
+		return err
+	}
+	return d.quarantineErr()
+}
+
+// waitForStreams returns once each stream has either caught up or been given up on.
+func (d *drainer) waitForStreams(ctx context.Context) error {
 	var causes []error
-	err := r.persevere(ctx, func(ctx context.Context) error {
-		for {
-			waiting := false
+	err := d.retryUntilTimeout(ctx, func(ctx context.Context) error {
+		return pollUntil(ctx, func() bool {
+			allDone := true
 			causes = causes[:0]
-			for _, s := range r.streams {
-				finished, cause := s.drained(r.config.DrainPatience)
-				waiting, causes = waiting || !finished, append(causes, cause)
+			for _, s := range d.registry.streams {
+				done, cause := d.isDrained(s)
+				allDone = allDone && done
+				causes = append(causes, cause)
 			}
-			if !waiting {
-				return nil
-			}
-			if err := retry.Sleep(ctx, drainCheckPeriod); err != nil {
-				return err
-			}
-		}
+			return allDone
+		})
 	})
 	return cmp.Or(err, errors.Join(causes...))
 }
 
-// drained reports whether there is any point in waiting for the stream, and gives the cause if it has not caught up.
-func (s *stream) drained(patience time.Duration) (finished bool, cause error) {
-	h := s.health.snapshot()
-	switch {
-	case h.backlog.CaughtUp, s.idle():
-		return true, nil
-	case h.blind:
-		return true, fmt.Errorf("stream %q cannot be drained: its source does not report a backlog", s.name)
-	case h.err != nil && !h.downSince.IsZero() && time.Since(h.downSince) >= patience:
-		return true, fmt.Errorf("gave up after %v: %w", patience, h.err)
-	case h.failures.count >= streakLength && h.failures.last.Sub(h.failures.first) >= patience:
-		return true, fmt.Errorf("gave up after %v: %w", patience, h.failures.err)
-	case s.runner.parking == nil: // a trigger can hold the stream up
-		for _, w := range *s.workers.Load() {
-			if err := w.hopeless(); err != nil {
-				return true, fmt.Errorf("gave up after %v: trigger %q: %w", patience, w.name, err)
-			}
+// isDrained reports whether to stop waiting for a stream. cause is nil if it has caught up.
+func (d *drainer) isDrained(s *stream) (done bool, cause error) {
+	done, cause = s.monitor.Drained()
+	if done || d.env.canPark() {
+		return done, cause
+	}
+	// Without parking, one trigger can hold up the stream for good.
+	for _, w := range s.workers.all() {
+		if reason := d.giveUpReason(w); reason != nil {
+			return true, d.gaveUp(reason)
 		}
 	}
 	return false, nil
 }
 
-// waitForDueTimers returns once every timer that is due now has fired and been stored. One that waits for its stream
-// counts only if it was due when the stream caught up.
-func (r *Runner) waitForDueTimers(ctx context.Context) error {
-	began := time.Now()
-	for _, k := range r.keepers() {
-		now := k.now().WallOf(began).UnixNano()
-		if err := r.persevere(ctx, func(ctx context.Context) error { return k.settleUnlessHeld(ctx, now) }); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// settleUnlessHeld does not wait for the timers of a trigger that is held, or that has stopped answering.
-func (k *keeper) settleUnlessHeld(ctx context.Context, dueBy int64) error {
-	w := k.instance.worker
-	for !w.held.Load() {
-		if err := w.hopeless(); err != nil {
-			return fmt.Errorf("trigger %q: %w", w.name, err)
-		}
-		settling, cancel := context.WithTimeout(ctx, refreshPeriod)
-		err := k.settle(settling, dueBy, k.done)
-		if cancel(); !errors.Is(err, errUnsettled) || ctx.Err() != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// waitUntilLive returns once each trigger has worked through its parked messages, or is held, or has been given up on.
-func (r *Runner) waitUntilLive(ctx context.Context) error {
-	var causes []error
-	err := r.persevere(ctx, func(ctx context.Context) error {
-		if err := r.Refresh(ctx); err != nil {
-			return err
-		}
-		causes = nil
-		for _, w := range *r.workers.Load() {
-			for w.diverted.Load() && !w.held.Load() {
-				if cause := w.hopeless(); cause != nil {
-					causes = append(causes, fmt.Errorf("gave up after %v: trigger %q: %w", r.config.DrainPatience, w.name, cause))
-					break
-				}
-				if err := retry.Sleep(ctx, drainCheckPeriod); err != nil {
-					return err
-				}
-			}
-		}
-		return nil
-	})
-	return cmp.Or(err, errors.Join(causes...))
-}
-
-// waitForParkedAndRetried goes round again after a late retry, as other letters may have been passed over or parked.
-func (r *Runner) waitForParkedAndRetried(ctx context.Context) error {
+// waitForParkedAndRetried returns once the parked messages and the retried dead letters are handled.
+func (d *drainer) waitForParkedAndRetried(ctx context.Context) error {
 	for {
-		if err := r.waitUntilLive(ctx); err != nil {
+		if err := d.waitForParked(ctx); err != nil || d.redriver == nil {
 			return err
 		}
-		var late []lateRetry
-		err := r.persevere(ctx, func(ctx context.Context) (err error) {
-			late, err = r.retryDeadLetters(ctx)
+		var slow map[string]redrive.SlowCall
+		err := d.retryUntilTimeout(ctx, func(ctx context.Context) (err error) {
+			slow, err = d.redriver.Round(ctx)
 			return err
 		})
-		late = slices.DeleteFunc(late, func(l lateRetry) bool { return l.instance.worker.held.Load() })
-		if err != nil || len(late) == 0 {
+		maps.DeleteFunc(slow, func(name string, _ redrive.SlowCall) bool { return d.isHeld(name) })
+		if err != nil || len(slow) == 0 {
 			return err
 		}
-		for _, l := range late {
-			if err := r.waitForLateRetry(ctx, l); err != nil {
+		// During a slow call, the trigger's other letters were passed over or parked, so everything is done again.
+		for name, call := range slow {
+			if err := d.waitForSlowCall(ctx, name, call); err != nil {
 				return err
 			}
 		}
 	}
 }
 
-// waitForLateRetry returns once the call is over, or its trigger is held or has been given up on.
-func (r *Runner) waitForLateRetry(ctx context.Context, late lateRetry) error {
-	w := late.instance.worker
-	var cause error
-	err := r.persevere(ctx, func(ctx context.Context) error {
-		for cause == nil && !late.isOver() && !w.held.Load() {
-			if cause = w.hopeless(); retry.Sleep(ctx, drainCheckPeriod) != nil {
-				return ctx.Err()
+func (d *drainer) isHeld(trigger string) bool {
+	w := d.registry.workers.find(trigger)
+	return w != nil && w.parking.IsHeld()
+}
+
+// waitForParked returns once each trigger is live, or is held, or has been given up on.
+func (d *drainer) waitForParked(ctx context.Context) error {
+	var causes []error
+	err := d.retryUntilTimeout(ctx, func(ctx context.Context) error {
+		if err := d.refresher.refresh(ctx); err != nil {
+			return err
+		}
+		causes = nil
+		for _, w := range d.registry.workers.all() {
+			cause, err := d.waitForTrigger(ctx, w, w.parking.IsLive)
+			if err != nil {
+				return err
 			}
+			causes = append(causes, cause)
 		}
 		return nil
 	})
-	if cause != nil {
-		return fmt.Errorf("gave up after %v: trigger %q: %w", r.config.DrainPatience, w.name, cause)
-	}
-	return err
+	return cmp.Or(err, errors.Join(causes...))
 }
 
-// hopeless returns why a worker has got nowhere for the drain's patience, or nil.
-func (w *worker) hopeless() error {
-	config := &w.runner.config
-	if time.Duration(w.instance.Load().watch.stuckFor.Load()) >= config.CallTimeout+config.DrainPatience {
-		return errors.New("it is ignoring its context")
+func (d *drainer) waitForSlowCall(ctx context.Context, trigger string, call redrive.SlowCall) error {
+	w := d.registry.workers.find(trigger)
+	if w == nil {
+		return nil
 	}
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if time.Since(w.failure.since) >= config.DrainPatience {
-		return w.failure.err
+	var cause error
+	err := d.retryUntilTimeout(ctx, func(ctx context.Context) (err error) {
+		cause, err = d.waitForTrigger(ctx, w, call.IsOver)
+		return err
+	})
+	return cmp.Or(cause, err)
+}
+
+// waitForTrigger returns once done reports true, or the trigger is held, or has been given up on with a cause.
+func (d *drainer) waitForTrigger(ctx context.Context, w *worker, done func() bool) (cause, err error) {
+	err = pollUntil(ctx, func() bool {
+		if done() || w.parking.IsHeld() {
+			return true
+		}
+		if reason := d.giveUpReason(w); reason != nil {
+			cause = d.gaveUp(reason)
+		}
+		return cause != nil
+	})
+	return cause, err
+}
+
+// waitForTimers returns once every timer that is due now has fired and been stored. One that waits for its stream
+// counts only if it was due when the stream caught up.
+func (d *drainer) waitForTimers(ctx context.Context) error {
+	began := time.Now()
+	for _, w := range d.registry.workers.all() {
+		s := w.current().stateful
+		if s == nil {
+			continue
+		}
+		dueBy := s.now().WallOf(began)
+		err := d.retryUntilTimeout(ctx, func(ctx context.Context) error { return d.waitForTimersOf(ctx, w, s, dueBy) })
+		if err != nil {
+			return err
+		}
 	}
 	return nil
 }
 
-// quarantines names the triggers that a drain leaves with work undone.
-func (r *Runner) quarantines() error {
+// waitForTimersOf waits a second at a time, to notice a trigger that has been paused or has stopped answering.
+func (d *drainer) waitForTimersOf(ctx context.Context, w *worker, s *stateful, dueBy time.Time) error {
+	for !w.parking.IsHeld() {
+		if reason := d.giveUpReason(w); reason != nil {
+			return reason
+		}
+		waitCtx, cancel := context.WithTimeout(ctx, refreshPeriod)
+		err := s.committer.AwaitTimers(waitCtx, dueBy)
+		cancel()
+		if !errors.Is(err, state.ErrNotStored) || ctx.Err() != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// giveUpReason returns why a trigger has made no progress for too long, or nil.
+func (d *drainer) giveUpReason(w *worker) error {
+	config := &d.env.config
+	if w.current().watch.StuckFor() >= config.CallTimeout+config.DrainPatience {
+		return fmt.Errorf("trigger %q: it is ignoring its context", w.name)
+	}
+	if failure := w.parking.Status().ReadFailure; failure != nil && time.Since(failure.Since) >= config.DrainPatience {
+		return fmt.Errorf("trigger %q: %w", w.name, failure.Err)
+	}
+	return nil
+}
+
+// quarantineErr names the triggers that a drain leaves with work undone.
+func (d *drainer) quarantineErr() error {
 	var errs []error
-	for _, w := range *r.workers.Load() {
-		if hold := r.holds.Get(w.name); hold != nil && hold.Quarantined {
+	for _, w := range d.registry.workers.all() {
+		if hold := d.env.holds.Get(w.name); hold != nil && hold.Quarantined {
 			errs = append(errs, fmt.Errorf("trigger %q is quarantined: %s", w.name, hold.Reason))
 		}
 	}
 	return errors.Join(errs...)
 }
 
-// persevere repeats a step until it succeeds. It gives up once the step has been failing, or waiting on a store that
-// is, for the drain's patience.
-func (r *Runner) persevere(ctx context.Context, step func(context.Context) error) error {
-	patience := r.config.DrainPatience
+// retryUntilTimeout repeats a step until it succeeds. It gives up once the step has been failing for too long. It also
+// interrupts the step once the store has, since a step that waits for the store does not fail by itself.
+func (d *drainer) retryUntilTimeout(ctx context.Context, step func(context.Context) error) error {
 	ctx, giveUp := context.WithCancelCause(ctx)
 	var watcher sync.WaitGroup
 	defer watcher.Wait()
 	defer giveUp(nil)
-	watcher.Go(func() {
-		for wasUp := time.Now(); retry.Sleep(ctx, max(patience/100, drainCheckPeriod)) == nil; {
-			if err := r.stateErr(); err == nil {
-				wasUp = time.Now()
-			} else if time.Since(wasUp) >= patience {
-				giveUp(fmt.Errorf("gave up after %v: %w", patience, err))
-			}
-		}
-	})
+	watcher.Go(func() { d.watchStore(ctx, giveUp) })
 
 	var failingSince time.Time
 	for {
@@ -205,25 +220,40 @@ func (r *Runner) persevere(ctx context.Context, step func(context.Context) error
 		if err == nil || ctx.Err() != nil {
 			return cmp.Or(context.Cause(ctx), err)
 		}
-		if failingSince = cmp.Or(failingSince, time.Now()); time.Since(failingSince) >= patience {
-			return fmt.Errorf("gave up after %v: %w", patience, err)
+		failingSince = cmp.Or(failingSince, time.Now())
+		if time.Since(failingSince) >= d.env.config.DrainPatience {
+			return d.gaveUp(err)
 		}
-		_ = retry.Sleep(ctx, drainCheckPeriod) // the step looks at ctx
+		_ = retry.Sleep(ctx, drainCheckPeriod) // The step looks at ctx.
 	}
 }
 
-// stateErr says why the store is taking no writes, or some trigger's state cannot be had from it.
-func (r *Runner) stateErr() error {
-	if err := r.storeErr(); err != nil {
-		return fmt.Errorf("store: %w", err)
+// watchStore calls giveUp once the store, or some trigger's state in it, has been failing for too long.
+func (d *drainer) watchStore(ctx context.Context, giveUp context.CancelCauseFunc) {
+	limit := d.env.config.DrainPatience
+	lastUp := time.Now()
+	for retry.Sleep(ctx, max(limit/100, drainCheckPeriod)) == nil {
+		err := d.registry.stateErr()
+		if storeErr := d.env.store.Err(); storeErr != nil {
+			err = fmt.Errorf("store: %w", storeErr)
+		}
+		if err == nil {
+			lastUp = time.Now()
+		} else if time.Since(lastUp) >= limit {
+			giveUp(d.gaveUp(err))
+		}
 	}
-	return r.keeperErr()
 }
 
-func (r *Runner) keeperErr() error {
-	for _, w := range *r.workers.Load() {
-		if k := w.instance.Load().keeper; k != nil && k.err() != nil && !w.held.Load() {
-			return k.err()
+func (d *drainer) gaveUp(cause error) error {
+	return fmt.Errorf("gave up after %v: %w", d.env.config.DrainPatience, cause)
+}
+
+// pollUntil returns once done reports true, or with ctx's error.
+func pollUntil(ctx context.Context, done func() bool) error {
+	for !done() {
+		if err := retry.Sleep(ctx, drainCheckPeriod); err != nil {
+			return err
 		}
 	}
 	return nil

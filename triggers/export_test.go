@@ -11,14 +11,15 @@ import (
 // SteppableClock gives a runner that has not been run a wall clock, and returns a function that steps it.
 func SteppableClock(r *Runner) (step func(by time.Duration)) {
 	var skew atomic.Int64
-	r.clock = clock.New(func(instant time.Time) time.Time { return instant.Add(time.Duration(skew.Load())) })
+	r.env.clock = clock.New(func(instant time.Time) time.Time { return instant.Add(time.Duration(skew.Load())) })
+	r.env.state.Clock = r.env.clock
 	return func(by time.Duration) { skew.Add(int64(by)) }
 }
 
 // ShortenGenerations makes a generation of seen messages last for that many, until the test ends.
 func ShortenGenerations(t *testing.T, length int64) {
 	t.Helper()
-	messages, blocks := generationMessages, generationBlocks
-	generationMessages, generationBlocks = length, length
-	t.Cleanup(func() { generationMessages, generationBlocks = messages, blocks })
+	usual := seenGeneration
+	seenGeneration.Messages, seenGeneration.Blocks = length, length
+	t.Cleanup(func() { seenGeneration = usual })
 }

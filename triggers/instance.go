@@ -1,260 +1,231 @@
 package triggers
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"sync"
-	"sync/atomic"
+	"time"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/internal/holds"
-	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/route"
+	"github.com/triggerd/triggerd/triggers/internal/calls"
 )
 
-// errSetback reports that what an instance did lately will not be stored, or that it has been replaced. The message is
-// to be put again, to whichever instance is current.
-var errSetback = errors.New("the trigger's latest work was dropped")
+// firstCrashBackoff is the wait after a trigger's first crash. It doubles with each that counts towards a quarantine.
+const firstCrashBackoff = time.Second
 
-// An instance is one definition of a trigger at work. It makes the calls, one at a time, and counts their crashes.
+// An instance is one definition of a trigger. It calls the trigger with messages, and queues the results for the store.
 type instance struct {
-	worker  *worker
-	trigger Trigger // nil unless it has a stream
-	loop    Loop
-	route   route.Route
-	keeper  *keeper // nil unless the trigger is Timed
+	worker   *worker
+	trigger  Trigger // nil unless it has a stream
+	loop     Loop    // nil unless it is a loop
+	route    route.Route
+	stateful *stateful // nil unless it is Timed
+	caller   calls.Caller
+	watch    calls.Watch
 
-	predecessor <-chan struct{} // closed once the last of its name is out of the way; nil if that was long ago
-
-	retired   chan struct{} // closed once it has been replaced or removed
-	abandoned atomic.Bool   // its successor has stopped waiting for its call
-	calls     atomic.Int64  // counts beginnings and ends, so it is odd during a call
-	interrupt atomic.Pointer[context.CancelCauseFunc]
-	watch     watch
-	paging    turn // held from the first call for a page of parked messages until their deletion is queued
-
-	turn            turn // held for a call and the queuing of its result; guards the fields below
-	parent, calling context.Context
-	crashes         holds.Crashes
-	suspect         string // the ID of the message that crashed it last
-	attempts        int    // how often that one has
-	call            Call
+	// The call lock guards these.
+	call      Call   // serves every call, so that none allocates
+	crashedOn string // the ID of the message that last crashed the trigger
+	attempts  int    // how often that message has
 }
 
-// spareRows holds empty slices for the events of a call, on their way to the writer.
-var spareRows = sync.Pool{New: func() any { return new([]persist.Event) }}
-
-// newInstance takes a trigger that is a [Trigger] if the worker has a stream, and otherwise [Timed].
-func newInstance(w *worker, trigger Trigger, timed Timed) (_ *instance, err error) {
-	defer contain.Recover(&err)
-	i := &instance{worker: w, trigger: trigger, retired: make(chan struct{}), turn: newTurn(), paging: newTurn()}
+// newInstance takes either a trigger, which may also be [Timed], or a clock.
+func newInstance(w *worker, trigger Trigger, clock Timed) (_ *instance, err error) {
+	defer contain.Recover(&err) // Route and StateOptions are the user's code.
+	i := &instance{worker: w, trigger: trigger, caller: calls.NewCaller()}
 	if routed, ok := trigger.(Routed); ok {
-		i.route = routed.Route(w.stream.Format)
+		i.route = routed.Route(w.stream.format)
 	}
+	timed := clock
 	if trigger != nil {
 		timed, _ = trigger.(Timed)
 	}
 	if timed != nil {
-		i.keeper, err = newKeeper(i, timed)
+		i.stateful, err = newStateful(i, timed)
 	}
 	return i, err
 }
 
-func (i *instance) retire() {
-	close(i.retired)
-	i.cancelCall(errSetback)
+func newLoopInstance(w *worker, loop Loop) *instance {
+	return &instance{worker: w, loop: loop, caller: calls.NewCaller()}
 }
 
-func (i *instance) isRetired() bool { return isClosed(i.retired) }
+// Name returns the trigger's name.
+func (i *instance) Name() string { return i.worker.name }
 
-func (i *instance) cancelCall(cause error) {
-	if cancel := i.interrupt.Load(); cancel != nil {
-		(*cancel)(cause)
+// start starts what the instance does without messages.
+func (i *instance) start() {
+	group := i.worker.env.tasks
+	if i.stateful != nil {
+		group.Go(i.stateful.committer.Run)
+	} else if i.loop != nil {
+		group.GoBackground(i.superviseLoop)
 	}
 }
 
-// await waits for a token or for a channel to be closed, unless ctx ends or the instance is retired.
-func (i *instance) await(ctx context.Context, c <-chan struct{}) error {
-	select {
-	case <-c:
+// awaitStopped returns once the instance is retired, has left its call or is stuck in it, and will commit no more
+// state. It returns early if ctx ends, which ends the next instance's work too.
+func (i *instance) awaitStopped(ctx context.Context) {
+	if i.caller.AwaitStopped(ctx, i.worker.env.config.ParkAfter) != nil || i.stateful == nil {
+		return
+	}
+	if dropped := i.stateful.shard.Dropped(); dropped != nil {
+		_ = chans.Receive(ctx, dropped)
+	}
+}
+
+// stateErr says why the trigger's state is not available.
+func (i *instance) stateErr() error {
+	if i.stateful == nil {
 		return nil
-	default:
 	}
-	select {
-	case <-c:
-		return nil
-	case <-i.retired:
-		return errSetback
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	return i.stateful.committer.Err()
 }
 
-// A crashError is an error or a panic of a trigger's own.
-type crashError struct{ cause error }
-
-func (c crashError) Error() string { return c.cause.Error() }
-func (c crashError) Unwrap() error { return c.cause }
-
-func isCrash(err error) bool {
-	_, crashed := errors.AsType[crashError](err)
-	return crashed
+// isBusy reports that the trigger is in a call, or has no state to take one with, or keeps a message waiting for the
+// instance that it replaces. Waiting for the store to take its results does not count, as that is not its fault.
+func (i *instance) isBusy() bool {
+	if i.caller.InCall() || i.stateErr() != nil {
+		return true
+	}
+	c := i.worker.subscription.consumer.Load()
+	if c == nil || !c.isCalling() {
+		return false
+	}
+	return i.stateful == nil || !i.stateful.shard.IsFull()
 }
 
-// invoke runs the trigger's code under the eye of the watchdog. The caller has the turn.
-func (i *instance) invoke(ctx context.Context, code func(context.Context) error) error {
-	if i.parent != ctx || i.calling.Err() != nil { // one context serves until a call is interrupted
-		i.cancelCall(nil)
-		calling, cancel := context.WithCancelCause(ctx)
-		i.parent, i.calling = ctx, calling
-		if i.interrupt.Store(&cancel); i.isRetired() {
-			cancel(errSetback)
-			return errSetback
-		}
+// handle calls the trigger with a message, and queues the result for the store, bound to the message.
+func (i *instance) handle(ctx context.Context, d *delivery) error {
+	if i.stateful != nil {
+		return i.stateful.handle(ctx, d)
 	}
-	i.calls.Add(1)
-	err := contain.Call(func() error { return code(i.calling) })
-	i.calls.Add(1)
-	switch {
-	case err == nil:
-		i.crashes.NoteSuccess()
-		return nil
-	case ctx.Err() != nil:
-		return ctx.Err() // the trigger was interrupted, and the cause of that is what matters
-	case i.isRetired():
-		return errSetback
-	case i.calling.Err() != nil:
-		err = fmt.Errorf("%w: %w", context.Cause(i.calling), err)
-	}
-	return crashError{err}
-}
-
-// put calls the trigger with a message. After the last crash that the message is allowed, it leaves the call rejected
-// and returns nil.
-func (i *instance) put(ctx context.Context, call *Call, d *delivery) error {
-	err := i.invoke(ctx, func(ctx context.Context) error { return i.trigger.Handle(ctx, call) })
-	if err == nil && i.isSuperseded(d) {
-		return errSetback
-	}
-	if err == nil || !isCrash(err) {
+	if err := i.caller.Lock(ctx); err != nil {
 		return err
 	}
-	w, reason := i.worker, err.Error()
-	w.report(d, Crashed, 0, reason)
-	if d.retried {
-		if w.runner.storeErr() != nil {
-			return err
+	defer i.caller.Unlock()
+	call := i.newCall(d)
+	call.stateless = true
+	defer call.release()
+	if err := i.callHandle(ctx, call, d); err != nil {
+		return err
+	}
+	if call.isEmpty() && d.resolves == nil {
+		return nil
+	}
+	return i.submit(ctx, call, d)
+}
+
+// submit queues the result of a call without state.
+func (i *instance) submit(ctx context.Context, call *Call, d *delivery) error {
+	w := i.worker
+	from := d.origin(w.name)
+	events := newEventBuffer()
+	defer events.release()
+	if err := events.fill(from, call.fired); err != nil {
+		call.Reject(err.Error())
+	}
+	change := from.change(events.rows, call)
+	change.Resolved = d.resolves
+	change.Seq = d.bind(call)
+	w.noteResult(d, call, change.Events)
+	if err := w.env.store.Submit(ctx, change); err != nil {
+		return err
+	}
+	if d.isDetached() {
+		w.parking.NoteHandled(d.streamName, d.message.ID)
+	}
+	return nil
+}
+
+// newCall returns the instance's one Call, made ready. d is nil for a timer or a start. It needs the call lock.
+func (i *instance) newCall(d *delivery) *Call {
+	w := i.worker
+	i.call = Call{Trigger: w.name, fired: i.call.fired[:0], now: w.env.clock.Virtual()}
+	if i.call.fired == nil {
+		i.call.fired = i.call.firstFired[:0]
+	}
+	if d != nil {
+		i.call.Message, i.call.Stream, i.call.Format = d.message, d.streamName, d.stream.format
+	} else if w.stream != nil {
+		i.call.Stream, i.call.Format = w.stream.name, w.stream.format
+	}
+	return &i.call
+}
+
+// callHandle calls the trigger's Handle. It returns a crash if the message has attempts left. After the last attempt it
+// leaves the call rejected, and returns nil. It needs the call lock.
+func (i *instance) callHandle(ctx context.Context, call *Call, d *delivery) error {
+	err := i.caller.Invoke(ctx, func(ctx context.Context) error { return i.trigger.Handle(ctx, call) })
+	if err == nil {
+		if i.isSuperseded(d) {
+			return calls.ErrWorkDropped
 		}
-	} else {
-		if i.suspect != d.message.ID {
-			i.suspect, i.attempts = d.message.ID, 0
-		}
-		if counted := w.noteCrash(&i.crashes, err); counted {
-			i.attempts++
-		}
-		if i.attempts < w.runner.config.Attempts {
-			return err
-		}
-		reason = fmt.Sprintf("it crashed the trigger on each of %d attempts: %s", i.attempts, reason)
-		i.suspect = ""
+		return nil
+	}
+	if !calls.IsCrash(err) {
+		return err
+	}
+	i.worker.report(d, Crashed, 0, err.Error())
+	reason, reject := i.judgeCrash(d, err)
+	if !reject {
+		return err
 	}
 	call.discard()
 	call.Reject(reason)
 	return nil
 }
 
-// isSuperseded reports that the instance's successor gets the message from the store. Were both results kept, they
-// might have different IDs.
+// isSuperseded reports that the next definition of the trigger will get this message from the store. This one's result
+// must then be dropped, since the two could fire events with different IDs, and both would be stored.
 func (i *instance) isSuperseded(d *delivery) bool {
 	if d.parked != nil {
-		return i.abandoned.Load()
+		return i.caller.IsAbandoned()
 	}
-	return (d.retried || d.isRelieved()) && i.isRetired()
+	return (d.retried || d.isDetached()) && i.caller.IsRetired()
 }
 
-// handle puts a message to the trigger, and queues the result bound to the message.
-func (i *instance) handle(ctx context.Context, d *delivery) error {
-	if i.keeper != nil {
-		return i.keeper.handle(ctx, d)
+// judgeCrash decides whether a message that has crashed the trigger becomes a dead letter.
+func (i *instance) judgeCrash(d *delivery, crash error) (reason string, reject bool) {
+	env := i.worker.env
+	if d.retried {
+		// A dead letter has had its attempts, and retrying a bad one must not quarantine a healthy trigger.
+		return crash.Error(), env.store.Err() == nil
 	}
-	if err := i.await(ctx, i.turn); err != nil {
-		return err
+	if i.crashedOn != d.message.ID {
+		i.crashedOn = d.message.ID
+		i.attempts = 0
 	}
-	defer i.turn.give()
-	w, call, m := i.worker, i.newCall(d), d.message
-	call.stateless = true
-	defer call.release()
-	if err := i.put(ctx, call, d); err != nil || call.empty() && d.resolves == nil {
-		return err
+	_, counted := i.noteCrash(crash)
+	if counted {
+		i.attempts++
 	}
-
-	from := d.origin(w)
-	spare := spareRows.Get().(*[]persist.Event)
-	rows, err := from.appendEvents(*spare, call.fired)
-	if err != nil {
-		call.Reject(err.Error())
+	if i.attempts < env.config.Attempts {
+		return "", false
 	}
-	defer func() {
-		clear(rows)
-		*spare = rows[:0]
-		spareRows.Put(spare)
-	}()
-	change := persist.Change{Events: rows, Resolved: d.resolves, Seq: d.bind(call)}
-	if call.rejected {
-		change.DeadLetters = []persist.DeadLetter{from.deadLetter(m, call.reason)}
-	}
-	w.noteResult(d, call, rows)
-	if err = w.runner.output.Submit(ctx, change); err == nil && d.isRelieved() {
-		w.outlasted.Store(new(m.ID))
-	}
-	return err
+	i.crashedOn = ""
+	return fmt.Sprintf("it crashed the trigger on each of %d attempts: %s", i.attempts, crash), true
 }
 
-// newCall returns the instance's one Call, made ready. d is nil for a timer or a start. The caller has the turn.
-func (i *instance) newCall(d *delivery) *Call {
+// noteCrash starts the trigger's backoff, or quarantines it. A crash does not count while the store is down, since
+// whatever the trigger depends on may be down too. It needs the call lock.
+func (i *instance) noteCrash(err error) (restartAt time.Time, counted bool) {
 	w := i.worker
-	i.call = Call{Trigger: w.name, fired: i.call.fired[:0], writes: i.call.writes[:0], now: w.runner.virtualNow}
-	i.call.keeper = i.keeper
-	if i.call.fired == nil {
-		i.call.fired = i.call.firstFired[:0]
+	recent := 1
+	counted = w.env.store.Err() == nil
+	if counted {
+		recent = i.caller.CountCrash()
+		w.crashes.Add(1)
 	}
-	if w.stream != nil {
-		i.call.Stream, i.call.Format = w.stream.name, w.stream.Format
+	w.logger().Error("trigger crashed", contain.Attr(err))
+	restartAt = time.Now().Add(firstCrashBackoff << (recent - 1))
+	w.parking.NoteCrash(err, restartAt)
+	if recent >= holds.CrashLimit {
+		w.env.holds.Quarantine(w.name, err.Error())
+		w.parking.SyncHold()
+		chans.Signal(w.env.quarantined)
 	}
-	if d != nil {
-		i.call.Message = d.message
-		i.call.Stream = cmp.Or(d.stream, i.call.Stream)
-	}
-	return &i.call
-}
-
-// setbacks changes whenever work that the instance has queued is dropped.
-func (i *instance) setbacks() int64 {
-	if i.keeper == nil {
-		return 0
-	}
-	return i.keeper.setbacks.Load()
-}
-
-// thenStore queues a change that is stored only if all the work since setbacks was read is.
-func (i *instance) thenStore(ctx context.Context, setbacks int64, change persist.Change) error {
-	if i.keeper == nil {
-		return i.worker.runner.output.Submit(ctx, change)
-	}
-	return i.keeper.add(setbacks, change)
-}
-
-// flush returns once all that has been queued since setbacks was read is stored.
-func (i *instance) flush(ctx context.Context, setbacks int64) error {
-	if i.keeper != nil {
-		if err := i.keeper.flush(ctx); err != nil {
-			return err
-		}
-	}
-	if i.setbacks() != setbacks {
-		return errSetback
-	}
-	return i.worker.runner.output.Write(ctx, persist.Change{})
+	return restartAt, counted
 }

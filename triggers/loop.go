@@ -36,30 +36,41 @@ func (e *Emitter) Fire(ctx context.Context, occasion string, events ...Event) er
 	if err != nil {
 		return err
 	}
-	e.worker.noteResult(nil, new(Call), rows)
-	return e.worker.runner.output.Write(ctx, persist.Change{Events: rows})
+	e.worker.countEvents(rows)
+	return e.worker.env.store.Write(ctx, persist.Change{Events: rows})
 }
 
-// superviseLoop runs a loop whenever it is not held, until ctx ends, it is removed, or it returns nil.
+// superviseLoop runs the instance's loop whenever it is not held, until ctx ends, it is removed, or it returns nil.
 func (i *instance) superviseLoop(ctx context.Context) {
-	w := i.worker
-	for i.awaitResumption(ctx) == nil {
-		running, stop := context.WithCancel(ctx)
-		var stopper sync.WaitGroup
-		stopper.Go(func() {
-			defer stop()
-			_ = i.awaitHold(running, true) // whichever comes first, the run is over
-		})
-		err := contain.Call(func() error { return i.loop.Run(running, &Emitter{w}) })
-		stopped := running.Err() != nil
-		stop()
-		stopper.Wait()
+	if i.caller.Lock(ctx) != nil {
+		return
+	}
+	defer i.caller.Unlock()
+	machine := &i.worker.parking
+	for machine.AwaitResume(ctx, &i.caller) == nil {
+		interrupted, err := i.runLoopUntilHeld(ctx)
 		switch {
-		case ctx.Err() != nil, i.isRetired(), err == nil && !stopped:
+		case ctx.Err() != nil, i.caller.IsRetired():
 			return
-		case !stopped:
-			w.noteCrash(&i.crashes, err)
-			_ = i.awaitRestart(ctx) // the loop looks at ctx and at the hold
+		case interrupted:
+		case err == nil:
+			return
+		default:
+			i.noteCrash(err)
+			_ = machine.AwaitRestart(ctx, &i.caller) // The next round looks at ctx and at the hold.
 		}
 	}
+}
+
+func (i *instance) runLoopUntilHeld(ctx context.Context) (interrupted bool, err error) {
+	ctx, interrupt := context.WithCancel(ctx)
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	defer interrupt()
+	watcher.Go(func() {
+		defer interrupt()
+		_ = i.worker.parking.AwaitHold(ctx, &i.caller) // An error means that the loop has been removed, or has ended.
+	})
+	err = contain.Call(func() error { return i.loop.Run(ctx, &Emitter{i.worker}) })
+	return ctx.Err() != nil, err
 }

@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/triggerd/triggerd/internal/jsondoc"
@@ -15,9 +16,9 @@ import (
 type origin struct {
 	stream, messageID, trigger string
 	key                        []byte
-	validJSON                  []byte // data that needs no second check
-	// dependsOnState makes an event's content part of its ID. When such a message is applied again, as a retried dead
-	// letter or a copy that is not remembered, it fires other events, which the store must not take for copies.
+	validJSON                  []byte // the message's body, if that has been checked already
+	// dependsOnState makes an event's content part of its ID. A message may be applied again, as a retried dead letter
+	// or as a copy too old to be recognised. With other state it fires other events, which the store must not drop.
 	dependsOnState bool
 }
 
@@ -50,7 +51,7 @@ func (o origin) appendEvents(rows []persist.Event, events []Event) ([]persist.Ev
 	return rows, nil
 }
 
-// eventID is part of the store format.
+// eventID is part of the store format. A redelivery after an upgrade must give the same ID.
 func (o origin) eventID(event Event, ordinal int) persist.ID {
 	firer := o.trigger
 	if o.dependsOnState {
@@ -62,7 +63,16 @@ func (o origin) eventID(event Event, ordinal int) persist.ID {
 
 func sameBytes(a, b []byte) bool { return len(a) > 0 && len(a) == len(b) && &a[0] == &b[0] }
 
-// deadLetter records a refusal. m is nil for that of a timer.
+// change returns the rows of a call: the given events, and a dead letter if the call was rejected.
+func (o origin) change(events []persist.Event, call *Call) persist.Change {
+	change := persist.Change{Events: events}
+	if call.rejected {
+		change.DeadLetters = []persist.DeadLetter{o.deadLetter(call.Message, call.reason)}
+	}
+	return change
+}
+
+// deadLetter returns the row for a message that was refused. m is nil for a timer.
 func (o origin) deadLetter(m *producer.Message, reason string) persist.DeadLetter {
 	letter := persist.DeadLetter{
 		ID:     persist.DeadLetterID(o.stream, o.messageID, o.trigger, ""),
@@ -75,11 +85,22 @@ func (o origin) deadLetter(m *producer.Message, reason string) persist.DeadLette
 	return letter
 }
 
-// origin attributes rows to a message of the stream. trigger is empty for the stream's own.
-func (s *stream) origin(trigger string, m *producer.Message) origin {
-	from := origin{stream: s.name, messageID: m.ID, trigger: trigger, key: m.Key}
-	if s.Format == JSON {
-		from.validJSON = m.Body
-	}
-	return from
+// An eventBuffer holds the rows of a call's events, until the store's queue has copied them.
+type eventBuffer struct{ rows []persist.Event }
+
+// eventBuffers is shared by all triggers, since a buffer for each would cost more memory than a trigger does.
+var eventBuffers = sync.Pool{New: func() any { return new(eventBuffer) }}
+
+func newEventBuffer() *eventBuffer { return eventBuffers.Get().(*eventBuffer) }
+
+// fill makes the rows. After an error there are none.
+func (b *eventBuffer) fill(from origin, events []Event) (err error) {
+	b.rows, err = from.appendEvents(b.rows, events)
+	return err
+}
+
+func (b *eventBuffer) release() {
+	clear(b.rows)
+	b.rows = b.rows[:0]
+	eventBuffers.Put(b)
 }

@@ -4,20 +4,21 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
-	"maps"
-	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/triggerd/triggerd/broker"
-	"github.com/triggerd/triggerd/internal/holds"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/persist"
-	"github.com/triggerd/triggerd/subscriber"
 	"github.com/triggerd/triggerd/triggers/internal/clock"
+	"github.com/triggerd/triggerd/triggers/internal/monitor"
+	"github.com/triggerd/triggerd/triggers/internal/redrive"
+	"github.com/triggerd/triggerd/triggers/internal/tasks"
 )
+
+// shortShutdown replaces the shutdown timeout after an abort, or after a drain has given up. Whatever is down is not
+// about to come back, so a longer wait would be of no use.
+const shortShutdown = 3 * time.Second
 
 // A Runner reads each stream once for all its triggers, stores what they fire, and only then lets the broker be
 // acknowledged. A stream or store that fails is retried with backoff, and nothing is lost meanwhile. While a trigger is
@@ -26,53 +27,15 @@ import (
 //
 // Call Run or Drain, once. The other methods may be called at any time.
 type Runner struct {
-	config  Config
-	log     *slog.Logger
-	manager *broker.Manager
-	streams []*stream                 // by name
-	workers atomic.Pointer[[]*worker] // by name; replaced under mu, and never changed
+	env       *environment
+	registry  *registry
+	refresher *refresher
+	watchdog  *watchdog
+	redriver  *redrive.Redriver // nil if there can be no dead letters to retry
 
-	clock    *clock.Clock
-	lastStep atomic.Pointer[clockStep] // nil until the clock has been stepped
-
-	holds      *holds.Board
-	parking    persist.Parking // nil if the store cannot park
-	parked     atomic.Pointer[map[string]int64]
-	readErr    atomic.Pointer[error] // of the last refresh
-	refreshing turn
-	rollbacks  int64         // the store's count at the last refresh; guarded by refreshing
-	unsynced   chan struct{} // signalled when there is a quarantine to store
-
-	loading       atomic.Int64         // keepers that wait for the store to give them their state
-	setbacks      atomic.Int64         // of all keepers
-	retrying      turn                 // held while dead letters are being retried
-	retryCutShort bool                 // guarded by retrying
-	lateRetries   map[string]lateRetry // by trigger; likewise
-
-	// Triggers work until the end of the shutdown. Timers, loops, recoveries and probes watch only until its beginning.
-	working, watching      context.Context
-	stopWork, stopWatching context.CancelFunc
-	aborted                context.Context
-	abort                  context.CancelFunc
-	tasks                  sync.WaitGroup
-	claimed                atomic.Bool
-	finished               atomic.Bool                    // the shutdown has stopped waiting for messages in flight
-	writer                 atomic.Pointer[persist.Writer] // nil until it runs
-
-	mu              sync.Mutex
-	started, ending bool
-	retiring        map[string]<-chan struct{} // by trigger: closed once its retired instances are out of the way
-	leftParked      map[string]bool            // removed triggers whose parked messages the last count may have missed
-
-	// A [Simulation] replaces these two. Otherwise they are the writer, and zero for the real time.
-	output     changeWriter
-	virtualNow time.Time
-}
-
-type changeWriter interface {
-	Submit(ctx context.Context, change persist.Change) error
-	Write(ctx context.Context, change persist.Change) error
-	Gather(period time.Duration)
+	hasRun   atomic.Bool
+	abortCtx context.Context
+	abort    context.CancelFunc
 }
 
 // NewRunner checks a configuration. It starts nothing.
@@ -80,78 +43,30 @@ func NewRunner(config Config) (*Runner, error) {
 	if err := config.validate(); err != nil {
 		return nil, err
 	}
-	config = config.withDefaults()
-	r := &Runner{
-		config: config, log: config.Logger, retrying: newTurn(), refreshing: newTurn(),
-		unsynced: make(chan struct{}, 1), retiring: map[string]<-chan struct{}{}, leftParked: map[string]bool{},
-		lateRetries: map[string]lateRetry{}, clock: clock.New(nil),
-	}
-	r.working, r.stopWork = context.WithCancel(context.Background())
-	r.watching, r.stopWatching = context.WithCancel(r.working)
-	r.aborted, r.abort = context.WithCancel(context.Background())
-	settings, _ := config.Store.(persist.Settings)
-	r.holds = holds.NewBoard(settings, holds.Triggers)
-	r.parking, _ = config.Store.(persist.Parking)
-	r.workers.Store(new([]*worker))
-	r.parked.Store(new(map[string]int64))
-	r.readErr.Store(new(error))
-
-	options := config.Broker
-	options.Suspended, options.OnAdvance = r.suspended, r.noteAdvance
-	r.manager = broker.NewManager(options)
-
-	var changes []Change
-	for _, name := range slices.Sorted(maps.Keys(config.Streams)) {
-		stream := config.Streams[name]
-		if r.streams = append(r.streams, newStream(r, name, stream)); len(stream.Triggers) == 0 {
-			r.log.Warn("the stream has no triggers, so it is not read", "stream", name)
-		}
-		for trigger, definition := range stream.Triggers {
-			changes = append(changes, Change{Name: trigger, Stream: name, Trigger: definition})
+	r := new(Runner)
+	hostOnAdvance := config.Broker.OnAdvance
+	config.Broker.OnAdvance = func(advance broker.Advance) {
+		r.registry.stream(advance.Key).noteAdvance(advance.Err)
+		if hostOnAdvance != nil {
+			hostOnAdvance(advance)
 		}
 	}
-	for name, clock := range config.Clocks {
-		changes = append(changes, Change{Name: name, Clock: clock})
-	}
-	var loops []update
-	for name, loop := range config.Loops {
-		w := &worker{name: name, runner: r}
-		loops = append(loops, update{w, &instance{worker: w, loop: loop, retired: make(chan struct{})}})
-	}
-	r.install(loops)
-	r.config.Streams, r.config.Clocks, r.config.Loops = nil, nil, nil // so that a replaced trigger can be collected
-	if err := r.Apply(changes...); err != nil {
+	r.env = newEnvironment(config, clock.New(nil))
+	var err error
+	if r.registry, err = newRegistry(r.env, config); err != nil {
 		return nil, err
 	}
+	r.refresher = newRefresher(r.env, r.registry)
+	r.watchdog = &watchdog{env: r.env, registry: r.registry}
+	r.redriver = newRedriver(r.env, r.registry)
+	r.abortCtx, r.abort = context.WithCancel(context.Background())
 	return r, nil
-}
-
-func (r *Runner) noteAdvance(advance broker.Advance) {
-	if health := &r.stream(advance.Key).health; advance.Err == nil {
-		health.moved.Store(true)
-	} else {
-		health.failedMessages.Add(1)
-	}
-	if tell := r.config.Broker.OnAdvance; tell != nil {
-		tell(advance)
-	}
-}
-
-// fail reports that what the seqs stand for will not be stored. A seq does not say which stream it belongs to.
-func (r *Runner) fail(seqs ...subscriber.Seq) {
-	if len(seqs) == 0 {
-		return
-	}
-	for _, s := range r.streams {
-		s.health.failedMessages.Add(1)
-	}
-	r.manager.Fail(seqs...)
 }
 
 // Run works until ctx ends. It then stops reading, and stores and acknowledges the messages in flight. It returns an
 // error only if it could not do that within the shutdown timeout; those messages are then delivered again.
 func (r *Runner) Run(ctx context.Context) error {
-	return r.run(ctx, runningProbePeriod, func(ctx context.Context) error {
+	return r.run(ctx, monitor.RunningPeriod, func(ctx context.Context) error {
 		<-ctx.Done()
 		return nil
 	})
@@ -162,160 +77,101 @@ func (r *Runner) Run(ctx context.Context) error {
 // error. Each source must be a producer.BacklogReporter. Drain gives up on a stream that has been failing for
 // [Config.DrainPatience], lets the others finish, and returns the causes. If ctx ends first, its error is returned.
 func (r *Runner) Drain(ctx context.Context) error {
-	return r.run(ctx, drainingProbePeriod, func(ctx context.Context) error {
-		for _, step := range []func(context.Context) error{
-			r.waitUntilCaughtUp, r.waitForParkedAndRetried, r.waitForDueTimers,
-		} {
-			if err := step(ctx); err != nil {
-				return err
-			}
-		}
-		return r.quarantines()
-	})
+	d := drainer{env: r.env, registry: r.registry, refresher: r.refresher, redriver: r.redriver}
+	return r.run(ctx, monitor.DrainingPeriod, d.wait)
 }
 
 // Abort ends the run without finishing what is in flight, as when another process has taken over. It does not wait.
 func (r *Runner) Abort() { r.abort() }
 
-func (r *Runner) run(parent context.Context, probePeriod time.Duration, wait func(context.Context) error) error {
-	if r.claimed.Swap(true) {
+// run starts the work, calls wait, and shuts down.
+func (r *Runner) run(ctx context.Context, probePeriod time.Duration, wait func(context.Context) error) error {
+	if r.hasRun.Swap(true) {
 		return errors.New("the runner has already been run")
 	}
-	ctx, cancel := context.WithCancel(parent)
+	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	defer context.AfterFunc(r.aborted, cancel)()
-	writer := persist.NewWriter(r.config.Store, persist.WriterOptions{
-		Confirm: r.manager.Confirm, Fail: r.fail, OnCommit: r.config.OnCommit, Logger: r.log,
-	})
-	r.output = writer
-	r.writer.Store(writer)
+	stopWatchingAbort := context.AfterFunc(r.abortCtx, cancel)
+	defer stopWatchingAbort()
 
-	r.tasks.Go(func() { // it outlasts all that start tasks of their own, so that none is added to an empty group
+	config := &r.env.config
+	writer := persist.NewWriter(config.Store, persist.WriterOptions{
+		Confirm: r.env.acks.Confirm, Fail: r.env.acks.Fail, OnCommit: config.OnCommit, Logger: config.Logger,
+	})
+	r.env.store.open(writer)
+	r.env.tasks.Go(func(workCtx context.Context) {
 		if r.start(probePeriod) {
-			r.watch(r.working)
+			r.watchdog.run(workCtx) // This is the task that [tasks.Group.StopWork] needs to last until the end.
 		}
 	})
+
 	err := wait(ctx)
-	timeout := r.config.ShutdownTimeout
-	if err != nil && ctx.Err() == nil {
-		timeout = min(timeout, givenUpShutdown)
+	timeout := config.ShutdownTimeout
+	if gaveUp := err != nil && ctx.Err() == nil; gaveUp {
+		timeout = min(timeout, shortShutdown)
 	}
-	if shutdownErr := r.shutDown(timeout); err == nil {
-		return shutdownErr
+	shutdownErr := r.shutDown(writer, timeout)
+	if err != nil {
+		return err
 	}
-	return err
+	return shutdownErr
 }
 
-// start begins the work, once the store has said which triggers are held or have parked messages. It reports false if
-// the run has ended first.
+// start begins the work. It reports false if the shutdown has begun first.
 func (r *Runner) start(probePeriod time.Duration) bool {
-	for backoff := retry.New(firstRestart, lastRestart/2); r.Refresh(r.watching) != nil; {
-		if retry.Sleep(r.watching, backoff.NextBackOff()) != nil {
+	// No message may be read until the store has said which triggers are held or have parked messages. A new message
+	// would otherwise overtake those.
+	ctx := r.env.tasks.Background()
+	backoff := retry.New(tasks.MinBackoff, tasks.MaxBackoff/2)
+	for r.refresher.refresh(ctx) != nil {
+		if retry.Sleep(ctx, backoff.NextBackOff()) != nil {
 			return false
 		}
 	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.started = !r.ending; !r.started {
+	if !r.registry.start(probePeriod) {
 		return false
 	}
-	for _, w := range *r.workers.Load() {
-		r.takeUp(w)
-		r.launch(w.instance.Load())
+	r.env.tasks.GoBackground(r.refresher.run)
+	if r.redriver != nil {
+		r.env.tasks.GoBackground(r.redriver.Run)
 	}
-	for _, s := range r.streams {
-		r.tasks.Go(func() { s.supervise(r.working) })
-		r.tasks.Go(func() { s.probe(r.watching, probePeriod) })
-	}
-	r.goWatching(r.keepRetrying)
-	r.goWatching(r.keepRefreshing)
 	return true
 }
 
-// launch starts what an instance does without messages. The caller has the lock.
-func (r *Runner) launch(i *instance) {
-	if i.keeper != nil {
-		r.tasks.Go(func() { i.keeper.supervise(r.working) })
-	} else if i.loop != nil {
-		r.goWatching(i.superviseLoop)
-	}
-}
-
-// goWatching starts a task that ends when the shutdown begins.
-func (r *Runner) goWatching(task func(context.Context)) {
-	if r.watching.Err() == nil {
-		r.tasks.Go(func() { task(r.watching) })
-	}
-}
-
-// givenUpShutdown shortens the shutdown after an abort, or a drain that has given up, when there is no use in waiting.
-const givenUpShutdown = 3 * time.Second
-
-func (r *Runner) shutDown(timeout time.Duration) error {
-	r.mu.Lock()
-	r.ending = true
-	r.stopWatching()
-	r.mu.Unlock()
+func (r *Runner) shutDown(writer *persist.Writer, timeout time.Duration) error {
+	r.registry.stop()
 
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
-	storing, stopStoring := context.WithCancel(ctx)
-	defer stopStoring()
-	defer context.AfterFunc(r.aborted, func() {
-		stopStoring()
-		_ = retry.Sleep(ctx, givenUpShutdown) // it ends with the shutdown
+	// An abort ends storeCtx at once, and leaves a short time for closing the sources.
+	storeCtx, cancelStore := context.WithCancel(ctx)
+	defer cancelStore()
+	stopWatchingAbort := context.AfterFunc(r.abortCtx, func() {
+		cancelStore()
+		_ = retry.Sleep(ctx, shortShutdown) // The sleep ends with the shutdown.
 		cancel()
-	})()
-	finishing, stopFinishing := context.WithTimeout(storing, timeout*2/3) // the rest is for closing the sources
-	defer stopFinishing()
+	})
+	defer stopWatchingAbort()
+	finishCtx, cancelFinish := context.WithTimeout(storeCtx, timeout*2/3) // The rest is for closing the sources.
+	defer cancelFinish()
 
-	errs := []error{r.finish(finishing)}
-	r.finished.Store(true)
-	errs = append(errs, r.manager.Stop(ctx))
-	r.stopWork()
-	returned := make(chan struct{})
-	go func() {
-		r.tasks.Wait()
-		close(returned)
-	}()
-	grace := time.NewTimer(time.Second)
-	defer grace.Stop()
-	select {
-	case <-returned:
-	case <-grace.C:
-		select {
-		case <-returned:
-		case <-ctx.Done():
-			errs = append(errs, errors.New("a trigger is ignoring its context and is still running"))
-		}
+	errs := []error{r.finishInFlight(finishCtx)}
+	// Stopping the manager wakes every subscriber at once, and there is nothing left for their consumers to do.
+	r.env.tasks.StopLaunchers()
+	errs = append(errs, r.env.manager.Stop(ctx))
+	if !r.env.tasks.StopWork(ctx) {
+		errs = append(errs, errors.New("a trigger is ignoring its context and is still running"))
 	}
-	return errors.Join(append(errs, r.writer.Load().Close(storing), r.holds.Save(storing))...)
-}
-
-// finish stops the reading, and waits for what is in flight to be stored and acknowledged.
-func (r *Runner) finish(ctx context.Context) error {
-	var errs []error
-	if err := r.manager.Drain(ctx); err != nil {
-		errs = append(errs, fmt.Errorf("messages in flight will be delivered again: %w", errors.Join(err, r.storeErr())))
-	}
-	for _, k := range r.keepers() {
-		if err := k.flush(ctx); err != nil {
-			return errors.Join(append(errs, err)...)
-		}
-	}
+	errs = append(errs, writer.Close(storeCtx))
+	errs = append(errs, r.env.holds.Save(storeCtx))
 	return errors.Join(errs...)
 }
 
-// storeErr says why the store is taking no writes, or cannot be read.
-func (r *Runner) storeErr() error {
-	if writer := r.writer.Load(); writer != nil && writer.Err() != nil {
-		return writer.Err()
+// finishInFlight stops the polling, and waits for what has been read to be stored and acknowledged.
+func (r *Runner) finishInFlight(ctx context.Context) error {
+	drainErr := r.env.manager.Drain(ctx)
+	if drainErr != nil {
+		drainErr = fmt.Errorf("messages in flight will be delivered again: %w", errors.Join(drainErr, r.env.store.Err()))
 	}
-	return *r.readErr.Load()
-}
-
-// suspended reports that no trigger is to blame for being slow just now.
-func (r *Runner) suspended() bool {
-	host := r.config.Broker.Suspended
-	return r.storeErr() != nil || r.loading.Load() > 0 || host != nil && host()
+	return errors.Join(drainErr, r.registry.flushState(ctx))
 }

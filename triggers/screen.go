@@ -1,34 +1,38 @@
 package triggers
 
 import (
-	"context"
 	"errors"
 	"fmt"
-	"slices"
-	"time"
 	"unicode/utf8"
 
 	"github.com/triggerd/triggerd/internal/contain"
+	"github.com/triggerd/triggerd/internal/findings/idreuse"
 	"github.com/triggerd/triggerd/internal/jsondoc"
-	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 )
 
-// deadLettersPerChange keeps a batch of nothing but bad messages from becoming one huge transaction.
-const deadLettersPerChange = 1000
+// A screener finds the messages of a stream that no trigger should see, and gives the others their identity. It is safe
+// for concurrent use.
+type screener struct {
+	format                 Format
+	maxBodyBytes, maxDepth int
+	identity               func(*producer.Message) (string, error) // may be nil
 
-// A batch of backlogBatch messages shows that they are queueing at the broker. The few events among them then wait for
-// backlogGathering to share a commit, as committing each at once would take a fifth of the processors' time.
-const (
-	backlogBatch     = 512
-	backlogGathering = 15 * time.Millisecond
-)
+	// An identity that does not tell messages apart, such as a field that publishers leave empty, is reported to
+	// onReusedID.
+	ids        idreuse.Detector
+	onReusedID func(id string)
+}
 
-// screen refuses the messages that no trigger should see, and returns once their dead letters are stored.
-func (s *stream) screen(ctx context.Context, batch []*producer.Message) ([]error, error) {
-	s.progress.NotePoll()
-	var refusals []error
-	var letters []persist.DeadLetter
+func newScreener(config Stream, onReusedID func(id string)) *screener {
+	return &screener{
+		format: config.Format, maxBodyBytes: config.MaxBodyBytes, maxDepth: config.MaxDepth,
+		identity: config.Identity, onReusedID: onReusedID,
+	}
+}
+
+// screen returns nil if every message is admitted, and otherwise the refusal, or nil, for each.
+func (s *screener) screen(batch []*producer.Message) (refusals []error, err error) {
 	for i, m := range batch {
 		if m.ID == "" {
 			return nil, errors.New("the source gave a message with no ID, which could not be told from any other")
@@ -41,67 +45,49 @@ func (s *stream) screen(ctx context.Context, batch []*producer.Message) ([]error
 			refusals = make([]error, len(batch))
 		}
 		refusals[i] = refusal
-		letters = append(letters, s.origin("", m).deadLetter(m, refusal.Error()))
-	}
-	if tell := s.runner.config.OnReceive; tell != nil {
-		tell(s.name, batch)
-	}
-	if len(batch) >= backlogBatch {
-		s.runner.output.Gather(backlogGathering)
-	}
-	s.health.notePolled(batch[len(batch)-1].Time)
-	if s.memory.notePolled(len(batch)) {
-		s.ageMemories()
-	}
-
-	for some := range slices.Chunk(letters, deadLettersPerChange) {
-		if err := s.runner.output.Write(ctx, persist.Change{DeadLetters: some}); err != nil {
-			return nil, fmt.Errorf("store dead letters: %w", err)
-		}
 	}
 	return refusals, nil
 }
 
-func (s *stream) admit(m *producer.Message) error {
+// admit returns why a message is refused, or else replaces its ID with the stream's identity for it.
+func (s *screener) admit(m *producer.Message) error {
 	if m.Defect != nil {
 		return m.Defect
 	}
-	if err := s.checkBody(m); err != nil || s.Identity == nil {
+	if err := s.checkBody(m); err != nil || s.identity == nil {
 		return err
 	}
-	return contain.Call(func() error {
-		id, err := s.Identity(m)
-		if err != nil {
-			return fmt.Errorf("id: %w", err)
-		}
-		if id != "" {
-			m.ID = id
-			s.warnOfReusedID(m)
-		}
+	return contain.Call(func() error { return s.identify(m) })
+}
+
+func (s *screener) identify(m *producer.Message) error {
+	id, err := s.identity(m)
+	if err != nil {
+		return fmt.Errorf("id: %w", err)
+	}
+	if id == "" {
 		return nil
-	})
+	}
+	m.ID = id
+	if s.ids.IsReused(id, m.Body) {
+		s.onReusedID(id)
+	}
+	return nil
 }
 
-// warnOfReusedID notices an identity that does not tell messages apart, such as a field that publishers leave empty.
-func (s *stream) warnOfReusedID(m *producer.Message) {
-	if s.ids.IsReused(m.ID, m.Body) {
-		s.findings.Warn("reused ID", fmt.Sprintf("messages with different bodies have the id %.100q; all but the first are "+
-			"taken for copies, and fire nothing", m.ID))
+// checkBody returns why a body is too large, or not in the stream's format.
+func (s *screener) checkBody(m *producer.Message) error {
+	if len(m.Body) > s.maxBodyBytes {
+		return fmt.Errorf("the body has %d bytes, over the limit of %s", len(m.Body), sizeText(s.maxBodyBytes))
 	}
-}
-
-func (s *stream) checkBody(m *producer.Message) error {
-	if len(m.Body) > s.MaxBodyBytes {
-		return fmt.Errorf("the body has %d bytes, over the limit of %s", len(m.Body), sizeText(s.MaxBodyBytes))
-	}
-	switch s.Format {
+	switch s.format {
 	case JSON:
 		doc, err := jsondoc.Of(m, m.Body)
 		if err != nil {
 			return err
 		}
-		if doc.Depth() > s.MaxDepth {
-			return fmt.Errorf("the body is nested %d deep, over the limit of %d", doc.Depth(), s.MaxDepth)
+		if doc.Depth() > s.maxDepth {
+			return fmt.Errorf("the body is nested %d deep, over the limit of %d", doc.Depth(), s.maxDepth)
 		}
 	case Text:
 		if !utf8.Valid(m.Body) {

@@ -15,6 +15,8 @@ import (
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/route"
+	"github.com/triggerd/triggerd/triggers/internal/clock"
+	"github.com/triggerd/triggerd/triggers/internal/state"
 )
 
 // maxTimersPerAdvance ends a simulation whose timers never let the clock move on, or would fill the memory.
@@ -27,16 +29,17 @@ const maxTimersPerAdvance = 1_000_000
 // Where a Runner would restart a trigger that has failed, a Simulation returns the error and is of no further use. It
 // is not safe for concurrent use.
 type Simulation struct {
-	runner    *Runner
-	keepers   []*keeper
+	clock     *clock.Clock
+	stateful  []*stateful
 	streams   map[string]simulatedStream
 	store     simulatedStore
 	delivered int
 }
 
 type simulatedStream struct {
-	*stream
-	routes *route.Index
+	stream    *stream
+	instances []*instance // by name, as the routes are
+	routes    *route.Index
 }
 
 // NewSimulation sets the clock to start, and starts the triggers with no state. It uses the configuration's Streams,
@@ -45,39 +48,26 @@ func NewSimulation(ctx context.Context, config Config, start time.Time) (*Simula
 	if len(config.Loops) > 0 {
 		return nil, errors.New("a loop keeps its own time, so it cannot be simulated")
 	}
-	if start.Unix() < 1 || start.After(lastInstant) {
+	if start.Unix() < 1 || start.After(state.LatestTimer) {
 		return nil, errors.New("the start must lie between 1970 and 2262")
 	}
-	s := &Simulation{streams: map[string]simulatedStream{}}
-	s.store = simulatedStore{events: map[persist.ID]bool{}, letters: map[persist.ID]bool{}}
-	streams := maps.Clone(config.Streams)
-	for name, stream := range streams {
-		stream.Open = func(context.Context) (producer.Source, error) { return nil, errors.ErrUnsupported }
-		streams[name] = stream
-	}
-	r, err := NewRunner(Config{
-		Store: &s.store, Streams: streams, Clocks: config.Clocks, Attempts: math.MaxInt,
-		Logger: cmp.Or(config.Logger, slog.New(slog.DiscardHandler)),
-	})
+	s := &Simulation{clock: clock.NewVirtual(start.Round(0)), streams: map[string]simulatedStream{}}
+	s.store = simulatedStore{clock: s.clock, events: map[persist.ID]bool{}, letters: map[persist.ID]bool{}}
+	registry, err := s.register(config)
 	if err != nil {
 		return nil, err
 	}
-	s.runner, s.store.now = r, &r.virtualNow
-	r.virtualNow, r.output = start.Round(0), &s.store
-	for _, stream := range r.streams {
-		var routes []route.Route
-		for _, w := range *stream.workers.Load() {
-			routes = append(routes, w.instance.Load().route)
-		}
-		s.streams[stream.name] = simulatedStream{stream, route.NewIndex(routes)}
-		stream.progress.NoteEnd(lastInstant)
+	for _, stream := range registry.streams {
+		s.streams[stream.name] = simulate(stream)
 	}
-	s.keepers = r.keepers()
-	for _, k := range s.keepers {
-		if err := k.restore(ctx); err != nil {
-			return nil, fmt.Errorf("trigger %q: %w", k.name, err)
+	s.stateful = registry.stateful()
+	for _, t := range s.stateful {
+		if err := t.committer.Restore(ctx); err != nil {
+			return nil, fmt.Errorf("trigger %q: %w", t.name, err)
 		}
-		s.commit(k)
+		if err := t.committer.CommitNow(ctx); err != nil {
+			return nil, err
+		}
 	}
 	if err := s.Advance(ctx, 0); err != nil {
 		return nil, err
@@ -85,8 +75,37 @@ func NewSimulation(ctx context.Context, config Config, start time.Time) (*Simula
 	return s, nil
 }
 
+// register builds the streams and triggers as a runner would. They are never started.
+func (s *Simulation) register(given Config) (*registry, error) {
+	config := Config{
+		Store: &s.store, Streams: maps.Clone(given.Streams), Clocks: given.Clocks, Attempts: math.MaxInt,
+		Logger: cmp.Or(given.Logger, slog.New(slog.DiscardHandler)),
+	}
+	for name, stream := range config.Streams {
+		stream.Open = func(context.Context) (producer.Source, error) { return nil, errors.ErrUnsupported }
+		config.Streams[name] = stream
+	}
+	if err := config.validate(); err != nil {
+		return nil, err
+	}
+	env := newEnvironment(config, s.clock)
+	env.store.open(&s.store)
+	return newRegistry(env, config)
+}
+
+func simulate(stream *stream) simulatedStream {
+	stream.monitor.Progress().NoteEnd(state.LatestTimer)
+	var instances []*instance
+	var routes []route.Route
+	for _, w := range stream.workers.all() {
+		instances = append(instances, w.current())
+		routes = append(routes, w.current().route)
+	}
+	return simulatedStream{stream: stream, instances: instances, routes: route.NewIndex(routes)}
+}
+
 // Now returns the virtual time.
-func (s *Simulation) Now() time.Time { return s.runner.virtualNow }
+func (s *Simulation) Now() time.Time { return s.clock.Virtual() }
 
 // Events returns the events so far, oldest first. As in a store, one that is fired again appears once.
 func (s *Simulation) Events() []persist.Event { return slices.Clip(s.store.stored.Events) }
@@ -96,7 +115,7 @@ func (s *Simulation) DeadLetters() []persist.DeadLetter {
 	return slices.Clip(s.store.stored.DeadLetters)
 }
 
-// Deliver puts a message to a stream's triggers, in order of name, and takes no time. It first fills in m: a missing
+// Deliver gives a message to a stream's triggers, in order of name, and takes no time. It first fills in m: a missing
 // time is the present, a missing ID is "message-1" for the first delivery and so on, and the stream's Identity applies.
 func (s *Simulation) Deliver(ctx context.Context, stream string, m *producer.Message) error {
 	to, known := s.streams[stream]
@@ -104,25 +123,27 @@ func (s *Simulation) Deliver(ctx context.Context, stream string, m *producer.Mes
 		return fmt.Errorf("there is no stream %q", stream)
 	}
 	s.delivered++
-	m.ID, m.Time = cmp.Or(m.ID, "message-"+strconv.Itoa(s.delivered)), cmp.Or(m.Time, s.Now())
-	if to.idle() {
+	m.ID = cmp.Or(m.ID, "message-"+strconv.Itoa(s.delivered))
+	m.Time = cmp.Or(m.Time, s.Now())
+	if to.stream.isIdle() {
 		return nil
 	}
-	if refusals, err := to.screen(ctx, []*producer.Message{m}); err != nil || refusals != nil {
+	if refusals, err := to.stream.receive(ctx, []*producer.Message{m}); err != nil || refusals != nil {
 		return err
 	}
-	woken, err := to.routes.Match(nil, m)
+	candidates, err := to.routes.Match(nil, m)
 	if err != nil {
 		return fmt.Errorf("route: %w", err)
 	}
-	slices.Sort(woken)
-	for _, i := range woken {
-		w := (*to.workers.Load())[i]
-		if err := w.instance.Load().handle(ctx, &delivery{message: m}); err != nil {
-			return fmt.Errorf("trigger %q: %w", w.name, err)
+	slices.Sort(candidates)
+	for _, n := range candidates {
+		i := to.instances[n]
+		err := i.handle(ctx, &delivery{message: m, stream: to.stream, streamName: stream})
+		if err == nil && i.stateful != nil {
+			err = i.stateful.committer.CommitNow(ctx)
 		}
-		if k := w.instance.Load().keeper; k != nil {
-			s.commit(k)
+		if err != nil {
+			return fmt.Errorf("trigger %q: %w", i.Name(), err)
 		}
 	}
 	return s.Advance(ctx, 0)
@@ -132,47 +153,45 @@ func (s *Simulation) Deliver(ctx context.Context, stream string, m *producer.Mes
 // that is more than a million.
 func (s *Simulation) Advance(ctx context.Context, by time.Duration) error {
 	until := s.Now().Add(by)
-	if by < 0 || until.After(lastInstant) {
+	if by < 0 || until.After(state.LatestTimer) {
 		return errors.New("the clock can go neither back nor past the year 2262")
 	}
 	for fired := 0; ctx.Err() == nil; fired++ {
-		k, key, at := s.nextTimer()
-		if k == nil || at > until.UnixNano() {
-			s.runner.virtualNow = until
+		t, key, at := s.nextTimer()
+		if t == nil || at > until.UnixNano() {
+			s.clock.SetVirtual(until)
 			return nil
 		}
 		if fired == maxTimersPerAdvance {
-			return fmt.Errorf("more than %d timers came due within %v, the last of trigger %q", fired, by, k.name)
+			return fmt.Errorf("more than %d timers came due within %v, the last of trigger %q", fired, by, t.name)
 		}
-		s.runner.virtualNow = s.Now().Add(max(time.Unix(0, at).Sub(s.Now()), 0))
-		k.mu.Lock()
-		err := k.fireTimer(ctx, key)
-		k.mu.Unlock()
+		wait := max(time.Unix(0, at).Sub(s.Now()), 0)
+		s.clock.SetVirtual(s.Now().Add(wait))
+		err := t.timers.Fire(ctx, key)
+		if err == nil {
+			err = t.committer.CommitNow(ctx)
+		}
 		if err != nil {
-			return fmt.Errorf("trigger %q: the timer of key %.100q: %w", k.name, key, err)
+			return fmt.Errorf("trigger %q: %w", t.name, err)
 		}
-		s.commit(k)
 	}
 	return ctx.Err()
 }
 
-func (s *Simulation) nextTimer() (first *keeper, key string, at int64) {
-	for _, k := range s.keepers {
-		if itsKey, itsAt := k.nextTimer(k.now()); itsAt != 0 && (first == nil || itsAt < at) {
-			first, key, at = k, itsKey, itsAt
+// nextTimer returns the earliest timer of any trigger, or a nil trigger if there is none.
+func (s *Simulation) nextTimer() (first *stateful, key string, at int64) {
+	for _, t := range s.stateful {
+		itsKey, itsAt := t.timers.Next()
+		if itsAt != 0 && (first == nil || itsAt < at) {
+			first, key, at = t, itsKey, itsAt
 		}
 	}
 	return first, key, at
 }
 
-func (s *Simulation) commit(k *keeper) {
-	change := k.takePending().change
-	s.store.keep(change.Events, change.DeadLetters)
-}
-
-// A simulatedStore stands in for a store and its writer. It keeps no state, as a simulation never restarts.
+// A simulatedStore replaces a store and its writer. It keeps no state, as a simulation never restarts.
 type simulatedStore struct {
-	now             *time.Time
+	clock           *clock.Clock
 	stored          persist.Batch
 	events, letters map[persist.ID]bool
 }
@@ -180,13 +199,15 @@ type simulatedStore struct {
 func (s *simulatedStore) keep(events []persist.Event, letters []persist.DeadLetter) {
 	for _, event := range events {
 		if !s.events[event.ID] {
-			s.events[event.ID], event.Time = true, *s.now
+			s.events[event.ID] = true
+			event.Time = s.clock.Virtual()
 			s.stored.Events = append(s.stored.Events, event)
 		}
 	}
 	for _, letter := range letters {
 		if !s.letters[letter.ID] {
-			s.letters[letter.ID], letter.Time = true, *s.now
+			s.letters[letter.ID] = true
+			letter.Time = s.clock.Virtual()
 			s.stored.DeadLetters = append(s.stored.DeadLetters, letter)
 		}
 	}
@@ -203,6 +224,8 @@ func (s *simulatedStore) Write(_ context.Context, change persist.Change) error {
 }
 
 func (*simulatedStore) Gather(time.Duration) {}
+
+func (*simulatedStore) Err() error { return nil }
 
 func (s *simulatedStore) Submit(ctx context.Context, change persist.Change) error {
 	return s.Write(ctx, change)

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/triggerd/triggerd/triggers/internal/keyed"
+	"github.com/triggerd/triggerd/triggers/internal/state"
 )
 
 // Timed is a trigger that keeps state and timers by key. They are committed together with the events of the call that
@@ -79,19 +79,12 @@ type Timer struct {
 	AfterCatchUp bool
 }
 
-// A write is a change of state that takes effect if its call succeeds.
-type write struct {
-	key     string
-	state   State
-	deleted bool
-}
-
 // Now returns the time of the call. It is the same throughout the call.
 func (c *Call) Now() time.Time {
 	switch {
 	case !c.now.IsZero():
-	case c.keeper != nil:
-		c.now = c.keeper.now().Wall
+	case c.stateful != nil:
+		c.now = c.stateful.now().Wall
 	default:
 		c.now = time.Now().Round(0)
 	}
@@ -101,84 +94,39 @@ func (c *Call) Now() time.Time {
 // Load returns a key's state, including what this call has saved. Load, Save and Delete panic if the runner calls a
 // trigger that is not [Timed]. In a Call that a test has made, they work on that Call alone.
 func (c *Call) Load(key string) (state State, ok bool) {
-	if w := c.written(key); w != nil {
-		return w.state, !w.deleted
-	}
-	if c.table == nil {
-		return State{}, false
-	}
-	kept, ok := c.table.Get(key)
-	return stateOf(kept), ok
+	entry, ok := c.txn().Load(key)
+	return State(entry), ok
 }
 
 // Save replaces a key's value and timer.
-func (c *Call) Save(key string, state State) { c.stage(write{key: key, state: state}) }
+func (c *Call) Save(key string, state State) { c.txn().Save(key, state.entry()) }
 
 // Delete forgets a key, and cancels its timer.
-func (c *Call) Delete(key string) { c.stage(write{key: key, deleted: true}) }
+func (c *Call) Delete(key string) { c.txn().Delete(key) }
 
-func (c *Call) stage(next write) {
-	if w := c.written(next.key); w != nil {
-		*w = next
-		return
-	}
-	c.writes = append(c.writes, next)
-	if c.writeIndex != nil {
-		c.writeIndex[next.key] = len(c.writes) - 1
-	} else if len(c.writes) > scannedWrites {
-		c.writeIndex = map[string]int{}
-		for i, w := range c.writes {
-			c.writeIndex[w.key] = i
-		}
-	}
-}
-
-// scannedWrites is how many writes a call makes before they are worth indexing.
-const scannedWrites = 16
-
-func (c *Call) written(key string) *write {
+func (c *Call) txn() *state.Txn {
 	if c.stateless {
 		panic("a trigger that keeps state must implement triggers.Timed")
 	}
-	c.usedState = true
-	if c.writeIndex != nil {
-		if i, ok := c.writeIndex[key]; ok {
-			return &c.writes[i]
-		}
-		return nil
+	if c.tx == nil {
+		c.tx = new(state.Txn)
 	}
-	for i := range c.writes {
-		if c.writes[i].key == key {
-			return &c.writes[i]
-		}
-	}
-	return nil
+	return c.tx
 }
 
-// lastInstant is the latest time that a timer can hold, in the year 2262.
-var lastInstant = time.Unix(0, 1<<63-1)
+func (s State) entry() state.Entry { return state.Entry(s) }
 
-func stateOf(kept keyed.State) State {
-	state := State{Value: kept.Value, AfterCatchUp: kept.Kind == keyed.CaughtUp}
-	if kept.Timer != 0 {
-		state.Timer = time.Unix(0, kept.Timer)
+func (o StateOptions) internal() state.Options {
+	options := state.Options{
+		Version: o.Version, MaxKeys: o.MaxKeys, WaitForParkedOnly: o.WaitForParkedOnly, ClockFallback: o.ClockFallback,
 	}
-	return state
-}
-
-func (s State) toKeyed() keyed.State {
-	kept := keyed.State{Value: s.Value}
-	if s.AfterCatchUp {
-		kept.Kind = keyed.CaughtUp
+	if o.MayFireEarly != nil {
+		options.MayFireEarly = func(entry state.Entry) bool { return o.MayFireEarly(State(entry)) }
 	}
-	switch {
-	case s.Timer.IsZero():
-	case s.Timer.After(lastInstant):
-		kept.Timer = lastInstant.UnixNano()
-	case s.Timer.Unix() < 1:
-		kept.Timer = 1
-	default:
-		kept.Timer = s.Timer.UnixNano()
+	if o.AdjustToClock != nil {
+		options.AdjustToClock = func(entry state.Entry, step time.Duration, now time.Time) state.Entry {
+			return o.AdjustToClock(State(entry), step, now).entry()
+		}
 	}
-	return kept
+	return options
 }

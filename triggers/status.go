@@ -1,7 +1,6 @@
 package triggers
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"iter"
@@ -10,6 +9,7 @@ import (
 	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/triggers/internal/parking"
 )
 
 // Status is a runner's state at one moment.
@@ -57,38 +57,34 @@ func (s Status) Err() error {
 
 // Status does not block on any broker or store.
 func (r *Runner) Status() Status {
-	groups := map[string]broker.Status{}
-	for _, group := range r.manager.Status() {
-		groups[group.Key] = group
+	read := map[string]broker.Status{}
+	for _, stream := range r.env.manager.Status() {
+		read[stream.Key] = stream
 	}
-	status := Status{StoreErr: r.storeErr(), StateErr: r.keeperErr(), Warnings: r.clockWarnings()}
-	for _, s := range r.streams {
-		if s.idle() {
-			continue
+	status := Status{StoreErr: r.env.store.Err(), StateErr: r.registry.stateErr(), Warnings: r.watchdog.warnings()}
+	for _, s := range r.registry.streams {
+		if !s.isIdle() {
+			status.Streams = append(status.Streams, s.status(read[s.name]))
 		}
-		health, group := s.health.snapshot(), groups[s.name]
-		oldest := health.oldestWaiting(group.Outstanding, group.Oldest)
-		if health.err != nil { // the last count says nothing of what has been published since
-			health.backlog.Messages = -1
-		}
-		stream := StreamStatus{
-			Name: s.name, Err: cmp.Or(health.err, s.sourceWait()), Diagnosis: s.diagnose(),
-			LagMessages: health.backlog.Messages, Outstanding: group.Outstanding, OutstandingBytes: group.OutstandingBytes,
-		}
-		if !oldest.IsZero() {
-			stream.LagAge = max(time.Since(oldest), 0)
-		}
-		status.Streams = append(status.Streams, stream)
 	}
 	return status
 }
 
-// Lanes is [broker.Manager.Lanes] for one of the streams. The holders are its triggers.
-func (r *Runner) Lanes(stream string, limit int) []broker.Lane {
-	return r.manager.Lanes(stream, limit)
+// status takes the manager's status of the stream.
+func (s *stream) status(read broker.Status) StreamStatus {
+	report := s.monitor.Report(read)
+	return StreamStatus{
+		Name: s.name, Err: report.Err, Outstanding: read.Outstanding, OutstandingBytes: read.OutstandingBytes,
+		LagMessages: report.LagMessages, LagAge: report.LagAge, Diagnosis: report.Diagnosis,
+	}
 }
 
-// TriggerStatus is the state of one trigger. Its counts are since the runner took it up.
+// Lanes is [broker.Manager.Lanes] for one of the streams. The holders are its triggers.
+func (r *Runner) Lanes(stream string, limit int) []broker.Lane {
+	return r.env.manager.Lanes(stream, limit)
+}
+
+// TriggerStatus is the state of one trigger. Its counts are since it was added to the runner.
 type TriggerStatus struct {
 	Name  string
 	Phase Phase
@@ -134,48 +130,49 @@ func (p Phase) String() string {
 // Triggers yields the status of each trigger, by name. It does not block on any trigger, broker or store.
 func (r *Runner) Triggers() iter.Seq[TriggerStatus] {
 	return func(yield func(TriggerStatus) bool) {
-		for _, w := range *r.workers.Load() {
-			if !yield(w.status()) {
+		for _, w := range r.registry.workers.all() {
+			if !yield(w.status(r.registry.parkedCount(w.name))) {
 				return
 			}
 		}
 	}
 }
 
-// Trigger returns the status of one trigger, and whether there is such a one.
+// Trigger returns the status of one trigger, and whether it exists.
 func (r *Runner) Trigger(name string) (status TriggerStatus, ok bool) {
-	if w := r.worker(name); w != nil {
-		return w.status(), true
+	if w := r.registry.workers.find(name); w != nil {
+		return w.status(r.registry.parkedCount(w.name)), true
 	}
 	return status, false
 }
 
-func (w *worker) status() TriggerStatus {
-	i := w.instance.Load()
+func (w *worker) status(parked int64) TriggerStatus {
+	i := w.current()
 	s := TriggerStatus{
-		Name: w.name, Parked: (*w.runner.parked.Load())[w.name],
-		Calls: i.calls.Load() / 2, Fired: w.fired.Load(), Rejected: w.rejected.Load(), Crashes: w.crashed.Load(),
+		Name: w.name, Parked: parked,
+		Calls: i.caller.Count(), Fired: w.fired.Load(), Rejected: w.rejected.Load(), Crashes: w.crashes.Load(),
 	}
 	if at := w.lastFired.Load(); at != 0 {
 		s.LastFired = time.Unix(0, at)
 	}
-	var stateErr error
-	if k := i.keeper; k != nil {
-		s.Keys, s.MaxKeys, stateErr = int(k.keys.Load()), k.options.MaxKeys, k.err()
+	if i.stateful != nil {
+		s.Keys, s.MaxKeys = i.stateful.shard.Keys()
 	}
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	switch stuckFor := time.Duration(i.watch.stuckFor.Load()); {
-	case w.hold != nil:
-		s.Phase, s.Reason, s.Hold = Held, w.causeOfParking(), new(*w.hold)
-	case stuckFor >= w.runner.config.ParkAfter:
+
+	machine := w.parking.Status()
+	stuckFor := i.watch.StuckFor()
+	stateErr := i.stateErr()
+	switch {
+	case machine.Hold != nil:
+		s.Phase, s.Reason, s.Hold = Held, machine.Reason, machine.Hold
+	case stuckFor >= w.env.config.ParkAfter:
 		s.Phase, s.Reason = Stuck, fmt.Sprintf("a call has not returned after %v", stuckFor.Round(time.Second))
 	case stateErr != nil:
 		s.Phase, s.Reason = Restarting, stateErr.Error()
-	case !w.restartAt.IsZero() && time.Now().Before(w.restartAt):
-		s.Phase, s.Reason = Restarting, w.cause
-	case w.diverted.Load():
-		s.Phase, s.Reason = CatchingUp, w.cause
+	case machine.Restarting:
+		s.Phase, s.Reason = Restarting, machine.Reason
+	case machine.State != parking.Live:
+		s.Phase, s.Reason = CatchingUp, machine.Reason
 	}
 	return s
 }

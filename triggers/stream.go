@@ -11,126 +11,116 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/broker"
-	"github.com/triggerd/triggerd/internal/contain"
-	"github.com/triggerd/triggerd/internal/findings"
-	"github.com/triggerd/triggerd/internal/findings/idreuse"
-	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
-	"github.com/triggerd/triggerd/subscriber"
-	"github.com/triggerd/triggerd/triggers/internal/progress"
+	"github.com/triggerd/triggerd/triggers/internal/monitor"
+	"github.com/triggerd/triggerd/triggers/internal/state"
+	"github.com/triggerd/triggerd/triggers/internal/tasks"
 )
+
+// deadLettersPerChange keeps a batch of nothing but bad messages from becoming one huge transaction.
+const deadLettersPerChange = 1000
+
+// A batch of backlogBatch messages shows that they are queueing at the broker. The few events among them then wait for
+// backlogGathering to share a commit, as committing each at once would take a fifth of the processors' time.
+const (
+	backlogBatch     = 512
+	backlogGathering = 15 * time.Millisecond
+)
+
+// seenGeneration sets how far back triggers with state recognise a redelivery. Only tests change it.
+var seenGeneration = state.Generation{Messages: 100_000, Blocks: 250_000}
 
 // A stream keeps one [Stream] open and its workers subscribed, for as long as it has any.
 type stream struct {
-	Stream
-	name     string
-	runner   *Runner
-	log      *slog.Logger
-	source   broker.Stream
-	workers  atomic.Pointer[[]*worker] // by name; replaced under mu, and never changed
-	health   health
-	progress *progress.Tracker
-	findings findings.List
-	ids      idreuse.Detector // of those that Identity gives
-	memory   memory
-	failed   chan error
-	opened   atomic.Pointer[producer.Source] // the source that was opened last
+	env         *environment
+	name        string
+	formerNames []string
+	format      Format
+	log         *slog.Logger
+	source      broker.Stream
+	screener    *screener
+	monitor     *monitor.Monitor
+	aging       *state.Aging
+	workers     workerList // changed under mu
 
+	failed chan error // takes the error that ends the present run of the stream
+	// losses counts the times when some messages may have been left for the broker to deliver again.
+	losses atomic.Int64
+
+	// mu guards reading, and the subscription of each of the workers.
 	mu      sync.Mutex
-	reading bool // workers are to be subscribed
-
-	firedEarly atomic.Pointer[time.Time] // when a timer last fired before the stream had caught up to it
+	reading bool // false while the stream waits to restart
 }
 
-func newStream(r *Runner, name string, config Stream) *stream {
-	s := &stream{Stream: config.withDefaults(), name: name, runner: r, log: r.log.With("stream", name)}
-	s.Triggers, s.failed = nil, make(chan error, 1)
-	s.source = broker.Stream{Key: name, Open: s.open, Screen: s.screen}
-	s.health.healthState = unconnected(name)
-	s.progress = progress.NewTracker()
-	s.findings.Logger = s.log
-	s.workers.Store(new([]*worker))
+func newStream(env *environment, name string, config Stream) *stream {
+	config = config.withDefaults()
+	s := &stream{
+		env: env, name: name, formerNames: config.FormerNames, format: config.Format,
+		log: env.config.Logger.With("stream", name), failed: make(chan error, 1),
+	}
+	s.monitor = monitor.New(monitor.Config{
+		Name: name, Manager: env.manager, Triggers: s, StoreErr: env.store.Err,
+		GiveUpAfter: env.config.DrainPatience, Logger: s.log,
+	})
+	s.screener = newScreener(config, s.monitor.NoteReusedID)
+	s.aging = state.NewAging(seenGeneration, s.newGeneration)
+	opener := config.Open // A closure over config would keep its triggers from being collected.
+	open := func(ctx context.Context) (producer.Source, error) { return s.monitor.Open(ctx, opener) }
+	s.source = broker.Stream{Key: name, Open: open, Screen: s.receive}
 	return s
-}
-
-func (s *stream) open(ctx context.Context) (producer.Source, error) {
-	began := time.Now()
-	source, err := s.Open(ctx)
-	if err == nil && source != nil {
-		s.progress.NoteOpen(began, source)
-	}
-	_, tracked := source.(producer.Producer)
-	s.health.tracked.Store(tracked)
-	s.opened.Store(&source)
-	return source, err
-}
-
-// diagnose returns what is amiss with a stream that is otherwise being read.
-func (s *stream) diagnose() (diagnosis producer.Diagnosis) {
-	if source := s.opened.Load(); source != nil {
-		diagnosis = findings.Of(*source)
-	}
-	diagnosis.Warnings = append(diagnosis.Warnings, s.findings.Diagnose().Warnings...)
-	return diagnosis
 }
 
 // isNamed reports whether name is the stream's, or once was.
 func (s *stream) isNamed(name string) bool {
-	return name == s.name || slices.Contains(s.FormerNames, name)
+	return name == s.name || slices.Contains(s.formerNames, name)
 }
 
-func (s *stream) idle() bool { return len(*s.workers.Load()) == 0 }
+// isIdle reports that the stream has no triggers, and so is not read.
+func (s *stream) isIdle() bool { return s.TriggerCount() == 0 }
 
-// supervise reads the stream until ctx ends or the manager stops, starting it again whenever it fails.
+// TriggerCount implements [monitor.Triggers].
+func (s *stream) TriggerCount() int { return len(s.workers.all()) }
+
+// HasTimers implements [monitor.Triggers].
+func (s *stream) HasTimers() bool {
+	return slices.ContainsFunc(s.workers.all(), func(w *worker) bool { return w.current().stateful != nil })
+}
+
+func (s *stream) start(probePeriod time.Duration) {
+	s.env.tasks.Go(s.supervise)
+	s.env.tasks.GoBackground(func(ctx context.Context) { s.monitor.Run(ctx, probePeriod) })
+}
+
+// supervise reads the stream until ctx ends or the manager stops, and starts it again whenever it fails or ends.
 func (s *stream) supervise(ctx context.Context) {
-	var restarts restarter
+	var restarts tasks.Restarts
 	for {
-		started, failures := time.Now(), s.health.failedMessages.Load()
-		s.mu.Lock()
-		s.reading = true
-		s.subscribe(*s.workers.Load())
-		s.mu.Unlock()
+		started := time.Now()
+		losses := s.lossCount()
+		s.subscribeAll()
 		var err error
 		select {
 		case err = <-s.failed:
 		case <-ctx.Done():
 		}
 		if errors.Is(err, broker.ErrStreamEnded) {
-			s.finishEnded(ctx, failures)
+			s.finishEnded(ctx, losses)
 		} else {
-			s.progress.NoteInterruption(time.Now())
+			s.monitor.Progress().NoteInterruption(time.Now())
 		}
 		s.unsubscribeAll()
 		if ctx.Err() != nil || errors.Is(err, broker.ErrStopped) {
 			return
 		}
-		s.health.noteStreamFailure(err, s.runner.config.DrainPatience)
-		if !restarts.wait(ctx, started) {
+		s.monitor.NoteStreamFailure(err)
+		if !restarts.Wait(ctx, started) {
 			return
 		}
 	}
 }
 
-// subscribe joins workers as one cohort, unless the stream is waiting to restart. The caller has the lock.
-func (s *stream) subscribe(workers []*worker) {
-	if !s.reading || len(workers) == 0 {
-		return
-	}
-	members := make([]subscriber.Member, len(workers))
-	for n, w := range workers {
-		members[n] = subscriber.Member{ID: w.name, Route: w.instance.Load().route, Durable: true}
-	}
-	subscribers, err := s.runner.manager.SubscribeAll(s.source, members)
-	if err != nil {
-		s.fail(err)
-		return
-	}
-	for n, w := range workers {
-		w.begin(subscribers[n])
-	}
-	s.progress.Want()
-}
-
+// fail has supervise restart the stream. If a restart is due already, the first error stands.
 func (s *stream) fail(err error) {
 	select {
 	case s.failed <- err:
@@ -138,69 +128,72 @@ func (s *stream) fail(err error) {
 	}
 }
 
-func (s *stream) unsubscribeAll() {
-	var subscribers []*subscriber.Subscriber
-	s.mu.Lock()
-	s.reading = false
-	for _, w := range *s.workers.Load() {
-		if w.sub != nil {
-			subscribers, w.sub = append(subscribers, w.sub), nil
+// finishEnded lets every trigger work through its queue, once the source has returned io.EOF. A source that has ended
+// can no longer report its backlog. So if no message has been lost since lossCount returned losses, this records that
+// the stream has caught up.
+func (s *stream) finishEnded(ctx context.Context, losses int64) {
+	s.stopSubscribing()
+	if s.env.manager.Flush(ctx, s.name) != nil {
+		return
+	}
+	for _, w := range s.workers.all() {
+		if w.awaitResults(ctx) != nil {
+			return
 		}
 	}
-	select {
-	case <-s.failed: //nolint:errcheck // another worker's word of the same failure
-	default:
-	}
-	s.mu.Unlock()
-	for _, sub := range subscribers {
-		sub.Abort()
+	if s.env.store.flush(ctx) == nil && s.lossCount() == losses {
+		s.monitor.NoteEnd()
 	}
 }
 
-// lose is called by a shift whose subscription has ended. If the rest of the stream goes on, the worker rejoins after a
-// backoff. Its seat is durable, so whatever it misses meanwhile is delivered again.
-func (s *stream) lose(from *shift, err error) {
-	if errors.Is(err, broker.ErrStopped) {
-		return // the shutdown ends every subscription, and the other workers may still be finishing theirs
-	}
-	w := from.worker
-	alone := errors.Is(err, subscriber.ErrAckTimeout) || errors.Is(err, subscriber.ErrOverflow) ||
-		errors.Is(err, subscriber.ErrNotStored)
-	s.mu.Lock()
-	current := w.sub == from.sub
-	if current && !alone {
-		s.fail(err)
-	}
-	var wait time.Duration
-	if current && alone {
-		wait = w.restarts.next(from.began)
-	}
-	s.mu.Unlock()
-	if !current || !alone {
-		return
-	}
+func (s *stream) lossCount() int64 { return s.losses.Load() + s.env.acks.failures.Load() }
 
-	s.health.failedMessages.Add(1)
-	from.sub.Abort()
-	w.log().Error("trigger lost its place in the stream, and will rejoin", contain.Attr(err))
-	s.health.noteTriggerFailure(fmt.Errorf("trigger %q: %w", w.name, err), s.runner.config.DrainPatience)
-	if retry.Sleep(s.runner.working, wait) != nil {
-		return
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if w.sub == from.sub {
-		w.sub = nil
-		s.subscribe([]*worker{w})
+// noteAdvance records the outcome of acknowledging the source.
+func (s *stream) noteAdvance(err error) {
+	if err == nil {
+		s.monitor.NoteAdvance()
+	} else {
+		s.losses.Add(1)
 	}
 }
 
-// ageMemories passes over a trigger that is diverted, since it has not had the messages that were counted.
-func (s *stream) ageMemories() {
-	for _, w := range *s.workers.Load() {
-		if k := w.instance.Load().keeper; k != nil && !w.diverted.Load() {
-			k.aging.Store(true)
-			signal(k.wake)
+// receive is the stream's [broker.Stream.Screen], which the poll loop calls with each batch before any trigger sees it.
+// It returns the reason for each message that is refused, once the dead letters of those are stored.
+func (s *stream) receive(ctx context.Context, batch []*producer.Message) (refusals []error, err error) {
+	if refusals, err = s.screener.screen(batch); err != nil {
+		return nil, err
+	}
+	if onReceive := s.env.config.OnReceive; onReceive != nil {
+		onReceive(s.name, batch)
+	}
+	if len(batch) >= backlogBatch {
+		s.env.store.Gather(backlogGathering)
+	}
+	s.monitor.NotePoll(batch[len(batch)-1].Time)
+	s.aging.NoteMessages(len(batch))
+
+	var letters []persist.DeadLetter
+	for i, refusal := range refusals {
+		if refusal != nil {
+			m := batch[i]
+			from := origin{stream: s.name, messageID: m.ID, key: m.Key}
+			letters = append(letters, from.deadLetter(m, refusal.Error()))
+		}
+	}
+	for some := range slices.Chunk(letters, deadLettersPerChange) {
+		if err := s.env.store.Write(ctx, persist.Change{DeadLetters: some}); err != nil {
+			return nil, fmt.Errorf("store dead letters: %w", err)
+		}
+	}
+	return refusals, nil
+}
+
+// newGeneration has the triggers with state forget their oldest seen messages. It leaves out one that is parking, since
+// that has not had the messages that were counted.
+func (s *stream) newGeneration() {
+	for _, w := range s.workers.all() {
+		if stateful := w.current().stateful; stateful != nil && w.parking.IsLive() {
+			stateful.shard.NewGeneration()
 		}
 	}
 }

@@ -1,4 +1,3 @@
-// Package triggers is the contract of a trigger, and the [Runner] that joins triggers to streams and a store.
 package triggers
 
 import (
@@ -8,7 +7,7 @@ import (
 
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/route"
-	"github.com/triggerd/triggerd/triggers/internal/keyed"
+	"github.com/triggerd/triggerd/triggers/internal/state"
 )
 
 // A Trigger looks at the messages of one stream and fires events.
@@ -17,9 +16,9 @@ type Trigger interface {
 	// fires is stored after it returns nil, and the message is acknowledged after that. A redelivered message must
 	// fire the same events in the same order, for the store to recognise them.
 	//
-	// An error or a panic is a crash. It discards what the call fired, and the message is put again after a backoff,
-	// until it has used up [Config.Attempts] and becomes a dead letter. Five crashes within a minute quarantine the
-	// trigger. For a message that can never be handled, use [Call.Reject] and return nil.
+	// An error or a panic is a crash. It discards what the call fired, and the call is made again after a backoff,
+	// until the message has used up [Config.Attempts] and becomes a dead letter. Five crashes within a minute
+	// quarantine the trigger. For a message that can never be handled, use [Call.Reject] and return nil.
 	Handle(ctx context.Context, call *Call) error
 }
 
@@ -36,7 +35,7 @@ type Routed interface {
 	Route(format Format) route.Route
 }
 
-// A Call is one message or timer put to one trigger, and the trigger's answer. It is valid until the trigger returns.
+// A Call is one message or timer for one trigger, and the trigger's answer. It is valid until the trigger returns.
 // To test a trigger, fill in a Call, pass it to Handle, and read Fired and Rejection. For one that keeps
 // state or timers, use a [Simulation].
 type Call struct {
@@ -51,17 +50,17 @@ type Call struct {
 	fired    []Event
 	rejected bool
 	reason   string
-	// firstFired holds fired for a trigger that fires one event at a time. It keeps a copy when fired outgrows it.
+	// firstFired is the array behind fired, which spares most triggers an allocation. When fired outgrows it, it still
+	// points to the first event's data, and so must be cleared too.
 	firstFired [1]Event
 
-	now        time.Time
-	keeper     *keeper  // nil unless the runner keeps state for this trigger
-	arrival    *arrival // nil unless the message was parked
-	table      *keyed.Table
-	stateless  bool // the runner keeps no state for this trigger
-	usedState  bool
-	writes     []write
-	writeIndex map[string]int
+	now time.Time // zero until Now is first called
+	// The runner sets stateless for a trigger that is not Timed, and the next two for one that is. A Call that a test has
+	// made has none of them, and gets a tx when it first needs one.
+	stateless bool
+	stateful  *stateful
+	tx        *state.Txn
+	arrival   *arrival // nil unless the trigger is Timed and the message was parked
 }
 
 // An Event is what a trigger fires.
@@ -89,18 +88,27 @@ func (c *Call) Fired() []Event { return c.fired }
 // Rejection returns the reason given to Reject, and whether it was called.
 func (c *Call) Rejection() (reason string, rejected bool) { return c.reason, c.rejected }
 
-func (c *Call) empty() bool { return len(c.fired) == 0 && !c.rejected }
+func (c *Call) isEmpty() bool { return len(c.fired) == 0 && !c.rejected }
 
 // discard undoes all that the trigger has done with the call.
 func (c *Call) discard() {
-	clear(c.fired)
-	clear(c.firstFired[:])
-	clear(c.writes)
-	c.fired, c.writes, c.writeIndex, c.usedState, c.rejected = c.fired[:0], c.writes[:0], nil, false, false
+	c.clearResult()
+	if c.tx != nil {
+		c.tx.Reset()
+	}
 }
 
-// release lets go of the message, and of whatever may point into it, while keeping the slices for the next call.
+// release drops the call's pointers into the message. A message's body may be part of a whole fetch from the broker,
+// which an idle trigger would otherwise keep in memory.
 func (c *Call) release() {
-	c.Message, c.table = nil, nil
-	c.discard()
+	c.Message = nil
+	c.tx = nil
+	c.clearResult()
+}
+
+func (c *Call) clearResult() {
+	clear(c.fired)
+	clear(c.firstFired[:])
+	c.fired = c.fired[:0]
+	c.rejected = false
 }

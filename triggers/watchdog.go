@@ -9,96 +9,87 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/triggers/internal/calls"
 )
 
 const (
-	// looksToPark is how often in a row a trigger must be found in a call for its messages to be parked.
-	looksToPark = 8
-	// quickCall is the length of a call below which parking a message would be little faster than handling it.
-	quickCall = time.Millisecond
-	// crowded is the number of goroutines for each processor that, when they wait to run, make any call seem slow.
-	crowded = 16
+	// overloadedAt is how many goroutines for each processor must be waiting to run for any call to seem slow.
+	overloadedAt = 16
+	// stepShownFor is how long a step of the clock stays among the status's warnings.
+	stepShownFor = 24 * time.Hour
 )
 
-// A watch is what the watchdog has seen of an instance. It counts looks rather than time, so that a process which was
-// frozen, or a store that was down, makes no trigger seem slow.
-type watch struct {
-	busyLooks         int   // in a row, at any call
-	firstCall, atCall int64 // the count of calls at the first and last of them
-	// stuckFor is how long the present call has been seen to last, or zero.
-	stuckFor atomic.Int64
+// A watchdog makes a runner's periodic checks. It has the messages of a slow trigger parked, interrupts a call that
+// lasts too long, and notices steps of the wall clock.
+type watchdog struct {
+	env      *environment
+	registry *registry
+	lastStep atomic.Pointer[clockStep] // nil until the clock has been stepped
 }
 
-// watch looks at the clock and the triggers periodically until ctx ends. It parks the messages of one that keeps them
-// waiting, and interrupts a call that lasts too long.
-func (r *Runner) watch(ctx context.Context) {
-	period := max(min(r.config.ParkAfter, r.config.CallTimeout)/looksToPark, time.Millisecond)
-	for retry.Sleep(ctx, period) == nil {
-		r.checkClock()
-		var suspects []*instance
-		for _, w := range *r.workers.Load() {
-			i := w.instance.Load()
-			if i.isBusy() {
-				suspects = append(suspects, i)
-			} else if i.watch.busyLooks > 0 {
-				i.watch.busyLooks = 0
-				i.watch.stuckFor.Store(0)
-			}
+type clockStep struct {
+	warning string
+	noticed time.Time
+}
+
+func (d *watchdog) run(ctx context.Context) {
+	limits := calls.Limits{SlowAfter: d.env.config.ParkAfter, CallTimeout: d.env.config.CallTimeout}
+	for retry.Sleep(ctx, limits.CheckPeriod()) == nil {
+		d.checkClock()
+		d.checkTriggers(limits)
+	}
+}
+
+func (d *watchdog) checkTriggers(limits calls.Limits) {
+	var busy []*instance
+	for _, w := range d.registry.workers.all() {
+		if i := w.current(); i.isBusy() {
+			busy = append(busy, i)
+		} else {
+			i.watch.NoteIdle()
 		}
-		if len(suspects) > 0 && !r.suspended() && !isCrowded() {
-			for _, i := range suspects {
-				i.inspect(period)
-			}
+	}
+	// While the store is down or the process is overloaded, every trigger is slow, and parking would help none.
+	if len(busy) == 0 || d.env.isSuspended() || isOverloaded() {
+		return
+	}
+	for _, i := range busy {
+		slow := i.watch.NoteBusy(&i.caller, limits)
+		if slow && d.env.canPark() {
+			i.worker.parkIfMessageWaits()
 		}
 	}
 }
 
-// isBusy reports that the instance is in a call, or that a message waits for it to be ready: for its state, or for the
-// instance that it replaces.
-func (i *instance) isBusy() bool {
-	if i.calls.Load()%2 == 1 || i.keeper != nil && i.keeper.err() != nil {
-		return true
-	}
-	s := i.worker.shift.Load()
-	return s != nil && s.state.Load() == calling && (i.keeper == nil || !i.keeper.isBackedUp())
-}
-
-func isCrowded() bool {
+func isOverloaded() bool {
 	sample := []metrics.Sample{{Name: "/sched/goroutines/runnable:goroutines"}}
 	metrics.Read(sample)
-	return sample[0].Value.Kind() == metrics.KindUint64 && sample[0].Value.Uint64() > uint64(crowded*runtime.GOMAXPROCS(0))
+	runnable := sample[0].Value
+	return runnable.Kind() == metrics.KindUint64 && runnable.Uint64() > uint64(overloadedAt*runtime.GOMAXPROCS(0))
 }
 
-func (i *instance) inspect(period time.Duration) {
-	w, seen, calls := i.worker, &i.watch, i.calls.Load()
-	config := &w.runner.config
-	if seen.busyLooks == 0 {
-		seen.firstCall = calls
+// checkClock reports a step of the wall clock, if there has been one, and has the triggers adjust their timers.
+func (d *watchdog) checkClock() {
+	step := d.env.clock.Check()
+	if step == 0 {
+		return
 	}
-	if seen.busyLooks == 0 || calls != seen.atCall || calls%2 == 0 {
-		seen.stuckFor.Store(0)
-	} else if time.Duration(seen.stuckFor.Add(int64(period))) >= config.CallTimeout {
-		i.cancelCall(fmt.Errorf("the call took longer than %v", config.CallTimeout))
+	direction := "forward"
+	if step < 0 {
+		direction = "back"
 	}
-	seen.atCall = calls
-	seen.busyLooks++
+	warning := fmt.Sprintf("the machine's clock was stepped %s by %v, and timers were adjusted; check its time service",
+		direction, step.Abs().Round(100*time.Millisecond))
+	d.env.config.Logger.Warn(warning)
+	d.lastStep.Store(&clockStep{warning, time.Now()})
+	for _, s := range d.registry.stateful() {
+		s.shard.Wake()
+	}
+}
 
-	busyFor := time.Duration(seen.busyLooks) * period
-	if busyFor < config.ParkAfter || w.runner.parking == nil {
-		return
+func (d *watchdog) warnings() []string {
+	if step := d.lastStep.Load(); step != nil && time.Since(step.noticed) < stepShownFor {
+		return []string{step.warning}
 	}
-	if time.Duration(calls-seen.firstCall)/2*quickCall > busyFor {
-		seen.busyLooks, seen.firstCall = 1, calls
-		return
-	}
-	s := w.shift.Load()
-	if s == nil || s.state.Load() != calling {
-		return
-	}
-	// With nothing held the subscription has ended, and only a new shift can notice that and rejoin.
-	if received := s.sub.Received(); received.IsZero() || time.Since(received) >= config.ParkAfter {
-		if w.relieve(s, fmt.Sprintf("it kept a message waiting for more than %v", config.ParkAfter)) {
-			w.log().Warn("trigger is holding up its stream, so its messages are parked until it catches up")
-		}
-	}
+	return nil
 }

@@ -2,196 +2,83 @@ package triggers
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"log/slog"
-	"sync"
 	"sync/atomic"
-	"time"
 
-	"github.com/triggerd/triggerd/internal/contain"
-	"github.com/triggerd/triggerd/internal/holds"
 	"github.com/triggerd/triggerd/persist"
-	"github.com/triggerd/triggerd/subscriber"
+	"github.com/triggerd/triggerd/triggers/internal/parking"
 )
 
-// firstBackoff is the wait after a trigger's first crash. It doubles with each that counts towards a quarantine.
-const firstBackoff = time.Second
-
-// A worker is the runner's part of one named trigger, through changes of its definition. It is live, or else diverted:
-// its messages are then parked (intake.go) until it has worked through them (recovery.go). It has no goroutine while it
-// has nothing to do.
+// A worker is one named trigger. It lasts through changes of the trigger's definition, each of which is an [instance].
+// It has no goroutine while it has nothing to do, so an idle trigger costs only memory.
 type worker struct {
-	name     string
-	runner   *Runner
-	stream   *stream // nil for a clock or a loop
-	instance atomic.Pointer[instance]
+	env    *environment
+	name   string
+	stream *stream // nil for a clock or a loop
 
-	sub      *subscriber.Subscriber // nil while it is not subscribed; the stream's lock guards it
-	restarts restarter              // of its subscription; likewise
-	shift    atomic.Pointer[shift]  // of the latest subscriber
-	// outlasted is the ID of a message that was parked during a call without state, whose result was then queued.
-	outlasted atomic.Pointer[string]
+	instance     atomic.Pointer[instance]
+	subscription subscription
+	parking      parking.Machine
 
-	fired, rejected, crashed, lastFired atomic.Int64
-	diverted                            atomic.Bool // changed under mu
-	held                                atomic.Bool // likewise
-
-	mu         sync.Mutex
-	hold       *persist.Hold
-	cause      string    // why it was diverted, or last crashed
-	restartAt  time.Time // after a crash
-	recovering *instance // for which a goroutine works through the parked messages
-	failure    failure   // of that goroutine to read them
-	gate       context.Context
-	parks      struct{ begun, queued int64 }
-	mayPark    bool          // what it handled while it was live is stored, so no parked message can overtake that
-	changed    chan struct{} // closed when it goes live, or its hold changes; nil while nobody waits
+	fired, rejected, crashes atomic.Int64
+	lastFired                atomic.Int64 // in nanoseconds since 1970
 }
 
-// A failure is an error that has kept coming since some time.
-type failure struct {
-	err   error
-	since time.Time
+func newWorker(env *environment, name string, stream *stream) *worker {
+	return &worker{env: env, name: name, stream: stream, parking: parking.NewMachine(env.parking)}
 }
 
-func (w *worker) log() *slog.Logger {
+// current returns the present definition. It is nil only until the registry installs the worker, and stays the last
+// one after its removal.
+func (w *worker) current() *instance { return w.instance.Load() }
+
+// replace makes next the worker's definition, and retires the previous one. With nil it only retires.
+func (w *worker) replace(next *instance) {
+	old := w.current()
+	if old == next {
+		return
+	}
+	// The new definition comes first. A consumer that finds the current one retired takes the trigger to be removed.
+	if next != nil {
+		w.instance.Store(next)
+		w.parking.SetTrigger(next)
+	}
+	if old != nil {
+		old.caller.Retire()
+	}
+}
+
+// isRemoved reports that the trigger has been removed from the runner.
+func (w *worker) isRemoved() bool {
+	i := w.current()
+	return i.caller.IsRetired() && i == w.current()
+}
+
+// logger makes a logger at each call, since thousands of workers would each keep one for a line that they seldom write.
+func (w *worker) logger() *slog.Logger {
 	if w.stream != nil {
 		return w.stream.log.With("trigger", w.name)
 	}
-	return w.runner.log.With("trigger", w.name)
+	return w.env.config.Logger.With("trigger", w.name)
 }
 
-// nextChange and announce need the lock.
-func (w *worker) nextChange() <-chan struct{} {
-	if w.changed == nil {
-		w.changed = make(chan struct{})
-	}
-	return w.changed
-}
-
-func (w *worker) announce() {
-	if w.changed != nil {
-		close(w.changed)
-		w.changed = nil
-	}
-	if k := w.instance.Load().keeper; k != nil {
-		signal(k.wake) // its timers may have been waiting
-	}
-}
-
-// divert has the worker's messages parked until the trigger has worked through them.
-func (w *worker) divert(cause string) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if !w.diverted.Load() {
-		w.cause = cause
-	}
-	w.divertLocked()
-}
-
-func (w *worker) divertLocked() {
-	if w.stream == nil {
-		return
-	}
-	w.diverted.Store(true)
-	if i := w.instance.Load(); w.recovering != i && w.hold == nil {
-		w.recovering = i
-		w.runner.goWatching(func(ctx context.Context) { w.recover(ctx, i) })
-	}
-}
-
-// followHold takes up the trigger's hold from the runner's board.
-func (w *worker) followHold() {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	was := w.hold
-	w.hold = w.runner.holds.Get(w.name)
-	switch w.held.Store(w.hold != nil); {
-	case was == nil && w.hold == nil:
-		return
-	case w.hold == nil:
-		w.log().Info("trigger is resumed")
-		w.cause, w.restartAt = "it was resumed", time.Time{}
-	case was != nil:
-	case w.hold.Quarantined:
-		w.log().Error("trigger is quarantined, and its messages are parked until it is resumed", "reason", w.hold.Reason)
-	default:
-		w.log().Info("trigger is paused, and its messages are parked until it is resumed")
-	}
-	w.divertLocked()
-	w.announce()
-}
-
-func (i *instance) awaitResumption(ctx context.Context) error { return i.awaitHold(ctx, false) }
-
-// awaitHold returns once the trigger is held, or once it is not.
-func (i *instance) awaitHold(ctx context.Context, want bool) error {
-	for w := i.worker; ; {
-		w.mu.Lock()
-		held, changed := w.hold != nil, w.nextChange()
-		w.mu.Unlock()
-		if held == want {
-			return nil
+// awaitResults returns once the result of every call so far, by any of the worker's definitions, is in the writer's
+// queue or has been dropped. A change that is submitted afterwards is therefore stored after them.
+func (w *worker) awaitResults(ctx context.Context) error {
+	for {
+		i := w.current()
+		if i.caller.AwaitPredecessor(ctx) == nil && i.stateful != nil {
+			_ = i.stateful.committer.Flush(ctx) // A failed commit drops the results, and ends the subscription.
 		}
-		if err := i.await(ctx, changed); err != nil {
-			return err
+		if ctx.Err() != nil || i == w.current() {
+			return ctx.Err()
 		}
 	}
 }
 
-// awaitRestart waits out the backoff after a crash. It returns errHeld as soon as the trigger is.
-func (i *instance) awaitRestart(ctx context.Context) error {
-	for w := i.worker; ; {
-		w.mu.Lock()
-		held, wait, changed := w.hold != nil, time.Until(w.restartAt), w.nextChange()
-		w.mu.Unlock()
-		if held {
-			return errHeld
-		}
-		if wait <= 0 {
-			return nil
-		}
-		waiting, cancel := context.WithTimeout(ctx, wait)
-		err := i.await(waiting, changed)
-		if cancel(); err != nil && !errors.Is(err, context.DeadlineExceeded) {
-			return err
-		}
-	}
-}
-
-// noteCrash sets the time of the restart, or quarantines the trigger. It reports false for a crash that does not count,
-// because the store is down and so may be much else.
-func (w *worker) noteCrash(crashes *holds.Crashes, err error) (counted bool) {
-	count := 1
-	if counted = w.runner.storeErr() == nil; counted {
-		count = crashes.Add()
-		w.crashed.Add(1)
-	}
-	w.log().Error("trigger crashed", contain.Attr(err))
-	w.mu.Lock()
-	w.cause, w.restartAt = fmt.Sprintf("it crashed: %.1000s", err), time.Now().Add(firstBackoff<<(count-1))
-	w.mu.Unlock()
-	if count >= holds.CrashLimit {
-		w.runner.holds.Quarantine(w.name, err.Error())
-		w.followHold()
-		signal(w.runner.unsynced)
-	}
-	return counted
-}
-
-func (w *worker) restartTime() time.Time {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return w.restartAt
-}
-
-// noteResult counts and reports a call whose result is being queued. d is nil for a timer or a start.
+// noteResult counts and reports a call whose result is about to be queued. d is nil for a timer or a start.
 func (w *worker) noteResult(d *delivery, call *Call, events []persist.Event) {
-	if len(events) > 0 {
-		w.fired.Add(int64(len(events)))
-		w.lastFired.Store(events[0].Time.UnixNano())
-	}
+	w.countEvents(events)
 	switch {
 	case call.rejected:
 		w.rejected.Add(1)
@@ -201,16 +88,21 @@ func (w *worker) noteResult(d *delivery, call *Call, events []persist.Event) {
 	}
 }
 
+func (w *worker) countEvents(events []persist.Event) {
+	if len(events) > 0 {
+		w.fired.Add(int64(len(events)))
+		w.lastFired.Store(events[0].Time.UnixNano())
+	}
+}
+
+// report calls [Config.OnHandling], unless d is nil.
 func (w *worker) report(d *delivery, result Result, events int, reason string) {
-	tell := w.runner.config.OnHandling
-	if tell == nil || d == nil {
+	onHandling := w.env.config.OnHandling
+	if onHandling == nil || d == nil {
 		return
 	}
-	h := Handling{
-		Stream: w.stream.name, Trigger: w.name, Message: d.message, Result: result, Events: events, Reason: reason,
-	}
-	if d.shift != nil && d.shift.state.Load() != relieved {
-		h.Received = d.shift.sub.Received()
-	}
-	tell(h)
+	onHandling(Handling{
+		Stream: d.stream.name, Trigger: w.name, Message: d.message, Received: d.received(),
+		Result: result, Events: events, Reason: reason,
+	})
 }

@@ -17,6 +17,8 @@ type Clock struct {
 	start  time.Time
 	wall   func(instant time.Time) time.Time
 	offset atomic.Int64
+	// virtual is the time of a clock from NewVirtual, and otherwise zero.
+	virtual time.Time
 }
 
 // New returns a clock that reads the wall-clock time of an instant with wall. Nil stands for the machine's own.
@@ -26,6 +28,20 @@ func New(wall func(instant time.Time) time.Time) *Clock {
 	}
 	return &Clock{start: time.Now(), wall: wall}
 }
+
+// NewVirtual returns a clock for a simulation, which stands still until SetVirtual moves it. It is not safe for
+// concurrent use.
+func NewVirtual(now time.Time) *Clock {
+	c := New(nil)
+	c.virtual = now
+	return c
+}
+
+// SetVirtual moves a clock from NewVirtual.
+func (c *Clock) SetVirtual(now time.Time) { c.virtual = now }
+
+// Virtual returns the time of a clock from NewVirtual, or zero for any other.
+func (c *Clock) Virtual() time.Time { return c.virtual }
 
 // ID tells this clock's offsets from those of any other.
 func (c *Clock) ID() int64 { return c.start.UnixNano() }
@@ -39,7 +55,8 @@ func (c *Clock) Check() time.Duration {
 	// The two clocks are not read at once, so a pause between them looks like a step. It does not happen twice running.
 	for range 2 {
 		_, offset := c.read()
-		if step = offset - c.Offset(); step.Abs() < minStep {
+		step = offset - c.Offset()
+		if step.Abs() < minStep {
 			return 0
 		}
 	}
@@ -49,6 +66,9 @@ func (c *Clock) Check() time.Duration {
 
 // Read returns the present, leaving out any step that the given offset does not include.
 func (c *Clock) Read(applied time.Duration) Reading {
+	if !c.virtual.IsZero() {
+		return Reading{Wall: c.virtual, Instant: c.virtual}
+	}
 	now, offset := c.read()
 	if unapplied := offset - applied; unapplied.Abs() >= minStep {
 		now.Wall = now.Wall.Add(-unapplied)

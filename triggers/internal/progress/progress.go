@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/producer"
 )
 
@@ -94,7 +95,7 @@ func (t *Tracker) Awaited() time.Time {
 }
 
 // Want asks for the source to be asked soon.
-func (t *Tracker) Want() { signal(t.wanted) }
+func (t *Tracker) Want() { chans.Signal(t.wanted) }
 
 // Wanted receives after Want, and after Reached has reported false.
 func (t *Tracker) Wanted() <-chan struct{} { return t.wanted }
@@ -195,15 +196,8 @@ func (t *Tracker) advance(upTo time.Time) {
 
 func (t *Tracker) announce() {
 	for wake := range t.waiters {
-		signal(wake)
+		chans.Signal(wake)
 	}
 	clear(t.waiters)
 	t.awaited = time.Time{}
-}
-
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }

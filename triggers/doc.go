@@ -1,0 +1,38 @@
+// Package triggers is the contract of a trigger, and the [Runner] that joins triggers to streams and a store.
+//
+// To write a trigger, implement [Trigger], and [Timed] if it keeps state or timers. To test one, fill in a [Call] or use
+// a [Simulation]. The built-in kinds are in the packages below this one.
+package triggers
+
+// How the runner is built. docs/architecture.md follows one message through these parts.
+//
+//	Runner        starts and stops the rest                                      runner.go
+//	environment   what all the parts share: settings, store, manager, tasks      environment.go
+//	registry      the streams and workers by name; applies changes to them       registry.go
+//	stream        keeps one source open, and its workers subscribed              stream.go, subscription.go
+//	screener      refuses the messages that no trigger should see                screen.go
+//	worker        one named trigger, through all changes of its definition       worker.go
+//	consumer      the goroutine that takes a worker's messages from its queue    consumer.go
+//	instance      one definition of a trigger; makes its calls                   instance.go, stateful.go
+//	watchdog      finds slow and stuck triggers                                  watchdog.go
+//	refresher     reads pauses and counts of parked messages from the store      refresh.go
+//	drainer       waits for the end of Runner.Drain                              drain.go
+//
+// The parts in internal/ know none of these types, and have tests of their own:
+//
+//	parking       a trigger's states, and its parked messages                    joined in parking.go
+//	state         keyed state and timers, and their commits                      joined in stateful.go
+//	redrive       retries of dead letters                                        joined in redrive.go
+//	monitor       a stream's health, lag and warnings
+//	calls         one call at a time; interruption; replacement
+//	tasks         the goroutines, and the two contexts that end them
+//
+// Lock order. A goroutine that holds one of these locks takes only those to its right, on the same line:
+//
+//	refresher.lock → registry.mu → stream.mu → parking.Machine.mu → holds.Board
+//	                               stream.mu → broker.Manager → subscriber.Set → lanes.Set
+//	batch lock → call lock → state.Shard.mu → broker.Manager → subscriber.Set → lanes.Set
+//	             call lock → parking.Machine.mu
+//
+// The batch lock and the call lock belong to a calls.Caller. Only they, refresher.lock and the redriver's lock are held
+// while a trigger or the store is waited for, and the wait for each of them ends with a context.

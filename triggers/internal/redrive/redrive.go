@@ -1,0 +1,275 @@
+// Package redrive gives dead letters to their triggers again, once an operator has marked them for a retry.
+//
+// A trigger's own dead letter is deleted in the same transaction as the result of the retry. A stream's dead letter is
+// a message that reached no trigger, so it goes to all of them, and is deleted only after all their results are stored.
+// If that is cut short, the letter is retried again, and the triggers take it for a redelivery.
+package redrive
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"log/slog"
+	"maps"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/chans"
+	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/triggers/internal/tasks"
+)
+
+const (
+	pollPeriod  = time.Second
+	readTimeout = time.Minute
+)
+
+var errResultsDropped = errors.New("a trigger's latest state and events are not stored yet")
+
+// Config is what a [Redriver] works with.
+type Config struct {
+	Store   Store
+	Writer  Writer
+	Streams Streams
+	Tasks   *tasks.Group
+	// CanPark is set if the store can park a stream's dead letter for a trigger that cannot take it now.
+	CanPark bool
+	// SlowAfter is how long a call is waited for, before it is left to finish by itself.
+	SlowAfter time.Duration
+	Logger    *slog.Logger
+}
+
+// Store is the part of a persist.Reader that lists dead letters.
+type Store interface {
+	DeadLetters(ctx context.Context, q persist.Query) ([]persist.DeadLetter, error)
+}
+
+// A Writer stores changes.
+type Writer interface {
+	// Write returns once the change is durable, and so is every change that was queued before it.
+	Write(ctx context.Context, change persist.Change) error
+}
+
+// Streams are those that run here.
+type Streams interface {
+	// StreamFor returns the stream whose triggers retry a dead letter. It reports false if they do not run here.
+	StreamFor(letter *persist.DeadLetter) (Stream, bool)
+	// Flush returns once the result of every call so far is stored or queued with the Writer, or has been dropped.
+	Flush(ctx context.Context) error
+	// Epoch changes whenever results are dropped.
+	Epoch() int64
+}
+
+// A Stream is one that runs here.
+type Stream interface {
+	// CheckBody returns why a body is not valid in the stream, or nil.
+	CheckBody(m *producer.Message) error
+	// Admit is CheckBody for a message that no trigger has had yet. It also applies the stream's identity to m.
+	Admit(m *producer.Message) error
+	Triggers() iter.Seq[Trigger]
+}
+
+// A Trigger is the present definition of one trigger.
+type Trigger interface {
+	Name() string
+	// IsLive reports that the trigger takes messages as they come.
+	IsLive() bool
+	// IsRetired reports that the definition has been replaced or removed.
+	IsRetired() bool
+	// Retry calls the trigger, and queues the result for the store.
+	Retry(ctx context.Context, m Message) error
+	// ParkedRow returns the row that parks a message for the trigger.
+	ParkedRow(m Message) persist.Parked
+	// AwaitResults is [Streams.Flush] for this trigger and its other definitions.
+	AwaitResults(ctx context.Context) error
+}
+
+// A Message is the content of a dead letter.
+type Message struct {
+	*producer.Message
+	// Stream is the name that the message's stream had when it was read.
+	Stream string
+	// Resolves has the trigger's own dead letter, which must be deleted with the result. It is nil for a stream's.
+	Resolves []persist.ID
+}
+
+// A SlowCall is a retry that was left to finish by itself, so that it would not hold up those of other triggers.
+type SlowCall struct {
+	trigger  Trigger
+	returned <-chan struct{}
+}
+
+// IsOver reports that the call has returned, or that its result is no longer wanted.
+func (c SlowCall) IsOver() bool { return chans.IsClosed(c.returned) || c.trigger.IsRetired() }
+
+// A Redriver retries the dead letters of one runner. It is safe for concurrent use.
+type Redriver struct {
+	config Config
+
+	lock      chans.Mutex // held for a whole round; guards the fields below
+	slow      map[string]SlowCall
+	unflushed bool // some retries may have results that are not stored yet
+}
+
+// New returns a redriver. It starts nothing.
+func New(config Config) *Redriver {
+	return &Redriver{config: config, lock: chans.NewMutex(), slow: map[string]SlowCall{}}
+}
+
+// Run calls Round periodically until ctx ends.
+func (r *Redriver) Run(ctx context.Context) {
+	for retry.Sleep(ctx, pollPeriod) == nil {
+		if _, err := r.Round(ctx); err != nil && ctx.Err() == nil {
+			r.config.Logger.Debug("cannot retry dead letters just now", "error", err)
+		}
+	}
+}
+
+// Round retries each dead letter that is marked, and returns once the results are stored. It leaves the letters of
+// sinks, and of triggers that do not run here, are not live, or are in a slow call. It returns those calls, by trigger.
+func (r *Redriver) Round(ctx context.Context) (slow map[string]SlowCall, err error) {
+	if err := r.lock.Lock(ctx); err != nil {
+		return nil, err
+	}
+	defer r.lock.Unlock()
+	err = r.storeEarlierResults(ctx)
+	if err == nil {
+		err = r.retryPages(ctx)
+	}
+	return maps.Clone(r.slow), err
+}
+
+// storeEarlierResults waits for the results of a round that failed, and of slow calls that have since returned. Until
+// those are stored their letters are still marked, and would be retried twice.
+func (r *Redriver) storeEarlierResults(ctx context.Context) error {
+	for name, call := range r.slow {
+		if !call.IsOver() {
+			continue
+		}
+		if err := call.trigger.AwaitResults(ctx); err != nil {
+			return err
+		}
+		delete(r.slow, name)
+		r.unflushed = true
+	}
+	if !r.unflushed {
+		return nil
+	}
+	return r.writeAfterResults(ctx, r.config.Streams.Epoch(), persist.Change{})
+}
+
+func (r *Redriver) retryPages(ctx context.Context) error {
+	query := persist.Query{Retry: true}
+	for {
+		readCtx, cancel := context.WithTimeout(ctx, readTimeout)
+		letters, err := r.config.Store.DeadLetters(readCtx, query)
+		cancel()
+		if err != nil || len(letters) == 0 {
+			return err
+		}
+		if err := r.retryPage(ctx, letters); err != nil {
+			return err
+		}
+		query.After = letters[len(letters)-1].Cursor
+	}
+}
+
+func (r *Redriver) retryPage(ctx context.Context, letters []persist.DeadLetter) error {
+	r.unflushed = true
+	epoch := r.config.Streams.Epoch()
+	var last persist.Change // stored after the triggers' results
+	for _, letter := range letters {
+		stream, ok := r.config.Streams.StreamFor(&letter)
+		if !ok {
+			continue
+		}
+		if err := r.retryLetter(ctx, stream, letter, &last); err != nil {
+			return err
+		}
+	}
+	return r.writeAfterResults(ctx, epoch, last)
+}
+
+// writeAfterResults stores a change after the results of all calls so far, unless some have been dropped since epoch.
+func (r *Redriver) writeAfterResults(ctx context.Context, epoch int64, change persist.Change) error {
+	if err := r.config.Streams.Flush(ctx); err != nil {
+		return err
+	}
+	if r.config.Streams.Epoch() != epoch {
+		return errResultsDropped
+	}
+	if err := r.config.Writer.Write(ctx, change); err != nil {
+		return err
+	}
+	r.unflushed = false
+	return nil
+}
+
+// retryLetter gives a letter to its trigger, or to all of its stream's. It adds to last what must be stored afterwards.
+func (r *Redriver) retryLetter(
+	ctx context.Context, stream Stream, letter persist.DeadLetter, last *persist.Change,
+) error {
+	m := Message{Stream: letter.Stream, Message: &producer.Message{
+		ID: letter.MessageID, Key: letter.Key, Body: letter.Body, Headers: letter.Headers, Time: letter.MessageTime,
+	}}
+	forStream := letter.Trigger == ""
+	check := stream.CheckBody // A trigger's letter was valid once, but the stream's format may have changed since.
+	if forStream {
+		check = stream.Admit
+	}
+	if refusal := check(m.Message); refusal != nil {
+		letter.Reason, letter.Time, letter.Retry = refusal.Error(), time.Now(), false
+		last.Resolved = append(last.Resolved, letter.ID)
+		last.DeadLetters = append(last.DeadLetters, letter)
+		return nil
+	}
+	if forStream {
+		last.Resolved = append(last.Resolved, letter.ID)
+	} else {
+		m.Resolves = []persist.ID{letter.ID}
+	}
+
+	for trigger := range stream.Triggers() {
+		if !forStream && trigger.Name() != letter.Trigger {
+			continue
+		}
+		handled, err := r.call(ctx, trigger, m)
+		switch {
+		case err != nil:
+			return fmt.Errorf("trigger %q: %w", trigger.Name(), err)
+		case handled:
+		case !forStream: // The letter stays marked, for a later round.
+		case r.config.CanPark:
+			last.Parked = append(last.Parked, trigger.ParkedRow(m))
+		default:
+			return fmt.Errorf("trigger %q cannot take messages just now", trigger.Name())
+		}
+	}
+	return nil
+}
+
+// call gives a message to a trigger. It reports false if that is not live, or is slow with this or an earlier one.
+func (r *Redriver) call(ctx context.Context, trigger Trigger, m Message) (handled bool, _ error) {
+	if _, slow := r.slow[trigger.Name()]; slow || !trigger.IsLive() {
+		return false, nil
+	}
+	if err := ctx.Err(); err != nil {
+		return false, err
+	}
+	var err error
+	returned := make(chan struct{})
+	r.config.Tasks.Go(func(context.Context) {
+		defer close(returned)
+		err = trigger.Retry(r.config.Tasks.Background(), m) // The call may outlast ctx.
+	})
+	select {
+	case <-returned:
+		return true, err
+	case <-time.After(r.config.SlowAfter):
+	case <-ctx.Done():
+	}
+	r.slow[trigger.Name()] = SlowCall{trigger, returned}
+	return false, ctx.Err()
+}

@@ -1,0 +1,254 @@
+package state
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/chans"
+	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/subscriber"
+	"github.com/triggerd/triggerd/triggers/internal/calls"
+	"github.com/triggerd/triggerd/triggers/internal/keyed"
+)
+
+// A trigger takes no more calls while this much of its output waits for the next commit.
+const (
+	maxPendingRows  = 8192
+	maxPendingBytes = 16 << 20
+)
+
+// A Shard is one log's keys in memory, with the results that wait for the next commit. It is safe for concurrent use.
+type Shard struct {
+	shared *Shared
+	config *Config
+
+	wake     chan struct{} // signals the committer
+	agingDue atomic.Bool   // a new generation of seen messages should begin
+	epoch    atomic.Int64  // changes under mu
+	keys     atomic.Int64  // as of the last commit
+
+	// The call lock guards these.
+	txn         Txn
+	limitLogged time.Time
+
+	// mu guards the fields below. The holder of the call lock may read the table's keys without mu, since nobody else
+	// changes them. That is not so for the table's timers and log, which the committer uses too.
+	mu      sync.Mutex
+	table   *keyed.Table  // nil until the state is restored, and after it is dropped
+	dropped chan struct{} // closed once the latest table is dropped; nil until there has been one
+	pending pending
+	room    chan struct{} // closed when pending is next taken; nil while nobody waits
+}
+
+// pending is the output of the calls since the last commit.
+type pending struct {
+	change persist.Change
+	seqs   []subscriber.Seq
+	bytes  int
+}
+
+func (p *pending) rows() int {
+	c := &p.change
+	return len(c.Events) + len(c.DeadLetters) + len(c.Resolved) + len(c.Unparked) + len(c.States)
+}
+
+func (p *pending) isFull() bool { return p.rows() >= maxPendingRows || p.bytes >= maxPendingBytes }
+
+func (p *pending) add(change *persist.Change) {
+	for i := range change.Events {
+		p.bytes += len(change.Events[i].Data)
+	}
+	for i := range change.DeadLetters {
+		p.bytes += len(change.DeadLetters[i].Body)
+	}
+	p.change.Events = append(p.change.Events, change.Events...)
+	p.change.DeadLetters = append(p.change.DeadLetters, change.DeadLetters...)
+	p.change.Resolved = append(p.change.Resolved, change.Resolved...)
+	p.change.Unparked = append(p.change.Unparked, change.Unparked...)
+}
+
+func newShard(shared *Shared, config *Config) *Shard {
+	return &Shard{shared: shared, config: config, wake: make(chan struct{}, 1)}
+}
+
+// Wake has the committer look again for results to commit and timers to fire.
+func (s *Shard) Wake() { chans.Signal(s.wake) }
+
+// Epoch changes whenever results that were not yet committed are dropped.
+func (s *Shard) Epoch() int64 { return s.epoch.Load() }
+
+// Keys returns how many keys there were at the last commit, and how many are allowed.
+func (s *Shard) Keys() (count, limit int) { return int(s.keys.Load()), s.config.Options.MaxKeys }
+
+// IsFull reports that calls are waiting for the store to take the results of earlier ones.
+func (s *Shard) IsFull() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.pending.isFull()
+}
+
+// Queue adds rows to the next commit. It returns calls.ErrWorkDropped if the epoch is no longer the given one.
+func (s *Shard) Queue(epoch int64, change persist.Change) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.table == nil || s.epoch.Load() != epoch {
+		return calls.ErrWorkDropped
+	}
+	s.pending.add(&change)
+	s.Wake()
+	return nil
+}
+
+// Dropped returns a channel that is closed once the present table's last commit is over. It is nil if the state has
+// never been restored.
+func (s *Shard) Dropped() <-chan struct{} {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.dropped
+}
+
+// NewGeneration has the shard forget its oldest seen messages. See [Aging].
+func (s *Shard) NewGeneration() {
+	s.agingDue.Store(true)
+	s.Wake()
+}
+
+// ageIfDue needs mu.
+func (s *Shard) ageIfDue() {
+	if s.agingDue.Load() && s.agingDue.Swap(false) { // The Load spares most messages a write to shared memory.
+		s.table.NewGeneration()
+	}
+}
+
+// begin takes the call lock, once there is a table and room for a call's results. It calls prepare with mu held, if
+// there is one. Unless begin fails, the caller must call [Txn.End].
+func (s *Shard) begin(ctx context.Context, prepare func(*Txn)) (*Txn, error) {
+	caller := s.config.Caller
+	for {
+		if err := caller.Lock(ctx); err != nil {
+			return nil, err
+		}
+		room, dropped := s.tryBegin(prepare)
+		if room == nil {
+			return &s.txn, nil
+		}
+		// The call lock is released for the wait, because restoring the state needs it to start the trigger.
+		caller.Unlock()
+		if err := caller.Await(ctx, room); err != nil {
+			return nil, err
+		}
+		// After a drop, earlier messages will be delivered again, and this one must not overtake them.
+		if chans.IsClosed(dropped) {
+			return nil, calls.ErrWorkDropped
+		}
+	}
+}
+
+// tryBegin sets up the shard's Txn. If it cannot yet, it returns the channel to wait for, and the table's dropped.
+func (s *Shard) tryBegin(prepare func(*Txn)) (room, dropped <-chan struct{}) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.table == nil || s.pending.isFull() {
+		if s.room == nil {
+			s.room = make(chan struct{})
+		}
+		return s.room, s.dropped
+	}
+	s.txn = Txn{shard: s, table: s.table, writes: s.txn.writes[:0]}
+	if prepare != nil {
+		prepare(&s.txn)
+	}
+	return nil, nil
+}
+
+// withTable calls use with mu held, unless the table has been dropped since tx began.
+func (s *Shard) withTable(tx *Txn, use func()) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.table != tx.table {
+		return calls.ErrWorkDropped
+	}
+	use()
+	return nil
+}
+
+// apply makes a call's writes and queues its rows for the next commit. It needs mu.
+func (s *Shard) apply(tx *Txn, change *persist.Change) {
+	for _, w := range tx.writes {
+		if w.deleted {
+			s.table.Delete(w.key)
+			continue
+		}
+		// With no stream, a timer has nothing to wait for but the clock.
+		w.entry.AfterCatchUp = w.entry.AfterCatchUp && s.config.Stream != nil
+		s.table.Put(w.key, w.entry.toKeyed())
+	}
+	s.pending.add(change)
+}
+
+// The methods below are the committer's.
+
+// install puts a restored table to use, with what the trigger's start has done to it. It needs the call lock.
+func (s *Shard) install(start *Txn, change persist.Change) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	// A replacement waits only for a table that it finds, so by now it may have read the stored state.
+	if s.config.Caller.IsRetired() {
+		return calls.ErrWorkDropped
+	}
+	s.table = start.table
+	s.dropped = make(chan struct{})
+	s.apply(start, &change)
+	return nil
+}
+
+// inspect calls read with the installed table, and with mu held.
+func (s *Shard) inspect(read func(*keyed.Table)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	read(s.table)
+}
+
+// takePending returns what the next commit must store, and whether the table has more to log after it. With last, the
+// shard takes no more results.
+func (s *Shard) takePending(last bool) (taken pending, more bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.ageIfDue()
+	taken = s.pending
+	s.pending = pending{}
+	for _, segment := range s.table.Flush() {
+		taken.change.States = append(taken.change.States, persist.StateSegment{
+			Trigger: s.config.Name, Number: segment.Number, Data: segment.Data, DropBefore: segment.DropBefore,
+		})
+	}
+	more = s.table.Dirty()
+	s.keys.Store(int64(s.table.Len()))
+	if s.room != nil {
+		close(s.room)
+		s.room = nil
+	}
+	if last {
+		s.table = nil
+	}
+	return taken, more
+}
+
+// drop discards the table, and fails the messages that were handled since the last commit. A call that is under way
+// will have no effect.
+func (s *Shard) drop() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	// The messages are failed first, so that whoever sees the new epoch also finds that its subscription has ended.
+	s.shared.Acks.Fail(s.pending.seqs...)
+	s.table = nil
+	s.pending = pending{}
+	s.epoch.Add(1)
+	s.shared.epoch.Add(1)
+	close(s.dropped)
+}
+
+// wakeups receives after Wake.
+func (s *Shard) wakeups() chan struct{} { return s.wake }
