@@ -3,6 +3,7 @@
 package browsertest
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -11,7 +12,18 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/chromedp/cdproto/browser"
+	"github.com/chromedp/cdproto/cdp"
+	"github.com/chromedp/cdproto/emulation"
+	"github.com/chromedp/cdproto/input"
+	"github.com/chromedp/cdproto/page"
+	"github.com/chromedp/chromedp"
+	"github.com/chromedp/chromedp/kb"
 )
+
+// timeout is how long to wait for something that should happen at once, on a machine that may be very busy.
+const timeout = time.Minute
 
 // A Tab acts as a user does. Its methods wait for what they need, and fail the test if it does not come.
 type Tab struct {
@@ -19,57 +31,73 @@ type Tab struct {
 	t       *testing.T
 }
 
+// try runs an action in the tab, with a deadline.
+func try[T any](t *Tab, action chromedp.Action[T]) (T, error) {
+	ctx, cancel := context.WithTimeout(t.browser.ctx, timeout)
+	defer cancel()
+	return chromedp.Run(ctx, action)
+}
+
+// run is try for an action that must succeed.
+func run[T any](t *Tab, action chromedp.Action[T]) T {
+	t.t.Helper()
+	result, err := try(t, action)
+	if err != nil {
+		t.t.Fatal(err)
+	}
+	return result
+}
+
+// call runs a DevTools command for which chromedp has no action.
+func call[P, R any](t *Tab, command cdp.Command[P, R], params P) R {
+	t.t.Helper()
+	return run(t, func(ctx context.Context, target *chromedp.Target) (R, error) {
+		return cdp.Call(ctx, target, command, params)
+	})
+}
+
 // Open goes to a URL, and returns once the page has loaded or, if only the fragment differs, has been told.
 func (t *Tab) Open(url string) {
 	t.t.Helper()
-	t.call("Page.navigate", object{"url": url}, nil)
+	// chromedp.Navigate waits for a load, which a change of fragment does not cause.
+	call(t, page.Navigate, page.NavigateParams{URL: url})
 	t.Await(`document.readyState === 'complete' && new Promise((done) => setTimeout(done, 0, true))`)
 }
 
 // Reload loads the page again.
 func (t *Tab) Reload() {
 	t.t.Helper()
-	t.Eval(`window.beforeReload = true`)
-	t.call("Page.reload", nil, nil)
-	t.Await(`!window.beforeReload && document.readyState === 'complete'`)
+	run(t, chromedp.Reload())
 }
 
 // Resize sets the size of the viewport.
-func (t *Tab) Resize(width, height int) {
+func (t *Tab) Resize(width, height int64) {
 	t.t.Helper()
-	t.call("Emulation.setDeviceMetricsOverride",
-		object{"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false}, nil)
+	run(t, chromedp.EmulateViewport(width, height))
 }
 
 // Prefer sets the system's colour scheme to light or dark.
 func (t *Tab) Prefer(scheme string) {
 	t.t.Helper()
-	t.call("Emulation.setEmulatedMedia",
-		object{"features": []object{{"name": "prefers-color-scheme", "value": scheme}}}, nil)
+	call(t, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{
+		Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}},
+	})
 }
 
 // Hide minimises the window, which hides the tab, or restores it.
 func (t *Tab) Hide(hidden bool) {
 	t.t.Helper()
-	var window struct{ WindowID int }
-	t.call("Browser.getWindowForTarget", nil, &window)
-	state := map[bool]string{true: "minimized", false: "normal"}[hidden]
-	t.call("Browser.setWindowBounds", object{"windowId": window.WindowID, "bounds": object{"windowState": state}}, nil)
+	bounds := browser.Bounds{WindowState: browser.WindowStateNormal}
+	if hidden {
+		bounds.WindowState = browser.WindowStateMinimized
+	}
+	window := call(t, browser.GetWindowForTarget, browser.GetWindowForTargetParams{})
+	call(t, browser.SetWindowBounds, browser.SetWindowBoundsParams{WindowID: window.WindowID, Bounds: &bounds})
 	t.Await(fmt.Sprint("document.hidden === ", hidden))
 }
 
 func (t *Tab) evaluate(expression string) (string, error) {
-	var answer struct {
-		Result           struct{ Value string }
-		ExceptionDetails json.RawMessage
-	}
-	err := t.try("Runtime.evaluate", object{
-		"expression": "(async () => String(await (" + expression + ")))()", "awaitPromise": true,
-	}, &answer)
-	if err == nil && answer.ExceptionDetails != nil {
-		err = errors.New(string(answer.ExceptionDetails))
-	}
-	return answer.Result.Value, err
+	return try(t, chromedp.Evaluate[string]("(async () => String(await ("+expression+")))()", chromedp.EvalAwaitPromise))
 }
 
 // Eval returns the value of a JavaScript expression, or of the promise that it gives, as a string.
@@ -82,9 +110,10 @@ func (t *Tab) Eval(expression string) string {
 	return value
 }
 
+// await repeats an attempt until it succeeds. Unlike chromedp.Poll, it goes on across a navigation and in a hidden tab.
 func (t *Tab) await(what string, attempt func() error) {
 	t.t.Helper()
-	deadline := time.Now().Add(patience)
+	deadline := time.Now().Add(timeout)
 	for pause := 2 * time.Millisecond; ; pause = min(2*pause, 50*time.Millisecond) {
 		err := attempt()
 		if err == nil {
@@ -137,15 +166,13 @@ func (t *Tab) Click(selector string, phrases ...string) {
 		}
 		return err
 	})
-	for _, kind := range []string{"mousePressed", "mouseReleased"} {
-		t.call("Input.dispatchMouseEvent", object{"type": kind, "x": x, "y": y, "button": "left", "clickCount": 1}, nil)
-	}
+	run(t, chromedp.MouseClickXY(x, y))
 }
 
 // Type enters text where the focus is.
 func (t *Tab) Type(text string) {
 	t.t.Helper()
-	t.call("Input.insertText", object{"text": text}, nil)
+	call(t, input.InsertText, input.InsertTextParams{Text: text})
 }
 
 // Fill replaces the text of a field.
@@ -156,26 +183,18 @@ func (t *Tab) Fill(selector, text string) {
 	t.Type(text)
 }
 
-var keys = map[string]struct {
-	code int
-	text string
-}{
-	"Tab": {9, ""}, "Enter": {13, "\r"}, "Escape": {27, ""}, " ": {32, " "},
-	"ArrowLeft": {37, ""}, "ArrowUp": {38, ""}, "ArrowDown": {40, ""}, "/": {191, "/"},
-}
-
-// Press presses and releases keys in turn, by their names in KeyboardEvent.key.
-func (t *Tab) Press(names ...string) {
+// Press presses and releases a key: a character, or one of package kb's constants.
+func (t *Tab) Press(key string) {
 	t.t.Helper()
-	for _, name := range names {
-		key, known := keys[name]
-		if !known {
-			t.t.Fatalf("add %q to the keys", name)
-		}
-		t.call("Input.dispatchKeyEvent",
-			object{"type": "keyDown", "key": name, "windowsVirtualKeyCode": key.code, "text": key.text}, nil)
-		t.call("Input.dispatchKeyEvent", object{"type": "keyUp", "key": name, "windowsVirtualKeyCode": key.code}, nil)
+	// chromedp.KeyEvent sends a character apart from its keydown, so it is typed even if the page cancels the keydown, as
+	// it does for a shortcut. A real keyboard sends the two as one.
+	events := kb.Encode([]rune(key)[0])
+	down, up := events[0], events[len(events)-1]
+	if events[1].Type == kb.KeyChar {
+		down.Text = events[1].Text
 	}
+	call(t, input.DispatchKeyEvent, *down)
+	call(t, input.DispatchKeyEvent, *up)
 }
 
 // TabTo presses Tab until the focus is on what See would find.
@@ -186,7 +205,7 @@ func (t *Tab) TabTo(selector string, phrases ...string) {
 		if t.Eval("document.activeElement === "+find(selector, phrases...)) == "true" {
 			return
 		}
-		t.Press("Tab")
+		t.Press(kb.Tab)
 	}
 	t.t.Fatalf("the Tab key does not lead to %s %q", selector, phrases)
 }
@@ -195,7 +214,7 @@ func (t *Tab) TabTo(selector string, phrases ...string) {
 func (t *Tab) Downloaded(pattern string) (content []byte) {
 	t.t.Helper()
 	t.await("a download", func() error {
-		paths, err := filepath.Glob(filepath.Join(t.browser.downloads(), pattern))
+		paths, err := filepath.Glob(filepath.Join(t.browser.downloads, pattern))
 		if err == nil && len(paths) > 0 {
 			content, err = os.ReadFile(paths[0])
 		}
@@ -214,10 +233,9 @@ func (t *Tab) Screenshot(name string) {
 	if dir == "" {
 		return
 	}
-	var shot struct{ Data []byte }
-	t.call("Page.captureScreenshot", nil, &shot)
+	image := run(t, chromedp.CaptureScreenshot())
 	path := filepath.Join(dir, strings.ReplaceAll(name, " ", "-")+".png")
-	if err := os.WriteFile(path, shot.Data, 0o600); err != nil {
+	if err := os.WriteFile(path, image, 0o600); err != nil {
 		t.t.Fatal(err)
 	}
 }

@@ -13,7 +13,6 @@ import (
 	"testing"
 
 	"github.com/triggerd/triggerd/internal/daemon/report"
-	"github.com/triggerd/triggerd/internal/testing/browsertest"
 	"github.com/triggerd/triggerd/internal/testing/daemontest"
 	"github.com/triggerd/triggerd/internal/testing/pgtest"
 )
@@ -260,25 +259,6 @@ func TestAStuckEventIsGivenUpThroughAnyNode(t *testing.T) {
 		}
 	}
 	nodes[0].Await("the last event", func() bool { return len(ops.data()) == 3 })
-}
-
-func TestAStuckEventIsGivenUpOnThePage(t *testing.T) {
-	t.Parallel()
-	browser, ops := browsertest.Start(t), newHook(t, failingOdd)
-	p := daemontest.New(t, hookFile, "triggerd.db", ops.url, 1)
-	p.Write("lines.jsonl", `{"v":"odd"}`+"\n"+`{"v":1}`+"\n")
-	daemon := p.Start("run")
-	id, tab := awaitStuck(t, daemon, ""), browser.Tab(t)
-	tab.Open(daemon.URL("/#/sinks"))
-	tab.See("tr", id, "answered 500")
-	tab.Screenshot("stuck event")
-	tab.Click("td button", "Make a dead letter")
-	tab.Click("dialog button", "Make a dead letter")
-	tab.Await("document.getElementById('toast').textContent.includes('a dead letter')")
-	daemon.Await("the event behind it", func() bool { return len(ops.data()) == 1 })
-	if complaints := browser.Complaints(); len(complaints) > 0 {
-		t.Errorf("the browser complained: %q", complaints)
-	}
 }
 
 func TestRemovedSinkIsReportedUntilItIsForgotten(t *testing.T) {

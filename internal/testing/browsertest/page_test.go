@@ -1,6 +1,6 @@
 //go:build unix
 
-package e2e
+package browsertest_test
 
 import (
 	"database/sql"
@@ -13,6 +13,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/chromedp/chromedp/kb"
 	_ "modernc.org/sqlite" // to hold the store's write lock
 
 	"github.com/triggerd/triggerd/internal/daemon/recorder"
@@ -55,13 +56,7 @@ type pageVisit struct {
 
 func (v *pageVisit) visit(view string) { v.Open(v.daemon.URL("/#/" + view)) }
 
-func (v *pageVisit) publish(lines string) {
-	file, err := os.OpenFile(filepath.Join(v.project.Dir, "orders.jsonl"), os.O_APPEND|os.O_WRONLY, 0)
-	must(v.t, err)
-	_, err = file.WriteString(lines)
-	must(v.t, err)
-	must(v.t, file.Close())
-}
+func (v *pageVisit) publish(lines string) { v.project.Append("orders.jsonl", lines) }
 
 func (v *pageVisit) count(selector string, want int) {
 	v.t.Helper()
@@ -87,8 +82,11 @@ func TestPage(t *testing.T) {
 		fmt.Fprintf(&many, "  tenant-%05d: {stream: tenants, when: body.tenant == %d}\n", i, i)
 	}
 	project := daemontest.New(t, pageConfiguration, many.String())
-	writeScript(t, project, "report.sh",
-		`echo "reported $1 with $PASSWORD"; case "$1" in '<'*) [ -e mended ] || { echo "cannot: $1" >&2; exit 3; };; esac`)
+	project.Write("report.sh", `#!/bin/sh
+echo "reported $1 with $PASSWORD"
+case "$1" in '<'*) [ -e mended ] || { echo "cannot: $1" >&2; exit 3; };; esac
+`)
+	must(t, os.Chmod(filepath.Join(project.Dir, "report.sh"), 0o700))
 	project.Write("orders.jsonl", pageOrders)
 	project.Write("tenants.jsonl", "")
 	daemon := project.Start("run")
@@ -229,7 +227,7 @@ func pageRetriesAndDropsDeadLetters(v *pageVisit) {
 
 	v.Click("button", "Drop these 2")
 	v.See("dialog", "Drop 2 dead letters?")
-	v.Press("Escape")
+	v.Press(kb.Escape)
 	v.Click(".summary", "trigger share")
 	v.Click(".detail button", "Drop")
 	v.Click("dialog button", "Drop")
@@ -240,7 +238,7 @@ func pageRetriesAndDropsDeadLetters(v *pageVisit) {
 
 func pageFindsAndPausesATriggerByKeyboard(v *pageVisit) {
 	v.TabTo("nav a", "Triggers")
-	v.Press("Enter")
+	v.Press(kb.Enter)
 	v.See(".pager", "1 to 50 of 10,002")
 	v.count("tbody tr", 50)
 	v.Screenshot("triggers")
@@ -257,7 +255,7 @@ func pageFindsAndPausesATriggerByKeyboard(v *pageVisit) {
 	v.Fill("input[name=q]", "amount >")
 	v.See("tbody tr", "big-order")
 	v.TabTo("td button", "Pause")
-	v.Press("Enter")
+	v.Press(kb.Enter)
 	v.See("tbody tr", "big-order paused")
 	v.publish(`{"id":6,"amount":600,"note":"late"}` + "\n")
 	v.Await(`document.querySelector('tbody tr').cells[5].innerText === '1'`) // parked, as a refresh has shown
@@ -265,7 +263,7 @@ func pageFindsAndPausesATriggerByKeyboard(v *pageVisit) {
 	v.Press(" ")
 	v.See("tbody tr", "big-order")
 	v.TabTo("td a", "big-order")
-	v.Press("Enter")
+	v.Press(kb.Enter)
 	v.See("main", "big-order active", "configuration file", "body.amount > 100", `"note":"late"`)
 	v.Screenshot("trigger")
 
@@ -279,7 +277,7 @@ func pageCreatesEditsAndDeletesATrigger(v *pageVisit) {
 	v.visit("triggers")
 	v.Click("a", "New trigger")
 	v.Fill("input[name=name]", "share")
-	v.Press("Enter")
+	v.Press(kb.Enter)
 	v.See(".mistake", "has this name already")
 	v.Fill("input[name=name]", "refund")
 	v.Fill("textarea[name=when]", "body.amount <")
@@ -293,7 +291,7 @@ func pageCreatesEditsAndDeletesATrigger(v *pageVisit) {
 
 	v.Click("a", "Edit")
 	v.TabTo("select[name=kind]")
-	v.Press("ArrowDown")
+	v.Press(kb.ArrowDown)
 	v.Fill("textarea[name=silence]", `{"key": "body.note", "after": "1h"}`)
 	v.Click("button", "Save")
 	v.See("main", "Kind silence", "Sinks report", "body.amount < 0", `"after": "1h"`)
@@ -354,11 +352,11 @@ func pageHasThemesAndFitsANarrowScreen(v *pageVisit) {
 	v.Prefer("dark")
 	v.Await(isDark)
 	v.TabTo(".plot")
-	v.Press("ArrowLeft")
+	v.Press(kb.ArrowLeft)
 	v.count(".cursor", 2)
 	v.Screenshot("dark")
 	v.TabTo("#theme")
-	v.Press("ArrowDown")
+	v.Press(kb.ArrowDown)
 	v.Await("!(" + isDark + ")")
 	v.Reload()
 	v.Await("!(" + isDark + ")")
@@ -383,7 +381,7 @@ http: {token: %s}
 cluster: {node: node-b}
 streams: {orders: {file: {path: orders.jsonl}}}
 sinks: {ops: {webhook: {url: %q}}}
-`, token, newHook(v.t, always(http.StatusServiceUnavailable)).url)
+`, token, webhook(v.t, func(string) int { return http.StatusServiceUnavailable }))
 	project.Write("orders.jsonl", "{}\n")
 	v.project, v.daemon = project, project.Start("run")
 	v.daemon.AwaitGet("/readyz", http.StatusOK)
@@ -391,13 +389,13 @@ sinks: {ops: {webhook: {url: %q}}}
 	v.visit("triggers")
 	v.See("dialog", "needs a token")
 	v.Type("wrong")
-	v.Press("Enter")
+	v.Press(kb.Enter)
 	v.See("dialog", "refused that token")
 	v.Screenshot("token")
-	v.Press("Escape")
+	v.Press(kb.Escape)
 	v.Click("button", "Enter the token")
 	v.Type(token)
-	v.Press("Enter")
+	v.Press(kb.Enter)
 	v.See(".empty", "No triggers yet")
 	v.Screenshot("empty")
 	v.Reload()
