@@ -4,24 +4,17 @@ GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 RUFF_VERSION := 0.17.8
 RUFF := bin/ruff-$(RUFF_VERSION)/bin/ruff
 
-# Compiling takes longer than the checks that need it, so only code that they keep busy is optimised. For each package,
-# the last pattern that matches it counts.
-quickly = $(foreach pattern,$(1),"-gcflags=$(pattern)=-dwarf=false -N -l")
-optimised = $(foreach pattern,$(1),"-gcflags=$(pattern)=$(strip -dwarf=false $(2))")
-
 # The race detector needs a C compiler. Without one the tests still run, except in CI.
 RACE := $(if $(or $(CI),$(filter 1,$(shell go env CGO_ENABLED))),-race)
-# The linter, the tests and the programs that they run all compile with these flags, to share the work. Pointer checks
-# would slow SQLite's engine, which is machine-translated C, several times over.
-CHECKING := GOFLAGS='$(shell go env GOFLAGS) $(RACE) $(call quickly,all) \
-  $(call optimised,std github.com/triggerd/triggerd/...) $(call optimised,modernc.org/...,-d=checkptr=0)'
-# The compiler and the linters spend much of their time collecting garbage, unless they may use more memory.
-ROOMY := GOGC=400 GOMEMLIMIT=6GiB
-# The go command downloads only as many modules at once as it thinks there are cores.
-EAGER := GOMAXPROCS=32
+PACKAGES := ./...
+# The page's tests are a module of their own, which keeps chromedp out of this one's requirements.
+BROWSER_TESTS := internal/testing/browsertest
+VERSION = $(shell git describe --tags --always --dirty)
+FUZZTIME := 20s
 
 .DEFAULT_GOAL := help
-.PHONY: help build demo compile test test-real soak test-servers linter lint bench dev-kafka clean
+.PHONY: help build demo test test-real soak test-servers linter lint bench dist check-install schema fuzz chaos \
+  record-api dev-kafka clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -32,23 +25,19 @@ build: ## Build bin/triggerd
 demo: build ## Run 50 triggers over a Kafka topic, kill the daemon three times, and check the store
 	go run ./internal/cmd/demo $(DEMO)
 
-# The standard library compiles while the modules download.
-compile: ## Compile the code and its tests, so that lint and test can run side by side without both doing it
-	$(EAGER) go list -deps -test ./... >/dev/null & $(ROOMY) $(CHECKING) go build net/http testing && wait $$!
-	$(ROOMY) $(CHECKING) go list -export -deps -test ./... >/dev/null
-
-# The longest package is named first, to start first. Tests wait more than they compute, so several run on each core.
 test: ## Run the quick tests, with the race detector; those whose server is not installed skip
-	$(CHECKING) go test -vet=off -p 4 -timeout 12m ./internal/testing/e2e ./...
+	go test $(RACE) -timeout 30m $(PACKAGES)
+	go test -C $(BROWSER_TESTS) $(RACE) -count 1 ./...
 
 # These suites use the real server in place of its emulator. Elsewhere, the tests that need one are named TestReal….
 REAL_SUITES := ./sink/airflow ./producer/kafka ./sink/kafka ./sink/mongodb
 # with_tests lists the packages that have tests of a prefix, apart from some.
 with_tests = $(filter-out $(2),$(sort $(patsubst %/,./%,$(dir $(shell grep -rl --include='*_test.go' '^func $(1)' *)))))
 
+# Each package starts servers of its own, so only two run at once.
 test-real: ## Run the tests against Apache Kafka, MongoDB, Airflow and PgBouncer; see test-servers
-	TRIGGERD_TEST_REAL=1 $(CHECKING) go test -vet=off -p 2 -timeout 20m $(REAL_SUITES)
-	TRIGGERD_TEST_REAL=1 $(CHECKING) go test -vet=off -p 2 -timeout 20m -run '^TestReal' \
+	TRIGGERD_TEST_REAL=1 go test $(RACE) -p 2 -timeout 20m $(REAL_SUITES)
+	TRIGGERD_TEST_REAL=1 go test $(RACE) -p 2 -timeout 20m -run '^TestReal' \
 	  $(call with_tests,TestReal,$(REAL_SUITES))
 
 soak: ## Run the long tests, with three Kafka brokers; SOAK=regexp chooses among them
@@ -63,15 +52,12 @@ linter: $(GOLANGCI_LINT) ## Build golangci-lint
 
 lint: $(GOLANGCI_LINT) $(RUFF) ## Run golangci-lint, which includes go vet and the import rules, and ruff
 	$(RUFF) check --no-cache --line-length 120 .
-	$(EAGER) go mod tidy -diff
-	$(ROOMY) $(CHECKING) $(GOLANGCI_LINT) run ./...
+	go mod tidy -diff
+	$(GOLANGCI_LINT) run ./...
+	cd $(BROWSER_TESTS) && go mod tidy -diff && $(CURDIR)/$(GOLANGCI_LINT) run ./...
 
 bench: build ## Measure the daemon against its baselines; pass flags in BENCH, such as BENCH=-h
 	go run ./internal/cmd/bench -triggerd bin/triggerd $(BENCH)
-
-.PHONY: dist check-install schema fuzz
-VERSION = $(shell git describe --tags --always --dirty)
-FUZZTIME := 20s
 
 dist: ## Build the archives and SHA256SUMS in dist/; TARGETS="linux/amd64 darwin/arm64" builds only those
 	go run ./internal/cmd/dist -version '$(VERSION)' $(TARGETS)
@@ -90,7 +76,6 @@ fuzz: ## Run each fuzz test for FUZZTIME; FUZZ=regexp chooses among them, and FU
 	      -fuzzminimizetime 20x $(FUZZFLAGS) </dev/null || failed=1; \
 	  done; exit $$failed; }
 
-.PHONY: chaos record-api
 chaos: build ## Run real daemons through 200 faults and check the promises; pass flags in CHAOS, such as CHAOS=-h
 	CGO_ENABLED=0 GOFLAGS='$(shell go env GOFLAGS) -trimpath' go run ./internal/cmd/chaos -triggerd bin/triggerd $(CHAOS)
 
@@ -107,9 +92,5 @@ $(RUFF):
 	python3 -m pip install --quiet --target bin/ruff-$(RUFF_VERSION) ruff==$(RUFF_VERSION)
 
 $(GOLANGCI_LINT):
-	$(EAGER) go install -n $(GOLANGCI_LINT_PACKAGE) >/dev/null 2>&1 || true # only downloads; the next line reports errors
-	$(ROOMY) GOBIN=$(CURDIR)/bin go install -ldflags='-s -w' $(call quickly,all) \
-	  $(call optimised,std golang.org/x/tools/go/... honnef.co/go/tools/go/...) \
-	  $(call quickly,crypto/... net/... vendor/... golang.org/x/tools/go/analysis/passes/...) \
-	  $(GOLANGCI_LINT_PACKAGE)
+	GOBIN=$(CURDIR)/bin go install $(GOLANGCI_LINT_PACKAGE)
 	mv bin/golangci-lint $@
