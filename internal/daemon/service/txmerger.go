@@ -61,20 +61,7 @@ func newTxMerger(store fencedAppender) *txMerger {
 }
 
 func newPendingAppend(batch persist.Batch, fence sqlstore.Fence) *pendingAppend {
-	p := &pendingAppend{batch: batch, fence: fence, rows: len(batch.Events) + len(batch.DeadLetters) + len(batch.Parked)}
-	for i := range batch.Events {
-		p.bytes += len(batch.Events[i].Data)
-	}
-	for i := range batch.DeadLetters {
-		p.bytes += len(batch.DeadLetters[i].Body)
-	}
-	for i := range batch.Parked {
-		p.bytes += len(batch.Parked[i].Body)
-	}
-	for i := range batch.States {
-		p.bytes += len(batch.States[i].Data)
-	}
-	return p
+	return &pendingAppend{batch: batch, fence: fence, rows: batch.Len(), bytes: batch.Size()}
 }
 
 // append is [persist.Appender.Append] behind a fence.
@@ -162,12 +149,7 @@ func (m *txMerger) takeMergeable(own *pendingAppend) (merged []*pendingAppend, b
 		return nil, batch
 	}
 	for _, p := range merged {
-		batch.Events = append(batch.Events, p.batch.Events...)
-		batch.DeadLetters = append(batch.DeadLetters, p.batch.DeadLetters...)
-		batch.States = append(batch.States, p.batch.States...)
-		batch.Resolved = append(batch.Resolved, p.batch.Resolved...)
-		batch.Parked = append(batch.Parked, p.batch.Parked...)
-		batch.Unparked = append(batch.Unparked, p.batch.Unparked...)
+		batch.Add(p.batch)
 	}
 	return merged, batch
 }
