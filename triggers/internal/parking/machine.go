@@ -44,6 +44,9 @@ const (
 	HandingOver
 )
 
+// String returns the name of the state.
+func (s State) String() string { return [...]string{"Live", "Parking", "CatchingUp", "HandingOver"}[s] }
+
 // Options are what the machines of one runner share.
 type Options struct {
 	// Store is nil if the store cannot park. New messages then wait in their queue until the trigger is live.
