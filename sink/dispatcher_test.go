@@ -142,7 +142,8 @@ type destination struct {
 // add gives the rig a sink for the trigger "t".
 func (r *rig) add(name string, target sink.Target, answer func(context.Context, *sink.Batch) error) *destination {
 	d := &destination{answer: answer, began: r.began}
-	if target.Sink = d; target.Triggers == nil {
+	target.Sink = d
+	if target.Triggers == nil {
 		target.Triggers = []string{"t"}
 	}
 	r.targets[name] = target
@@ -475,7 +476,8 @@ func isPoison(e persist.Event) bool { return e.Cursor%37 == 0 }
 func (u *unreliable) begin(batch *sink.Batch) (pause time.Duration, roll int) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	if u.calls++; u.calls > 4 || len(batch.Events) > 5 {
+	u.calls++
+	if u.calls > 4 || len(batch.Events) > 5 {
 		u.r.Errorf("%d calls at once, one with %d events", u.calls, len(batch.Events))
 	}
 	for _, e := range batch.Events {

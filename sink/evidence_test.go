@@ -64,7 +64,8 @@ func (r *rig) deadNumbers() (numbers []int) {
 	r.Helper()
 	for query := (persist.Query{}); ; {
 		letters, err := r.store.DeadLetters(r.Context(), query)
-		if r.check(err); len(letters) == 0 {
+		r.check(err)
+		if len(letters) == 0 {
 			slices.Sort(numbers)
 			return numbers
 		}

@@ -109,7 +109,8 @@ func (f *follower) read(ctx context.Context) {
 			_ = retry.Sleep(ctx, backoff.NextBackOff()) // the loop looks at ctx
 			continue
 		}
-		if backoff.Reset(); more {
+		backoff.Reset()
+		if more {
 			continue
 		}
 		var room <-chan struct{}
@@ -173,7 +174,8 @@ func (f *follower) readSome(ctx context.Context) (more bool, err error) {
 	}
 	read := query.Through
 	for i := range page {
-		if read = page[i].Cursor; read <= f.counted {
+		read = page[i].Cursor
+		if read <= f.counted {
 			f.unread.Add(-1)
 		}
 	}
@@ -198,7 +200,8 @@ func (f *follower) spanEnd(ctx context.Context, after, last persist.Cursor) (per
 }
 
 func (f *follower) countUnread(ctx context.Context, query persist.FeedQuery, last persist.Cursor) (bool, error) {
-	if query.After = max(query.After, f.counted); query.After >= last {
+	query.After = max(query.After, f.counted)
+	if query.After >= last {
 		return !f.window.state().full, nil
 	}
 	var err error

@@ -99,7 +99,8 @@ func (j *judgement) ofBatch(items []*item, err error) []result {
 	}
 	results := make([]result, len(items))
 	for i, it := range items {
-		if results[i] = r; j.noteLane(it.lane) {
+		results[i] = r
+		if j.noteLane(it.lane) {
 			results[i].err = nil // It only waits behind another.
 		}
 	}
@@ -144,7 +145,8 @@ func (j *judgement) ofRefusal(it *item, err error) result {
 	if _, suspect := errors.AsType[suspectError](err); suspect && j.size > 1 && !isFinal(err) {
 		return result{outcome: refused, rest: RetryDelay(err), batchLimit: j.half()}
 	}
-	if it.refusals++; IsPermanent(err) {
+	it.refusals++
+	if IsPermanent(err) {
 		it.refusals = max(it.refusals, j.Attempts)
 	}
 	switch {
@@ -185,7 +187,8 @@ func (j *judgement) ofUnexplained(it *item, err error) result {
 		}
 		return result{outcome: failedAlone, err: err, rest: j.nextRest(it, err), batchLimit: 1}
 	}
-	if it.strikes++; it.strikes == 1 {
+	it.strikes++
+	if it.strikes == 1 {
 		it.backoff, it.blamedAt = nil, time.Now() // Its attempts begin now.
 	}
 	switch left := grace - time.Since(it.blamedAt); {

@@ -97,7 +97,8 @@ func (s *schedule) push(l *lane) {
 	l.queue, l.rank = untried, 0
 	if f := l.items[0].failure; f != nil {
 		// By age alone, the oldest events that keep failing would take every turn.
-		switch l.queue = f.queue; {
+		l.queue = f.queue
+		switch {
 		case l.queue == retries:
 			l.rank = f.count
 		case l.queue == trials && f.rounds >= minRounds:
@@ -232,11 +233,13 @@ func (w *window) fill(q queue) (batch []*item) {
 	for bytes := 0; len(*ready) > 0 && bytes < batchBytes; {
 		l := (*ready)[0]
 		next := l.items[l.taken]
-		if limit = min(limit, next.batchLimit); len(batch) >= limit {
+		limit = min(limit, next.batchLimit)
+		if len(batch) >= limit {
 			break
 		}
 		batch, bytes = append(batch, next), bytes+weight(&next.event)
-		if l.taken++; l.taken == len(l.items) {
+		l.taken++
+		if l.taken == len(l.items) {
 			heap.Pop(ready)
 		} else {
 			heap.Fix(ready, 0)
@@ -274,7 +277,8 @@ func (w *window) setHurried(hurried bool) {
 func (w *window) setHeld(held bool) (changed bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if changed, w.schedule.held = w.schedule.held != held, held; changed {
+	changed, w.schedule.held = w.schedule.held != held, held
+	if changed {
 		w.work.Broadcast()
 	}
 	return changed

@@ -94,7 +94,8 @@ type fault struct {
 }
 
 func (f *fault) set(err error) {
-	if f.latest = time.Now(); f.err == nil {
+	f.latest = time.Now()
+	if f.err == nil {
 		f.since = f.latest
 	}
 	f.err = err

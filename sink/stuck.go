@@ -72,7 +72,8 @@ func (f *follower) followRequests(ctx context.Context) {
 		if f.window.state().failing > 0 || pause == nextRequestPause {
 			more, _ = f.carryOutRequests(ctx) // The reader reports a store that is down.
 		}
-		if pause = pollPeriod; more {
+		pause = pollPeriod
+		if more {
 			pause = nextRequestPause
 		}
 	}

@@ -16,7 +16,8 @@ func stoppingAtFirst(position int, err error) func(context.Context, *sink.Batch)
 	return func(_ context.Context, batch *sink.Batch) error {
 		errs := make(sink.EventErrors, len(batch.Events))
 		for i := position; i < len(errs); i++ {
-			if errs[i] = errors.New("not tried"); i == position {
+			errs[i] = errors.New("not tried")
+			if i == position {
 				errs[i] = err
 			}
 		}
@@ -67,7 +68,8 @@ func TestDrainWaitsForALongDeliveryThatFollowsAnOutage(t *testing.T) {
 		onVirtualTime(t, func(r *rig) {
 			calls := 0
 			r.add("out", sink.Target{Tuning: sink.Tuning{Timeout: -1}}, func(context.Context, *sink.Batch) error {
-				if calls++; calls == 1 {
+				calls++
+				if calls == 1 {
 					return errDown
 				}
 				time.Sleep(40 * time.Second)

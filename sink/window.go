@@ -146,7 +146,8 @@ func (w *window) admit(it *item) {
 	w.open++
 	w.bytes += weight(&it.event)
 	it.order, it.lane = w.added, w.laneFor(it.event.Key)
-	if it.lane.items = append(it.lane.items, it); len(it.lane.items) == 1 {
+	it.lane.items = append(it.lane.items, it)
+	if len(it.lane.items) == 1 {
 		w.schedule.push(it.lane)
 	}
 }

@@ -54,7 +54,8 @@ func TestTriggersComeChangeAndGoWithoutDisturbingTheStream(t *testing.T) {
 		r.wantFired("idle50", "1050")
 		r.wantUnsettled(0)
 		wantDeliveries(13)
-		if r.check(stop()); *openings != 1 {
+		r.check(stop())
+		if *openings != 1 {
 			r.Errorf("the stream was opened %d times", *openings)
 		}
 		r.wantError(runner.Apply(triggers.Change{Name: "echo"}), "stopping")
@@ -167,7 +168,8 @@ func TestApplyMakesAllItsChangesOrNone(t *testing.T) {
 		}}}))
 		r.publish("7")
 		r.check(runner.Drain(r.Context()))
-		if r.wantEvents("echo 1 7"); !rang {
+		r.wantEvents("echo 1 7")
+		if !rang {
 			r.Error("the clock did not ring")
 		}
 	})

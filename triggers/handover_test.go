@@ -169,7 +169,8 @@ func TestMessageDoesNotOvertakeThoseOfARefusedCommit(t *testing.T) {
 		r.publishApart("0", "1")
 		time.Sleep(time.Minute)
 		r.check(stop())
-		if r.wantUnsettled(0); len(last) < 2 || last[len(last)-1] != "0" {
+		r.wantUnsettled(0)
+		if len(last) < 2 || last[len(last)-1] != "0" {
 			r.Errorf("the calls for the second message found %q, want the first message each time", last)
 		}
 	})

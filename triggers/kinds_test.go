@@ -255,7 +255,8 @@ func (h *history) publish() {
 			N: len(h.sent), Key: []string{"a", "a", "a", "b", "b", "c", "expected"}[h.random.IntN(7)],
 			Type: []string{"start", "end", "other", "ignored"}[h.random.IntN(4)],
 		}
-		if h.sent = append(h.sent, n); h.life != nil {
+		h.sent = append(h.sent, n)
+		if h.life != nil {
 			h.deliver(n)
 		}
 	}

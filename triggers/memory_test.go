@@ -24,7 +24,8 @@ func TestAnIdleTriggerKeepsNothingThatItFired(t *testing.T) {
 		_, stop := r.start()
 		r.publish("7")
 		r.wantUnsettled(0)
-		if runtime.GC(); data == (weak.Pointer[byte]{}) || data.Value() != nil {
+		runtime.GC()
+		if data == (weak.Pointer[byte]{}) || data.Value() != nil {
 			r.Error("the trigger was not called, or the data of its first event is still held")
 		}
 		r.check(stop())

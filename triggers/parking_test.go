@@ -45,7 +45,8 @@ func (r *rig) wantParked(trigger string, want int64) {
 	r.Helper()
 	synctest.Wait()
 	counts, err := r.store.CountParked(r.Context())
-	if r.check(err); counts[trigger] != want {
+	r.check(err)
+	if counts[trigger] != want {
 		r.Fatalf("%d messages are parked for %s, want %d", counts[trigger], trigger, want)
 	}
 }
@@ -64,7 +65,8 @@ func (r *rig) countDeliveries() (want func(int)) {
 	r.config.Broker.OnPoll = func(poll broker.Poll) { polled += poll.Messages }
 	return func(want int) {
 		r.Helper()
-		if synctest.Wait(); polled != want {
+		synctest.Wait()
+		if polled != want {
 			r.Fatalf("there were %d deliveries, want %d", polled, want)
 		}
 	}
@@ -223,7 +225,8 @@ func TestFiveCrashesQuarantineUntilAResumeWhateverRestarts(t *testing.T) {
 	eachKind(t, func(r *rig, as func(triggers.Func) triggers.Trigger) {
 		broken, calls := true, 0
 		r.stream.Triggers["t"] = as(func(ctx context.Context, call *triggers.Call) error {
-			if calls++; broken {
+			calls++
+			if broken {
 				return errBoom
 			}
 			return echo(ctx, call)
@@ -325,7 +328,8 @@ func TestLoopIsPausedAndQuarantined(t *testing.T) {
 		r.config.Loops = map[string]triggers.Loop{"loop": triggers.LoopFunc(func(
 			ctx context.Context, _ *triggers.Emitter,
 		) error {
-			if runs++; runs == 1 {
+			runs++
+			if runs == 1 {
 				<-ctx.Done()
 				return nil
 			}
@@ -338,7 +342,8 @@ func TestLoopIsPausedAndQuarantined(t *testing.T) {
 		r.check(runner.Resume(r.Context(), "loop"))
 		time.Sleep(time.Hour)
 		r.wantPhase(runner, "loop", triggers.Held, "quarantined")
-		if r.check(stop()); runs != 6 {
+		r.check(stop())
+		if runs != 6 {
 			r.Errorf("it ran %d times, want once and then five", runs)
 		}
 	})
@@ -391,7 +396,8 @@ func TestAbortDoesNotWaitForTheStore(t *testing.T) {
 		synctest.Wait()
 		began := time.Now()
 		runner.Abort()
-		if r.wantError(stop(), "delivered again"); time.Since(began) > time.Second {
+		r.wantError(stop(), "delivered again")
+		if time.Since(began) > time.Second {
 			r.Errorf("the end took %v", time.Since(began))
 		}
 		r.wantUnsettled(1)

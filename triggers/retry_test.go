@@ -54,11 +54,13 @@ func (r retryRig) want(want ...string) {
 		got = append(got, fmt.Sprintf("%s %s", e.Trigger, e.Data))
 	}
 	for _, d := range letters {
-		if got = append(got, d.Trigger+": "+d.Reason); d.Retry {
+		got = append(got, d.Trigger+": "+d.Reason)
+		if d.Retry {
 			r.Errorf("%q still waits for its retry", d.Reason)
 		}
 	}
-	if slices.Sort(got); !slices.Equal(got, want) {
+	slices.Sort(got)
+	if !slices.Equal(got, want) {
 		r.Fatalf("stored %q, want %q", got, want)
 	}
 }
@@ -148,7 +150,8 @@ func (r retryRig) withLetters(names []string, bodies ...string) {
 func (r retryRig) wantEventCount(trigger string, want int) {
 	r.Helper()
 	events, err := r.store.Events(r.Context(), persist.Query{Trigger: trigger})
-	if r.check(err); len(events) != want {
+	r.check(err)
+	if len(events) != want {
 		r.Errorf("%s has %d events, want %d", trigger, len(events), want)
 	}
 }
@@ -170,7 +173,8 @@ func TestTriggerThatIsStuckOnARetryHoldsUpNoOtherAndMissesNothing(t *testing.T) 
 				close(release)
 				time.Sleep(5 * time.Second)
 				r.check(stop())
-				if r.want("deaf 7", "deaf 8", "echo 7", "echo 8"); calls != 2 {
+				r.want("deaf 7", "deaf 8", "echo 7", "echo 8")
+				if calls != 2 {
 					r.Errorf("the trigger had %d calls for two messages", calls)
 				}
 			})

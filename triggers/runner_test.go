@@ -149,7 +149,8 @@ func TestCrashingTriggerMissesNothingAndItsSiblingStoresNothingTwice(t *testing.
 		var calls []time.Time
 		r.stream.Triggers["flaky"] = triggers.Func(func(ctx context.Context, call *triggers.Call) error {
 			call.Fire(triggers.Event{Data: call.Message.Body})
-			switch calls = append(calls, time.Now()); len(calls) {
+			calls = append(calls, time.Now())
+			switch len(calls) {
 			case 1, 4:
 				panic("boom")
 			case 2, 5:

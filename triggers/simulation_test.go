@@ -93,7 +93,8 @@ var durationField = regexp.MustCompile(`"duration_ms":\d+`)
 // runner declares one up to half a second late.
 func describeRows(events []persist.Event, letters []persist.DeadLetter) (rows []string) {
 	for _, e := range events {
-		if e.Time = e.Time.UTC(); strings.HasPrefix(e.MessageID, "timer/") {
+		e.Time = e.Time.UTC()
+		if strings.HasPrefix(e.MessageID, "timer/") {
 			e.ID, e.MessageID = persist.ID{}, ""
 		}
 		if e.Trigger == "silence" && e.MessageID == "" {

@@ -128,7 +128,8 @@ func TestDrainBearsFailuresThatAreFarApartAndOvercome(t *testing.T) {
 		calls := 0
 		r.stream.Triggers["flaky"] = triggers.Func(func(context.Context, *triggers.Call) error {
 			time.Sleep(20 * time.Second)
-			if calls++; calls%2 == 1 {
+			calls++
+			if calls%2 == 1 {
 				return errBoom
 			}
 			if calls < 10 {

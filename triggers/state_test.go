@@ -131,7 +131,8 @@ func TestFailedCallLeavesNoTraceAndHoldsUpNoOtherTimer(t *testing.T) {
 	withTally(t, func(r *rig, trigger *tally) {
 		healed, calls := time.Now().Add(62*time.Second), 0
 		trigger.sabotage = func(call *triggers.Call) error {
-			if calls++; calls == 2 {
+			calls++
+			if calls == 2 {
 				panic("boom")
 			}
 			if fired := call.Fired(); len(fired) > 0 && fired[0].Data[1] == '7' && time.Now().Before(healed) {
@@ -294,7 +295,8 @@ func testGenerations(t *testing.T, late string) {
 		if firstApplied != 1 {
 			r.Fatalf("a message that kept coming back was applied %d times", firstApplied)
 		}
-		if redeliverAfter(250); firstApplied != 2 {
+		redeliverAfter(250)
+		if firstApplied != 2 {
 			r.Error("the record of applied messages grows without bound")
 		}
 	})

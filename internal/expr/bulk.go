@@ -72,7 +72,8 @@ func (m *bulkMeter) estimate(e ast.Expr) int {
 func (m *bulkMeter) joined(all []ast.Expr) int {
 	least, most := maxBulk, 0
 	for _, e := range all {
-		if bulk := m.measure(e); !isNullLiteral(e) { // null takes the type of an optional beside it
+		bulk := m.measure(e)
+		if !isNullLiteral(e) { // null takes the type of an optional beside it
 			least, most = min(least, bulk), max(most, bulk)
 		}
 	}
@@ -103,7 +104,8 @@ func (m *bulkMeter) call(call ast.CallExpr) (bulk int) {
 		return m.joined(args)
 	}
 	for _, arg := range args {
-		if part := m.measure(arg); name == "cel.@mapInsert" {
+		part := m.measure(arg)
+		if name == "cel.@mapInsert" {
 			bulk += part
 		} else {
 			bulk = max(bulk, part)
@@ -134,8 +136,11 @@ func (m *bulkMeter) loop(e ast.Expr) int {
 	isBinding := loop.AccuVar() != parser.HiddenAccumulatorName
 	if isBinding {
 		declare(start, loop.AccuVar())
-	} else if declare(element, loop.IterVar()); loop.HasIterVar2() {
-		declare(element, loop.IterVar2())
+	} else {
+		declare(element, loop.IterVar())
+		if loop.HasIterVar2() {
+			declare(element, loop.IterVar2())
+		}
 	}
 	bulky := slices.DeleteFunc(slices.Clone(m.scope), func(v bulkyVariable) bool { return v.bulk < openBulk/2 })
 	if len(bulky) > maxBulkyVariables {

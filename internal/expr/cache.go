@@ -69,7 +69,8 @@ func (l *language) checkTypes(parsed *ast.AST, source common.Source, s scope) (*
 func shapeOf(tree *ast.AST, s scope) []byte {
 	shape := make([]byte, 0, 256)
 	write := func(name string, count int, flag bool) {
-		if count *= 2; flag {
+		count *= 2
+		if flag {
 			count++
 		}
 		shape = append(binary.AppendVarint(shape, int64(len(name))), name...)

@@ -163,7 +163,8 @@ func (c *compiler) patternCall(e ast.Expr, n *patternCall) node {
 		f := &frame{spent: c.tally}
 		var failure ref.Val
 		n.fixed, failure = f.compilePattern(source, usesPattern[n.function.name])
-		if c.tally = f.spent; failure != nil {
+		c.tally = f.spent
+		if failure != nil {
 			return c.refuseConstant(e, failure)
 		}
 	}

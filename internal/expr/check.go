@@ -54,17 +54,20 @@ func (l *language) check(text string, format Format) (*ast.AST, error) {
 	var found []*common.Error
 	for _, mixedBranches := range []bool{false, true} {
 		parsed, problems := l.parser.Parse(source)
-		if found = problems.GetErrors(); len(found) > 0 {
+		found = problems.GetErrors()
+		if len(found) > 0 {
 			// Syntax errors after the first are mostly its echoes.
 			return nil, errors.Join(mistakeAt(found[0].Location, explainSyntax(found[0], source)))
 		}
 		var meter bulkMeter
-		if meter.measure(parsed.Expr()); meter.refused != nil {
+		meter.measure(parsed.Expr())
+		if meter.refused != nil {
 			at := parsed.SourceInfo().GetStartLocation(meter.refused.ID())
 			return nil, errors.Join(mistakeAt(at, "lists and maps nest too deeply here; put dyn() around an inner one"))
 		}
 		var checked *ast.AST
-		if checked, found = l.checkTypes(parsed, source, scope{format, mixedBranches}); len(found) == 0 {
+		checked, found = l.checkTypes(parsed, source, scope{format, mixedBranches})
+		if len(found) == 0 {
 			return checked, nil
 		}
 	}
@@ -121,8 +124,10 @@ func (l *language) explainName(name, text string, format Format) string {
 	if nearest == "" && what == "name" && format >= oneEvent {
 		return fmt.Sprintf("unknown name %q; the only variable here is %s, and a string needs quotes", name, candidates[0])
 	}
-	if root, _, _ := strings.Cut(name, "."); nearest == "" && what == "name" {
-		if nearest = suggest.Nearest(root, candidates); nearest == "" && format == JSON {
+	if nearest == "" && what == "name" {
+		root, _, _ := strings.Cut(name, ".")
+		nearest = suggest.Nearest(root, candidates)
+		if nearest == "" && format == JSON {
 			return fmt.Sprintf("unknown name %q; write body.%s for a field, or put quotes around a string", name, name)
 		}
 	}

@@ -36,7 +36,8 @@ func (f *frame) afford(steps int64) bool {
 
 func (f *frame) left() int64 {
 	if f.allowed == 0 {
-		if f.allowed = baseSteps; f.Message != nil {
+		f.allowed = baseSteps
+		if f.Message != nil {
 			f.allowed += stepsPerByte * int64(len(f.Message.Body))
 		}
 		for _, event := range f.events {

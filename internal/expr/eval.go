@@ -53,7 +53,8 @@ func (p program) run(in Input) (result ref.Val) {
 		f.spent = max(*in.tally, 0)
 	}
 	// Whoever takes the result goes through all of it.
-	if result = p.root.eval(f); !p.unweighed && !failed(result) && !f.take(result) {
+	result = p.root.eval(f)
+	if !p.unweighed && !failed(result) && !f.take(result) {
 		return tooCostly
 	}
 	return result
@@ -249,7 +250,8 @@ func (n *listLiteral) eval(f *frame) ref.Val {
 	for i, element := range n.elements {
 		v := element.eval(f)
 		if _, optional := slices.BinarySearch(n.optional, int32(i)); optional {
-			if v = unwrapped(v); v == nil {
+			v = unwrapped(v)
+			if v == nil {
 				continue
 			}
 		}
@@ -276,7 +278,8 @@ func (n *objectLiteral) eval(f *frame) ref.Val {
 		if e.optional {
 			v = unwrapped(v)
 		}
-		if failure = worse(worse(failure, key), v); failure == nil && v != nil {
+		failure = worse(worse(failure, key), v)
+		if failure == nil && v != nil {
 			if !f.search(o, key) {
 				return tooCostly
 			}

@@ -49,7 +49,8 @@ func (r Reason) String() string {
 	saw, absence := []string(nil), "missing or null"
 	for _, sight := range r.Saw {
 		value := cmp.Or(sight.Value, "missing")
-		if saw = append(saw, sight.Name+" is "+value); sight.Name == r.Missing {
+		saw = append(saw, sight.Name+" is "+value)
+		if sight.Name == r.Missing {
 			absence = value
 		}
 	}

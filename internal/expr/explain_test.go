@@ -46,7 +46,8 @@ func TestExplainNamesTheTermsAtFault(t *testing.T) {
 	} {
 		when, want := c[0], c[1]
 		got, in := explained(&expr.Selection{When: when})
-		if got = strings.ReplaceAll(got, "when: ", ""); got != want {
+		got = strings.ReplaceAll(got, "when: ", "")
+		if got != want {
 			t.Errorf("%s:\n got %s\nwant %s", when, got, want)
 		}
 		condition, err := expr.CompileCondition(when)

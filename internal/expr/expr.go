@@ -17,6 +17,7 @@ import (
 	"github.com/triggerd/triggerd/internal/jsondoc"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/route"
+	"github.com/triggerd/triggerd/triggers"
 )
 
 // A Format says what the variable body holds.
@@ -28,10 +29,23 @@ const (
 	Text
 	Bytes
 
-	// These stand in for a format where there is no message, and select the variable event or events.
+	// These take the place of a format where there is no message, and select the variable event or events.
 	oneEvent
 	eventWindow
 )
+
+// FormatOf converts a stream's format. A cast would not do: it would turn a new format into oneEvent without a word,
+// whereas the linter reports a case that this switch lacks.
+func FormatOf(format triggers.Format) Format {
+	switch format {
+	case triggers.JSON:
+		return JSON
+	case triggers.Text:
+		return Text
+	case triggers.Bytes:
+	}
+	return Bytes
+}
 
 // Input is what an expression is evaluated on.
 type Input struct {
@@ -40,7 +54,8 @@ type Input struct {
 	Format  Format
 
 	events []jsondoc.Doc // in their JSON form
-	// tally, if set, has several evaluations share their steps. What it starts below zero is on top of those of one.
+	// tally, if set, counts the steps of several evaluations, which then share one limit. A tally that starts below zero
+	// raises that limit by as much.
 	tally *int64
 }
 

@@ -320,7 +320,8 @@ func (n *access) eval(f *frame) ref.Val {
 	v, mode := n.operand.eval(f), n.mode
 	if n.key != nil {
 		if _, chained := v.(*types.Optional); chained {
-			if v = unwrapped(v); mode == getValue {
+			v = unwrapped(v)
+			if mode == getValue {
 				mode = getOptional
 			}
 		}
@@ -329,7 +330,9 @@ func (n *access) eval(f *frame) ref.Val {
 			v = failure
 		} else if !f.search(v, key) {
 			v = tooCostly
-		} else if v = lookUp(v, key); v == nil {
+		} else if found := lookUp(v, key); found != nil {
+			v = found
+		} else {
 			v = n.missing
 		}
 	}
@@ -354,7 +357,8 @@ func lookUp(container, key ref.Val) ref.Val {
 		}
 	case traits.Lister:
 		n, ok := numberOf(key)
-		if n = n.normal(); ok && !n.isDouble && !n.negative && n.magnitude < uint64(container.Size().(types.Int)) {
+		n = n.normal()
+		if ok && !n.isDouble && !n.negative && n.magnitude < uint64(container.Size().(types.Int)) {
 			return container.Get(types.Int(n.magnitude))
 		}
 	}

@@ -124,13 +124,15 @@ func (n number) append(out []byte) []byte {
 
 // compare orders two numbers exactly, rounding neither. It reports false if one is NaN.
 func (n number) compare(o number) (order int, ok bool) {
-	switch n, o = n.normal(), o.normal(); {
+	n, o = n.normal(), o.normal()
+	switch {
 	case math.IsNaN(n.double) || math.IsNaN(o.double):
 		return 0, false
 	case n.isDouble || o.isDouble:
 		// A double that is still one here is a fraction, which rounding the integer cannot cross, or is beyond
 		// every integer, though rounding may bring the largest of them level with it.
-		if order = cmp.Compare(n.float(), o.float()); order != 0 || n.isDouble == o.isDouble {
+		order = cmp.Compare(n.float(), o.float())
+		if order != 0 || n.isDouble == o.isDouble {
 			return order, true
 		}
 		return cmp.Compare(n.double, o.double), true

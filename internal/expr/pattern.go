@@ -38,7 +38,8 @@ func (f *frame) compilePattern(source string, repeated bool) (*pattern, ref.Val)
 		return nil, types.WrapErr(err)
 	}
 	p.size = patternSize(tree)
-	if p.compileSteps += 8 * p.size; !f.afford(p.compileSteps) {
+	p.compileSteps += 8 * p.size
+	if !f.afford(p.compileSteps) {
 		return nil, tooCostly
 	}
 	p.size *= int64(1 + tree.MaxCap()/16) // each thread of a search copies the groups
@@ -133,7 +134,8 @@ func (n *patternCall) eval(f *frame) ref.Val {
 	}
 	p, repeated := n.fixed, usesPattern[n.function.name]
 	if p == nil {
-		if p, failure = f.compilePattern(string(source), repeated); failure != nil {
+		p, failure = f.compilePattern(string(source), repeated)
+		if failure != nil {
 			return failure
 		}
 	}

@@ -25,7 +25,8 @@ func (x *index) scan(b string) (int, fault) {
 value:
 	switch c := at(b, i); {
 	case c == '"':
-		if i = plainEnd(b, i+1); at(b, i) == '"' {
+		i = plainEnd(b, i+1)
+		if at(b, i) == '"' {
 			i++
 		} else if i, _, f = scanString(b, i); f != noFault {
 			return i, f
@@ -38,7 +39,8 @@ value:
 		}
 	case c == '{', c == '[':
 		x.depth = max(x.depth, uint32(depth+1))
-		if i = skipSpace(b, i+1); at(b, i) == c+2 { // each closing bracket is two after its opening one
+		i = skipSpace(b, i+1)
+		if at(b, i) == c+2 { // each closing bracket is two after its opening one
 			i++
 			break
 		}
@@ -46,7 +48,8 @@ value:
 			outer = append(outer, objects)
 		}
 		depth++
-		if objects <<= 1; c == '[' {
+		objects <<= 1
+		if c == '[' {
 			goto value
 		}
 		objects |= 1
@@ -55,7 +58,8 @@ value:
 		i = skipSpace(b, i+1)
 		goto value
 	default:
-		if i, f = scanScalar(b, i); f != noFault {
+		i, f = scanScalar(b, i)
+		if f != noFault {
 			return i, f
 		}
 	}
@@ -63,13 +67,15 @@ value:
 	for ; depth > 0; i++ {
 		switch c, inObject := at(b, i), objects&1 != 0; {
 		case c == ',':
-			if i++; inObject {
+			i++
+			if inObject {
 				goto name
 			}
 			goto value
 		case inObject && c == '}', !inObject && c == ']':
 			objects >>= 1
-			if depth--; depth&63 == 0 && depth > 0 {
+			depth--
+			if depth&63 == 0 && depth > 0 {
 				objects, outer = outer[len(outer)-1], outer[:len(outer)-1]
 			}
 		case isSpace(c):
@@ -86,24 +92,28 @@ value:
 
 name:
 	if at(b, i) != '"' {
-		if i = skipSpace(b, i); at(b, i) != '"' {
+		i = skipSpace(b, i)
+		if at(b, i) != '"' {
 			return i, wantName
 		}
 	}
-	if i++; depth == 1 {
+	i++
+	if depth == 1 {
 		if n := x.inlined; n < inlineMembers && i <= math.MaxUint16 {
 			x.inline[n], x.inlined = uint16(i), n+1
 		} else if x.complete {
 			x.addFar(i)
 		}
 	}
-	if i = plainEnd(b, i); at(b, i) == '"' {
+	i = plainEnd(b, i)
+	if at(b, i) == '"' {
 		i++
 	} else if i, f = x.scanName(b, i, depth); f != noFault {
 		return i, f
 	}
 	if at(b, i) != ':' {
-		if i = skipSpace(b, i); at(b, i) != ':' {
+		i = skipSpace(b, i)
+		if at(b, i) != ':' {
 			return i, wantColon
 		}
 	}
@@ -245,7 +255,8 @@ func scanNumber(b string, i int) (int, fault) {
 		i, noDigit = i+1, wantDigit
 	}
 	start := i
-	if i = skipDigits(b, i); i == start {
+	i = skipDigits(b, i)
+	if i == start {
 		return i, noDigit
 	}
 	if b[start] == '0' && i > start+1 {
@@ -253,15 +264,18 @@ func scanNumber(b string, i int) (int, fault) {
 	}
 	if at(b, i) == '.' {
 		start = i + 1
-		if i = skipDigits(b, start); i == start {
+		i = skipDigits(b, start)
+		if i == start {
 			return i, wantDigit
 		}
 	}
 	if at(b, i)|0x20 == 'e' {
-		if start = i + 1; at(b, start) == '+' || at(b, start) == '-' {
+		start = i + 1
+		if at(b, start) == '+' || at(b, start) == '-' {
 			start++
 		}
-		if i = skipDigits(b, start); i == start {
+		i = skipDigits(b, start)
+		if i == start {
 			return i, wantDigit
 		}
 	}

@@ -142,7 +142,8 @@ func valueEnd(s string, i int) int {
 		case '{', '[':
 			depth++
 		case '}', ']':
-			if depth--; depth == 0 {
+			depth--
+			if depth == 0 {
 				return i + 1
 			}
 		}
@@ -186,7 +187,8 @@ func unescape(raw string) string {
 		r := hex4(rest[1:])
 		raw = rest[5:]
 		if utf16.IsSurrogate(r) && strings.HasPrefix(raw, `\u`) {
-			if r = utf16.DecodeRune(r, hex4(raw[2:])); r != utf8.RuneError {
+			r = utf16.DecodeRune(r, hex4(raw[2:]))
+			if r != utf8.RuneError {
 				raw = raw[6:]
 			}
 		}

@@ -41,7 +41,8 @@ func (f *fixture) expectParked(want ...persist.Parked) {
 	}
 	f.same(persist.Batch{Parked: want}, persist.Batch{Parked: got})
 	counts, err := f.store.CountParked(f.Context())
-	if f.must(err); !maps.Equal(counts, wantCounts) {
+	f.must(err)
+	if !maps.Equal(counts, wantCounts) {
 		f.Fatalf("the counts are %v, want %v", counts, wantCounts)
 	}
 }
@@ -81,7 +82,8 @@ func checkSettings(f *fixture) {
 	var last persist.Revision
 	put := func(kind, name string, value []byte) persist.Setting {
 		revision, err := f.store.PutSetting(f.Context(), kind, name, value)
-		if f.must(err); revision <= last {
+		f.must(err)
+		if revision <= last {
 			f.Fatalf("revision %d follows %d", revision, last)
 		}
 		last = revision
@@ -94,7 +96,8 @@ func checkSettings(f *fixture) {
 	f.reopen()
 	for after := persist.Revision(0); ; after, want = want[0].Revision, want[1:] {
 		got, err := f.store.Settings(f.Context(), "k", after)
-		if f.must(err); len(want)+len(got) == 0 {
+		f.must(err)
+		if len(want)+len(got) == 0 {
 			return
 		}
 		if diff := cmp.Diff(want, got); diff != "" {
@@ -137,7 +140,8 @@ func checkDropping(f *fixture) {
 	dropped, err := f.store.DropDeadLetters(f.Context(), []persist.ID{letter(2).ID, letter(3).ID})
 	f.must(err)
 	count, err := f.store.CountDeadLetters(f.Context())
-	if f.must(err); dropped != 1 || count != 1 {
+	f.must(err)
+	if dropped != 1 || count != 1 {
 		f.Fatalf("%d dead letters were dropped and %d are left, want one each", dropped, count)
 	}
 }

@@ -68,7 +68,8 @@ func TestFailoverIsNoticedAfterOthersHaveWrittenPastIt(t *testing.T) {
 	newcomer := open(t, url, Options{})
 	must(t, newcomer.Append(t.Context(), batchOf(100, 80)))
 	revision, err := newcomer.PutSetting(t.Context(), "kind", "new", []byte("1"))
-	if must(t, err); revision <= lostRevision {
+	must(t, err)
+	if revision <= lostRevision {
 		t.Errorf("revision %d was handed out again", revision)
 	}
 	readertest.Eventually(t, func() error { return writer.Append(t.Context(), batchOf(180, 1)) })

@@ -100,7 +100,8 @@ func TestStoreInALaterSchemaIsKeptIfItMayHaveBeenUsedThatWay(t *testing.T) {
 		pgtest.Exec(t, url, "CREATE SCHEMA staging; "+c.then)
 		for range 2 {
 			store := open(t, url+"&search_path=staging,public", Options{})
-			if expectEvents(t, store, 0, 2); !strings.Contains(store.db.Warning, "search_path=staging") {
+			expectEvents(t, store, 0, 2)
+			if !strings.Contains(store.db.Warning, "search_path=staging") {
 				t.Errorf("used %s: the warning is %q", name, store.db.Warning)
 			}
 		}

@@ -148,7 +148,8 @@ func TestScanning(t *testing.T) {
 		written := time.Now()
 		r.write("late", "")
 		r.WantNothing(2 * time.Second)
-		if time.Sleep(time.Hour); r.caughtUpTo().After(written) {
+		time.Sleep(time.Hour)
+		if r.caughtUpTo().After(written) {
 			r.t.Errorf("it has caught up to %v", r.caughtUpTo())
 		}
 	})
@@ -311,12 +312,14 @@ func TestAFileThatIsPutBackIsNamedInAWarning(t *testing.T) {
 		"beside another": {}, "alone": {alone: true}, "between runs": {restart: true}, "alone, between runs": {true, true},
 	} {
 		run(t, name, func(r *rig) {
-			if r.write("march.csv", "1"); !c.alone {
+			r.write("march.csv", "1")
+			if !c.alone {
 				r.write("april.csv", "1")
 			}
 			r.start()
 			warnings := func() string {
-				if r.PollFor(10 * time.Second); c.restart {
+				r.PollFor(10 * time.Second)
+				if c.restart {
 					defer r.start()
 				}
 				return strings.Join(r.Source.(producer.Diagnoser).Diagnose().Warnings, "")

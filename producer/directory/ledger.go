@@ -211,7 +211,8 @@ func (l *ledger) save(ctx context.Context, vouchUpTo time.Time) (err error) {
 			e.vouched, e.yielded = true, time.Time{}
 		}
 	}
-	if l.unsaved = err != nil; err != nil {
+	l.unsaved = err != nil
+	if err != nil {
 		return fmt.Errorf("save the list of files: %w", err)
 	}
 	return nil

@@ -101,11 +101,13 @@ func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) {
 	now := time.Now()
 	messages := make([]*producer.Message, min(len(s.queue), maxBatch))
 	for i, next := range s.queue[:len(messages)] {
-		if messages[i] = next.message(s.config.Path, now); !next.entry.vouched {
+		messages[i] = next.message(s.config.Path, now)
+		if !next.entry.vouched {
 			next.entry.yielded = now
 		}
 	}
-	if s.queue = s.queue[len(messages):]; len(s.queue) == 0 {
+	s.queue = s.queue[len(messages):]
+	if len(s.queue) == 0 {
 		s.queue = nil
 	}
 	s.publishBacklog()

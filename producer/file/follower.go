@@ -177,7 +177,8 @@ func (f *follower) atEnd(ctx context.Context, now time.Time) (step, error) {
 		if !f.settled() || time.Since(r.grew) < settleTime {
 			return step{}, nil
 		}
-		if next = f.config.Path; !rotated {
+		next = f.config.Path
+		if !rotated {
 			next = f.successorOf(ctx, r.at)
 		}
 	}

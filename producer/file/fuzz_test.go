@@ -33,7 +33,8 @@ func readInPieces(r *rig, content, cuts []byte) (all []delivery, refusal string)
 		for {
 			ctx, cancel := context.WithTimeout(r.Context(), quiet)
 			messages, err := r.source.Poll(ctx)
-			if cancel(); refuses(err) || len(messages) == 0 {
+			cancel()
+			if refuses(err) || len(messages) == 0 {
 				return
 			}
 			for _, m := range messages {
@@ -47,7 +48,8 @@ func readInPieces(r *rig, content, cuts []byte) (all []delivery, refusal string)
 	for _, cut := range cuts {
 		length := min(int(cut&0x7f), len(content))
 		r.append("", string(content[:length]))
-		if content = content[length:]; cut&0x80 != 0 {
+		content = content[length:]
+		if cut&0x80 != 0 {
 			r.stop()
 			opened, err := file.Opener(r.config)(r.Context())
 			if refuses(err) {
@@ -55,7 +57,8 @@ func readInPieces(r *rig, content, cuts []byte) (all []delivery, refusal string)
 			}
 			r.source = opened.(source)
 		}
-		if read(time.Microsecond); refusal != "" {
+		read(time.Microsecond)
+		if refusal != "" {
 			return all, refusal
 		}
 	}

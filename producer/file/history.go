@@ -64,7 +64,8 @@ func (h *history) plan(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if end := h.scout.reader; !step.reached.IsZero() {
+		if !step.reached.IsZero() {
+			end := h.scout.reader
 			h.reader = newReader(&textReader{file: end.lines.file, id: end.lines.id}, h.scout.config)
 			h.reader.at.Generation = end.at.Generation
 			h.last = end.at.Lines

@@ -115,7 +115,8 @@ func TestWaysOfRotating(t *testing.T) {
 		for _, running := range []bool{true, false} {
 			run(t, fmt.Sprint(name, "/running=", running), func(r *rig) {
 				f := folder{r}
-				if f.put(way.first, lines(a), 4); way.first != "in.jsonl" {
+				f.put(way.first, lines(a), 4)
+				if way.first != "in.jsonl" {
 					f.link(way.first)
 				}
 				r.start()
@@ -124,7 +125,8 @@ func TestWaysOfRotating(t *testing.T) {
 					r.stop()
 				}
 				f.put(way.first, lines(a, b), 3)
-				if way.rotate(f); !running {
+				way.rotate(f)
+				if !running {
 					r.start()
 				}
 				r.expect(b, c, d)

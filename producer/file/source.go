@@ -216,7 +216,8 @@ func (s *source) save(ctx context.Context) error {
 	if err == nil {
 		s.saved, s.unsaved = passed, s.changes != changes
 	}
-	if s.saveErr = err; !s.unsaved {
+	s.saveErr = err
+	if !s.unsaved {
 		s.saveErr = nil // a call that held the turn has saved it
 	}
 	return err

@@ -63,7 +63,8 @@ func (r *textReader) close() { _ = r.file.Close() } // nothing was written, so n
 // unpack has a newly opened file read as gzip.
 func (r *textReader) unpack() {
 	var content io.Reader
-	if content, r.damage = gzip.NewReader(r.file); r.damage != nil {
+	content, r.damage = gzip.NewReader(r.file)
+	if r.damage != nil {
 		content = bytes.NewReader(nil)
 	}
 	r.unpacked = bufio.NewReaderSize(content, chunkBytes)

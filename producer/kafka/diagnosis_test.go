@@ -57,7 +57,8 @@ func TestAnOpenTransactionIsLagAndHoldsTimeBack(t *testing.T) {
 
 	r.awaitWarning("transaction open")
 	backlog, err := r.Backlog(t.Context())
-	if must(t, err); backlog.Messages != 2 || backlog.CaughtUpTo.After(began) {
+	must(t, err)
+	if backlog.Messages != 2 || backlog.CaughtUpTo.After(began) {
 		t.Errorf("the backlog is %+v, with a transaction open since %v", backlog, began)
 	}
 	open.end(kgo.TryAbort)
@@ -156,7 +157,8 @@ func TestAMemberOfAFullGroupSaysSo(t *testing.T) {
 	})
 	r := s.open()
 	eventually(t, func() error {
-		if r.pollBriefly(); !strings.Contains(fmt.Sprint(r.Ready()), "GROUP_MAX_SIZE_REACHED") {
+		r.pollBriefly()
+		if !strings.Contains(fmt.Sprint(r.Ready()), "GROUP_MAX_SIZE_REACHED") {
 			return fmt.Errorf("its readiness is %w", r.Ready())
 		}
 		return nil

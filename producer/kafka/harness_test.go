@@ -226,7 +226,8 @@ func (r *reader) awaitBacklog(messages int64, caughtUp bool) {
 	eventually(r.t, func() error {
 		r.pollBriefly()
 		got, err := r.Backlog(r.t.Context())
-		if got.CaughtUpTo = (time.Time{}); err == nil && got != want {
+		got.CaughtUpTo = (time.Time{})
+		if err == nil && got != want {
 			err = fmt.Errorf("backlog is %+v, want %+v", got, want)
 		}
 		return err

@@ -136,7 +136,8 @@ func (h *history) Poll(ctx context.Context) ([]*producer.Message, error) {
 			return nil, ctx.Err()
 		}
 		err := h.takeTurn(ctx)
-		if h.stale = err != nil; h.stale {
+		h.stale = err != nil
+		if h.stale {
 			return nil, cmp.Or(ctx.Err(), fmt.Errorf("kafka: %w", err))
 		}
 	}
@@ -161,7 +162,8 @@ func (h *history) takeTurn(ctx context.Context) error {
 			return fmt.Errorf("offsets %d to %d of partition %s are not read: %w", s.next, s.end-1, s.id, err)
 		}
 	}
-	if h.unread = h.unread[1:]; s.next < s.end {
+	h.unread = h.unread[1:]
+	if s.next < s.end {
 		h.unread = append(h.unread, s)
 	}
 	return nil
@@ -177,7 +179,8 @@ func (h *history) relocate(ctx context.Context) error {
 		if !exists {
 			return fmt.Errorf("topic %q was deleted and created again while its history was being read", s.id.topic)
 		}
-		if s.leader = now.leader; now.start > s.next && s.next < s.end {
+		s.leader = now.leader
+		if now.start > s.next && s.next < s.end {
 			h.cluster.config.Logger.Warn("records were deleted before they could be replayed",
 				"partition", s.lane, "from_offset", s.next, "to_offset", min(now.start, s.end)-1)
 			h.pass(s, now.start)

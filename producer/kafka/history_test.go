@@ -34,7 +34,8 @@ func readHistory(t *testing.T, source producer.Source) (read []string, failures 
 		defer close(done)
 		for ctx.Err() == nil {
 			messages, err := source.Poll(ctx)
-			if read = append(read, bodies(messages)...); err != nil && ctx.Err() == nil {
+			read = append(read, bodies(messages)...)
+			if err != nil && ctx.Err() == nil {
 				failures++
 			}
 		}
@@ -109,7 +110,8 @@ func TestHistoryTakesManyFetches(t *testing.T) {
 		want = append(want, written...)
 	}
 	read, _ := readHistory(t, s.history(time.Time{}, time.Time{}))
-	if slices.Sort(read); !slices.Equal(read, want) {
+	slices.Sort(read)
+	if !slices.Equal(read, want) {
 		t.Errorf("read %d records, which are not the %d that were written", len(read), len(want))
 	}
 }

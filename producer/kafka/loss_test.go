@@ -17,7 +17,8 @@ func (r *reader) takeLoss(offsets string) *producer.Message {
 		if _, err := r.Backlog(r.t.Context()); err != nil {
 			return err
 		}
-		if r.pollBriefly(); len(r.waiting) == 0 {
+		r.pollBriefly()
+		if len(r.waiting) == 0 {
 			return errNotYet
 		}
 		report = r.take(1)[0]

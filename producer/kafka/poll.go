@@ -73,7 +73,8 @@ func (m *member) nextBatch() ([]*producer.Message, error) {
 		next := &m.unpolled[0]
 		count := min(room, len(next.records))
 		runs, room = append(runs, run{next.generation, next.records[:count], next.lost}), room-count
-		if next.records = next.records[count:]; len(next.records) == 0 {
+		next.records = next.records[count:]
+		if len(next.records) == 0 {
 			*next, m.unpolled = run{}, m.unpolled[1:]
 		}
 	}

@@ -93,7 +93,8 @@ func (m *member) skipGap(ctx context.Context, p *partition, leader int32, from i
 	if _, doubted := m.unverified[p]; doubted || !p.idle() || p.done.Offset > from {
 		return
 	}
-	if p.stall.explained = len(records) > 0; !p.stall.explained {
+	p.stall.explained = len(records) > 0
+	if !p.stall.explained {
 		p.current.fetched = max(p.current.fetched, next)
 		p.readTo(position{Epoch: -1, Offset: next}, 0)
 		m.commitSoon(p)

@@ -177,7 +177,8 @@ func (c *cluster) fetchCommits(ctx context.Context, found survey) (err error) {
 			}
 			if s, known := found.partitions[id]; known {
 				s.note = orEmpty(p.Metadata)
-				if s.foreign = c.isForeign(s.note, id.topicID); !s.foreign {
+				s.foreign = c.isForeign(s.note, id.topicID)
+				if !s.foreign {
 					s.committed = p.Offset
 				}
 				found.partitions[id] = s

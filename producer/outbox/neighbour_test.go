@@ -96,7 +96,8 @@ func TestRealNothingIsLeftInPgBouncersSessions(t *testing.T) {
 		var listening int
 		tx := connect(t, pooler.URL).begin()
 		row := tx.QueryRow(t.Context(), `SELECT count(*) FROM pg_listening_channels()`, pgx.QueryExecModeSimpleProtocol)
-		if must(t, row.Scan(&listening)); listening > 0 {
+		must(t, row.Scan(&listening))
+		if listening > 0 {
 			t.Fatal("one of the application's sessions is listening")
 		}
 	}

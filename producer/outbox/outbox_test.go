@@ -234,7 +234,8 @@ func TestHelpersJoinTheTransactionAndQuoteTheTable(t *testing.T) {
 	id, err := a.config.Table.InsertSQL(t.Context(), tx, outbox.Event{Type: "T", Payload: one})
 	must(t, errors.Join(err, tx.Commit()))
 	m := wantBodies(t, r.Take(1), "1")[0]
-	if r.Settle(acked, m); m.ID != id || a.number(`SELECT count(*) FROM triggerd_outbox`) != 0 {
+	r.Settle(acked, m)
+	if m.ID != id || a.number(`SELECT count(*) FROM triggerd_outbox`) != 0 {
 		t.Errorf("event %s came as %s", id, m.ID)
 	}
 	r.AwaitBacklog(0, true)
@@ -404,7 +405,8 @@ func TestRefusalsNameTheCauseAndNoSecret(t *testing.T) {
 		"no URL":                             {},
 	} {
 		_, err := outbox.Opener(config)(t.Context())
-		if wantError(t, err, cause); strings.Contains(err.Error(), "hunter2") {
+		wantError(t, err, cause)
+		if strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("the password shows in %q", err)
 		}
 	}

@@ -54,7 +54,8 @@ func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) {
 		if ctx.Err() != nil {
 			break
 		}
-		if s.report(reading, s.describe("reading", err)); err != nil {
+		s.report(reading, s.describe("reading", err))
+		if err != nil {
 			pause = retryPause
 		} else if len(messages) > 0 {
 			if s.window.admit(messages, skip) {
@@ -90,7 +91,8 @@ func (s *source) readNext(ctx context.Context, skip exclusions) ([]*producer.Mes
 		if _, _, err := s.read(ctx, false, next, ids, keys, 0); err != nil {
 			return nil, err
 		}
-		if s.limit = max(limit/2, 1); limit > 1 {
+		s.limit = max(limit/2, 1)
+		if limit > 1 {
 			continue
 		}
 
@@ -177,7 +179,8 @@ func (s *source) message(from pgx.Row) (*producer.Message, error) {
 	if created.Valid && created.InfinityModifier == pgtype.Finite {
 		m.Time = created.Time
 	}
-	if m.ID, m.Payload = r.uuid, r; m.ID == "" {
+	m.ID, m.Payload = r.uuid, r
+	if m.ID == "" {
 		// An id alone would make a new row look like a copy once the table has been made again.
 		content := fmt.Appendf(nil, "%q %q %q %q", eventType, m.Key, m.Body, metadata)
 		m.ID = fmt.Sprintf("row/%016x/%d", xxhash.Sum64(content), r.id)

@@ -69,7 +69,8 @@ func rejectsEnd(t *trial) {
 	// refuse rejects the message for as long as it keeps coming back.
 	refuse := func() {
 		for t.settleByLane(verdicts{refused: rejected}); t.watch(t.Quiet, isRefused); {
-			if deliveries++; deliveries > t.RejectDeliveries {
+			deliveries++
+			if deliveries > t.RejectDeliveries {
 				failf("a rejected message was delivered %d times, and at most %d were declared", deliveries, t.RejectDeliveries)
 			}
 			t.settleByLane(verdicts{refused: rejected})
@@ -142,7 +143,8 @@ func overlapping(t *trial) {
 	var all []string
 	for i := range 60 {
 		all = append(all, body(fmt.Sprint(i)))
-		if owed[all[i]] = true; i%25 == 10 {
+		owed[all[i]] = true
+		if i%25 == 10 {
 			failing[all[i]] = failed
 		}
 	}
@@ -167,7 +169,8 @@ func overlapping(t *trial) {
 		}
 		for _, batch := range batchesByLane(t.poll(t.Quiet), failing) {
 			for _, settled := range batch {
-				if delete(failing, string(settled.Message.Body)); settled.Outcome.Clean() {
+				delete(failing, string(settled.Message.Body))
+				if settled.Outcome.Clean() {
 					delete(owed, string(settled.Message.Body))
 				}
 			}

@@ -97,7 +97,8 @@ func (r *reader) read() (batch []*producer.Message) {
 			ID: fmt.Sprint(r.next), Key: record.Key, Body: record.Body, Headers: slices.Clone(record.Headers),
 			Time: time.Now(), Payload: position{r.next, r.generation, time.Now()},
 		}
-		switch r.polls++; r.flaw {
+		r.polls++
+		switch r.flaw {
 		case "gives a redelivery a new ID":
 			m.ID = fmt.Sprint(r.polls)
 		case "takes IDs from content":

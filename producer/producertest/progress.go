@@ -22,7 +22,8 @@ func (t *trial) requireCaughtUpTo() (backlog producer.Backlog) {
 	t.eventually(func() string {
 		t.poll(t.Quiet / 5)
 		t.settleByLane(nil)
-		if backlog = t.backlog(); !backlog.CaughtUp {
+		backlog = t.backlog()
+		if !backlog.CaughtUp {
 			return fmt.Sprintf("the backlog is %+v with everything committed", backlog)
 		}
 		return ""

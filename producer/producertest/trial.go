@@ -110,7 +110,8 @@ func (t *trial) open() {
 
 func (t *trial) close() {
 	source := t.source
-	if t.source, t.held = nil, nil; source != nil {
+	t.source, t.held = nil, nil
+	if source != nil {
 		must("Close", t.call("Close", promptly, source.Close))
 	}
 }

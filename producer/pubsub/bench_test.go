@@ -59,7 +59,8 @@ func receiveBare(s *stream) time.Duration {
 	defer stop()
 	var received atomic.Int64
 	if err := subscriber.Receive(ctx, func(_ context.Context, m *sdk.Message) {
-		if m.Ack(); received.Add(1) == benchMessages {
+		m.Ack()
+		if received.Add(1) == benchMessages {
 			stop()
 		}
 	}); err != nil {

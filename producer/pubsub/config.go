@@ -66,7 +66,8 @@ func (c Config) Validate() error {
 		mistakes.Check(parts != nil && parts[1] == collection,
 			"%s %q is not of the form projects/PROJECT/%s/ID", what, c.fullName(collection, name), collection)
 	}
-	if mistakes.Check(c.Subscription != "", "no subscription is given"); c.Subscription != "" {
+	mistakes.Check(c.Subscription != "", "no subscription is given")
+	if c.Subscription != "" {
 		checkName("subscription", "subscriptions", c.Subscription)
 	}
 	if c.DeadLetterTopic != "" {

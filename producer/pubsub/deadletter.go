@@ -53,7 +53,8 @@ func (s *source) reject(ctx context.Context, rejects []producer.Settled) {
 	}
 	s.holder.Report(msglease.DeadLettering, err)
 	for i, reject := range rejects {
-		if d := msglease.Of[receipt](reject.Message); i < published {
+		d := msglease.Of[receipt](reject.Message)
+		if i < published {
 			s.holder.Settle(d, producer.DeadLetter, "")
 		} else {
 			s.holder.Rest(d)
@@ -89,7 +90,8 @@ func (s *source) publishDeadLetters(ctx context.Context, rejects []producer.Sett
 		var letters []*pubsubpb.PubsubMessage
 		size := 0
 		for _, reject := range rejects[published:min(published+lettersPerRequest, len(rejects))] {
-			if size += reject.Message.Size(); size > bytesPerRequest && len(letters) > 0 {
+			size += reject.Message.Size()
+			if size > bytesPerRequest && len(letters) > 0 {
 				break
 			}
 			letters = append(letters, s.deadLetter(reject, ""))

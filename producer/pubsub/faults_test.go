@@ -71,7 +71,8 @@ func TestADeadLetterTopicThatFeedsTheSubscriptionDoesNotLoop(t *testing.T) {
 	}
 	s.publish("good")
 	leasedtest.WantBodies(t, r.Drain(), "good")
-	if s.awaitAllAcked(); len(s.Server.Messages()) != 3 {
+	s.awaitAllAcked()
+	if len(s.Server.Messages()) != 3 {
 		t.Errorf("%d messages were published", len(s.Server.Messages()))
 	}
 }

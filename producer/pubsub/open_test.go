@@ -96,7 +96,8 @@ func TestCredentialsAreSentOverTLSAndNeverQuoted(t *testing.T) {
 
 	signIn("the-wrong-token")
 	err := s.openErr()
-	if readertest.WantError(t, err, "Unauthenticated"); strings.Contains(err.Error(), "wrong-token") {
+	readertest.WantError(t, err, "Unauthenticated")
+	if strings.Contains(err.Error(), "wrong-token") {
 		t.Errorf("the error quotes the token: %v", err)
 	}
 	signIn("the-right-token")

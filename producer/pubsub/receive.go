@@ -163,7 +163,8 @@ func (p *pull) probe(ctx context.Context, age time.Duration) {
 	if p.recent.Swap(false) {
 		return
 	}
-	if p.ping(); p.answersPings.Load() || age < p.options.RequestTimeout/4 {
+	p.ping()
+	if p.answersPings.Load() || age < p.options.RequestTimeout/4 {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, p.options.RequestTimeout/2)

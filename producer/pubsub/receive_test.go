@@ -139,7 +139,8 @@ func TestRoutineEndOfAStreamIsNoFault(t *testing.T) {
 	s.publish("b")
 	r.Settle(readertest.Acked, held...)
 	r.Drain()
-	if s.awaitAllAcked(); s.log.Has("pulling from") {
+	s.awaitAllAcked()
+	if s.log.Has("pulling from") {
 		t.Error("a fault was logged")
 	}
 }

@@ -98,7 +98,8 @@ func (d *delivery) fill(m *producer.Message, config *Config) {
 		return
 	}
 	var found bool
-	if m.Body, found = m.Header(config.BodyField); !found {
+	m.Body, found = m.Header(config.BodyField)
+	if !found {
 		m.Defect = fmt.Errorf("entry %s has no field %q, which should hold the body", d.name, config.BodyField)
 	}
 	m.Headers = make([]producer.Header, 0, len(d.fields)-1)

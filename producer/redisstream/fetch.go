@@ -75,7 +75,8 @@ func (f *fetcher) step(ctx context.Context) error {
 
 func (f *fetcher) recoverPage(ctx context.Context) error {
 	ids, err := f.nextPage(ctx, f.reader, &f.recovery, min(f.count, claimPage))
-	if ids = f.held.unheld(ids); err != nil || len(ids) == 0 {
+	ids = f.held.unheld(ids)
+	if err != nil || len(ids) == 0 {
 		return unlessGroupIsGone(err) // the next read creates it
 	}
 	asking, cancel := f.bounded(ctx)
@@ -90,7 +91,8 @@ func (f *fetcher) recoverPage(ctx context.Context) error {
 
 // intoBuffer returns a command whose reply, even if it is an error, will be all that the buffer holds.
 func (f *fetcher) intoBuffer(ctx context.Context, command ...any) redis.Cmder {
-	if f.buffer.Reset(); f.buffer.Cap() > 4*batchBytes {
+	f.buffer.Reset()
+	if f.buffer.Cap() > 4*batchBytes {
 		f.buffer = bytes.Buffer{}
 	}
 	return redis.NewRawWriteToCmd(ctx, &f.buffer, command...)
@@ -117,7 +119,8 @@ func (f *fetcher) readNew(ctx context.Context) error {
 
 	streams := &reply{f.buffer.Bytes(), read.Err()}
 	// A save after an error also shows the SDK a server that has become a replica, so that it connects afresh.
-	if f.unsaved = streams.array() > 0 || streams.err != nil; f.unsaved {
+	f.unsaved = streams.array() > 0 || streams.err != nil
+	if f.unsaved {
 		streams.array()
 		streams.text() // the key, which its entries follow
 		return f.deliver(ctx, found, streams)

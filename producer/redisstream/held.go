@@ -75,7 +75,8 @@ func (h *holdings) judge(batch []producer.Settled, config *Config) {
 }
 
 func (h *holdings) rest(d *delivery) {
-	if h.resting = append(h.resting, d); h.nextDue.IsZero() || d.due.Before(h.nextDue) {
+	h.resting = append(h.resting, d)
+	if h.nextDue.IsZero() || d.due.Before(h.nextDue) {
 		h.nextDue = d.due
 	}
 }

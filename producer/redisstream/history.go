@@ -148,7 +148,8 @@ func (h *history) read(ctx context.Context) ([]*delivery, error) {
 	}
 	if len(batch) > 0 {
 		h.count = nextCount(h.count, len(batch), raw.Len())
-		if h.next = "(" + batch[len(batch)-1].name; batch[len(batch)-1].id == h.last {
+		h.next = "(" + batch[len(batch)-1].name
+		if batch[len(batch)-1].id == h.last {
 			h.next = ""
 		}
 	}

@@ -129,7 +129,8 @@ func (s *source) join(ctx context.Context) error {
 		s.config.Logger.Info("created the consumer group",
 			"key", s.config.Stream, "group", s.config.Group, "entries", found.unread)
 	}
-	if s.goals.Aim(asked, found.end); !spare() {
+	s.goals.Aim(asked, found.end)
+	if !spare() {
 		return ctx.Err()
 	}
 	return nil

@@ -86,7 +86,8 @@ func TestLargeEntriesComeInSmallBatches(t *testing.T) {
 	s.add(slices.Repeat([]string{strings.Repeat("x", 1<<20)}, 24)...)
 	r := s.open()
 	r.Take(16)
-	if r.PollFor(time.Minute); len(r.Waiting) > 4 {
+	r.PollFor(time.Minute)
+	if len(r.Waiting) > 4 {
 		t.Errorf("%d MiB came at once", len(r.Waiting))
 	}
 }
@@ -139,7 +140,8 @@ func TestEntriesOfADeadConsumerAreAllRecoveredBeforeItIsRemoved(t *testing.T) {
 	awaitRemoval := func(name string) {
 		readertest.Eventually(t, func() error {
 			s.config.Consumer = "passing"
-			if must(t, s.openErr()); slices.Contains(s.consumers(), name) {
+			must(t, s.openErr())
+			if slices.Contains(s.consumers(), name) {
 				return fmt.Errorf("%s is still in the group", name)
 			}
 			return nil
@@ -236,7 +238,8 @@ func TestRefusalsNameTheCauseAndNoSecret(t *testing.T) {
 		s.config = sound
 		spoil(&s.config)
 		err := s.openErr()
-		if wantError(t, err, cause); strings.Contains(err.Error(), "hunter2") || strings.Contains(err.Error(), s.Password) {
+		wantError(t, err, cause)
+		if strings.Contains(err.Error(), "hunter2") || strings.Contains(err.Error(), s.Password) {
 			t.Errorf("a password shows in %q", err)
 		}
 	}
@@ -251,7 +254,8 @@ func TestValidateReportsEveryMistakeAndNeverTheURL(t *testing.T) {
 		"http://u:hunter2@host", "u:hunter2@host", "redis://host/hunter2", "redis://host?hunter2=1",
 	} {
 		err := redisstream.Config{URL: url, Stream: "s"}.Validate()
-		if wantError(t, err, "malformed"); strings.Contains(err.Error(), "hunter2") {
+		wantError(t, err, "malformed")
+		if strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("the password shows in %q", err)
 		}
 	}

@@ -75,7 +75,8 @@ func (r *reply) entries(stream, epoch string) ([]*delivery, error) {
 			return nil, r.err
 		}
 		if d.id.ms < firstClockMS {
-			if d.epoch = epoch; epoch == "" && len(d.fields) > 0 {
+			d.epoch = epoch
+			if epoch == "" && len(d.fields) > 0 {
 				return nil, errors.New("an entry came before the stream had an epoch")
 			}
 		}

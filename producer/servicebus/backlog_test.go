@@ -40,7 +40,8 @@ func TestDrainWaitsForTheLocksOfADeadProcess(t *testing.T) {
 			network.Cut()
 
 			s.config = direct
-			if leasedtest.WantBodies(t, s.open().Drain(), "a", "b"); !s.isEmpty() {
+			leasedtest.WantBodies(t, s.open().Drain(), "a", "b")
+			if !s.isEmpty() {
 				t.Errorf("caught up with %+v", s.Stats())
 			}
 		})

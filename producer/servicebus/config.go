@@ -86,7 +86,9 @@ func (c Config) Validate() error {
 		_, err := azservicebus.NewClientFromConnectionString(c.ConnectionString, nil)
 		mistakes.Check(err == nil && hostName.MatchString(c.host()), "the connection string is not of the form "+
 			"Endpoint=sb://HOST/;SharedAccessKeyName=NAME;SharedAccessKey=KEY")
-	} else if mistakes.Check(c.Namespace != "", "no connection string or namespace is given"); c.Namespace != "" {
+	} else if c.Namespace == "" {
+		mistakes.Check(false, "no connection string or namespace is given")
+	} else {
 		mistakes.Check(hostName.MatchString(c.Namespace),
 			"the namespace is not a host name such as example.servicebus.windows.net")
 		mistakes.Check(c.Credential != nil, "no credential is given for the namespace")
@@ -108,7 +110,8 @@ func (c Config) Validate() error {
 
 func (c Config) withDefaults() Config {
 	c.ConnectionString = strings.TrimSpace(c.ConnectionString)
-	if path := c.part("EntityPath"); c.Subscription != "" {
+	path := c.part("EntityPath")
+	if c.Subscription != "" {
 		c.Topic = cmp.Or(c.Topic, path)
 	} else if c.Topic == "" {
 		c.Queue = cmp.Or(c.Queue, path)

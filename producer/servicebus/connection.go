@@ -96,7 +96,8 @@ func (c *connection) withdrawCredit(ctx context.Context) {
 	defer cancel()
 	defer context.AfterFunc(c.alive, cancel)()
 	c.holder.Flush(flushing)
-	if old := c.receiver.Load(); c.newReceiver() == nil {
+	old := c.receiver.Load()
+	if err := c.newReceiver(); err == nil {
 		c.calls.without(func() { _ = old.Close(flushing) }) // the link is gone either way
 	}
 }
@@ -133,7 +134,8 @@ func (s *source) stayConnected(ctx context.Context, c *connection) {
 				return
 			}
 			var err error
-			if c, err = s.connect(ctx); ctx.Err() == nil {
+			c, err = s.connect(ctx)
+			if ctx.Err() == nil {
 				s.holder.Report(msglease.Receiving, err)
 			}
 		}

@@ -84,7 +84,8 @@ func (s *stream) publishIn(session string, bodies ...string) {
 	s.t.Helper()
 	messages := make([]*azservicebus.Message, len(bodies))
 	for i, body := range bodies {
-		if messages[i] = (&azservicebus.Message{Body: []byte(body)}); s.Sessions {
+		messages[i] = (&azservicebus.Message{Body: []byte(body)})
+		if s.Sessions {
 			messages[i].SessionID = &session
 		}
 	}

@@ -34,7 +34,8 @@ func message(from *azservicebus.ReceivedMessage, lane string) *producer.Message 
 	} else if from.PartitionKey != nil {
 		m.Key = []byte(*from.PartitionKey)
 	}
-	if m.Body, m.Defect = body(from.RawAMQPMessage.Body); m.Body == nil {
+	m.Body, m.Defect = body(from.RawAMQPMessage.Body)
+	if m.Body == nil {
 		m.Body = []byte{}
 	}
 	if part := undecodedPart(from); part != "" {

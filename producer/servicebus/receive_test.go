@@ -96,7 +96,8 @@ func TestSilentReceiverShowsAndIsReplaced(t *testing.T) {
 func TestIdleReceiverOnAnEmptyQueueIsLeftAlone(t *testing.T) {
 	s := fakeStream(t, settings{})
 	s.config.IdleTimeout = time.Millisecond
-	if s.open().AwaitCaughtUpTo(time.Now().Add(time.Second)); s.log.Has("idle") {
+	s.open().AwaitCaughtUpTo(time.Now().Add(time.Second))
+	if s.log.Has("idle") {
 		t.Error("the receiver was replaced")
 	}
 }

@@ -172,7 +172,8 @@ func (s *session) update(change func()) {
 func (s *session) keep(period time.Duration) {
 	for wait := period; retry.Sleep(s.locked, wait) == nil && !s.lapsing.Load(); {
 		err := s.request(s.locked, func(ctx context.Context) error { return s.receiver.RenewSessionLock(ctx, nil) })
-		if wait = period; isLockLost(err) {
+		wait = period
+		if isLockLost(err) {
 			s.unlock(err)
 		} else if err != nil {
 			wait = period / 4

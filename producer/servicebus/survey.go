@@ -82,13 +82,15 @@ func (c *connection) peek(ctx context.Context, found *finding) error {
 		}
 		for _, m := range page {
 			// A peek shows one partition, and not always the same one.
-			if c.noteSequence(m); c.partitioned.Load() || m.SequenceNumber == nil || m.EnqueuedTime == nil {
+			c.noteSequence(m)
+			if c.partitioned.Load() || m.SequenceNumber == nil || m.EnqueuedTime == nil {
 				c.floor, *found = 0, finding{count: -1, waiting: isWaiting(m), blind: true}
 				return nil
 			}
 			from = *m.SequenceNumber + 1
 			if isWaiting(m) {
-				if count++; count == 1 {
+				count++
+				if count == 1 {
 					found.waiting, found.oldest = true, *m.EnqueuedTime
 				}
 			} else if count == 0 {
@@ -121,7 +123,8 @@ func (c *connection) listSessions(ctx context.Context, found *finding) error {
 		pager = c.client.NewListSessionsForSubscriptionPager(c.config.Topic, c.config.Subscription, nil)
 	}
 	page, err := pager.NextPage(ctx)
-	if found.blind = len(page.Sessions) > 0; !found.blind {
+	found.blind = len(page.Sessions) > 0
+	if !found.blind {
 		found.count = 0
 	}
 	return err

@@ -67,7 +67,8 @@ func isDAGID(id string) bool {
 func New(c Config) (*Sink, error) {
 	var mistakes sinkkit.Mistakes
 	base, err := httpconn.ParseURL(c.URL)
-	if mistakes.Add("url", err); err == nil {
+	mistakes.Add("url", err)
+	if err == nil {
 		mistakes.Check(base.User == nil && base.RawQuery == "", "url", "must have no user, password or query")
 		mistakes.Check(!strings.HasSuffix(strings.TrimRight(base.Path, "/"), "/api/v2"), "url", "leave out /api/v2")
 		mistakes.Check(c.TLS == nil || base.Scheme == "https", "tls", "has no effect unless the URL starts with https://")

@@ -44,7 +44,8 @@ func start(t *testing.T) *airflowtest.Server {
 
 func open(t *testing.T, addr string, c airflow.Config) *airflow.Sink {
 	t.Helper()
-	if c.URL = "http://" + addr + airflowtest.Prefix + "/"; c.Token == "" && c.Username == "" {
+	c.URL = "http://" + addr + airflowtest.Prefix + "/"
+	if c.Token == "" && c.Username == "" {
 		c.Username, c.Password = airflowtest.Username, airflowtest.Password
 	}
 	return sinktest.Opened(airflow.New(c))(t)
@@ -57,7 +58,8 @@ func arrived(t *testing.T, server *airflowtest.Server) (records []sinktest.Recor
 	server.With(func(s *state) {
 		for _, run := range s.Runs {
 			record := sinktest.Parse(t, run.Conf)
-			if records = append(records, record); run.DAG != "report" || run.ID != "triggerd__"+record.ID {
+			records = append(records, record)
+			if run.DAG != "report" || run.ID != "triggerd__"+record.ID {
 				t.Errorf("run %s of %s", run.ID, run.DAG)
 			}
 		}
@@ -152,7 +154,8 @@ func TestWhoIsToBlameForARun(t *testing.T) {
 	const fine = `{"order":["\ud83d\ude00\\ud800",9007199254740993]}`
 	must(t, try(fine))
 	server.With(func(s *state) {
-		if s.RunIDPattern = regexp.MustCompile("^manual"); string(s.Runs[0].Conf) != fine {
+		s.RunIDPattern = regexp.MustCompile("^manual")
+		if string(s.Runs[0].Conf) != fine {
 			t.Errorf("the conf is %s", s.Runs[0].Conf)
 		}
 	})
@@ -232,7 +235,8 @@ func awaitDiagnosis(t *testing.T, s *airflow.Sink, phrase string) {
 	t.Helper()
 	printed := func() string { return fmt.Sprint(s.Diagnose().Problems, s.Diagnose().Warnings) }
 	for deadline := time.Now().Add(sinktest.Patience); !strings.Contains(printed(), phrase); {
-		if time.Sleep(10 * time.Millisecond); time.Now().After(deadline) {
+		time.Sleep(10 * time.Millisecond)
+		if time.Now().After(deadline) {
 			t.Fatalf("the diagnosis is %s, want %q", printed(), phrase)
 		}
 	}

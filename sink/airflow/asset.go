@@ -114,7 +114,8 @@ func (a *asset) list(ctx context.Context, api *api, onlyActive bool) (matches []
 				matches = append(matches, row)
 			}
 		}
-		if offset += len(page.Assets); len(page.Assets) == 0 || offset >= page.Total {
+		offset += len(page.Assets)
+		if len(page.Assets) == 0 || offset >= page.Total {
 			return matches, nil
 		}
 	}

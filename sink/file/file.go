@@ -40,7 +40,8 @@ func New(c Config) (*Sink, error) {
 	var mistakes sinkkit.Mistakes
 	mistakes.Check(c.Path != "" && !os.IsPathSeparator(c.Path[len(c.Path)-1]), "path", "want the path of a file")
 	path, err := filepath.Abs(c.Path)
-	if mistakes.Add("path", err); mistakes.Err() != nil {
+	mistakes.Add("path", err)
+	if mistakes.Err() != nil {
 		return nil, mistakes.Err()
 	}
 	return &Sink{path: path, turn: sinkkit.NewTurn()}, nil

@@ -94,7 +94,8 @@ func (r *recent) add(id persist.ID) {
 		r.set = map[persist.ID]struct{}{}
 	}
 	r.set[id] = struct{}{}
-	if r.order.Push(id); r.order.Len() > rememberedIDs {
+	r.order.Push(id)
+	if r.order.Len() > rememberedIDs {
 		delete(r.set, r.order.Front())
 		r.order.Pop()
 	}

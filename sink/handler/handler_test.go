@@ -184,7 +184,8 @@ func TestBalancesAreExactAfterManyKills(t *testing.T) {
 				n--
 			}
 			must(t, child.Process.Kill())
-			if err := child.Wait(); child.ProcessState.ExitCode() != -1 {
+			err := child.Wait()
+			if child.ProcessState.ExitCode() != -1 {
 				t.Fatalf("the process ended by itself, with %v", err)
 			}
 		}
@@ -211,7 +212,8 @@ func TestTwoDispatchersHandleEachEventOnce(t *testing.T) {
 func retryAll(t *testing.T, store persist.Store, want int) {
 	t.Helper()
 	letters, err := store.DeadLetters(t.Context(), persist.Query{Sink: "bank"})
-	if must(t, err); len(letters) != want {
+	must(t, err)
+	if len(letters) != want {
 		t.Fatalf("the dead letters are %+v, want %d", letters, want)
 	}
 	for _, letter := range letters {
@@ -261,7 +263,8 @@ func TestStoreOutageUsesUpNoAttempts(t *testing.T) {
 	store := bank(t, stores.Location(server.URL()), payment{0, 5})
 	calls := 0
 	interrupted := handler.ExactlyOnce(store, func(ctx context.Context, tx persist.Tx, event persist.Event) error {
-		if calls++; calls <= 2 {
+		calls++
+		if calls <= 2 {
 			if err := errors.Join(server.Crash(), server.Restart()); err != nil {
 				t.Error(err)
 			}
@@ -279,7 +282,8 @@ func TestAtLeastOnceRetriesAndAtMostOnceDoesNot(t *testing.T) {
 		var calls []persist.Cursor
 		var answers []error
 		handle := func(_ context.Context, event persist.Event) (err error) {
-			if calls = append(calls, event.Cursor); len(answers) > 0 {
+			calls = append(calls, event.Cursor)
+			if len(answers) > 0 {
 				err, answers = answers[0], answers[1:]
 			}
 			return err
@@ -315,12 +319,14 @@ func TestAtMostOnceRecordsAnEventBeforeHandlingIt(t *testing.T) {
 		calls := 0
 		var once sink.Sink
 		once = handler.AtMostOnce(store, func(ctx context.Context, _ persist.Event) error {
-			if calls++; calls > 1 {
+			calls++
+			if calls > 1 {
 				return nil
 			}
 			return once.Deliver(ctx, &sink.Batch{Sink: "bank", Events: events}) // as after a crash in this call
 		})
-		if must(t, once.Deliver(t.Context(), &sink.Batch{Sink: "bank", Events: events})); calls != 1 {
+		must(t, once.Deliver(t.Context(), &sink.Batch{Sink: "bank", Events: events}))
+		if calls != 1 {
 			t.Errorf("handled %d times", calls)
 		}
 	})

@@ -53,7 +53,8 @@ var (
 
 // New reports every mistake in the configuration, or returns a sink. It connects to nothing.
 func New(c Config) (*Sink, error) {
-	if c.URL = strings.TrimSpace(c.URL); c.Collection == "" {
+	c.URL = strings.TrimSpace(c.URL)
+	if c.Collection == "" {
 		c.Collection = "fired_events"
 	}
 	var mistakes sinkkit.Mistakes

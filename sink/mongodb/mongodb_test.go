@@ -173,7 +173,8 @@ func TestOnlyWReplacesTheMajority(t *testing.T) {
 		insert, err := d.Collection("system.profile").FindOne(t.Context(), bson.M{"op": "insert"}).Raw()
 		must(t, err)
 		got, err := bson.MarshalExtJSON(insert.Lookup("command", "writeConcern").Document(), false, false)
-		if must(t, err); string(got) != expected {
+		must(t, err)
+		if string(got) != expected {
 			t.Errorf("with %q the server was asked for %s", options, got)
 		}
 	}

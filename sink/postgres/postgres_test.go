@@ -91,7 +91,8 @@ func TestTheRow(t *testing.T) {
 	} {
 		var got string
 		must(t, d.conn.QueryRow(t.Context(), "SELECT e::text FROM fired_events e WHERE id = $1", id.String()).Scan(&got))
-		if row = fmt.Sprintf("(%s,big-order,orders,%s)", id, row); got != row {
+		row = fmt.Sprintf("(%s,big-order,orders,%s)", id, row)
+		if got != row {
 			t.Errorf("\n got %s\nwant %s", got, row)
 		}
 	}

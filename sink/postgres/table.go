@@ -117,10 +117,12 @@ func columnsOf(events []persist.Event) []any {
 	times := make([]time.Time, n)
 	for i, e := range events {
 		ids[i], triggers[i], streams[i], times[i] = e.ID.String(), asText(e.Trigger), asText(e.Stream), e.Time
-		if messageIDs[i] = asText(e.MessageID); messageIDs[i] != e.MessageID {
+		messageIDs[i] = asText(e.MessageID)
+		if messageIDs[i] != e.MessageID {
 			messageIDBytes[i] = []byte(e.MessageID)
 		}
-		if keys[i] = asText(string(e.Key)); keys[i] != string(e.Key) {
+		keys[i] = asText(string(e.Key))
+		if keys[i] != string(e.Key) {
 			keyBytes[i] = e.Key
 		}
 		value, _ := sinkkit.Data(e) // which cannot fail

@@ -85,7 +85,8 @@ func New(c Config) (*Sink, error) {
 	if err := mistakes.Err(); err != nil {
 		return nil, err
 	}
-	if c.Fields = maps.Clone(c.Fields); len(c.Fields) == 0 {
+	c.Fields = maps.Clone(c.Fields)
+	if len(c.Fields) == 0 {
 		c.Fields = defaultFields
 	}
 	c.Remember = cmp.Or(c.Remember, 100_000)
@@ -127,7 +128,8 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 		return err
 	}
 	err = w.send(ctx, client)
-	if s.reached.Store(err == nil); err == nil {
+	s.reached.Store(err == nil)
+	if err == nil {
 		return nil
 	}
 	err = fmt.Errorf("writing %q at %s: %w", s.config.Stream+s.config.KeyPrefix, s.connection.Address(), err)

@@ -66,7 +66,8 @@ func BenchmarkAgainstBareExec(b *testing.B) {
 		})
 		must(err)
 		must(dispatcher.Drain(b.Context()))
-		if ours += time.Since(began); dispatcher.Status()[0].Delivered != count {
+		ours += time.Since(began)
+		if dispatcher.Status()[0].Delivered != count {
 			b.Fatalf("status is %+v", dispatcher.Status())
 		}
 	}

@@ -109,7 +109,8 @@ func (p *Pipeline) join(task Task) func(context.Context) Result {
 	}
 	return func(ctx context.Context) Result {
 		r.once.Do(func() {
-			if r.result.Stdout = task.Precomputed; task.Precomputed == nil {
+			r.result.Stdout = task.Precomputed
+			if task.Precomputed == nil {
 				r.result = p.execute(ctx, task)
 			}
 			p.mu.Lock()

@@ -46,7 +46,8 @@ func (p *Pipeline) execute(ctx context.Context, task Task) Result {
 	stdout, stderr := &head{limit: p.config.MaxOutputBytes}, &tail{limit: p.config.MaxOutputBytes}
 	cmd := exec.CommandContext(running, command[0], slices.Concat(command[1:], task.Args)...)
 	cmd.Dir, cmd.Env, cmd.WaitDelay = p.config.Dir, slices.Concat(p.environment, task.Env), pipeGrace
-	if cmd.Stdout, cmd.Stderr = stdout, stderr; task.Stdin != nil {
+	cmd.Stdout, cmd.Stderr = stdout, stderr
+	if task.Stdin != nil {
 		cmd.Stdin = bytes.NewReader(task.Stdin)
 	}
 	isolate(cmd)
@@ -80,7 +81,8 @@ func (p *Pipeline) execute(ctx context.Context, task Task) Result {
 }
 
 func withStderr(err error, stderr []byte) error {
-	if stderr = bytes.TrimSpace(stderr); len(stderr) == 0 {
+	stderr = bytes.TrimSpace(stderr)
+	if len(stderr) == 0 {
 		return err
 	}
 	return fmt.Errorf("%w: %s", err, bytes.ToValidUTF8(stderr[max(0, len(stderr)-quotedBytes):], nil))

@@ -143,7 +143,8 @@ func TestCancellingKillsTheWholeGroupAndBlamesNobody(t *testing.T) {
 		ended()
 	})
 	_, err := runOne(ctx, t, task.Config{Command: command})
-	if watcher.Wait(); !errors.Is(err, context.Canceled) || sink.IsRefused(err) {
+	watcher.Wait()
+	if !errors.Is(err, context.Canceled) || sink.IsRefused(err) {
 		t.Errorf("got %v", err)
 	}
 }
@@ -221,7 +222,8 @@ func TestPipelinesShareABoundedPool(t *testing.T) {
 	full := task.PoolUse{Size: 2, Running: 2, Waiting: 4}
 	await(t, "a full pool", func() bool { return pool.Use() == full && runs() == 2 })
 	letGo()
-	if windows.Wait(); runs() != 6 || pool.Use() != (task.PoolUse{Size: 2}) {
+	windows.Wait()
+	if runs() != 6 || pool.Use() != (task.PoolUse{Size: 2}) {
 		t.Errorf("%d runs, and the pool is %+v", runs(), pool.Use())
 	}
 }
@@ -371,7 +373,8 @@ func TestEndlessRetryStopsWithItsContext(t *testing.T) {
 	p := pipeline(t, task.Config{
 		Command: script(":"), Arrange: only(task.Task{Args: []string{"\x00"}}),
 		OnError: func(context.Context, task.Result) task.Decision {
-			if asked++; asked == 100 {
+			asked++
+			if asked == 100 {
 				return task.Fail()
 			}
 			cancel()

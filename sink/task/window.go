@@ -135,7 +135,8 @@ func (w *window) settle(ctx context.Context, r report) {
 	r.finished()
 	w.refuse(r.Events, err)
 	for _, at := range r.Events {
-		if w.owed[at]--; w.owed[at] == 0 {
+		w.owed[at]--
+		if w.owed[at] == 0 {
 			w.finishEvent(ctx, at)
 		}
 	}

@@ -42,7 +42,8 @@ func BenchmarkAgainstBareLoop(b *testing.B) {
 			timed := func(run func() error) time.Duration {
 				received.Store(0)
 				start := time.Now()
-				if must(b, run()); received.Load() != backlog {
+				must(b, run())
+				if received.Load() != backlog {
 					b.Fatalf("%d of %d arrived", received.Load(), backlog)
 				}
 				return time.Since(start)

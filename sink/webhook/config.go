@@ -57,7 +57,8 @@ func New(c Config) (*Sink, error) {
 		mistakes.Check(s.url.User == nil || s.header.Get("Authorization") == "", "headers",
 			"Authorization would replace the user and password in the URL; give one or the other")
 	}
-	if mistakes.Add("url", err); mistakes.Err() != nil {
+	mistakes.Add("url", err)
+	if mistakes.Err() != nil {
 		return nil, mistakes.Err()
 	}
 

@@ -211,7 +211,8 @@ func TestRetryAfter(t *testing.T) {
 			w.WriteHeader(http.StatusTooManyRequests)
 		})
 		err := deliver(t, open(t, webhook.Config{URL: r.URL}), sinktest.Events(1)...)
-		if want(t, err, "unavailable", "429"); sink.RetryDelay(err) != wait {
+		want(t, err, "unavailable", "429")
+		if sink.RetryDelay(err) != wait {
 			t.Errorf("%q: waits %v, want %v", value, sink.RetryDelay(err), wait)
 		}
 	}
@@ -306,7 +307,8 @@ func TestABodyOfOnesOwn(t *testing.T) {
 		return e.Data, nil
 	}})
 	want(t, deliver(t, s, sinktest.Event("", "1")), "permanent", "body: no key")
-	if must(t, deliver(t, s, sinktest.Event("k", "2"))); string(r.requests()[0].body) != "2" {
+	must(t, deliver(t, s, sinktest.Event("k", "2")))
+	if string(r.requests()[0].body) != "2" {
 		t.Errorf("%s", r.requests()[0].body)
 	}
 }

@@ -49,10 +49,11 @@ func (b *Batch) Handle(_ context.Context, call *triggers.Call) error {
 	return b.take(call, func(key string, data []byte) {
 		state, ok := running(call, key, fireItems)
 		if !ok {
-			state.Timer, state.AfterCatchUp = call.Received().Add(b.maxWait), true
+			state.Timer = call.Received().Add(b.maxWait)
+			state.AfterCatchUp = true
 		}
-		if state.Value = appendItem(state.Value, data); countItems(state.Value) >= b.size ||
-			len(state.Value) >= maxBatchBytes {
+		state.Value = appendItem(state.Value, data)
+		if countItems(state.Value) >= b.size || len(state.Value) >= maxBatchBytes {
 			fireItems(call, key, state.Value)
 		} else {
 			call.Save(key, state)
@@ -85,7 +86,9 @@ func fireItems(call *triggers.Call, key string, items []byte) {
 	data := fmt.Appendf(make([]byte, 0, len(items)+32), `{"count":%d,"items":[`, countItems(items))
 	for len(items) > 0 {
 		end := 4 + binary.BigEndian.Uint32(items)
-		data, items = append(append(data, items[4:end]...), ','), items[end+4:]
+		data = append(data, items[4:end]...)
+		data = append(data, ',')
+		items = items[end+4:]
 	}
 	call.Fire(triggers.Event{Key: []byte(key), Data: append(data[:len(data)-1], "]}"...)})
 	call.Delete(key)

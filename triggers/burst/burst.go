@@ -63,7 +63,7 @@ func (g grouping) take(call *triggers.Call, add func(key string, data []byte)) e
 			add(key, data)
 		}
 	}
-	return rule.Settle(call, err)
+	return rule.RejectOnError(call, err)
 }
 
 // A finisher ends a key's burst, given its value.

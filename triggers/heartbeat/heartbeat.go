@@ -90,7 +90,7 @@ func (t *Trigger) StateOptions() triggers.StateOptions {
 
 // Handle implements [triggers.Trigger].
 func (t *Trigger) Handle(_ context.Context, call *triggers.Call) error {
-	return rule.Settle(call, t.handle(call))
+	return rule.RejectOnError(call, t.handle(call))
 }
 
 func (t *Trigger) handle(call *triggers.Call) error {
@@ -180,6 +180,6 @@ func (t *Trigger) schedule(call *triggers.Call, key string, session []byte) {
 func fire(call *triggers.Call, key, phase string, session []byte, until time.Time) {
 	started, emitted := rule.Unstamp(session)
 	duration := max(until.Sub(started), 0)
-	data := new(rule.Object).Text("phase", phase).Number("duration_ms", duration.Milliseconds()).Beside(emitted)
+	data := new(rule.Object).Text("phase", phase).Number("duration_ms", duration.Milliseconds()).MergeAndClose(emitted)
 	call.Fire(triggers.Event{Key: []byte(key), Data: data})
 }

@@ -51,7 +51,7 @@ func (t *Trigger) Handle(_ context.Context, call *triggers.Call) error {
 			call.Fire(triggers.Event{Data: data})
 		}
 	}
-	return rule.Settle(call, err)
+	return rule.RejectOnError(call, err)
 }
 
 // Identity compiles an expression that gives a message's identity, for a stream whose publishers may send a message
@@ -60,7 +60,7 @@ func (t *Trigger) Handle(_ context.Context, call *triggers.Call) error {
 //
 // The returned function is safe for concurrent use.
 func Identity(expression string, format triggers.Format) (func(*producer.Message) (string, error), error) {
-	if err := expr.Check(expression, expr.AsKey, expr.Format(format)); err != nil {
+	if err := expr.Check(expression, expr.AsKey, expr.FormatOf(format)); err != nil {
 		return nil, err
 	}
 	key, err := expr.CompileKey(expression)
@@ -68,6 +68,6 @@ func Identity(expression string, format triggers.Format) (func(*producer.Message
 		return nil, err
 	}
 	return func(m *producer.Message) (string, error) {
-		return key.Text(expr.Input{Message: m, Format: expr.Format(format)})
+		return key.Text(expr.Input{Message: m, Format: expr.FormatOf(format)})
 	}, nil
 }

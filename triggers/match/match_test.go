@@ -174,7 +174,8 @@ func BenchmarkValidateAndRoute(b *testing.B) {
 			b.ReportAllocs()
 			for i := 0; b.Loop(); i++ {
 				*m = producer.Message{Body: bodies[i%count]}
-				if woken, _ = index.Match(woken[:0], m); len(woken) != 1 {
+				woken, _ = index.Match(woken[:0], m)
+				if len(woken) != 1 {
 					b.Fatal(woken)
 				}
 			}

@@ -97,14 +97,14 @@ func (t *Trigger) HandleTimer(_ context.Context, call *triggers.Call, timer trig
 
 	selected, err := t.selects(tick)
 	if !selected {
-		return rule.Settle(call, err)
+		return rule.RejectOnError(call, err)
 	}
 	emitted, err := t.rule.Emitted(callAt(tick))
 	if err == nil {
-		data := new(rule.Object).Time("scheduled_at", tick).Number("missed", missed).Beside(emitted)
+		data := new(rule.Object).Time("scheduled_at", tick).Number("missed", missed).MergeAndClose(emitted)
 		call.Fire(triggers.Event{Key: []byte(call.Trigger), Data: data})
 	}
-	return rule.Settle(call, err)
+	return rule.RejectOnError(call, err)
 }
 
 // latest returns the last due tick, from first on, that would fire, and how many before it would have. If none would,

@@ -112,7 +112,7 @@ func (t *Trigger) listen(call *triggers.Call, key string, value []byte, heard ti
 func (t *Trigger) Handle(_ context.Context, call *triggers.Call) error {
 	key, selected, err := t.rule.Select(call)
 	if !selected || key == "" {
-		return rule.Settle(call, err)
+		return rule.RejectOnError(call, err)
 	}
 	emitted, err := t.rule.Emitted(call) // the key has been heard even if this fails
 	if t.config.OnReturn {
@@ -122,7 +122,7 @@ func (t *Trigger) Handle(_ context.Context, call *triggers.Call) error {
 		}
 	}
 	t.listen(call, key, rule.Stamp(call.Received(), emitted), call.Received())
-	return rule.Settle(call, err)
+	return rule.RejectOnError(call, err)
 }
 
 // HandleTimer implements [triggers.Timed].
@@ -158,6 +158,6 @@ func (t *Trigger) HandleTimer(_ context.Context, call *triggers.Call, timer trig
 
 func fire(call *triggers.Call, key, phase string, since time.Time, emitted []byte) {
 	data := new(rule.Object).Text("phase", phase).Time("since", since).
-		Number("duration_ms", max(call.Received().Sub(since), 0).Milliseconds()).Beside(emitted)
+		Number("duration_ms", max(call.Received().Sub(since), 0).Milliseconds()).MergeAndClose(emitted)
 	call.Fire(triggers.Event{Key: []byte(key), Data: data})
 }

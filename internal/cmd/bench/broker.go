@@ -150,7 +150,8 @@ func writeBacklog(ctx context.Context, address string, w workload) error {
 	// This makes record batches of up to 1,000 messages.
 	chunk := make([]*kgo.Record, 0, 1000*partitions)
 	for o := range w.orders() {
-		if chunk = append(chunk, &kgo.Record{Partition: o.partition, Key: o.key, Value: o.body}); len(chunk) < cap(chunk) {
+		chunk = append(chunk, &kgo.Record{Partition: o.partition, Key: o.key, Value: o.body})
+		if len(chunk) < cap(chunk) {
 			continue
 		}
 		if err := client.ProduceSync(ctx, chunk...).FirstErr(); err != nil {

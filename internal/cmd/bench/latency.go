@@ -134,7 +134,8 @@ func noteArrivals(lines *bufio.Scanner, arrived []time.Time, ready chan<- struct
 		if err != nil || n >= len(arrived) || !arrived[n].IsZero() {
 			return fmt.Errorf("unexpected line %s", lines.Bytes())
 		}
-		if arrived[n] = time.Now(); count == partitions {
+		arrived[n] = time.Now()
+		if count == partitions {
 			close(ready)
 		}
 	}

@@ -32,7 +32,8 @@ func lookOn(ctx context.Context, dir string) error {
 		}
 		pause = time.Second
 		for _, path := range pageRequests {
-			if failure = get(ctx, "http://"+string(match[1])+path); failure == nil {
+			failure = get(ctx, "http://"+string(match[1])+path)
+			if failure == nil {
 				answered++
 			}
 		}

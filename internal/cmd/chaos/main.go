@@ -51,7 +51,8 @@ func main() {
 	if err == nil {
 		err = run(ctx, options)
 	}
-	if stop(); err != nil {
+	stop()
+	if err != nil {
 		fmt.Fprintln(os.Stderr, "chaos:", err)
 		os.Exit(1)
 	}

@@ -67,7 +67,8 @@ func TestConnectionEndsWhenAWriteIsRefusedAsReadOnly(t *testing.T) {
 	must(t, err)
 	defer conn.Release()
 	_, err = conn.Exec(t.Context(), "BEGIN READ ONLY; CREATE TABLE t ()")
-	if readertest.WantError(t, err, "read-only"); !conn.Conn().IsClosed() {
+	readertest.WantError(t, err, "read-only")
+	if !conn.Conn().IsClosed() {
 		t.Error("the connection was kept")
 	}
 }

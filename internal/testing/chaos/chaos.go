@@ -204,7 +204,8 @@ func (r *run) strike(ctx context.Context, faults []fault, node *node) (mend func
 func (r *run) awaitAll(ctx context.Context, promise, when string, sinks ...string) error {
 	var lacking error
 	for deadline := time.Now().Add(r.Patience); time.Now().Before(deadline); {
-		if lacking = r.checker.caughtUp(ctx, sinks); lacking == nil || errors.Is(lacking, ErrBroken) {
+		lacking = r.checker.caughtUp(ctx, sinks)
+		if lacking == nil || errors.Is(lacking, ErrBroken) {
 			return lacking
 		}
 		if err := retry.Sleep(ctx, 50*time.Millisecond); err != nil {

@@ -74,7 +74,8 @@ func (l *lab) open(ctx context.Context) (err error) {
 	}
 	l.hook.start()
 	store, nodes := filepath.Join(l.Dir, "triggerd.db"), 1
-	if l.store = store; l.Postgres {
+	l.store = store
+	if l.Postgres {
 		if store, err = l.startPostgres(ctx); err != nil {
 			return err
 		}

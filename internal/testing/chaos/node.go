@@ -51,7 +51,8 @@ func (n *node) start() error {
 	n.life = l
 	go func() {
 		defer close(l.exited)
-		if err := l.command.Wait(); !l.doomed.Load() {
+		err := l.command.Wait()
+		if !l.doomed.Load() {
 			text, _ := os.ReadFile(n.logPath())
 			n.fail(fmt.Errorf("%s ended by itself: %w\n%s", n.name, err, tail(text)))
 		}

@@ -33,7 +33,8 @@ func TestExportedAPIKeepsItsRecord(t *testing.T) {
 	var public []string
 	for line := range strings.Lines(string(output)) {
 		fields := strings.SplitN(strings.TrimSpace(line), " ", 4)
-		if exports[fields[0]] = fields[2]; fields[1] != "main" && !notPublic.MatchString(fields[0]) {
+		exports[fields[0]] = fields[2]
+		if fields[1] != "main" && !notPublic.MatchString(fields[0]) {
 			public = append(public, fields[0])
 			_, _ = os.ReadDir(fields[3]) // so that go test does not reuse its result after a change there
 		}

@@ -150,7 +150,8 @@ func (p *Project) WantEvents(want ...string) {
 			wrong = append(wrong, fmt.Sprintf("%+d %.200s", count, event))
 		}
 	}
-	if slices.Sort(wrong); len(wrong) > 0 {
+	slices.Sort(wrong)
+	if len(wrong) > 0 {
 		p.t.Fatalf("%d of the events are extra (+) or missing (-): %q", len(wrong), wrong[:min(len(wrong), 10)])
 	}
 }

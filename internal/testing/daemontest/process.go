@@ -139,7 +139,8 @@ func (p *Process) Open(method, path, body string, headers ...string) *http.Respo
 	if err != nil {
 		p.t.Fatal(err)
 	}
-	if request.Close = true; p.token != "" {
+	request.Close = true
+	if p.token != "" {
 		request.Header.Set("Authorization", "Bearer "+p.token)
 	}
 	for _, header := range headers {

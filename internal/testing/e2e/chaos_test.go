@@ -23,7 +23,8 @@ func TestPromisesHoldThroughFaults(t *testing.T) {
 		Binary: daemontest.Binary(t), Dir: dir, Seed: 1, Faults: 16, Messages: 8000, Postgres: true,
 		Patience: daemontest.Patience, Progress: t.Output(),
 	})
-	if must(t, err); len(summary.Faults) != 16 || summary.Checks == 0 || summary.Events < summary.Messages {
+	must(t, err)
+	if len(summary.Faults) != 16 || summary.Checks == 0 || summary.Events < summary.Messages {
 		t.Errorf("the run did too little: %+v", summary)
 	}
 }

@@ -175,18 +175,21 @@ sinks:
 
 	var want []string
 	for n := range count {
-		if want = append(want, fmt.Sprint("all ", n), fmt.Sprint("timer ", n)); n%10 == 0 {
+		want = append(want, fmt.Sprint("all ", n), fmt.Sprint("timer ", n))
+		if n%10 == 0 {
 			want = append(want, fmt.Sprint("some ", n))
 		}
 	}
 	ticks := p.Rows("events", "--trigger", "tick")
 	times := fields[time.Time](t, ticks, "scheduled_at")
 	for i, tick := range ticks {
-		if want = append(want, "tick "+string(tick.Data)); times[i].Sub(times[0]) != time.Duration(i)*200*time.Millisecond {
+		want = append(want, "tick "+string(tick.Data))
+		if times[i].Sub(times[0]) != time.Duration(i)*200*time.Millisecond {
 			t.Fatalf("the schedule's ticks are not each there once: %v", times)
 		}
 	}
-	if p.WantEvents(want...); len(hook.data()) != count/10 || len(ticks) < 10 {
+	p.WantEvents(want...)
+	if len(hook.data()) != count/10 || len(ticks) < 10 {
 		t.Errorf("the webhook had %d events of %d, and there were %d ticks", len(hook.data()), count/10, len(ticks))
 	}
 }

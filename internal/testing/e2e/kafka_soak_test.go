@@ -83,7 +83,8 @@ func (s *soak) startLoad() {
 			}
 			sending, cancel := context.WithTimeout(context.Background(), daemontest.Patience)
 			err := client.ProduceSync(sending, records...).FirstErr()
-			if cancel(); err != nil {
+			cancel()
+			if err != nil {
 				s.t.Errorf("publishing: %v", err)
 				return
 			}
@@ -221,7 +222,8 @@ func (s *soak) signalAt(daemon *daemontest.Process, signal os.Signal, steps ...[
 		if len(steps) == 0 || !slices.Contains(steps[0], key) {
 			return
 		}
-		if steps = steps[1:]; len(steps) == 0 {
+		steps = steps[1:]
+		if len(steps) == 0 {
 			daemon.Signal(signal)
 			close(sent)
 		}

@@ -45,7 +45,8 @@ func produceOrders(cluster *kafkatest.Cluster, from, to int) (events []string) {
 	var records []*kgo.Record
 	for n := from; n < to; n++ {
 		kind := "even"
-		if events = append(events, fmt.Sprint("all ", n)); n%2 == 1 {
+		events = append(events, fmt.Sprint("all ", n))
+		if n%2 == 1 {
 			kind, events = "odd", append(events, fmt.Sprint("odd ", n))
 		}
 		body := fmt.Appendf(nil, `{"n":%d,"kind":%q}`, n, kind)

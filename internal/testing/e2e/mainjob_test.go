@@ -35,7 +35,8 @@ func checkMainJob(t *testing.T, messages, kills int) {
 		ctx, cancel := context.WithTimeout(t.Context(), 10*time.Minute)
 		defer cancel()
 		summary, err := mainjob.Run(ctx, options)
-		if must(t, err); summary.Interruptions == 0 {
+		must(t, err)
+		if summary.Interruptions == 0 {
 			t.Error("no kill came in mid-stream")
 		}
 	})

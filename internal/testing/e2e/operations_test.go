@@ -54,7 +54,8 @@ triggers: {paused: {stream: s, emit: body.n}, sibling: {stream: s, emit: body.n}
 			var n int
 			_, err := fmt.Sscan(string(row.Data), &n)
 			lane := fmt.Sprint(row.Trigger, n%partitions)
-			if must(t, err); n/partitions != next[lane] {
+			must(t, err)
+			if n/partitions != next[lane] {
 				t.Fatalf("%s fired for message %d when %d of its partition had come", row.Trigger, n, next[lane])
 			}
 			next[lane]++

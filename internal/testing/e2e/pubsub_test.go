@@ -42,7 +42,8 @@ triggers:
 			messages[i] = &pb.PubsubMessage{Data: fmt.Appendf(nil, `{"n":%d}`, len(want))}
 			want = append(want, fmt.Sprint("all ", len(want)))
 		}
-		if feed.Publish(messages...); round == 1 {
+		feed.Publish(messages...)
+		if round == 1 {
 			project.Server.SetFaults(pubsubtest.Faults{})
 		}
 		p.KillInMidStream(1 + 50*round)

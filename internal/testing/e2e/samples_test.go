@@ -26,7 +26,8 @@ func readFile(t *testing.T, path ...string) string {
 func TestEveryRecordedStoreOpensWhole(t *testing.T) {
 	t.Parallel()
 	formats, err := filepath.Glob(filepath.Join(samples, "format-*"))
-	if must(t, err); len(formats) == 0 {
+	must(t, err)
+	if len(formats) == 0 {
 		t.Fatal("there are no samples")
 	}
 	for _, sample := range formats {

@@ -40,7 +40,8 @@ func newHook(t *testing.T, status func(data string) int) *hook {
 		h.mu.Lock()
 		defer h.mu.Unlock()
 		status := h.status(string(event.Data))
-		if w.WriteHeader(status); status == http.StatusOK {
+		w.WriteHeader(status)
+		if status == http.StatusOK {
 			h.accepted[event.ID] = string(event.Data)
 		}
 	}))

@@ -87,7 +87,8 @@ max_tasks: 1
 	}
 	p.Write("quick", "")
 	p.Env = nil
-	if p.MustRun("run", "--drain"); runs() != 4 || p.MustRun("dead", "list") != "" {
+	p.MustRun("run", "--drain")
+	if runs() != 4 || p.MustRun("dead", "list") != "" {
 		t.Errorf("%d runs, want two that were cut short and one for each event", runs())
 	}
 }

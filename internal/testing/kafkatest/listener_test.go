@@ -58,7 +58,8 @@ func TestLingeringHidesTheEndWhileARequestIsUnanswered(t *testing.T) {
 					_, err := server.Read(make([]byte, 1))
 					ended <- err
 				}()
-				if synctest.Wait(); c.release != nil {
+				synctest.Wait()
+				if c.release != nil {
 					if len(ended) > 0 {
 						t.Error("the end showed before the answer")
 					}

@@ -105,7 +105,8 @@ func WantBodies(tb testing.TB, messages []*producer.Message, want ...string) {
 		got = append(got, string(m.Body))
 	}
 	slices.Sort(got)
-	if got = slices.Compact(got); !slices.Equal(got, slices.Sorted(slices.Values(want))) {
+	got = slices.Compact(got)
+	if !slices.Equal(got, slices.Sorted(slices.Values(want))) {
 		tb.Errorf("got the bodies %q, want %q", got, want)
 	}
 }

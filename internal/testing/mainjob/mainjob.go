@@ -124,7 +124,8 @@ func (j *job) runAndKill(ctx context.Context, events int) error {
 		printed++
 	}
 	_ = daemon.Process.Kill() // It fails only if the daemon has exited, which the count shows.
-	if err := daemon.Wait(); printed < events {
+	err = daemon.Wait()
+	if printed < events {
 		return j.explain("run", errors.Join(errors.New("it ended too soon"), err, ctx.Err()))
 	}
 	return nil

@@ -57,13 +57,15 @@ func (s *Store) Append(_ context.Context, batch persist.Batch) error {
 	s.stored.States = states
 	for i := range batch.Events {
 		e := &batch.Events[i]
-		if e.Cursor = s.number(e.ID); e.Cursor != 0 {
+		e.Cursor = s.number(e.ID)
+		if e.Cursor != 0 {
 			s.stored.Events = append(s.stored.Events, *e)
 		}
 	}
 	for i := range batch.DeadLetters {
 		d := &batch.DeadLetters[i]
-		if d.Cursor = s.number(d.ID); d.Cursor != 0 {
+		d.Cursor = s.number(d.ID)
+		if d.Cursor != 0 {
 			s.stored.DeadLetters = append(s.stored.DeadLetters, *d)
 		}
 	}

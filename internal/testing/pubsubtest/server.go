@@ -132,7 +132,8 @@ func (s *Server) noteLeases(ackIDs []string, seconds int32) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, id := range ackIDs {
-		if s.leases[id] = time.Now().Add(time.Duration(seconds) * time.Second); seconds == 0 {
+		s.leases[id] = time.Now().Add(time.Duration(seconds) * time.Second)
+		if seconds == 0 {
 			delete(s.leases, id)
 		}
 	}

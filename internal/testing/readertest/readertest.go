@@ -75,7 +75,8 @@ func (r *Reader) Take(n int) []*producer.Message {
 // WantNothing checks that no message is waiting, or comes within a time.
 func (r *Reader) WantNothing(wait time.Duration) {
 	r.t.Helper()
-	if r.PollFor(wait); len(r.Waiting) > 0 {
+	r.PollFor(wait)
+	if len(r.Waiting) > 0 {
 		r.t.Fatalf("unwanted message %s: %q, with defect %v", r.Waiting[0].ID, r.Waiting[0].Body, r.Waiting[0].Defect)
 	}
 }
@@ -152,7 +153,8 @@ func Eventually(t testing.TB, try func() error) {
 	t.Helper()
 	deadline := time.Now().Add(Patience)
 	for err := try(); err != nil; err = try() {
-		if time.Sleep(5 * time.Millisecond); time.Now().After(deadline) {
+		time.Sleep(5 * time.Millisecond)
+		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting: %v", err)
 		}
 	}

@@ -148,7 +148,8 @@ func (r *Relay) Redirect(target string) {
 func (r *Relay) change(to state) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.state = to; to != frozen {
+	r.state = to
+	if to != frozen {
 		r.endEra()
 		r.era, r.endEra = context.WithCancel(context.Background())
 	}

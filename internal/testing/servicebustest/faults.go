@@ -28,7 +28,8 @@ type Faults struct {
 
 func (e *Entity) do(c command) Stats {
 	e.tb.Helper()
-	if c.Address = e.Queue; e.Queue == "" {
+	c.Address = e.Queue
+	if e.Queue == "" {
 		c.Address = e.Topic + "/Subscriptions/" + e.SubscriptionName
 	}
 	return e.peer.do(c)

@@ -106,7 +106,8 @@ func checkText(t *testing.T, d Destination) {
 	var events, kept []persist.Event
 	for _, text := range Awkward {
 		event := WithText(text)
-		if events = append(events, event); !d.RefusesNUL || !strings.ContainsRune(text, 0) {
+		events = append(events, event)
+		if !d.RefusesNUL || !strings.ContainsRune(text, 0) {
 			kept = append(kept, event)
 		}
 	}
@@ -184,7 +185,8 @@ func deliverInTheEnd(t *testing.T, s sink.Sink, events []persist.Event) {
 	ctx, cancel := context.WithTimeout(t.Context(), Patience)
 	defer cancel()
 	for err := Deliver(t, s, events...); err != nil; err = Deliver(t, s, events...) {
-		if wantUnavailable(t, err); retry.Sleep(ctx, 20*time.Millisecond) != nil {
+		wantUnavailable(t, err)
+		if retry.Sleep(ctx, 20*time.Millisecond) != nil {
 			t.Fatalf("the sink did not recover: %v", err)
 		}
 	}

@@ -122,7 +122,8 @@ func Want(tb testing.TB, err error, blame string, phrases ...string) {
 // WantOutage checks that an error is one that never blames an event, and that its text has each of the phrases.
 func WantOutage(tb testing.TB, err error, phrases ...string) {
 	tb.Helper()
-	if Want(tb, err, "unavailable", phrases...); !sink.IsUnavailable(err) {
+	Want(tb, err, "unavailable", phrases...)
+	if !sink.IsUnavailable(err) {
 		tb.Errorf("%q could be held against an event", err)
 	}
 }
@@ -130,7 +131,8 @@ func WantOutage(tb testing.TB, err error, phrases ...string) {
 // WantMistake checks that New failed with each of the phrases, and did not show the secret "hunter2".
 func WantMistake(tb testing.TB, err error, phrases ...string) {
 	tb.Helper()
-	if Want(tb, err, "unavailable", phrases...); strings.Contains(err.Error(), "hunter2") {
+	Want(tb, err, "unavailable", phrases...)
+	if strings.Contains(err.Error(), "hunter2") {
 		tb.Errorf("%q shows a secret", err)
 	}
 }

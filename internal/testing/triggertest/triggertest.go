@@ -92,7 +92,8 @@ func (b *Bench) Want(after time.Duration, want ...string) {
 		data := milliseconds.ReplaceAll(e.Data, []byte("${1}000"))
 		got = append(got, fmt.Sprintf("%v %s %s", e.Time.Sub(b.began).Truncate(time.Second), e.Key, data))
 	}
-	if b.events += len(got); !slices.Equal(got, want) {
+	b.events += len(got)
+	if !slices.Equal(got, want) {
 		b.t.Fatalf("events:\n%.300q\nwant:\n%.300q", got, want)
 	}
 }

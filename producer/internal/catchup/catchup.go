@@ -28,7 +28,8 @@ func (t *Tracker[End]) Aim(at time.Time, end End) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	i, _ := slices.BinarySearchFunc(t.goals, at, func(g goal[End], at time.Time) int { return g.at.Compare(at) })
-	if t.goals = slices.Insert(t.goals, i, goal[End]{at, end}); len(t.goals) <= maxGoals {
+	t.goals = slices.Insert(t.goals, i, goal[End]{at, end})
+	if len(t.goals) <= maxGoals {
 		return
 	}
 	// Dropping the goal that leaves the smallest gap keeps the first, the last and an even spread between.

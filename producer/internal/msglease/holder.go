@@ -194,7 +194,8 @@ func (h *Holder[H]) CountFailure(d *Delivery[H]) int {
 
 // Doubled returns first, doubled so many times, and no more than most.
 func Doubled(first time.Duration, times int, most time.Duration) time.Duration {
-	if times = max(times, 0); first > most>>times {
+	times = max(times, 0)
+	if first > most>>times {
 		return most
 	}
 	return first << times
@@ -225,7 +226,8 @@ func (h *Holder[H]) Due(ctx context.Context, limit int) (due []*Delivery[H], _ e
 		for len(h.due) > 0 && len(due) < limit {
 			d := h.due[0]
 			h.due[0], h.due = nil, h.due[1:]
-			if d.stage = ripe; !d.renewing {
+			d.stage = ripe
+			if !d.renewing {
 				d.stage, due = settling, append(due, d)
 			}
 		}
@@ -255,7 +257,10 @@ func (h *Holder[H]) Retry(d *Delivery[H]) {
 	defer h.mu.Unlock()
 	if !h.released {
 		h.postpone(d, retryPause)
-	} else if d.tries++; d.tries < partingTries {
+		return
+	}
+	d.tries++
+	if d.tries < partingTries {
 		h.postpone(d, Tick)
 	} else {
 		h.drop(d)
@@ -263,7 +268,8 @@ func (h *Holder[H]) Retry(d *Delivery[H]) {
 }
 
 func (h *Holder[H]) drop(d *Delivery[H]) {
-	if h.remove(d); d.Action != producer.Redeliver {
+	h.remove(d)
+	if d.Action != producer.Redeliver {
 		h.dropped++
 	}
 }

@@ -85,7 +85,8 @@ func InTurn(events []persist.Event, deliver func(i int) error) error {
 		case refusedKeys[string(key)]:
 			errs[i] = errHeldBack
 		default:
-			if errs[i] = deliver(i); sink.IsRefused(errs[i]) {
+			errs[i] = deliver(i)
+			if sink.IsRefused(errs[i]) {
 				refusedKeys[string(key)] = len(key) > 0
 			} else {
 				outage = errs[i]

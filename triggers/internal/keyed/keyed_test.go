@@ -165,7 +165,8 @@ func TestLargeFlushIsSplit(t *testing.T) {
 		table.Put(fmt.Sprint(i), State{Value: make([]byte, 1<<20)})
 	}
 	var log disk
-	if log.store(table.Flush()); len(log) < 3 || log.restore(t, "").Len() != 10 {
+	log.store(table.Flush())
+	if len(log) < 3 || log.restore(t, "").Len() != 10 {
 		t.Errorf("10 MiB went into %d segments", len(log))
 	}
 }
@@ -199,7 +200,8 @@ func TestStateOfAnotherVersionIsDropped(t *testing.T) {
 	}
 	edited := log.restore(t, "v2")
 	edited.Put("c", State{})
-	if log.store(edited.Flush()); len(log) != 1 || log.restore(t, "v2").Len() != 1 {
+	log.store(edited.Flush())
+	if len(log) != 1 || log.restore(t, "v2").Len() != 1 {
 		t.Errorf("the log has %d segments and %d keys", len(log), log.restore(t, "v2").Len())
 	}
 }

@@ -38,7 +38,7 @@ const (
 type header struct {
 	version    uint64 // a hash of what the state means
 	born       uint64
-	occasions  uint64
+	callIDs  uint64
 	generation uint64
 }
 
@@ -176,7 +176,7 @@ func (w *segmentWriter) room() {
 	if w.data == nil {
 		h := w.table.header
 		w.data = append(make([]byte, 0, min(64+32*len(w.table.log.dirty), segmentBytes)), segmentFormat)
-		for _, field := range [...]uint64{h.version, h.born, h.occasions, h.generation} {
+		for _, field := range [...]uint64{h.version, h.born, h.callIDs, h.generation} {
 			w.data = binary.AppendUvarint(w.data, field)
 		}
 	}

@@ -23,7 +23,7 @@ func (t *Table) Replay(number int64, data []byte) error {
 	if format := r.bytes(1)[0]; format != segmentFormat {
 		return fmt.Errorf("segment %d of the state has the unknown format %d", number, format)
 	}
-	h := header{version: r.uvarint(), born: r.uvarint(), occasions: r.uvarint(), generation: r.uvarint()}
+	h := header{version: r.uvarint(), born: r.uvarint(), callIDs: r.uvarint(), generation: r.uvarint()}
 	if !r.damaged && h.version != t.header.version {
 		t.beginCompaction()
 		return ErrOtherVersion
@@ -48,11 +48,13 @@ func (t *Table) replayRecord(r *segmentReader) {
 		var value []byte
 		if kept > 0 {
 			old, _ := t.Get(key)
-			if value = old.Value; uint64(len(value)) != kept {
+			value = old.Value
+			if uint64(len(value)) != kept {
 				return // the start of the value was in a dropped segment, so a later record has it whole
 			}
 		}
-		if r.damaged = r.damaged || kind > CaughtUp; !r.damaged {
+		r.damaged = r.damaged || kind > CaughtUp
+		if !r.damaged {
 			e := t.put(key, State{Value: append(value, tail...), Timer: timer, Kind: kind})
 			e.logged = int32(len(e.value))
 		}

@@ -115,7 +115,8 @@ func (t *Table) Seen(messageID string) bool {
 // name is the latest, so it comes first.
 func (s *seenSet) find(id string) (block blockID, bit uint64, seen bool) {
 	block, bit = s.locate(id)
-	if seen = s.has(block, bit); seen || len(s.formerSalts) == 0 || s.stream != s.adopted {
+	seen = s.has(block, bit)
+	if seen || len(s.formerSalts) == 0 || s.stream != s.adopted {
 		return block, bit, seen
 	}
 	for _, salt := range s.formerSalts {

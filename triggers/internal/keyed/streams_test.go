@@ -131,7 +131,8 @@ func TestMarksFollowEveryRename(t *testing.T) {
 			if table.Rejected("1") {
 				t.Error("a rejection under a former name was not undone")
 			}
-			if table.UseStream("another"); table.Seen("1") {
+			table.UseStream("another")
+			if table.Seen("1") {
 				t.Error("another stream's message was taken for a copy")
 			}
 		})

@@ -142,9 +142,9 @@ func (t *Table) markDirty(e *entry) {
 	}
 }
 
-// NextOccasion returns a pair that no other call returns, for this table or for any that it replaces or is replaced by.
-func (t *Table) NextOccasion() (born, number uint64) {
-	t.header.occasions++
+// NextCallID returns a pair that no other call returns, for this table or for any that it replaces or is replaced by.
+func (t *Table) NextCallID() (born, number uint64) {
+	t.header.callIDs++
 	t.log.headerDirty = true
-	return t.header.born, t.header.occasions
+	return t.header.born, t.header.callIDs
 }

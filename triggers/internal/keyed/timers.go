@@ -33,7 +33,8 @@ func (h *timerHeap) remove(e *entry) {
 	slot, last := int(e.slot), len(*h)-1
 	h.Swap(slot, last)
 	(*h)[last] = filing{}
-	if *h = (*h)[:last]; slot < last {
+	*h = (*h)[:last]
+	if slot < last {
 		heap.Fix(h, slot)
 	}
 }

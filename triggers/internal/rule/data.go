@@ -42,9 +42,10 @@ func (o *Object) Time(name string, value time.Time) *Object {
 	return o.Text(name, value.UTC().Format("2006-01-02T15:04:05.000Z"))
 }
 
-// Beside closes the object, which must have a field, after adding what an emit expression gave: the members of an
-// object, less any whose name is taken, or anything else as "value". emitted may be empty.
-func (o *Object) Beside(emitted []byte) []byte {
+// MergeAndClose adds what an emit expression gave, and returns the finished object, which must already have a field.
+// The members of an emitted object are added unless their names are taken. Any other value is added as "value".
+// emitted may be empty.
+func (o *Object) MergeAndClose(emitted []byte) []byte {
 	switch value := jsondoc.Value(emitted); value.Kind() {
 	case jsondoc.Missing:
 	case jsondoc.Object:

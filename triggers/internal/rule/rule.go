@@ -43,7 +43,7 @@ func named(name string, err error) error {
 }
 
 func input(call *triggers.Call) expr.Input {
-	return expr.Input{Message: call.Message, Stream: call.Stream, Format: expr.Format(call.Format)}
+	return expr.Input{Message: call.Message, Stream: call.Stream, Format: expr.FormatOf(call.Format)}
 }
 
 // Route holds every message that Select would select or fail on.
@@ -115,11 +115,12 @@ func (c Condition) Route(format triggers.Format) route.Route {
 	if c.compiled == nil {
 		return route.Route{}
 	}
-	return c.compiled.Route(expr.Format(format))
+	return c.compiled.Route(expr.FormatOf(format))
 }
 
-// Settle ends a call: an error from evaluating its message rejects the message, and never fails the trigger.
-func Settle(call *triggers.Call, err error) error {
+// RejectOnError ends a call, and returns nil. An error from an expression is the fault of the message, so it must
+// reject that and not count as a crash of the trigger.
+func RejectOnError(call *triggers.Call, err error) error {
 	if err != nil {
 		call.Reject(err.Error())
 	}

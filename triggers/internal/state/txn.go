@@ -140,7 +140,7 @@ func (t *Txn) Reset() {
 // that caused them and are never fired again, so the ID need only be unique.
 func (t *Txn) NewID() string {
 	t.shard.mu.Lock()
-	born, number := t.table.NextOccasion()
+	born, number := t.table.NextCallID()
 	t.shard.mu.Unlock()
 	return "timer/" + strconv.FormatUint(born, 36) + "/" + strconv.FormatUint(number, 10)
 }
