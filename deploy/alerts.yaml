@@ -1,4 +1,4 @@
-# Prometheus alert rules for triggerd. docs/operations.md says what to do for each.
+# Prometheus alert rules for triggerd. docs/how-to/monitor.md says what to do for each.
 groups:
   - name: triggerd
     rules:

@@ -154,7 +154,8 @@ func (r *reconciliation) lockAndRead(ctx context.Context, tx *sql.Tx) (nowMicros
 
 // notify words the verdict for an operator.
 func (r *reconciliation) notify(ctx context.Context, tx *sql.Tx, origin string, seen Position, now time.Time) error {
-	const advice = "What was stored after that is gone, unless its messages are read again; see docs/operations.md"
+	const advice = "What was stored after that is gone, unless its messages are read again; " +
+		"see docs/how-to/back-up-and-restore.md"
 	var what string
 	kept := r.state.Position
 	switch r.verdict {

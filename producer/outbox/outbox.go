@@ -250,7 +250,7 @@ func (s *source) describe(doing string, err error) error {
 	hint := ""
 	if cause, ok := errors.AsType[*pgconn.PgError](err); ok &&
 		(cause.Code == undefinedTable || cause.Code == undefinedColumn) {
-		hint = "; docs/outbox.md has the SQL that creates an outbox"
+		hint = "; docs/reference/sources/outbox.md has the SQL that creates an outbox"
 	}
 	return fmt.Errorf("%s table %s: %w%s", doing, s.config.Table.quoted(), err, hint)
 }

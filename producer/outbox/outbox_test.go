@@ -166,7 +166,7 @@ func checkConformance(t *testing.T, database string, adjust func(*outbox.Config)
 
 func TestDocumentedSQLIsTheSchemaAndWorks(t *testing.T) {
 	a := anyApp(t)
-	page, err := os.ReadFile("../../docs/outbox.md")
+	page, err := os.ReadFile("../../docs/reference/sources/outbox.md")
 	must(t, err)
 	blocks := regexp.MustCompile("(?s)```sql\n(.*?)```").FindAllStringSubmatch(string(page), -1)
 	if diff := cmp.Diff(outbox.Table("").Schema(), blocks[0][1]); diff != "" {

@@ -13,7 +13,7 @@ import (
 // documentedTable returns the cells of the table that starts with heading, less its line of dashes.
 func documentedTable(t *testing.T, heading string) (head []string, rows [][]string) {
 	t.Helper()
-	page, err := os.ReadFile("../../docs/expressions.md")
+	page, err := os.ReadFile("../../docs/reference/expressions.md")
 	start := strings.Index(string(page), "| "+heading)
 	if err != nil || start < 0 {
 		t.Fatalf("no table %q: %v", heading, err)

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -11,6 +12,8 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+
+	"github.com/google/go-cmp/cmp"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/brokers"
@@ -40,20 +43,30 @@ func writeText(t *testing.T, dir, name, text string) string {
 	return path
 }
 
+// pages returns the README, the manual and the cookbook.
 func pages(t *testing.T) []string {
 	t.Helper()
-	paths, err := filepath.Glob(repository + "/docs/*.md")
-	if err != nil || len(paths) == 0 {
-		t.Fatal("no pages found", err)
+	paths := []string{repository + "/README.md"}
+	for _, root := range []string{"/docs", "/examples"} {
+		err := filepath.WalkDir(repository+root, func(path string, _ fs.DirEntry, err error) error {
+			if filepath.Ext(path) == ".md" {
+				paths = append(paths, path)
+			}
+			return err
+		})
+		if err != nil {
+			t.Fatal(err)
+		}
 	}
-	return append(paths, repository+"/README.md")
+	return paths
 }
 
 func TestEverySnippetInTheDocsWorks(t *testing.T) {
 	checks := map[string]func(*testing.T, string){
 		"yaml": checkYAML, "json": checkJSON, "go": checkGo, "sh": checkShell,
-		"sql":  nil, // the tests of the adapter that it is for run it
-		"text": nil,
+		"sql":     nil, // the tests of the adapter that it is for run it
+		"console": nil, // the cookbook's test runs it
+		"text":    nil,
 	}
 	for _, page := range pages(t) {
 		text := readText(t, page)
@@ -63,7 +76,7 @@ func TestEverySnippetInTheDocsWorks(t *testing.T) {
 		}
 		for _, at := range blocks {
 			line := 1 + strings.Count(text[:at[0]], "\n")
-			t.Run(filepath.Base(page)+":"+strconv.Itoa(line), func(t *testing.T) {
+			t.Run(strings.TrimPrefix(page, repository+"/")+":"+strconv.Itoa(line), func(t *testing.T) {
 				switch check, known := checks[text[at[2]:at[3]]]; {
 				case !known:
 					t.Error("the snippet's language has no check")
@@ -105,7 +118,8 @@ func checkYAML(t *testing.T, snippet string) {
 	dir := t.TempDir()
 	var args []string
 	if strings.HasPrefix(snippet, "cases:") {
-		args = []string{"test", "-c", repository + "/examples/timers.yaml", writeText(t, dir, "cases.yaml", snippet)}
+		const recipe = repository + "/examples/alert-on-silence/triggerd.yaml"
+		args = []string{"test", "-c", recipe, writeText(t, dir, "cases.yaml", snippet)}
 	} else {
 		args = []string{"check", "-c", writeText(t, dir, "triggerd.yaml", wholeConfiguration(snippet))}
 	}
@@ -131,7 +145,7 @@ func wholeConfiguration(snippet string) string {
 	switch {
 	case has("schedule"):
 		snippet = "triggers:\n  shown:\n    " + snippet
-	case !has("streams") && !has("triggers") && !has("sinks") && !has("http"):
+	case !has("streams") && !has("triggers") && !has("sinks") && !has("http") && !has("store"):
 		snippet = "triggers:\n  shown:\n    stream: orders\n    " + snippet
 	}
 	if !has("streams") {
@@ -148,7 +162,7 @@ func wholeConfiguration(snippet string) string {
 func checkShell(t *testing.T, snippet string) {
 	t.Helper()
 	word := regexp.MustCompile(`'[^']*'|"[^"]*"|\S+`)
-	for line := range strings.Lines(strings.ReplaceAll(snippet, "go run ./cmd/triggerd", "triggerd")) {
+	for line := range strings.Lines(snippet) {
 		words := word.FindAllString(line, -1)
 		if end := slices.IndexFunc(words, func(w string) bool { return strings.ContainsAny(w[:1], "#>|&") }); end >= 0 {
 			words = words[:end]
@@ -227,5 +241,50 @@ func TestEveryGoNameInTheDocsIsExported(t *testing.T) {
 				t.Errorf("%s: there is no %s.%s", page, parts[1], parts[2])
 			}
 		}
+	}
+}
+
+// A table of settings follows a line that starts "Under `section`", or "At the top level". Sources and sinks share
+// one table for tls and one for sasl.
+func TestTheDocsHaveEverySettingOnceWithItsDefault(t *testing.T) {
+	row := regexp.MustCompile("^\\| `([a-z_.]+)` \\| (?:`([^`]*)`|(required))?")
+	under := regexp.MustCompile("^(?:At the top level|Under `([^`]+)`)")
+	documented := map[string]string{}
+	for _, page := range pages(t) {
+		section, inSection := "", false
+		for line := range strings.Lines(readText(t, page)) {
+			start, cells := under.FindStringSubmatch(line), row.FindStringSubmatch(line)
+			switch {
+			case start != nil:
+				section, inSection = start[1], true
+			case strings.HasPrefix(line, "#"):
+				inSection = false
+			case cells != nil && inSection:
+				path := strings.TrimPrefix(section+"."+cells[1], ".")
+				if _, repeated := documented[path]; repeated {
+					t.Errorf("%s lists %s a second time", page, path)
+				}
+				documented[path] = cells[2] + cells[3]
+			}
+		}
+	}
+
+	shared := regexp.MustCompile(`^(?:streams|sinks)\..*\.((?:tls|sasl)\.\w+)$`)
+	declared := map[string]string{}
+	for _, key := range config.Keys(config.Options{Kinds: brokers.Kinds(), SinkKinds: sinks.Kinds()}) {
+		path, value := shared.ReplaceAllString(key.Path, "$1"), key.Default
+		if key.Required {
+			value = "required"
+		}
+		if earlier, isShared := declared[path]; isShared && earlier != value {
+			t.Errorf("the default of %s differs from that of others in the shared table", key.Path)
+		}
+		declared[path] = value
+		if key.Description == "" {
+			t.Errorf("%s has no doc tag", key.Path)
+		}
+	}
+	if diff := cmp.Diff(declared, documented); diff != "" {
+		t.Errorf("(-declared +documented):\n%s", diff)
 	}
 }

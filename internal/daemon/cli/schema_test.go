@@ -65,11 +65,14 @@ func TestTheCommittedSchemaIsCurrent(t *testing.T) {
 
 func TestTheExamplesFitTheSchema(t *testing.T) {
 	schema := schemaOf(t, builtIn())
-	paths, _ := filepath.Glob("../../../examples/*.yaml")
+	paths, _ := filepath.Glob("../../../examples/*/*.yaml")
 	if len(paths) == 0 {
 		t.Fatal("found no examples")
 	}
 	for _, path := range append(paths, "starter/triggerd.yaml") {
+		if _, err := os.Stat(filepath.Join(filepath.Dir(path), "main.go")); err == nil {
+			continue // a custom daemon has its own schema
+		}
 		if fits := schema.validates(t, contentOf(t, path)); fits == strings.HasSuffix(path, ".test.yaml") {
 			t.Errorf("%s: fits is %t", path, fits)
 		}

@@ -56,15 +56,6 @@ func wantTestOutput(t *testing.T, wantCode int, want string, args ...string) {
 	}
 }
 
-func TestTheExampleTestFilesPass(t *testing.T) {
-	for _, name := range []string{"quickstart", "timers"} {
-		out, code := callTest(t, "-c", "../../../examples/"+name+".yaml")
-		if code != exitSuccess || !strings.HasSuffix(out, "\n4 passed, 0 failed\n") {
-			t.Errorf("%s: exit code %d:\n%s", name, code, out)
-		}
-	}
-}
-
 func TestFailedCasesShowTheDifferenceAndTheCause(t *testing.T) {
 	inTestFolder(t, `stream: orders
 cases:

@@ -106,7 +106,8 @@ func TestAlertsAndDocsNameTheMetricsThatThereAre(t *testing.T) {
 	for _, line := range matches(`# TYPE triggerd_\w+`, scrape(t, 10)) {
 		exported = append(exported, strings.TrimPrefix(line, "# TYPE "))
 	}
-	if documented := matches(`triggerd_\w+`, read(t, "docs/commands.md")); !slices.Equal(documented, exported) {
+	documented := matches(`triggerd_\w+`, read(t, "docs/reference/metrics.md"))
+	if !slices.Equal(documented, exported) {
 		t.Errorf("the documented metrics are\n%q\nand the exported ones\n%q", documented, exported)
 	}
 	rules := read(t, "deploy/alerts.yaml")
@@ -116,7 +117,7 @@ func TestAlertsAndDocsNameTheMetricsThatThereAre(t *testing.T) {
 		}
 	}
 	const alert = `Triggerd[A-Z]\w+`
-	alerts, explained := matches(alert, rules), matches(alert, read(t, "docs/operations.md"))
+	alerts, explained := matches(alert, rules), matches(alert, read(t, "docs/how-to/monitor.md"))
 	if !slices.Equal(alerts, explained) {
 		t.Errorf("the alerts are %q, and %q are explained", alerts, explained)
 	}

@@ -17,30 +17,27 @@ streams: {lines: {file: {path: lines.jsonl}}}
 triggers: {echo: {stream: lines}}
 `
 
-func TestQuickstartPrintsItsEventsOnce(t *testing.T) {
+func TestTheFirstJobPrintsItsEventsOnce(t *testing.T) {
 	t.Parallel()
 	p := daemontest.New(t, "")
-	for _, name := range []string{"examples/quickstart.yaml", "testdata/orders.jsonl"} {
-		content, err := os.ReadFile(filepath.Join("../../..", name))
+	for _, name := range []string{"triggerd.yaml", "orders.jsonl"} {
+		content, err := os.ReadFile(filepath.Join("../../../examples/first-job", name))
 		if err != nil {
-			t.Fatal(err)
-		}
-		if err := os.MkdirAll(filepath.Join(p.Dir, filepath.Dir(name)), 0o700); err != nil {
 			t.Fatal(err)
 		}
 		p.Write(name, string(content))
 	}
-	run := []string{"run", "-c", "examples/quickstart.yaml", "--drain", "--print"}
+	run := []string{"run", "--drain", "--print"}
 
 	printed := p.MustRun(run...)
 	fired := map[string]int{}
-	for _, row := range p.Rows("events", "-c", "examples/quickstart.yaml") {
+	for _, row := range p.Rows("events") {
 		fired[row.Trigger]++
 	}
 	if diff := cmp.Diff(map[string]int{"big-order": 2, "eu-invoice": 3, "refund": 2}, fired); diff != "" {
 		t.Errorf("events by trigger (-want +got):\n%s", diff)
 	}
-	if stored := p.MustRun("events", "-c", "examples/quickstart.yaml"); printed != stored {
+	if stored := p.MustRun("events"); printed != stored {
 		t.Errorf("printed:\n%s\nstored:\n%s", printed, stored)
 	}
 	shape := regexp.MustCompile(`(?m)^\{"id":"\w{32}","trigger":"big-order","stream":"orders","message_id":"[^"]+",` +
@@ -51,7 +48,7 @@ func TestQuickstartPrintsItsEventsOnce(t *testing.T) {
 	if again := p.MustRun(run...); again != "" {
 		t.Errorf("the second run printed:\n%s", again)
 	}
-	if rows := p.Rows("events", "-c", "examples/quickstart.yaml", "--trigger", "refund"); len(rows) != 2 {
+	if rows := p.Rows("events", "--trigger", "refund"); len(rows) != 2 {
 		t.Errorf("--trigger gave %+v", rows)
 	}
 }

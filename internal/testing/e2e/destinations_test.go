@@ -37,10 +37,10 @@ func TestTheOutboxPublisherExample(t *testing.T) {
 	t.Parallel()
 	url, app := destinationDatabase(t)
 	server := redistest.Start(t, redistest.Options{Durable: true})
-	example, err := os.ReadFile("../../../examples/outbox-publisher.yaml")
+	example, err := os.ReadFile("../../../examples/publish-an-outbox/triggerd.yaml")
 	sinktest.Must(t, err)
 	p := daemontest.New(t, "%s", example)
-	p.Env = append(p.Env, "APP_DATABASE="+url, "REDIS_URL="+server.URL, "REDIS_STREAM=", "STORE=")
+	p.Env = append(p.Env, "APP_DATABASE="+url, "REDIS_URL="+server.URL)
 	_, err = app.Exec(t.Context(), outbox.DefaultTable.Schema())
 	sinktest.Must(t, err)
 

@@ -178,11 +178,11 @@ func TestNothingIsAcknowledgedOnceTheSQLiteStoreIsDeleted(t *testing.T) {
 	p.WantEvents("all 0", "all 1")
 }
 
-// runDocumented runs commands from the section of the docs on backups. Each key picks the block of shell that has it,
+// runDocumented runs commands from the page on backups. Each key picks the block of shell that has it,
 // except that "database=" picks only the lines that set variables.
 func runDocumented(t *testing.T, dir, store string, keys ...string) {
 	t.Helper()
-	page, err := os.ReadFile("../../../docs/operations.md")
+	page, err := os.ReadFile("../../../docs/how-to/back-up-and-restore.md")
 	must(t, err)
 	blocks := regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(string(page), -1)
 	var script string

@@ -109,9 +109,9 @@ func fields[T any](t *testing.T, rows []daemontest.Row, name string) []T {
 	return values
 }
 
-func TestTimersExampleFiresEachKind(t *testing.T) {
+func TestARunningDaemonFiresEachKindOfTimer(t *testing.T) {
 	t.Parallel()
-	example, err := filepath.Abs("../../../examples/timers.yaml")
+	example, err := filepath.Abs("testdata/timers.yaml")
 	must(t, err)
 	p := daemontest.New(t, "")
 	p.Env = []string{"TRIGGERD_STORE=" + filepath.Join(p.Dir, "timers.db")}

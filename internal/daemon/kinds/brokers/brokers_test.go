@@ -12,13 +12,11 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/google/go-cmp/cmp"
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/sasl/scram"
@@ -26,7 +24,6 @@ import (
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/brokers"
-	"github.com/triggerd/triggerd/internal/daemon/kinds/sinks"
 	"github.com/triggerd/triggerd/internal/testing/kafkatest"
 	"github.com/triggerd/triggerd/producer"
 )
@@ -176,45 +173,5 @@ func TestKafkaMistakesAreReportedAtTheirKeys(t *testing.T) {
 	if !slices.EqualFunc(got, want, func(g, w string) bool { return strings.HasPrefix(g, "t.yaml:"+w) }) ||
 		strings.Contains(report, "hunter2") || strings.Contains(report, "BEGIN") {
 		t.Errorf("got:\n%s", report)
-	}
-}
-
-const page = "../../../../docs/configuration.md"
-
-// The page has a table row for each key, after a line that starts "Under `section`".
-func TestThePageHasEveryKeyAndItsDefault(t *testing.T) {
-	documented, section := map[string]string{}, ""
-	row := regexp.MustCompile("^\\| `([a-z_.]+)` \\| (?:`([^`]*)`|(required))?")
-	under := regexp.MustCompile("^(?:At the top level|Under `([^`]+)`)")
-	for line := range strings.Lines(string(must(os.ReadFile(page)))) {
-		if found := under.FindStringSubmatch(line); found != nil {
-			section = found[1]
-		} else if found := row.FindStringSubmatch(line); found != nil {
-			documented[strings.TrimPrefix(section+"."+found[1], ".")] = found[2] + found[3]
-		}
-	}
-	declared := map[string]string{}
-	for _, key := range config.Keys(config.Options{Kinds: brokers.Kinds(), SinkKinds: sinks.Kinds()}) {
-		if declared[key.Path] = key.Default; key.Required {
-			declared[key.Path] = "required"
-		}
-		if key.Description == "" {
-			t.Errorf("%s has no doc tag", key.Path)
-		}
-	}
-	if diff := cmp.Diff(declared, documented); diff != "" {
-		t.Errorf("%s (-declared +documented):\n%s", page, diff)
-	}
-}
-
-func TestThePagesExamplesLoad(t *testing.T) {
-	examples := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllSubmatch(must(os.ReadFile(page)), -1)
-	if len(examples) == 0 {
-		t.Fatal("no examples")
-	}
-	for _, example := range examples {
-		if c, mistakes := load(t, map[string]string{"t.yaml": string(example[1])}, "KAFKA_PASSWORD=x"); c == nil {
-			t.Error(mistakes)
-		}
 	}
 }

@@ -29,12 +29,12 @@ func loadSinks(t *testing.T, text string, environ ...string) []string {
 
 func TestThePagesExamplesLoadAndStartNothing(t *testing.T) {
 	defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
-	page, err := os.ReadFile("../../../../docs/destinations.md")
-	examples := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllSubmatch(page, -1)
-	if err != nil || len(examples) == 0 {
-		t.Fatal("no examples", err)
-	}
-	for _, example := range examples {
+	for _, name := range []string{"webhook", "airflow", "file", "kafka", "postgresql", "redis", "mongodb"} {
+		page, err := os.ReadFile("../../../../docs/reference/sinks/" + name + ".md")
+		example := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindSubmatch(page)
+		if example == nil {
+			t.Fatal("no example for", name, err)
+		}
 		if mistakes := loadSinks(t, string(example[1]), "TOKEN=t", "PASSWORD=p"); mistakes != nil {
 			t.Error(mistakes)
 		}

@@ -1,0 +1,1 @@
+{"job":1,"urgent":true}

@@ -1,0 +1,1 @@
+{"job":2,"urgent":false}
