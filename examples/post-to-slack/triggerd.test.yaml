@@ -10,7 +10,7 @@ cases:
 
   a message cannot mention the whole channel:
     messages:
-      - body: {service: "<!channel>", environment: production, status: failed, seconds: 1, error: oops}
+      - body: {service: "<!channel>", environment: production, status: failed, seconds: 5, error: oops}
     events:
       - trigger: deploy-failed
-        data: {text: "Deploy of &lt;!channel&gt; failed after 1 seconds: oops"}
+        data: {text: "Deploy of &lt;!channel&gt; failed after 5 seconds: oops"}
