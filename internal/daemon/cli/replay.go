@@ -10,8 +10,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/counts"
+	"github.com/triggerd/triggerd/internal/daemon/replay"
 	"github.com/triggerd/triggerd/internal/daemon/report"
-	"github.com/triggerd/triggerd/internal/daemon/service"
 )
 
 // A replayCall is the arguments of replay.
@@ -93,21 +94,21 @@ func (a *app) replay(ctx context.Context, call replayCall) error {
 	if err != nil {
 		return configurationMistake(fmt.Errorf("%s: %w", a.configPath, err))
 	}
-	options := service.Options{Logger: a.console.logger(c.Log.Level, c.Log.Format)}
+	options := replay.Options{DryRun: call.dryRun, Logger: a.console.logger(c.Log.Level, c.Log.Format)}
 	if call.printEvents {
 		options.OnStored = a.eventPrinter()
 	}
-	replay := service.NewReplay(c, plan, call.dryRun, options)
+	run := replay.New(c, plan, options)
 
 	endProgress := a.startProgress(ctx, func(elapsed time.Duration) string {
-		return progressLine("replaying", replay.Totals(), replay.Status(), nil, elapsed)
+		return progressLine("replaying", run.Totals(), run.Status(), nil, elapsed)
 	})
-	err = replay.Run(ctx)
+	err = run.Run(ctx)
 	endProgress()
 
-	if totals := replay.Totals(); err == nil || totals != (service.Totals{}) {
+	if totals := run.Totals(); err == nil || totals != (counts.Totals{}) {
 		summary := fmt.Sprintf("replayed %s: %s, %d already stored, %s", plural(int(totals.Messages), "message"),
-			plural(int(totals.Events), "new event"), replay.Copies(), plural(int(totals.DeadLetters), "new dead letter"))
+			plural(int(totals.Events), "new event"), run.Copies(), plural(int(totals.DeadLetters), "new dead letter"))
 		if call.dryRun {
 			summary += "; this was a dry run, and nothing was stored"
 		}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/triggerd/triggerd/internal/daemon/counts"
 	"github.com/triggerd/triggerd/internal/daemon/service"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/persist"
@@ -60,10 +61,10 @@ func (a *app) run(ctx context.Context, drain, printEvents bool) error {
 			return progressLine("draining", daemon.Totals(), daemon.Streams(), daemon.Sinks(), elapsed)
 		})
 	}
-	running, stopChores := context.WithCancel(ctx)
-	var chores sync.WaitGroup
-	chores.Go(func() { keepHeapHeadroom(running) })
-	chores.Go(func() {
+	running, stopBackground := context.WithCancel(ctx)
+	var background sync.WaitGroup
+	background.Go(func() { keepHeapHeadroom(running) })
+	background.Go(func() {
 		for {
 			select {
 			case <-hangups:
@@ -74,8 +75,8 @@ func (a *app) run(ctx context.Context, drain, printEvents bool) error {
 		}
 	})
 	err = daemon.Run(ctx)
-	stopChores()
-	chores.Wait()
+	stopBackground()
+	background.Wait()
 	endProgress()
 
 	totals := daemon.Totals()
@@ -112,7 +113,7 @@ func (a *app) startProgress(ctx context.Context, line func(elapsed time.Duration
 }
 
 func progressLine(
-	doing string, totals service.Totals, status triggers.Status, sinks []sink.Status, elapsed time.Duration,
+	doing string, totals counts.Totals, status triggers.Status, sinks []sink.Status, elapsed time.Duration,
 ) string {
 	line := fmt.Sprintf("%s: %d messages (%.0f/s), %d events, %d dead letters",
 		doing, totals.Messages, float64(totals.Messages)/elapsed.Seconds(), totals.Events, totals.DeadLetters)

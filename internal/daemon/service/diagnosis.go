@@ -7,12 +7,12 @@ import (
 	"github.com/triggerd/triggerd/producer"
 )
 
-func (s *Service) redactDiagnosis(diagnosis producer.Diagnosis) (redacted report.Diagnosis) {
+func (r *reporter) redactDiagnosis(diagnosis producer.Diagnosis) (redacted report.Diagnosis) {
 	for _, text := range diagnosis.Problems {
-		redacted.Problems = append(redacted.Problems, s.Redact(text))
+		redacted.Problems = append(redacted.Problems, r.redact(text))
 	}
 	for _, text := range diagnosis.Warnings {
-		redacted.Warnings = append(redacted.Warnings, s.Redact(text))
+		redacted.Warnings = append(redacted.Warnings, r.redact(text))
 	}
 	return redacted
 }
@@ -33,10 +33,11 @@ func addDiagnoses(status *report.Status) {
 }
 
 // nodeWarnings lists what each node says of itself: this one as it is now, and the others as they last told the store.
-func (s *Service) nodeWarnings() []report.Problem {
-	warnings := appendNew(nil, "cluster", s.id(), s.Streams().Warnings)
-	for _, node := range s.lastView().Nodes {
-		if node.ID != s.id() {
+func (r *reporter) nodeWarnings() []report.Problem {
+	id := r.node.state().id
+	warnings := appendNew(nil, "cluster", id, r.runnerStatus().Warnings)
+	for _, node := range r.view().Nodes {
+		if node.ID != id {
 			warnings = appendNew(warnings, "cluster", node.ID, node.Warnings)
 		}
 	}

@@ -10,25 +10,36 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/daemon/cluster"
+	"github.com/triggerd/triggerd/internal/daemon/counts"
 	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/triggers"
 )
 
-// finishDrain follows a step of steering. Once the triggers have finished it waits for the sinks, and reports that the
-// drain is over.
-func (n *node) finishDrain(ctx context.Context, stepErr error, lastWorked time.Time) (over bool, err error) {
-	patience := n.config.DrainTimeout
-	if stepErr != nil && time.Since(lastWorked) >= patience {
-		return true, fmt.Errorf("gave up after %v: store: %w", patience, stepErr)
+// A drain decides when a run with --drain is over: once every stream's unit has caught up and stopped, and then every
+// sink is idle.
+type drain struct {
+	// timeout is how long it waits for a unit that cannot start, or a store that cannot be reached.
+	timeout time.Duration
+	member  interface {
+		age() time.Duration
+		silentTooLong(cluster.Node) bool
 	}
-	if n.plan == nil {
+	counter interface{ Totals() counts.Totals }
+	status  interface{ runnerStatus() triggers.Status }
+}
+
+// finish is called after each pass of the reconciler. It returns at once while any trigger has work left. After that it
+// waits for the sinks, and reports that the drain is over.
+func (d *drain) finish(ctx context.Context, state *nodeState, view cluster.View) (over bool, err error) {
+	if state.plan == nil {
 		return false, nil
 	}
 	var errs []error
 	var dispatchers []*sink.Dispatcher
-	for _, key := range slices.Sorted(maps.Keys(n.plan.specs)) {
-		switch u, blocked := n.units[key], n.blocked[key]; {
-		case u == nil && blocked != nil && time.Since(n.joined) >= patience && !n.ownerIsSilent(key):
-			errs = append(errs, fmt.Errorf("gave up after %v: %s: %w", patience, key, blocked))
+	for _, key := range slices.Sorted(maps.Keys(state.plan.specs)) {
+		switch u, blocked := state.units[key], state.blocked[key]; {
+		case u == nil && blocked != nil && d.member.age() >= d.timeout && !d.ownerIsSilent(view, key):
+			errs = append(errs, fmt.Errorf("gave up after %v: %s: %w", d.timeout, key, blocked))
 		case u == nil, u.stopping.Load():
 			return false, nil
 		case u.dispatcher != nil:
@@ -39,29 +50,33 @@ func (n *node) finishDrain(ctx context.Context, stepErr error, lastWorked time.T
 			return false, nil
 		}
 	}
-	if err = errors.Join(errs...); err != nil && n.Streams().StoreErr != nil {
-		return true, err // the sinks have no store either
+	err = errors.Join(errs...)
+	if err != nil && d.status.runnerStatus().StoreErr != nil {
+		return true, err // the sinks need the store too, so waiting for them would only double the timeout
 	}
-	return true, errors.Join(err, n.waitForSinks(ctx, dispatchers))
+	return true, errors.Join(err, d.waitForSinks(ctx, dispatchers))
 }
 
-// ownerIsSilent reports that a lease is held by a node that has stopped renewing it, and so is worth waiting for.
-func (n *node) ownerIsSilent(lease string) bool {
-	return slices.ContainsFunc(n.view.Nodes, func(other cluster.Node) bool {
-		return other.ID == n.view.Owners[lease] && other.Silent > 4*n.member.Period()
+// ownerIsSilent reports that a lease is held by a node that has stopped renewing it. Such a lease will soon be free, so
+// it is worth waiting for past the timeout.
+func (d *drain) ownerIsSilent(view cluster.View, lease string) bool {
+	return slices.ContainsFunc(view.Nodes, func(other cluster.Node) bool {
+		return other.ID == view.Owners[lease] && d.member.silentTooLong(other)
 	})
 }
 
-// waitForSinks repeats until a round in which no sink has stored an output for another.
-func (n *node) waitForSinks(ctx context.Context, dispatchers []*sink.Dispatcher) error {
+// waitForSinks waits until all the sinks are idle at once. One sink's output is an event for another, which may have
+// been idle already, so it repeats until a round in which no event was stored.
+func (d *drain) waitForSinks(ctx context.Context, dispatchers []*sink.Dispatcher) error {
 	for {
-		before := n.events.Load()
+		before := d.counter.Totals().Events
 		errs := make([]error, len(dispatchers))
 		var waiting sync.WaitGroup
-		for i, d := range dispatchers {
-			waiting.Go(func() { errs[i] = d.WaitUntilIdle(ctx) })
+		for i, dispatcher := range dispatchers {
+			waiting.Go(func() { errs[i] = dispatcher.WaitUntilIdle(ctx) })
 		}
-		if waiting.Wait(); n.events.Load() == before || ctx.Err() != nil {
+		waiting.Wait()
+		if d.counter.Totals().Events == before || ctx.Err() != nil {
 			return errors.Join(errs...)
 		}
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -60,7 +59,7 @@ func scrape(t *testing.T, count int) (text string) {
 				}),
 			})
 		}
-		s := New(c, Options{Drain: true, Logger: slog.New(slog.DiscardHandler)})
+		s := New(c, Options{Drain: true, Logger: discard})
 		err = errors.Join(queue.Publish(t.Context(), &producer.Message{}), s.work(t.Context(), store), store.Close())
 		if err != nil {
 			t.Fatal(err)

@@ -16,13 +16,14 @@ import (
 // scheduleGroups is how many leases the schedules are divided among. Nodes must agree on it, so it never changes.
 const scheduleGroups = 8
 
-// A job is a part of the configuration that starts and stops as one: a stream with its triggers, a group of schedules,
-// or a sink.
+// A unitSpec is a part of the configuration that starts and stops as one: a stream with its triggers, a group of
+// schedules, or a sink.
 type unitSpec struct {
-	// key names the job, and its lease if it is exclusive.
-	key       string
+	// key names the unit, and its lease if it has one.
+	key string
+	// exclusive is set if only one node at a time may run it, because it keeps a position or state in the store.
 	exclusive bool
-	// digest changes if the job has to be restarted. Its triggers change without that.
+	// digest changes if the unit has to be restarted. Its triggers can change without a restart.
 	digest   config.Digest
 	stream   *config.Stream
 	triggers []*config.Trigger
@@ -30,11 +31,11 @@ type unitSpec struct {
 	feeds    []string // the triggers whose events the sink gets
 }
 
-// A plan is a configuration divided into jobs. It never changes.
+// A plan is a configuration divided into units. It never changes.
 type plan struct {
 	config *config.Config
 	specs  map[string]*unitSpec
-	leases []string
+	leases []string // the keys of the exclusive units, sorted
 	// recipients has the sinks of each trigger that has any.
 	recipients map[string][]string
 }
@@ -43,8 +44,8 @@ func streamKey(name string) string { return "stream/" + name }
 
 func sinkKey(name string) string { return "sink/" + name }
 
-// keyOf names the job that runs a trigger.
-func keyOf(trigger, stream string) string {
+// triggerKey names the unit that runs a trigger.
+func triggerKey(trigger, stream string) string {
 	if stream != "" {
 		return streamKey(stream)
 	}
@@ -65,9 +66,9 @@ func newPlan(c *config.Config) *plan {
 	for i := range c.Triggers {
 		p.addTrigger(&c.Triggers[i])
 	}
-	maps.DeleteFunc(p.specs, func(_ string, j *unitSpec) bool { return j.stream != nil && len(j.triggers) == 0 })
-	for key, j := range p.specs {
-		if j.exclusive {
+	maps.DeleteFunc(p.specs, func(_ string, spec *unitSpec) bool { return spec.stream != nil && len(spec.triggers) == 0 })
+	for key, spec := range p.specs {
+		if spec.exclusive {
 			p.leases = append(p.leases, key)
 		}
 	}
@@ -75,16 +76,17 @@ func newPlan(c *config.Config) *plan {
 	return p
 }
 
-func (p *plan) add(j *unitSpec) { p.specs[j.key] = j }
+func (p *plan) add(spec *unitSpec) { p.specs[spec.key] = spec }
 
 func (p *plan) addTrigger(t *config.Trigger) {
-	key := keyOf(t.Name, t.Stream)
+	key := triggerKey(t.Name, t.Stream)
 	if p.specs[key] == nil {
 		p.add(&unitSpec{key: key, exclusive: true})
 	}
-	j := p.specs[key]
+	spec := p.specs[key]
 	_, keepsState := t.Trigger.(triggers.Timed)
-	j.triggers, j.exclusive = append(j.triggers, t), j.exclusive || keepsState
+	spec.triggers = append(spec.triggers, t)
+	spec.exclusive = spec.exclusive || keepsState
 	if len(t.To) > 0 {
 		p.recipients[t.Name] = t.To
 	}
@@ -104,7 +106,8 @@ func (p *plan) sinkNames() []string {
 	return names
 }
 
-// triggerSets gives a digest of the triggers of each stream that has any, and under "" of the schedules.
+// triggerSets gives a digest of the triggers of each stream that has any, and under "" of the schedules. Nodes compare
+// these to find out that their files differ. A digest is a sum, so that the order of the triggers does not matter.
 func triggerSets(file *config.Config) map[string]string {
 	sums := map[string]uint64{}
 	for i := range file.Triggers {

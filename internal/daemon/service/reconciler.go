@@ -5,297 +5,317 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 	"slices"
-	"time"
+	"sync"
 
 	"github.com/triggerd/triggerd/broker"
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/daemon/cluster"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/control"
-	"github.com/triggerd/triggerd/internal/sqlstore/sinkcursors"
 )
 
-// reconcilePeriod is how soon a node follows what other nodes and commands have changed in the store.
-const reconcilePeriod = 250 * time.Millisecond
+// A clusterMember is what a reconciler needs of its node's [membership].
+type clusterMember interface {
+	id() string
+	alone() bool
+	alive() context.Context
+	look(context.Context) (cluster.View, error)
+	acquire(ctx context.Context, lease string) (*cluster.Lease, error)
+	release(ctx context.Context, lease string) error
+	handOver(lease string)
+	report() cluster.NodeReport
+	setReport(cluster.NodeReport)
+	renew(context.Context) error
+}
 
-// steering is the state of the goroutine that brings a node's units in line with the catalog and the cluster.
-type steering struct {
-	plan    *plan
-	file    *config.Config // that the card's trigger sets are of
+// reconcilerParts is what a reconciler works with.
+type reconcilerParts struct {
+	member  clusterMember
+	catalog interface {
+		Refresh(context.Context) error
+		Snapshot() *control.Snapshot
+	}
+	planner interface {
+		registerSinks(ctx context.Context, file *config.Config) error
+		activate(last, next *plan)
+	}
+	factory interface {
+		newUnit(context.Context, *plan, *unitSpec, *cluster.Lease) (*unit, error)
+	}
+	current  interface{ publish(*nodeState) }
+	draining bool
+	log      *slog.Logger
+}
+
+// A reconciler brings a node's units in line with the catalog and the cluster. It belongs to one goroutine, and others
+// see only the [nodeState] that it publishes.
+type reconciler struct {
+	parts    reconcilerParts
+	unitDone chan struct{} // signalled when a unit has stopped, so that the next pass can replace it at once
+
+	plan    *plan          // nil before the first pass
+	file    *config.Config // the one that the plan was made from, without the stored triggers
+	view    cluster.View   // empty if the node is alone
 	units   map[string]*unit
 	blocked map[string]error
-	view    cluster.View
 }
 
-// reconcile works until ctx ends, or a drain is over.
-func (n *node) reconcile(ctx context.Context) error {
-	tick := time.NewTicker(min(reconcilePeriod, n.member.Period()))
-	defer tick.Stop()
-	for lastWorked := time.Now(); ; {
-		err := n.step(ctx)
-		if n.publish(); err == nil {
-			lastWorked = time.Now()
-		} else if ctx.Err() == nil {
-			n.log.Debug("cannot follow the store just now", "error", err)
-		}
-		if n.options.Drain && ctx.Err() == nil {
-			if over, err := n.finishDrain(ctx, err, lastWorked); over {
-				return err
-			}
-		}
-		select {
-		case <-tick.C:
-		case <-n.wake:
-		case <-n.reloaded:
-		case <-n.Catalog().Changed():
-		case <-ctx.Done():
-			if n.options.Drain {
-				return ctx.Err()
-			}
-			return nil
-		}
-	}
+func newReconciler(parts reconcilerParts) *reconciler {
+	return &reconciler{parts: parts, unitDone: make(chan struct{}, 1), units: map[string]*unit{}}
 }
 
-// step does what it can without waiting for a unit to stop. An error is the store's.
-func (n *node) step(ctx context.Context) error {
-	if err := n.Catalog().Refresh(ctx); err != nil {
+// publish shows the present state to the rest of the daemon, and returns it.
+func (r *reconciler) publish() *nodeState {
+	state := &nodeState{
+		id: r.parts.member.id(), aliveCtx: r.parts.member.alive(),
+		plan: r.plan, units: maps.Clone(r.units), blocked: maps.Clone(r.blocked),
+	}
+	r.parts.current.publish(state)
+	return state
+}
+
+// reconcile makes one pass. It never waits for a unit to stop, so a change can take several passes. An error is the
+// store's, and the next pass tries again.
+func (r *reconciler) reconcile(ctx context.Context) error {
+	if err := r.parts.catalog.Refresh(ctx); err != nil {
 		return err
 	}
-	snapshot := n.Catalog().Snapshot()
-	if err := n.adopt(ctx, snapshot); err != nil {
+	snapshot := r.parts.catalog.Snapshot()
+	if err := r.updatePlan(ctx, snapshot); err != nil {
 		return err
 	}
-	assigned, err := n.divide(ctx)
+	assigned, err := r.assignLeases(ctx)
 	if err != nil {
 		return err
 	}
 
-	wasBlocked := n.blocked
-	n.blocked = map[string]error{}
+	wasBlocked := r.blocked
+	r.blocked = map[string]error{}
 	var errs []error
-	for _, key := range slices.Sorted(maps.Keys(n.units)) {
-		errs = append(errs, n.reconcileUnit(ctx, key, assigned, wasBlocked[key]))
+	for _, key := range slices.Sorted(maps.Keys(r.units)) {
+		errs = append(errs, r.reconcileUnit(ctx, key, assigned, wasBlocked[key]))
 	}
-	for _, key := range slices.Sorted(maps.Keys(n.plan.specs)) {
-		if j := n.plan.specs[key]; n.units[key] == nil && n.shouldRun(j, assigned) {
-			n.startUnit(ctx, j, wasBlocked[key])
+	for _, key := range slices.Sorted(maps.Keys(r.plan.specs)) {
+		if spec := r.plan.specs[key]; r.units[key] == nil && r.shouldRun(spec, assigned) {
+			r.startUnit(ctx, spec, wasBlocked[key])
 		}
 	}
-	if err := errors.Join(append(errs, n.releaseSpare(ctx))...); err != nil {
+	errs = append(errs, r.releaseUnusedLeases(ctx))
+	if err := errors.Join(errs...); err != nil {
 		return err
 	}
-	return n.confirm(ctx, snapshot)
+	return r.reportApplied(ctx, snapshot)
 }
 
-// adopt makes a plan of the snapshot's configuration, and tells the other nodes which leases that takes.
-func (n *node) adopt(ctx context.Context, snapshot *control.Snapshot) error {
-	if n.plan != nil && n.plan.config == snapshot.Config {
+// updatePlan makes a plan of the snapshot's configuration, if that has changed, and tells the other nodes which leases
+// the plan needs.
+func (r *reconciler) updatePlan(ctx context.Context, snapshot *control.Snapshot) error {
+	if r.plan != nil && r.plan.config == snapshot.Config {
 		return nil
 	}
-	next, card := newPlan(snapshot.Config), *n.nextReport.Load()
-	if n.file != snapshot.File {
-		if err := n.registerSinks(ctx, snapshot.File); err != nil {
+	member := r.parts.member
+	next, report := newPlan(snapshot.Config), member.report()
+	if r.file != snapshot.File {
+		if err := r.parts.planner.registerSinks(ctx, snapshot.File); err != nil {
 			return err
 		}
-		card.TriggerSets = triggerSets(snapshot.File)
+		report.TriggerSets = triggerSets(snapshot.File)
 	}
-	if !n.options.Drain { // a drain takes what is free, and is given nothing
-		card.Wants = next.leases
+	if !r.parts.draining { // a drain takes the leases that are free, but no node should give one up for it
+		report.Wants = next.leases
 	}
-	if n.nextReport.Store(&card); !n.member.Alone() {
-		if err := n.renewNow(ctx); err != nil {
+	member.setReport(report)
+	if !member.alone() {
+		if err := member.renew(ctx); err != nil {
 			return err
 		}
 	}
-
-	for i := range snapshot.Config.Streams {
-		name := snapshot.Config.Streams[i].Name
-		n.metrics.AddStream(name)
-		if key := streamKey(name); next.specs[key] == nil && (n.plan == nil || n.plan.specs[key] != nil) {
-			n.log.Warn("the stream has no triggers, so it is not read", "stream", name)
-		}
-	}
-	n.recipients.update(next)
-	n.plan, n.file = next, snapshot.File
+	r.parts.planner.activate(r.plan, next)
+	r.plan, r.file = next, snapshot.File
 	return nil
 }
 
-// divide returns the node that should hold each lease. It is nil for a node that need not ask.
-func (n *node) divide(ctx context.Context) (assigned map[string]string, err error) {
-	if n.member.Alone() {
+// assignLeases returns the node that should hold each lease. It returns nil if this node should try to run everything,
+// because it is alone or draining.
+func (r *reconciler) assignLeases(ctx context.Context) (assigned map[string]string, err error) {
+	if r.parts.member.alone() {
 		return nil, nil
 	}
-	ctx, cancel := n.withinLease(ctx)
-	defer cancel()
-	if n.view, err = n.member.Look(ctx); err != nil || n.options.Drain {
+	r.view, err = r.parts.member.look(ctx)
+	if err != nil || r.parts.draining {
 		return nil, err
 	}
-	return n.view.Assign(), nil
+	return r.view.Assign(), nil
 }
 
-func (n *node) needsLease(j *unitSpec) bool { return j.exclusive && !n.member.Alone() }
-
-func (n *node) shouldRun(j *unitSpec, assigned map[string]string) bool {
-	return !n.needsLease(j) || assigned == nil || assigned[j.key] == n.member.ID()
+func (r *reconciler) needsLease(spec *unitSpec) bool {
+	return spec.exclusive && !r.parts.member.alone()
 }
 
-// reconcileUnit clears a unit away if it has stopped, stops it if it should, and otherwise brings it up to date. before is
-// why that failed the last time.
-func (n *node) reconcileUnit(ctx context.Context, key string, assigned map[string]string, before error) error {
-	u, j := n.units[key], n.plan.specs[key]
-	leased := u.store.lease.Load() != nil
+func (r *reconciler) shouldRun(spec *unitSpec, assigned map[string]string) bool {
+	return !r.needsLease(spec) || assigned == nil || assigned[spec.key] == r.parts.member.id()
+}
+
+// reconcileUnit removes a unit that has stopped, stops one that should, and brings any other up to date. lastErr is why
+// that failed in the last pass.
+func (r *reconciler) reconcileUnit(ctx context.Context, key string, assigned map[string]string, lastErr error) error {
+	u, spec := r.units[key], r.plan.specs[key]
 	switch {
 	case u.isDone() && u.stopping.Load():
-		if delete(n.units, key); u.err != nil {
-			n.log.Warn("work was left unfinished, and will be done again", "unit", key, "error", u.err)
+		delete(r.units, key)
+		if u.err != nil {
+			r.parts.log.Warn("work was left unfinished, and will be done again", "unit", key, "error", u.err)
 		}
-		return nil
 	case u.isDone() || u.stopping.Load():
-		return nil
-	case leased && n.view.Owners[key] != n.member.ID():
-		n.log.Error("this node has lost a lease", "lease", key)
+		// It has drained its stream and must not start again, or it has yet to stop.
+	case u.store.hasLease() && r.view.Owners[key] != r.parts.member.id():
+		r.parts.log.Error("this node has lost a lease", "lease", key)
 		u.abort()
-		return nil
-	case !u.fits(n.plan, j) || !n.shouldRun(j, assigned):
-		n.log.Info("stopping", "unit", key)
+	case !u.canUpdateTo(r.plan, spec) || !r.shouldRun(spec, assigned):
+		r.parts.log.Info("stopping", "unit", key)
 		u.finish()
-		return nil
+	default:
+		return r.updateUnit(ctx, u, spec, lastErr)
 	}
+	return nil
+}
 
-	// A stream becomes exclusive, or shared again, without being reopened on the node that keeps it.
-	if n.needsLease(j) && !leased {
-		lease, err := n.acquire(ctx, key)
+// updateUnit changes a running unit's triggers. A stream becomes exclusive when it gains a trigger with state, and
+// shared again when it loses the last. The unit has its lease before such a trigger starts, and until it is gone.
+func (r *reconciler) updateUnit(ctx context.Context, u *unit, spec *unitSpec, lastErr error) error {
+	if r.needsLease(spec) && !u.store.hasLease() {
+		lease, err := r.parts.member.acquire(ctx, spec.key)
 		if lease == nil {
 			u.finish()
 			return err
 		}
 		u.store.lease.Store(lease)
 	}
-	if j != u.job {
-		if err := u.engine.Refresh(ctx); err != nil { // so that a new trigger does not start under an old one's hold
+	if spec != u.spec {
+		// Read the holds first. Otherwise a new trigger could start paused, under the hold of a deleted one of its name.
+		if err := u.engine.Refresh(ctx); err != nil {
 			return err
 		}
 	}
-	switch err := u.become(j); {
+	err := u.updateTo(spec)
+	switch {
 	case errors.Is(err, broker.ErrStopped):
-		n.log.Debug("the unit is ending, and takes no more changes", "unit", key)
+		r.parts.log.Debug("the unit is ending, and takes no more changes", "unit", spec.key)
 	case err != nil:
-		if n.blocked[key] = err; isNews(err, before) {
-			n.log.Error("cannot change the triggers, so the old ones go on", "unit", key, "error", err)
+		r.blocked[spec.key] = err
+		if isNewError(err, lastErr) {
+			r.parts.log.Error("cannot change the triggers, so the old ones go on", "unit", spec.key, "error", err)
 		}
-	case !n.needsLease(j):
+	case !r.needsLease(spec):
 		u.store.lease.Store(nil)
 	}
 	return nil
 }
 
-func (n *node) acquire(ctx context.Context, key string) (*cluster.Lease, error) {
-	ctx, cancel := n.withinLease(ctx)
-	defer cancel()
-	lease, err := n.member.Acquire(ctx, key)
-	if lease != nil {
-		n.log.Info("took a lease", "lease", key)
-	}
-	return lease, err
-}
-
-// errLeased is why a job does not start while its last owner is finishing, or has yet to be found dead.
+// errLeased is why a unit does not start while its last owner is finishing, or has yet to be found dead.
 var errLeased = errors.New("waiting for its lease")
 
-// startUnit starts a unit, or notes why it cannot. before is why it could not the last time.
-func (n *node) startUnit(ctx context.Context, j *unitSpec, before error) {
-	var lease *cluster.Lease
-	var err error
-	if n.needsLease(j) {
-		if owner := n.view.Owners[j.key]; owner != "" && owner != n.member.ID() {
-			err = fmt.Errorf("%w, which node %s holds", errLeased, owner)
-		} else if lease, err = n.acquire(ctx, j.key); lease == nil {
-			err = cmp.Or(err, errLeased)
-		}
-	}
+// startUnit starts a unit, or notes why it cannot. lastErr is why it could not in the last pass.
+func (r *reconciler) startUnit(ctx context.Context, spec *unitSpec, lastErr error) {
 	var u *unit
+	lease, err := r.leaseFor(ctx, spec)
 	if err == nil {
-		u, err = n.newUnit(ctx, n.plan, j, lease)
+		u, err = r.parts.factory.newUnit(ctx, r.plan, spec, lease)
 	}
-	if err == nil {
-		n.units[j.key] = u
-		u.start(n.alive, n.options.Drain, func() { signal(n.wake) })
+	if err != nil {
+		r.blocked[spec.key] = err
+		if !errors.Is(err, errLeased) && ctx.Err() == nil && isNewError(err, lastErr) {
+			r.parts.log.Error("cannot start, and will try again", "unit", spec.key, "error", err)
+		}
 		return
 	}
-	n.blocked[j.key] = err
-	if !errors.Is(err, errLeased) && ctx.Err() == nil && isNews(err, before) {
-		n.log.Error("cannot start, and will try again", "unit", j.key, "error", err)
-	}
+	r.units[spec.key] = u
+	u.start(r.parts.member.alive(), r.parts.draining, func() { chans.Signal(r.unitDone) })
 }
 
-func isNews(err, before error) bool { return before == nil || before.Error() != err.Error() }
+// leaseFor takes the lease of a unit that is about to start. It returns nil if the unit needs none.
+func (r *reconciler) leaseFor(ctx context.Context, spec *unitSpec) (*cluster.Lease, error) {
+	if !r.needsLease(spec) {
+		return nil, nil
+	}
+	if owner := r.view.Owners[spec.key]; owner != "" && owner != r.parts.member.id() {
+		return nil, fmt.Errorf("%w, which node %s holds", errLeased, owner)
+	}
+	lease, err := r.parts.member.acquire(ctx, spec.key)
+	if lease == nil {
+		return nil, cmp.Or(err, errLeased)
+	}
+	return lease, nil
+}
 
-// releaseSpare gives up the leases that no unit is using.
-func (n *node) releaseSpare(ctx context.Context) error {
-	for key, owner := range n.view.Owners {
-		if u := n.units[key]; owner != n.member.ID() || u != nil && u.store.lease.Load() != nil {
+// isNewError keeps an error that comes up in every pass from being logged four times a second.
+func isNewError(err, last error) bool { return last == nil || last.Error() != err.Error() }
+
+func (r *reconciler) releaseUnusedLeases(ctx context.Context) error {
+	for key, owner := range r.view.Owners {
+		u := r.units[key]
+		inUse := u != nil && u.store.hasLease()
+		if owner != r.parts.member.id() || inUse {
 			continue
 		}
-		releasing, cancel := n.withinLease(ctx)
-		err := n.member.Release(releasing, key)
-		if cancel(); err != nil {
+		if err := r.parts.member.release(ctx, key); err != nil {
 			return err
 		}
-		n.log.Info("gave up a lease", "lease", key)
 	}
 	return nil
 }
 
-// confirm tells the other nodes that this one runs the snapshot, once every unit that takes messages does.
-func (n *node) confirm(ctx context.Context, snapshot *control.Snapshot) error {
-	card := *n.nextReport.Load()
-	unfit := snapshot.Unfit()
-	if card.Applied == snapshot.Revision && slices.Equal(card.Unfit, unfit) {
+// reportApplied tells the cluster that this node runs the snapshot's revision, once every unit that takes messages
+// does. A command that changes a trigger waits for that, and then promises that the next message will meet the change.
+func (r *reconciler) reportApplied(ctx context.Context, snapshot *control.Snapshot) error {
+	report, unfit := r.parts.member.report(), snapshot.Unfit()
+	if report.Applied == snapshot.Revision && slices.Equal(report.Unfit, unfit) {
 		return nil
 	}
-	for key, u := range n.units {
+	for key, u := range r.units {
 		switch {
 		case u.isDone():
-		case u.runner != nil && (u.stopping.Load() || u.job != n.plan.specs[key]):
+		case u.runner != nil && (u.stopping.Load() || u.spec != r.plan.specs[key]):
 			return nil
 		default:
-			if err := u.engine.Refresh(ctx); err != nil {
+			if err := u.engine.Refresh(ctx); err != nil { // a pause is a change too
 				return err
 			}
 		}
 	}
-	n.publish()
-	card.Applied, card.Unfit = snapshot.Revision, unfit
-	n.nextReport.Store(&card)
-	if err := n.renewNow(ctx); err != nil {
+	r.publish() // the report describes the published units
+	report.Applied, report.Unfit = snapshot.Revision, unfit
+	r.parts.member.setReport(report)
+	if err := r.parts.member.renew(ctx); err != nil {
 		return err
 	}
-	return n.Catalog().Refresh(ctx) // so that its own status shows that at once
+	return r.parts.catalog.Refresh(ctx) // this node's own status reads the report back from the catalog
 }
 
-// registerSinks gives each new sink its cursor, before any event that it must get is stored or could be pruned.
-func (s *Service) registerSinks(ctx context.Context, file *config.Config) error {
-	ctx, cancel := context.WithTimeout(ctx, pageTimeout)
-	defer cancel()
-	skipsHistory := make(map[string]bool, len(file.Sinks))
-	for _, sink := range file.Sinks {
-		skipsHistory[sink.Name] = sink.Target.SkipHistory
-	}
-	cursors, err := sinkcursors.Register(ctx, s.Store(), skipsHistory)
-	if err != nil {
-		return err
-	}
-	for name := range skipsHistory {
-		delete(cursors, name)
-	}
-	for _, name := range slices.Sorted(maps.Keys(cursors)) {
-		if s.config.Retention > 0 {
-			s.log.Warn("a sink that is not configured keeps old events from being deleted; "+
-				"if it is gone for good, run `triggerd sink forget NAME`", "sink", name)
+// stopAll has every unit finish, and waits for them. Each lease is handed over as soon as its own unit has stopped, so
+// that a slow unit does not keep the others' work waiting.
+func (r *reconciler) stopAll() error {
+	var running []*unit // the errors of the others have been reported
+	var stopping sync.WaitGroup
+	for key, u := range r.units {
+		if !u.isDone() {
+			running = append(running, u)
 		}
+		u.finish()
+		stopping.Go(func() {
+			<-u.done
+			if u.store.hasLease() {
+				r.parts.member.handOver(key)
+			}
+		})
 	}
-	s.registered()
-	return nil
+	stopping.Wait()
+	var errs []error
+	for _, u := range running {
+		errs = append(errs, u.err)
+	}
+	return errors.Join(errs...)
 }

@@ -4,159 +4,188 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"path/filepath"
+	"maps"
+	"slices"
 	"strings"
-	"sync/atomic"
+	"sync"
 	"testing"
 	"testing/synctest"
-	"time"
 
+	"github.com/triggerd/triggerd/internal/daemon/cluster"
 	"github.com/triggerd/triggerd/internal/daemon/config"
-	"github.com/triggerd/triggerd/internal/sqlstore"
-	"github.com/triggerd/triggerd/persist"
-	"github.com/triggerd/triggerd/persist/sqlite"
-	"github.com/triggerd/triggerd/producer"
-	"github.com/triggerd/triggerd/producer/memory"
-	"github.com/triggerd/triggerd/route"
-	"github.com/triggerd/triggerd/sink"
-	"github.com/triggerd/triggerd/triggers"
+	"github.com/triggerd/triggerd/internal/daemon/control"
 )
 
-func must(t *testing.T, err error) {
+var discard = slog.New(slog.DiscardHandler)
+
+// A fakeCluster stands in for all that a reconciler works with: a cluster in which its node is "me", the catalog, the
+// planner and the factory. It notes what is done to it.
+type fakeCluster struct {
+	t        *testing.T
+	view     cluster.View
+	own      cluster.NodeReport
+	snapshot *control.Snapshot
+	buildErr error
+	// finishing keeps a unit that was told to finish from stopping, until it is closed.
+	finishing chan struct{}
+
+	mu   sync.Mutex
+	done []string
+}
+
+func newFakeCluster(t *testing.T, file *config.Config) (*fakeCluster, *reconciler) {
 	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
+	f := &fakeCluster{t: t, snapshot: control.OfFile(file), finishing: make(chan struct{})}
+	f.view = cluster.View{Nodes: []cluster.Node{{ID: "me"}}, Owners: map[string]string{}}
+	return f, newReconciler(reconcilerParts{
+		member: f, catalog: f, planner: f, factory: f, current: new(currentNode), log: discard,
+	})
 }
 
-// delayAppends makes each fenced append to a store take that much virtual time.
-func delayAppends(store persist.Store, delay time.Duration) {
-	db := sqlstore.DatabaseOf(store)
-	appendNow := db.Append
-	db.Append = func(ctx context.Context, db *sqlstore.Database, batch persist.Batch) error {
-		time.Sleep(delay)
-		return appendNow(ctx, db, batch)
-	}
+func (f *fakeCluster) note(action, key string) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.done = append(f.done, action+" "+key)
 }
 
-func TestEventOfARemovedTriggerReachesItsSinkWhateverChangesNext(t *testing.T) {
+// pass makes one pass of the reconciler, and checks what has been done since the last.
+func (f *fakeCluster) pass(r *reconciler, want ...string) {
+	f.t.Helper()
+	synctest.Wait()
+	must(f.t, r.reconcile(f.t.Context()))
+	f.want(want...)
+}
+
+func (f *fakeCluster) want(want ...string) {
+	f.t.Helper()
+	synctest.Wait()
+	if !slices.Equal(f.done, want) {
+		f.t.Errorf("did %q, want %q", f.done, want)
+	}
+	f.done = nil
+}
+
+func (*fakeCluster) id() string                            { return "me" }
+func (*fakeCluster) alone() bool                           { return false }
+func (f *fakeCluster) alive() context.Context              { return f.t.Context() }
+func (f *fakeCluster) report() cluster.NodeReport          { return f.own }
+func (f *fakeCluster) setReport(report cluster.NodeReport) { f.own = report }
+func (f *fakeCluster) handOver(lease string)               { f.note("hand over", lease) }
+func (*fakeCluster) Refresh(context.Context) error         { return nil }
+func (f *fakeCluster) Snapshot() *control.Snapshot         { return f.snapshot }
+func (*fakeCluster) activate(_, _ *plan)                   {}
+
+func (*fakeCluster) registerSinks(context.Context, *config.Config) error { return nil }
+
+func (f *fakeCluster) renew(context.Context) error {
+	f.view.Nodes[0].NodeReport = f.own
+	return nil
+}
+
+func (f *fakeCluster) look(context.Context) (cluster.View, error) {
+	return cluster.View{Nodes: slices.Clone(f.view.Nodes), Owners: maps.Clone(f.view.Owners)}, nil
+}
+
+func (f *fakeCluster) acquire(_ context.Context, lease string) (*cluster.Lease, error) {
+	f.note("acquire", lease)
+	f.view.Owners[lease] = "me"
+	return new(cluster.Lease), nil
+}
+
+func (f *fakeCluster) release(_ context.Context, lease string) error {
+	f.note("release", lease)
+	delete(f.view.Owners, lease)
+	return nil
+}
+
+func (f *fakeCluster) newUnit(_ context.Context, _ *plan, spec *unitSpec, lease *cluster.Lease) (*unit, error) {
+	if f.buildErr != nil {
+		return nil, f.buildErr
+	}
+	u := &unit{spec: spec, done: make(chan struct{}), store: new(unitStore)}
+	u.engine = &fakeEngine{cluster: f, key: spec.key, aborted: make(chan struct{})}
+	u.store.lease.Store(lease)
+	return u, nil
+}
+
+type fakeEngine struct {
+	cluster *fakeCluster
+	key     string
+	aborted chan struct{}
+}
+
+func (*fakeEngine) Refresh(context.Context) error { return nil }
+
+func (e *fakeEngine) Abort() { close(e.aborted) }
+
+func (e *fakeEngine) Run(ctx context.Context) error {
+	e.cluster.note("run", e.key)
+	select {
+	case <-ctx.Done():
+		e.cluster.note("finish", e.key)
+		<-e.cluster.finishing
+	case <-e.aborted:
+		e.cluster.note("abort", e.key)
+	}
+	return nil
+}
+
+func oneSink(digest config.Digest) *config.Config {
+	return &config.Config{Sinks: []config.Sink{{Name: "out", Digest: digest}}}
+}
+
+func TestALeaseIsKeptUntilItsUnitHasStopped(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		store, err := sqlite.Open(t.Context(), filepath.Join(t.TempDir(), "t.db"), sqlite.Options{})
-		must(t, err)
-		queue := memory.NewQueue(memory.Options{})
-		working := wedge{queue, new(atomic.Bool)}
-		working.mended.Store(true)
-		fire := triggers.Func(func(_ context.Context, call *triggers.Call) error {
-			call.Fire(triggers.Event{})
-			return nil
-		})
-		file := func(all ...config.Trigger) *config.Config {
-			return &config.Config{
-				ShutdownTimeout: time.Hour, StallAfter: time.Hour, Cluster: config.Cluster{Lease: time.Minute},
-				Streams:  []config.Stream{{Name: "s", Broker: working}},
-				Sinks:    []config.Sink{{Name: "out", Destination: working}},
-				Triggers: all,
-			}
-		}
-		s := New(file(config.Trigger{Name: "t", Stream: "s", Trigger: fire, To: []string{"out"}}),
-			Options{Logger: slog.New(slog.DiscardHandler)})
-		ctx, stop := context.WithCancel(t.Context())
-		result := make(chan error)
-		delayAppends(store, 10*time.Second)
-		go func() { result <- s.work(ctx, store) }()
+		f, r := newFakeCluster(t, oneSink(1))
+		f.pass(r, "acquire sink/out", "run sink/out")
+		f.pass(r)
+		f.snapshot = control.OfFile(&config.Config{})
+		f.pass(r, "finish sink/out")
+		f.pass(r)
+		close(f.finishing)
+		f.pass(r, "release sink/out")
+	})
+}
 
-		for range 2 { // the second event waits for the first to be stored
-			must(t, queue.Publish(ctx, &producer.Message{Body: []byte("1")}))
-			time.Sleep(time.Second)
-		}
-		for range 2 {
-			s.Reload(func() (*config.Config, error) { return file(), nil })
-			time.Sleep(time.Second)
-		}
-		time.Sleep(30 * time.Second)
-		delivered := s.Sinks()[0].Delivered
-		stop()
-		if must(t, errors.Join(<-result, store.Close())); delivered != 2 {
-			t.Errorf("%d events were delivered, want 2", delivered)
+func TestAChangedUnitStartsAgainOnlyOnceTheOldOneHasStopped(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f, r := newFakeCluster(t, oneSink(1))
+		f.pass(r, "acquire sink/out", "run sink/out")
+		f.snapshot = control.OfFile(oneSink(2))
+		f.pass(r, "finish sink/out")
+		f.pass(r)
+		close(f.finishing)
+		f.pass(r, "acquire sink/out", "run sink/out")
+		must(t, r.stopAll())
+		f.want("finish sink/out", "hand over sink/out")
+	})
+}
+
+func TestAUnitThatHasLostItsLeaseIsAbortedAndWaitsForIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f, r := newFakeCluster(t, oneSink(1))
+		f.pass(r, "acquire sink/out", "run sink/out")
+		f.view.Owners["sink/out"] = "other"
+		f.pass(r, "abort sink/out")
+		f.pass(r)
+		if err := r.publish().blocked["sink/out"]; !errors.Is(err, errLeased) || !strings.Contains(err.Error(), "other") {
+			t.Errorf("the unit is blocked by %v", err)
 		}
 	})
 }
 
-// A racedStore has another node register the sink, and store an event for it, just after the cursors have been listed.
-type racedStore struct{ *sqlite.Store }
-
-func (s racedStore) ListCursors(ctx context.Context) (map[string]persist.Cursor, error) {
-	cursors, err := s.Store.ListCursors(ctx)
-	event := persist.Event{ID: persist.EventID("s", "1", "t", 0), Trigger: "t", Data: []byte("1")}
-	batch := persist.Batch{Events: []persist.Event{event}}
-	return cursors, errors.Join(err, s.SaveCursor(ctx, "out", 0), s.Append(ctx, batch))
-}
-
-func TestSinkThatTwoNodesRegisterAtOnceSkipsNoNewEvent(t *testing.T) {
-	target := sink.Target{SkipHistory: true, Sink: sink.Func(func(context.Context, *sink.Batch) error { return nil })}
-	for name, register := range map[string]func(context.Context, persist.Store) error{
-		"node": func(ctx context.Context, store persist.Store) error {
-			file := &config.Config{Sinks: []config.Sink{{Name: "out", Target: target}}}
-			s := New(file, Options{Logger: slog.New(slog.DiscardHandler)})
-			s.store.Store(&store)
-			s.registered = func() {}
-			return s.registerSinks(ctx, file)
-		},
-		"dispatcher": func(ctx context.Context, store persist.Store) error {
-			_, err := sink.NewDispatcher(ctx, sink.Config{Store: store, Targets: map[string]sink.Target{"out": target}})
-			return err
-		},
-	} {
-		t.Run(name, func(t *testing.T) {
-			store, err := sqlite.Open(t.Context(), filepath.Join(t.TempDir(), "t.db"), sqlite.Options{})
-			must(t, err)
-			must(t, register(t.Context(), racedStore{store}))
-			at, err := store.LoadCursor(t.Context(), "out")
-			if must(t, errors.Join(err, store.Close())); at != 0 {
-				t.Errorf("the sink's cursor is at %d, past an event that it has not had", at)
-			}
-		})
-	}
-}
-
-// An unroutable trigger is one that no runner accepts.
-type unroutable struct{ triggers.Func }
-
-func (unroutable) Route(triggers.Format) route.Route { panic("no route") }
-
-func TestChangeThatARunnerRefusesIsReportedAndNotConfirmed(t *testing.T) {
+func TestAUnitThatCannotBeBuiltGivesItsLeaseBackOnceItLeavesThePlan(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		store, err := sqlite.Open(t.Context(), filepath.Join(t.TempDir(), "t.db"), sqlite.Options{})
-		must(t, err)
-		ignore := triggers.Func(func(context.Context, *triggers.Call) error { return nil })
-		file := func(more ...config.Trigger) *config.Config {
-			return &config.Config{
-				ShutdownTimeout: time.Hour, StallAfter: time.Hour, Cluster: config.Cluster{Lease: time.Minute},
-				Streams:  []config.Stream{{Name: "s", Broker: emptyBroker{}}},
-				Triggers: append(more, config.Trigger{Name: "t", Stream: "s", Trigger: ignore}),
-			}
+		f, r := newFakeCluster(t, oneSink(1))
+		f.buildErr = errors.New("no such program")
+		f.pass(r, "acquire sink/out")
+		if err := r.publish().blocked["sink/out"]; !errors.Is(err, f.buildErr) {
+			t.Errorf("the unit is blocked by %v", err)
 		}
-		s := New(file(), Options{Logger: slog.New(slog.DiscardHandler)})
-		ctx, stop := context.WithCancel(t.Context())
-		result := make(chan error)
-		go func() { result <- s.work(ctx, store) }()
-		defer func() { stop(); must(t, errors.Join(<-result, store.Close())) }()
-		time.Sleep(time.Second)
-
-		for _, added := range []triggers.Trigger{unroutable{ignore}, ignore} {
-			s.Reload(func() (*config.Config, error) {
-				return file(config.Trigger{Name: "new", Stream: "s", Trigger: added}), nil
-			})
-			revision, err := store.PutSetting(ctx, "any", "change", nil)
-			must(t, err)
-			time.Sleep(time.Second)
-			_, refused := added.(unroutable)
-			if behind := s.lastView().Behind(revision); len(behind) > 0 != refused {
-				t.Errorf("refused is %v, and the nodes behind are %v", refused, behind)
-			}
-			if err := s.Ready(); (err != nil) != refused || refused && !strings.Contains(err.Error(), "no route") {
-				t.Errorf("refused is %v, and Ready gives %v", refused, err)
-			}
+		f.snapshot = control.OfFile(&config.Config{})
+		f.pass(r, "release sink/out")
+		if blocked := r.publish().blocked; len(blocked) > 0 {
+			t.Errorf("still blocked: %v", blocked)
 		}
 	})
 }

@@ -2,68 +2,123 @@ package service
 
 import (
 	"context"
-	"fmt"
+	"log/slog"
 	"reflect"
 	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/control"
+	"github.com/triggerd/triggerd/persist"
 )
 
-// reloads is the configuration file as it was last accepted, and what came of the last attempt.
-type reloads struct {
-	reloading sync.Mutex
-	latest    atomic.Pointer[config.Config]
-	refusal   atomic.Pointer[error] // nil unless the last attempt failed
-	reloaded  chan struct{}
+// A configFile is the configuration file as it was at the start, and as it was last accepted.
+type configFile struct {
+	initial *config.Config
+	latest  atomic.Pointer[config.Config]
 }
 
-func (s *Service) openCatalog(ctx context.Context) error {
-	s.reloading.Lock()
-	defer s.reloading.Unlock()
-	current := s.untilRollback()
-	catalog, err := control.Open(ctx, s.Store(), s.latest.Load())
+func newConfigFile(c *config.Config) *configFile {
+	f := &configFile{initial: c}
+	f.latest.Store(c)
+	return f
+}
+
+// redact hides the secrets of both versions, since the store and the HTTP server go on using the initial ones.
+func (f *configFile) redact(text string) string {
+	if latest := f.latest.Load(); latest != f.initial {
+		text = latest.Redact(text)
+	}
+	return f.initial.Redact(text)
+}
+
+// A reloader owns the configuration that the daemon should be running: the file, and the catalog that joins it with
+// the store's triggers. It is safe for concurrent use.
+type reloader struct {
+	file     *configFile
+	log      *slog.Logger
+	reloaded chan struct{} // signalled after each reload that is accepted
+
+	// mu is held while the file or the catalog is replaced. Otherwise a new catalog could be opened on a file that a
+	// reload is just replacing, and that reload would be lost.
+	mu         sync.Mutex
+	catalog    atomic.Pointer[control.Catalog] // nil until it has been read
+	catalogCtx context.Context                 // see untilRollback
+	lastErr    atomic.Pointer[error]           // nil unless the last reload failed
+}
+
+func newReloader(file *configFile, log *slog.Logger) *reloader {
+	return &reloader{file: file, log: log, reloaded: make(chan struct{}, 1)}
+}
+
+// openCatalog reads the catalog afresh: at the start, and after each rollback of the store.
+func (r *reloader) openCatalog(ctx context.Context, store persist.Store) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	catalogCtx := untilNextRollback(store) // taken first, so that a rollback during the reading also ends it
+	catalog, err := control.Open(ctx, store, r.file.latest.Load())
 	if err != nil {
 		return err
 	}
-	s.catalog.Store(catalog)
-	s.current = current
+	r.catalog.Store(catalog)
+	r.catalogCtx = catalogCtx
 	for _, problem := range catalog.Snapshot().Problems() {
-		s.log.Error("the file and the store disagree", "trigger", problem.Name, "reason", problem.Message)
+		r.log.Error("the file and the store disagree", "trigger", problem.Name, "reason", problem.Message)
 	}
 	return nil
 }
 
-// Reload takes up the streams, triggers and sinks that load returns. If that fails, or a stored trigger needs something
-// that they lack, nothing changes. It logs the result.
-func (s *Service) Reload(load func() (*config.Config, error)) {
-	s.reloading.Lock()
-	defer s.reloading.Unlock()
+// untilRollback returns a context that ends if the store goes back from where the catalog was read. Only the goroutine
+// that calls openCatalog may call it.
+func (r *reloader) untilRollback() context.Context { return r.catalogCtx }
+
+// reload is [Service.Reload].
+func (r *reloader) reload(load func() (*config.Config, error)) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	file, err := load()
-	if catalog := s.Catalog(); err == nil && catalog != nil {
+	if catalog := r.catalog.Load(); err == nil && catalog != nil {
 		err = catalog.SetFile(file)
 	}
 	if err != nil {
-		s.refusal.Store(&err)
-		s.log.Error("the configuration was not reloaded, and nothing has changed", "error", err)
+		r.lastErr.Store(&err)
+		r.log.Error("the configuration was not reloaded, and nothing has changed", "error", err)
 		return
 	}
-	s.refusal.Store(nil)
-	s.latest.Store(file)
-	signal(s.reloaded)
-	s.log.Info("reloaded the configuration",
+	r.lastErr.Store(nil)
+	r.file.latest.Store(file)
+	chans.Signal(r.reloaded)
+	r.log.Info("reloaded the configuration",
 		"streams", len(file.Streams), "triggers", len(file.Triggers), "sinks", len(file.Sinks))
-	if pending := s.needsRestart(); pending != "" {
-		s.log.Warn(pending)
+	if pending := r.needsRestart(); pending != "" {
+		r.log.Warn(pending)
 	}
 }
 
+func (r *reloader) latestFile() *config.Config { return r.file.latest.Load() }
+
+// snapshot returns nil until the catalog has been read.
+func (r *reloader) snapshot() *control.Snapshot {
+	if catalog := r.catalog.Load(); catalog != nil {
+		return catalog.Snapshot()
+	}
+	return nil
+}
+
+// reloadErr returns why the last reload failed, or nil.
+func (r *reloader) reloadErr() error {
+	if err := r.lastErr.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
 // needsRestart says which of the file's changes are not in force, or is empty.
-func (s *Service) needsRestart() string {
-	was, is := s.config, s.latest.Load()
+func (r *reloader) needsRestart() string {
+	was, is := r.file.initial, r.file.latest.Load()
 	var keys []string
 	for key, changed := range map[string]bool{
 		"store": was.Store != is.Store, "retention": was.Retention != is.Retention, "log": was.Log != is.Log,
@@ -76,8 +131,9 @@ func (s *Service) needsRestart() string {
 			keys = append(keys, key)
 		}
 	}
-	if slices.Sort(keys); len(keys) == 0 {
+	if len(keys) == 0 {
 		return ""
 	}
-	return fmt.Sprintf("only a restart applies the change to %s", strings.Join(keys, ", "))
+	slices.Sort(keys)
+	return "only a restart applies the change to " + strings.Join(keys, ", ")
 }

@@ -2,190 +2,219 @@ package service
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
-	"net/http"
 	"slices"
+	"time"
 
 	"github.com/triggerd/triggerd/internal/daemon/cluster"
+	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/control"
+	"github.com/triggerd/triggerd/internal/daemon/counts"
 	"github.com/triggerd/triggerd/internal/daemon/metrics"
+	"github.com/triggerd/triggerd/internal/daemon/redact"
 	"github.com/triggerd/triggerd/internal/daemon/report"
-	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/sink/task"
 	"github.com/triggerd/triggerd/triggers"
 )
 
-// The methods here describe what this node runs. They may be called at any time, and do not block.
+// watchPeriod is the time between checks for stalls, and between samples of the recorder's history.
+const watchPeriod = time.Second
 
-func (s *Service) nodeState() *nodeState {
-	if n := s.node.Load(); n != nil {
-		return n.state.Load()
+// A reporter describes the daemon: this node in reporter.go, and the whole cluster in status.go. It changes nothing that
+// it describes. Its methods may be called at any time, and only watch blocks.
+type reporter struct {
+	version string
+	started time.Time
+	config  *config.Config // as at the start, for the keys that only a restart changes
+	redact  redact.Func
+	log     *slog.Logger
+
+	node    stateSource
+	reloads reloadStatus
+	store   storeStatus
+	counter interface {
+		Stream(name string) counts.Stream
 	}
-	return new(nodeState)
+	tasks  *task.Pool
+	stalls *stallDetector
 }
 
-func (n *nodeState) job(key string) *unitSpec {
-	if n.plan == nil {
-		return nil
-	}
-	return n.plan.specs[key]
+// reloadStatus is what a reporter needs of the [reloader].
+type reloadStatus interface {
+	latestFile() *config.Config
+	snapshot() *control.Snapshot
+	reloadErr() error
+	needsRestart() string
 }
 
-// sortedUnits are in order of key.
-func (n *nodeState) sortedUnits() []*unit {
-	units := make([]*unit, 0, len(n.units))
-	for _, key := range slices.Sorted(maps.Keys(n.units)) {
-		units = append(units, n.units[key])
-	}
-	return units
+// storeStatus is what a reporter needs of the [storeMonitor].
+type storeStatus interface {
+	err() error
+	deadLetterCount() int64
+	notices() (problems, warnings []report.Problem)
+	strandedWarnings() []report.Problem
 }
 
-func (s *Service) id() string {
-	if n := s.node.Load(); n != nil {
-		return n.member.ID()
+// watch looks for stalls and for nodes that disagree, and passes a summary to sample, each second until ctx ends.
+func (r *reporter) watch(ctx context.Context, sample func(report.Status)) {
+	disagreementLog := disagreementLog{log: r.log}
+	for retry.Sleep(ctx, watchPeriod) == nil {
+		r.stalls.check(r.progress())
+		disagreementLog.update(disagreements(r.view()))
+		sample(r.summary())
 	}
-	return ""
 }
 
-func (s *Service) lastView() cluster.View {
-	if catalog := s.Catalog(); catalog != nil {
-		return catalog.Snapshot().View
+// progress measures each stream and sink that this node runs, by the key of its unit.
+func (r *reporter) progress() map[string]progress {
+	state, all := r.node.state(), map[string]progress{}
+	for _, status := range state.runnerStatus().Streams {
+		all[streamKey(status.Name)] = streamProgress(status, r.counter.Stream(status.Name).Acknowledged)
+	}
+	for _, status := range state.sinkStatus() {
+		if spec := state.spec(sinkKey(status.Name)); spec != nil {
+			all[spec.key] = sinkProgress(status, spec.sink.Target, r.config.StallAfter)
+		}
+	}
+	return all
+}
+
+// view returns the cluster as the catalog last read it.
+func (r *reporter) view() cluster.View {
+	if snapshot := r.reloads.snapshot(); snapshot != nil {
+		return snapshot.View
 	}
 	return cluster.View{}
 }
 
-// Streams merges the status of the runners.
-func (s *Service) Streams() (all triggers.Status) {
-	for _, u := range s.nodeState().sortedUnits() {
-		if u.runner != nil {
-			status := u.runner.Status()
-			all.Streams = append(all.Streams, status.Streams...)
-			if all.Warnings == nil { // they are about the machine, so every runner has the same
-				all.Warnings = status.Warnings
-			}
-			all.StoreErr, all.StateErr = cmp.Or(all.StoreErr, status.StoreErr), cmp.Or(all.StateErr, status.StateErr)
-		}
-	}
-	all.StoreErr = cmp.Or(all.StoreErr, *s.storeErr.Load())
-	return all
+// runnerStatus adds the result of the last ping to the runners' status, since idle runners do not notice an outage.
+func (r *reporter) runnerStatus() triggers.Status {
+	status := r.node.state().runnerStatus()
+	status.StoreErr = cmp.Or(status.StoreErr, r.store.err())
+	return status
 }
 
-// Sinks lists the status of the dispatchers.
-func (s *Service) Sinks() (all []sink.Status) {
-	for _, u := range s.nodeState().sortedUnits() {
-		if u.dispatcher != nil {
-			all = append(all, u.dispatcher.Status()...)
-		}
-	}
-	return all
-}
-
-// Ready returns why the node is not reading what it should, or cannot store.
-func (s *Service) Ready() error {
-	state := s.nodeState()
-	errs := []error{s.Streams().Err()}
-	if n := s.node.Load(); n != nil && n.alive.Err() != nil {
+// ready is [Service.Ready].
+func (r *reporter) ready() error {
+	state, runnerErr := r.node.state(), r.runnerStatus().Err()
+	errs := []error{runnerErr}
+	if state.aliveCtx != nil && state.aliveCtx.Err() != nil {
 		errs = append(errs, errors.New("the node is not in its cluster"))
-	} else if state.plan == nil && errs[0] == nil {
+	} else if state.plan == nil && runnerErr == nil {
 		errs = append(errs, errors.New("starting"))
 	}
 	for _, key := range slices.Sorted(maps.Keys(state.blocked)) {
 		errs = append(errs, fmt.Errorf("%s: %w", key, state.blocked[key]))
 	}
-	return s.redactError(errors.Join(errs...))
+	return r.redact.Error(errors.Join(errs...))
 }
 
-func (s *Service) localStreams() []report.Stream {
-	state, streams := s.nodeState(), []report.Stream{}
-	for _, status := range s.Streams().Streams {
+// describeWork fills in what this node is running, for the other nodes and for its own status.
+func (r *reporter) describeWork(into *cluster.NodeReport) {
+	state := r.node.state()
+	runners := state.runnerStatus()
+	into.Streams, into.Sinks = r.localStreams(state, runners), r.localSinks(state)
+	into.Tasks, into.Warnings = r.taskUse(), runners.Warnings
+}
+
+func (r *reporter) localStreams(state *nodeState, runners triggers.Status) []report.Stream {
+	streams := []report.Stream{}
+	for _, status := range runners.Streams {
 		key := streamKey(status.Name)
-		j := state.job(key)
-		if j == nil {
+		spec := state.spec(key)
+		if spec == nil { // it has been removed, and is finishing
 			continue
 		}
-		stream := s.describeStream(status.Name, j.stream.Kind, len(j.triggers))
-		stream.State, stream.Error = s.condition(key, status.Err)
-		stream.Diagnosis = s.redactDiagnosis(status.Diagnosis)
+		stream := r.streamCounts(status.Name, spec.stream.Kind, len(spec.triggers))
+		stream.State, stream.Error = r.unitState(key, status.Err)
+		stream.Diagnosis = r.redactDiagnosis(status.Diagnosis)
 		stream.Outstanding, stream.LagSeconds = status.Outstanding, status.LagAge.Seconds()
 		if status.LagMessages >= 0 {
 			stream.LagMessages = &status.LagMessages
 		}
-		if u := state.units[key]; u != nil && u.store.lease.Load() != nil {
-			stream.Owner = s.id()
+		if u := state.units[key]; u != nil && u.store.hasLease() {
+			stream.Owner = state.id
 		}
 		streams = append(streams, stream)
 	}
 	return streams
 }
 
-func (s *Service) describeStream(name, kind string, triggers int) report.Stream {
-	counts := s.streamCounts(name)
+// streamCounts describes as much of a stream as is known whether or not it is running.
+func (r *reporter) streamCounts(name, kind string, triggers int) report.Stream {
+	counted := r.counter.Stream(name)
 	return report.Stream{
 		Name: name, Kind: kind, Triggers: triggers, Lanes: []report.Lane{},
-		Received: counts.received.Load(), Acknowledged: counts.acknowledged.Load(),
-		Events: counts.events.Load(), DeadLetters: counts.deadLetters.Load(),
+		Received: counted.Received, Acknowledged: counted.Acknowledged,
+		Events: counted.Events, DeadLetters: counted.DeadLetters,
 	}
 }
 
-func (s *Service) condition(key string, err error) (report.State, string) {
-	switch stalled := s.stalledFor(key); {
-	case stalled > 0 && err != nil:
-		return report.Stalled, fmt.Sprintf("it has had work and made no progress for %v: %s", stalled, s.errorText(err))
-	case stalled > 0:
-		return report.Stalled, fmt.Sprintf("it has had work and made no progress for %v", stalled)
-	case err != nil:
-		return report.Down, s.errorText(err)
-	}
-	return report.Active, ""
-}
-
-func (s *Service) localSinks() []report.Sink {
-	state, sinks := s.nodeState(), []report.Sink{}
-	for _, status := range s.Sinks() {
-		j := state.job(sinkKey(status.Name))
-		if j == nil {
+func (r *reporter) localSinks(state *nodeState) []report.Sink {
+	sinks := []report.Sink{}
+	for _, status := range state.sinkStatus() {
+		spec := state.spec(sinkKey(status.Name))
+		if spec == nil { // it has been removed, and is finishing
 			continue
 		}
 		described := report.Sink{
-			Name: status.Name, Kind: j.sink.Kind, Owner: s.id(),
+			Name: status.Name, Kind: spec.sink.Kind, Owner: state.id,
 			LagEvents: status.LagEvents, LagSeconds: status.LagAge.Seconds(),
 			Delivered: status.Delivered, DeadLetters: status.DeadLetters, Skipped: status.Skipped, Retries: status.Retries,
-			Busy: status.Busy, Concurrency: status.Concurrency, Diagnosis: s.redactDiagnosis(status.Diagnosis),
-			Stuck: s.describeStuck(status.Stuck), Failing: status.Failing,
+			Busy: status.Busy, Concurrency: status.Concurrency, Diagnosis: r.redactDiagnosis(status.Diagnosis),
+			Stuck: r.describeStuck(status.Stuck), Failing: status.Failing,
 		}
-		if described.State, described.Error = s.condition(j.key, status.Err); status.Hold != nil {
+		if status.Hold != nil {
 			described.State, described.Error = control.HoldState(*status.Hold)
+		} else {
+			described.State, described.Error = r.unitState(spec.key, status.Err)
 		}
 		sinks = append(sinks, described)
 	}
 	return sinks
 }
 
-func (s *Service) taskUse() report.Tasks {
-	use := s.tasks.Use()
+// unitState gives the state of a running stream or sink, and the reason for any state but active.
+func (r *reporter) unitState(key string, err error) (report.State, string) {
+	switch stalled := r.stalls.stalledFor(key); {
+	case stalled > 0 && err != nil:
+		return report.Stalled,
+			fmt.Sprintf("it has had work and made no progress for %v: %s", stalled, r.redact.ErrorText(err))
+	case stalled > 0:
+		return report.Stalled, fmt.Sprintf("it has had work and made no progress for %v", stalled)
+	case err != nil:
+		return report.Down, r.redact.ErrorText(err)
+	}
+	return report.Active, ""
+}
+
+func (r *reporter) taskUse() report.Tasks {
+	use := r.tasks.Use()
 	return report.Tasks{Size: use.Size, Running: use.Running, Waiting: use.Waiting}
 }
 
-// Metrics serves them.
-func (s *Service) Metrics() http.Handler { return s.metrics.Handler() }
-
-func (s *Service) figures() metrics.Figures {
-	state, view := s.nodeState(), s.lastView()
+// figures gives the gauges for one scrape of the metrics.
+func (r *reporter) figures() metrics.Figures {
+	state, view := r.node.state(), r.view()
 	f := metrics.Figures{
-		Runners: s.Streams(), Sinks: s.Sinks(), Tasks: s.taskUse(), Stalled: map[metrics.Subject]bool{},
-		DeadLetters: s.storedLetters.Load(), ReloadFailed: s.refusal.Load() != nil,
-		Nodes: len(view.Nodes), Disagreements: len(disagreements(view)), Unowned: len(s.unowned()),
+		Runners: r.runnerStatus(), Sinks: state.sinkStatus(), Tasks: r.taskUse(), Stalled: map[metrics.Subject]bool{},
+		DeadLetters: r.store.deadLetterCount(), ReloadFailed: r.reloads.reloadErr() != nil,
+		Nodes: len(view.Nodes), Disagreements: len(disagreements(view)), Unowned: countUnowned(state, view),
 	}
-	f.Triggers, _ = s.surveyTriggers()
+	f.Triggers, _ = r.surveyTriggers()
 	for _, stream := range f.Runners.Streams {
-		f.Stalled[metrics.Subject{Stream: stream.Name}] = s.stalledFor(streamKey(stream.Name)) > 0
+		f.Stalled[metrics.Subject{Stream: stream.Name}] = r.stalls.stalledFor(streamKey(stream.Name)) > 0
 	}
 	for _, sink := range f.Sinks {
-		f.Stalled[metrics.Subject{Sink: sink.Name}] = s.stalledFor(sinkKey(sink.Name)) > 0
+		f.Stalled[metrics.Subject{Sink: sink.Name}] = r.stalls.stalledFor(sinkKey(sink.Name)) > 0
 	}
 	for _, u := range state.units {
-		if u.store.lease.Load() != nil {
+		if u.store.hasLease() {
 			f.Leases++
 		}
 		if u.runner == nil {
@@ -193,9 +222,23 @@ func (s *Service) figures() metrics.Figures {
 		}
 		for t := range u.runner.Triggers() {
 			if t.MaxKeys > 0 {
-				f.StateKeys, f.StateFullest = f.StateKeys+t.Keys, max(f.StateFullest, float64(t.Keys)/float64(t.MaxKeys))
+				f.StateKeys += t.Keys
+				f.StateFullest = max(f.StateFullest, float64(t.Keys)/float64(t.MaxKeys))
 			}
 		}
 	}
 	return f
+}
+
+// countUnowned counts the leases that this node's configuration needs, and that no node holds.
+func countUnowned(state *nodeState, view cluster.View) (count int) {
+	if state.plan == nil {
+		return 0
+	}
+	for _, lease := range state.plan.leases {
+		if view.Owners[lease] == "" && state.units[lease] == nil {
+			count++
+		}
+	}
+	return count
 }

@@ -3,7 +3,6 @@ package service
 import (
 	"context"
 	"errors"
-	"log/slog"
 	"path/filepath"
 	"testing"
 	"testing/synctest"
@@ -18,12 +17,12 @@ import (
 	"github.com/triggerd/triggerd/triggers"
 )
 
-// A hiccupStore works, but fails its pings, and keeps the triggers' drain going until the first has been sent.
-type hiccupStore struct{ *sqlite.Store }
+// An unpingableStore works, but fails its pings, and keeps the triggers' drain going until the first has been sent.
+type unpingableStore struct{ *sqlite.Store }
 
-func (hiccupStore) Ping(context.Context) error { return errors.New("hiccup") }
+func (unpingableStore) Ping(context.Context) error { return errors.New("hiccup") }
 
-func (s hiccupStore) DeadLetters(ctx context.Context, q persist.Query) ([]persist.DeadLetter, error) {
+func (s unpingableStore) DeadLetters(ctx context.Context, q persist.Query) ([]persist.DeadLetter, error) {
 	if q.Sink == "" {
 		time.Sleep(pingPeriod + time.Second)
 	}
@@ -62,8 +61,8 @@ func TestFailedPingDoesNotEndADrainBeforeItsSinks(t *testing.T) {
 			Streams:  []config.Stream{{Name: "s", Broker: emptyBroker{}}},
 			Triggers: []config.Trigger{{Name: "t", Stream: "s", Trigger: ignore, To: []string{"out"}}},
 			Sinks:    []config.Sink{out},
-		}, Options{Drain: true, Logger: slog.New(slog.DiscardHandler)})
-		err = s.work(t.Context(), hiccupStore{store})
+		}, Options{Drain: true, Logger: discard})
+		err = s.work(t.Context(), unpingableStore{store})
 		if err := errors.Join(appendErr, err, store.Close()); err != nil {
 			t.Fatal(err)
 		}

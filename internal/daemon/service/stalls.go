@@ -1,145 +1,91 @@
 package service
 
 import (
-	"context"
-	"fmt"
-	"maps"
-	"slices"
-	"strings"
+	"log/slog"
 	"sync/atomic"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/daemon/cluster"
-	"github.com/triggerd/triggerd/internal/daemon/report"
-	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/triggers"
 )
 
-const (
-	watchPeriod = time.Second
-	// remindPeriod spaces out the log's reminders that nodes disagree.
-	remindPeriod = time.Minute
-)
-
-// A watchdog finds the streams and sinks that have work and make no progress.
-type watchdog struct {
-	stalls atomic.Pointer[map[string]time.Duration] // by job: how long it has been so
-
-	// The rest belongs to its goroutine.
-	marks    map[string]mark
-	said     string // the disagreements that were last logged
-	remindAt time.Time
-}
-
-// A mark is how far a unit had come, and for how many looks it has had work and come no further.
-type mark struct {
+// progress is how far a stream or sink has come at one check.
+type progress struct {
+	hasWork bool
+	// It has made progress if finished has changed or lag has fallen. A backlog that shrinks is being worked on, if only
+	// by another node.
 	finished, lag int64
-	looks         int
+	// allowance is how much longer than stall_after it may take.
+	allowance time.Duration
 }
 
-func (w *watchdog) stalledFor(key string) time.Duration {
-	if stalls := w.stalls.Load(); stalls != nil {
-		return (*stalls)[key]
+func streamProgress(status triggers.StreamStatus, acknowledged int64) progress {
+	p := progress{hasWork: status.Outstanding > 0 || status.LagMessages > 0, finished: acknowledged}
+	if status.Outstanding == 0 { // other nodes' progress is no excuse for the messages that this one holds
+		p.lag = status.LagMessages
+	}
+	return p
+}
+
+// sinkProgress allows for the waiting that a sink was told to do, and for one long delivery, such as a program's run.
+func sinkProgress(status sink.Status, target sink.Target, stallAfter time.Duration) progress {
+	p := progress{
+		hasWork:   status.LagEvents > 0 && status.Hold == nil,
+		finished:  status.Delivered + status.DeadLetters + status.Skipped,
+		allowance: target.BatchWait,
+	}
+	if target.Rate > 0 {
+		p.allowance += time.Duration(float64(time.Second) / target.Rate)
+	}
+	if status.Busy > 0 && status.Err == nil {
+		p.allowance += max(target.Timeout, 9*stallAfter)
+	}
+	return p
+}
+
+// A stallDetector finds the streams and sinks that have work and make no progress. One goroutine calls check, and any
+// may call stalledFor.
+//
+// It counts checks and not the time between them. So a process that was frozen, or a machine that slept, does not wake
+// to find everything stalled.
+type stallDetector struct {
+	stallAfter time.Duration
+	log        *slog.Logger
+	stalled    atomic.Pointer[map[string]time.Duration] // for how long, by the unit's key
+
+	last   map[string]progress
+	waited map[string]time.Duration // with work and no progress
+}
+
+func newStallDetector(stallAfter time.Duration, log *slog.Logger) *stallDetector {
+	return &stallDetector{stallAfter: stallAfter, log: log}
+}
+
+// stalledFor returns zero for a unit that is not stalled.
+func (d *stallDetector) stalledFor(key string) time.Duration {
+	if stalled := d.stalled.Load(); stalled != nil {
+		return (*stalled)[key]
 	}
 	return 0
 }
 
-// watch looks at the units and the cluster until ctx ends, and feeds the recorder's history.
-func (s *Service) watch(ctx context.Context) {
-	for retry.Sleep(ctx, watchPeriod) == nil {
-		s.findStalls()
-		s.logDisagreements()
-		s.recorder.Sample(s.flows())
-	}
-}
-
-func (s *Service) findStalls() {
-	marks, stalls := map[string]mark{}, map[string]time.Duration{}
-	judge := func(key string, next mark, hasWork bool, patience time.Duration) {
-		// A backlog that shrinks is being worked on, if only by another node.
-		if last := s.marks[key]; hasWork && next.finished == last.finished && next.lag >= last.lag {
-			next.looks = last.looks + 1
+// check is called each watchPeriod with all the units, by key. It logs those that stall or recover.
+func (d *stallDetector) check(units map[string]progress) {
+	waited, stalled := map[string]time.Duration{}, map[string]time.Duration{}
+	for key, now := range units {
+		if last := d.last[key]; now.hasWork && now.finished == last.finished && now.lag >= last.lag {
+			waited[key] = d.waited[key] + watchPeriod
 		}
-		marks[key] = next
-		if waited := time.Duration(next.looks) * watchPeriod; waited >= patience {
-			stalls[key] = waited
+		if waited[key] >= d.stallAfter+now.allowance {
+			stalled[key] = waited[key]
+		}
+		switch was, is := d.stalledFor(key) > 0, stalled[key] > 0; {
+		case is && !was:
+			d.log.Error("stalled: it has work and makes no progress", "unit", key, "for", stalled[key].String())
+		case was && !is:
+			d.log.Info("no longer stalled", "unit", key)
 		}
 	}
-	for _, stream := range s.Streams().Streams {
-		next := mark{finished: s.streamCounts(stream.Name).acknowledged.Load()}
-		if stream.Outstanding == 0 {
-			next.lag = stream.LagMessages
-		}
-		judge(streamKey(stream.Name), next, stream.Outstanding > 0 || stream.LagMessages > 0, s.config.StallAfter)
-	}
-	for _, status := range s.Sinks() {
-		key := sinkKey(status.Name)
-		if j := s.nodeState().job(key); j != nil {
-			judge(key, mark{finished: status.Delivered + status.DeadLetters + status.Skipped},
-				status.LagEvents > 0 && status.Hold == nil, s.patienceFor(j.sink.Target, status))
-		}
-	}
-
-	for key := range marks {
-		if was := s.stalledFor(key); was == 0 && stalls[key] > 0 {
-			s.log.Error("stalled: it has work and makes no progress", "unit", key, "for", stalls[key].String())
-		} else if was > 0 && stalls[key] == 0 {
-			s.log.Info("no longer stalled", "unit", key)
-		}
-	}
-	s.marks = marks
-	s.stalls.Store(&stalls)
-}
-
-// patienceFor allows for the waiting that a sink was told to do, and for one long delivery, such as a program's run.
-func (s *Service) patienceFor(target sink.Target, status sink.Status) time.Duration {
-	patience := s.config.StallAfter + target.BatchWait
-	if target.Rate > 0 {
-		patience += time.Duration(float64(time.Second) / target.Rate)
-	}
-	if status.Busy > 0 && status.Err == nil {
-		patience += max(target.Timeout, 9*s.config.StallAfter)
-	}
-	return patience
-}
-
-func (s *Service) logDisagreements() {
-	problems := disagreements(s.lastView())
-	said := fmt.Sprint(problems)
-	if said == s.said && time.Now().Before(s.remindAt) {
-		return
-	}
-	s.said, s.remindAt = said, time.Now().Add(remindPeriod)
-	for _, problem := range problems {
-		s.log.Error("the nodes have different triggers", "stream", problem.Name, "reason", problem.Message)
-	}
-}
-
-// disagreements lists the streams for which the nodes' files have different triggers.
-func disagreements(view cluster.View) (problems []report.Problem) {
-	nodes := map[string]map[string][]string{} // by stream and digest
-	for _, node := range view.Nodes {
-		for stream, digest := range node.TriggerSets {
-			if nodes[stream] == nil {
-				nodes[stream] = map[string][]string{}
-			}
-			nodes[stream][digest] = append(nodes[stream][digest], node.ID)
-		}
-	}
-	for _, stream := range slices.Sorted(maps.Keys(nodes)) {
-		var camps []string
-		for _, ids := range nodes[stream] {
-			camps = append(camps, strings.Join(ids, ", "))
-		}
-		if slices.Sort(camps); len(camps) < 2 {
-			continue
-		}
-		what := fmt.Sprintf("triggers for stream %s, so a message fires only those of the node that reads it", stream)
-		if stream == "" {
-			what = "schedules, so some may not run"
-		}
-		problems = append(problems, report.Problem{Subject: "cluster", Name: stream,
-			Message: fmt.Sprintf("the nodes' files have different %s: %s", what, strings.Join(camps, " against "))})
-	}
-	return problems
+	d.last, d.waited = units, waited
+	d.stalled.Store(&stalled)
 }

@@ -19,37 +19,39 @@ const (
 	maxTroubled = 20
 )
 
-// Status describes the whole cluster. What other nodes run is as they last told the store. It does not block.
-func (s *Service) Status() report.Status {
-	status := s.flows()
-	state := s.nodeState()
+// status is [Service.Status].
+func (r *reporter) status() report.Status {
+	status := r.summary()
+	state := r.node.state()
 	for i := range status.Streams {
 		if u := state.units[streamKey(status.Streams[i].Name)]; u != nil {
 			status.Streams[i].Lanes = lanesOf(u.runner, status.Streams[i].Name)
 		}
 	}
 	var troubled []report.Problem
-	status.Triggers, troubled = s.surveyTriggers()
-	status.Problems = s.problems(&status, troubled)
-	lost, doubts := s.storeFindings()
-	status.Problems = append(status.Problems, lost...)
-	status.Warnings = append([]report.Problem{}, doubts...)
+	status.Triggers, troubled = r.surveyTriggers()
+	status.Problems = r.problems(&status, troubled)
+	storeProblems, storeWarnings := r.store.notices()
+	status.Problems = append(status.Problems, storeProblems...)
+	status.Warnings = append([]report.Problem{}, storeWarnings...)
 	addDiagnoses(&status)
-	status.Warnings = append(status.Warnings, s.nodeWarnings()...)
-	status.Warnings = append(status.Warnings, s.stranded.warnings()...)
+	status.Warnings = append(status.Warnings, r.nodeWarnings()...)
+	status.Warnings = append(status.Warnings, r.store.strandedWarnings()...)
 	return status
 }
 
-// flows is Status without what takes a look at every trigger or message.
-func (s *Service) flows() report.Status {
+// summary is the part of the status that is cheap enough to take every second. It visits no trigger or message.
+func (r *reporter) summary() report.Status {
 	status := report.Status{
-		Version: s.options.Version, Node: s.id(), Time: time.Now().UTC(), Started: s.started.UTC(), Tasks: s.taskUse(),
+		Version: r.version, Node: r.node.state().id, Time: time.Now().UTC(), Started: r.started.UTC(), Tasks: r.taskUse(),
 		Store: report.Store{
-			Kind: stores.Location(s.config.Store).Kind(), Error: s.errorText(s.Streams().StoreErr),
-			DeadLetters: s.storedLetters.Load(),
+			Kind: stores.Location(r.config.Store).Kind(), Error: r.redact.ErrorText(r.runnerStatus().StoreErr),
+			DeadLetters: r.store.deadLetterCount(),
 		},
-		Streams: []report.Stream{}, Sinks: []report.Sink{}, Nodes: s.nodes(),
+		Streams: []report.Stream{}, Sinks: []report.Sink{}, Nodes: r.nodes(),
 	}
+	// Several nodes may report one stream or sink. This node's report is the freshest, and wins unless the stream has
+	// an owner elsewhere.
 	streams, sinks := map[string]report.Stream{}, map[string]report.Sink{}
 	for _, node := range status.Nodes {
 		for _, stream := range node.Streams {
@@ -64,13 +66,13 @@ func (s *Service) flows() report.Status {
 		}
 	}
 
-	state, file := s.nodeState(), s.latest.Load()
+	state, file := r.node.state(), r.reloads.latestFile()
 	for _, configured := range file.Streams {
 		stream, runs := streams[configured.Name]
 		if key := streamKey(configured.Name); !runs {
-			stream = s.describeStream(configured.Name, configured.Kind, 0)
-			if j := state.job(key); j != nil || state.plan == nil {
-				stream.State, stream.Error = report.Pending, s.errorText(state.blocked[key])
+			stream = r.streamCounts(configured.Name, configured.Kind, 0)
+			if state.spec(key) != nil || state.plan == nil {
+				stream.State, stream.Error = report.Pending, r.redact.ErrorText(state.blocked[key])
 			} else {
 				stream.State = report.Idle
 			}
@@ -82,7 +84,7 @@ func (s *Service) flows() report.Status {
 		if !runs {
 			sink = report.Sink{
 				Name: configured.Name, Kind: configured.Kind, State: report.Pending,
-				Error: s.errorText(state.blocked[sinkKey(configured.Name)]),
+				Error: r.redact.ErrorText(state.blocked[sinkKey(configured.Name)]),
 			}
 		}
 		status.Sinks = append(status.Sinks, sink)
@@ -90,15 +92,14 @@ func (s *Service) flows() report.Status {
 	return status
 }
 
-// nodes has this node as it is now, whether or not the store knows of it.
-func (s *Service) nodes() []report.Node {
-	view, id := s.lastView(), s.id()
+// nodes lists the live nodes. This one is described as it is now, even if the store cannot be reached.
+func (r *reporter) nodes() []report.Node {
+	view, id := r.view(), r.node.state().id
 	all := slices.DeleteFunc(slices.Clone(view.Nodes), func(n cluster.Node) bool { return n.ID == id })
 	if id != "" {
-		all = append(all, cluster.Node{ID: id, NodeReport: cluster.NodeReport{
-			Version: s.options.Version, Started: s.started,
-			Streams: s.localStreams(), Sinks: s.localSinks(), Tasks: s.taskUse(),
-		}})
+		own := cluster.NodeReport{Version: r.version, Started: r.started}
+		r.describeWork(&own)
+		all = append(all, cluster.Node{ID: id, NodeReport: own})
 	}
 	leases := slices.Sorted(maps.Keys(view.Owners))
 	nodes := make([]report.Node, len(all))
@@ -132,17 +133,17 @@ var phaseStates = map[triggers.Phase]report.State{
 	triggers.Restarting: report.Restarting, triggers.Stuck: report.Stalled, triggers.CatchingUp: report.CatchingUp,
 }
 
-// Describe adds what this node has seen to triggers from the catalog.
-func (s *Service) Describe(all []report.Trigger) {
-	units := s.nodeState().units
+// describeTriggers is [Service.Describe].
+func (r *reporter) describeTriggers(all []report.Trigger) {
+	units := r.node.state().units
 	for i := range all {
-		s.describe(&all[i], units)
+		r.describeTrigger(&all[i], units)
 	}
 }
 
-func (s *Service) describe(t *report.Trigger, units map[string]*unit) {
+func (r *reporter) describeTrigger(t *report.Trigger, units map[string]*unit) {
 	status := &t.Status
-	if u := units[keyOf(t.Name, t.Stream)]; u != nil {
+	if u := units[triggerKey(t.Name, t.Stream)]; u != nil {
 		seen, _ := u.runner.Trigger(t.Name)
 		status.Handled, status.Fired, status.Rejected, status.Crashes = seen.Calls, seen.Fired, seen.Rejected, seen.Crashes
 		status.Keys, status.LastFired = seen.Keys, seen.LastFired.UTC()
@@ -152,20 +153,21 @@ func (s *Service) describe(t *report.Trigger, units map[string]*unit) {
 		}
 	}
 	if status.Reason != "" {
-		status.Reason = s.Redact(status.Reason)
+		status.Reason = r.redact(status.Reason)
 	}
 }
 
 // surveyTriggers counts the triggers, and lists some of those that need attention.
-func (s *Service) surveyTriggers() (counts report.TriggerCounts, troubled []report.Problem) {
+func (r *reporter) surveyTriggers() (counts report.TriggerCounts, troubled []report.Problem) {
 	counts.ByState = map[report.State]int{}
-	if s.Catalog() == nil {
-		counts.Total = len(s.latest.Load().Triggers)
+	snapshot := r.reloads.snapshot()
+	if snapshot == nil {
+		counts.Total = len(r.reloads.latestFile().Triggers)
 		return counts, nil
 	}
-	snapshot, units := s.Catalog().Snapshot(), s.nodeState().units
+	units := r.node.state().units
 	for t := range snapshot.EachTrigger() {
-		s.describe(&t, units)
+		r.describeTrigger(&t, units)
 		counts.Total++
 		counts.ByState[t.Status.State]++
 		switch t.Status.State {
@@ -183,21 +185,8 @@ func (s *Service) surveyTriggers() (counts report.TriggerCounts, troubled []repo
 	return counts, append(troubled, mismatches[:min(len(mismatches), maxTroubled)]...)
 }
 
-// unowned lists the leases that this node's configuration needs, and that no node holds.
-func (s *Service) unowned() (leases []string) {
-	state, owners := s.nodeState(), s.lastView().Owners
-	if state.plan == nil {
-		return nil
-	}
-	for _, lease := range state.plan.leases {
-		if owners[lease] == "" && state.units[lease] == nil {
-			leases = append(leases, lease)
-		}
-	}
-	return leases
-}
-
-func (s *Service) problems(status *report.Status, ofTriggers []report.Problem) []report.Problem {
+// problems lists what needs an operator, beginning with what may be the cause of the rest.
+func (r *reporter) problems(status *report.Status, ofTriggers []report.Problem) []report.Problem {
 	problems := []report.Problem{}
 	add := func(subject, name, message string) {
 		if message != "" {
@@ -205,9 +194,9 @@ func (s *Service) problems(status *report.Status, ofTriggers []report.Problem) [
 		}
 	}
 	add("store", "", status.Store.Error)
-	problems = append(problems, disagreements(s.lastView())...)
+	problems = append(problems, disagreements(r.view())...)
 	for _, node := range status.Nodes {
-		if silent := time.Duration(node.SilentSeconds * float64(time.Second)); silent >= s.config.Cluster.Lease/2 {
+		if silent := time.Duration(node.SilentSeconds * float64(time.Second)); silent >= r.config.Cluster.Lease/2 {
 			add("cluster", node.ID, fmt.Sprintf("it has been silent for %v", silent.Round(time.Second)))
 		}
 	}
@@ -215,16 +204,16 @@ func (s *Service) problems(status *report.Status, ofTriggers []report.Problem) [
 		add("stream", stream.Name, stream.Error)
 	}
 	for _, p := range ofTriggers {
-		add(p.Subject, p.Name, s.Redact(p.Message))
+		add(p.Subject, p.Name, r.redact(p.Message))
 	}
 	for _, sink := range status.Sinks {
 		if sink.State != report.Paused {
 			add("sink", sink.Name, sinkProblem(sink))
 		}
 	}
-	if refusal := s.refusal.Load(); refusal != nil {
-		add("configuration", "", "the last reload failed, and changed nothing: "+s.errorText(*refusal))
+	if err := r.reloads.reloadErr(); err != nil {
+		add("configuration", "", "the last reload failed, and changed nothing: "+r.redact.ErrorText(err))
 	}
-	add("configuration", "", s.needsRestart())
+	add("configuration", "", r.reloads.needsRestart())
 	return problems
 }

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	// strandedAfter gives a renamed stream, or a node with another file, time to take a dead letter up.
+	// strandedAfter gives a renamed stream, or a node with another file, time to retry a dead letter.
 	strandedAfter = 5 * time.Second
 	// strandedSample bounds the dead letters that one search reads.
 	strandedSample = 100
@@ -21,30 +21,30 @@ const (
 // strandedRetries notices dead letters that are marked for retry by a trigger or stream that is no longer there.
 type strandedRetries struct {
 	mu    sync.Mutex
-	since map[retrier]time.Time
+	since map[retryTarget]time.Time
 }
 
-// A retrier is the trigger or stream that a dead letter waits for.
-type retrier struct{ subject, name string }
+// A retryTarget is the trigger or stream that a dead letter waits for.
+type retryTarget struct{ subject, name string }
 
-// search looks at the oldest letters that wait. After an error it keeps what it knew.
+// search checks the oldest dead letters that are marked for retry. After an error the last result stands.
 func (s *strandedRetries) search(ctx context.Context, store persist.Reader, p *plan) {
 	letters, err := store.DeadLetters(ctx, persist.Query{Retry: true, Limit: strandedSample})
 	if err != nil || p == nil {
 		return
 	}
-	missing := map[retrier]time.Time{}
+	missing := map[retryTarget]time.Time{}
 	for _, letter := range letters {
 		switch {
 		case letter.Sink != "":
 		case letter.Trigger != "":
-			missing[retrier{"trigger", letter.Trigger}] = time.Now()
+			missing[retryTarget{"trigger", letter.Trigger}] = time.Now()
 		case p.specs[streamKey(letter.Stream)] == nil:
-			missing[retrier{"stream", letter.Stream}] = time.Now()
+			missing[retryTarget{"stream", letter.Stream}] = time.Now()
 		}
 	}
 	for i := 0; i < len(p.config.Triggers) && len(missing) > 0; i++ {
-		delete(missing, retrier{"trigger", p.config.Triggers[i].Name})
+		delete(missing, retryTarget{"trigger", p.config.Triggers[i].Name})
 	}
 
 	s.mu.Lock()

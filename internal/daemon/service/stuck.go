@@ -11,12 +11,12 @@ import (
 // maxStuckText bounds a stuck event's key and error, since every node's status goes through the store.
 const maxStuckText = 300
 
-func (s *Service) describeStuck(events []sink.StuckEvent) (described []report.StuckEvent) {
+func (r *reporter) describeStuck(events []sink.StuckEvent) (described []report.StuckEvent) {
 	for _, event := range events {
 		described = append(described, report.StuckEvent{
 			ID: event.ID.String(), Since: event.Since.UTC(),
 			Key:   fmt.Sprintf("%.*s", maxStuckText, strings.ToValidUTF8(string(event.Key), "\uFFFD")),
-			Error: fmt.Sprintf("%.*s", maxStuckText, s.errorText(event.Err)),
+			Error: fmt.Sprintf("%.*s", maxStuckText, r.redact.ErrorText(event.Err)),
 		})
 	}
 	return described

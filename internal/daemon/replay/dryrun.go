@@ -1,4 +1,4 @@
-package service
+package replay
 
 import (
 	"context"
@@ -18,17 +18,23 @@ type dryRunStore struct {
 
 // newDryRunStore notes the stored rows that a replay could repeat. store is nil if there is none.
 func newDryRunStore(ctx context.Context, store persist.Reader, plan config.Replay) (*dryRunStore, error) {
-	r := &dryRunStore{known: map[persist.ID]struct{}{}}
+	s := &dryRunStore{known: map[persist.ID]struct{}{}}
 	if store == nil {
-		return r, nil
+		return s, nil
 	}
 	err := eachRow(ctx, store.Events, persist.Query{Stream: plan.Stream.Name, Trigger: plan.Trigger.Name},
-		func(e persist.Event) persist.Cursor { r.add(e.ID); return e.Cursor })
+		func(e persist.Event) persist.Cursor {
+			s.add(e.ID)
+			return e.Cursor
+		})
 	if err != nil {
 		return nil, err
 	}
-	return r, eachRow(ctx, store.DeadLetters, persist.Query{Stream: plan.Stream.Name},
-		func(d persist.DeadLetter) persist.Cursor { r.add(d.ID); return d.Cursor })
+	return s, eachRow(ctx, store.DeadLetters, persist.Query{Stream: plan.Stream.Name},
+		func(d persist.DeadLetter) persist.Cursor {
+			s.add(d.ID)
+			return d.Cursor
+		})
 }
 
 func eachRow[Row any](
@@ -49,20 +55,20 @@ func eachRow[Row any](
 }
 
 // add returns a cursor for a new row, and zero for a copy.
-func (r *dryRunStore) add(id persist.ID) persist.Cursor {
-	if _, known := r.known[id]; known {
+func (s *dryRunStore) add(id persist.ID) persist.Cursor {
+	if _, known := s.known[id]; known {
 		return 0
 	}
-	r.known[id] = struct{}{}
-	return persist.Cursor(len(r.known))
+	s.known[id] = struct{}{}
+	return persist.Cursor(len(s.known))
 }
 
-func (r *dryRunStore) Append(_ context.Context, batch persist.Batch) error {
+func (s *dryRunStore) Append(_ context.Context, batch persist.Batch) error {
 	for i := range batch.Events {
-		batch.Events[i].Cursor = r.add(batch.Events[i].ID)
+		batch.Events[i].Cursor = s.add(batch.Events[i].ID)
 	}
 	for i := range batch.DeadLetters {
-		batch.DeadLetters[i].Cursor = r.add(batch.DeadLetters[i].ID)
+		batch.DeadLetters[i].Cursor = s.add(batch.DeadLetters[i].ID)
 	}
 	return nil
 }
