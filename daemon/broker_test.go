@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/memory"
 )
@@ -53,7 +54,7 @@ func TestTheDaemonSeesOfABrokerWhatIsPromised(t *testing.T) {
 	}
 
 	options := config.Options{Kinds: []config.Kind{kind}}
-	if !slices.ContainsFunc(config.Keys(options), func(k config.Key) bool { return k.Path == "streams.NAME.mine.inbox" }) {
+	if !slices.ContainsFunc(config.Keys(options), func(k decode.Key) bool { return k.Path == "streams.NAME.mine.inbox" }) {
 		t.Error("its key is not listed")
 	}
 	if !strings.Contains(string(config.Schema(options)), `"inbox"`) {

@@ -13,6 +13,7 @@ import (
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/brokers"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/sinks"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/triggerkinds"
 )
 
 // Options extend the daemon. With none it is the triggerd command.
@@ -33,5 +34,5 @@ func Main(options Options) int {
 		}
 		kinds = append(kinds, kindOf(name, options.Brokers[name]))
 	}
-	return cli.Main(kinds, sinks.Kinds())
+	return cli.Main(kinds, triggerkinds.Kinds(), sinks.Kinds())
 }

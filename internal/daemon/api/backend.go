@@ -3,6 +3,7 @@ package api
 import (
 	"net/http"
 
+	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/control"
 	"github.com/triggerd/triggerd/internal/daemon/report"
 	"github.com/triggerd/triggerd/persist"
@@ -17,6 +18,8 @@ type Daemon interface {
 	// Store and Catalog return nil until the store is open.
 	Store() persist.Store
 	Catalog() *control.Catalog
+	// TriggerKinds lists those that a definition may name. It never changes.
+	TriggerKinds() []config.TriggerKind
 	// Describe adds what this node has seen to triggers from the catalog.
 	Describe(triggers []report.Trigger)
 	// Stored returns a channel that is closed when this node next stores events. Other nodes' give no sign.

@@ -17,6 +17,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/control"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/triggerkinds"
 	"github.com/triggerd/triggerd/internal/daemon/recorder"
 	"github.com/triggerd/triggerd/internal/daemon/report"
 	"github.com/triggerd/triggerd/persist"
@@ -93,6 +94,8 @@ func (*bench) Metrics() http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "up 1\n") })
 }
 
+func (*bench) TriggerKinds() []config.TriggerKind { return triggerkinds.Kinds() }
+
 func (*bench) Status() report.Status { return filled[report.Status]() }
 
 func (*bench) Describe(triggers []report.Trigger) {
@@ -118,8 +121,9 @@ func loadConfig(t testing.TB, text string) *config.Config {
 	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	return must(config.LoadTriggers(path,
-		config.Options{Kinds: []config.Kind{{Name: "file"}}, Environ: []string{"SECRET=" + secret}}))
+	return must(config.LoadTriggers(path, config.Options{
+		Kinds: []config.Kind{{Name: "file"}}, TriggerKinds: triggerkinds.Kinds(), Environ: []string{"SECRET=" + secret},
+	}))
 }
 
 // newDaemon is a bench that does not listen.

@@ -253,29 +253,12 @@ components:
     Definition:
       type: object
       description: A trigger's keys, as in the configuration file and as they were written.
+      # The daemon adds a property for each of its kinds of trigger, and lists those under x-kinds.
       properties:
         stream: *string
         when: &expression {$ref: "#/components/schemas/Expression"}
         emit: *expression
-        to: &names {type: [array, string, "null"], items: *string}
-        silence:
-          type: object
-          required: [after]
-          properties:
-            key: *expression
-            after: &duration {type: string, description: Such as `90s` or `2d`.}
-            on_return: &switch {type: [boolean, string]}
-            remember_for: *duration
-            expect: *names
-            max_keys: &amount {type: [integer, string]}
-        heartbeat:
-          type: object
-          required: [start, every]
-          properties: {key: *expression, start: *expression, end: *expression, every: *duration, max_age: *duration, max_keys: *amount}
-        debounce: {type: object, required: [quiet], properties: {key: *expression, quiet: *duration, max_wait: *duration, max_keys: *amount}}
-        cooldown: {type: object, required: [for], properties: {key: *expression, for: *duration, max_keys: *amount}}
-        batch: {type: object, required: [max_wait], properties: {key: *expression, size: *amount, max_wait: *duration, max_keys: *amount}}
-        schedule: {type: object, properties: {every: *duration, cron: *string, time_zone: *string, catch_up: *switch}}
+        to: {type: [array, string, "null"], items: *string}
     Expression: {type: [string, number, boolean], description: An expression in CEL.}
     TriggerState: {type: string, enum: [active, pending, paused, quarantined, restarting, catching_up, invalid]}
     Trigger:

@@ -17,14 +17,13 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/triggerkinds"
 	"github.com/triggerd/triggerd/internal/daemon/recorder"
 	"github.com/triggerd/triggerd/internal/daemon/report"
 	"github.com/triggerd/triggerd/internal/daemon/trial"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 )
-
-type object = map[string]any
 
 func asJSON(value any) (decoded any) {
 	if err := json.Unmarshal(must(json.Marshal(value)), &decoded); err != nil {
@@ -33,7 +32,7 @@ func asJSON(value any) (decoded any) {
 	return decoded
 }
 
-var document = sync.OnceValue(func() any { return asJSON(must(openAPI())) })
+var document = sync.OnceValue(func() any { return asJSON(must(openAPI(triggerkinds.Kinds()))) })
 
 // at goes down through objects, and follows references. It returns nil if there is nothing there.
 func at(from any, keys ...string) object {
@@ -215,7 +214,7 @@ func TestTheSchemasHaveExactlyTheFieldsOfTheTypes(t *testing.T) {
 func TestTheDefinitionHasExactlyTheKeysOfATrigger(t *testing.T) {
 	t.Parallel()
 	configured, documented := map[string]bool{}, map[string]bool{}
-	for _, key := range config.Keys(config.Options{}) {
+	for _, key := range config.Keys(config.Options{TriggerKinds: triggerkinds.Kinds()}) {
 		if path, ok := strings.CutPrefix(key.Path, "triggers.NAME."); ok {
 			configured[path] = key.Required
 		}
@@ -282,5 +281,36 @@ func (b *bench) checkParameter(line string, parameter object) {
 	}
 	for _, value := range bad {
 		b.ask(fmt.Sprint(line, "?", parameter["name"], "=", value), "").want(400, fmt.Sprintf(`"key":%q`, parameter["name"]))
+	}
+}
+
+// windowSettings is a made-up kind of trigger, with a section among its keys.
+type windowSettings struct {
+	config.TriggerSettings
+	From struct {
+		When string        `key:"when,required"`
+		Wait time.Duration `key:"wait"`
+	} `key:"from"`
+}
+
+func (*windowSettings) Expressions() []config.Expression {
+	return []config.Expression{{Key: "from.when"}}
+}
+
+func TestTheDocumentDescribesAnyKindOfTriggerThatIsRegistered(t *testing.T) {
+	t.Parallel()
+	kind := config.TriggerKind{
+		Name: "window", Description: "Fires.", Input: config.FromClock,
+		New: func() config.TriggerSettings { return new(windowSettings) },
+	}
+	definition := at(asJSON(must(openAPI([]config.TriggerKind{kind}))), "components", "schemas", "Definition")
+	from := at(definition, "properties", "window", "properties", "from")
+	if fmt.Sprint(from["required"]) != "[when]" || at(from, "properties", "wait")["type"] != "string" ||
+		at(from, "properties", "when")["description"] != "An expression in CEL." {
+		t.Errorf("the section is described as %v", from)
+	}
+	want := []any{object{"name": "window", "description": "Fires.", "takes_stream": false, "example": object{}}}
+	if diff := cmp.Diff(want, definition["x-kinds"]); diff != "" {
+		t.Errorf("the page's kinds (-want +got):\n%s", diff)
 	}
 }

@@ -6,7 +6,7 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/internal/daemon/control"
 	"github.com/triggerd/triggerd/internal/holds/giveup"
 )
@@ -56,7 +56,7 @@ func (h *handler) explain(err error) *refusal {
 	if r, ok := errors.AsType[*refusal](err); ok {
 		return r
 	}
-	if found, ok := errors.AsType[config.Mistakes](err); ok {
+	if found, ok := errors.AsType[decode.Mistakes](err); ok {
 		mistakes := make([]mistake, len(found))
 		for i, m := range found {
 			mistakes[i] = mistake{m.Key, m.Line, m.Message}

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/triggerd/triggerd/internal/daemon/control"
 	"github.com/triggerd/triggerd/internal/daemon/recorder"
@@ -54,6 +55,8 @@ type handler struct {
 	daemon Daemon
 	flight *recorder.Recorder
 	guard  *guard
+	// openAPI builds the document when it is first asked for.
+	openAPI func() (object, error)
 	// serving ends when the server begins to close.
 	serving context.Context
 	// followers holds a token for each open stream or long poll, and trials one for the message being tried.
@@ -63,6 +66,7 @@ type handler struct {
 func newHandler(serving context.Context, g *guard, daemon Daemon, flight *recorder.Recorder) http.Handler {
 	h := &handler{
 		daemon: daemon, flight: flight, guard: g, serving: serving,
+		openAPI:   sync.OnceValues(func() (object, error) { return openAPI(daemon.TriggerKinds()) }),
 		followers: make(chan struct{}, maxFollowers), trials: make(chan struct{}, 1),
 	}
 	paths := map[string]map[string]endpoint{"/v1/": nil}

@@ -1,13 +1,9 @@
 package api
 
 import (
-	_ "embed"
 	"fmt"
 	"net/http"
-	"sync"
 	"time"
-
-	"go.yaml.in/yaml/v3"
 
 	"github.com/triggerd/triggerd/internal/daemon/recorder"
 )
@@ -33,22 +29,6 @@ func (h *handler) readiness(c *call) error {
 func (h *handler) metrics(c *call) error {
 	h.daemon.Metrics().ServeHTTP(c.w, c.r)
 	return nil
-}
-
-//go:embed openapi.yaml
-var openAPISource []byte
-
-var openAPI = sync.OnceValues(func() (document map[string]any, err error) {
-	err = yaml.Unmarshal(openAPISource, &document)
-	return document, err
-})
-
-func (*handler) description(c *call) error {
-	document, err := openAPI()
-	if err != nil {
-		return refuse(http.StatusInternalServerError, "openapi.yaml: %v", err)
-	}
-	return c.reply(http.StatusOK, document)
 }
 
 func (h *handler) status(c *call) error { return c.reply(http.StatusOK, h.daemon.Status()) }

@@ -24,7 +24,7 @@ const (
 
 // Main runs the command that the process was called with, and returns its exit code. The first SIGINT or SIGTERM asks
 // the command to finish, and the second ends the process.
-func Main(kinds []config.Kind, sinkKinds []config.SinkKind) int {
+func Main(brokers []config.Kind, triggerKinds []config.TriggerKind, sinks []config.SinkKind) int {
 	ctx, finish := context.WithCancel(context.Background())
 	defer finish()
 	signals := make(chan os.Signal, 2)
@@ -39,7 +39,7 @@ func Main(kinds []config.Kind, sinkKinds []config.SinkKind) int {
 			os.Exit(exitFailure)
 		}
 	}()
-	loading := config.Options{Kinds: kinds, SinkKinds: sinkKinds, Environ: os.Environ()}
+	loading := config.Options{Kinds: brokers, TriggerKinds: triggerKinds, SinkKinds: sinks, Environ: os.Environ()}
 	return execute(ctx, os.Args[1:], loading, os.Stdout, os.Stderr)
 }
 

@@ -18,6 +18,7 @@ import (
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/brokers"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/sinks"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/triggerkinds"
 	"github.com/triggerd/triggerd/internal/testing/daemontest"
 )
 
@@ -135,6 +136,7 @@ func checkYAML(t *testing.T, snippet string) {
 		"APP_DATABASE=postgres://triggerd@127.0.0.1/app",
 		"SERVICEBUS=Endpoint=sb://127.0.0.1;SharedAccessKeyName=name;SharedAccessKey=key",
 	}}
+	loading.TriggerKinds = triggerkinds.Kinds()
 	if code := execute(t.Context(), args, loading, &out, &out); code != exitSuccess {
 		t.Errorf("exit code %d:\n%s", code, &out)
 	}
@@ -271,7 +273,7 @@ func TestTheDocsHaveEverySettingOnceWithItsDefault(t *testing.T) {
 
 	shared := regexp.MustCompile(`^(?:streams|sinks)\..*\.((?:tls|sasl)\.\w+)$`)
 	declared := map[string]string{}
-	for _, key := range config.Keys(config.Options{Kinds: brokers.Kinds(), SinkKinds: sinks.Kinds()}) {
+	for _, key := range config.Keys(builtIn()) {
 		path, value := shared.ReplaceAllString(key.Path, "$1"), key.Default
 		if key.Required {
 			value = "required"

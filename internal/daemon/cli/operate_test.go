@@ -15,6 +15,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/triggerkinds"
 	"github.com/triggerd/triggerd/internal/daemon/report"
 	"github.com/triggerd/triggerd/internal/testing/daemontest"
 )
@@ -24,8 +25,9 @@ func operate(t *testing.T, line string, wantCode int, phrases ...string) string 
 	t.Helper()
 	var stdout, stderr bytes.Buffer
 	loading := config.Options{
-		Kinds:   []config.Kind{{Name: "kafka"}},
-		Environ: []string{"TENANT=acme", "TRIGGERD_STORE=state/triggerd.db", "TRIGGERD_HTTP__TOKEN=0123456789abcdef"},
+		TriggerKinds: triggerkinds.Kinds(),
+		Kinds:        []config.Kind{{Name: "kafka"}},
+		Environ:      []string{"TENANT=acme", "TRIGGERD_STORE=state/triggerd.db", "TRIGGERD_HTTP__TOKEN=0123456789abcdef"},
 	}
 	code := execute(t.Context(), strings.Split(line, "|"), loading, &stdout, &stderr)
 	daemontest.Result{Code: code, Stderr: stderr.String()}.Want(t, wantCode, phrases...)

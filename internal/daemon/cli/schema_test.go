@@ -14,13 +14,15 @@ import (
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/brokers"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/sinks"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/triggerkinds"
 )
 
 var updateSchema = flag.Bool("update-schema", false, "write the committed schema again")
 
 func builtIn() config.Options {
 	return config.Options{
-		Kinds: brokers.Kinds(), SinkKinds: sinks.Kinds(), Environ: []string{"DAYS=2", "COUNT=3", "WAIT=4s", "NO=false"},
+		Kinds: brokers.Kinds(), TriggerKinds: triggerkinds.Kinds(), SinkKinds: sinks.Kinds(),
+		Environ: []string{"DAYS=2", "COUNT=3", "WAIT=4s", "NO=false"},
 	}
 }
 

@@ -11,8 +11,6 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
-	"github.com/triggerd/triggerd/internal/daemon/kinds/brokers"
-	"github.com/triggerd/triggerd/internal/daemon/kinds/sinks"
 	"github.com/triggerd/triggerd/internal/testing/surface"
 )
 
@@ -38,7 +36,7 @@ func TestCommandsAndFlagsKeepTheirRecord(t *testing.T) {
 // A section's line names its required keys, since one more of those would refuse files that are valid now.
 func TestConfigurationKeysKeepTheirRecord(t *testing.T) {
 	var lines []string
-	keys := config.Keys(config.Options{Kinds: brokers.Kinds(), SinkKinds: sinks.Kinds()})
+	keys := config.Keys(builtIn())
 	required := map[string][]string{}
 	for _, key := range keys {
 		section, name := "(top)", key.Path

@@ -10,6 +10,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/triggerkinds"
 )
 
 // testedConfig has a store, a broker and a sink that could not be loaded.
@@ -31,7 +32,10 @@ sinks:
 func callTest(t *testing.T, args ...string) (output string, code int) {
 	t.Helper()
 	var out bytes.Buffer
-	loading := config.Options{Kinds: []config.Kind{{Name: "kafka"}, {Name: "file"}}, Environ: []string{"TENANT=acme"}}
+	loading := config.Options{
+		Kinds: []config.Kind{{Name: "kafka"}, {Name: "file"}}, TriggerKinds: triggerkinds.Kinds(),
+		Environ: []string{"TENANT=acme"},
+	}
 	code = execute(t.Context(), append([]string{"test"}, args...), loading, &out, &out)
 	return out.String(), code
 }

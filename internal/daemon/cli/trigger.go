@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/internal/daemon/control"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/stores"
 	"github.com/triggerd/triggerd/internal/daemon/report"
@@ -172,7 +173,7 @@ func (c *putCall) definition(stdin io.Reader) ([]byte, error) {
 
 // place has mistakes point at the file that they are in.
 func (c *putCall) place(err error) error {
-	mistakes, _ := errors.AsType[config.Mistakes](err)
+	mistakes, _ := errors.AsType[decode.Mistakes](err)
 	for i := range mistakes {
 		if c.file == "" {
 			mistakes[i].Line = 0

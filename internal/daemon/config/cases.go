@@ -9,13 +9,14 @@ import (
 	"strings"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/triggers"
 )
 
 // A Case is one case of a test file: messages, and what they should lead to.
 type Case struct {
 	Name string
-	// Place is a file and a line, as in a [Mistake].
+	// Place is a file and a line, as in a [decode.Mistake].
 	Place string
 	Start time.Time
 	// Triggers names those to run, or is empty for all.
@@ -62,16 +63,20 @@ var defaultStart = time.Date(2026, time.January, 1, 0, 0, 0, 0, time.UTC)
 
 // A caseLoader reads cases for one configuration.
 type caseLoader struct {
-	*loader
+	decoder                   *decode.Decoder
 	streamNames, triggerNames []string
 	formats                   map[string]triggers.Format
 	// bodyBytes counts what has been read from files of bodies.
 	bodyBytes int
 }
 
-func newCaseLoader(path string, kind fileKind, c *Config) *caseLoader {
-	l := &caseLoader{loader: newLoader(path, Options{}), formats: map[string]triggers.Format{}}
-	l.reading = kind
+var (
+	testFile   = decode.FileKind{Name: "test file", Keys: "cases"}
+	bodiesFile = decode.FileKind{Name: "file of bodies", AnyCharacters: true}
+)
+
+func newCaseLoader(path string, c *Config) *caseLoader {
+	l := &caseLoader{decoder: decode.NewLiteral(path), formats: map[string]triggers.Format{}}
 	for _, stream := range c.Streams {
 		l.streamNames, l.formats[stream.Name] = append(l.streamNames, stream.Name), stream.Format
 	}
@@ -81,68 +86,69 @@ func newCaseLoader(path string, kind fileKind, c *Config) *caseLoader {
 	return l
 }
 
-// LoadCases reads a test file, whose names must be those of c. Its error is [Mistakes].
+// LoadCases reads a test file, whose names must be those of c. Its error is [decode.Mistakes].
 func LoadCases(path string, c *Config) ([]Case, error) {
-	l := newCaseLoader(path, testFile, c)
-	root := l.readTree()
+	l := newCaseLoader(path, c)
+	root := l.decoder.ReadTree(path, testFile)
 	if root == nil {
-		return nil, l.result()
+		return nil, l.decoder.Err()
 	}
 	var file testFileSettings
-	l.decodeSection(root, "", &file, "cases")
-	l.checkName(root.placeOf("stream"), "stream", "stream", file.Stream, l.streamNames)
-	start := l.instant(root.placeOf("start"), "start", file.Start, defaultStart)
-	section := cmp.Or(root.find("cases"), &node{place: root.place})
-	if section.kind == sequence {
-		l.report(section.place, "cases", `want a key for each case, found a list; write "NAME:" in place of "- name: NAME"`)
-	} else if l.wantMapping(section, "cases") && len(section.entries) == 0 && !l.mistaken["cases"] {
-		l.report(section.place, "", `there are no cases; put each under "cases", by its name`)
+	l.decoder.Section(root, "", &file, "cases")
+	l.checkName(root.PlaceOf("stream"), "stream", "stream", file.Stream, l.streamNames)
+	start := l.instant(root.PlaceOf("start"), "start", file.Start, defaultStart)
+	section := cmp.Or(root.Find("cases"), &decode.Node{Place: root.Place})
+	if section.Kind == decode.Sequence {
+		l.decoder.Report(section.Place, "cases", `want a key for each case, found a list; write "NAME:" in place of "- name: NAME"`)
+	} else if l.decoder.WantMapping(section, "cases") && len(section.Entries) == 0 && !l.decoder.Mistaken("cases") {
+		l.decoder.Report(section.Place, "", `there are no cases; put each under "cases", by its name`)
 	}
 	var cases []Case
-	for _, e := range section.entries {
-		if l.hasTooManyMistakes() {
+	for _, e := range section.Entries {
+		if l.decoder.HasTooManyMistakes() {
 			break
 		}
 		cases = append(cases, l.oneCase(e, file.Stream, start))
 	}
-	if err := l.result(); err != nil {
+	if err := l.decoder.Err(); err != nil {
 		return nil, err
 	}
 	return cases, nil
 }
 
-func (l *caseLoader) oneCase(e entry, stream string, start time.Time) Case {
-	n, key := e.value, dotted("cases", e.key)
+func (l *caseLoader) oneCase(e decode.Entry, stream string, start time.Time) Case {
+	n, key := e.Value, decode.Dotted("cases", e.Key)
 	var s caseSettings
-	l.decodeSection(n, key, &s, "messages", "events", "dead_letters")
-	l.checkName(n.placeOf("stream"), dotted(key, "stream"), "stream", s.Stream, l.streamNames)
+	l.decoder.Section(n, key, &s, "messages", "events", "dead_letters")
+	l.checkName(n.PlaceOf("stream"), decode.Dotted(key, "stream"), "stream", s.Stream, l.streamNames)
 	for _, name := range s.Triggers {
-		l.checkName(n.placeOf("triggers"), dotted(key, "triggers"), "trigger", name, l.triggerNames)
+		l.checkName(n.PlaceOf("triggers"), decode.Dotted(key, "triggers"), "trigger", name, l.triggerNames)
 	}
 	c := Case{
-		Name: e.key, Place: l.placeText(e.place), Triggers: s.Triggers,
-		Start:   l.instant(n.placeOf("start"), dotted(key, "start"), s.Start, start),
-		Expects: n.find("events") != nil || n.find("dead_letters") != nil,
+		Name: e.Key, Place: placeText(e.Place), Triggers: s.Triggers,
+		Start:   l.instant(n.PlaceOf("start"), decode.Dotted(key, "start"), s.Start, start),
+		Expects: n.Find("events") != nil || n.Find("dead_letters") != nil,
 	}
-	if n.find("messages") == nil && !l.mistaken[key] {
-		l.report(n.place, key, `"messages" is required`)
+	if n.Find("messages") == nil && !l.decoder.Mistaken(key) {
+		l.decoder.Report(n.Place, key, `"messages" is required`)
 	}
-	l.eachItem(n, key, "messages", func(item *node, key string) { l.step(item, key, cmp.Or(s.Stream, stream), &c) })
-	l.eachItem(n, key, "events", func(item *node, key string) {
-		if item.kind == scalar { // a trigger's name alone
-			item = &node{place: item.place, kind: mapping, entries: []entry{{item.place, "trigger", item}}}
+	l.eachItem(n, key, "messages", func(item *decode.Node, key string) { l.step(item, key, cmp.Or(s.Stream, stream), &c) })
+	l.eachItem(n, key, "events", func(item *decode.Node, key string) {
+		if item.Kind == decode.Scalar { // a trigger's name alone
+			name := decode.Entry{Place: item.Place, Key: "trigger", Value: item}
+			item = &decode.Node{Place: item.Place, Kind: decode.Mapping, Entries: []decode.Entry{name}}
 		}
 		x := l.expectation(item, key, &c, "data", "data_has")
 		x.Data, x.DataHas = l.jsonUnder(item, key, "data"), l.jsonUnder(item, key, "data_has")
-		if (x.Trigger == nil || *x.Trigger == "") && !l.mistaken[key] {
-			l.report(item.place, key, `"trigger" is required`)
+		if (x.Trigger == nil || *x.Trigger == "") && !l.decoder.Mistaken(key) {
+			l.decoder.Report(item.Place, key, `"trigger" is required`)
 		}
 		c.Events = append(c.Events, x)
 	})
-	l.eachItem(n, key, "dead_letters", func(item *node, key string) {
+	l.eachItem(n, key, "dead_letters", func(item *decode.Node, key string) {
 		x := l.expectation(item, key, &c, "reason")
-		if reason := item.find("reason"); reason != nil {
-			x.Reason, _ = l.scalarText(reason, dotted(key, "reason"))
+		if reason := item.Find("reason"); reason != nil {
+			x.Reason, _ = l.decoder.ScalarText(reason, decode.Dotted(key, "reason"))
 		}
 		c.DeadLetters = append(c.DeadLetters, x)
 	})
@@ -150,55 +156,55 @@ func (l *caseLoader) oneCase(e entry, stream string, start time.Time) Case {
 }
 
 // eachItem visits the list under a name, where one item may stand for a list of one.
-func (l *caseLoader) eachItem(parent *node, section, name string, visit func(item *node, key string)) {
-	n, key := parent.find(name), dotted(section, name)
+func (l *caseLoader) eachItem(parent *decode.Node, section, name string, visit func(item *decode.Node, key string)) {
+	n, key := parent.Find(name), decode.Dotted(section, name)
 	if n == nil {
 		return
 	}
-	items := n.items
-	if n.kind != sequence {
-		items = []*node{n}
+	items := n.Items
+	if n.Kind != decode.Sequence {
+		items = []*decode.Node{n}
 	}
 	for i, item := range items {
-		if item.kind == null {
-			l.report(item.place, key, "is empty; fill it in, or write [] for none")
+		if item.Kind == decode.Null {
+			l.decoder.Report(item.Place, key, "is empty; fill it in, or write [] for none")
 		} else {
 			visit(item, fmt.Sprintf("%s[%d]", key, i))
 		}
 	}
 }
 
-func (l *caseLoader) expectation(n *node, key string, c *Case, others ...string) Expectation {
+func (l *caseLoader) expectation(n *decode.Node, key string, c *Case, others ...string) Expectation {
 	var s expectationSettings
-	l.decodeSection(n, key, &s, others...)
-	l.checkName(n.placeOf("stream"), dotted(key, "stream"), "stream", s.Stream, l.streamNames)
-	l.checkName(n.placeOf("trigger"), dotted(key, "trigger"), "trigger", s.Trigger, l.triggerNames)
+	l.decoder.Section(n, key, &s, others...)
+	l.checkName(n.PlaceOf("stream"), decode.Dotted(key, "stream"), "stream", s.Stream, l.streamNames)
+	l.checkName(n.PlaceOf("trigger"), decode.Dotted(key, "trigger"), "trigger", s.Trigger, l.triggerNames)
 	if len(c.Triggers) > 0 && slices.Contains(l.triggerNames, s.Trigger) && !slices.Contains(c.Triggers, s.Trigger) {
-		l.report(n.placeOf("trigger"), dotted(key, "trigger"), "%q is not among this case's triggers", s.Trigger)
+		l.decoder.Report(n.PlaceOf("trigger"), decode.Dotted(key, "trigger"), "%q is not among this case's triggers", s.Trigger)
 	}
 	given := func(name, value string) *string {
-		if n.find(name) == nil {
+		if n.Find(name) == nil {
 			return nil
 		}
 		return &value
 	}
 	x := Expectation{
-		Place: l.placeText(n.place), Trigger: given("trigger", s.Trigger), Stream: given("stream", s.Stream),
+		Place: placeText(n.Place), Trigger: given("trigger", s.Trigger), Stream: given("stream", s.Stream),
 		Key: given("key", s.Key), MessageID: given("message_id", s.MessageID),
 	}
-	if n.find("at") != nil {
+	if n.Find("at") != nil {
 		x.At = new(time.Duration(s.At))
 	}
 	return x
 }
 
-func (l *caseLoader) checkName(at place, key, noun, name string, valid []string) {
+func (l *caseLoader) checkName(at decode.Place, key, noun, name string, valid []string) {
 	if name != "" && !slices.Contains(valid, name) {
-		l.reportValue(at, key, "%q names no %s%s", name, noun, advice(name, valid))
+		l.decoder.ReportValue(at, key, "%q names no %s%s", name, noun, decode.Advice(name, valid))
 	}
 }
 
-func (l *loader) placeText(at place) string { return fmt.Sprintf("%s:%d", l.path, at.line) }
+func placeText(at decode.Place) string { return fmt.Sprintf("%s:%d", at.File, at.Line) }
 
 var timeLayouts = []string{
 	time.RFC3339, "2006-01-02T15:04:05Z0700", "2006-01-02T15:04Z07:00", "2006-01-02T15:04:05", "2006-01-02T15:04",
@@ -206,7 +212,7 @@ var timeLayouts = []string{
 }
 
 // instant reads a time, which is in UTC unless it says otherwise.
-func (l *caseLoader) instant(at place, key, text string, fallback time.Time) time.Time {
+func (l *caseLoader) instant(at decode.Place, key, text string, fallback time.Time) time.Time {
 	if text == "" {
 		return fallback
 	}
@@ -216,7 +222,7 @@ func (l *caseLoader) instant(at place, key, text string, fallback time.Time) tim
 			return t
 		}
 	}
-	l.report(at, key, "%q is not a time from 1971 to 2150, such as 2026-01-02T09:00:00Z", text)
+	l.decoder.Report(at, key, "%q is not a time from 1971 to 2150, such as 2026-01-02T09:00:00Z", text)
 	return fallback
 }
 
@@ -230,7 +236,7 @@ func (o *offset) UnmarshalText(text []byte) error {
 		*o = 0
 		return nil
 	}
-	duration, err := parseDuration(string(text))
+	duration, err := decode.ParseDuration(string(text))
 	if err != nil && strings.Contains(string(text), ":") {
 		err = errors.New("is not a time since the case's start, such as 30s or 9h")
 	}

@@ -1,25 +1,9 @@
-// Package config reads the daemon's configuration file.
+// Package config turns the daemon's configuration file into streams, triggers and sinks. It also reads the files of
+// test cases.
 //
-// Loading goes from bytes to text (text.go), to a tree (yaml.go, json.go), through the environment's overrides
-// (environ.go), into tagged structs (decode.go), and from those to streams and triggers (streams.go, triggers.go).
-// Each step records its mistakes and carries on, so that one run reports them all.
-//
-// A key is declared once, as a struct field with these tags:
-//
-//	key      the name, then any of these after commas:
-//	         required  it must be given and not be empty
-//	         nonempty  it may be left out, but not left blank
-//	         path      it names a file, from the configuration's folder
-//	         secret    its value appears in no message
-//	         commas    a list that may be given as one string with commas
-//	         toggle    a section that may be given as true or false
-//	default  the value when none is given, as it would be written
-//	oneof    the values allowed, with spaces between
-//	max      the largest whole number allowed; the smallest is 1
-//	doc      what it means, in one line
-//
-// A field may be a string, bool, int, time.Duration, []string, map[string]string, encoding.TextUnmarshaler, struct or
-// pointer to struct. The same declarations give the JSON Schema (schema.go).
+// Package decode does the reading, and documents the tags that declare a key. This package says which keys there are
+// (settings.go) and builds what they describe (streams.go, triggers.go, sinks.go). The kinds of broker, trigger and sink
+// are passed in, and are declared in the packages under internal/daemon/kinds.
 package config
 
 import (
@@ -28,6 +12,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/internal/expr"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/triggers"
@@ -37,6 +24,8 @@ import (
 type Options struct {
 	// Kinds are the brokers that a stream may name.
 	Kinds []Kind
+	// TriggerKinds are the kinds that a trigger may name. One that names none is a match trigger.
+	TriggerKinds []TriggerKind
 	// SinkKinds are the destinations that a sink may name.
 	SinkKinds []SinkKind
 	// Environ is the environment, in the form of os.Environ.
@@ -55,7 +44,7 @@ type Kind struct {
 type Broker interface {
 	// Opener connects to nothing, but may read files such as certificates. Loading calls it to find mistakes, with no
 	// Checkpoints and perhaps with keys left zero that were mistaken. It may return several, joined by errors.Join,
-	// and each that is a [KeyError] is reported at its key's line.
+	// and each that is a [decode.KeyError] is reported at its key's line.
 	Opener(Environment) (producer.Opener, error)
 }
 
@@ -117,8 +106,12 @@ type Config struct {
 	Triggers []Trigger
 	Sinks    []Sink
 
-	secrets *strings.Replacer
+	secrets      *strings.Replacer
+	triggerKinds []TriggerKind
 }
+
+// TriggerKinds returns those that the configuration was loaded with, which its stored triggers may also name.
+func (c *Config) TriggerKinds() []TriggerKind { return c.triggerKinds }
 
 // Redact hides the secrets of the configuration, and whatever it took from the environment, in the text of an error.
 func (c *Config) Redact(text string) string {
@@ -158,65 +151,8 @@ type Trigger struct {
 	Selection *expr.Selection
 }
 
-// Load reads and checks a configuration, and connects to nothing. Its error is [Mistakes].
-func Load(path string, options Options) (*Config, error) {
-	l := newLoader(path, options)
-	root := l.readTree()
-	if root == nil {
-		return nil, l.result()
-	}
-	l.applyOverrides(root, "")
-	var file fileSettings
-	l.decodeSection(root, "", &file)
-	l.checkHTTP(root, &file.HTTP)
-	l.checkCertificate(root, file.HTTP.TLS)
-	c := &Config{
-		Store: l.storeLocation(root, file.Store), Retention: time.Duration(file.Retention),
-		HTTP: file.HTTP, Log: file.Log, Cluster: file.Cluster,
-		ShutdownTimeout: file.ShutdownTimeout, DrainTimeout: file.DrainTimeout, MaxTasks: file.MaxTasks,
-		StallAfter: file.StallAfter, Unrecorded: !file.Recorder,
-	}
-	if c.Cluster.Lease < time.Second && !l.mistaken["cluster.lease"] {
-		l.report(root.placeOf("cluster.lease"), "cluster.lease", "must be at least 1s")
-	}
-	c.Streams = l.streams(file.Streams)
-	c.Dir, c.Sinks = l.absolute("."), l.sinks(file.Sinks)
-	c.Triggers = l.triggers(file.Triggers, c.Streams, c.Sinks)
-	c.secrets = l.redactor(func(string) bool { return true })
-	if err := l.result(); err != nil {
-		return nil, err
-	}
-	return c, nil
-}
+// A Digest stands for the settings of a stream, trigger or sink, once variables are expanded. Nodes compare digests, and
+// the store has some, so the way to compute one must not change.
+type Digest uint64
 
-// LoadStore returns what Load would give as Config.Store. It looks at no other key, so it compiles nothing and needs
-// none of the brokers' variables. Its error is [Mistakes].
-func LoadStore(path string, options Options) (string, error) {
-	l := newLoader(path, options)
-	root, file := l.readOnly("store")
-	if root == nil {
-		return "", l.result()
-	}
-	location := l.storeLocation(root, file.Store)
-	if err := l.result(); err != nil {
-		return "", err
-	}
-	return location, nil
-}
-
-// readOnly decodes one top-level key, and leaves the rest at their defaults. The root is nil if the file is unreadable.
-func (l *loader) readOnly(key string) (root *node, file fileSettings) {
-	if root = l.readTree(); root == nil {
-		return nil, file
-	}
-	l.applyOverrides(root, key)
-	only := &node{kind: mapping}
-	for _, e := range root.entries {
-		// A misspelt key must be reported, or the default would be read in its place.
-		if e.key == key || nearestKey[fileSettings](e.key) == key {
-			only.entries = append(only.entries, e)
-		}
-	}
-	l.decodeSection(only, "", &file)
-	return root, file
-}
+func digestOf(d *decode.Decoder, n *decode.Node) Digest { return Digest(xxhash.Sum64(d.Canonical(n))) }

@@ -16,6 +16,8 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/triggerkinds"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/triggers"
 )
@@ -39,7 +41,7 @@ type auth struct {
 func (q *queue) Opener(config.Environment) (producer.Opener, error) {
 	var errs []error
 	if len(q.Hosts) == 0 || strings.HasPrefix(q.Hosts[0], "bad") {
-		errs = append(errs, &config.KeyError{Key: "hosts", Err: fmt.Errorf("cannot use %q", q.Hosts)})
+		errs = append(errs, &decode.KeyError{Key: "hosts", Err: fmt.Errorf("cannot use %q", q.Hosts)})
 	}
 	if q.Auth != nil && q.Auth.User == "careless" {
 		errs = append(errs, fmt.Errorf("%q is too short", q.Auth.Password))
@@ -50,7 +52,7 @@ func (q *queue) Opener(config.Environment) (producer.Opener, error) {
 func options(environ ...string) config.Options {
 	newQueue := func() config.Broker { return new(queue) }
 	kinds := []config.Kind{{Name: "queue", New: newQueue}, {Name: "topic", New: newQueue}}
-	return config.Options{Environ: environ, Kinds: kinds}
+	return config.Options{Environ: environ, Kinds: kinds, TriggerKinds: triggerkinds.Kinds()}
 }
 
 func write(tb testing.TB, text string) string {
@@ -76,7 +78,7 @@ func mistakes(t *testing.T, text string, environ ...string) string {
 	t.Helper()
 	path := write(t, text)
 	c, err := config.Load(path, options(environ...))
-	if _, ok := errors.AsType[config.Mistakes](err); !ok || c != nil {
+	if _, ok := errors.AsType[decode.Mistakes](err); !ok || c != nil {
 		t.Errorf("%.200q: got %v, want mistakes", text, err)
 		return ""
 	}

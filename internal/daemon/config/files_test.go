@@ -12,6 +12,7 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 )
 
 const clean = `streams:
@@ -154,7 +155,7 @@ func FuzzLoad(f *testing.F) {
 	f.Fuzz(func(t *testing.T, text, override string) {
 		c, err := config.Load(write(t, text), options("TRIGGERD_"+override))
 		if err != nil {
-			if found, _ := errors.AsType[config.Mistakes](err); len(found) == 0 {
+			if found, _ := errors.AsType[decode.Mistakes](err); len(found) == 0 {
 				t.Fatalf("got %v, want mistakes", err)
 			}
 			return

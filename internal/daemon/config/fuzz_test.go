@@ -10,13 +10,14 @@ import (
 	"testing"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 )
 
 // refused checks that an error says what is wrong, and where.
 func refused(t *testing.T, err error) bool {
 	t.Helper()
-	found, _ := errors.AsType[config.Mistakes](err)
-	vague := func(m config.Mistake) bool { return m.Source == "" || m.Message == "" || m.Line < 0 }
+	found, _ := errors.AsType[decode.Mistakes](err)
+	vague := func(m decode.Mistake) bool { return m.Source == "" || m.Message == "" || m.Line < 0 }
 	if err != nil && (len(found) == 0 || slices.ContainsFunc(found, vague)) {
 		t.Fatalf("got %v, want mistakes", err)
 	}

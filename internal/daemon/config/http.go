@@ -11,6 +11,8 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
+
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 )
 
 // HTTP configures the HTTP server.
@@ -35,14 +37,14 @@ const shortestToken = 16
 var hostPattern = regexp.MustCompile(`^(\*\.)?[\w-]+(\.[\w-]+)*\.?$`)
 
 // LoadHTTP returns what Load would give as Config.HTTP. Like [LoadStore] it looks at no other key, and it does not read
-// the TLS files, which a client may have no right to. Its error is [Mistakes].
+// the TLS files, which a client may have no right to. Its error is [decode.Mistakes].
 func LoadHTTP(path string, options Options) (HTTP, error) {
-	l := newLoader(path, options)
-	root, file := l.readOnly("http")
+	d := decode.New(path, options.Environ)
+	root, file := readOneKey(d, path, "http")
 	if root != nil {
-		l.checkHTTP(root, &file.HTTP)
+		checkHTTP(d, root, &file.HTTP)
 	}
-	return file.HTTP, l.result()
+	return file.HTTP, d.Err()
 }
 
 // IsLoopback reports whether a name or address, with no port, can only mean this machine.
@@ -51,40 +53,40 @@ func IsLoopback(host string) bool {
 	return strings.EqualFold(host, "localhost") || err == nil && address.Unmap().IsLoopback()
 }
 
-func (l *loader) checkHTTP(root *node, h *HTTP) {
-	listen := root.find("http", "listen")
-	h.ListenSet, h.Token = listen.given(), strings.TrimSpace(h.Token) // a secret that was a file may end in a newline
-	l.hide(h.Token, "(hidden)")
+func checkHTTP(d *decode.Decoder, root *decode.Node, h *HTTP) {
+	listen := root.Find("http", "listen")
+	h.ListenSet, h.Token = listen.Given(), strings.TrimSpace(h.Token) // a secret that was a file may end in a newline
+	d.Hide(h.Token, "(hidden)")
 	host, port, err := net.SplitHostPort(h.Listen)
 	if err == nil {
 		_, err = strconv.ParseUint(port, 10, 16)
 	}
 	switch {
-	case l.mistaken["http.listen"]:
+	case d.Mistaken("http.listen"):
 	case err != nil:
-		l.report(listen.place, "http.listen", "%s is not a host and port, such as 127.0.0.1:7450", listen.shown())
-	case !IsLoopback(host) && h.Token == "" && !l.mistaken["http.token"]:
-		l.report(listen.place, "http.listen", "%s can be reached from other machines, so it needs http.token; "+
-			"`openssl rand -hex 32` makes one", listen.shown())
+		d.Report(listen.Place, "http.listen", "%s is not a host and port, such as 127.0.0.1:7450", listen.Shown())
+	case !IsLoopback(host) && h.Token == "" && !d.Mistaken("http.token"):
+		d.Report(listen.Place, "http.listen", "%s can be reached from other machines, so it needs http.token; "+
+			"`openssl rand -hex 32` makes one", listen.Shown())
 	}
 
 	unsendable := strings.ContainsFunc(h.Token, func(r rune) bool { return r <= ' ' || r > '~' })
 	if h.Token != "" && (len(h.Token) < shortestToken || unsendable) {
-		l.report(root.placeOf("http.token"), "http.token",
+		d.Report(root.PlaceOf("http.token"), "http.token",
 			"want %d or more ASCII characters with no spaces; `openssl rand -hex 32` makes a token", shortestToken)
 	}
 	for i, name := range h.Hosts {
 		if _, err := netip.ParseAddr(name); err != nil && !hostPattern.MatchString(name) {
-			l.report(root.placeOf("http.hosts"), "http.hosts",
+			d.Report(root.PlaceOf("http.hosts"), "http.hosts",
 				"item %d is not a host name with no scheme or port, such as triggerd.example.com or *.example.com", i+1)
 		}
 	}
 }
 
-func (l *loader) checkCertificate(root *node, s *ServerTLS) {
-	if s != nil && !l.mistaken["http.tls"] {
+func checkCertificate(d *decode.Decoder, root *decode.Node, s *ServerTLS) {
+	if s != nil && !d.Mistaken("http.tls") {
 		_, err := s.Load()
-		l.reportKeyErrors(root.find("http", "tls"), "http.tls", err)
+		d.ReportKeyErrors(root.Find("http", "tls"), "http.tls", err)
 	}
 }
 
@@ -92,12 +94,12 @@ func (l *loader) checkCertificate(root *node, s *ServerTLS) {
 func (s *ServerTLS) Load() (*tls.Certificate, error) {
 	certificate, certificateErr := ReadPEM(s.CertFile)
 	key, keyErr := ReadPEM(s.KeyFile)
-	if err := errors.Join(Under("cert_file", certificateErr), Under("key_file", keyErr)); err != nil {
+	if err := errors.Join(decode.Under("cert_file", certificateErr), decode.Under("key_file", keyErr)); err != nil {
 		return nil, err
 	}
 	pair, err := tls.X509KeyPair(certificate, key)
 	if err != nil {
-		return nil, Under("cert_file", err)
+		return nil, decode.Under("cert_file", err)
 	}
 	return &pair, nil
 }
@@ -107,7 +109,7 @@ func ReadPEM(path string) ([]byte, error) {
 	if strings.Contains(path, "-----BEGIN") {
 		return nil, errors.New("want the path of a file, not its content") // which may be a private key
 	}
-	text, err := readLimited(path)
+	text, err := decode.ReadLimited(path)
 	if err != nil {
 		return nil, err
 	}

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/triggers"
 )
@@ -38,7 +39,7 @@ func (c *Config) Replay(name string, period Period) (Replay, error) {
 	}
 	at := slices.Index(names, name)
 	if at < 0 {
-		return Replay{}, fmt.Errorf("there is no trigger %q%s", name, advice(name, names))
+		return Replay{}, fmt.Errorf("there is no trigger %q%s", name, decode.Advice(name, names))
 	}
 	trigger := c.Triggers[at]
 	if trigger.Clock != nil {
@@ -71,7 +72,7 @@ func ParseMoment(text string, now time.Time) (time.Time, error) {
 			return moment, nil
 		}
 	}
-	ago, err := parseDuration(strings.TrimSuffix(strings.TrimPrefix(text, "-"), "ago"))
+	ago, err := decode.ParseDuration(strings.TrimSuffix(strings.TrimPrefix(text, "-"), "ago"))
 	if err != nil {
 		return time.Time{}, errors.New("is neither a time after 1970, such as 2026-01-02T15:04:05Z or 2026-01-02, " +
 			"nor a duration ago, such as 90m or 2d")

@@ -1,11 +1,14 @@
 package config
 
 import (
+	"errors"
 	"log/slog"
 	"net/url"
 	"regexp"
 	"strings"
 	"time"
+
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 )
 
 //nolint:lll // A tag cannot be wrapped.
@@ -20,9 +23,29 @@ type fileSettings struct {
 	StallAfter      time.Duration `key:"stall_after" default:"1m" doc:"How long a stream or sink may have work and make no progress."`
 	Recorder        bool          `key:"recorder" default:"true" doc:"Keeps the timelines of recent messages in memory, for the web page."`
 	MaxTasks        int           `key:"max_tasks" max:"10000" doc:"The most programs that task sinks run at once."`
-	Streams         named         `key:"streams" doc:"The streams, by name."`
-	Triggers        named         `key:"triggers" doc:"The triggers, by name."`
-	Sinks           named         `key:"sinks" doc:"The sinks, by name."`
+	Streams         decode.Named  `key:"streams" doc:"The streams, by name."`
+	Triggers        decode.Named  `key:"triggers" doc:"The triggers, by name."`
+	Sinks           decode.Named  `key:"sinks" doc:"The sinks, by name."`
+}
+
+// retention is a duration, or zero for ever.
+type retention time.Duration
+
+func (r *retention) UnmarshalText(text []byte) error {
+	if strings.EqualFold(strings.ReplaceAll(string(text), " ", ""), "forever") {
+		*r = 0
+		return nil
+	}
+	duration, err := decode.ParseDuration(string(text))
+	if err != nil {
+		return errors.New(err.Error() + "; to keep everything, write forever")
+	}
+	*r = retention(duration)
+	return nil
+}
+
+func (*retention) SchemaForms() []*decode.Schema {
+	return []*decode.Schema{decode.Ref("duration"), decode.Matching(decode.AnyCase("for") + " *" + decode.AnyCase("ever"))}
 }
 
 // Log configures the daemon's log.
@@ -43,18 +66,18 @@ var (
 	connectionString = regexp.MustCompile(`(?i)(^|[ ;])(host|dbname|user|password|server)=`)
 )
 
-func (l *loader) storeLocation(root *node, store string) string {
-	at := root.placeOf("store")
+func storeLocation(d *decode.Decoder, root *decode.Node, store string) string {
+	at := root.PlaceOf("store")
 	prefix := strings.ToLower(scheme.FindString(store))
 	switch rest := store[len(prefix):]; {
 	case (prefix == "postgres:" || prefix == "postgresql:") && strings.HasPrefix(rest, "//"):
 		// Package url does not know PostgreSQL's lists of hosts.
 		if _, err := url.Parse(store); err != nil && !strings.Contains(store, ",") {
-			l.report(at, "store", "is not a valid URL; percent-encode any special characters in the password")
+			d.Report(at, "store", "is not a valid URL; percent-encode any special characters in the password")
 		}
 		return prefix + rest
 	case prefix != "", store == ":memory:", strings.Contains(store, "://"), connectionString.MatchString(store):
-		l.report(at, "store", "want the path of a SQLite file, or a URL that starts with postgres:// or postgresql://")
+		d.Report(at, "store", "want the path of a SQLite file, or a URL that starts with postgres:// or postgresql://")
 	}
-	return l.absolute(store)
+	return d.Absolute(at, store)
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/internal/daemon/recorder"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/sink/task"
@@ -32,7 +33,7 @@ type Forwarder interface {
 }
 
 // A Tuner is a destination with a say in its sink's tuning. Tune is called once, before Sink, and may return a
-// [KeyError].
+// [decode.KeyError].
 type Tuner interface {
 	Tune(*sink.Tuning) error
 }
@@ -66,7 +67,7 @@ type sinkSettings struct {
 	BatchWait   time.Duration `key:"batch_wait" doc:"How long an event waits for its batch to fill."`
 	Concurrency int           `key:"concurrency" max:"1024" doc:"The most deliveries at once."`
 	Timeout     time.Duration `key:"timeout" doc:"The limit on one delivery."`
-	Rate        rate          `key:"rate" doc:"The most events to try in a time, such as 10/s or 500/h."`
+	Rate        decode.Rate   `key:"rate" doc:"The most events to try in a time, such as 10/s or 500/h."`
 	Attempts    int           `key:"attempts" default:"3" doc:"How often an event may be refused."`
 	OnError     string        `key:"on_error" default:"dead_letter" oneof:"dead_letter skip retry" doc:"What becomes of it then."`
 	Backoff     time.Duration `key:"backoff" default:"200ms" doc:"The wait after a first failure."`
@@ -75,63 +76,72 @@ type sinkSettings struct {
 
 var policies = map[string]sink.Policy{"dead_letter": sink.DeadLetter, "skip": sink.Skip, "retry": sink.Retry}
 
-func (l *loader) sinks(section named) []Sink {
+// A sinkBuilder builds the sinks of a file.
+type sinkBuilder struct {
+	decoder *decode.Decoder
+	kinds   []SinkKind
+	dir     string
+}
+
+func (b sinkBuilder) build(entries []decode.Entry) []Sink {
+	d := b.decoder
 	var kindNames []string
-	for _, kind := range l.sinkKinds {
+	for _, kind := range b.kinds {
 		kindNames = append(kindNames, kind.Name)
 	}
 	var sinks []Sink
-	for _, e := range section.entries {
-		if l.hasTooManyMistakes() {
+	for _, e := range entries {
+		if d.HasTooManyMistakes() {
 			break
 		}
-		key := dotted("sinks", e.key)
+		key := decode.Dotted("sinks", e.Key)
 		var s sinkSettings
-		l.decodeSection(e.value, key, &s, kindNames...)
-		built := Sink{Name: e.key, Digest: l.digestOf(e.value), Target: sink.Target{
+		d.Section(e.Value, key, &s, kindNames...)
+		built := Sink{Name: e.Key, Digest: digestOf(d, e.Value), Target: sink.Target{
 			SkipHistory: s.StartAt == "latest", Rate: float64(s.Rate), Attempts: s.Attempts, OnError: policies[s.OnError],
 			Backoff: s.Backoff, MaxBackoff: s.MaxBackoff,
 			Tuning: sink.Tuning{
 				BatchSize: s.BatchSize, BatchWait: s.BatchWait, Concurrency: s.Concurrency, Timeout: s.Timeout,
 			},
 		}}
-		l.chooseKind(e.value, key, kindNames, "destination", func(kind int, n *node, section string) {
-			built.Kind, built.Destination = kindNames[kind], l.sinkKinds[kind].New()
-			l.decodeSection(n, section, built.Destination)
+		d.ChooseKind(e.Value, key, kindNames, "destination", func(kind int, n *decode.Node, section string) {
+			built.Kind, built.Destination = kindNames[kind], b.kinds[kind].New()
+			d.Section(n, section, built.Destination)
 			if tuner, ok := built.Destination.(Tuner); ok {
-				l.reportKeyErrors(n, section, tuner.Tune(&built.Target.Tuning))
+				d.ReportKeyErrors(n, section, tuner.Tune(&built.Target.Tuning))
 			}
 			_, err := built.Destination.Sink(SinkEnvironment{
-				Sink: e.key, Dir: l.absolute("."), Logger: slog.New(slog.DiscardHandler),
+				Sink: e.Key, Dir: b.dir, Logger: slog.New(slog.DiscardHandler),
 			})
-			l.reportKeyErrors(n, section, err)
+			d.ReportKeyErrors(n, section, err)
 		})
 		sinks = append(sinks, built)
 	}
-	l.checkForwarding(section, sinks)
+	checkForwarding(d, entries, sinks)
 	return sinks
 }
 
 // checkSinkNames reports the names in a "to" list that are not among the sinks.
-func (l *loader) checkSinkNames(at place, key string, to []string, sinks []Sink) {
+func checkSinkNames(d *decode.Decoder, at decode.Place, key string, to []string, sinks []Sink) {
 	for _, name := range to {
-		if slices.ContainsFunc(sinks, func(s Sink) bool { return s.Name == name }) || l.mistaken["sinks"] && len(sinks) == 0 {
+		if slices.ContainsFunc(sinks, func(s Sink) bool { return s.Name == name }) || d.Mistaken("sinks") && len(sinks) == 0 {
 			continue
 		}
 		var names []string
 		for _, s := range sinks {
 			names = append(names, s.Name)
 		}
-		l.report(at, key, "%q names no sink%s", name, advice(name, names))
+		d.Report(at, key, "%q names no sink%s", name, decode.Advice(name, names))
 	}
 }
 
-func (l *loader) checkForwarding(section named, sinks []Sink) {
-	forwards, places := map[string][]string{}, map[string]place{}
+// checkForwarding reports sinks that pass outputs to an unknown sink, or in a loop.
+func checkForwarding(d *decode.Decoder, entries []decode.Entry, sinks []Sink) {
+	forwards, places := map[string][]string{}, map[string]decode.Place{}
 	for i, s := range sinks {
 		if forwarder, ok := s.Destination.(Forwarder); ok {
-			forwards[s.Name], places[s.Name] = forwarder.Forwards(), section.entries[i].value.placeOf(s.Kind+".to")
-			l.checkSinkNames(places[s.Name], "sinks."+s.Name+"."+s.Kind+".to", forwards[s.Name], sinks)
+			forwards[s.Name], places[s.Name] = forwarder.Forwards(), entries[i].Value.PlaceOf(s.Kind+".to")
+			checkSinkNames(d, places[s.Name], "sinks."+s.Name+"."+s.Kind+".to", forwards[s.Name], sinks)
 		}
 	}
 	visited := map[string]bool{}
@@ -139,7 +149,7 @@ func (l *loader) checkForwarding(section named, sinks []Sink) {
 	visit = func(path []string, name string) {
 		if start := slices.Index(path, name); start >= 0 {
 			last := path[len(path)-1]
-			l.report(places[last], dotted("sinks", last), "the sinks form a loop: %s → %s",
+			d.Report(places[last], decode.Dotted("sinks", last), "the sinks form a loop: %s → %s",
 				strings.Join(path[start:], " → "), name)
 		} else if !visited[name] {
 			visited[name] = true

@@ -10,6 +10,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/sink"
 )
 
@@ -22,7 +23,7 @@ func (r *relay) Forwards() []string { return r.To }
 
 func (r *relay) Sink(config.SinkEnvironment) (sink.Sink, error) {
 	if len(r.To) > 3 {
-		return nil, &config.KeyError{Key: "to", Err: errors.New("too many")}
+		return nil, &decode.KeyError{Key: "to", Err: errors.New("too many")}
 	}
 	return nil, nil
 }

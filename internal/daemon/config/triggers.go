@@ -1,160 +1,223 @@
 package config
 
 import (
+	"cmp"
 	"errors"
-	"reflect"
 	"runtime"
 	"slices"
 	"strings"
 	"sync"
 
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/internal/expr"
 	"github.com/triggerd/triggerd/triggers"
 )
 
-type triggerSettings struct {
+// commonTriggerSettings are the keys that every kind of trigger has.
+type commonTriggerSettings struct {
 	Stream string   `key:"stream,nonempty" doc:"The stream to watch. Every trigger but a schedule needs one."`
 	When   string   `key:"when,nonempty" doc:"The condition. Without it every message matches."`
 	Emit   string   `key:"emit,nonempty" doc:"An expression for the event's data. Without it the data is the body."`
 	To     []string `key:"to,commas" doc:"The sinks that get the events. Without it they are only stored."`
-
-	Silence   *silenceSettings   `key:"silence" doc:"Fires when a key stops sending."`
-	Heartbeat *heartbeatSettings `key:"heartbeat" doc:"Fires regularly while a key's session is open."`
-	Debounce  *debounceSettings  `key:"debounce" doc:"Fires with the last message of a burst."`
-	Cooldown  *cooldownSettings  `key:"cooldown" doc:"Fires with the first message of a burst."`
-	Batch     *batchSettings     `key:"batch" doc:"Fires with all the messages of a burst."`
-	Schedule  *scheduleSettings  `key:"schedule" doc:"Fires by the clock."`
 }
 
-// kinds returns the kinds that are set, and their keys.
-func (s *triggerSettings) kinds() (keys []string, kinds []triggerKind) {
-	fields := reflect.ValueOf(s).Elem()
-	for _, d := range declarationsOf(fields.Type()) {
-		if field := fields.Field(d.field); field.Kind() == reflect.Pointer && !field.IsNil() {
-			keys, kinds = append(keys, d.name), append(kinds, field.Interface().(triggerKind))
-		}
-	}
-	return keys, kinds
+// A decodedTrigger is a trigger whose keys have been read, and whose expressions have yet to be compiled.
+type decodedTrigger struct {
+	common commonTriggerSettings
+	// section is the key that selects its kind, and is empty for a match trigger.
+	section  string
+	settings TriggerSettings
 }
 
-// build fills in the trigger, or returns what is wrong with it for its stream's format.
-func (s *triggerSettings) build(format triggers.Format, into *Trigger) (mistakes []*KeyError) {
-	section, kind := "", triggerKind(matchSettings{})
-	if keys, kinds := s.kinds(); len(kinds) > 0 {
-		section, kind = keys[0], kinds[0]
-	}
-	err := kind.build(s.When, s.Emit, into)
-	if err == nil && format == triggers.JSON {
-		return nil
-	}
-
-	expressions := kind.expressions()
-	for i := range expressions {
-		expressions[i].key = dotted(section, expressions[i].key)
-	}
-	expressions = append(expressions,
-		expression{"when", s.When, expr.AsCondition}, expression{"emit", s.Emit, expr.AsValue})
-	for _, e := range expressions {
-		if err := e.check(format); err != nil {
-			mistakes = append(mistakes, &KeyError{e.key, err})
-		}
-	}
-	for _, err := range leaves(err) {
-		key, message, _ := strings.Cut(err.Error(), ": ")
-		if key != "when" && key != "emit" {
-			key = dotted(section, key)
-		}
-		if !slices.ContainsFunc(mistakes, func(m *KeyError) bool { return m.Key == key }) {
-			mistakes = append(mistakes, &KeyError{key, errors.New(message)})
-		}
-	}
-	return mistakes
+// A triggerBuilder builds triggers, to run on streams and sinks that have been built before.
+type triggerBuilder struct {
+	decoder     *decode.Decoder
+	kinds       []TriggerKind
+	kindNames   []string
+	streamNames []string
+	formats     map[string]triggers.Format // by stream
+	sinks       []Sink
+	// allowsUnknownSinks is for a stored trigger, whose sinks may be in the files of other nodes.
+	allowsUnknownSinks bool
 }
 
-func (e expression) check(format triggers.Format) error {
-	if e.source == "" {
-		return nil
+func newTriggerBuilder(d *decode.Decoder, kinds []TriggerKind, streams []Stream, sinks []Sink) *triggerBuilder {
+	b := &triggerBuilder{decoder: d, kinds: kinds, formats: map[string]triggers.Format{}, sinks: sinks}
+	for _, kind := range kinds {
+		b.kindNames = append(b.kindNames, kind.Name)
 	}
-	return expr.Check(e.source, e.role, expr.Format(format))
-}
-
-// checkShape reports a trigger with too many kinds, or with a stream where it should have none, or the reverse.
-func (l *loader) checkShape(n *node, key string, s *triggerSettings) {
-	if kinds, _ := s.kinds(); len(kinds) > 1 {
-		l.report(n.placeOf(kinds[1]), key, "has both %s and %s; a trigger is of one kind", kinds[0], kinds[1])
-	}
-	switch explained := l.mistaken[dotted(key, "stream")] || l.mistaken[dotted(key, "schedule")]; {
-	case s.Schedule != nil && s.Stream != "":
-		l.report(n.placeOf("stream"), dotted(key, "stream"), "a schedule watches no stream")
-	case s.Schedule == nil && s.Stream == "" && !explained && (n.kind == mapping || n.kind == null):
-		l.report(n.place, key, `"stream" is required`)
-	}
-}
-
-func (l *loader) triggers(section named, streams []Stream, sinks []Sink) []Trigger {
-	formats := map[string]triggers.Format{}
-	var streamNames []string
 	for _, stream := range streams {
-		formats[stream.Name], streamNames = stream.Format, append(streamNames, stream.Name)
+		b.streamNames = append(b.streamNames, stream.Name)
+		b.formats[stream.Name] = stream.Format
 	}
-	settings := make([]triggerSettings, len(section.entries))
-	built := make([]Trigger, len(settings))
-	redact := func(text string) string { return l.redacted(errors.New(text)) }
-	for i, e := range section.entries {
-		if l.hasTooManyMistakes() {
+	return b
+}
+
+// build returns a trigger for each entry. Compiling is the slow part, so it runs on all cores. The decoder is not safe
+// for that, so the keys are decoded before it and its mistakes are reported after it.
+func (b *triggerBuilder) build(entries []decode.Entry) []Trigger {
+	decoded, built := make([]decodedTrigger, len(entries)), make([]Trigger, len(entries))
+	for i, e := range entries {
+		if b.decoder.HasTooManyMistakes() {
 			return built
 		}
-		key := dotted("triggers", e.key)
-		l.decodeSection(e.value, key, &settings[i])
-		l.checkShape(e.value, key, &settings[i])
-		l.checkSinkNames(e.value.placeOf("to"), dotted(key, "to"), settings[i].To, sinks)
-		built[i] = Trigger{
-			Name: e.key, Kind: "match", Stream: settings[i].Stream, To: settings[i].To,
-			Definition: definitionOf(e.value), Digest: l.digestOf(e.value), Selection: settings[i].selection(redact),
-		}
-		if kinds, _ := settings[i].kinds(); len(kinds) > 0 {
-			built[i].Kind = kinds[0]
-		}
-		name, n := settings[i].Stream, e.value.find("stream")
-		// With no streams at all for a reason already given, every trigger would repeat it.
-		if _, known := formats[name]; !known && name != "" && (len(streams) > 0 || !l.mistaken["streams"]) {
-			l.report(n.place, dotted(key, "stream"), "%s names no stream%s", n.shown(), advice(name, streamNames))
-		}
+		decoded[i] = b.decodeKeys(e)
+		built[i] = b.describe(e, &decoded[i])
 	}
 
-	mistakes := make([][]*KeyError, len(settings))
+	mistakes := make([][]*decode.KeyError, len(entries))
 	var workers sync.WaitGroup
-	count := min(runtime.GOMAXPROCS(0), len(settings))
+	count := min(runtime.GOMAXPROCS(0), len(entries))
 	for first := range count {
 		workers.Go(func() {
-			for i := first; i < len(settings); i += count {
-				mistakes[i] = settings[i].build(formats[settings[i].Stream], &built[i])
+			for i := first; i < len(entries); i += count {
+				mistakes[i] = decoded[i].compile(b.formats[built[i].Stream], &built[i])
 			}
 		})
 	}
 	workers.Wait()
 
-	for i, e := range section.entries {
-		for _, mistake := range mistakes[i] {
-			key := "triggers." + e.key + "." + mistake.Key
-			if n := e.value.find(strings.Split(mistake.Key, ".")...); n != nil && !l.mistaken[key] {
-				l.reportExpression(n, key, mistake.Err)
-			} else if !l.mistaken[key] {
-				l.report(e.value.placeOf(mistake.Key), key, "%s", l.redacted(mistake.Err))
-			}
-		}
+	for i, e := range entries {
+		b.reportCompileMistakes(e, mistakes[i])
 	}
 	return built
 }
 
+// decodeKeys reads a trigger's keys, and checks the names in them.
+func (b *triggerBuilder) decodeKeys(e decode.Entry) decodedTrigger {
+	d, n, key := b.decoder, e.Value, decode.Dotted("triggers", e.Key)
+	t := decodedTrigger{settings: matchSettings{}}
+	d.Section(n, key, &t.common, b.kindNames...)
+	var given []TriggerKind
+	for _, kind := range b.kinds {
+		section := n.Find(kind.Name)
+		if section == nil {
+			continue
+		}
+		settings := kind.New()
+		if !d.OptionalSection(section, decode.Dotted(key, kind.Name), settings) {
+			continue
+		}
+		if len(given) == 0 {
+			t.section, t.settings = kind.Name, settings
+		}
+		given = append(given, kind)
+	}
+	if len(given) > 1 {
+		d.Report(n.PlaceOf(given[1].Name), key, "has both %s and %s; a trigger is of one kind", given[0].Name, given[1].Name)
+	}
+	b.checkHasStream(n, key, given, t.common.Stream)
+	if !b.allowsUnknownSinks {
+		checkSinkNames(d, n.PlaceOf("to"), decode.Dotted(key, "to"), t.common.To, b.sinks)
+	}
+	b.checkStreamName(n.Find("stream"), decode.Dotted(key, "stream"), t.common.Stream)
+	return t
+}
+
+// checkHasStream reports a trigger that lacks the key "stream", or has it although its kind takes none.
+func (b *triggerBuilder) checkHasStream(n *decode.Node, key string, given []TriggerKind, stream string) {
+	d := b.decoder
+	if i := slices.IndexFunc(given, func(kind TriggerKind) bool { return !kind.TakesStreamKey() }); i >= 0 {
+		if stream != "" {
+			d.Report(n.PlaceOf("stream"), decode.Dotted(key, "stream"), "a %s watches no stream", given[i].Name)
+		}
+		return
+	}
+	if stream != "" || n.Kind != decode.Mapping && n.Kind != decode.Null {
+		return
+	}
+	// A misspelt "stream", or a misspelt kind that needs none, has been reported and is the same mistake.
+	misspelt := d.Mistaken(decode.Dotted(key, "stream")) || slices.ContainsFunc(b.kinds, func(kind TriggerKind) bool {
+		return !kind.TakesStreamKey() && d.Mistaken(decode.Dotted(key, kind.Name))
+	})
+	if !misspelt {
+		d.Report(n.Place, key, `"stream" is required`)
+	}
+}
+
+// checkStreamName reports a name, written at n, that is not a stream's. If there are no streams at all, for a reason
+// that has been reported, it says nothing, since every trigger would repeat the same.
+func (b *triggerBuilder) checkStreamName(n *decode.Node, key, name string) {
+	if _, known := b.formats[name]; known || name == "" || len(b.formats) == 0 && b.decoder.Mistaken("streams") {
+		return
+	}
+	b.decoder.Report(n.Place, key, "%s names no stream%s", n.Shown(), decode.Advice(name, b.streamNames))
+}
+
+// describe returns all of a trigger but what compile adds.
+func (b *triggerBuilder) describe(e decode.Entry, t *decodedTrigger) Trigger {
+	selection := &expr.Selection{When: t.common.When, Redact: b.decoder.Redact}
+	if selector, ok := t.settings.(Selector); ok {
+		selector.Select(selection)
+	}
+	return Trigger{
+		Name: e.Key, Kind: cmp.Or(t.section, matchKind), Stream: t.common.Stream, To: t.common.To,
+		Definition: e.Value.AsWritten(), Digest: digestOf(b.decoder, e.Value), Selection: selection,
+	}
+}
+
+// compile fills in the trigger that runs, or returns what is wrong with it for its stream's format.
+func (t *decodedTrigger) compile(format triggers.Format, into *Trigger) (mistakes []*decode.KeyError) {
+	built, err := t.settings.Build(TriggerEnvironment{When: t.common.When, Emit: t.common.Emit})
+	into.Trigger, into.Clock = built.Trigger, built.Clock
+	if err == nil && format == triggers.JSON { // Build compiles for JSON, so another check could find nothing
+		return nil
+	}
+
+	// Checking each expression alone finds all their mistakes, with their positions, where Build may stop at the first.
+	expressions := t.settings.Expressions()
+	for i := range expressions {
+		expressions[i].Key = decode.Dotted(t.section, expressions[i].Key)
+	}
+	expressions = append(expressions,
+		Expression{"when", t.common.When, expr.AsCondition}, Expression{"emit", t.common.Emit, expr.AsValue})
+	for _, e := range expressions {
+		if err := e.check(format); err != nil {
+			mistakes = append(mistakes, &decode.KeyError{Key: e.Key, Err: err})
+		}
+	}
+	for _, err := range decode.Leaves(err) {
+		key, message, _ := strings.Cut(err.Error(), ": ")
+		if key != "when" && key != "emit" {
+			key = decode.Dotted(t.section, key)
+		}
+		if !slices.ContainsFunc(mistakes, func(m *decode.KeyError) bool { return m.Key == key }) {
+			mistakes = append(mistakes, &decode.KeyError{Key: key, Err: errors.New(message)})
+		}
+	}
+	return mistakes
+}
+
+func (e Expression) check(format triggers.Format) error {
+	if e.Source == "" {
+		return nil
+	}
+	return expr.Check(e.Source, e.Role, expr.Format(format))
+}
+
+func (b *triggerBuilder) reportCompileMistakes(e decode.Entry, mistakes []*decode.KeyError) {
+	d := b.decoder
+	for _, mistake := range mistakes {
+		key := "triggers." + e.Key + "." + mistake.Key
+		if d.Mistaken(key) {
+			continue
+		}
+		if n := e.Value.Find(strings.Split(mistake.Key, ".")...); n != nil {
+			reportExpression(d, n, key, mistake.Err)
+		} else {
+			d.Report(e.Value.PlaceOf(mistake.Key), key, "%s", d.Redact(mistake.Err.Error()))
+		}
+	}
+}
+
 // reportExpression reports each mistake in the expression at n, on its own line if the expression is a | block.
-func (l *loader) reportExpression(n *node, key string, err error) {
-	for _, err := range leaves(err) {
-		at := n.place
-		if mistake, ok := errors.AsType[*expr.Mistake](err); ok && n.block && mistake.Line > 0 {
-			at.line += mistake.Line
+func reportExpression(d *decode.Decoder, n *decode.Node, key string, err error) {
+	for _, err := range decode.Leaves(err) {
+		at := n.Place
+		if mistake, ok := errors.AsType[*expr.Mistake](err); ok && n.Block && mistake.Line > 0 {
+			at.Line += mistake.Line
 			err = &expr.Mistake{Line: 1, Column: mistake.Column, Message: mistake.Message}
 		}
-		l.report(at, key, "%s", l.redacted(err))
+		d.Report(at, key, "%s", d.Redact(err.Error()))
 	}
 }

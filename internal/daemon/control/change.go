@@ -17,7 +17,7 @@ import (
 	"github.com/triggerd/triggerd/internal/suggest"
 )
 
-// A change fails with one of these, with config.Mistakes, or else with an error of the store.
+// A change fails with one of these, with decode.Mistakes, or else with an error of the store.
 var (
 	ErrNotFound = errors.New("there is no such")
 	ErrExists   = errors.New("already exists")

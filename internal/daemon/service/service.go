@@ -223,6 +223,9 @@ func (s *Service) Store() persist.Store { return s.store.get() }
 // Catalog returns nil until it has been read.
 func (s *Service) Catalog() *control.Catalog { return s.reloader.catalog.Load() }
 
+// TriggerKinds lists those that a trigger may name.
+func (s *Service) TriggerKinds() []config.TriggerKind { return s.config.TriggerKinds() }
+
 // Stored returns a channel that is closed when this node next stores events.
 func (s *Service) Stored() <-chan struct{} { return s.stored.next() }
 

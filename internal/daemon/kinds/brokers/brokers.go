@@ -1,8 +1,9 @@
-// Package brokers gives each kind of broker its keys in the configuration. The tags are explained in package config.
+// Package brokers gives each kind of broker its keys in the configuration. The tags are explained in package decode.
 package brokers
 
 import (
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/producer"
 )
 
@@ -29,4 +30,4 @@ func (p rejectPolicy) policy() producer.Policy {
 	return producer.FailureFirst
 }
 
-var under = config.Under
+var under = decode.Under

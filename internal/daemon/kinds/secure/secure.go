@@ -8,6 +8,7 @@ import (
 	"fmt"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 )
 
 // SASL is the credentials for a Kafka cluster.
@@ -41,7 +42,7 @@ func (s *TLS) Load(section string) (*tls.Config, error) {
 	if s.CertFile != "" || s.KeyFile != "" {
 		c.Certificates, identityErr = s.loadIdentity(section)
 	}
-	return c, errors.Join(config.Under(section+".ca_file", authorityErr), identityErr)
+	return c, errors.Join(decode.Under(section+".ca_file", authorityErr), identityErr)
 }
 
 func loadAuthorities(path string) (*x509.CertPool, error) {
@@ -58,14 +59,14 @@ func loadAuthorities(path string) (*x509.CertPool, error) {
 
 func (s *TLS) loadIdentity(section string) ([]tls.Certificate, error) {
 	if s.CertFile == "" || s.KeyFile == "" {
-		return nil, config.Under(section, errors.New("cert_file and key_file go together"))
+		return nil, decode.Under(section, errors.New("cert_file and key_file go together"))
 	}
 	certificate, certificateErr := config.ReadPEM(s.CertFile)
 	key, keyErr := config.ReadPEM(s.KeyFile)
-	err := errors.Join(config.Under(section+".cert_file", certificateErr), config.Under(section+".key_file", keyErr))
+	err := errors.Join(decode.Under(section+".cert_file", certificateErr), decode.Under(section+".key_file", keyErr))
 	if err != nil {
 		return nil, err
 	}
 	pair, err := tls.X509KeyPair(certificate, key)
-	return []tls.Certificate{pair}, config.Under(section+".cert_file", err)
+	return []tls.Certificate{pair}, decode.Under(section+".cert_file", err)
 }

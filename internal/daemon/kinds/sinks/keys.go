@@ -4,7 +4,7 @@ import (
 	"crypto/tls"
 	"errors"
 
-	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/secure"
 	"github.com/triggerd/triggerd/internal/expr"
 	"github.com/triggerd/triggerd/persist"
@@ -46,7 +46,7 @@ func (r *keyReader) tls(settings *secure.TLS) *tls.Config {
 }
 
 func (r *keyReader) add(key string, err error) {
-	r.mistakes = append(r.mistakes, config.Under(key, err))
+	r.mistakes = append(r.mistakes, decode.Under(key, err))
 }
 
 // A settingError is how a built-in sink's New reports a mistake in one key of its configuration.
@@ -64,7 +64,7 @@ func (r *keyReader) result(s sink.Sink, err error) (sink.Sink, error) {
 	}
 	for _, err := range errs {
 		if mistake, ok := errors.AsType[settingError](err); ok {
-			err = config.Under(mistake.SettingKey(), mistake.Unwrap())
+			err = decode.Under(mistake.SettingKey(), mistake.Unwrap())
 		}
 		r.mistakes = append(r.mistakes, err)
 	}

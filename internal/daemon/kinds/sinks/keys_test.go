@@ -12,6 +12,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/sinks"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/triggerkinds"
 )
 
 // loadSinks returns the mistakes in a file that has only sinks, each starting with its line.
@@ -21,7 +22,8 @@ func loadSinks(t *testing.T, text string, environ ...string) []string {
 	if err := os.WriteFile(path, []byte(text+"\ntriggers: {tick: {schedule: {every: 1h}}}"), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	if _, err := config.Load(path, config.Options{SinkKinds: sinks.Kinds(), Environ: environ}); err != nil {
+	options := config.Options{TriggerKinds: triggerkinds.Kinds(), SinkKinds: sinks.Kinds(), Environ: environ}
+	if _, err := config.Load(path, options); err != nil {
 		return strings.Split(strings.ReplaceAll(err.Error(), path+":", ""), "\n")
 	}
 	return nil

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/internal/expr"
 	"github.com/triggerd/triggerd/internal/jsondoc"
 	"github.com/triggerd/triggerd/persist"
@@ -29,7 +30,7 @@ type taskSettings struct {
 	Dir       string            `key:"dir,path" doc:"The working directory. Without it, the configuration's folder."`
 	Env       map[string]string `key:"env,secret" doc:"Variables to add to the daemon's."`
 	Timeout   time.Duration     `key:"timeout" doc:"The limit on one run. Without it, the sink's, or else 2m."`
-	MaxOutput config.Size       `key:"max_output" default:"1MiB" doc:"How much output is kept."`
+	MaxOutput decode.Size       `key:"max_output" default:"1MiB" doc:"How much output is kept."`
 	To        []string          `key:"to,commas" doc:"The sinks that get the program's output."`
 	Output    string            `key:"output" default:"auto" oneof:"auto json lines text" doc:"What the output holds."`
 }
@@ -43,7 +44,7 @@ func (s *taskSettings) Tune(tuning *sink.Tuning) error {
 	if s.Per == "window" {
 		tuning.BatchSize = cmp.Or(tuning.BatchSize, 100)
 	} else if tuning.BatchSize > 1 {
-		return &config.KeyError{Key: "per", Err: errors.New(`a batch_size needs "per: window"`)}
+		return &decode.KeyError{Key: "per", Err: errors.New(`a batch_size needs "per: window"`)}
 	}
 	return nil
 }
@@ -52,10 +53,10 @@ func (s *taskSettings) Sink(env config.SinkEnvironment) (sink.Sink, error) {
 	arrange, argsErr := s.arrangement()
 	command, commandErr := s.command(env.Dir)
 	if argsErr != nil {
-		argsErr = &config.KeyError{Key: "args", Err: argsErr}
+		argsErr = &decode.KeyError{Key: "args", Err: argsErr}
 	}
 	if commandErr != nil {
-		commandErr = &config.KeyError{Key: "command", Err: commandErr}
+		commandErr = &decode.KeyError{Key: "command", Err: commandErr}
 	}
 	if err := errors.Join(commandErr, argsErr); err != nil {
 		return nil, err

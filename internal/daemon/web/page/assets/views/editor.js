@@ -4,23 +4,23 @@ import { card, heading, linkButton, loading, namesOf, notice, select } from '../
 import { go } from '../lib/route.js';
 import { sinksOf } from './trigger.js';
 
-// Each kind's explanation, and the settings to start from.
-const KINDS = {
-  match: ['fires for each message'],
-  silence: ['fires when a key stops sending', { key: 'body.device', after: '60s' }],
-  heartbeat: ['fires while a key’s session is open',
-    { key: 'body.player', start: 'body.type == "start"', end: 'body.type == "end"', every: '30s' }],
-  debounce: ['fires with the last message of a burst', { key: 'body.id', quiet: '10s' }],
-  cooldown: ['fires with the first message of a burst', { key: 'body.id', for: '10m' }],
-  batch: ['fires with all the messages of a burst', { size: 100, max_wait: '1m' }],
-  schedule: ['fires by the clock', { cron: '0 6 * * *', time_zone: 'UTC' }],
-};
+// A trigger that names no other kind is a match trigger, which has no settings.
+const MATCH = { name: 'match', description: 'Fires for each message.', takes_stream: true };
+
+// loadKinds asks the daemon which kinds of trigger it has.
+async function loadKinds(signal) {
+  const { components } = await get('openapi.json', {}, { signal });
+  return [MATCH, ...components.schemas.Definition['x-kinds']];
+}
+
+const kindLabel = ({ name, description }) =>
+  `${name}: ${description.replace(/^./, (first) => first.toLowerCase()).replace(/\.$/, '')}`;
 
 const pretty = (value) => JSON.stringify(value, null, 2);
 
-function formOf(t) {
-  const kind = Object.keys(KINDS).find((key) => key in t) ?? 'match';
-  const settings = Object.fromEntries(Object.entries(KINDS).map(([key, [, start]]) => [key, pretty(t[key] ?? start)]));
+function formOf(t, kinds) {
+  const kind = (kinds.find(({ name }) => name in t) ?? MATCH).name;
+  const settings = Object.fromEntries(kinds.map(({ name, example }) => [name, pretty(t[name] ?? example)]));
   const text = (key) => String(t[key] ?? '');
   return {
     name: text('name'), stream: text('stream'), when: text('when'), emit: text('emit'), to: sinksOf(t), kind, settings,
@@ -28,26 +28,27 @@ function formOf(t) {
 }
 
 // definitionOf throws a SyntaxError if the kind's settings are not JSON.
-function definitionOf({ kind, stream, when, emit, to, settings }) {
-  const watches = kind !== 'schedule';
+function definitionOf({ kind, stream, when, emit, to, settings }, takesStream) {
   return {
-    stream: (watches && stream) || undefined,
-    when: (watches && when.trim()) || undefined,
+    stream: (takesStream && stream) || undefined,
+    when: (takesStream && when.trim()) || undefined,
     emit: emit.trim() || undefined,
     to: to.length ? to : undefined,
-    [kind]: kind === 'match' ? undefined : JSON.parse(settings[kind]),
+    [kind]: kind === MATCH.name ? undefined : JSON.parse(settings[kind]),
   };
 }
 
 export default function editor(page) {
   const existing = page.params.name;
   const title = existing ? `Edit ${existing}` : 'New trigger';
-  let form = existing ? null : formOf({});
+  let kinds = null;
+  let form = null;
   let mistakes = [];
+  const takesStream = () => kinds.find(({ name }) => name === form.kind).takes_stream;
 
   async function put() {
     const name = form.name.trim();
-    const definition = definitionOf(form);
+    const definition = definitionOf(form, takesStream());
     try {
       await send('PUT', named('triggers', name), definition, { headers: existing ? {} : { 'If-None-Match': '*' } });
     } catch (error) {
@@ -93,14 +94,14 @@ export default function editor(page) {
     form.stream ||= streams[0] ?? '';
     const controls = [
       !existing && field('name', 'Name', '', (a) => h('input', { ...a, required: true, autocomplete: 'off' })),
-      field('kind', 'Kind', '', (a) => select(Object.entries(KINDS).map(([key, [does]]) => [key, `${key}: ${does}`]),
+      field('kind', 'Kind', '', (a) => select(kinds.map((k) => [k.name, kindLabel(k)]),
         { ...a, onchange: () => page.redraw() })),
-      kind !== 'schedule' && [
+      takesStream() && [
         field('stream', 'Stream', '', (a) => select(streams.map((name) => [name, name]), a)),
         field('when', 'When', 'A condition in CEL. Without one, every message matches.',
           area(3, 'body.tenant == "acme" && body.amount > 100')),
       ],
-      kind !== 'match' && field(kind, `Settings of ${kind}`, 'As JSON.', (a) => area(6)({
+      kind !== MATCH.name && field(kind, `Settings of ${kind}`, 'As JSON.', (a) => area(6)({
         ...a, value: form.settings[kind], oninput: ({ target }) => { form.settings[kind] = target.value; },
       })),
       field('emit', 'Emit', 'An expression for the event’s data. It may be left empty.',
@@ -123,7 +124,8 @@ export default function editor(page) {
   return {
     title,
     async load(signal) {
-      form ??= formOf(await get(named('triggers', existing), {}, { signal }));
+      kinds ??= await loadKinds(signal);
+      form ??= formOf(existing ? await get(named('triggers', existing), {}, { signal }) : {}, kinds);
     },
     draw: () => [
       heading(title, 'It is kept in the store, and reaches every node without a restart.'),

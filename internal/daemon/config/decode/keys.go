@@ -1,4 +1,4 @@
-package config
+package decode
 
 import (
 	"encoding"
@@ -6,55 +6,78 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/triggerd/triggerd/internal/suggest"
 )
 
-// A Key describes one key of the configuration, for documentation and schemas.
+// A Key describes one key, for documentation and schemas.
 type Key struct {
-	// Path is dotted, with NAME for the name of a stream, trigger or sink.
+	// Path is dotted.
 	Path        string
 	Description string
+	Type        KeyType
 	Default     string
 	OneOf       []string
 	Required    bool
 	Secret      bool
 }
 
-// Keys lists every key, each section before the keys within it.
-func Keys(options Options) []Key {
-	keys := keysBelow("", reflect.TypeFor[fileSettings]())
-	keys = append(keys, keysBelow("streams.NAME", reflect.TypeFor[streamSettings]())...)
-	for _, kind := range options.Kinds {
-		section := "streams.NAME." + kind.Name
-		keys = append(keys, Key{Path: section, Description: "Makes this a " + kind.Name + " stream."})
-		keys = append(keys, keysBelow(section, reflect.TypeOf(settingsOf(kind.New())))...)
-	}
-	keys = append(keys, keysBelow("sinks.NAME", reflect.TypeFor[sinkSettings]())...)
-	for _, kind := range options.SinkKinds {
-		section := "sinks.NAME." + kind.Name
-		keys = append(keys, Key{Path: section, Description: "Makes this a " + kind.Name + " sink."})
-		keys = append(keys, keysBelow(section, reflect.TypeOf(kind.New()))...)
-	}
-	return append(keys, keysBelow("triggers.NAME", reflect.TypeFor[triggerSettings]())...)
-}
+// A KeyType is the sort of value that a key takes.
+type KeyType uint8
 
-func keysBelow(section string, t reflect.Type) []Key {
-	if t.Kind() == reflect.Pointer {
-		t = t.Elem()
+// The types of key. A value with a syntax of its own, such as a size, counts as text.
+const (
+	TextKey KeyType = iota
+	BoolKey
+	CountKey
+	DurationKey
+	ListKey
+	MapKey
+	SectionKey
+	NamedKey
+)
+
+// Keys lists the keys of a struct, or of a pointer to one, with section before their paths. A section comes before the
+// keys within it.
+func Keys(section string, settings reflect.Type) []Key {
+	if settings.Kind() == reflect.Pointer {
+		settings = settings.Elem()
 	}
 	var keys []Key
-	for _, d := range declarationsOf(t) {
-		key := d.Key
-		key.Path = dotted(section, d.name)
-		if keys = append(keys, key); d.isSection() {
-			keys = append(keys, keysBelow(key.Path, d.fieldType)...)
+	for _, decl := range declarationsOf(settings) {
+		key := decl.Key
+		key.Path, key.Type = Dotted(section, decl.name), decl.keyType()
+		keys = append(keys, key)
+		if decl.isSection() {
+			keys = append(keys, Keys(key.Path, decl.fieldType)...)
 		}
 	}
 	return keys
 }
 
-func dotted(section, key string) string {
+func (decl *declaration) keyType() KeyType {
+	switch shape := decl.shape(); {
+	case shape == namedShape:
+		return NamedKey
+	case decl.isSection():
+		return SectionKey
+	case shape == mapShape:
+		return MapKey
+	case shape == listShape:
+		return ListKey
+	case decl.fieldType == reflect.TypeFor[bool]():
+		return BoolKey
+	case decl.fieldType == reflect.TypeFor[int]():
+		return CountKey
+	case decl.fieldType == reflect.TypeFor[time.Duration]():
+		return DurationKey
+	}
+	return TextKey
+}
+
+// Dotted joins a section's path, which may be empty, and a key.
+func Dotted(section, key string) string {
 	if section == "" {
 		return key
 	}
@@ -83,11 +106,11 @@ const (
 	namedShape
 )
 
-func (d *declaration) shape() shape {
-	switch kind := d.fieldType.Kind(); {
-	case d.fieldType == namedType:
+func (decl *declaration) shape() shape {
+	switch kind := decl.fieldType.Kind(); {
+	case decl.fieldType == namedType:
 		return namedShape
-	case reflect.PointerTo(d.fieldType).Implements(textUnmarshalerType):
+	case reflect.PointerTo(decl.fieldType).Implements(textUnmarshalerType):
 		return singleShape // even a struct or a slice, such as netip.Addr or net.IP
 	case kind == reflect.Struct:
 		return sectionShape
@@ -103,8 +126,8 @@ func (d *declaration) shape() shape {
 
 var textUnmarshalerType = reflect.TypeFor[encoding.TextUnmarshaler]()
 
-func (d *declaration) isSection() bool {
-	shape := d.shape()
+func (decl *declaration) isSection() bool {
+	shape := decl.shape()
 	return shape == sectionShape || shape == optionalShape || shape == namedShape
 }
 
@@ -136,7 +159,7 @@ func declarationsOf(t reflect.Type) []declaration {
 
 func declarationOf(t reflect.Type, name string) *declaration {
 	all := declarationsOf(t)
-	if i := slices.IndexFunc(all, func(d declaration) bool { return d.name == name }); i >= 0 {
+	if i := slices.IndexFunc(all, func(decl declaration) bool { return decl.name == name }); i >= 0 {
 		return &all[i]
 	}
 	return nil
@@ -144,12 +167,13 @@ func declarationOf(t reflect.Type, name string) *declaration {
 
 func namesOf(t reflect.Type) []string {
 	var names []string
-	for _, d := range declarationsOf(t) {
-		names = append(names, d.name)
+	for _, decl := range declarationsOf(t) {
+		names = append(names, decl.name)
 	}
 	return names
 }
 
-func nearestKey[Settings any](key string) string {
-	return suggest.Nearest(key, namesOf(reflect.TypeFor[Settings]()))
+// NearestKey returns the key of a struct that a key is, or is probably a misspelling of. It returns "" if there is none.
+func NearestKey(settings reflect.Type, key string) string {
+	return suggest.Nearest(key, namesOf(settings))
 }

@@ -1,4 +1,4 @@
-package config
+package decode
 
 import (
 	"bytes"
@@ -17,38 +17,27 @@ import (
 
 const maxFileBytes = 16 << 20
 
-// A fileKind is what a file holds, in the words of its mistakes.
-type fileKind struct{ name, keys string }
-
-var (
-	configurationFile = fileKind{"configuration", "streams and triggers"}
-	testFile          = fileKind{"test file", "cases"}
-	triggerFile       = fileKind{"trigger", "stream and when"}
-	bodiesFile        = fileKind{name: "file of bodies"}
-)
-
-// readText returns the file as UTF-8 with line feeds, however it was saved.
-func (l *loader) readText() (string, bool) {
-	data, err := readLimited(l.path)
+func (p *parser) readText() (string, bool) {
+	data, err := ReadLimited(p.path)
 	if failure, ok := errors.AsType[*fs.PathError](err); ok {
 		err = failure.Err
 	}
 	if err != nil {
 		remedy := ""
-		if l.reading == configurationFile && errors.Is(err, fs.ErrNotExist) {
-			remedy = "; name another with -c, or start one with `triggerd init`"
+		if errors.Is(err, fs.ErrNotExist) {
+			remedy = p.kind.IfMissing
 		}
-		l.report(place{}, "", "cannot read the %s: %v%s", l.reading.name, err, remedy)
+		p.report(0, "cannot read the %s: %v%s", p.kind.Name, err, remedy)
 		return "", false
 	}
-	return l.decodeText(data)
+	return p.decodeText(data)
 }
 
-func (l *loader) decodeText(data []byte) (string, bool) {
+func (p *parser) decodeText(data []byte) (string, bool) {
 	if wide := wideEncoding(data); wide != nil {
 		var err error
 		if data, err = wide.NewDecoder().Bytes(data); err != nil {
-			l.report(place{}, "", "cannot read the %s: %v", l.reading.name, err)
+			p.report(0, "cannot read the %s: %v", p.kind.Name, err)
 			return "", false
 		}
 	}
@@ -59,8 +48,8 @@ func (l *loader) decodeText(data []byte) (string, bool) {
 	for line := range strings.Lines(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(data))) {
 		number++
 		line = strings.TrimLeft(line, "\uFEFF") // files joined end to end have a mark each
-		if fault := lineFault(line); fault != "" && (l.reading != bodiesFile || !utf8.ValidString(line)) {
-			l.report(place{line: number}, "", "%s", fault)
+		if fault := lineFault(line); fault != "" && (!p.kind.AnyCharacters || !utf8.ValidString(line)) {
+			p.report(number, "%s", fault)
 			return "", false
 		}
 		if strings.Trim(line, " \t\n") == "" {
@@ -71,7 +60,8 @@ func (l *loader) decodeText(data []byte) (string, bool) {
 	return text.String(), true
 }
 
-func readLimited(path string) ([]byte, error) {
+// ReadLimited reads a whole file, and refuses one of more than 16 MiB.
+func ReadLimited(path string) ([]byte, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err

@@ -1,4 +1,4 @@
-package config
+package decode
 
 import (
 	"encoding/json"
@@ -7,50 +7,52 @@ import (
 )
 
 // parseJSON reports false if text is not JSON. The YAML parser would refuse some that is, such as surrogate pairs.
-func (l *loader) parseJSON(text string) (*node, bool) {
+func (p *parser) parseJSON(text string) (*Node, bool) {
 	if !json.Valid([]byte(text)) {
 		return nil, false
 	}
-	p := jsonParser{loader: l, text: text, tokens: json.NewDecoder(strings.NewReader(text)), line: 1}
-	p.tokens.UseNumber()
-	return p.value(), true
+	tokens := json.NewDecoder(strings.NewReader(text))
+	tokens.UseNumber()
+	return (&jsonParser{file: p, text: text, tokens: tokens, line: 1}).value(), true
 }
 
 type jsonParser struct {
-	*loader
+	file         *parser
 	text         string
 	tokens       *json.Decoder
 	offset, line int
 }
 
-func (p *jsonParser) next() (json.Token, place) {
+func (p *jsonParser) next() (json.Token, Place) {
 	token, _ := p.tokens.Token() // the text is valid
 	end := int(p.tokens.InputOffset())
 	p.line += strings.Count(p.text[p.offset:end], "\n")
 	p.offset = end
-	return token, place{line: p.line}
+	return token, p.file.at(p.line)
 }
 
-func (p *jsonParser) value() *node {
+func (p *jsonParser) value() *Node {
 	token, at := p.next()
-	n := &node{place: at}
+	n := &Node{Place: at}
 	switch token {
 	case nil:
 	case json.Delim('['):
-		for n.kind = sequence; p.tokens.More(); {
-			n.items = append(n.items, p.value())
+		n.Kind = Sequence
+		for p.tokens.More() {
+			n.Items = append(n.Items, p.value())
 		}
 		p.next()
 	case json.Delim('{'):
 		seen := map[string]int{}
-		for n.kind = mapping; p.tokens.More(); {
+		n.Kind = Mapping
+		for p.tokens.More() {
 			key, at := p.next()
-			p.addEntry(n, seen, entry{at, key.(string), p.value()})
+			p.file.addEntry(n, seen, Entry{at, key.(string), p.value()})
 		}
 		p.next()
 	default:
 		_, isText := token.(string)
-		n.kind, n.text, n.notText = scalar, fmt.Sprint(token), !isText
+		n.Kind, n.Text, n.NotText = Scalar, fmt.Sprint(token), !isText
 	}
 	return n
 }

@@ -1,4 +1,4 @@
-package config
+package decode
 
 import (
 	"errors"
@@ -23,8 +23,8 @@ var durationUnits = map[string]time.Duration{
 	"d": day, "day": day, "w": 7 * day, "week": 7 * day,
 }
 
-// parseDuration reads a positive duration such as 1d, 90 s, 1h30m or 2 weeks.
-func parseDuration(text string) (time.Duration, error) {
+// ParseDuration reads a positive duration such as 1d, 90 s, 1h30m or 2 weeks.
+func ParseDuration(text string) (time.Duration, error) {
 	errForm := errors.New("is not a duration, such as 500ms, 30s, 5m, 12h or 7d")
 	var total float64
 	for text = strings.TrimSpace(text); text != ""; {
@@ -57,22 +57,6 @@ func parseDuration(text string) (time.Duration, error) {
 	return time.Duration(total), nil
 }
 
-// retention is a duration, or zero for ever.
-type retention time.Duration
-
-func (r *retention) UnmarshalText(text []byte) error {
-	if strings.EqualFold(strings.ReplaceAll(string(text), " ", ""), "forever") {
-		*r = 0
-		return nil
-	}
-	duration, err := parseDuration(string(text))
-	if err != nil {
-		return errors.New(err.Error() + "; to keep everything, write forever")
-	}
-	*r = retention(duration)
-	return nil
-}
-
 // Size is a number of bytes.
 type Size int
 
@@ -102,19 +86,27 @@ func (s *Size) UnmarshalText(text []byte) error {
 	return nil
 }
 
-// rate is a number of times each second.
-type rate float64
+// SchemaForms implements [SchemaDescriber].
+func (*Size) SchemaForms() []*Schema { return []*Schema{Ref("size")} }
 
-func (r *rate) UnmarshalText(text []byte) error {
+// Rate is a number of times each second.
+type Rate float64
+
+// SchemaForms implements [SchemaDescriber].
+func (*Rate) SchemaForms() []*Schema { return []*Schema{Ref("rate")} }
+
+// UnmarshalText reads a rate such as 10/s or 3/10m.
+func (r *Rate) UnmarshalText(text []byte) error {
 	count, per, _ := strings.Cut(string(text), "/")
-	if per = strings.TrimSpace(per); !quantity.MatchString(per) {
+	per = strings.TrimSpace(per)
+	if !quantity.MatchString(per) {
 		per = "1" + per
 	}
 	amount, countErr := strconv.ParseFloat(strings.TrimSpace(count), 64)
-	period, periodErr := parseDuration(per)
+	period, periodErr := ParseDuration(per)
 	if countErr != nil || periodErr != nil || !(amount > 0) || math.IsInf(amount, 0) {
 		return errors.New("is not a rate, such as 10/s, 500/h or 3/10m")
 	}
-	*r = rate(amount / period.Seconds())
+	*r = Rate(amount / period.Seconds())
 	return nil
 }

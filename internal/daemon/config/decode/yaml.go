@@ -1,6 +1,7 @@
-package config
+package decode
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"regexp"
@@ -10,36 +11,29 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
-// These bound the tree once its aliases are written out, for a file and for one trigger by itself.
-const (
-	maxNodes           = 2_000_000
-	maxDefinitionNodes = MaxDefinitionBytes / 2
-)
+const defaultMaxNodes = 2_000_000
 
 // parseYAML returns nil if the text cannot be parsed.
-func (l *loader) parseYAML(text string) *node {
+func (p *parser) parseYAML(text string) *Node {
 	input := &lineReader{rest: text}
 	documents, err := documentsOf(input)
 	switch {
 	case err != nil:
-		l.reportSyntax(text, input.lines, err)
+		p.reportSyntax(text, input.lines, err)
 		return nil
 	case len(documents) == 0:
-		return &node{}
+		return &Node{}
 	case len(documents) > 1:
-		l.report(place{line: documents[1].Line}, "", "a second YAML document starts here; remove the --- and join them")
+		p.report(documents[1].Line, "a second YAML document starts here; remove the --- and join them")
 		return nil
 	}
-	root, limit := documents[0].Content[0], maxNodes
-	if l.reading == triggerFile {
-		limit = maxDefinitionNodes
-	}
+	root, limit := documents[0].Content[0], cmp.Or(p.kind.MaxNodes, defaultMaxNodes)
 	if culprit := (sizes{}).overLimit(root, limit); culprit != nil {
-		l.report(place{line: culprit.Line}, "",
+		p.report(culprit.Line,
 			"with its aliases written out, this value contains itself or passes the limit of %d values", limit)
 		return nil
 	}
-	return (&yamlConverter{l, loneBangs(text)}).convert(root)
+	return (&yamlConverter{p, loneBangs(text)}).convert(root)
 }
 
 // documentsOf returns the first two documents that are not empty.
@@ -75,7 +69,8 @@ func (r *lineReader) Read(p []byte) (int, error) {
 	}
 	chunk := r.rest[:min(len(p), len(r.rest))]
 	end := strings.IndexByte(chunk, '\n')
-	if r.midLine = end < 0; !r.midLine {
+	r.midLine = end < 0
+	if !r.midLine {
 		chunk = chunk[:end+1]
 	}
 	r.rest = r.rest[len(chunk):]
@@ -84,7 +79,7 @@ func (r *lineReader) Read(p []byte) (int, error) {
 
 var syntaxError = regexp.MustCompile(`(?s)^(?:yaml: )?(?:line (\d+): )?(.*)$`)
 
-func (l *loader) reportSyntax(text string, linesRead int, err error) {
+func (p *parser) reportSyntax(text string, linesRead int, err error) {
 	parts := syntaxError.FindStringSubmatch(err.Error())
 	problem, lines := parts[2], strings.SplitAfter(text, "\n")
 	number, found := firstFailingLine(lines[:linesRead], err)
@@ -113,7 +108,7 @@ func (l *loader) reportSyntax(text string, linesRead int, err error) {
 	case strings.HasSuffix(problem, "expected key"), strings.HasPrefix(problem, "mapping values"):
 		problem += "; check the indentation"
 	}
-	l.report(place{line: number}, "", "invalid YAML: %s", problem)
+	p.report(number, "invalid YAML: %s", problem)
 }
 
 // firstFailingLine steps back from where the parser stopped to the first line that brings on the same error. The
@@ -129,7 +124,8 @@ func firstFailingLine(lines []string, err error) (number int, found bool) {
 	return 0, false
 }
 
-// sizes remembers how many nodes each anchor stands for, so that an alias bomb is measured without being set off.
+// sizes remembers how many nodes each anchor stands for, so that the size of a tree is known without writing its
+// aliases out. A few lines of nested aliases can stand for billions of values.
 type sizes map[*yaml.Node]int
 
 // overLimit returns the first node that is too large, or nil.
@@ -144,7 +140,8 @@ func (s sizes) overLimit(root *yaml.Node, limit int) (culprit *yaml.Node) {
 		}
 		size := 1 + len(n.Value)/64 // a long text is copied when it is expanded or compiled
 		for _, child := range n.Content {
-			if size += measure(child); size > limit && culprit == nil {
+			size += measure(child)
+			if size > limit && culprit == nil {
 				culprit = child
 			}
 			if culprit != nil {
@@ -170,7 +167,8 @@ func loneBangs(text string) map[position]bool {
 		if r == '!' && (i+1 == len(text) || text[i+1] <= ' ') {
 			found[at] = true
 		}
-		if at.column++; r == '\n' || r == '\u2028' || r == '\u2029' {
+		at.column++
+		if r == '\n' || r == '\u2028' || r == '\u2029' {
 			at = position{at.line + 1, 1}
 		}
 	}
@@ -178,30 +176,30 @@ func loneBangs(text string) map[position]bool {
 }
 
 type yamlConverter struct {
-	*loader
+	file      *parser
 	loneBangs map[position]bool
 }
 
-func (c *yamlConverter) convert(from *yaml.Node) *node {
+func (c *yamlConverter) convert(from *yaml.Node) *Node {
 	if from.Kind == yaml.AliasNode {
 		from = from.Alias
 	}
-	n := &node{place: place{line: from.Line}}
+	n := &Node{Place: c.file.at(from.Line)}
 	switch {
 	case from.Style&yaml.TaggedStyle != 0 && !standardTags[from.Tag], c.loneBangs[position{from.Line, from.Column}]:
-		c.report(n.place, "", "YAML takes a value that starts with ! for a tag; put single quotes around the whole value")
-		n.kind = refused
+		c.file.report(n.Line, "YAML takes a value that starts with ! for a tag; put single quotes around the whole value")
+		n.Kind = Refused
 	case from.Kind == yaml.SequenceNode:
-		n.kind = sequence
+		n.Kind = Sequence
 		for _, item := range from.Content {
-			n.items = append(n.items, c.convert(item))
+			n.Items = append(n.Items, c.convert(item))
 		}
 	case from.Kind == yaml.MappingNode:
-		n.kind = mapping
+		n.Kind = Mapping
 		c.convertEntries(n, from.Content)
 	case from.Tag != "!!null":
-		n.kind, n.text, n.block = scalar, from.Value, from.Style&yaml.LiteralStyle != 0
-		n.notText = from.Tag == "!!int" || from.Tag == "!!float" || from.Tag == "!!bool"
+		n.Kind, n.Text, n.Block = Scalar, from.Value, from.Style&yaml.LiteralStyle != 0
+		n.NotText = from.Tag == "!!int" || from.Tag == "!!float" || from.Tag == "!!bool"
 	}
 	return n
 }
@@ -211,32 +209,32 @@ var standardTags = map[string]bool{
 }
 
 // convertEntries follows YAML's merge rule: a mapping's own keys win, and then the earliest merged mapping's.
-func (c *yamlConverter) convertEntries(to *node, pairs []*yaml.Node) {
+func (c *yamlConverter) convertEntries(to *Node, pairs []*yaml.Node) {
 	seen := map[string]int{}
-	var merged []*node
+	var merged []*Node
 	for i := 0; i < len(pairs); i += 2 {
-		key, value, at := pairs[i], c.convert(pairs[i+1]), place{line: pairs[i].Line}
+		key, value, at := pairs[i], c.convert(pairs[i+1]), c.file.at(pairs[i].Line)
 		if key.Kind == yaml.AliasNode {
 			key = key.Alias
 		}
 		switch {
 		case key.Kind != yaml.ScalarNode:
-			c.report(at, "", "a key must be a name; put quotes around a value that starts with { or [")
+			c.file.report(at.Line, "a key must be a name; put quotes around a value that starts with { or [")
 		case key.Tag != "!!merge":
-			c.addEntry(to, seen, entry{at, key.Value, value})
-		case value.kind == sequence:
-			merged = append(merged, value.items...)
+			c.file.addEntry(to, seen, Entry{at, key.Value, value})
+		case value.Kind == Sequence:
+			merged = append(merged, value.Items...)
 		default:
 			merged = append(merged, value)
 		}
 	}
 	for _, source := range merged {
-		if source.kind != mapping {
-			c.report(source.place, "", "<< merges keys and values, but found %v", source.kind)
+		if source.Kind != Mapping {
+			c.file.report(source.Line, "<< merges keys and values, but found %v", source.Kind)
 		}
-		for _, e := range source.entries {
-			if _, overridden := seen[e.key]; !overridden {
-				c.addEntry(to, seen, e)
+		for _, e := range source.Entries {
+			if _, overridden := seen[e.Key]; !overridden {
+				c.file.addEntry(to, seen, e)
 			}
 		}
 	}

@@ -1,0 +1,133 @@
+package config
+
+import (
+	"reflect"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
+)
+
+var (
+	configurationFile = decode.FileKind{
+		Name: "configuration", Keys: "streams and triggers",
+		IfMissing: "; name another with -c, or start one with `triggerd init`",
+	}
+	fileType = reflect.TypeFor[fileSettings]()
+)
+
+// override applies the TRIGGERD_ variables of one top-level key, or with "" of all.
+func override(d *decode.Decoder, root *decode.Node, only string) {
+	d.Override(root, decode.Overrides{Prefix: "TRIGGERD_", Settings: fileType, Only: only})
+}
+
+// Load reads and checks a configuration, and connects to nothing. Its error is [decode.Mistakes].
+func Load(path string, options Options) (*Config, error) {
+	d := decode.New(path, options.Environ)
+	root := d.ReadTree(path, configurationFile)
+	if root == nil {
+		return nil, d.Err()
+	}
+	override(d, root, "")
+	var file fileSettings
+	d.Section(root, "", &file)
+	checkHTTP(d, root, &file.HTTP)
+	checkCertificate(d, root, file.HTTP.TLS)
+	c := &Config{
+		Store: storeLocation(d, root, file.Store), Retention: time.Duration(file.Retention),
+		HTTP: file.HTTP, Log: file.Log, Cluster: file.Cluster,
+		ShutdownTimeout: file.ShutdownTimeout, DrainTimeout: file.DrainTimeout, MaxTasks: file.MaxTasks,
+		StallAfter: file.StallAfter, Unrecorded: !file.Recorder,
+		Dir: d.Absolute(root.Place, "."), triggerKinds: options.TriggerKinds,
+	}
+	if c.Cluster.Lease < time.Second && !d.Mistaken("cluster.lease") {
+		d.Report(root.PlaceOf("cluster.lease"), "cluster.lease", "must be at least 1s")
+	}
+	c.Streams = streamBuilder{decoder: d, kinds: options.Kinds}.build(file.Streams.Entries)
+	c.Sinks = sinkBuilder{decoder: d, kinds: options.SinkKinds, dir: c.Dir}.build(file.Sinks.Entries)
+	c.Triggers = newTriggerBuilder(d, c.triggerKinds, c.Streams, c.Sinks).build(file.Triggers.Entries)
+	c.secrets = d.Redactor()
+	if err := d.Err(); err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+// LoadTriggers returns the Streams and Triggers that Load would, but the streams have no Broker, and the Sinks only
+// names. It does not look into the brokers, the sinks or the daemon's own keys, so it needs none of their variables,
+// files or programs. Its error is [decode.Mistakes].
+func LoadTriggers(path string, options Options) (*Config, error) {
+	d := decode.New(path, options.Environ)
+	root := d.ReadTree(path, configurationFile)
+	if root == nil {
+		return nil, d.Err()
+	}
+	override(d, root, "streams")
+	override(d, root, "triggers")
+	for _, key := range decode.Keys("", fileType) {
+		if key.Type != decode.NamedKey && !strings.Contains(key.Path, ".") {
+			root.Entries = slices.DeleteFunc(root.Entries, func(e decode.Entry) bool { return e.Key == key.Path })
+		}
+	}
+	var file fileSettings
+	d.Section(root, "", &file)
+	c := &Config{Dir: d.Absolute(root.Place, "."), triggerKinds: options.TriggerKinds}
+	for _, e := range file.Sinks.Entries {
+		c.Sinks = append(c.Sinks, Sink{Name: e.Key})
+	}
+	c.Streams = streamBuilder{decoder: d, kinds: options.Kinds, skipBrokers: true}.build(file.Streams.Entries)
+	c.Triggers = newTriggerBuilder(d, c.triggerKinds, c.Streams, c.Sinks).build(file.Triggers.Entries)
+	if err := d.Err(); err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+// LoadStore returns what Load would give as Config.Store. It looks at no other key, so it compiles nothing and needs
+// none of the brokers' variables. Its error is [decode.Mistakes].
+func LoadStore(path string, options Options) (string, error) {
+	d := decode.New(path, options.Environ)
+	root, file := readOneKey(d, path, "store")
+	if root == nil {
+		return "", d.Err()
+	}
+	location := storeLocation(d, root, file.Store)
+	if err := d.Err(); err != nil {
+		return "", err
+	}
+	return location, nil
+}
+
+// readOneKey decodes one top-level key, and leaves the rest at their defaults. root is nil if the file is unreadable.
+func readOneKey(d *decode.Decoder, path, key string) (root *decode.Node, file fileSettings) {
+	root = d.ReadTree(path, configurationFile)
+	if root == nil {
+		return nil, file
+	}
+	override(d, root, key)
+	only := &decode.Node{Kind: decode.Mapping}
+	for _, e := range root.Entries {
+		// A misspelt key must be reported, or the default would be read in its place.
+		if e.Key == key || decode.NearestKey(fileType, e.Key) == key {
+			only.Entries = append(only.Entries, e)
+		}
+	}
+	d.Section(only, "", &file)
+	return root, file
+}
+
+// Names lists the names under streams, triggers or sinks, as far as the file can be read. It checks nothing.
+func Names(path, section string) []string {
+	root := decode.NewLiteral(path).ReadTree(path, configurationFile)
+	if root == nil || root.Find(section) == nil {
+		return nil
+	}
+	var names []string
+	for _, e := range root.Find(section).Entries {
+		if decode.IsName(e.Key) {
+			names = append(names, e.Key)
+		}
+	}
+	return names
+}
