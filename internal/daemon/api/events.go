@@ -108,7 +108,7 @@ func (f *follower) read(ctx context.Context) (page[persist.Event], error) {
 		p.next = max(f.After, min(last, cmp.Or(f.Before, last+1)-1))
 	}
 	if f.After > 0 && (len(p.rows) == 0 || p.rows[0].Cursor > f.After+1) {
-		if p.gap, err = f.overtaken(ctx); err != nil {
+		if p.gap, err = f.passedByRetention(ctx); err != nil {
 			return p, err
 		}
 	}
@@ -116,8 +116,8 @@ func (f *follower) read(ctx context.Context) (page[persist.Event], error) {
 	return p, nil
 }
 
-// overtaken reports whether retention has come past the follower. Cursors have gaps, so nothing need have been missed.
-func (f *follower) overtaken(ctx context.Context) (bool, error) {
+// passedByRetention reports whether retention has come past the follower. Cursors have gaps, so nothing need have been missed.
+func (f *follower) passedByRetention(ctx context.Context) (bool, error) {
 	oldest, err := f.store.Events(ctx, persist.Query{Limit: 1})
 	return len(oldest) == 0 || oldest[0].Cursor > f.After+1, err
 }

@@ -94,9 +94,9 @@ func TestACreateLosesToOneThatCommitsAfterItHasLooked(t *testing.T) {
 func TestAChangeIsOnlyAcceptedWhileSomeNodeDoesNotRunIt(t *testing.T) {
 	t.Parallel()
 	onVirtualTime(t, func(b *bench) {
-		nodeSays := func(card string) {
+		nodeSays := func(report string) {
 			must(sqlstore.DatabaseOf(b.store).Exec(b.t.Context(), `REPLACE INTO triggerd_nodes (id, renewed_at, expires_at,
-				session, report) VALUES ('n1', 0, 9000000000000000000, 1, $1)`, []byte(card)))
+				session, report) VALUES ('n1', 0, 9000000000000000000, 1, $1)`, []byte(report)))
 		}
 		nodeSays(`{"applied":0}`)
 		b.ask("PUT /v1/triggers/a", "stream: log").want(202, `"state":"pending"`, "not running yet on n1")

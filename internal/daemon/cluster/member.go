@@ -32,7 +32,7 @@ type Member struct {
 }
 
 // Join adds a node whose ID begins with name. It is live for the length of a lease.
-func Join(ctx context.Context, store persist.Store, name string, lease time.Duration, card NodeReport) (*Member, error) {
+func Join(ctx context.Context, store persist.Store, name string, lease time.Duration, report NodeReport) (*Member, error) {
 	m := &Member{db: sqlstore.DatabaseOf(store), lease: lease, session: rand.Int64()}
 	m.id = fmt.Sprintf("%s-%06x", name, m.session&0xffffff)
 	err := m.withConn(ctx, func(conn sqlstore.Conn) error {
@@ -42,7 +42,7 @@ func Join(ctx context.Context, store persist.Store, name string, lease time.Dura
 			}
 		}
 		_, err := conn.ExecContext(ctx, fmt.Sprintf(`INSERT INTO triggerd_nodes (id, renewed_at, expires_at, session, report)
-			VALUES ($1, %[1]s, %[1]s + $2, $3, $4)`, m.db.Now), m.id, lease.Microseconds(), m.shownSession(), encode(card))
+			VALUES ($1, %[1]s, %[1]s + $2, $3, $4)`, m.db.Now), m.id, lease.Microseconds(), m.shownSession(), encode(report))
 		return err
 	})
 	if err != nil {
@@ -51,8 +51,8 @@ func Join(ctx context.Context, store persist.Store, name string, lease time.Dura
 	return m, nil
 }
 
-func encode(card NodeReport) []byte {
-	text, _ := json.Marshal(card) // it holds only text, finite numbers and the present time
+func encode(report NodeReport) []byte {
+	text, _ := json.Marshal(report) // it holds only text, finite numbers and the present time
 	return text
 }
 
@@ -67,14 +67,14 @@ func (m *Member) Period() time.Duration { return min(m.lease/4, 500*time.Millise
 
 // Renew keeps the node live for the length of a lease from the start of the call, or returns [ErrLapsed]. A node that
 // is alone never lapses.
-func (m *Member) Renew(ctx context.Context, card NodeReport) error {
+func (m *Member) Renew(ctx context.Context, report NodeReport) error {
 	statement := fmt.Sprintf(`UPDATE triggerd_nodes
 		SET renewed_at = %[1]s, expires_at = %[1]s + $2, report = $3, session = $4 WHERE id = $1`, m.db.Now)
 	if m.db.Shared {
 		statement += ` AND expires_at > ` + m.db.Now
 	}
 	return m.withConn(ctx, func(conn sqlstore.Conn) error {
-		changed, err := sqlstore.ExecIn(ctx, conn)(statement, m.id, m.lease.Microseconds(), encode(card), m.shownSession())
+		changed, err := sqlstore.ExecIn(ctx, conn)(statement, m.id, m.lease.Microseconds(), encode(report), m.shownSession())
 		if err == nil && changed == 0 && m.db.Shared {
 			return ErrLapsed
 		}

@@ -81,12 +81,12 @@ func liveNodes(db *sqlstore.Database) string {
 
 func scanNode(rows *sql.Rows, node *Node) error {
 	var micros int64
-	var card []byte
-	if err := rows.Scan(&node.ID, &micros, &card); err != nil {
+	var encoded []byte
+	if err := rows.Scan(&node.ID, &micros, &encoded); err != nil {
 		return err
 	}
 	node.Silent = max(time.Duration(micros)*time.Microsecond, 0)
-	return json.Unmarshal(card, &node.NodeReport)
+	return json.Unmarshal(encoded, &node.NodeReport)
 }
 
 // Behind names the nodes that do not run a revision of the settings yet.

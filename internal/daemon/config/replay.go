@@ -13,8 +13,8 @@ import (
 	"github.com/triggerd/triggerd/triggers"
 )
 
-// A Historian is a broker whose past messages can be read again.
-type Historian interface {
+// A Replayable is a broker whose past messages can be read again.
+type Replayable interface {
 	// History is like [Broker.Opener], for the messages of a period. Its error says why that period cannot be had. The
 	// source changes nothing, gives the live IDs, reports when it has caught up, and may be polled again after an error.
 	History(Environment, Period) (producer.Opener, error)
@@ -27,7 +27,7 @@ type Period struct{ From, Until time.Time }
 type Replay struct {
 	Trigger Trigger
 	Stream  Stream
-	Broker  Historian
+	Broker  Replayable
 	Period  Period
 }
 
@@ -49,7 +49,7 @@ func (c *Config) Replay(name string, period Period) (Replay, error) {
 		return Replay{}, fmt.Errorf("trigger %q keeps state and timers by the live clock, which a replay would corrupt", name)
 	}
 	stream := c.Streams[slices.IndexFunc(c.Streams, func(s Stream) bool { return s.Name == trigger.Stream })]
-	broker, ok := stream.Broker.(Historian)
+	broker, ok := stream.Broker.(Replayable)
 	if !ok {
 		return Replay{}, fmt.Errorf("stream %q cannot be replayed: %s has no history that can be read on the side",
 			stream.Name, stream.Kind)

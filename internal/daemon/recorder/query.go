@@ -18,7 +18,7 @@ type Query struct {
 
 // Timelines returns those that a query selects, newest first. The search holds up no recording.
 func (r *Recorder) Timelines(q Query) []Timeline {
-	all := r.shelf.snapshot()
+	all := r.buffer.snapshot()
 	order := make([]*Timeline, len(all))
 	for i := range all {
 		order[len(all)-1-i] = &all[i]

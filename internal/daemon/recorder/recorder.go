@@ -25,19 +25,19 @@ const (
 type Recorder struct {
 	redact  redactor
 	sampler sampler
-	shelf   *shelf
+	buffer  *buffer
 	history history
 }
 
 // New returns an empty recorder. Errors, reasons and what programs print pass through redact before they are kept.
 func New(redact func(string) string) *Recorder {
-	return &Recorder{redact: redact, shelf: newShelf()}
+	return &Recorder{redact: redact, buffer: newBuffer()}
 }
 
 // Received notes messages that were read from a broker. Their IDs must be final.
 func (r *Recorder) Received(stream string, batch []*producer.Message) {
 	for _, m := range batch[:r.sampler.receipts(stream, len(batch))] {
-		r.shelf.add(r.shelf.key(stream, m.ID), func() Timeline { return describe(stream, m) },
+		r.buffer.add(r.buffer.key(stream, m.ID), func() Timeline { return describe(stream, m) },
 			Step{Time: time.Now(), Kind: Received})
 	}
 }
@@ -47,11 +47,11 @@ func (r *Recorder) Handled(h triggers.Handling) {
 	if h.Message == nil {
 		return // Committed will see its events
 	}
-	kind, key := Kind(h.Result.String()), r.shelf.key(h.Stream, h.Message.ID)
+	kind, key := Kind(h.Result.String()), r.buffer.key(h.Stream, h.Message.ID)
 	if !r.wants(key, h.Trigger, kind) {
 		return
 	}
-	r.shelf.add(key, func() Timeline {
+	r.buffer.add(key, func() Timeline {
 		t := describe(h.Stream, h.Message)
 		if t.Partial = true; !h.Received.IsZero() {
 			t.Steps = []Step{{Time: h.Received, Kind: Received}}
@@ -71,8 +71,8 @@ func (r *Recorder) Committed(c persist.Commit) {
 	}
 	for i := range c.Batch.Parked {
 		p := &c.Batch.Parked[i]
-		if key := r.shelf.key(p.Stream, p.MessageID); r.shelf.has(key) {
-			r.shelf.add(key, nil, Step{
+		if key := r.buffer.key(p.Stream, p.MessageID); r.buffer.has(key) {
+			r.buffer.add(key, nil, Step{
 				Time: time.Now(), Kind: Stored, Trigger: p.Trigger, Detail: "a parked copy", Seconds: seconds,
 			})
 		}
@@ -83,14 +83,14 @@ func (r *Recorder) stored(e *persist.Event, seconds float64) {
 	key := r.keyOf(e.Stream, e.MessageID, e.Trigger)
 	// The event of a message has had its chance in Handled.
 	spontaneous := e.Stream == "" || strings.HasPrefix(e.MessageID, timerMessage)
-	if spontaneous && !r.wants(key, e.Trigger, Fired) || !spontaneous && !r.shelf.has(key) {
+	if spontaneous && !r.wants(key, e.Trigger, Fired) || !spontaneous && !r.buffer.has(key) {
 		return
 	}
 	step := Step{Time: time.Now(), Kind: Stored, Trigger: e.Trigger, ID: e.ID.String(), Seconds: seconds}
 	if from, isOutput := strings.CutPrefix(e.Trigger, outputTrigger); isOutput {
 		step.Kind, step.Trigger, step.Sink, step.Detail = Output, "", from, head(r.redact, e.Data, maxDetail)
 	}
-	r.shelf.add(key, func() Timeline {
+	r.buffer.add(key, func() Timeline {
 		t := describeEvent(e)
 		if t.Partial = !spontaneous; spontaneous && step.Kind == Stored {
 			t.Steps = []Step{{Time: e.Time, Kind: Fired, Trigger: e.Trigger, Events: 1}}
@@ -109,7 +109,7 @@ func (r *Recorder) deadLettered(d *persist.DeadLetter, seconds float64) {
 	if !r.wants(key, refuser, DeadLettered) {
 		return
 	}
-	r.shelf.add(key, func() Timeline {
+	r.buffer.add(key, func() Timeline {
 		t := describe(d.Stream, &producer.Message{ID: d.MessageID, Key: d.Key, Body: d.Body, Headers: d.Headers})
 		t.Partial, t.FromEvent = true, d.Sink != ""
 		return t
@@ -121,16 +121,16 @@ func (r *Recorder) deadLettered(d *persist.DeadLetter, seconds float64) {
 
 // Advanced notes what a broker was told of messages, and the error if telling it failed.
 func (r *Recorder) Advanced(stream string, batch []producer.Settled, err error) {
-	keys := r.shelf.keys(stream)
+	keys := r.buffer.keys(stream)
 	for i := range batch {
 		m, outcome := batch[i].Message, batch[i].Outcome
 		key := keys.of(m.ID)
 		if err == nil && producer.FailureFirst.Decide(outcome) != producer.Redeliver {
-			if r.shelf.has(key) {
-				r.shelf.add(key, nil, Step{Time: time.Now(), Kind: Acknowledged, Detail: r.detail(outcome.Reason)})
+			if r.buffer.has(key) {
+				r.buffer.add(key, nil, Step{Time: time.Now(), Kind: Acknowledged, Detail: r.detail(outcome.Reason)})
 			}
 		} else if r.wants(key, stream, Unacknowledged) {
-			r.shelf.add(key, func() Timeline {
+			r.buffer.add(key, func() Timeline {
 				t := describe(stream, m)
 				t.Partial = true
 				return t
@@ -157,13 +157,13 @@ func (r *Recorder) Attempted(a sink.Attempt) {
 		e := &a.Events[i]
 		key := r.keyOf(e.Stream, e.MessageID, e.Trigger)
 		if a.Errs == nil || a.Errs[i] == nil {
-			if r.shelf.has(key) {
-				r.shelf.add(key, nil, sinkStep(Delivered, a.Sink, e, a.Took))
+			if r.buffer.has(key) {
+				r.buffer.add(key, nil, sinkStep(Delivered, a.Sink, e, a.Took))
 			}
 		} else if r.wants(key, a.Sink, Undelivered) {
 			step := sinkStep(Undelivered, a.Sink, e, a.Took)
 			step.Detail = r.detail(a.Errs[i].Error())
-			r.shelf.add(key, func() Timeline { return describeEvent(e) }, step)
+			r.buffer.add(key, func() Timeline { return describeEvent(e) }, step)
 		}
 	}
 }
@@ -176,7 +176,7 @@ func (r *Recorder) Ran(sinkName string, events []persist.Event, result task.Resu
 		e := &events[i]
 		key := r.keyOf(e.Stream, e.MessageID, e.Trigger)
 		// One run opens one timeline at most.
-		if i == 0 && !r.wants(key, sinkName, taskClass(result.ExitCode)) || i > 0 && !r.shelf.has(key) {
+		if i == 0 && !r.wants(key, sinkName, taskClass(result.ExitCode)) || i > 0 && !r.buffer.has(key) {
 			continue
 		}
 		if output == nil {
@@ -190,7 +190,7 @@ func (r *Recorder) Ran(sinkName string, events []persist.Event, result task.Resu
 		}
 		step := sinkStep(Task, sinkName, e, result.Duration)
 		step.Task, step.Detail = output, detail
-		r.shelf.add(key, func() Timeline { return describeEvent(e) }, step)
+		r.buffer.add(key, func() Timeline { return describeEvent(e) }, step)
 	}
 }
 
@@ -210,17 +210,17 @@ func sinkStep(kind Kind, sinkName string, e *persist.Event, took time.Duration) 
 
 // wants reports whether to record a step that may open a timeline. The actor is a trigger, sink or stream.
 func (r *Recorder) wants(key key, actor string, kind Kind) bool {
-	return r.shelf.has(key) || r.sampler.admits(actor, kind)
+	return r.buffer.has(key) || r.sampler.admits(actor, kind)
 }
 
 // keyOf finds the timeline of an event. A sink's output joins that of the event that its occasion names, if any.
 func (r *Recorder) keyOf(stream, messageID, trigger string) key {
 	if stream == "" && strings.HasPrefix(trigger, outputTrigger) {
 		for part := range strings.SplitSeq(messageID, "/") {
-			if key := r.shelf.eventKey(part); r.shelf.has(key) {
+			if key := r.buffer.eventKey(part); r.buffer.has(key) {
 				return key
 			}
 		}
 	}
-	return r.shelf.key(stream, messageID)
+	return r.buffer.key(stream, messageID)
 }

@@ -192,11 +192,11 @@ func TestListsAreNeverNull(t *testing.T) {
 func TestLightTrafficIsRecordedWholeAndHeavyIsSampled(t *testing.T) {
 	r := newRig()
 	for range 15 {
-		r.receive(allowanceRate, "light")
+		r.receive(bucketRate, "light")
 		r.nextSecond()
 	}
-	if got := len(r.Timelines(Query{})); got != 15*allowanceRate {
-		t.Errorf("recorded %d of %d messages in light traffic", got, 15*allowanceRate)
+	if got := len(r.Timelines(Query{})); got != 15*bucketRate {
+		t.Errorf("recorded %d of %d messages in light traffic", got, 15*bucketRate)
 	}
 
 	r = newRig()
@@ -204,7 +204,7 @@ func TestLightTrafficIsRecordedWholeAndHeavyIsSampled(t *testing.T) {
 	r.nextSecond()
 	batch := r.receive(10_000, "heavy")
 	r.Received("quiet", batch[:1])
-	if got, want := len(r.Timelines(Query{})), allowanceBurst+allowanceRate+1; got != want {
+	if got, want := len(r.Timelines(Query{})), bucketBurst+bucketRate+1; got != want {
 		t.Errorf("recorded %d messages in heavy traffic, want %d", got, want)
 	}
 
@@ -219,15 +219,15 @@ func TestLightTrafficIsRecordedWholeAndHeavyIsSampled(t *testing.T) {
 	}
 }
 
-func TestDullMessagesEvictNoOthers(t *testing.T) {
+func TestUneventfulMessagesEvictNoOthers(t *testing.T) {
 	r := newRig()
 	r.fire(r.receive(1, "{}")[0], "t")
 	for range 200 {
-		r.ack(r.receive(allowanceRate, "{}")...)
+		r.ack(r.receive(bucketRate, "{}")...)
 		r.nextSecond()
 	}
 	r.want(t, Query{Trigger: "t"}, "m1: received, fired t, stored t")
-	if all := r.Timelines(Query{}); len(all) > dullLimit.entries+1 || all[0].MessageID != "m10001" {
+	if all := r.Timelines(Query{}); len(all) > uneventfulLimit.entries+1 || all[0].MessageID != "m10001" {
 		t.Errorf("holds %d timelines, of which the newest is %s", len(all), all[0].MessageID)
 	}
 }
@@ -256,7 +256,7 @@ func TestBusyTriggersCrowdOutNoRareOne(t *testing.T) {
 		if steady := count(Query{Trigger: "steady"}); busyTriggers == 1 && steady != 10 {
 			t.Errorf("kept %d of a steady trigger's 10 firings", steady)
 		}
-		if all := count(Query{}); all > dullLimit.entries+notableLimit.entries {
+		if all := count(Query{}); all > uneventfulLimit.entries+eventfulLimit.entries {
 			t.Errorf("holds %d timelines", all)
 		}
 	}
@@ -284,27 +284,27 @@ func TestMemoryIsBounded(t *testing.T) {
 	}
 	before, r, big := heap(), &rig{Recorder: New(func(text string) string { return text })}, strings.Repeat("x", 20_000)
 	for range 100 {
-		for i, m := range r.receive(allowanceRate, big) {
+		for i, m := range r.receive(bucketRate, big) {
 			if i%3 > 0 {
 				r.Ran("report", []persist.Event{r.fire(m, "t")}, task.Result{Stdout: m.Body, Stderr: m.Body})
 			}
 		}
 		r.nextSecond()
 	}
-	limit := dullLimit.bytes + notableLimit.bytes
+	limit := uneventfulLimit.bytes + eventfulLimit.bytes
 	if grown := heap() - before; grown > limit*3/2 || grown < limit/2 {
 		t.Errorf("the heap grew by %d bytes, with a limit of %d", grown, limit)
 	}
 
 	keys, inFilter := 0, 0
-	for _, e := range r.shelf.entries {
+	for _, e := range r.buffer.entries {
 		keys += len(e.keys)
 	}
-	for i := range r.shelf.filter {
-		inFilter += bits.OnesCount64(r.shelf.filter[i].Load())
+	for i := range r.buffer.filter {
+		inFilter += bits.OnesCount64(r.buffer.filter[i].Load())
 	}
-	if len(r.shelf.index) != keys || inFilter > 4*keys {
-		t.Errorf("timelines have %d keys, the index %d, and the filter %d bits", keys, len(r.shelf.index), inFilter)
+	if len(r.buffer.index) != keys || inFilter > 4*keys {
+		t.Errorf("timelines have %d keys, the index %d, and the filter %d bits", keys, len(r.buffer.index), inFilter)
 	}
 }
 

@@ -11,7 +11,7 @@ import (
 	"github.com/triggerd/triggerd/producer"
 )
 
-// A history is the source of a [config.Historian].
+// A history is the source of a [config.Replayable].
 type history interface {
 	producer.Source
 	producer.BacklogReporter

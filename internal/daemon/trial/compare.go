@@ -27,15 +27,15 @@ func (c *comparison) differs() bool { return len(c.unmet)+len(c.unexpected) > 0 
 func (c *comparison) compare(expected []config.Expectation) {
 	owners := make([]*config.Expectation, len(c.rows))
 	tried := make([]bool, len(c.rows))
-	var seat func(x *config.Expectation) bool
-	seat = func(x *config.Expectation) bool {
+	var assign func(x *config.Expectation) bool
+	assign = func(x *config.Expectation) bool {
 		for _, displace := range []bool{false, true} {
 			for i, r := range c.rows {
 				otherTrigger := x.Trigger != nil && *x.Trigger != r.trigger
 				if tried[i] || (owners[i] != nil) != displace || otherTrigger || len(differences(*x, r)) > 0 {
 					continue
 				}
-				if tried[i] = true; !displace || seat(owners[i]) {
+				if tried[i] = true; !displace || assign(owners[i]) {
 					owners[i] = x
 					return true
 				}
@@ -44,7 +44,7 @@ func (c *comparison) compare(expected []config.Expectation) {
 		return false
 	}
 	for i := range expected {
-		if clear(tried); !seat(&expected[i]) {
+		if clear(tried); !assign(&expected[i]) {
 			c.unmet = append(c.unmet, expected[i])
 		}
 	}

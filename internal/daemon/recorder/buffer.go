@@ -17,8 +17,8 @@ type load struct{ entries, bytes int }
 
 // The limits for messages that did nothing, and for the rest. They are apart so that the first never evict the second.
 var (
-	dullLimit    = load{entries: 1000, bytes: 2 << 20}
-	notableLimit = load{entries: 3000, bytes: 8 << 20}
+	uneventfulLimit = load{entries: 1000, bytes: 2 << 20}
+	eventfulLimit   = load{entries: 3000, bytes: 8 << 20}
 )
 
 func (l load) exceeds(limit load) bool { return l.entries > limit.entries || l.bytes > limit.bytes }
@@ -27,27 +27,27 @@ func (l load) exceeds(limit load) bool { return l.entries > limit.entries || l.b
 // collision, and wide enough to stand for the ID.
 type key uint64
 
-// A shelf holds the timelines.
-type shelf struct {
+// A buffer holds the timelines.
+type buffer struct {
 	seed maphash.Seed
 	// filter is a Bloom filter of the keys in index, so that a message with no timeline needs no lock.
 	filter [filterWords]atomic.Uint64
 
-	mu            sync.Mutex
-	index         map[key]*entry
-	entries       []*entry // oldest first
-	dull, notable load
+	mu                   sync.Mutex
+	index                map[key]*entry
+	entries              []*entry // oldest first
+	uneventful, eventful load
 }
 
 type entry struct {
 	// Timeline's steps are appended to or replaced, never changed, so a copy may be read without the lock.
 	Timeline
-	keys    []key
-	bytes   int
-	notable bool
+	keys     []key
+	bytes    int
+	eventful bool
 }
 
-func newShelf() *shelf { return &shelf{seed: maphash.MakeSeed(), index: map[key]*entry{}} }
+func newBuffer() *buffer { return &buffer{seed: maphash.MakeSeed(), index: map[key]*entry{}} }
 
 // A keyMaker makes the keys of one stream.
 type keyMaker struct {
@@ -55,15 +55,15 @@ type keyMaker struct {
 	stream uint64
 }
 
-func (s *shelf) keys(stream string) keyMaker {
-	return keyMaker{s.seed, 3 * maphash.String(s.seed, stream)} // tripled, so that stream and ID cannot swap
+func (b *buffer) keys(stream string) keyMaker {
+	return keyMaker{b.seed, 3 * maphash.String(b.seed, stream)} // tripled, so that stream and ID cannot swap
 }
 
 func (m keyMaker) of(messageID string) key { return key(m.stream + maphash.String(m.seed, messageID)) }
 
-func (s *shelf) key(stream, messageID string) key { return s.keys(stream).of(messageID) }
+func (b *buffer) key(stream, messageID string) key { return b.keys(stream).of(messageID) }
 
-func (s *shelf) eventKey(id string) key { return key(maphash.String(s.seed, id)) }
+func (b *buffer) eventKey(id string) key { return key(maphash.String(b.seed, id)) }
 
 const filterWords = 4096
 
@@ -73,23 +73,23 @@ func (k key) place() (word int, bits uint64) {
 }
 
 // has reports whether a key has a timeline. It takes the lock for under one in a thousand of those that have none.
-func (s *shelf) has(k key) bool {
-	if word, bits := k.place(); s.filter[word].Load()&bits != bits {
+func (b *buffer) has(k key) bool {
+	if word, bits := k.place(); b.filter[word].Load()&bits != bits {
 		return false
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.index[k] != nil
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.index[k] != nil
 }
 
 // add appends a step to a timeline. If there is none it calls open for one, unless that is nil.
-func (s *shelf) add(k key, open func() Timeline, step Step) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	e := s.index[k]
+func (b *buffer) add(k key, open func() Timeline, step Step) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	e := b.index[k]
 	switch {
 	case e != nil:
-		s.count(e, -1)
+		b.count(e, -1)
 	case open == nil:
 		return
 	default:
@@ -97,35 +97,35 @@ func (s *shelf) add(k key, open func() Timeline, step Step) {
 		if e.Time = step.Time; len(e.Steps) > 0 {
 			e.Time = e.Steps[0].Time
 		}
-		s.entries = append(s.entries, e)
-		s.link(k, e)
+		b.entries = append(b.entries, e)
+		b.link(k, e)
 	}
 	if e.note(step) && step.ID != "" && (step.Kind == Stored || step.Kind == Output || step.Kind == Task) {
-		s.link(s.eventKey(step.ID), e)
+		b.link(b.eventKey(step.ID), e)
 	}
 	e.bytes = e.size()
-	s.count(e, +1)
-	if s.dull.exceeds(dullLimit) {
-		s.trim(false, &s.dull, dullLimit)
+	b.count(e, +1)
+	if b.uneventful.exceeds(uneventfulLimit) {
+		b.trim(false, &b.uneventful, uneventfulLimit)
 	}
-	if s.notable.exceeds(notableLimit) {
-		s.trim(true, &s.notable, notableLimit)
+	if b.eventful.exceeds(eventfulLimit) {
+		b.trim(true, &b.eventful, eventfulLimit)
 	}
 }
 
-func (s *shelf) link(k key, e *entry) {
-	if s.index[k] != nil {
+func (b *buffer) link(k key, e *entry) {
+	if b.index[k] != nil {
 		return
 	}
-	s.index[k], e.keys = e, append(e.keys, k)
+	b.index[k], e.keys = e, append(e.keys, k)
 	word, bits := k.place()
-	s.filter[word].Or(bits)
+	b.filter[word].Or(bits)
 }
 
-func (s *shelf) count(e *entry, sign int) {
-	l := &s.dull
-	if e.notable {
-		l = &s.notable
+func (b *buffer) count(e *entry, sign int) {
+	l := &b.uneventful
+	if e.eventful {
+		l = &b.eventful
 	}
 	l.entries += sign
 	l.bytes += sign * e.bytes
@@ -133,7 +133,7 @@ func (s *shelf) count(e *entry, sign int) {
 
 // note reports whether the step was appended. A failure that happens again replaces its last occurrence instead.
 func (e *entry) note(step Step) (appended bool) {
-	e.notable = e.notable || step.Kind != Received && step.Kind != Acknowledged
+	e.eventful = e.eventful || step.Kind != Received && step.Kind != Acknowledged
 	alike := 0
 	for i := range e.Steps {
 		old := &e.Steps[i]
@@ -172,30 +172,30 @@ func (e *entry) size() int {
 	return size
 }
 
-// trim evicts the dull or the notable down to seven eighths of their limit, so that it runs seldom. First to go are
+// trim evicts the uneventful or the eventful down to seven eighths of their limit, so that it runs seldom. First to go are
 // those with the most newer ones like them, so a rare trigger's timelines outlive thousands of a busy one's. The newest
 // quarter go last, since they are still being written.
-func (s *shelf) trim(notable bool, held *load, limit load) {
-	type likeness struct {
+func (b *buffer) trim(eventful bool, held *load, limit load) {
+	type group struct {
 		stream, trigger, sink string
 		failed                bool
 	}
 	type candidate struct{ position, newerAlike int }
-	candidates, newer := make([]candidate, 0, held.entries), map[likeness]int{}
-	var likenesses []likeness
-	for position, e := range slices.Backward(s.entries) {
-		if e.notable != notable {
+	candidates, newer := make([]candidate, 0, held.entries), map[group]int{}
+	var groups []group
+	for position, e := range slices.Backward(b.entries) {
+		if e.eventful != eventful {
 			continue
 		}
-		likenesses = likenesses[:0]
+		groups = groups[:0]
 		for i := range e.Steps {
 			step := &e.Steps[i]
-			if l := (likeness{e.Stream, step.Trigger, step.Sink, step.failed()}); !slices.Contains(likenesses, l) {
-				likenesses = append(likenesses, l)
+			if l := (group{e.Stream, step.Trigger, step.Sink, step.failed()}); !slices.Contains(groups, l) {
+				groups = append(groups, l)
 			}
 		}
-		c := candidate{position, len(s.entries)}
-		for _, l := range likenesses {
+		c := candidate{position, len(b.entries)}
+		for _, l := range groups {
 			c.newerAlike = min(c.newerAlike, newer[l])
 			newer[l]++
 		}
@@ -212,40 +212,40 @@ func (s *shelf) trim(notable bool, held *load, limit load) {
 		if !held.exceeds(load{limit.entries * 7 / 8, limit.bytes * 7 / 8}) {
 			break
 		}
-		s.evict(c.position)
+		b.evict(c.position)
 	}
-	s.entries = slices.DeleteFunc(s.entries, func(e *entry) bool { return e == nil })
-	s.refilter()
+	b.entries = slices.DeleteFunc(b.entries, func(e *entry) bool { return e == nil })
+	b.refilter()
 }
 
 // evict leaves a nil among the entries.
-func (s *shelf) evict(position int) {
-	e := s.entries[position]
-	s.entries[position] = nil
-	s.count(e, -1)
+func (b *buffer) evict(position int) {
+	e := b.entries[position]
+	b.entries[position] = nil
+	b.count(e, -1)
 	for _, k := range e.keys {
-		delete(s.index, k)
+		delete(b.index, k)
 	}
 }
 
 // refilter takes evicted keys out of the filter. The rest are in it throughout.
-func (s *shelf) refilter() {
+func (b *buffer) refilter() {
 	var words [filterWords]uint64
-	for k := range s.index {
+	for k := range b.index {
 		word, bits := k.place()
 		words[word] |= bits
 	}
 	for i := range words {
-		s.filter[i].Store(words[i])
+		b.filter[i].Store(words[i])
 	}
 }
 
 // snapshot returns the timelines, oldest opened first. Their steps must not be changed.
-func (s *shelf) snapshot() []Timeline {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	all := make([]Timeline, len(s.entries))
-	for i, e := range s.entries {
+func (b *buffer) snapshot() []Timeline {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	all := make([]Timeline, len(b.entries))
+	for i, e := range b.entries {
 		all[i] = e.Timeline
 	}
 	return all
