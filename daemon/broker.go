@@ -20,7 +20,7 @@ import (
 type Broker interface {
 	// Opener checks the settings, and may report several mistakes with errors.Join. It is called whenever the
 	// configuration is loaded, as by `check`, so it must connect to nothing; a field whose key was mistaken may then be
-	// zero. It is called again each time that a node takes the stream up.
+	// zero. It is called again each time that a node starts reading the stream.
 	Opener(Environment) (producer.Opener, error)
 }
 

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/persist"
 )
 
@@ -30,19 +31,22 @@ type Board struct {
 	store persist.Settings // nil if the holds are only in memory
 	kind  Kind
 
-	syncing   chan struct{} // has a token while the store is being used
+	// syncing is held while the store is being used, so that an older read cannot undo a newer write. It guards after and
+	// rollbacks, and is taken before mu.
+	syncing   chans.Mutex
 	after     persist.Revision
 	rollbacks int64 // the store's count at the last sync
 
+	// mu is never held during a call of the store, so that Get and Quarantine do not block.
 	mu      sync.Mutex
 	holds   map[string]persist.Hold
-	unsaved map[string]persist.Hold
+	unsaved map[string]persist.Hold // quarantines that are in force here, and not yet in the store
 }
 
 // NewBoard returns a board that has read nothing yet. store may be nil.
 func NewBoard(store persist.Settings, kind Kind) *Board {
 	return &Board{
-		store: store, kind: kind, syncing: make(chan struct{}, 1),
+		store: store, kind: kind, syncing: chans.NewMutex(),
 		holds: map[string]persist.Hold{}, unsaved: map[string]persist.Hold{},
 	}
 }
@@ -115,7 +119,8 @@ func (b *Board) Sync(ctx context.Context) (changed []string, err error) {
 			if _, newer := b.unsaved[setting.Name]; !newer {
 				b.set(setting.Name, decode(setting.Value))
 			}
-			b.after, changed = setting.Revision, append(changed, setting.Name)
+			b.after = setting.Revision
+			changed = append(changed, setting.Name)
 		}
 		return nil
 	})
@@ -150,20 +155,18 @@ func decode(value []byte) *persist.Hold {
 		return nil
 	}
 	var hold persist.Hold
-	_ = json.Unmarshal(value, &hold) // one that cannot be read holds all the same
+	_ = json.Unmarshal(value, &hold) // a hold whose details cannot be read is still a hold
 	return &hold
 }
 
 func (b *Board) withStore(ctx context.Context, work func(context.Context) error) error {
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
-	select {
-	case b.syncing <- struct{}{}:
-		defer func() { <-b.syncing }()
-		return work(ctx)
-	case <-ctx.Done():
-		return ctx.Err()
+	if err := b.syncing.Lock(ctx); err != nil {
+		return err
 	}
+	defer b.syncing.Unlock()
+	return work(ctx)
 }
 
 func (b *Board) put(ctx context.Context, name string, hold *persist.Hold) error {

@@ -31,9 +31,11 @@ func (c *Crashes) Add() int {
 
 // NoteSuccess counts a call that did not crash.
 func (c *Crashes) NoteSuccess() {
-	if c.times != nil {
-		if c.successes++; c.successes >= HealthyRun {
-			c.times = nil
-		}
+	if c.times == nil {
+		return
+	}
+	c.successes++
+	if c.successes >= HealthyRun {
+		c.times = nil
 	}
 }

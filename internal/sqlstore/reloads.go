@@ -8,9 +8,10 @@ import (
 // reloadPeriod is far longer than a runner takes to notice a rollback and open its sources again.
 const reloadPeriod = time.Minute
 
-// reloads keeps a source from saving a position that is past events which the store has lost. The position that the
-// store went back to would have it read their messages again. So for a time after a loss, a checkpoint must be loaded
-// before it is saved. The time is limited because a program may save a checkpoint that it never loads.
+// reloads protects the checkpoints after the store has lost commits. A source's stored position has then gone back with
+// the events, so the source will read their messages again, unless it first overwrites that position with the one in
+// its memory. So for a time after a loss, a checkpoint must be loaded before it may be saved. The time is limited
+// because a program may save a checkpoint that it never loads.
 type reloads struct {
 	until  time.Time
 	loaded map[string]bool

@@ -8,8 +8,8 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// appendStates takes only the next segment of a log. So a process that goes on after the log was deleted cannot leave
-// its tail, to be replayed as if it were whole.
+// appendStates accepts a segment only if it is the next of its log. Otherwise a process that carried on after the log
+// was deleted would store the log's tail, and the next reader would take that for the whole state.
 func appendStates(exec Exec, segments []persist.StateSegment) error {
 	for _, s := range segments {
 		name := keyFor(s.Trigger)

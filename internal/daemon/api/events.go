@@ -31,7 +31,9 @@ func (h *handler) events(c *call) error {
 	wait := c.duration("wait", maxWait)
 	if resume := c.r.Header.Get("Last-Event-ID"); live && resume != "" {
 		f.After = c.cursor("Last-Event-ID", resume)
-	} else if f.fromNow = c.text("after") == "now"; !f.fromNow {
+	} else if c.text("after") == "now" {
+		f.fromNow = true
+	} else {
 		f.After = c.cursor("after", c.text("after"))
 	}
 	if (live || wait > 0) && (f.newestFirst || f.Before != 0) {
@@ -82,7 +84,8 @@ type follower struct {
 	stored  <-chan struct{} // taken before the last read, so that no commit goes unnoticed
 }
 
-// read returns the next page, and moves on past it. An empty one moves on past all that the filters have passed over.
+// read returns the next page, and moves the follower past it. After an empty page the follower is past all the events
+// that its filters left out, so that it does not search them again.
 func (f *follower) read(ctx context.Context) (page[persist.Event], error) {
 	ctx, cancel := context.WithTimeout(ctx, workTimeout)
 	defer cancel()
@@ -116,7 +119,8 @@ func (f *follower) read(ctx context.Context) (page[persist.Event], error) {
 	return p, nil
 }
 
-// passedByRetention reports whether retention has come past the follower. Cursors have gaps, so nothing need have been missed.
+// passedByRetention reports that the oldest stored event is beyond the follower's next cursor, so that retention may
+// have deleted events that it has not read. It cannot be sure, because cursors have gaps.
 func (f *follower) passedByRetention(ctx context.Context) (bool, error) {
 	oldest, err := f.store.Events(ctx, persist.Query{Limit: 1})
 	return len(oldest) == 0 || oldest[0].Cursor > f.After+1, err
@@ -144,7 +148,8 @@ func (f *follower) poll(ctx context.Context, c *call, wait time.Duration) error 
 			return err
 		}
 		if len(p.rows) == 0 && !p.gap && wait > 0 {
-			if f.await(waiting); waiting.Err() == nil {
+			f.await(waiting)
+			if waiting.Err() == nil {
 				continue
 			}
 		}

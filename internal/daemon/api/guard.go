@@ -68,8 +68,9 @@ func hostName(authority string) string {
 	return strings.TrimSuffix(strings.Trim(strings.ToLower(authority), "[]"), ".")
 }
 
-// knowsHost refuses a name that somebody else could have pointed at this machine, to make their page its origin. An
-// address cannot be pointed anywhere, and no browser leaves the name out, as some load balancers' probes do.
+// knowsHost guards against DNS rebinding, in which a stranger points a name at this machine so that their page shares
+// the daemon's origin. An IP address is safe, since it cannot be pointed elsewhere. So is a request with no host, which
+// some load balancers' probes send and no browser does.
 func (g *guard) knowsHost(host string) bool {
 	if _, err := netip.ParseAddr(host); host == "" || config.IsLoopback(host) || err == nil && g.exposed {
 		return true

@@ -13,6 +13,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/testing/daemontest"
+	"github.com/triggerd/triggerd/internal/testing/readertest"
 )
 
 const token = "0123456789abcdef"
@@ -153,11 +154,12 @@ func TestARenewedCertificateIsPickedUp(t *testing.T) {
 		t.Fatal("the certificate is not served")
 	}
 	second := daemontest.WriteCertificate(t, dir, "second.test")
-	for deadline := time.Now().Add(patience); !serves(second); time.Sleep(50 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatal("the new certificate is not served")
+	readertest.Eventually(t, func() error { // the server looks at the files once in each rereadPeriod
+		if !serves(second) {
+			return errors.New("the new certificate is not served")
 		}
-	}
+		return nil
+	})
 
 	kept := must(loadIdentity(files, discard))
 	kept.read = time.Time{}

@@ -28,7 +28,8 @@ func loadIdentity(files *config.ServerTLS, log *slog.Logger) (*identity, error) 
 	return &identity{files: files, log: log, current: current, read: time.Now()}, err
 }
 
-// certificate keeps the last good pair, since a renewal writes its two files one after the other.
+// certificate reads the files again if that is due. If they cannot be used it keeps the last good pair, since a renewal
+// writes its two files one after the other, and in between they do not match.
 func (i *identity) certificate(*tls.ClientHelloInfo) (*tls.Certificate, error) {
 	i.mu.Lock()
 	defer i.mu.Unlock()

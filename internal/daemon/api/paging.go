@@ -102,7 +102,8 @@ func (t table[Row]) reply(c *call, p page[Row]) {
 		}
 		body = t.appendRow(body, &p.rows[i])
 	}
-	if body = append(body, ']'); !p.ended {
+	body = append(body, ']')
+	if !p.ended {
 		body = append(appendCursor(append(body, `,"next":"`...), p.next), '"')
 	}
 	if p.gap {

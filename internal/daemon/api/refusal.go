@@ -51,7 +51,8 @@ func (r *refusal) send(w http.ResponseWriter) {
 	send(w, r.code, "application/json", body)
 }
 
-// explain redacts only the store's errors. The others quote the request, and hiding part of that would confirm a guess.
+// explain turns an error into an answer. It redacts only the store's errors. The others quote the request, and if part
+// of that came back hidden, the caller would know that it had guessed a secret.
 func (h *handler) explain(err error) *refusal {
 	if r, ok := errors.AsType[*refusal](err); ok {
 		return r

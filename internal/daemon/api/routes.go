@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/daemon/control"
 	"github.com/triggerd/triggerd/internal/daemon/recorder"
 	"github.com/triggerd/triggerd/internal/daemon/web"
@@ -59,15 +60,17 @@ type handler struct {
 	openAPI func() (object, error)
 	// serving ends when the server begins to close.
 	serving context.Context
-	// followers holds a token for each open stream or long poll, and trials one for the message being tried.
-	followers, trials chan struct{}
+	// followers holds a token for each open stream or long poll.
+	followers chan struct{}
+	// trying is held while a message is being tried.
+	trying chans.Mutex
 }
 
 func newHandler(serving context.Context, g *guard, daemon Daemon, flight *recorder.Recorder) http.Handler {
 	h := &handler{
 		daemon: daemon, flight: flight, guard: g, serving: serving,
 		openAPI:   sync.OnceValues(func() (object, error) { return openAPI(daemon.TriggerKinds()) }),
-		followers: make(chan struct{}, maxFollowers), trials: make(chan struct{}, 1),
+		followers: make(chan struct{}, maxFollowers), trying: chans.NewMutex(),
 	}
 	paths := map[string]map[string]endpoint{"/v1/": nil}
 	for _, e := range endpoints {

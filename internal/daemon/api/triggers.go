@@ -37,7 +37,8 @@ func (h *handler) listTriggers(c *call) error {
 		found = slices.DeleteFunc(found, func(t report.Trigger) bool { return t.Status.State != state })
 	}
 	page := found[min(offset, len(found)):]
-	if page = page[:min(limit, len(page))]; state == "" {
+	page = page[:min(limit, len(page))]
+	if state == "" {
 		h.describe(page)
 	}
 	return c.reply(http.StatusOK, struct {
@@ -142,7 +143,7 @@ func changeTrigger(act action) func(*handler, *call) error {
 	}
 }
 
-// change answers with how far it has spread.
+// change answers with the nodes that have yet to apply the change.
 func change(act action) func(*handler, *call) error {
 	return func(h *handler, c *call) error {
 		outcome, err := h.apply(c, act)

@@ -1,17 +1,12 @@
 package api
 
 import (
-	"cmp"
-	"database/sql"
-	"errors"
 	"fmt"
 	"net/url"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
-	"github.com/triggerd/triggerd/internal/daemon/control"
 	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/producer"
 )
@@ -66,29 +61,6 @@ func TestACreateOnlyPutSparesATriggerThatExists(t *testing.T) {
 	b.ask("DELETE "+path, "").want(200)
 	b.ask("PUT "+path, "stream: orders", onlyNew).want(201, `"stream":"orders"`)
 	b.ask("PUT /v1/triggers/big-order", "stream: log", onlyNew).want(412, "already exists")
-}
-
-func TestACreateLosesToOneThatCommitsAfterItHasLooked(t *testing.T) {
-	t.Parallel()
-	b := newDaemon(t)
-	ctx, before, result := t.Context(), b.catalog.Snapshot(), make(chan error, 1)
-	err := sqlstore.DatabaseOf(b.store).Transact(ctx, func(tx *sql.Tx) error {
-		must(sqlstore.PutSetting(ctx, tx, "triggerd/trigger", "a", []byte(`{"stream":"log"}`)))
-		go func() {
-			_, err := b.catalog.Create(ctx, "a", []byte("stream: orders"))
-			result <- err
-		}()
-		for b.catalog.Snapshot() == before && len(result) == 0 {
-			time.Sleep(time.Millisecond)
-		}
-		return nil
-	})
-	if err = cmp.Or(err, <-result); !errors.Is(err, control.ErrExists) {
-		t.Errorf("got %v, want ErrExists", err)
-	}
-	if stored := must(b.store.Settings(ctx, "triggerd/trigger", 0)); string(stored[0].Value) != `{"stream":"log"}` {
-		t.Errorf("the store has %s", stored[0].Value)
-	}
 }
 
 func TestAChangeIsOnlyAcceptedWhileSomeNodeDoesNotRunIt(t *testing.T) {

@@ -41,15 +41,13 @@ func (h *handler) try(c *call) error {
 	if err := c.mistaken(); err != nil {
 		return err
 	}
-	select {
-	case h.trials <- struct{}{}:
-		defer func() { <-h.trials }()
-	case <-c.ctx.Done():
+	if h.trying.Lock(c.ctx) != nil {
 		return refuse(http.StatusServiceUnavailable, "too many other messages are being tried")
 	}
-	trying, cancel := context.WithTimeout(c.ctx, tryTimeout)
+	defer h.trying.Unlock()
+	tryCtx, cancel := context.WithTimeout(c.ctx, tryTimeout)
 	defer cancel()
-	answer, err := trial.Try(trying, question)
+	answer, err := trial.Try(tryCtx, question)
 	if err != nil {
 		return refuse(http.StatusServiceUnavailable, "cannot try the message: %s; name one trigger, or use a shorter body",
 			h.daemon.Redact(err.Error()))
@@ -109,7 +107,8 @@ func (r *tryRequest) question(c *call, snapshot *control.Snapshot) trial.Questio
 // checkTrigger reports whether the named trigger can be tried, and lets it supply the stream.
 func (r *tryRequest) checkTrigger(c *call, snapshot *control.Snapshot) bool {
 	t, err := snapshot.Trigger(r.Trigger)
-	switch r.Stream = cmp.Or(r.Stream, t.Stream); {
+	r.Stream = cmp.Or(r.Stream, t.Stream)
+	switch {
 	case err != nil:
 		c.note("trigger", "%v", err)
 	case t.Status.State == report.Invalid:

@@ -78,7 +78,8 @@ func (a *app) change(ctx context.Context, ch change, names []string) error {
 				slices.ContainsFunc(c.Sinks, func(s config.Sink) bool { return s.Name == name }) {
 				err = fmt.Errorf("%q is a sink and not a trigger; pause and resume take a sink with --sink", name)
 			}
-			if errs = append(errs, err); err == nil {
+			errs = append(errs, err)
+			if err == nil {
 				a.sayOutcome(fmt.Sprintf("%s %s is %s", ch.noun, name, ch.done), outcome)
 			}
 		}

@@ -126,8 +126,8 @@ func (d *deadAction) run(ctx context.Context, a *app) error {
 	return errors.Join(errs...)
 }
 
-// work takes each letter once. A running daemon may refuse a retried one again at once, and it would then come round
-// for ever.
+// work acts on each dead letter only once. A running daemon may store a retried one again at once, under a later cursor,
+// and the listing would then never end.
 func (d *deadAction) work(ctx context.Context, a *app, store persist.Store) (taken, passedOver int, err error) {
 	handled := map[persist.ID]bool{}
 	for {
@@ -148,7 +148,8 @@ func (d *deadAction) work(ctx context.Context, a *app, store persist.Store) (tak
 		if !d.dryRun && len(ids) > 0 {
 			writing, cancel := context.WithTimeout(ctx, pageTimeout)
 			_, err := d.apply(store, writing, ids)
-			if cancel(); err != nil {
+			cancel()
+			if err != nil {
 				return taken, passedOver, err
 			}
 		}

@@ -190,17 +190,14 @@ func TestNodeWithNoSessionIsClearedAwayEarlyAndAFrozenOneIsNot(t *testing.T) {
 	killed.disconnect()
 	r.silence(killed, false)
 	r.silence(frozen, false)
-	for deadline := time.Now().Add(time.Minute); ; time.Sleep(10 * time.Millisecond) { // for the session to end
-		view, err := looker.Look(t.Context())
-		r.must(err)
-		if len(view.Nodes) == 3 && time.Now().Before(deadline) {
-			continue
-		}
-		if len(view.Nodes) != 2 || view.Nodes[0].ID != frozen.ID() || view.Nodes[0].Silent < 2*time.Second ||
-			len(view.Owners) != 0 || !slices.Equal(view.Behind(7), []string{looker.ID()}) {
-			t.Errorf("the view is %+v", view)
-		}
-		return
+	// The server ends the session in its own time. Its lock is granted only then, and freed again by the commit.
+	_, err := r.db.Reads.ExecContext(t.Context(), `SELECT pg_advisory_xact_lock($1)`, killed.session)
+	r.must(err)
+	view, err := looker.Look(t.Context())
+	r.must(err)
+	if len(view.Nodes) != 2 || view.Nodes[0].ID != frozen.ID() || view.Nodes[0].Silent < 2*time.Second ||
+		len(view.Owners) != 0 || !slices.Equal(view.Behind(7), []string{looker.ID()}) {
+		t.Errorf("the view is %+v", view)
 	}
 }
 

@@ -25,14 +25,16 @@ type Member struct {
 	lease   time.Duration
 	session int64
 
-	mu     sync.Mutex
-	conn   *sql.Conn // its own, so that a busy pool cannot keep it from renewing; nil while there is none
-	locked bool      // conn holds the session's advisory lock
-	pooled bool      // conn goes through a pooler
+	mu     sync.Mutex // held for the length of a call on conn
+	conn   *sql.Conn  // its own, so that a busy pool cannot keep it from renewing; nil while there is none
+	locked bool       // conn holds the session's advisory lock
+	pooled bool       // conn goes through a pooler
 }
 
 // Join adds a node whose ID begins with name. It is live for the length of a lease.
-func Join(ctx context.Context, store persist.Store, name string, lease time.Duration, report NodeReport) (*Member, error) {
+func Join(
+	ctx context.Context, store persist.Store, name string, lease time.Duration, report NodeReport,
+) (*Member, error) {
 	m := &Member{db: sqlstore.DatabaseOf(store), lease: lease, session: rand.Int64()}
 	m.id = fmt.Sprintf("%s-%06x", name, m.session&0xffffff)
 	err := m.withConn(ctx, func(conn sqlstore.Conn) error {
@@ -42,7 +44,8 @@ func Join(ctx context.Context, store persist.Store, name string, lease time.Dura
 			}
 		}
 		_, err := conn.ExecContext(ctx, fmt.Sprintf(`INSERT INTO triggerd_nodes (id, renewed_at, expires_at, session, report)
-			VALUES ($1, %[1]s, %[1]s + $2, $3, $4)`, m.db.Now), m.id, lease.Microseconds(), m.shownSession(), encode(report))
+			VALUES ($1, %[1]s, %[1]s + $2, $3, $4)`, m.db.Now), m.id, lease.Microseconds(), m.shownSession(),
+			encode(report))
 		return err
 	})
 	if err != nil {
@@ -74,7 +77,8 @@ func (m *Member) Renew(ctx context.Context, report NodeReport) error {
 		statement += ` AND expires_at > ` + m.db.Now
 	}
 	return m.withConn(ctx, func(conn sqlstore.Conn) error {
-		changed, err := sqlstore.ExecIn(ctx, conn)(statement, m.id, m.lease.Microseconds(), encode(report), m.shownSession())
+		exec := sqlstore.ExecIn(ctx, conn)
+		changed, err := exec(statement, m.id, m.lease.Microseconds(), encode(report), m.shownSession())
 		if err == nil && changed == 0 && m.db.Shared {
 			return ErrLapsed
 		}
@@ -119,7 +123,8 @@ func (m *Member) Leave(ctx context.Context) error {
 	return sqlstore.Describe("leave the cluster", err)
 }
 
-// withConn runs statements that each commit by themselves, so a node that freezes here holds no lock that matters.
+// withConn runs work on the member's own connection. On a shared database each statement commits by itself, so a node
+// that freezes in the middle holds no row lock that could keep another from taking over.
 func (m *Member) withConn(ctx context.Context, work func(sqlstore.Conn) error) (err error) {
 	if !m.db.Shared {
 		return m.db.Transact(ctx, func(tx *sql.Tx) error { return work(tx) })

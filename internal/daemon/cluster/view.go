@@ -17,7 +17,8 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// A NodeReport is what a node says of itself. Nodes of different releases read one another's, so no field may change.
+// A NodeReport is what a node says of itself, in its row of the store. During an upgrade, nodes of different releases
+// read one another's, so no field's JSON may change.
 type NodeReport struct {
 	Version string    `json:"version"`
 	Started time.Time `json:"started"`
@@ -60,7 +61,9 @@ func Look(ctx context.Context, store persist.Store) (View, error) {
 
 func look(ctx context.Context, db *sqlstore.Database, q sqlstore.Querier) (view View, err error) {
 	view.Owners = map[string]string{}
-	if db.Shared { // first, so that a node which has just joined cannot seem to own a lease without being there
+	// The leases are read before the nodes. Otherwise a node that joined in between could own a lease in the view
+	// without being in it.
+	if db.Shared {
 		_, err = sqlstore.Collect(ctx, q, func(rows *sql.Rows, name *string) error {
 			var node string
 			err := rows.Scan(name, &node)

@@ -13,7 +13,7 @@ import (
 	"github.com/triggerd/triggerd/triggers"
 )
 
-// A Replayable is a broker whose past messages can be read again.
+// A Replayable broker can read its past messages again.
 type Replayable interface {
 	// History is like [Broker.Opener], for the messages of a period. Its error says why that period cannot be had. The
 	// source changes nothing, gives the live IDs, reports when it has caught up, and may be polled again after an error.

@@ -26,10 +26,10 @@ const (
 
 // A Catalog joins the configuration file with what the store adds to it. It is safe for concurrent use.
 type Catalog struct {
-	store          persist.Store
-	db             *sqlstore.Database
-	triggers, sink *holds.Board
-	changed        chan struct{}
+	store                   persist.Store
+	db                      *sqlstore.Database
+	triggerHolds, sinkHolds *holds.Board
+	changed                 chan struct{}
 
 	mu       sync.Mutex // held while the snapshot is replaced
 	snapshot atomic.Pointer[Snapshot]
@@ -51,7 +51,7 @@ type Snapshot struct {
 	positions map[string]int // in Config.Triggers
 }
 
-// stored is a definition in the store, or the trace of a deleted one.
+// stored is a trigger's definition in the store. One that has been deleted stays, with a nil Value.
 type stored struct {
 	persist.Setting
 	trigger config.Trigger
@@ -62,7 +62,7 @@ type stored struct {
 func Open(ctx context.Context, store persist.Store, file *config.Config) (*Catalog, error) {
 	c := &Catalog{
 		store: store, db: sqlstore.DatabaseOf(store), changed: make(chan struct{}, 1),
-		triggers: holds.NewBoard(store, holds.Triggers), sink: holds.NewBoard(store, holds.Sinks),
+		triggerHolds: holds.NewBoard(store, holds.Triggers), sinkHolds: holds.NewBoard(store, holds.Sinks),
 	}
 	c.snapshot.Store(OfFile(file))
 	return c, c.Refresh(ctx)
@@ -104,12 +104,12 @@ func (c *Catalog) Refresh(ctx context.Context) (err error) {
 }
 
 func (c *Catalog) readSettings(ctx context.Context, next *Snapshot, after persist.Revision) (*Snapshot, error) {
-	for _, board := range []*holds.Board{c.triggers, c.sink} {
+	for _, board := range []*holds.Board{c.triggerHolds, c.sinkHolds} {
 		if _, err := board.Sync(ctx); err != nil {
 			return nil, err
 		}
 	}
-	next.TriggerHolds, next.SinkHolds = c.triggers.All(), c.sink.All()
+	next.TriggerHolds, next.SinkHolds = c.triggerHolds.All(), c.sinkHolds.All()
 	settings, err := c.store.Settings(ctx, definitionKind, after)
 	if err != nil || len(settings) == 0 {
 		return next, err
@@ -125,7 +125,9 @@ func (s *Snapshot) with(settings []persist.Setting) *Snapshot {
 		entry := stored{Setting: setting}
 		if setting.Value != nil {
 			entry.trigger, entry.err = s.File.RestoreTrigger(setting.Name, setting.Value)
-			entry.trigger.Digest += config.Digest(setting.Revision) // one that was deleted and put back starts afresh
+			// A trigger that is deleted and put back between two refreshes has lost its state, and must be restarted.
+			// The revision makes its digest differ even though its definition does not.
+			entry.trigger.Digest += config.Digest(setting.Revision)
 		}
 		all[setting.Name] = entry
 	}
@@ -133,6 +135,7 @@ func (s *Snapshot) with(settings []persist.Setting) *Snapshot {
 	return s.merged()
 }
 
+// merged sets Config and positions from the file and the stored triggers. The file wins where both have a name.
 func (s *Snapshot) merged() *Snapshot {
 	s.positions = make(map[string]int, len(s.File.Triggers)+len(s.stored))
 	for i := range s.File.Triggers {
@@ -145,7 +148,8 @@ func (s *Snapshot) merged() *Snapshot {
 			more = append(more, entry.trigger)
 		}
 	}
-	if s.Config = s.File; len(more) > 0 {
+	s.Config = s.File
+	if len(more) > 0 {
 		s.Config = s.File.WithTriggers(more)
 	}
 	return s

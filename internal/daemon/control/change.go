@@ -9,12 +9,14 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/daemon/cluster"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/holds"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/internal/suggest"
+	"github.com/triggerd/triggerd/persist"
 )
 
 // A change fails with one of these, with decode.Mistakes, or else with an error of the store.
@@ -27,15 +29,15 @@ var (
 
 const (
 	maxStored = 100_000
-	// applyTimeout is how long a change waits for the nodes to take it up.
+	// applyTimeout is how long a change waits for the nodes to apply it.
 	applyTimeout = 5 * time.Second
 )
 
-// An Outcome says how far a change has spread. It is durable in any case.
+// An Outcome says which nodes have applied a change. The change is durable even if none has.
 type Outcome struct {
 	// Created is set by a Put of a new trigger.
 	Created bool
-	// Nodes counts the live ones, and Behind names those that had not taken the change up within a few seconds.
+	// Nodes counts the live ones, and Behind names those that had not applied the change within a few seconds.
 	Nodes  int
 	Behind []string
 }
@@ -63,14 +65,16 @@ func (c *Catalog) put(ctx context.Context, name string, definition []byte, onlyN
 		}
 		trigger, err := s.File.ParseTrigger(name, definition)
 		last, known := s.stored[name]
-		switch created = last.Value == nil; {
+		created = last.Value == nil
+		switch {
 		case err != nil, bytes.Equal(last.Value, trigger.Definition):
 			return err
 		case created && len(s.Config.Triggers)-len(s.File.Triggers) >= maxStored:
 			return ErrTooMany
 		}
 		return c.db.Transact(ctx, func(tx *sql.Tx) error {
-			if known && created { // its deletion may have been cut short
+			// If the deletion of an earlier trigger of this name was cut short, the new one would inherit its state.
+			if known && created {
 				if err := forget(ctx, tx, name); err != nil {
 					return err
 				}
@@ -104,7 +108,7 @@ func (c *Catalog) Delete(ctx context.Context, name string) (Outcome, error) {
 	if s := c.Snapshot(); err != nil || s.knows(name) {
 		return outcome, err
 	}
-	// Only now has it stopped adding to what it leaves behind.
+	// The state is deleted only after the nodes have stopped the trigger. Until then it could still store more.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), storeTimeout)
 	defer cancel()
 	if err := c.db.Transact(ctx, func(tx *sql.Tx) error { return forget(ctx, tx, name) }); err != nil {
@@ -137,7 +141,7 @@ func (c *Catalog) PauseTrigger(ctx context.Context, name string) (Outcome, error
 		if _, held := s.TriggerHolds[name]; held || !s.knows(name) {
 			return s.noTrigger(name)
 		}
-		return c.triggers.Pause(ctx, name)
+		return c.triggerHolds.Pause(ctx, name)
 	})
 }
 
@@ -147,7 +151,7 @@ func (c *Catalog) ResumeTrigger(ctx context.Context, name string) (Outcome, erro
 		if _, held := s.TriggerHolds[name]; !held {
 			return s.noTrigger(name)
 		}
-		return c.triggers.Resume(ctx, name)
+		return c.triggerHolds.Resume(ctx, name)
 	})
 }
 
@@ -157,7 +161,7 @@ func (c *Catalog) PauseSink(ctx context.Context, name string) (Outcome, error) {
 		if _, held := s.SinkHolds[name]; held || !s.hasSink(name) {
 			return s.noSink(name)
 		}
-		return c.sink.Pause(ctx, name)
+		return c.sinkHolds.Pause(ctx, name)
 	})
 }
 
@@ -167,7 +171,7 @@ func (c *Catalog) ResumeSink(ctx context.Context, name string) (Outcome, error) 
 		if _, held := s.SinkHolds[name]; !held {
 			return s.noSink(name)
 		}
-		return c.sink.Resume(ctx, name)
+		return c.sinkHolds.Resume(ctx, name)
 	})
 }
 
@@ -185,27 +189,33 @@ func (c *Catalog) change(ctx context.Context, work func(context.Context, *Snapsh
 	if err != nil {
 		return Outcome{}, err
 	}
-	select {
-	case c.changed <- struct{}{}:
-	default:
-	}
+	chans.Signal(c.changed)
 
-	waiting, cancel := context.WithTimeout(ctx, applyTimeout)
-	defer cancel()
-	for backoff := retry.New(2*time.Millisecond, 100*time.Millisecond); ; {
-		view, err := cluster.Look(waiting, c.store)
-		if err == nil && len(view.Behind(revision)) == 0 || retry.Sleep(waiting, backoff.NextBackOff()) != nil {
-			break
-		}
-	}
+	c.awaitNodes(ctx, revision)
 	err = c.Refresh(ctx)
 	view := c.Snapshot().View
 	return Outcome{Nodes: len(view.Nodes), Behind: view.Behind(revision)}, err
 }
 
+// awaitNodes returns once every live node has applied a revision, or after applyTimeout.
+func (c *Catalog) awaitNodes(ctx context.Context, revision persist.Revision) {
+	ctx, cancel := context.WithTimeout(ctx, applyTimeout)
+	defer cancel()
+	backoff := retry.New(2*time.Millisecond, 100*time.Millisecond)
+	for {
+		view, err := cluster.Look(ctx, c.store)
+		if err == nil && len(view.Behind(revision)) == 0 {
+			return
+		}
+		if retry.Sleep(ctx, backoff.NextBackOff()) != nil {
+			return
+		}
+	}
+}
+
 func (s *Snapshot) knows(name string) bool { return s.inFile(name) || s.stored[name].Value != nil }
 
-// noTrigger returns nil if there is one.
+// noTrigger returns an error that wraps [ErrNotFound], or nil if the trigger exists.
 func (s *Snapshot) noTrigger(name string) error {
 	if s.knows(name) {
 		return nil
@@ -213,7 +223,7 @@ func (s *Snapshot) noTrigger(name string) error {
 	return notFound("trigger", name, s.Config.Triggers, func(t config.Trigger) string { return t.Name })
 }
 
-// noSink returns nil if there is one.
+// noSink returns an error that wraps [ErrNotFound], or nil if the sink exists.
 func (s *Snapshot) noSink(name string) error {
 	if s.hasSink(name) {
 		return nil

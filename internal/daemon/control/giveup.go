@@ -30,15 +30,9 @@ func (c *Catalog) DeadLetter(ctx context.Context, name string, events []persist.
 	if err := s.noSink(name); err != nil {
 		return GivenUp{}, err
 	}
-	var triggers []string
-	for i := range s.Config.Triggers {
-		if t := &s.Config.Triggers[i]; slices.Contains(t.To, name) {
-			triggers = append(triggers, t.Name)
-		}
-	}
 	ctx, cancel := context.WithTimeout(ctx, 2*storeTimeout+applyTimeout)
 	defer cancel()
-	if err := giveup.Ask(ctx, c.store, name, triggers, events); err != nil {
+	if err := giveup.Ask(ctx, c.store, name, s.Config.TriggersOf(name), events); err != nil {
 		return GivenUp{}, err
 	}
 	for deadline := time.Now().Add(applyTimeout); ; {

@@ -12,10 +12,11 @@ import (
 // maxStepsOfAKind keeps a message that fires a thousand triggers from losing its acknowledgement and deliveries.
 const maxStepsOfAKind = 32
 
-// A load is an amount of timelines.
+// A load is a number of timelines and their size.
 type load struct{ entries, bytes int }
 
-// The limits for messages that did nothing, and for the rest. They are apart so that the first never evict the second.
+// A timeline is uneventful if its message was only received and acknowledged. Most are, so each sort has its own limit,
+// and the uneventful never evict the others.
 var (
 	uneventfulLimit = load{entries: 1000, bytes: 2 << 20}
 	eventfulLimit   = load{entries: 3000, bytes: 8 << 20}
@@ -27,7 +28,7 @@ func (l load) exceeds(limit load) bool { return l.entries > limit.entries || l.b
 // collision, and wide enough to stand for the ID.
 type key uint64
 
-// A buffer holds the timelines.
+// A buffer holds the timelines, within the limits above.
 type buffer struct {
 	seed maphash.Seed
 	// filter is a Bloom filter of the keys in index, so that a message with no timeline needs no lock.
@@ -94,7 +95,8 @@ func (b *buffer) add(k key, open func() Timeline, step Step) {
 		return
 	default:
 		e = &entry{Timeline: open()}
-		if e.Time = step.Time; len(e.Steps) > 0 {
+		e.Time = step.Time
+		if len(e.Steps) > 0 {
 			e.Time = e.Steps[0].Time
 		}
 		b.entries = append(b.entries, e)
@@ -165,15 +167,16 @@ func (e *entry) size() int {
 	}
 	for i := range e.Steps {
 		step := &e.Steps[i]
-		if size += len(step.ID) + len(step.Detail); step.Task != nil {
+		size += len(step.ID) + len(step.Detail)
+		if step.Task != nil {
 			size += len(step.Task.Stdout) + len(step.Task.Stderr)
 		}
 	}
 	return size
 }
 
-// trim evicts the uneventful or the eventful down to seven eighths of their limit, so that it runs seldom. First to go are
-// those with the most newer ones like them, so a rare trigger's timelines outlive thousands of a busy one's. The newest
+// trim evicts timelines of one sort down to seven eighths of their limit, so that it runs seldom. First to go are those
+// with the most newer ones like them, so a rare trigger's timelines outlive thousands of a busy one's. The newest
 // quarter go last, since they are still being written.
 func (b *buffer) trim(eventful bool, held *load, limit load) {
 	type group struct {
@@ -228,7 +231,8 @@ func (b *buffer) evict(position int) {
 	}
 }
 
-// refilter takes evicted keys out of the filter. The rest are in it throughout.
+// refilter takes evicted keys out of the filter. It replaces each word whole, so a reader that holds no lock never
+// misses a key that is still there.
 func (b *buffer) refilter() {
 	var words [filterWords]uint64
 	for k := range b.index {

@@ -33,7 +33,8 @@ func (r *Recorder) Timelines(q Query) []Timeline {
 		}
 		t.Steps = slices.Clone(t.Steps)
 		slices.SortStableFunc(t.Steps, func(a, b Step) int { return a.Time.Compare(b.Time) })
-		if found = append(found, *t); len(found) == q.Limit {
+		found = append(found, *t)
+		if len(found) == q.Limit {
 			break
 		}
 	}

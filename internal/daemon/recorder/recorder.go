@@ -53,7 +53,8 @@ func (r *Recorder) Handled(h triggers.Handling) {
 	}
 	r.buffer.add(key, func() Timeline {
 		t := describe(h.Stream, h.Message)
-		if t.Partial = true; !h.Received.IsZero() {
+		t.Partial = true
+		if !h.Received.IsZero() {
 			t.Steps = []Step{{Time: h.Received, Kind: Received}}
 		}
 		return t
@@ -81,7 +82,7 @@ func (r *Recorder) Committed(c persist.Commit) {
 
 func (r *Recorder) stored(e *persist.Event, seconds float64) {
 	key := r.keyOf(e.Stream, e.MessageID, e.Trigger)
-	// The event of a message has had its chance in Handled.
+	// Handled has already decided whether a message gets a timeline. Only an event with no message is sampled here.
 	spontaneous := e.Stream == "" || strings.HasPrefix(e.MessageID, timerMessage)
 	if spontaneous && !r.wants(key, e.Trigger, Fired) || !spontaneous && !r.buffer.has(key) {
 		return
@@ -92,7 +93,8 @@ func (r *Recorder) stored(e *persist.Event, seconds float64) {
 	}
 	r.buffer.add(key, func() Timeline {
 		t := describeEvent(e)
-		if t.Partial = !spontaneous; spontaneous && step.Kind == Stored {
+		t.Partial = !spontaneous
+		if spontaneous && step.Kind == Stored {
 			t.Steps = []Step{{Time: e.Time, Kind: Fired, Trigger: e.Trigger, Events: 1}}
 		}
 		return t
@@ -213,7 +215,7 @@ func (r *Recorder) wants(key key, actor string, kind Kind) bool {
 	return r.buffer.has(key) || r.sampler.admits(actor, kind)
 }
 
-// keyOf finds the timeline of an event. A sink's output joins that of the event that its occasion names, if any.
+// keyOf finds the timeline of an event. A sink's output joins the timeline of the event that led to it, if any.
 func (r *Recorder) keyOf(stream, messageID, trigger string) key {
 	if stream == "" && strings.HasPrefix(trigger, outputTrigger) {
 		for part := range strings.SplitSeq(messageID, "/") {

@@ -10,13 +10,14 @@ const (
 	bucketRate  = 50
 	bucketBurst = 10 * bucketRate
 
-	// An actor's first few steps in a second are moderate, and its first after some quiet seconds is rare.
+	// An actor is a trigger, sink or stream. Its first moderateSteps steps in a second are in the moderate tier, and its
+	// first after quietSeconds with none is in the rare tier.
 	moderateSteps = 5
 	quietSeconds  = 10
 )
 
-// The tiers of a step. It may draw on the bucket of its own and of those below, so that a busy trigger cannot use
-// up what a moderate one needs, nor thousands of moderate ones what a rare one needs.
+// The tiers of a step. A step may take a token from its own tier's bucket or from a lower tier's. So a busy trigger
+// cannot use up the tokens of a moderate one, nor thousands of moderate ones those of a rare one.
 const (
 	busy = iota
 	moderate
@@ -39,7 +40,8 @@ type class struct {
 	actors  sync.Map // name → *actorRate, until the actor has been quiet for long enough to be rare
 }
 
-// An actorRate holds the last second in which an actor made a step, times 256, plus how many it made then, up to moderateSteps.
+// An actorRate holds the last second in which an actor made a step, times 256, plus how many steps it made then, up to
+// moderateSteps.
 type actorRate struct{ atomic.Uint64 }
 
 // A bucket holds tokens, each of which opens one timeline. Its zero value is full.
@@ -56,7 +58,8 @@ func (b *bucket) take(n int) int {
 	}
 }
 
-// refill is not called concurrently with itself, so what is spent can only have grown since it looked.
+// refill adds a second's tokens. It needs no compare-and-swap: calls do not overlap, so between the load and the add
+// spent can only grow, and never goes below zero.
 func (b *bucket) refill() { b.spent.Add(-min(b.spent.Load(), bucketRate)) }
 
 // receipts returns how many of a stream's next n messages to record before anything is known of them.

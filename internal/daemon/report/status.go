@@ -116,7 +116,7 @@ type TriggerCounts struct {
 	Parked int64 `json:"parked"`
 }
 
-// A Sink is one sink. Its counts are since its owner took it up.
+// A Sink is one sink. Its counts are since its owner started it.
 type Sink struct {
 	Name string `json:"name"`
 	// Kind is that of its destination.

@@ -35,7 +35,8 @@ func (c *comparison) compare(expected []config.Expectation) {
 				if tried[i] || (owners[i] != nil) != displace || otherTrigger || len(differences(*x, r)) > 0 {
 					continue
 				}
-				if tried[i] = true; !displace || assign(owners[i]) {
+				tried[i] = true
+				if !displace || assign(owners[i]) {
 					owners[i] = x
 					return true
 				}
@@ -44,7 +45,8 @@ func (c *comparison) compare(expected []config.Expectation) {
 		return false
 	}
 	for i := range expected {
-		if clear(tried); !assign(&expected[i]) {
+		clear(tried)
+		if !assign(&expected[i]) {
 			c.unmet = append(c.unmet, expected[i])
 		}
 	}

@@ -86,7 +86,8 @@ func (r *Result) chooseTriggers(c *config.Config) triggers.Config {
 		if len(r.test.Triggers) > 0 && !slices.Contains(r.test.Triggers, t.Name) {
 			continue
 		}
-		if r.triggers = append(r.triggers, t); t.Clock != nil {
+		r.triggers = append(r.triggers, t)
+		if t.Clock != nil {
 			clocks[t.Name] = t.Clock
 		} else {
 			r.streams[t.Stream].Triggers[t.Name] = t.Trigger

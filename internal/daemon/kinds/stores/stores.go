@@ -82,7 +82,8 @@ func (l Location) open(ctx context.Context, options sqlite.Options) (store persi
 	return store, nil
 }
 
-// WorthRetrying reports whether an error from Open may pass with time. Only a server can be merely away.
+// WorthRetrying reports whether an error from Open may pass with time. A server may be down for a while, but a
+// file that cannot be opened needs an operator.
 func (l Location) WorthRetrying(err error) bool {
 	return l.isPostgres() && !errors.Is(err, persist.ErrIncompatible)
 }
