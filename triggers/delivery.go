@@ -8,8 +8,8 @@ import (
 	"github.com/triggerd/triggerd/subscriber"
 )
 
-// A delivery is a message on its way to one trigger. It comes from the broker, from the parked messages or from the dead
-// letters.
+// A delivery is a message on its way to one trigger. It comes from the broker, from the parked messages or from the
+// dead letters.
 type delivery struct {
 	message *producer.Message
 	stream  *stream

@@ -1,7 +1,7 @@
 // Package triggers is the contract of a trigger, and the [Runner] that joins triggers to streams and a store.
 //
-// To write a trigger, implement [Trigger], and [Timed] if it keeps state or timers. To test one, fill in a [Call] or use
-// a [Simulation]. The built-in kinds are in the packages below this one.
+// To write a trigger, implement [Trigger], and [Timed] if it keeps state or timers. To test one, fill in a [Call] or
+// use a [Simulation]. The built-in kinds are in the packages below this one.
 package triggers
 
 // How the runner is built. docs/architecture.md follows one message through these parts.
@@ -27,12 +27,16 @@ package triggers
 //	calls         one call at a time; interruption; replacement
 //	tasks         the goroutines, and the two contexts that end them
 //
-// Lock order. A goroutine that holds one of these locks takes only those to its right, on the same line:
+// Lock order. A goroutine that holds one of these locks takes only those that the arrows lead to, on any line:
 //
 //	refresher.lock → registry.mu → stream.mu → parking.Machine.mu → holds.Board
 //	                               stream.mu → broker.Manager → subscriber.Set → lanes.Set
-//	batch lock → call lock → state.Shard.mu → broker.Manager → subscriber.Set → lanes.Set
+//	batch lock → call lock → state.Shard.mu → broker.Manager
 //	             call lock → parking.Machine.mu
+//	redriver's lock → state.Shard.mu
 //
-// The batch lock and the call lock belong to a calls.Caller. Only they, refresher.lock and the redriver's lock are held
-// while a trigger or the store is waited for, and the wait for each of them ends with a context.
+// The locks of monitor.Monitor, progress.Tracker and state.Aging come after all of these.
+//
+// The batch lock and the call lock belong to a calls.Caller. Of the locks in the diagram, only they, refresher.lock and
+// the redriver's lock are held while a call or the store is waited for, and the wait for each ends with a context. A
+// trigger's other code must be quick: Route and StateOptions run under registry.mu, AdjustToClock under state.Shard.mu.

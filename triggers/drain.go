@@ -153,12 +153,10 @@ func (d *drainer) waitForTrigger(ctx context.Context, w *worker, done func() boo
 func (d *drainer) waitForTimers(ctx context.Context) error {
 	began := time.Now()
 	for _, w := range d.registry.workers.all() {
-		s := w.current().stateful
-		if s == nil {
+		if w.current().stateful == nil {
 			continue
 		}
-		dueBy := s.now().WallOf(began)
-		err := d.retryUntilTimeout(ctx, func(ctx context.Context) error { return d.waitForTimersOf(ctx, w, s, dueBy) })
+		err := d.retryUntilTimeout(ctx, func(ctx context.Context) error { return d.waitForTimersOf(ctx, w, began) })
 		if err != nil {
 			return err
 		}
@@ -166,20 +164,25 @@ func (d *drainer) waitForTimers(ctx context.Context) error {
 	return nil
 }
 
-// waitForTimersOf waits a second at a time, to notice a trigger that has been paused or has stopped answering.
-func (d *drainer) waitForTimersOf(ctx context.Context, w *worker, s *stateful, dueBy time.Time) error {
-	for !w.parking.IsHeld() {
+// waitForTimersOf waits a second at a time, to notice a trigger that has been paused or has stopped answering. If
+// the trigger is replaced meanwhile, its timers pass to the replacement, and so does the wait.
+func (d *drainer) waitForTimersOf(ctx context.Context, w *worker, began time.Time) error {
+	for {
+		s := w.current().stateful
+		if s == nil || w.parking.IsHeld() {
+			return nil
+		}
 		if reason := d.giveUpReason(w); reason != nil {
 			return reason
 		}
 		waitCtx, cancel := context.WithTimeout(ctx, refreshPeriod)
-		err := s.committer.AwaitTimers(waitCtx, dueBy)
+		err := s.committer.AwaitTimers(waitCtx, s.now().WallOf(began))
 		cancel()
-		if !errors.Is(err, state.ErrNotStored) || ctx.Err() != nil {
+		unfinished := errors.Is(err, state.ErrNotStored) || w.current().stateful != s
+		if !unfinished || ctx.Err() != nil {
 			return err
 		}
 	}
-	return nil
 }
 
 // giveUpReason returns why a trigger has made no progress for too long, or nil.

@@ -294,3 +294,53 @@ func TestSlowTriggerThatChangesKindDoesNotFireAgainForTheParkedCopy(t *testing.T
 		r.wantParked("t", 0)
 	})
 }
+
+func TestResultThatAReplacementDropsIsNotReported(t *testing.T) {
+	onVirtualTime(t, func(r *rig) {
+		var reports atomic.Int64
+		r.config.OnHandling = func(h triggers.Handling) { reports.Add(int64(h.Events)) }
+		slow := withState(func(ctx context.Context, call *triggers.Call) error {
+			time.Sleep(100 * time.Millisecond)
+			return echo(ctx, call)
+		})
+		r.stream.Triggers = map[string]triggers.Trigger{"t": slow}
+		runner, stop := r.start()
+		r.publish("7")
+		time.Sleep(50 * time.Millisecond)
+		r.replace(runner, withState(echo))
+		time.Sleep(time.Second)
+		r.wantEvents("t 1 7")
+		if got := reports.Load(); got != 1 {
+			r.Errorf("%d events were reported, and one was stored", got)
+		}
+		r.check(stop())
+	})
+}
+
+// A slowStarter takes a second to start.
+type slowStarter struct{ tally }
+
+func (*slowStarter) Start(context.Context, *triggers.Call) error {
+	time.Sleep(time.Second)
+	return nil
+}
+
+func TestDrainWaitsForTheTimersOfAReplacement(t *testing.T) {
+	withTally(t, func(r *rig, trigger *tally) {
+		r.publish("7")
+		r.check(r.drain())
+		time.Sleep(time.Hour)
+
+		trigger.sabotage = func(*triggers.Call) error {
+			time.Sleep(time.Second)
+			return nil
+		}
+		runner := r.runner()
+		drained := make(chan error)
+		go func() { drained <- runner.Drain(r.Context()) }()
+		time.Sleep(time.Second / 2)
+		r.check(runner.Apply(triggers.Change{Name: "tally", Stream: "s", Trigger: new(slowStarter)}))
+		r.check(<-drained)
+		r.wantEvents(`tally timer "7×1"`)
+	})
+}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/subscriber"
+	"github.com/triggerd/triggerd/triggers/internal/calls"
 	"github.com/triggerd/triggerd/triggers/internal/clock"
 	"github.com/triggerd/triggerd/triggers/internal/state"
 )
@@ -71,6 +72,9 @@ func (s *stateful) handle(ctx context.Context, d *delivery) error {
 
 	if err := s.callHandle(ctx, call, d); err != nil {
 		return err
+	}
+	if tx.IsDropped() { // Apply would notice too, but only after the result had been counted and reported.
+		return calls.ErrWorkDropped
 	}
 	if !tx.Used() && call.isEmpty() && d.resolves == nil {
 		return nil
@@ -170,6 +174,9 @@ func (s *stateful) HandleTimer(ctx context.Context, tx *state.Txn, timer state.T
 	})
 	if err != nil {
 		return persist.Change{}, err
+	}
+	if tx.IsDropped() {
+		return persist.Change{}, calls.ErrWorkDropped
 	}
 	return s.ownResult(call, timer.Key), nil
 }

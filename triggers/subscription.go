@@ -124,8 +124,8 @@ func (s *stream) remove(w *worker) {
 	}
 }
 
-// detachStuckCall leaves a consumer to finish its call alone, and starts a new one, which parks the message of that call
-// and those after it. It reports false if the call has just ended.
+// detachStuckCall leaves a consumer to finish its call alone, and starts a new one, which parks the message of that
+// call and those after it. It reports false if the call has just ended.
 func (s *stream) detachStuckCall(w *worker, stuck *consumer, reason string) bool {
 	// The lock keeps a goroutine from being started after the stream's last subscriber has gone.
 	s.mu.Lock()

@@ -38,7 +38,7 @@ const (
 type header struct {
 	version    uint64 // a hash of what the state means
 	born       uint64
-	callIDs  uint64
+	callIDs    uint64
 	generation uint64
 }
 

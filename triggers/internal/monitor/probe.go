@@ -93,7 +93,7 @@ func (m *Monitor) record(ctx context.Context, answer progress.Answer) {
 }
 
 // waitForQueues holds back an answer on the fast path until the triggers have had the messages that it covers. Such a
-// source counts a message as dealt with once it is polled, so a timer could otherwise overtake one in a trigger's queue.
+// source counts a message as dealt with once it is polled, so a timer could otherwise overtake a queued one.
 func (m *Monitor) waitForQueues(ctx context.Context, answer progress.Answer) progress.Answer {
 	if answer.Err != nil || m.Acknowledges() || !m.config.Triggers.HasTimers() {
 		return answer

@@ -13,6 +13,9 @@
 //	 │               held                 ▼  │         held       │
 //	 └────────────────────────────────▶ Parking ◀─────────────────┘
 //
+// A hand-over also goes back to CatchingUp if many messages turn out to be left, if an error or a crash interrupts it,
+// or if the trigger is replaced.
+//
 // [Machine.Park] parks a message. A goroutine in catchup.go reads the parked messages back.
 package parking
 
@@ -23,7 +26,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/triggers/internal/calls"
 	"github.com/triggerd/triggerd/triggers/internal/tasks"
@@ -103,7 +105,7 @@ type Machine struct {
 func NewMachine(options *Options) Machine { return Machine{options: options} }
 
 // SetTrigger gives the machine the first definition of its trigger, or a replacement. A replacement does not wait out
-// its predecessor's backoff, and takes over the catching up.
+// its predecessor's backoff, and takes over the catching up. The predecessor must be retired only afterwards.
 func (m *Machine) SetTrigger(trigger Trigger) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -132,16 +134,20 @@ func (m *Machine) StartParking(reason string) {
 }
 
 // Park calls write to queue a new message for the store, and returns its error. During a hand-over, or if the store
-// cannot park, it first waits. If the trigger is live by then, it reports false and does not call write.
+// cannot park, it first waits. If the trigger is live by then, it reports false and does not call write. If the
+// trigger is removed during the wait, the error is calls.ErrWorkDropped.
 func (m *Machine) Park(ctx context.Context, write func(reason string) error) (parked bool, err error) {
 	m.mu.Lock()
 	for !m.IsLive() && (m.State() == HandingOver || m.options.Store == nil) {
-		changed := m.nextChange()
+		trigger, changed := m.trigger, m.nextChange()
 		m.mu.Unlock()
-		if err := chans.Receive(ctx, changed); err != nil {
+		err := trigger.Caller().Await(ctx, changed)
+		m.mu.Lock()
+		// A replacement is set before its predecessor is retired, so a retired trigger that is still set has been removed.
+		if err != nil && (ctx.Err() != nil || m.trigger == trigger) {
+			m.mu.Unlock()
 			return false, err
 		}
-		m.mu.Lock()
 	}
 	if m.IsLive() {
 		m.mu.Unlock()

@@ -262,6 +262,28 @@ func TestWithoutAStoreAMessageWaitsForTheTrigger(t *testing.T) {
 	})
 }
 
+func TestAMessageStopsWaitingForATriggerThatIsRemoved(t *testing.T) {
+	run(t, false, func(r *rig) {
+		r.pause()
+		result := make(chan error, 1)
+		go func() {
+			_, err := r.machine.Park(r.Context(), nil)
+			result <- err
+		}()
+		synctest.Wait()
+		r.replace()
+		synctest.Wait()
+		if len(result) > 0 {
+			r.Fatalf("a replacement ended the wait, with %v", <-result)
+		}
+		r.trigger.caller.Retire()
+		synctest.Wait()
+		if len(result) == 0 || !errors.Is(<-result, calls.ErrWorkDropped) {
+			r.Error("the removal did not end the wait with ErrWorkDropped")
+		}
+	})
+}
+
 func TestAnOutageOfTheStoreIsReportedAndOutlasted(t *testing.T) {
 	run(t, true, func(r *rig) {
 		r.pause()

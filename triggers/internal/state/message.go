@@ -27,7 +27,7 @@ type Message struct {
 func (s *Shard) Begin(ctx context.Context, m Message) (*Txn, error) {
 	dropped := false
 	tx, err := s.begin(ctx, func(tx *Txn) {
-		dropped = m.ParkedAt != 0 && m.ParkedEpoch != s.epoch.Load()
+		dropped = m.ParkedAt != 0 && m.ParkedEpoch != tx.epoch
 		// A generation that is due must begin before this message is marked as seen. The message may belong to the new
 		// generation, and a mark in the old one would be forgotten too soon.
 		s.ageIfDue()
@@ -51,7 +51,7 @@ func (t *Txn) IsCopy() bool { return t.isCopy }
 func (t *Txn) WasRejected() bool { return t.wasRejected }
 
 // Apply makes the call's writes, marks its message as seen, and queues its rows for the next commit. It calls bind for
-// the Seq that the commit will confirm, which may be zero. If it returns calls.ErrWorkDropped, it has done none of this.
+// the Seq that the commit will confirm, which may be zero. After calls.ErrWorkDropped it has done none of this.
 func (t *Txn) Apply(change persist.Change, rejected bool, bind func() subscriber.Seq) error {
 	return t.shard.applyMessage(t, &change, rejected, bind)
 }

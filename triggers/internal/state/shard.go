@@ -33,8 +33,8 @@ type Shard struct {
 	txn         Txn
 	limitLogged time.Time
 
-	// mu guards the fields below. The holder of the call lock may read the table's keys without mu, since nobody else
-	// changes them. That is not so for the table's timers and log, which the committer uses too.
+	// mu guards the fields below. The holder of the call lock may read the table's keys and their counts without mu,
+	// since nobody else changes them. The order of the timers and the log do need mu, as the committer changes them too.
 	mu      sync.Mutex
 	table   *keyed.Table  // nil until the state is restored, and after it is dropped
 	dropped chan struct{} // closed once the latest table is dropped; nil until there has been one
@@ -156,7 +156,7 @@ func (s *Shard) tryBegin(prepare func(*Txn)) (room, dropped <-chan struct{}) {
 		}
 		return s.room, s.dropped
 	}
-	s.txn = Txn{shard: s, table: s.table, writes: s.txn.writes[:0]}
+	s.txn = Txn{shard: s, table: s.table, epoch: s.epoch.Load(), writes: s.txn.writes[:0]}
 	if prepare != nil {
 		prepare(&s.txn)
 	}
@@ -188,7 +188,7 @@ func (s *Shard) apply(tx *Txn, change *persist.Change) {
 	s.pending.add(change)
 }
 
-// The methods below are the committer's.
+// The methods below are for the Committer and the Timers.
 
 // install puts a restored table to use, with what the trigger's start has done to it. It needs the call lock.
 func (s *Shard) install(start *Txn, change persist.Change) error {

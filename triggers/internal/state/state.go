@@ -1,8 +1,8 @@
 // Package state keeps the keyed state and the timers of one trigger, and commits them together with the events that
 // the trigger fires. It has three parts:
 //
-//   - A [Shard] is the state in memory, with the results that wait for the next commit. Each call of the trigger changes
-//     it through a [Txn].
+//   - A [Shard] is the state in memory, with the results that wait for the next commit. Each call of the trigger
+//     changes it through a [Txn].
 //   - A [Committer] restores the shard from the store, and then commits it, one transaction at a time.
 //   - [Timers] calls the trigger for the timers that are due.
 //

@@ -101,12 +101,12 @@ func (r *rig) put(id, key string, entry state.Entry) (isCopy bool) {
 	return tx.IsCopy()
 }
 
-func (r *rig) wantValue(key, want string) {
+func (r *rig) wantValue(want string) {
 	r.Helper()
 	tx := r.begin("never applied")
 	defer tx.End()
-	if entry, _ := tx.Load(key); string(entry.Value) != want {
-		r.Fatalf("key %q has %q, want %q", key, entry.Value, want)
+	if entry, _ := tx.Load("k"); string(entry.Value) != want {
+		r.Fatalf("the key has %q, want %q", entry.Value, want)
 	}
 }
 
@@ -192,7 +192,7 @@ func TestStateAndSeenMessagesOutlastARestart(t *testing.T) {
 			r.Error("the redelivery was not recognised")
 		}
 		r.wantAcks([]subscriber.Seq{1, 2}, nil)
-		r.wantValue("k", "first")
+		r.wantValue("first")
 	})
 }
 
@@ -211,7 +211,7 @@ func TestAFailedCommitDropsEverythingSinceTheLastGoodOne(t *testing.T) {
 		r.store.SetDown(false)
 		time.Sleep(time.Minute)
 		r.check(r.committer.Err())
-		r.wantValue("k", "stored")
+		r.wantValue("stored")
 		if err := r.shard.Queue(epoch, persist.Change{}); !errors.Is(err, calls.ErrWorkDropped) {
 			r.Errorf("a change from before the failure gave %v", err)
 		}
@@ -237,7 +237,7 @@ func TestACallThatOutlastsItsTableHasNoEffect(t *testing.T) {
 			r.Errorf("got %v with %d messages bound", err, r.lastSeq)
 		}
 		time.Sleep(time.Minute)
-		r.wantValue("k", "")
+		r.wantValue("")
 	})
 }
 
@@ -323,7 +323,7 @@ func TestATimerThatKeepsCrashingBecomesADeadLetter(t *testing.T) {
 		if len(letters) != 1 || !strings.Contains(letters[0].Reason, "each of 3 attempts") || r.caller.Count() != 3 {
 			r.Errorf("after %d calls the dead letters are %+v", r.caller.Count(), letters)
 		}
-		r.wantValue("k", "kept")
+		r.wantValue("kept")
 	})
 }
 

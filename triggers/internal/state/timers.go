@@ -34,7 +34,8 @@ type Timers struct {
 
 	firing   atomic.Bool // a goroutine is running a round
 	failures timerFailures
-	// clockOffset is the sum of the clock's steps that the table has been adjusted to. It changes under the call lock.
+	// clockOffset is the sum of the clock's steps that the table has been adjusted to. It changes under the call lock,
+	// or while there is no table.
 	clockOffset atomic.Int64
 }
 

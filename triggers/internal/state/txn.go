@@ -48,6 +48,7 @@ func (e Entry) toKeyed() keyed.State {
 type Txn struct {
 	shard *Shard
 	table *keyed.Table
+	epoch int64 // the shard's, when the call began
 
 	used   bool
 	writes []write
@@ -120,6 +121,9 @@ func (t *Txn) find(key string) *write {
 
 // Used reports whether the call has read or written any key.
 func (t *Txn) Used() bool { return t.used }
+
+// IsDropped reports that the table has been dropped since the call began, so the call can have no effect.
+func (t *Txn) IsDropped() bool { return t.shard.Epoch() != t.epoch }
 
 func (t *Txn) hasWrites() bool { return len(t.writes) > 0 }
 
