@@ -49,20 +49,17 @@ type pending struct {
 	bytes  int
 }
 
-func (p *pending) rows() int {
-	c := &p.change
-	return len(c.Events) + len(c.DeadLetters) + len(c.Resolved) + len(c.Unparked) + len(c.States)
-}
+func (p *pending) rows() int { return p.change.Batch().Len() }
 
 func (p *pending) isFull() bool { return p.rows() >= maxPendingRows || p.bytes >= maxPendingBytes }
 
+// add takes the kinds of row that a call can make.
 func (p *pending) add(change *persist.Change) {
-	for i := range change.Events {
-		p.bytes += len(change.Events[i].Data)
+	rows := change.Batch()
+	if rows.Len() == 0 { // Most calls change only keys.
+		return
 	}
-	for i := range change.DeadLetters {
-		p.bytes += len(change.DeadLetters[i].Body)
-	}
+	p.bytes += rows.Size()
 	p.change.Events = append(p.change.Events, change.Events...)
 	p.change.DeadLetters = append(p.change.DeadLetters, change.DeadLetters...)
 	p.change.Resolved = append(p.change.Resolved, change.Resolved...)

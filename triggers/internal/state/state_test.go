@@ -133,9 +133,7 @@ func (r *rig) wantFired(keys ...string) {
 }
 
 func (r *rig) Write(ctx context.Context, change persist.Change) error {
-	return r.store.Append(ctx, persist.Batch{
-		Events: change.Events, DeadLetters: change.DeadLetters, States: change.States, Unparked: change.Unparked,
-	})
+	return r.store.Append(ctx, change.Batch())
 }
 
 func (r *rig) Confirm(seqs ...subscriber.Seq) {
