@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"bytes"
 	"context"
 	"fmt"
 	"io/fs"
@@ -67,13 +68,19 @@ func (b builder) commonFiles(ctx context.Context, host target) (files []file, er
 		}
 		files = append(files, file{name: name, content: content})
 	}
-	for _, root := range []string{"LICENSE", "README.md", "deploy", "docs"} {
+	for _, root := range []string{"LICENSE", "README.md", "deploy", "docs", "examples"} {
 		err := filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
-			if err != nil || entry.IsDir() || strings.HasPrefix(entry.Name(), ".") {
+			switch {
+			case err != nil:
 				return err
+			case entry.IsDir() && entry.Name() == "out": // what someone's run of a recipe has left
+				return filepath.SkipDir
+			case entry.IsDir() || strings.HasPrefix(entry.Name(), "."):
+				return nil
 			}
 			content, err := os.ReadFile(path)
-			files = append(files, file{name: filepath.ToSlash(path), content: content})
+			isScript := bytes.HasPrefix(content, []byte("#!"))
+			files = append(files, file{name: filepath.ToSlash(path), content: content, executable: isScript})
 			return err
 		})
 		if err != nil {

@@ -230,6 +230,24 @@ func TestEveryLinkInTheDocsLeadsSomewhere(t *testing.T) {
 	}
 }
 
+// A page names a function by a link to its file, followed by the name.
+func TestEveryFunctionThatTheDocsPointToIsInItsFile(t *testing.T) {
+	pointer := regexp.MustCompile("\\]\\(([^)]+\\.go)\\)\\s`(\\w+)`")
+	checked := 0
+	for _, page := range pages(t) {
+		for _, parts := range pointer.FindAllStringSubmatch(readText(t, page), -1) {
+			declaration := regexp.MustCompile(`(?m)^func (\([^)]*\) )?` + parts[2] + `\(`)
+			if !declaration.MatchString(readText(t, filepath.Dir(page), parts[1])) {
+				t.Errorf("%s: %s has no function %s", page, parts[1], parts[2])
+			}
+			checked++
+		}
+	}
+	if checked == 0 {
+		t.Error("no page points to a function")
+	}
+}
+
 func TestEveryGoNameInTheDocsIsExported(t *testing.T) {
 	const packages = "broker|daemon|handler|persist|producer|route|sink|subscriber|triggers"
 	name := regexp.MustCompile("`(" + packages + `)\.([A-Z][a-z][\w.]*)`)

@@ -192,7 +192,7 @@ func (e Expression) check(format triggers.Format) error {
 	if e.Source == "" {
 		return nil
 	}
-	return expr.Check(e.Source, e.Role, expr.Format(format))
+	return expr.Check(e.Source, e.Role, expr.FormatOf(format))
 }
 
 func (b *triggerBuilder) reportCompileMistakes(e decode.Entry, mistakes []*decode.KeyError) {

@@ -130,7 +130,7 @@ func (r *report) verdict(t config.Trigger, d delivery) (string, []expr.Reason) {
 	}
 	itsOwn := func(row row) bool { return row.trigger == t.Name }
 	reasons := t.Selection.Explain(expr.Input{
-		Message: d.message, Stream: d.Stream, Format: expr.Format(r.streams[d.Stream].Format),
+		Message: d.message, Stream: d.Stream, Format: expr.FormatOf(r.streams[d.Stream].Format),
 	})
 	switch letter := slices.IndexFunc(d.letters, itsOwn); {
 	case letter >= 0:

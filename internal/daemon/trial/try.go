@@ -165,7 +165,7 @@ func (q *Question) judge(ctx context.Context, t *config.Trigger) (Verdict, error
 
 func (q *Question) explain(t *config.Trigger) string {
 	var lines []string
-	in := expr.Input{Message: q.Message, Stream: q.Stream.Name, Format: expr.Format(q.Stream.Format)}
+	in := expr.Input{Message: q.Message, Stream: q.Stream.Name, Format: expr.FormatOf(q.Stream.Format)}
 	for _, reason := range t.Selection.Explain(in) {
 		lines = append(lines, reason.String())
 	}
