@@ -49,7 +49,7 @@ func TestEveryWriteOfAFencedStoreIsRefusedAndNoReadIs(t *testing.T) {
 			args = append(args, arg)
 		}
 		results := call.Call(args)
-		err, _ := results[len(results)-1].Interface().(error)
+		err, _ := reflect.TypeAssert[error](results[len(results)-1])
 		want := refusal
 		if slices.Contains(reads, method.Name) {
 			want = nil

@@ -126,8 +126,8 @@ func (d *deadAction) run(ctx context.Context, a *app) error {
 	return errors.Join(errs...)
 }
 
-// work acts on each dead letter only once. A running daemon may store a retried one again at once, under a later cursor,
-// and the listing would then never end.
+// work acts on each dead letter only once. A running daemon may store a retried one again at once, under a later
+// cursor, and the listing would then never end.
 func (d *deadAction) work(ctx context.Context, a *app, store persist.Store) (taken, passedOver int, err error) {
 	handled := map[persist.ID]bool{}
 	for {

@@ -99,7 +99,8 @@ func LoadCases(path string, c *Config) ([]Case, error) {
 	start := l.instant(root.PlaceOf("start"), "start", file.Start, defaultStart)
 	section := cmp.Or(root.Find("cases"), &decode.Node{Place: root.Place})
 	if section.Kind == decode.Sequence {
-		l.decoder.Report(section.Place, "cases", `want a key for each case, found a list; write "NAME:" in place of "- name: NAME"`)
+		l.decoder.Report(section.Place, "cases",
+			`want a key for each case, found a list; write "NAME:" in place of "- name: NAME"`)
 	} else if l.decoder.WantMapping(section, "cases") && len(section.Entries) == 0 && !l.decoder.Mistaken("cases") {
 		l.decoder.Report(section.Place, "", `there are no cases; put each under "cases", by its name`)
 	}
@@ -180,7 +181,8 @@ func (l *caseLoader) expectation(n *decode.Node, key string, c *Case, others ...
 	l.checkName(n.PlaceOf("stream"), decode.Dotted(key, "stream"), "stream", s.Stream, l.streamNames)
 	l.checkName(n.PlaceOf("trigger"), decode.Dotted(key, "trigger"), "trigger", s.Trigger, l.triggerNames)
 	if len(c.Triggers) > 0 && slices.Contains(l.triggerNames, s.Trigger) && !slices.Contains(c.Triggers, s.Trigger) {
-		l.decoder.Report(n.PlaceOf("trigger"), decode.Dotted(key, "trigger"), "%q is not among this case's triggers", s.Trigger)
+		l.decoder.Report(n.PlaceOf("trigger"), decode.Dotted(key, "trigger"),
+			"%q is not among this case's triggers", s.Trigger)
 	}
 	given := func(name, value string) *string {
 		if n.Find(name) == nil {

@@ -2,8 +2,8 @@
 // test cases.
 //
 // Package decode does the reading, and documents the tags that declare a key. This package says which keys there are
-// (settings.go) and builds what they describe (streams.go, triggers.go, sinks.go). The kinds of broker, trigger and sink
-// are passed in, and are declared in the packages under internal/daemon/kinds.
+// (settings.go) and builds what they describe (streams.go, triggers.go, sinks.go). The kinds of broker, trigger and
+// sink are passed in, and are declared in the packages under internal/daemon/kinds.
 package config
 
 import (
@@ -151,8 +151,8 @@ type Trigger struct {
 	Selection *expr.Selection
 }
 
-// A Digest stands for the settings of a stream, trigger or sink, once variables are expanded. Nodes compare digests, and
-// the store has some, so the way to compute one must not change.
+// A Digest stands for the settings of a stream, trigger or sink, once variables are expanded. Nodes compare digests,
+// and the store has some, so the way to compute one must not change.
 type Digest uint64
 
 func digestOf(d *decode.Decoder, n *decode.Node) Digest { return Digest(xxhash.Sum64(d.Canonical(n))) }

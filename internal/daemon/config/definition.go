@@ -37,7 +37,8 @@ func (c *Config) parseTrigger(name string, definition []byte, checkSinks bool) (
 	if root == nil {
 		return Trigger{}, d.Err()
 	}
-	root.Entries = slices.DeleteFunc(root.Entries, func(e decode.Entry) bool { return e.Key == "name" || e.Key == "status" })
+	addedByAPI := func(e decode.Entry) bool { return e.Key == "name" || e.Key == "status" }
+	root.Entries = slices.DeleteFunc(root.Entries, addedByAPI)
 	only := decode.Entry{Key: name, Value: root}
 	d.CheckName(only, "")
 

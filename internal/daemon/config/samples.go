@@ -83,7 +83,8 @@ func (l *caseLoader) step(n *decode.Node, key, stream string, c *Case) {
 	case has("at") && has("wait"):
 		l.decoder.Report(n.Place, key, "has both at and wait; give one")
 	case has("at") && at < c.Length:
-		l.decoder.Report(n.PlaceOf("at"), decode.Dotted(key, "at"), "%v is in the past, as the case has reached %v", at, c.Length)
+		l.decoder.Report(n.PlaceOf("at"), decode.Dotted(key, "at"),
+			"%v is in the past, as the case has reached %v", at, c.Length)
 	case len(sources) > 1:
 		l.decoder.Report(n.Place, key, "has both %s and %s; give one", sources[0], sources[1])
 	case has("every") && !has("file"):

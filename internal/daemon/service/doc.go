@@ -34,13 +34,16 @@
 //
 // # Lock order
 //
-// Each line is a chain, taken from left to right. No lock of one line is held while another line's is taken, except
-// that any may be held during a call of the store, whose own locks come last.
+// Each line is a chain, taken from left to right. The store's own locks come after all of them.
 //
-//	reloader.mu → control.Catalog.mu → holds.Board.syncing → holds.Board.mu
-//	membership.renewing → the runners' and dispatchers' locks, to read their status; then cluster.Member.mu
+//	reloader.mu → control.Catalog.mu → the catalog's holds.Board locks
+//	membership.renewing → the runners' and dispatchers' locks, to read their status
+//	membership.renewing → cluster.Member.mu
 //	txMerger.writing → txMerger.mu
 //
-// The locks of eventSignal and strandedRetries are leaves. The runners and dispatchers call the observer, the notifier
-// and a unitStore from their own goroutines, so none of those may wait for the reconciler or take the first two chains.
+// No other lock is taken while that of an eventSignal or of strandedRetries is held.
+//
+// The runners and dispatchers call the observer, the notifier and their unitStore from their own goroutines, and may
+// hold their own locks meanwhile. So those three must never wait for the reconciler, nor take reloader.mu or
+// membership.renewing.
 package service

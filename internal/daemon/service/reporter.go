@@ -25,8 +25,8 @@ import (
 // watchPeriod is the time between checks for stalls, and between samples of the recorder's history.
 const watchPeriod = time.Second
 
-// A reporter describes the daemon: this node in reporter.go, and the whole cluster in status.go. It changes nothing that
-// it describes. Its methods may be called at any time, and only watch blocks.
+// A reporter describes the daemon: this node in reporter.go, and the whole cluster in status.go. It changes nothing
+// that it describes. Its methods may be called at any time, and only watch blocks.
 type reporter struct {
 	version string
 	started time.Time

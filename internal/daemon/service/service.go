@@ -37,7 +37,8 @@ type Options struct {
 	Logger   *slog.Logger
 }
 
-// A Service is one run of the daemon. It starts and stops the parts, and as an [api.Daemon] passes questions on to them.
+// A Service is one run of the daemon. It starts and stops the parts, and as an [api.Daemon] passes questions on to
+// them.
 type Service struct {
 	config  *config.Config // as at the start, for the keys that only a restart changes
 	options Options
@@ -116,7 +117,8 @@ func (s *Service) work(ctx context.Context, store persist.Store) error {
 	defer stopBackground()
 	background.Go(func() { s.store.watch(backgroundCtx, s.current) })
 	background.Go(func() { s.reporter.watch(backgroundCtx, s.recorder.Sample) })
-	// Retention starts only once the sinks have their cursors. Before that it could delete events that a new sink must get.
+	// Retention starts only once the sinks have their cursors. Before that it could delete events that a new sink must
+	// get.
 	startRetention := sync.OnceFunc(func() {
 		if keep := s.config.Retention; keep > 0 {
 			background.Go(func() { persist.Retain(backgroundCtx, store, persist.RetentionOptions{Keep: keep, Logger: s.log}) })

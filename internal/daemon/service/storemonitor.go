@@ -23,7 +23,8 @@ const (
 
 // errRolledBack ends a node whose store has gone back in time. Everything that the node holds in memory may then be
 // wrong: the catalog, its leases, its sinks' cursors, its triggers' state and its files' positions. So it ends as if it
-// had lapsed, and the next node reads them all again. Until the old units have stopped, their fence refuses their writes.
+// had lapsed, and the next node reads them all again. Until the old units have stopped, their fence refuses their
+// writes.
 var errRolledBack = errors.New("the store has gone back in time, or moved to another copy")
 
 // untilNextRollback returns a context that ends when what has been read from the store so far goes out of date.

@@ -75,7 +75,8 @@ func (u *unit) canUpdateTo(p *plan, spec *unitSpec) bool {
 	if spec.sink == nil {
 		return true
 	}
-	// A task's program may address an output to any sink, and a dispatcher refuses one that it was not told of at its start.
+	// A task's program may address an output to any sink, and a dispatcher refuses one that it was not told of at its
+	// start.
 	_, forwards := spec.sink.Destination.(config.Forwarder)
 	unknown := func(name string) bool { return !slices.Contains(u.knownSinks, name) }
 	return !forwards || !slices.ContainsFunc(p.sinkNames(), unknown)

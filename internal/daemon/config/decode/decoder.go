@@ -40,7 +40,8 @@ type Decoder struct {
 	hidden   map[string]string // values that no message may show, and what to show in their place
 }
 
-// New returns a decoder that expands ${NAME} from environ, which is in the form of os.Environ. path names the main file.
+// New returns a decoder that expands ${NAME} from environ, which is in the form of os.Environ. path names the main
+// file.
 func New(path string, environ []string) *Decoder {
 	d := NewLiteral(path)
 	d.environ = make(map[string]string, len(environ))

@@ -173,7 +173,8 @@ func namesOf(t reflect.Type) []string {
 	return names
 }
 
-// NearestKey returns the key of a struct that a key is, or is probably a misspelling of. It returns "" if there is none.
+// NearestKey returns the key of a struct that a key is, or is probably a misspelling of. It returns "" if there is
+// none.
 func NearestKey(settings reflect.Type, key string) string {
 	return suggest.Nearest(key, namesOf(settings))
 }

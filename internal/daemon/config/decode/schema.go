@@ -133,7 +133,7 @@ func (decl *declaration) singleForms() []*Schema {
 	case reflect.TypeFor[time.Duration]():
 		return []*Schema{Ref("duration")}
 	}
-	if describer, ok := reflect.New(decl.fieldType).Interface().(SchemaDescriber); ok {
+	if describer, ok := reflect.TypeAssert[SchemaDescriber](reflect.New(decl.fieldType)); ok {
 		return describer.SchemaForms()
 	}
 	return []*Schema{Ref("text")}

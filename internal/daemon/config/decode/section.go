@@ -152,7 +152,8 @@ func (d *Decoder) decodeOptionalSection(n *Node, key string, decl *declaration, 
 }
 
 // OptionalSection is [Decoder.Section] for a section whose mere presence means something, such as tls. It reports
-// whether the section counts as given. An empty one is a mistake, because either guess could go against its owner's wish.
+// whether the section counts as given. An empty one is a mistake, because either guess could go against its owner's
+// wish.
 func (d *Decoder) OptionalSection(n *Node, key string, settings any) bool {
 	switch n.Kind {
 	case Refused:
