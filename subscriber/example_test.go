@@ -20,7 +20,6 @@ func Example() {
 		log.Fatal(err)
 	}
 	billing := subscribers[0]
-	defer billing.Abort()
 	show := func(step string) {
 		holder := set.Lanes(1)[0].Holders[0]
 		fmt.Printf("after %s: held %v, passed %v\n", step, holder.Held, holder.Passed)
