@@ -20,6 +20,11 @@ func New(first, most time.Duration) *Backoff {
 
 // Sleep waits for d, or returns ctx's error as soon as ctx ends.
 func Sleep(ctx context.Context, d time.Duration) error {
+	// A timer that is already due is run by the goroutine that selects on it. Under testing/synctest with the race
+	// detector, two goroutines that do so at once share one race context, which crashes the Go 1.26 runtime.
+	if d <= 0 {
+		return ctx.Err()
+	}
 	timer := time.NewTimer(d)
 	defer timer.Stop()
 	select {
