@@ -271,6 +271,17 @@ func (m *Manager) Flush(ctx context.Context, key string) error {
 	return eachGroup(withKey(m.groups(), key), func(g *group) error { return g.waitUntilPassed(ctx) })
 }
 
+// WaitUntilClosed waits for the sources of a stream that has lost its last subscriber, or has failed, to be closed. It
+// does not wait for one that still has subscribers. It returns an error only if ctx ends first.
+func (m *Manager) WaitUntilClosed(ctx context.Context, key string) error {
+	return eachGroup(withKey(m.groups(), key), func(g *group) error {
+		if g.subscribers.IsOpen() || waitForAll(ctx, g.done) {
+			return nil
+		}
+		return ctx.Err()
+	})
+}
+
 // Drain stops the polling of every stream for good, and waits until each message already polled has been finished,
 // confirmed and advanced. Subscribers must keep pulling meanwhile. It returns an error if ctx ends first, or if a
 // stream that has given messages fails during the call. Follow it with Stop, for a shutdown that causes no

@@ -34,7 +34,7 @@ func (g *group) read() {
 		g.closeSource(source)
 		return
 	}
-	for g.lanes.WaitForRoom(g.pollCtx) == nil && g.pollCtx.Err() == nil {
+	for g.waitToPoll() {
 		err := contain.Call(func() error { return g.readBatch(source) })
 		switch {
 		case err == nil:
@@ -46,6 +46,12 @@ func (g *group) read() {
 		}
 		return
 	}
+}
+
+// waitToPoll waits while too much is outstanding, or redeliveries are backing off. It reports false once the polling has
+// been stopped.
+func (g *group) waitToPoll() bool {
+	return g.lanes.WaitForRoom(g.pollCtx) == nil && g.subscribers.WaitToPoll(g.pollCtx) == nil && g.pollCtx.Err() == nil
 }
 
 // awaitPredecessors returns once the key's earlier groups have closed their sources. If two sources were open together,

@@ -198,6 +198,10 @@ func (x *Index) match(positions []int, m *producer.Message) (_ []int, err error)
 		if !c.present {
 			continue
 		}
+		if c.value == Unreadable {
+			positions = x.appendAllListed(positions, c, m)
+			continue
+		}
 		positions = x.appendMatches(positions, c.listing, m)
 		for _, length := range c.prefixLengths {
 			if length > len(c.value) {
@@ -207,6 +211,16 @@ func (x *Index) match(positions []int, m *producer.Message) (_ []int, err error)
 		}
 	}
 	return positions, nil
+}
+
+// appendAllListed tests every route that is listed under a column.
+func (x *Index) appendAllListed(positions []int, c *column, m *producer.Message) []int {
+	for _, listings := range []map[string]*listing{c.byValue, c.byPrefix} {
+		for _, l := range listings {
+			positions = x.appendMatches(positions, l, m)
+		}
+	}
+	return positions
 }
 
 // appendMatches tests the candidates of a listing, which may be nil. It skips those that this message has already been
@@ -242,6 +256,8 @@ func (s *step) isMet() bool {
 	switch c := s.column; {
 	case !c.present:
 		return false
+	case c.value == Unreadable:
+		return true
 	case s.term == nil:
 		return c.listing == s.listing
 	case s.term.kind == equals:

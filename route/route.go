@@ -52,6 +52,10 @@ func HasPrefix(selector Selector, prefixes ...string) Route {
 // route that must see those adds it to its prefixes, and is indexed as if few messages had it.
 const RarePrefix = "\xff"
 
+// Unreadable is what a selector gives for a message that it cannot read, such as one whose body should be JSON and is
+// not. It satisfies every term on that selector, so the message reaches the subscribers that would have to refuse it.
+const Unreadable = "\xff\xffunreadable"
+
 // All holds the messages that are in every one of the routes. With no routes, that is every message.
 func All(routes ...Route) Route {
 	var children []*node

@@ -27,7 +27,8 @@ type Config struct {
 	OnCommit func(persist.Commit)
 	// ShutdownTimeout bounds the finishing of deliveries under way at the end of a run. The default is 30 seconds.
 	ShutdownTimeout time.Duration
-	// DrainPatience is how long [Dispatcher.WaitUntilIdle] bears a sink that gets nowhere. The default is 30 seconds.
+	// DrainPatience is how long [Dispatcher.WaitUntilIdle] waits for a sink that makes no progress. The default is
+	// 30 seconds.
 	DrainPatience time.Duration
 	// Logger defaults to slog.Default().
 	Logger *slog.Logger

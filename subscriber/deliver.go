@@ -45,7 +45,8 @@ type fanOut struct {
 	recipients   []*membership  // of the current message
 	newEntries   []*lanes.Entry // not yet added to the lanes
 	spareEntries []lanes.Entry
-	missReports  []missReport // gathered under the lock, to be logged outside it
+	missReports  []missReport  // gathered under the lock, to be logged outside it
+	pauseUntil   time.Duration // when the next poll is due, or zero for at once
 }
 
 func (f *fanOut) matchesOf(i int) []int { return f.matches[f.bounds[i]:f.bounds[i+1]] }

@@ -32,6 +32,7 @@ func (set *Set) Join(members []Member) ([]*Subscriber, error) {
 		subscribers[i] = s
 	}
 	set.present += len(members)
+	chans.Signal(set.membersChanged)
 	return subscribers, nil
 }
 
@@ -89,6 +90,7 @@ func (set *Set) Remove(removal Removal) *Subscriber {
 		return nil
 	}
 	set.members.remove(removal.ID)
+	chans.Signal(set.membersChanged)
 	if s := m.receiver(); s != nil && removal.AckUnpassed && set.state < frozen {
 		s.endPrefetch()
 		s.pass()

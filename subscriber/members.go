@@ -15,6 +15,7 @@ type Member struct {
 	Route route.Route
 	// Durable keeps the member in the stream when its subscriber fails or leaves. It is then vacant: until it rejoins or
 	// is removed, every message in its route counts as failed, so the broker commits nothing that it has missed.
+	// When the broker delivers those messages again, polling backs off.
 	Durable bool
 }
 

@@ -11,9 +11,10 @@ const (
 // missed records the messages that have failed because a durable member is vacant. They fail at once, so they never
 // stay in the lanes, and nothing else would show an operator why the broker keeps delivering them.
 type missed struct {
-	count       int64
-	loggedAt    time.Duration
-	firstByLane map[string]miss
+	count        int64
+	loggedAt     time.Duration
+	firstByLane  map[string]miss
+	redeliveries redeliveryWatch
 }
 
 type miss struct {
@@ -34,6 +35,10 @@ func (set *Set) noteMiss(m *membership, d delivery) {
 	}
 	record := m.missed
 	record.count++
+	if set.tracked {
+		pauseUntil := record.redeliveries.note(d.message.ID, d.queuedAt)
+		set.fanOut.pauseUntil = max(set.fanOut.pauseUntil, pauseUntil)
+	}
 	if _, known := record.firstByLane[d.message.Lane]; !known && len(record.firstByLane) < maxMissedLanes {
 		record.firstByLane[d.message.Lane] = miss{d.message.ID, d.queuedAt}
 	}

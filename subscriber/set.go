@@ -58,8 +58,10 @@ type Set struct {
 	options SetOptions
 	started time.Time     // times are kept as durations since this one, which take a third of the space
 	room    chan struct{} // wakes a Deliver that waits for a full queue
+	// membersChanged ends the wait of WaitToPoll. An old signal can end one wait early, which does no harm.
+	membersChanged chan struct{}
 
-	// Only Deliver uses these two, so they need no lock.
+	// Only Deliver and WaitToPoll use these two, so they need no lock.
 	router router
 	fanOut fanOut
 
@@ -95,11 +97,12 @@ const (
 // NewSet returns an open set with no subscribers.
 func NewSet(options SetOptions) *Set {
 	set := &Set{
-		options:     options.withDefaults(),
-		started:     time.Now(),
-		room:        make(chan struct{}, 1),
-		members:     memberTable{byID: map[string]*membership{}},
-		subscribers: map[*Subscriber]struct{}{},
+		options:        options.withDefaults(),
+		started:        time.Now(),
+		room:           make(chan struct{}, 1),
+		membersChanged: make(chan struct{}, 1),
+		members:        memberTable{byID: map[string]*membership{}},
+		subscribers:    map[*Subscriber]struct{}{},
 	}
 	for _, member := range options.Vacant {
 		set.members.replace(member)

@@ -25,7 +25,7 @@ type Config struct {
 	//   - persist.Settings, or else pauses and quarantines end with the run.
 	//   - persist.Reader, or else no dead letter is retried.
 	Store persist.Appender
-	// Streams are by name. One is read only while it has triggers.
+	// Streams are by name. One is read only while it has triggers. See also [Runner.AddStream].
 	Streams map[string]Stream
 	// Loops are the triggers that run by themselves, by name.
 	Loops map[string]Loop
@@ -94,6 +94,20 @@ func (s Stream) withDefaults() Stream {
 	return s
 }
 
+// validate does not check the stream's triggers.
+func (s Stream) validate(name string) (errs []error) {
+	if name == "" {
+		errs = append(errs, errors.New("a stream has no name"))
+	}
+	if s.Open == nil {
+		errs = append(errs, fmt.Errorf("stream %q has no opener", name))
+	}
+	if !s.Format.valid() {
+		errs = append(errs, fmt.Errorf("stream %q has an unknown format", name))
+	}
+	return errs
+}
+
 func (c Config) validate() error {
 	var errs []error
 	check := func(ok bool, format string, args ...any) {
@@ -112,9 +126,7 @@ func (c Config) validate() error {
 	check(c.Store != nil, "there is no store")
 	for _, name := range slices.Sorted(maps.Keys(c.Streams)) {
 		stream := c.Streams[name]
-		check(name != "", "a stream has no name")
-		check(stream.Open != nil, "stream %q has no opener", name)
-		check(stream.Format.valid(), "stream %q has an unknown format", name)
+		errs = append(errs, stream.validate(name)...)
 		for name, trigger := range stream.Triggers {
 			checkTrigger(name, trigger != nil)
 		}

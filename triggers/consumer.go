@@ -35,6 +35,7 @@ type consumer struct {
 const (
 	consumerPolling int32 = iota
 	consumerCalling
+	consumerParking
 	consumerDetached
 )
 
@@ -152,6 +153,8 @@ func (c *consumer) endCall() (attached bool) {
 }
 
 func (c *consumer) isCalling() bool { return c.state.Load() == consumerCalling }
+
+func (c *consumer) isParking() bool { return c.state.Load() == consumerParking }
 
 func (c *consumer) isDetached() bool { return c.state.Load() == consumerDetached }
 

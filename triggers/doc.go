@@ -8,13 +8,13 @@ package triggers
 //
 //	Runner        starts and stops the rest                                      runner.go
 //	environment   what all the parts share: settings, store, manager, tasks      environment.go
-//	registry      the streams and workers by name; applies changes to them       registry.go
+//	registry      the streams and workers by name; applies changes to them       registry.go, streams.go
 //	stream        keeps one source open, and its workers subscribed              stream.go, subscription.go
 //	screener      refuses the messages that no trigger should see                screen.go
 //	worker        one named trigger, through all changes of its definition       worker.go
 //	consumer      the goroutine that takes a worker's messages from its queue    consumer.go
 //	instance      one definition of a trigger; makes its calls                   instance.go, stateful.go
-//	watchdog      finds slow and stuck triggers                                  watchdog.go
+//	watchdog      finds slow and stuck triggers                                  watchdog.go, blocking.go
 //	refresher     reads pauses and counts of parked messages from the store      refresh.go
 //	drainer       waits for the end of Runner.Drain                              drain.go
 //

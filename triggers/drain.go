@@ -46,7 +46,7 @@ func (d *drainer) waitForStreams(ctx context.Context) error {
 		return pollUntil(ctx, func() bool {
 			allDone := true
 			causes = causes[:0]
-			for _, s := range d.registry.streams {
+			for _, s := range d.registry.streams() {
 				done, cause := d.isDrained(s)
 				allDone = allDone && done
 				causes = append(causes, cause)

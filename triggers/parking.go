@@ -16,9 +16,11 @@ import (
 // This file joins a worker to its [parking.Machine], which decides when messages are parked and reads them back.
 
 // park queues the consumer's message for the store in place of handling it. The broker is acknowledged once that row is
-// durable. It reports false if the trigger has gone live instead.
+// durable. It reports false if the trigger has gone live instead, and must be called with the message.
 func (c *consumer) park(ctx context.Context) (parked bool, err error) {
 	w := c.worker
+	c.state.Store(consumerParking)
+	defer c.state.Store(consumerPolling)
 	// The results of earlier messages must be stored first. If the process were killed with those still in memory, the
 	// messages would come again, and be parked behind this one.
 	if !c.flushed && w.env.canPark() {
@@ -27,7 +29,7 @@ func (c *consumer) park(ctx context.Context) (parked bool, err error) {
 		}
 		c.flushed = true
 	}
-	return w.parking.Park(ctx, func(reason string) error {
+	parked, err = w.parking.Park(ctx, func(reason string) error {
 		if c.willBeRedelivered() {
 			return nil
 		}
@@ -35,23 +37,31 @@ func (c *consumer) park(ctx context.Context) (parked bool, err error) {
 		rows := []persist.Parked{w.current().parkedRow(&c.current)}
 		return w.env.store.Submit(ctx, persist.Change{Parked: rows, Seq: c.subscriber.Bind()})
 	})
+	// The subscription may have ended while the message waited for the trigger to be live.
+	return parked || c.willBeRedelivered(), err
 }
 
-// parkIfMessageWaits starts parking for a trigger that is slow, if it has kept a message waiting for ParkAfter.
+// keepsMessageWaiting reports that the consumer has had its message for ParkAfter, or that its subscription has ended.
+func (c *consumer) keepsMessageWaiting() bool {
+	received := c.subscriber.Received()
+	return received.IsZero() || time.Since(received) >= c.worker.env.config.ParkAfter
+}
+
+// parkIfMessageWaits starts parking for a trigger that is slow, if it keeps a message waiting. That also replaces a
+// consumer whose subscription has ended, since only a new one can notice that and subscribe again.
 func (w *worker) parkIfMessageWaits() {
 	c := w.subscription.consumer.Load()
-	if c == nil || !c.isCalling() {
+	if c == nil || !c.isCalling() || !c.keepsMessageWaiting() {
 		return
 	}
-	// A zero time means that the subscription has ended. Only a new consumer can notice that, and subscribe again.
-	limit := w.env.config.ParkAfter
-	if received := c.subscriber.Received(); !received.IsZero() && time.Since(received) < limit {
-		return
-	}
-	detached := w.stream.detachStuckCall(w, c, fmt.Sprintf("it kept a message waiting for more than %v", limit))
+	detached := w.stream.detachStuckCall(w, c, w.slowReason())
 	if detached {
 		w.logger().Warn("trigger is holding up its stream, so its messages are parked until it catches up")
 	}
+}
+
+func (w *worker) slowReason() string {
+	return fmt.Sprintf("it kept a message waiting for more than %v", w.env.config.ParkAfter)
 }
 
 func (i *instance) parkedRow(d *delivery) persist.Parked {

@@ -11,10 +11,10 @@ import (
 
 // This file shows a runner's streams and triggers to its [redrive.Redriver], which retries dead letters.
 
-// newRedriver returns nil if the store cannot list dead letters, or there is no stream to have any.
+// newRedriver returns nil if the store cannot list dead letters.
 func newRedriver(env *environment, registry *registry) *redrive.Redriver {
 	reader, ok := env.config.Store.(persist.Reader)
-	if !ok || len(registry.streams) == 0 {
+	if !ok {
 		return nil
 	}
 	return redrive.New(redrive.Config{
@@ -27,6 +27,8 @@ type redriveStreams struct {
 	env      *environment
 	registry *registry
 }
+
+func (r redriveStreams) IsEmpty() bool { return len(r.registry.streams()) == 0 }
 
 func (r redriveStreams) StreamFor(letter *persist.DeadLetter) (redrive.Stream, bool) {
 	s := r.find(letter)
@@ -48,7 +50,7 @@ func (r redriveStreams) find(letter *persist.DeadLetter) *stream {
 	if s := r.registry.stream(letter.Stream); s != nil {
 		return s
 	}
-	for _, s := range r.registry.streams {
+	for _, s := range r.registry.streams() {
 		if s.isNamed(letter.Stream) {
 			return s
 		}

@@ -11,21 +11,22 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/internal/chans"
 )
 
-// A registry holds a runner's streams and workers. It adds, replaces and removes triggers, and starts their work.
+// A registry holds a runner's streams and workers. It adds, replaces and removes them, and starts their work.
 type registry struct {
-	env     *environment
-	streams []*stream // sorted by name; fixed when the registry is made
-	workers workerList
+	env *environment
+	// streamsByName is replaced under mu, and never changed, so it is read with no lock.
+	streamsByName atomic.Pointer[map[string]*stream]
+	workers       workerList
 	// parked has the store's last count of each trigger's parked messages.
 	parked atomic.Pointer[map[string]int64]
 
 	// mu makes changes take turns with each other, and with the start and the stop.
 	mu               sync.Mutex
 	started, stopped bool
+	probePeriod      time.Duration // set at the start
 	// stopping has a channel for each name whose last definition was retired, which is closed once that has stopped.
 	stopping map[string]<-chan struct{}
 	// removedWhileParking has the triggers that may have parked messages which the last count missed.
@@ -43,10 +44,12 @@ func newRegistry(env *environment, config Config) (*registry, error) {
 	r := &registry{env: env, stopping: map[string]<-chan struct{}{}, removedWhileParking: map[string]bool{}}
 	r.parked.Store(new(map[string]int64))
 
+	streams := map[string]*stream{}
+	r.streamsByName.Store(&streams)
 	var changes []Change
 	for _, name := range slices.Sorted(maps.Keys(config.Streams)) {
 		stream := config.Streams[name]
-		r.streams = append(r.streams, newStream(env, name, stream))
+		streams[name] = newStream(env, name, stream)
 		if len(stream.Triggers) == 0 {
 			env.config.Logger.Warn("the stream has no triggers, so it is not read", "stream", name)
 		}
@@ -67,14 +70,13 @@ func newRegistry(env *environment, config Config) (*registry, error) {
 }
 
 // stream returns nil if there is no such stream.
-func (r *registry) stream(name string) *stream {
-	at, found := slices.BinarySearchFunc(r.streams, name, func(s *stream, name string) int {
-		return cmp.Compare(s.name, name)
+func (r *registry) stream(name string) *stream { return (*r.streamsByName.Load())[name] }
+
+// streams returns them all, in order of name.
+func (r *registry) streams() []*stream {
+	return slices.SortedFunc(maps.Values(*r.streamsByName.Load()), func(a, b *stream) int {
+		return cmp.Compare(a.name, b.name)
 	})
-	if !found {
-		return nil
-	}
-	return r.streams[at]
 }
 
 // start starts every stream and trigger. It reports false if stop has been called.
@@ -85,11 +87,12 @@ func (r *registry) start(probePeriod time.Duration) bool {
 		return false
 	}
 	r.started = true
+	r.probePeriod = probePeriod
 	for _, w := range r.workers.all() {
 		r.syncHoldAndParked(w)
 		w.current().start()
 	}
-	for _, s := range r.streams {
+	for _, s := range r.streams() {
 		s.start(probePeriod)
 	}
 	return true
@@ -108,7 +111,7 @@ func (r *registry) apply(changes []Change) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.stopped {
-		return fmt.Errorf("the runner is stopping: %w", broker.ErrStopped)
+		return errStopping
 	}
 	var updates []update
 	var errs []error
@@ -258,7 +261,7 @@ func (r *registry) reload(cause error) bool {
 	for _, s := range r.stateful() {
 		s.committer.Reload(cause)
 	}
-	for _, s := range r.streams {
+	for _, s := range r.streams() {
 		if !s.isIdle() {
 			s.fail(cause)
 		}

@@ -31,7 +31,7 @@ type Runner struct {
 	registry  *registry
 	refresher *refresher
 	watchdog  *watchdog
-	redriver  *redrive.Redriver // nil if there can be no dead letters to retry
+	redriver  *redrive.Redriver // nil if the store cannot list dead letters
 
 	hasRun   atomic.Bool
 	abortCtx context.Context
@@ -46,7 +46,9 @@ func NewRunner(config Config) (*Runner, error) {
 	r := new(Runner)
 	hostOnAdvance := config.Broker.OnAdvance
 	config.Broker.OnAdvance = func(advance broker.Advance) {
-		r.registry.stream(advance.Key).noteAdvance(advance.Err)
+		if s := r.registry.stream(advance.Key); s != nil { // A removed stream still advances what it has settled.
+			s.noteAdvance(advance.Err)
+		}
 		if hostOnAdvance != nil {
 			hostOnAdvance(advance)
 		}

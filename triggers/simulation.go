@@ -57,7 +57,7 @@ func NewSimulation(ctx context.Context, config Config, start time.Time) (*Simula
 	if err != nil {
 		return nil, err
 	}
-	for _, stream := range registry.streams {
+	for _, stream := range registry.streams() {
 		s.streams[stream.name] = simulate(stream)
 	}
 	s.stateful = registry.stateful()

@@ -1,6 +1,7 @@
 package triggers
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"iter"
@@ -27,8 +28,11 @@ type Status struct {
 // StreamStatus is the state of one stream. What comes from the broker is at most a few seconds old.
 type StreamStatus struct {
 	Name string
-	// Err is why the stream is not being read, or nil.
+	// Err is why the stream is not being read, or is blocked, or else nil.
 	Err error
+	// BlockedBy names the triggers that have kept a message waiting for [Config.ParkAfter], where the store cannot park.
+	// The stream's other triggers may have to wait for them.
+	BlockedBy []string
 	// Outstanding and OutstandingBytes measure the messages that are read and not yet acknowledged.
 	Outstanding, OutstandingBytes int
 	// LagMessages counts the messages that are not yet acknowledged, read or not. It is negative if unknown, as while
@@ -62,7 +66,7 @@ func (r *Runner) Status() Status {
 		read[stream.Key] = stream
 	}
 	status := Status{StoreErr: r.env.store.Err(), StateErr: r.registry.stateErr(), Warnings: r.watchdog.warnings()}
-	for _, s := range r.registry.streams {
+	for _, s := range r.registry.streams() {
 		if !s.isIdle() {
 			status.Streams = append(status.Streams, s.status(read[s.name]))
 		}
@@ -73,8 +77,10 @@ func (r *Runner) Status() Status {
 // status takes the manager's status of the stream.
 func (s *stream) status(read broker.Status) StreamStatus {
 	report := s.monitor.Report(read)
+	blockers, blockedErr := s.blockers()
 	return StreamStatus{
-		Name: s.name, Err: report.Err, Outstanding: read.Outstanding, OutstandingBytes: read.OutstandingBytes,
+		Name: s.name, Err: cmp.Or(report.Err, blockedErr), BlockedBy: blockers,
+		Outstanding: read.Outstanding, OutstandingBytes: read.OutstandingBytes,
 		LagMessages: report.LagMessages, LagAge: report.LagAge, Diagnosis: report.Diagnosis,
 	}
 }
@@ -103,7 +109,8 @@ type TriggerStatus struct {
 	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
-// A Phase says whether a trigger takes messages as they come. In any but the first they are parked.
+// A Phase says whether a trigger takes messages as they come. In any but the first they are parked, or they wait if
+// the store cannot park.
 type Phase int
 
 const (

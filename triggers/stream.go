@@ -44,6 +44,9 @@ type stream struct {
 	aging       *state.Aging
 	workers     workerList // changed under mu
 
+	removedCtx context.Context
+	stop       context.CancelFunc // ends the goroutines of a stream that has been removed
+
 	failed chan error // takes the error that ends the present run of the stream
 	// losses counts the times when some messages may have been left for the broker to deliver again.
 	losses atomic.Int64
@@ -59,6 +62,7 @@ func newStream(env *environment, name string, config Stream) *stream {
 		env: env, name: name, formerNames: config.FormerNames, format: config.Format,
 		log: env.config.Logger.With("stream", name), failed: make(chan error, 1),
 	}
+	s.removedCtx, s.stop = context.WithCancel(context.Background())
 	s.monitor = monitor.New(monitor.Config{
 		Name: name, Manager: env.manager, Triggers: s, StoreErr: env.store.Err,
 		GiveUpAfter: env.config.DrainPatience, Logger: s.log,
@@ -88,8 +92,19 @@ func (s *stream) HasTimers() bool {
 }
 
 func (s *stream) start(probePeriod time.Duration) {
-	s.env.tasks.Go(s.supervise)
-	s.env.tasks.GoBackground(func(ctx context.Context) { s.monitor.Run(ctx, probePeriod) })
+	s.env.tasks.Go(s.untilRemoved(s.supervise))
+	s.env.tasks.GoBackground(s.untilRemoved(func(ctx context.Context) { s.monitor.Run(ctx, probePeriod) }))
+}
+
+// untilRemoved returns a task whose context also ends when stop is called.
+func (s *stream) untilRemoved(task func(context.Context)) func(context.Context) {
+	return func(ctx context.Context) {
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		stopWatching := context.AfterFunc(s.removedCtx, cancel)
+		defer stopWatching()
+		task(ctx)
+	}
 }
 
 // supervise reads the stream until ctx ends or the manager stops, and starts it again whenever it fails or ends.

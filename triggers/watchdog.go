@@ -41,12 +41,17 @@ func (d *watchdog) run(ctx context.Context) {
 }
 
 func (d *watchdog) checkTriggers(limits calls.Limits) {
+	canPark := d.env.canPark()
 	var busy []*instance
 	for _, w := range d.registry.workers.all() {
-		if i := w.current(); i.isBusy() {
+		i := w.current()
+		if i.isBusy() {
 			busy = append(busy, i)
-		} else {
-			i.watch.NoteIdle()
+			continue
+		}
+		i.watch.NoteIdle()
+		if !canPark {
+			w.checkBlocking(false)
 		}
 	}
 	// While the store is down or the process is overloaded, every trigger is slow, and parking would help none.
@@ -55,7 +60,9 @@ func (d *watchdog) checkTriggers(limits calls.Limits) {
 	}
 	for _, i := range busy {
 		slow := i.watch.NoteBusy(&i.caller, limits)
-		if slow && d.env.canPark() {
+		if !canPark {
+			i.worker.checkBlocking(slow)
+		} else if slow {
 			i.worker.parkIfMessageWaits()
 		}
 	}

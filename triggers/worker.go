@@ -19,6 +19,7 @@ type worker struct {
 	instance     atomic.Pointer[instance]
 	subscription subscription
 	parking      parking.Machine
+	blocking     atomic.Bool // it is holding up its stream, which has no parking; set by the watchdog
 
 	fired, rejected, crashes atomic.Int64
 	lastFired                atomic.Int64 // in nanoseconds since 1970

@@ -28,10 +28,14 @@ const (
 
 var tooCostly = types.NewErr("the expression needs more work or memory than one evaluation may take")
 
+// LimitSteps lowers the steps that one evaluation may take. Zero, or more than the usual limit, changes nothing. It must
+// be called before the first evaluation.
+func (p *program) LimitSteps(steps int) { p.maxSteps = int64(steps) }
+
 // afford spends steps, and reports whether there were that many. Once there were not, there never are again.
 func (f *frame) afford(steps int64) bool {
 	f.spent += min(steps, math.MaxInt32*stepsPerByte+baseSteps)
-	return f.spent <= baseSteps || f.left() >= 0
+	return f.spent <= f.allowed || f.left() >= 0
 }
 
 func (f *frame) left() int64 {
@@ -42,6 +46,9 @@ func (f *frame) left() int64 {
 		}
 		for _, event := range f.events {
 			f.allowed += stepsPerByte * int64(len(event.Root()))
+		}
+		if f.maxSteps > 0 {
+			f.allowed = min(f.allowed, f.maxSteps)
 		}
 	}
 	return f.allowed - f.spent

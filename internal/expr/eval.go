@@ -16,6 +16,7 @@ type program struct {
 	slots int
 	// unweighed is set where nothing goes through the result.
 	unweighed bool
+	maxSteps  int64 // zero for the usual limit
 }
 
 // A node is an immutable piece of a program. It reports failure as a value: a *types.Err or a *missing.
@@ -30,6 +31,7 @@ type frame struct {
 	stack []ref.Val // the arguments of the calls under way
 
 	spent, allowed int64 // steps; allowed is 0 until it is needed
+	maxSteps       int64 // the program's
 }
 
 var frames = sync.Pool{New: func() any { return new(frame) }}
@@ -37,6 +39,7 @@ var frames = sync.Pool{New: func() any { return new(frame) }}
 func (p program) run(in Input) (result ref.Val) {
 	f := frames.Get().(*frame)
 	f.Input, f.slots = in, slices.Grow(f.slots, p.slots)[:p.slots]
+	f.maxSteps = p.maxSteps
 	defer func() {
 		if cause := recover(); cause != nil {
 			result = types.NewErr("the expression failed: %v", cause)

@@ -99,6 +99,9 @@ func selectorOf(p *path, format Format) route.Selector {
 		f := frame{Input: Input{Message: m, Format: format}}
 		raw, isJSON := p.raw(&f)
 		if !isJSON {
+			if p.variable == bodyVariable && format == JSON { // Evaluating the condition on this body may be an error.
+				return route.Unreadable, true
+			}
 			if text, ok := p.text(&f); ok {
 				return text, true
 			}

@@ -26,6 +26,8 @@ type Messages struct {
 	Emit string
 	// MaxKeys is as in triggers.StateOptions.
 	MaxKeys int
+	// MaxSteps is as in package match.
+	MaxSteps int
 }
 
 // grouping is what the three kinds have in common.
@@ -36,7 +38,9 @@ type grouping struct {
 
 // newGrouping also checks the kind's one required duration.
 func newGrouping(kind string, messages Messages, name string, duration time.Duration) (grouping, error) {
-	r, err := rule.Compile(messages.When, messages.Emit, messages.Key)
+	r, err := rule.Compile(rule.Expressions{
+		When: messages.When, Emit: messages.Emit, Key: messages.Key, MaxSteps: messages.MaxSteps,
+	})
 	if duration <= 0 {
 		err = errors.Join(err, fmt.Errorf("%s: must be more than zero", name))
 	}

@@ -34,6 +34,8 @@ type Config struct {
 	Emit string
 	// MaxKeys is as in triggers.StateOptions.
 	MaxKeys int
+	// MaxSteps is as in package match.
+	MaxSteps int
 
 	_ [0]func() // not comparable, so that fields of any type can be added
 }
@@ -54,9 +56,11 @@ func New(config Config) (*Trigger, error) {
 	config.MaxAge = cmp.Or(max(config.MaxAge, 0), 24*time.Hour)
 	t := &Trigger{config: config}
 	var errs [4]error
-	t.rule, errs[0] = rule.Compile(config.When, config.Emit, config.Key)
-	t.start, errs[1] = rule.CompileCondition("start", config.Start)
-	t.end, errs[2] = rule.CompileCondition("end", config.End)
+	t.rule, errs[0] = rule.Compile(rule.Expressions{
+		When: config.When, Emit: config.Emit, Key: config.Key, MaxSteps: config.MaxSteps,
+	})
+	t.start, errs[1] = rule.CompileCondition("start", config.Start, config.MaxSteps)
+	t.end, errs[2] = rule.CompileCondition("end", config.End, config.MaxSteps)
 	if config.Start == "" {
 		errs[1] = errors.New("start: is required")
 	}

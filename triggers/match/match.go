@@ -6,6 +6,7 @@ package match
 
 import (
 	"context"
+	"errors"
 
 	"github.com/triggerd/triggerd/internal/expr"
 	"github.com/triggerd/triggerd/producer"
@@ -21,6 +22,12 @@ type Config struct {
 	// Emit gives the event's data. Empty gives the body: JSON as it stands, text as a string, bytes as a string in
 	// base64, and a tombstone as null.
 	Emit string
+	// MaxSteps limits the work of evaluating each expression on one message. A message that needs more is rejected. A
+	// step takes some tens of nanoseconds, and steps are counted rather than timed, so every delivery has the same result.
+	//
+	// The default, which is also the most, is 5,000,000 and 2 for each byte of the body. Lower it for expressions that your
+	// own users write: 10,000 is enough for an ordinary condition on a body of a few kilobytes.
+	MaxSteps int
 
 	_ [0]func() // not comparable, so that fields of any type can be added
 }
@@ -30,16 +37,34 @@ type Trigger struct{ rule rule.Rule }
 
 var _ triggers.Routed = (*Trigger)(nil)
 
-// New compiles the expressions, and reports the mistakes in both. It is safe for concurrent use.
+// New compiles the expressions, and reports the mistakes in both; [triggers.ExpressionErrors] gives their positions. It
+// is safe for concurrent use.
 func New(config Config) (*Trigger, error) {
-	r, err := rule.Compile(config.When, config.Emit, "")
+	r, err := rule.Compile(rule.Expressions{When: config.When, Emit: config.Emit, MaxSteps: config.MaxSteps})
 	if err != nil {
 		return nil, err
 	}
 	return &Trigger{r}, nil
 }
 
-// Route holds every message that Handle would fire for or reject.
+// Check reports the mistakes that New would, and those that show only once the stream's format is known, such as a field
+// of a body that is text. With those, a trigger would reject every message.
+func Check(config Config, format triggers.Format) error {
+	check := func(field, source string, role expr.Role) error {
+		if source == "" {
+			return nil
+		}
+		return rule.Mistakes(field, expr.Check(source, role, expr.FormatOf(format)))
+	}
+	err := errors.Join(check("when", config.When, expr.AsCondition), check("emit", config.Emit, expr.AsValue))
+	if err != nil {
+		return err
+	}
+	_, err = New(config)
+	return err
+}
+
+// Route holds every message that Handle would fire for or reject, including one whose body is not valid JSON.
 func (t *Trigger) Route(format triggers.Format) route.Route { return t.rule.Route(format) }
 
 // Handle fires if the message matches, and rejects it if an expression cannot be evaluated. It never fails.

@@ -27,6 +27,8 @@ type Config struct {
 	// When and Emit are expressions, as in package match, in which time is that of the tick and body is null. A tick for
 	// which When is false does not fire. What Emit gives is added to the event's data.
 	When, Emit string
+	// MaxSteps is as in package match.
+	MaxSteps int
 
 	_ [0]func() // not comparable, so that fields of any type can be added
 }
@@ -49,7 +51,7 @@ const maxSkew = time.Minute
 // New checks the configuration and reports every mistake.
 func New(config Config) (*Trigger, error) {
 	config.Location = cmp.Or(config.Location, time.UTC)
-	r, ruleErr := rule.Compile(config.When, config.Emit, "")
+	r, ruleErr := rule.Compile(rule.Expressions{When: config.When, Emit: config.Emit, MaxSteps: config.MaxSteps})
 	ticks, ticksErr := newTicks(config)
 	if err := errors.Join(ruleErr, ticksErr); err != nil {
 		return nil, err

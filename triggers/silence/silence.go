@@ -34,6 +34,8 @@ type Config struct {
 	Expect []string
 	// MaxKeys is as in triggers.StateOptions.
 	MaxKeys int
+	// MaxSteps is as in package match.
+	MaxSteps int
 }
 
 // A Trigger fires once for each silence of each key. The event's key is the tracked one. Its data has "phase", which is
@@ -66,7 +68,9 @@ func (t *Trigger) isRemembered(call *triggers.Call, key string, state triggers.S
 func New(config Config) (*Trigger, error) {
 	config.Key = cmp.Or(config.Key, "key")
 	config.RememberFor = cmp.Or(max(config.RememberFor, 0), 30*24*time.Hour)
-	r, err := rule.Compile(config.When, config.Emit, config.Key)
+	r, err := rule.Compile(rule.Expressions{
+		When: config.When, Emit: config.Emit, Key: config.Key, MaxSteps: config.MaxSteps,
+	})
 	if config.After <= 0 {
 		err = errors.Join(err, errors.New("after: must be more than zero"))
 	}

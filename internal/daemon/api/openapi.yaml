@@ -258,6 +258,7 @@ components:
         stream: *string
         when: &expression {$ref: "#/components/schemas/Expression"}
         emit: *expression
+        max_steps: {type: [integer, string, "null"], description: A lower limit on the work of each expression.}
         to: {type: [array, string, "null"], items: *string}
     Expression: {type: [string, number, boolean], description: An expression in CEL.}
     TriggerState: {type: string, enum: [active, pending, paused, quarantined, restarting, catching_up, invalid]}

@@ -19,7 +19,7 @@ type fileSettings struct {
 	Log             Log           `key:"log" doc:"The log on standard error."`
 	Cluster         Cluster       `key:"cluster" doc:"Nodes that share a store."`
 	ShutdownTimeout time.Duration `key:"shutdown_timeout" default:"30s" doc:"How long messages in flight get to finish after a signal."`
-	DrainTimeout    time.Duration `key:"drain_timeout" default:"30s" doc:"How long --drain bears a broker or store that is away."`
+	DrainTimeout    time.Duration `key:"drain_timeout" default:"30s" doc:"How long --drain retries a broker or store that is down."`
 	StallAfter      time.Duration `key:"stall_after" default:"1m" doc:"How long a stream or sink may have work and make no progress."`
 	Recorder        bool          `key:"recorder" default:"true" doc:"Keeps the timelines of recent messages in memory, for the web page."`
 	MaxTasks        int           `key:"max_tasks" max:"10000" doc:"The most programs that task sinks run at once."`

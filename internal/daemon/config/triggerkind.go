@@ -44,7 +44,11 @@ type TriggerSettings interface {
 }
 
 // TriggerEnvironment is what a kind gets from the keys that all triggers have.
-type TriggerEnvironment struct{ When, Emit string }
+type TriggerEnvironment struct {
+	When, Emit string
+	// MaxSteps is zero for the usual limit.
+	MaxSteps int
+}
 
 // A BuiltTrigger has a Clock if its kind's input is [FromClock], and otherwise a Trigger.
 type BuiltTrigger struct {
@@ -70,7 +74,7 @@ const matchKind = "match"
 type matchSettings struct{}
 
 func (matchSettings) Build(e TriggerEnvironment) (BuiltTrigger, error) {
-	trigger, err := match.New(match.Config{When: e.When, Emit: e.Emit})
+	trigger, err := match.New(match.Config{When: e.When, Emit: e.Emit, MaxSteps: e.MaxSteps})
 	return BuiltTrigger{Trigger: trigger}, err
 }
 

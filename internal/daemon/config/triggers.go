@@ -19,6 +19,8 @@ type commonTriggerSettings struct {
 	When   string   `key:"when,nonempty" doc:"The condition. Without it every message matches."`
 	Emit   string   `key:"emit,nonempty" doc:"An expression for the event's data. Without it the data is the body."`
 	To     []string `key:"to,commas" doc:"The sinks that get the events. Without it they are only stored."`
+
+	MaxSteps int `key:"max_steps" doc:"A lower limit on the work of evaluating each expression on one message."`
 }
 
 // A decodedTrigger is a trigger whose keys have been read, and whose expressions have yet to be compiled.
@@ -158,7 +160,8 @@ func (b *triggerBuilder) describe(e decode.Entry, t *decodedTrigger) Trigger {
 
 // compile fills in the trigger that runs, or returns what is wrong with it for its stream's format.
 func (t *decodedTrigger) compile(format triggers.Format, into *Trigger) (mistakes []*decode.KeyError) {
-	built, err := t.settings.Build(TriggerEnvironment{When: t.common.When, Emit: t.common.Emit})
+	env := TriggerEnvironment{When: t.common.When, Emit: t.common.Emit, MaxSteps: t.common.MaxSteps}
+	built, err := t.settings.Build(env)
 	into.Trigger, into.Clock = built.Trigger, built.Clock
 	if err == nil && format == triggers.JSON { // Build compiles for JSON, so another check could find nothing
 		return nil

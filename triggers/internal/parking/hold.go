@@ -33,13 +33,24 @@ func (m *Machine) SyncHold() {
 		m.restartAt = time.Time{}
 	case wasHeld:
 	case m.hold.Quarantined:
-		m.trigger.Logger().Error("trigger is quarantined, and its messages are parked until it is resumed",
-			"reason", m.hold.Reason)
+		m.trigger.Logger().Error("trigger is quarantined"+m.effectOfHold(), "reason", m.hold.Reason)
 	default:
-		m.trigger.Logger().Info("trigger is paused, and its messages are parked until it is resumed")
+		m.trigger.Logger().Info("trigger is paused" + m.effectOfHold())
 	}
 	m.leaveLive()
 	m.announceChange()
+}
+
+// effectOfHold ends the sentence that logs a hold. It needs the lock.
+func (m *Machine) effectOfHold() string {
+	switch {
+	case !m.trigger.TakesMessages():
+		return " until it is resumed"
+	case m.options.Store == nil:
+		return ", and its messages stay unacknowledged until it is resumed"
+	default:
+		return ", and its messages are parked until it is resumed"
+	}
 }
 
 // NoteCrash starts the backoff after a crash. It does not start parking, as the crash may have been a timer's.

@@ -26,7 +26,7 @@ const (
 	readTimeout = time.Minute
 )
 
-var errResultsDropped = errors.New("a trigger's latest state and events are not stored yet")
+var errResultsDropped = errors.New("a trigger's latest results were dropped before they were stored")
 
 // Config is what a [Redriver] works with.
 type Config struct {
@@ -54,6 +54,8 @@ type Writer interface {
 
 // Streams are those that run here.
 type Streams interface {
+	// IsEmpty reports that there are none just now, so the store need not be read.
+	IsEmpty() bool
 	// StreamFor returns the stream whose triggers retry a dead letter. It reports false if they do not run here.
 	StreamFor(letter *persist.DeadLetter) (Stream, bool)
 	// Flush returns once the result of every call so far is stored or queued with the Writer, or has been dropped.
@@ -135,7 +137,7 @@ func (r *Redriver) Round(ctx context.Context) (slow map[string]SlowCall, err err
 	}
 	defer r.lock.Unlock()
 	err = r.storeEarlierResults(ctx)
-	if err == nil {
+	if err == nil && !r.config.Streams.IsEmpty() {
 		err = r.retryPages(ctx)
 	}
 	return maps.Clone(r.slow), err

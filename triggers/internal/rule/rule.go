@@ -22,17 +22,50 @@ type Rule struct {
 	key  *expr.Key
 }
 
-// Compile reports the mistakes in all three expressions. Any may be empty.
-func Compile(when, emit, key string) (r Rule, err error) {
-	var errs [3]error
-	r.when, errs[0] = CompileCondition("when", when)
-	if emit != "" {
-		r.emit, errs[1] = expr.CompileValue(emit)
+// Expressions are the source of a rule. Any may be empty.
+type Expressions struct {
+	When, Emit, Key string
+	// MaxSteps lowers the limit on each evaluation, unless it is zero.
+	MaxSteps int
+}
+
+// Compile reports the mistakes in all three expressions.
+func Compile(source Expressions) (r Rule, err error) {
+	var whenErr, emitErr, keyErr, stepsErr error
+	r.when, whenErr = CompileCondition("when", source.When, source.MaxSteps)
+	if source.Emit != "" {
+		if r.emit, emitErr = expr.CompileValue(source.Emit); emitErr == nil {
+			r.emit.LimitSteps(source.MaxSteps)
+		}
 	}
-	if key != "" {
-		r.key, errs[2] = expr.CompileKey(key)
+	if source.Key != "" {
+		if r.key, keyErr = expr.CompileKey(source.Key); keyErr == nil {
+			r.key.LimitSteps(source.MaxSteps)
+		}
 	}
-	return r, errors.Join(errs[0], named("emit", errs[1]), named("key", errs[2]))
+	if source.MaxSteps < 0 {
+		stepsErr = errors.New("max_steps: must not be negative")
+	}
+	return r, errors.Join(whenErr, Mistakes("emit", emitErr), Mistakes("key", keyErr), stepsErr)
+}
+
+// Mistakes turns an error from compiling a field's expression into one [triggers.ExpressionError] for each mistake.
+func Mistakes(field string, err error) error {
+	if err == nil {
+		return nil
+	}
+	if joined, ok := err.(interface{ Unwrap() []error }); ok {
+		var all []error
+		for _, part := range joined.Unwrap() {
+			all = append(all, Mistakes(field, part))
+		}
+		return errors.Join(all...)
+	}
+	mistake, ok := errors.AsType[*expr.Mistake](err)
+	if !ok {
+		mistake = &expr.Mistake{Message: err.Error()}
+	}
+	return &triggers.ExpressionError{Field: field, Line: mistake.Line, Column: mistake.Column, Message: mistake.Message}
 }
 
 func named(name string, err error) error {
@@ -93,12 +126,16 @@ type Condition struct {
 }
 
 // CompileCondition compiles a condition, whose errors will start with its name.
-func CompileCondition(name, source string) (Condition, error) {
+func CompileCondition(name, source string, maxSteps int) (Condition, error) {
 	if source == "" {
 		return Condition{}, nil
 	}
 	compiled, err := expr.CompileCondition(source)
-	return Condition{name, compiled}, named(name, err)
+	if err != nil {
+		return Condition{}, Mistakes(name, err)
+	}
+	compiled.LimitSteps(maxSteps)
+	return Condition{name, compiled}, nil
 }
 
 // Holds tests the call's message.

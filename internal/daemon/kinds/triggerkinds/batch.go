@@ -23,7 +23,7 @@ type batchSettings struct {
 }
 
 func (s *batchSettings) Build(e config.TriggerEnvironment) (config.BuiltTrigger, error) {
-	messages := burst.Messages{When: e.When, Emit: e.Emit, Key: s.Key, MaxKeys: s.MaxKeys}
+	messages := burst.Messages{When: e.When, Emit: e.Emit, Key: s.Key, MaxKeys: s.MaxKeys, MaxSteps: e.MaxSteps}
 	trigger, err := burst.NewBatch(burst.BatchConfig{Messages: messages, Size: s.Size, MaxWait: s.MaxWait})
 	return config.BuiltTrigger{Trigger: trigger}, err
 }

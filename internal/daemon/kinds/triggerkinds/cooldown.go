@@ -22,7 +22,7 @@ type cooldownSettings struct {
 }
 
 func (s *cooldownSettings) Build(e config.TriggerEnvironment) (config.BuiltTrigger, error) {
-	messages := burst.Messages{When: e.When, Emit: e.Emit, Key: s.Key, MaxKeys: s.MaxKeys}
+	messages := burst.Messages{When: e.When, Emit: e.Emit, Key: s.Key, MaxKeys: s.MaxKeys, MaxSteps: e.MaxSteps}
 	trigger, err := burst.NewCooldown(burst.CooldownConfig{Messages: messages, For: s.For})
 	return config.BuiltTrigger{Trigger: trigger}, err
 }

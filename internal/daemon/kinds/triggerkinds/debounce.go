@@ -23,7 +23,7 @@ type debounceSettings struct {
 }
 
 func (s *debounceSettings) Build(e config.TriggerEnvironment) (config.BuiltTrigger, error) {
-	messages := burst.Messages{When: e.When, Emit: e.Emit, Key: s.Key, MaxKeys: s.MaxKeys}
+	messages := burst.Messages{When: e.When, Emit: e.Emit, Key: s.Key, MaxKeys: s.MaxKeys, MaxSteps: e.MaxSteps}
 	trigger, err := burst.NewDebounce(burst.DebounceConfig{Messages: messages, Quiet: s.Quiet, MaxWait: s.MaxWait})
 	return config.BuiltTrigger{Trigger: trigger}, err
 }

@@ -27,7 +27,7 @@ type silenceSettings struct {
 func (s *silenceSettings) Build(e config.TriggerEnvironment) (config.BuiltTrigger, error) {
 	trigger, err := silence.New(silence.Config{
 		When: e.When, Emit: e.Emit, Key: s.Key, After: s.After, OnReturn: s.OnReturn, RememberFor: s.RememberFor,
-		Expect: s.Expect, MaxKeys: s.MaxKeys,
+		Expect: s.Expect, MaxKeys: s.MaxKeys, MaxSteps: e.MaxSteps,
 	})
 	return config.BuiltTrigger{Trigger: trigger}, err
 }

@@ -24,15 +24,17 @@ function formOf(t, kinds) {
   const text = (key) => String(t[key] ?? '');
   return {
     name: text('name'), stream: text('stream'), when: text('when'), emit: text('emit'), to: sinksOf(t), kind, settings,
+    max_steps: text('max_steps'),
   };
 }
 
 // definitionOf throws a SyntaxError if the kind's settings are not JSON.
-function definitionOf({ kind, stream, when, emit, to, settings }, takesStream) {
+function definitionOf({ kind, stream, when, emit, to, settings, max_steps: maxSteps }, takesStream) {
   return {
     stream: (takesStream && stream) || undefined,
     when: (takesStream && when.trim()) || undefined,
     emit: emit.trim() || undefined,
+    max_steps: Number(maxSteps) || maxSteps.trim() || undefined,
     to: to.length ? to : undefined,
     [kind]: kind === MATCH.name ? undefined : JSON.parse(settings[kind]),
   };
@@ -106,6 +108,8 @@ export default function editor(page) {
       })),
       field('emit', 'Emit', 'An expression for the event’s data. It may be left empty.',
         area(2, '{"order": body.id}')),
+      field('max_steps', 'Max steps', 'A lower limit on the work of each expression. It may be left empty.',
+        (a) => h('input', { ...a, inputmode: 'numeric', autocomplete: 'off' })),
     ];
     return [controls, sinkChoice(), [...unplaced].map((m) =>
       h('div', { role: 'alert' }, notice('bad', m.key && `${m.key}: `, m.message)))];
