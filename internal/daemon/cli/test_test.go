@@ -184,3 +184,23 @@ pretty.json:2: this JSON runs over several lines; put each body on one, as jq -c
 		}
 	}
 }
+
+func TestMaxStepsLimitsEveryKindOfTrigger(t *testing.T) {
+	const costly = `when: 'body.items.all(a, body.items.all(b, a + b > 0))', max_steps: 20, stream: s`
+	dir := t.TempDir()
+	path := writeText(t, dir, "triggerd.yaml", `
+streams: {s: {file: {path: s.jsonl}}}
+triggers:
+  match: {`+costly+`}
+  silence: {`+costly+`, silence: {after: 1m}}
+  heartbeat: {`+costly+`, heartbeat: {start: "true", every: 1m}}
+  debounce: {`+costly+`, debounce: {quiet: 1m}}
+  cooldown: {`+costly+`, cooldown: {for: 1m}}
+  batch: {`+costly+`, batch: {max_wait: 1m}}
+`)
+	samples := writeText(t, dir, "s.jsonl", `{"items": [1, 2, 3, 4, 5, 6, 7, 8, 9]}`+"\n")
+	out, _ := callTest(t, "-c", path, samples)
+	if rejections := strings.Count(out, "needs more work"); rejections != 6 {
+		t.Errorf("%d of the 6 triggers rejected the message:\n%s", rejections, out)
+	}
+}

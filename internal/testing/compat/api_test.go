@@ -53,7 +53,7 @@ func TestExportedAPIKeepsItsRecord(t *testing.T) {
 	surface.Check(t, "go.txt", lines)
 }
 
-var notPublic = regexp.MustCompile(`/(internal|examples)/`)
+var notPublic = regexp.MustCompile(`/(internal|examples)(/|$)`)
 
 // describe gives a line for each thing that a program can depend on. An interface is one line, since a method more
 // breaks its implementations; a struct has one for each field, since a field more breaks nothing.
