@@ -174,7 +174,7 @@ linters:
           files:
             - $all
             - "!$test"
-            - "!**/internal/daemon/metrics/**"
+            - "!**/metrics/**"
           deny:
             - {pkg: github.com/prometheus, desc: belongs to its adapter}
         test-support:

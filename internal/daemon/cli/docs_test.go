@@ -249,7 +249,7 @@ func TestEveryFunctionThatTheDocsPointToIsInItsFile(t *testing.T) {
 }
 
 func TestEveryGoNameInTheDocsIsExported(t *testing.T) {
-	const packages = "broker|daemon|handler|persist|producer|route|sink|subscriber|triggers"
+	const packages = "broker|daemon|handler|metrics|persist|producer|route|sink|subscriber|triggers"
 	name := regexp.MustCompile("`(" + packages + `)\.([A-Z][a-z][\w.]*)`)
 	record := strings.NewReplacer("(*", "", ").", ".", ": type ", ": ", ": const ", ": ").
 		Replace(readText(t, repository, "testdata/api/go.txt"))

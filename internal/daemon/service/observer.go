@@ -6,6 +6,7 @@ import (
 	"github.com/triggerd/triggerd/internal/daemon/metrics"
 	"github.com/triggerd/triggerd/internal/daemon/recorder"
 	"github.com/triggerd/triggerd/persist"
+	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/triggers"
 )
@@ -22,10 +23,11 @@ type observer struct {
 // observeRunner sets the hooks of a runner.
 func (o *observer) observeRunner(c *triggers.Config) {
 	c.Broker.OnPoll, c.Broker.OnAdvance = o.onPoll, o.onAdvance
-	c.OnHandling, c.OnCommit = o.onHandling, o.onCommit
+	c.OnCommit = o.onCommit
 	if o.recorder != nil {
-		c.OnReceive = o.recorder.Received
+		c.OnReceive, c.OnHandling = o.recorder.Received, o.recorder.Handled
 	}
+	o.metrics.Library.InstrumentRunner(c)
 }
 
 // observeDispatcher sets the hooks of a dispatcher.
@@ -34,32 +36,30 @@ func (o *observer) observeDispatcher(c *sink.Config) {
 	if o.recorder != nil {
 		c.OnAttempt = o.recorder.Attempted
 	}
+	o.metrics.Library.InstrumentDispatcher(c)
 }
 
 func (o *observer) onPoll(poll broker.Poll) {
-	o.metrics.OnPoll(poll.Key, poll.Messages)
 	o.counter.AddReceived(poll.Key, poll.Messages)
 }
 
-func (o *observer) onHandling(h triggers.Handling) {
-	if o.recorder != nil {
-		o.recorder.Handled(h)
-	}
-	if h.Result == triggers.Crashed {
-		o.metrics.OnCrash(h.Stream)
-	}
-}
-
 func (o *observer) onAdvance(a broker.Advance) {
-	acknowledged := o.metrics.OnAdvance(a.Key, a.Batch, a.Took, a.Err)
 	if o.recorder != nil {
 		o.recorder.Advanced(a.Key, a.Batch, a.Err)
+	}
+	if a.Err != nil {
+		return
+	}
+	var acknowledged int64
+	for i := range a.Batch {
+		if producer.FailureFirst.Decide(a.Batch[i].Outcome) != producer.Redeliver {
+			acknowledged++
+		}
 	}
 	o.counter.AddAcknowledged(a.Key, acknowledged)
 }
 
 func (o *observer) onCommit(commit persist.Commit) {
-	o.metrics.OnCommit(commit)
 	if o.recorder != nil {
 		o.recorder.Committed(commit)
 	}

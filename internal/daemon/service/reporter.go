@@ -14,7 +14,6 @@ import (
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/control"
 	"github.com/triggerd/triggerd/internal/daemon/counts"
-	"github.com/triggerd/triggerd/internal/daemon/metrics"
 	"github.com/triggerd/triggerd/internal/daemon/redact"
 	"github.com/triggerd/triggerd/internal/daemon/report"
 	"github.com/triggerd/triggerd/internal/retry"
@@ -196,38 +195,6 @@ func (r *reporter) unitState(key string, err error) (report.State, string) {
 func (r *reporter) taskUse() report.Tasks {
 	use := r.tasks.Use()
 	return report.Tasks{Size: use.Size, Running: use.Running, Waiting: use.Waiting}
-}
-
-// figures gives the gauges for one scrape of the metrics.
-func (r *reporter) figures() metrics.Figures {
-	state, view := r.node.state(), r.view()
-	f := metrics.Figures{
-		Runners: r.runnerStatus(), Sinks: state.sinkStatus(), Tasks: r.taskUse(), Stalled: map[metrics.Subject]bool{},
-		DeadLetters: r.store.deadLetterCount(), ReloadFailed: r.reloads.reloadErr() != nil,
-		Nodes: len(view.Nodes), Disagreements: len(disagreements(view)), Unowned: countUnowned(state, view),
-	}
-	f.Triggers, _ = r.surveyTriggers()
-	for _, stream := range f.Runners.Streams {
-		f.Stalled[metrics.Subject{Stream: stream.Name}] = r.stalls.stalledFor(streamKey(stream.Name)) > 0
-	}
-	for _, sink := range f.Sinks {
-		f.Stalled[metrics.Subject{Sink: sink.Name}] = r.stalls.stalledFor(sinkKey(sink.Name)) > 0
-	}
-	for _, u := range state.units {
-		if u.store.hasLease() {
-			f.Leases++
-		}
-		if u.runner == nil {
-			continue
-		}
-		for t := range u.runner.Triggers() {
-			if t.MaxKeys > 0 {
-				f.StateKeys += t.Keys
-				f.StateFullest = max(f.StateFullest, float64(t.Keys)/float64(t.MaxKeys))
-			}
-		}
-	}
-	return f
 }
 
 // countUnowned counts the leases that this node's configuration needs, and that no node holds.

@@ -72,9 +72,9 @@ func New(c *config.Config, options Options) *Service {
 		node: s.current, reloads: s.reloader, store: s.store, counter: s.counter, tasks: s.tasks,
 		stalls: newStallDetector(c.StallAfter, log),
 	}
-	s.metrics = metrics.New(s.reporter.figures)
+	s.metrics = newMetrics(s.reporter)
 	for _, stream := range c.Streams {
-		s.metrics.AddStream(stream.Name)
+		s.metrics.Library.AddStream(stream.Name)
 	}
 	return s
 }
@@ -175,7 +175,7 @@ func (s *Service) newNode(store persist.Store, member *membership, observer *obs
 	}
 	planner := &planner{
 		store: store, retains: s.config.Retention > 0, sinksRegistered: sinksRegistered,
-		recipients: recipients, metrics: s.metrics, log: s.log,
+		recipients: recipients, metrics: s.metrics.Library, log: s.log,
 	}
 	n := &node{
 		member: member, untilRollback: untilRollback, metrics: s.metrics, log: s.log,
