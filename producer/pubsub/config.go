@@ -2,6 +2,8 @@ package pubsub
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
 	"log/slog"
 	"os"
 	"regexp"
@@ -11,7 +13,7 @@ import (
 	"google.golang.org/api/option"
 
 	"github.com/triggerd/triggerd/producer"
-	"github.com/triggerd/triggerd/producer/internal/msglease"
+	"github.com/triggerd/triggerd/producer/lease"
 )
 
 // Config describes one stream. Subscription is required, and so is Project unless that is a full name.
@@ -56,17 +58,22 @@ type Config struct {
 // Validate reports every mistake in the configuration, joined by [errors.Join]. It connects to nothing.
 func (c Config) Validate() error {
 	c = c.withDefaults()
-	mistakes := c.holding().Mistakes()
+	errs := []error{c.options().Validate()}
+	check := func(ok bool, format string, args ...any) {
+		if !ok {
+			errs = append(errs, fmt.Errorf(format, args...))
+		}
+	}
 	checkName := func(what, collection, name string) {
 		if name != "" && !strings.Contains(name, "/") && c.Project == "" {
-			mistakes.Check(false, "no project is given for %s %q", what, name)
+			check(false, "no project is given for %s %q", what, name)
 			return
 		}
 		parts := resourceName.FindStringSubmatch(c.fullName(collection, name))
-		mistakes.Check(parts != nil && parts[1] == collection,
+		check(parts != nil && parts[1] == collection,
 			"%s %q is not of the form projects/PROJECT/%s/ID", what, c.fullName(collection, name), collection)
 	}
-	mistakes.Check(c.Subscription != "", "no subscription is given")
+	check(c.Subscription != "", "no subscription is given")
 	if c.Subscription != "" {
 		checkName("subscription", "subscriptions", c.Subscription)
 	}
@@ -77,9 +84,9 @@ func (c Config) Validate() error {
 	if c.Emulator != "" {
 		shortest = time.Second
 	}
-	mistakes.Check(c.AckDeadline >= shortest && c.AckDeadline <= 10*time.Minute && c.AckDeadline%time.Second == 0,
+	check(c.AckDeadline >= shortest && c.AckDeadline <= 10*time.Minute && c.AckDeadline%time.Second == 0,
 		"ack deadline %v is not a whole number of seconds from %v to 10m", c.AckDeadline, shortest)
-	return mistakes.Err()
+	return errors.Join(errs...)
 }
 
 // shortestLease is the service's limit.
@@ -100,10 +107,15 @@ func (c Config) withDefaults() Config {
 	return c
 }
 
-func (c Config) holding() msglease.Options {
-	return msglease.Options{
+// options takes a configuration that has its defaults.
+func (c Config) options() lease.Options {
+	return lease.Options{
+		Name: "pubsub", ClientReconnects: true,
+		Lease:          max(c.AckDeadline, time.Second), // Validate has its own words for a shorter one.
+		ReceiveTimeout: -1,                              // Each stream has a limit on its silence.
+		MaxBatch:       idsPerRequest, MaxReasonBytes: maxAttributeBytes,
 		MaxMessages: c.MaxOutstandingMessages, MaxBytes: c.MaxOutstandingBytes,
 		Backoff: c.RedeliveryBackoff, MaxBackoff: c.MaxRedeliveryBackoff,
-		Quiet: c.QuietPeriod, RequestTimeout: c.RequestTimeout, Policy: c.Policy, Logger: c.Logger,
+		QuietPeriod: c.QuietPeriod, RequestTimeout: c.RequestTimeout, Policy: c.Policy, Logger: c.Logger,
 	}.WithDefaults()
 }

@@ -12,7 +12,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/triggerd/triggerd/producer"
-	"github.com/triggerd/triggerd/producer/internal/msglease"
+	"github.com/triggerd/triggerd/producer/lease"
 )
 
 // The attributes that a message gains on its way to Config.DeadLetterTopic.
@@ -36,56 +36,37 @@ const (
 	bytesPerRequest     = 1 << 20
 )
 
-func (s *source) reject(ctx context.Context, rejects []producer.Settled) {
-	rejects = s.endLoops(rejects)
-	if len(rejects) == 0 {
-		return
-	}
+// DeadLetter implements [lease.DeadLetterer].
+func (s *source) DeadLetter(ctx context.Context, batch []*delivery) error {
 	if s.publisher == nil {
-		for _, reject := range rejects {
-			s.leaveToPolicy(reject)
-		}
-		return
+		return lease.Each(batch, s.leaveToPolicy)
 	}
+	rejects := s.endLoops(batch)
 	published, err := s.publishDeadLetters(ctx, rejects)
-	if err != nil {
-		err = fmt.Errorf("publishing to dead-letter topic %s: %w", s.deadLetterTopic, err)
-	}
-	s.holder.Report(msglease.DeadLettering, err)
-	for i, reject := range rejects {
-		d := msglease.Of[receipt](reject.Message)
-		if i < published {
-			s.holder.Settle(d, producer.DeadLetter, "")
-		} else {
-			s.holder.Rest(d)
-		}
-	}
+	return lease.Each(rejects[published:], func(*delivery) error {
+		return fmt.Errorf("publishing to dead-letter topic %s: %w", s.deadLetterTopic, err)
+	})
 }
 
 // leaveToPolicy nacks a message until the subscription's dead-letter policy takes it. Where there is no policy, or one
 // that does not work, a nack would bring the message back until it expires, so it is logged and acknowledged.
-func (s *source) leaveToPolicy(reject producer.Settled) {
-	d := msglease.Of[receipt](reject.Message)
+func (s *source) leaveToPolicy(d *delivery) error {
 	note := "acknowledging a rejected message, as there is no dead-letter topic or policy"
-	if d.Handle.attempt > 0 {
+	if d.Receipt.attempt > 0 {
 		// The service counts attempts loosely.
 		limit := 2 * int(cmp.Or(s.settings.GetDeadLetterPolicy().GetMaxDeliveryAttempts(), maxDeliveryAttempts))
-		if max(d.Handle.attempt, s.holder.CountFailure(d)) < limit {
-			s.holder.Settle(d, producer.Redeliver, "")
-			return
+		if max(d.Receipt.attempt, d.Attempt) < limit {
+			return lease.ErrRedeliver
 		}
 		note = "acknowledging a rejected message that the dead-letter policy does not forward; check its permissions"
 	}
-	s.options.Logger.Warn(note, "subscription", s.subscription, "message_id", d.Handle.messageID,
-		"reason", msglease.Clip(reject.Outcome.Reason, maxAttributeBytes))
-	s.holder.Settle(d, producer.DeadLetter, "")
+	s.options.Logger.Warn(note, "subscription", s.subscription, "message_id", d.Receipt.messageID, "reason", d.Reason)
+	return nil
 }
 
 // publishDeadLetters returns how many of the rejects, counting from the first, are published. They are of one lane, so
 // they share their ordering key, as the messages of one request must.
-func (s *source) publishDeadLetters(ctx context.Context, rejects []producer.Settled) (published int, _ error) {
-	ctx, cancel := context.WithTimeout(ctx, s.options.RequestTimeout)
-	defer cancel()
+func (s *source) publishDeadLetters(ctx context.Context, rejects []*delivery) (published int, _ error) {
 	for published < len(rejects) {
 		var letters []*pubsubpb.PubsubMessage
 		size := 0
@@ -118,7 +99,7 @@ func (s *source) publish(ctx context.Context, letters ...*pubsubpb.PubsubMessage
 	return err
 }
 
-func (s *source) deadLetter(reject producer.Settled, omitted string) *pubsubpb.PubsubMessage {
+func (s *source) deadLetter(reject *delivery, omitted string) *pubsubpb.PubsubMessage {
 	m := reject.Message
 	letter := &pubsubpb.PubsubMessage{OrderingKey: m.Lane, Attributes: map[string]string{}}
 	if !strings.Contains(omitted, "data") {
@@ -134,8 +115,8 @@ func (s *source) deadLetter(reject producer.Settled, omitted string) *pubsubpb.P
 			}
 		}
 	}
-	letter.Attributes[AttributeReason] = msglease.Clip(reject.Outcome.Reason, maxAttributeBytes)
-	letter.Attributes[AttributeMessageID] = msglease.Of[receipt](m).Handle.messageID
+	letter.Attributes[AttributeReason] = reject.Reason
+	letter.Attributes[AttributeMessageID] = reject.Receipt.messageID
 	letter.Attributes[AttributeSubscription] = s.subscription
 	return letter
 }
@@ -150,15 +131,14 @@ func (s *source) mayHaveLooped(m *producer.Message) bool {
 	return string(from) == s.subscription
 }
 
-// endLoops acknowledges the rejects that have been to the dead-letter topic before, and returns the others.
-func (s *source) endLoops(rejects []producer.Settled) []producer.Settled {
-	return slices.DeleteFunc(rejects, func(reject producer.Settled) bool {
+// endLoops leaves out the rejects that have been to the dead-letter topic before, so that they are just acknowledged.
+func (s *source) endLoops(rejects []*delivery) []*delivery {
+	return slices.DeleteFunc(rejects, func(reject *delivery) bool {
 		if !s.mayHaveLooped(reject.Message) {
 			return false
 		}
 		s.findings.Warn("loop", fmt.Sprintf("a dead letter came back and was rejected again, so it is not published a "+
 			"second time; check whether dead-letter topic %s feeds the subscription", s.deadLetterTopic))
-		s.holder.Settle(msglease.Of[receipt](reject.Message), producer.DeadLetter, "")
 		return true
 	})
 }

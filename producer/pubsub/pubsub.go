@@ -12,6 +12,7 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -25,9 +26,10 @@ import (
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/status"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/producer"
-	"github.com/triggerd/triggerd/producer/internal/msglease"
+	"github.com/triggerd/triggerd/producer/lease"
 )
 
 // Opener returns an opener whose sources implement [producer.Producer] and [producer.BacklogReporter]. It fails if the
@@ -35,11 +37,13 @@ import (
 // dead-letter topic is missing. Once open, a source rides out every fault and reports it through Backlog.
 func Opener(config Config) producer.Opener {
 	return func(ctx context.Context) (producer.Source, error) {
-		s, err := open(ctx, config)
-		if err != nil {
+		if err := config.Validate(); err != nil {
 			return nil, fmt.Errorf("pubsub: %w", err)
 		}
-		return s, nil
+		config := config.withDefaults()
+		return lease.Opener(config.options(), func(ctx context.Context) (lease.Broker[receipt], error) {
+			return dial(ctx, config)
+		})(ctx)
 	}
 }
 
@@ -52,10 +56,11 @@ type receipt struct {
 	attempt int
 }
 
-type delivery = msglease.Delivery[receipt]
+type delivery = lease.Delivery[receipt]
 
+// A source is the [lease.Broker] of one subscription. Its gRPC connection recovers by itself.
 type source struct {
-	options         msglease.Options
+	options         lease.Options
 	subscription    string
 	deadLetterTopic string
 	// ackDeadline is the lease that a stream grants. Extensions are as long, unless exactlyOnce is set.
@@ -69,61 +74,41 @@ type source struct {
 
 	subscriber *api.SubscriptionAdminClient
 	publisher  *api.TopicAdminClient // nil without a dead-letter topic
-	holder     *msglease.Holder[receipt]
 
-	listening, answersPings atomic.Bool
-	receivers, keepers      *msglease.Crew
+	answersPings atomic.Bool
+	// started is closed once the first stream has been answered or has failed. startErr says which.
+	started  chan struct{}
+	starting sync.Once
+	startErr error
 }
 
 var _ interface {
-	producer.Producer
-	producer.BacklogReporter
+	lease.Renewer[receipt]
+	lease.DeadLetterer[receipt]
 	producer.Diagnoser
 } = (*source)(nil)
 
-func open(ctx context.Context, config Config) (_ *source, err error) {
-	if err := config.Validate(); err != nil {
-		return nil, err
-	}
-	config = config.withDefaults()
+func dial(ctx context.Context, config Config) (*source, error) {
 	s := &source{
-		options:         config.holding(),
+		options:         config.options(),
 		subscription:    config.fullName("subscriptions", config.Subscription),
 		deadLetterTopic: config.fullName("topics", config.DeadLetterTopic),
 		ackDeadline:     config.AckDeadline,
 		emulated:        config.Emulator != "",
 		clientID:        rand.Text(),
-		receivers:       msglease.NewCrew(),
-		keepers:         msglease.NewCrew(),
+		started:         make(chan struct{}),
 	}
-	s.holder = msglease.NewHolder[receipt](s.options)
 	s.findings = &findings.List{Logger: s.options.Logger}
-	ctx, cancel := context.WithTimeout(ctx, s.options.RequestTimeout)
-	defer cancel()
-	defer func() {
-		if err != nil {
-			_ = s.Close(ctx) // nothing was settled
-		}
-	}()
-	if err := s.connect(ctx, config); err != nil {
+	err := s.connect(ctx, config)
+	if err == nil {
+		err = s.lookUp(ctx)
+	}
+	if err != nil {
+		_ = s.Close(ctx) // It does not fail.
 		return nil, err
 	}
-	if err := s.inspect(ctx); err != nil {
-		return nil, err
-	}
-
-	s.setExactlyOnce(s.settings.GetEnableExactlyOnceDelivery())
-	s.keepers.Go(s.keepLeases)
-	s.keepers.Go(s.sendVerdicts)
-	first := make(chan error, 1)
-	s.receivers.Go(func(ctx context.Context) { s.receive(ctx, first) })
-	select {
-	case err = <-first:
-	case <-ctx.Done():
-		err = s.explain("pulling from", ctx.Err())
-	}
-	s.holder.Opened()
-	return s, err
+	s.exactlyOnce.Store(s.settings.GetEnableExactlyOnceDelivery())
+	return s, nil
 }
 
 func (s *source) connect(ctx context.Context, config Config) (err error) {
@@ -161,8 +146,8 @@ func (s *source) connect(ctx context.Context, config Config) (err error) {
 	return nil
 }
 
-// inspect checks the subscription and the dead-letter topic, as far as we are allowed to look at them.
-func (s *source) inspect(ctx context.Context) (err error) {
+// lookUp checks the subscription and the dead-letter topic, as far as we are allowed to look at them.
+func (s *source) lookUp(ctx context.Context) (err error) {
 	if s.settings, err = s.readSettings(ctx); err != nil {
 		return s.explain("looking up", err)
 	}
@@ -193,17 +178,12 @@ func (s *source) readSettings(ctx context.Context) (*pubsubpb.Subscription, erro
 // over those, and refuses the ack of a message whose lease has run out.
 const exactlyOnceLease = time.Minute
 
-// lease is the length of an extension. One shorter than the service allows was chosen for an emulator, and stands.
-func (s *source) lease() time.Duration {
+// extension is the length of a renewed lease. One shorter than the service allows is meant for an emulator, and stands.
+func (s *source) extension() time.Duration {
 	if s.exactlyOnce.Load() && s.ackDeadline >= shortestLease {
 		return max(s.ackDeadline, exactlyOnceLease)
 	}
 	return s.ackDeadline
-}
-
-func (s *source) setExactlyOnce(enabled bool) {
-	s.exactlyOnce.Store(enabled)
-	s.holder.SetLease(s.lease() + s.retryDelay(1))
 }
 
 // retryDelay is how long the subscription's retry policy may withhold a message after that many deliveries.
@@ -219,7 +199,8 @@ func (s *source) retryDelay(deliveries int) time.Duration {
 	if policy.GetMaximumBackoff() != nil {
 		most = policy.GetMaximumBackoff().AsDuration()
 	}
-	return msglease.Doubled(first, deliveries-1, most)
+	const mostDoublings = 20 // More could overflow.
+	return min(first<<min(max(deliveries-1, 0), mostDoublings), most)
 }
 
 func (s *source) explain(doing string, err error) error {
@@ -229,39 +210,26 @@ func (s *source) explain(doing string, err error) error {
 	return fmt.Errorf("%s %s: %w", doing, s.subscription, err)
 }
 
-// Poll implements [producer.Source].
-func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) { return s.holder.Poll(ctx) }
-
-// Backlog implements [producer.BacklogReporter] without a request. Pub/Sub does not tell a subscriber how many messages
-// wait.
-func (s *source) Backlog(context.Context) (producer.Backlog, error) {
-	backlog, err := s.holder.Backlog(-1)
-	if err != nil {
-		return backlog, fmt.Errorf("pubsub: %w", err)
+// Inspect implements [lease.Broker] without a request. Pub/Sub does not tell a subscriber how many messages wait, and
+// Receive notices an outage. Opening waits here for the first stream, which alone shows that we may pull.
+func (s *source) Inspect(ctx context.Context) (lease.Status, error) {
+	if err := chans.Receive(ctx, s.started); err != nil {
+		return lease.Status{}, s.explain("pulling from", err)
 	}
-	return backlog, nil
+	return lease.Status{}, s.startErr
 }
 
 // Diagnose implements [producer.Diagnoser].
 func (s *source) Diagnose() producer.Diagnosis { return s.findings.Diagnose() }
 
-// Close implements [producer.Source]. It nacks what has no verdict, after the stream has ended so that none of it comes
-// straight back. An error means that some settled messages may be delivered again.
-func (s *source) Close(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, s.options.RequestTimeout)
-	defer cancel()
-	s.receivers.Stop()
-	err := s.holder.Release(ctx)
-	s.keepers.Stop()
+// Close implements [lease.Broker].
+func (s *source) Close(context.Context) error {
 	// The clients may share a connection, which only the first of them can close.
 	if s.subscriber != nil {
 		_ = s.subscriber.Close()
 	}
 	if s.publisher != nil {
 		_ = s.publisher.Close()
-	}
-	if err != nil {
-		return fmt.Errorf("pubsub: %w", err)
 	}
 	return nil
 }

@@ -17,57 +17,60 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/metadata"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
-	"github.com/triggerd/triggerd/producer/internal/msglease"
+	"github.com/triggerd/triggerd/producer/lease"
 )
 
 const (
 	// pingProtocol is the version of StreamingPull in which the service answers an empty request.
 	pingProtocol = 1
-	// partingTime is how long a stream that we end may go on handing over what it has already leased to us.
-	partingTime = time.Second
+	// drainTime is how long a stream that we end may go on handing over what it has already leased to us.
+	drainTime = time.Second
+	// reopenPause is the wait between a stream that ended routinely and the next.
+	reopenPause = 50 * time.Millisecond
 )
 
-// receive keeps a stream open until ctx ends. How the first one begins is sent on first.
-func (s *source) receive(ctx context.Context, first chan<- error) {
-	var begun atomic.Bool
-	report := func(err error) {
-		if begun.CompareAndSwap(false, true) {
-			first <- err
-		} else {
-			s.holder.Report(msglease.Receiving, err)
-		}
-	}
+// Receive implements [lease.Broker]. It keeps a stream open until there is a fault. The service ends healthy streams now
+// and then, which is none: if the service has gone away, the next stream will say so.
+func (s *source) Receive(ctx context.Context, _ int, inbox *lease.Inbox[receipt]) error {
+	inbox.SetListening(false)
+	inbox.SetLease(s.longestHidden())
 	// complete is set if the last stream delivered all that was leased to it.
-	complete := false
-	for pauses := retry.New(50*time.Millisecond, 5*time.Second); ; {
-		if _, err := s.holder.WaitForRoom(ctx); err != nil {
-			return
-		}
-		p := &pull{source: s, onAnswer: func() { report(nil) }, continues: complete}
+	for complete := false; ; {
+		p := &pull{source: s, inbox: inbox, continues: complete}
 		err := p.run(ctx)
-		routine := p.answered.Load() && isRoutineEnd(err)
-		complete = routine && p.hasTrailers.Load()
-		if ctx.Err() != nil {
-			return
+		if !p.answered.Load() || !isRoutineEnd(err) {
+			err = s.explain("pulling from", err)
+			s.noteStart(err)
+			return err
 		}
-		// The service ends healthy streams now and then. If it has gone away, the next one will say so.
-		if routine {
-			pauses.Reset()
-		} else {
-			report(s.explain("pulling from", err))
+		complete = p.hasTrailers.Load()
+		if err := retry.Sleep(ctx, reopenPause); err != nil {
+			return err
 		}
-		if retry.Sleep(ctx, pauses.NextBackOff()) != nil {
-			return
+		if _, err := inbox.WaitForRoom(ctx); err != nil {
+			return err
 		}
 	}
 }
 
+// noteStart records how the first stream began, and ignores later ones.
+func (s *source) noteStart(err error) {
+	s.starting.Do(func() {
+		s.startErr = err
+		close(s.started)
+	})
+}
+
+// longestHidden is how long the service withholds a message whose subscriber has vanished.
+func (s *source) longestHidden() time.Duration { return s.extension() + s.retryDelay(1) }
+
 // A pull is one StreamingPull call. It is always read, since a message left in a buffer would lose its lease.
 type pull struct {
 	*source
-	onAnswer func()
+	inbox *lease.Inbox[receipt]
 	// continues is set if no message can be leased to an earlier stream without our knowing.
 	continues   bool
 	hasTrailers atomic.Bool
@@ -106,7 +109,7 @@ func (p *pull) run(ctx context.Context) error {
 func (p *pull) pingTimeout() time.Duration { return p.options.RequestTimeout * 3 / 2 }
 
 // silenceLimit adds the time for which a stream is quiet before it is pinged.
-func (p *pull) silenceLimit() time.Duration { return 2*p.options.ProbePeriod() + p.pingTimeout() }
+func (p *pull) silenceLimit() time.Duration { return 2*p.options.InspectPeriod + p.pingTimeout() }
 
 func (p *pull) start(ctx context.Context) (err error) {
 	ctx = metadata.AppendToOutgoingContext(ctx, "x-goog-request-params", "subscription="+url.QueryEscape(p.subscription))
@@ -115,7 +118,7 @@ func (p *pull) start(ctx context.Context) (err error) {
 		return err
 	}
 	if !p.continues {
-		p.holder.Connected()
+		p.inbox.Interrupted()
 	}
 	// Why a send failed is for Recv to say.
 	_ = p.stream.Send(&pubsubpb.StreamingPullRequest{
@@ -134,9 +137,9 @@ func (p *pull) ping() { _ = p.stream.Send(&pubsubpb.StreamingPullRequest{}) }
 
 // supervise pings a quiet stream, and ends it if ctx ends or the server ignores flow control. It returns after read.
 func (p *pull) supervise(ctx context.Context, ended <-chan error, overrun <-chan struct{}, abort func()) error {
-	p.listening.Store(true)
-	defer p.listening.Store(false)
-	probes := time.NewTicker(p.options.ProbePeriod())
+	p.inbox.SetListening(true)
+	defer p.inbox.SetListening(false)
+	probes := time.NewTicker(p.options.InspectPeriod)
 	defer probes.Stop()
 	for began := time.Now(); ; {
 		select {
@@ -148,9 +151,9 @@ func (p *pull) supervise(ctx context.Context, ended <-chan error, overrun <-chan
 		case <-overrun:
 		case <-ctx.Done():
 		}
-		p.listening.Store(false)
+		p.inbox.SetListening(false)
 		_ = p.stream.CloseSend()
-		overdue := time.AfterFunc(partingTime, abort)
+		overdue := time.AfterFunc(drainTime, abort)
 		err := <-ended
 		overdue.Stop()
 		return err
@@ -177,9 +180,9 @@ func (p *pull) probe(ctx context.Context, age time.Duration) {
 func (p *pull) noteAnswer() {
 	p.silence.Reset(p.silenceLimit())
 	if p.answered.CompareAndSwap(false, true) {
-		p.onAnswer()
+		p.noteStart(nil)
 	}
-	p.holder.Heard()
+	p.inbox.Heard()
 }
 
 func (p *pull) read(overrun chan<- struct{}) error {
@@ -189,34 +192,31 @@ func (p *pull) read(overrun chan<- struct{}) error {
 			return err
 		}
 		if said := response.GetSubscriptionProperties(); said != nil {
-			p.setExactlyOnce(said.GetExactlyOnceDeliveryEnabled())
+			p.exactlyOnce.Store(said.GetExactlyOnceDeliveryEnabled())
+			p.inbox.SetLease(p.longestHidden())
 		}
 		if received := response.GetReceivedMessages(); len(received) == 0 {
 			p.answersPings.Store(true)
 		} else {
 			p.recent.Store(true)
-			p.holder.Add(p.deliveries(received)...)
+			p.inbox.Add(p.deliveries(received)...)
 		}
 		p.noteAnswer()
 		// The service may overshoot the limits by a response. Emulators ignore them altogether.
-		if messages, bytes := p.holder.Load(); messages/2 >= p.options.MaxMessages || bytes/2 >= p.options.MaxBytes {
-			select {
-			case overrun <- struct{}{}:
-			default:
-			}
+		if messages, bytes := p.inbox.Held(); messages/2 >= p.options.MaxMessages || bytes/2 >= p.options.MaxBytes {
+			chans.Signal(overrun)
 		}
 	}
 }
 
 func (s *source) deliveries(received []*pubsubpb.ReceivedMessage) []*delivery {
-	renewAt := time.Now().Add(s.ackDeadline / 3)
 	deliveries := make([]*delivery, len(received))
 	for i, r := range received {
 		m := s.message(r.GetMessage())
+		attempt := int(r.GetDeliveryAttempt())
 		deliveries[i] = &delivery{
-			Message: m,
-			Handle:  receipt{ackID: r.GetAckId(), messageID: m.ID, attempt: int(r.GetDeliveryAttempt())},
-			RenewAt: renewAt,
+			Message: m, Receipt: receipt{ackID: r.GetAckId(), messageID: m.ID, attempt: attempt},
+			Lease: s.ackDeadline, RetryDelay: s.retryDelay(attempt),
 		}
 	}
 	return deliveries

@@ -20,9 +20,9 @@ func (c calls) begin() (end func()) {
 	return func() { c.slots.Release(1) }
 }
 
-// without runs a closing once no call is under way, or has waited for that as long as a goodbye may take.
+// without runs a closing once no call is under way, or has waited closeTimeout for that.
 func (c calls) without(closing func()) {
-	ctx, cancel := context.WithTimeout(context.Background(), partingTime)
+	ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 	defer cancel()
 	if c.slots.Acquire(ctx, maxCalls) == nil {
 		defer c.slots.Release(maxCalls)

@@ -3,6 +3,7 @@ package servicebus
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net/url"
 	"regexp"
@@ -14,7 +15,7 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus/admin"
 
 	"github.com/triggerd/triggerd/producer"
-	"github.com/triggerd/triggerd/producer/internal/msglease"
+	"github.com/triggerd/triggerd/producer/lease"
 )
 
 // Config describes one stream. It needs ConnectionString, or Namespace and Credential; and Queue, or Topic and
@@ -79,33 +80,38 @@ var (
 // nothing.
 func (c Config) Validate() error {
 	c = c.withDefaults()
-	mistakes := c.holding().Mistakes()
+	errs := []error{c.options().Validate()}
+	check := func(ok bool, format string, args ...any) {
+		if !ok {
+			errs = append(errs, fmt.Errorf(format, args...))
+		}
+	}
 	if c.ConnectionString != "" {
-		mistakes.Check(c.Namespace == "" && c.Credential == nil, "a connection string excludes a namespace and a credential")
+		check(c.Namespace == "" && c.Credential == nil, "a connection string excludes a namespace and a credential")
 		// The SDK's complaint may quote the string.
 		_, err := azservicebus.NewClientFromConnectionString(c.ConnectionString, nil)
-		mistakes.Check(err == nil && hostName.MatchString(c.host()), "the connection string is not of the form "+
+		check(err == nil && hostName.MatchString(c.host()), "the connection string is not of the form "+
 			"Endpoint=sb://HOST/;SharedAccessKeyName=NAME;SharedAccessKey=KEY")
 	} else if c.Namespace == "" {
-		mistakes.Check(false, "no connection string or namespace is given")
+		check(false, "no connection string or namespace is given")
 	} else {
-		mistakes.Check(hostName.MatchString(c.Namespace),
+		check(hostName.MatchString(c.Namespace),
 			"the namespace is not a host name such as example.servicebus.windows.net")
-		mistakes.Check(c.Credential != nil, "no credential is given for the namespace")
+		check(c.Credential != nil, "no credential is given for the namespace")
 	}
 
-	mistakes.Check(c.Queue+c.Topic+c.Subscription != "", "no queue, or topic and subscription, is given")
-	mistakes.Check(c.Queue == "" || c.Topic+c.Subscription == "", "a queue excludes a topic and a subscription")
-	mistakes.Check(c.Queue != "" || (c.Topic == "") == (c.Subscription == ""),
+	check(c.Queue+c.Topic+c.Subscription != "", "no queue, or topic and subscription, is given")
+	check(c.Queue == "" || c.Topic+c.Subscription == "", "a queue excludes a topic and a subscription")
+	check(c.Queue != "" || (c.Topic == "") == (c.Subscription == ""),
 		"a topic and a subscription need each other")
-	mistakes.Check(entityName.MatchString(c.Queue+c.Topic+c.Subscription),
+	check(entityName.MatchString(c.Queue+c.Topic+c.Subscription),
 		"the name of the queue, topic or subscription has a character other than letters, digits and . - _ / ~ $")
-	mistakes.Check(c.MaxSessions > 0, "maximum of sessions %d is negative", c.MaxSessions)
-	mistakes.Check(c.MaxSettlements > 0, "maximum of settlements %d is negative", c.MaxSettlements)
-	mistakes.Check(c.LockDuration >= 0 && c.LockDuration <= longestLock,
+	check(c.MaxSessions > 0, "maximum of sessions %d is negative", c.MaxSessions)
+	check(c.MaxSettlements > 0, "maximum of settlements %d is negative", c.MaxSettlements)
+	check(c.LockDuration >= 0 && c.LockDuration <= longestLock,
 		"lock duration %v is not between 0 and %v", c.LockDuration, longestLock)
-	mistakes.Check(c.IdleTimeout > 0, "idle timeout %v is negative", c.IdleTimeout)
-	return mistakes.Err()
+	check(c.IdleTimeout > 0, "idle timeout %v is negative", c.IdleTimeout)
+	return errors.Join(errs...)
 }
 
 func (c Config) withDefaults() Config {
@@ -122,11 +128,15 @@ func (c Config) withDefaults() Config {
 	return c
 }
 
-func (c Config) holding() msglease.Options {
-	return msglease.Options{
+func (c Config) options() lease.Options {
+	return lease.Options{
+		Name: "servicebus", Lease: longestLock, // until Receive knows better
+		ClientReconnects: true, // A lock outlives its connection, so Inspect replaces the connection.
+		ReceiveTimeout:   -1,   // The SDK's receive has no empty answer. Surveys notice a silent connection.
+		MaxBatch:         1, MaxCalls: max(c.MaxSettlements, 0), MaxReasonBytes: maxDescriptionBytes,
 		MaxMessages: c.MaxOutstandingMessages, MaxBytes: c.MaxOutstandingBytes,
 		Backoff: c.RedeliveryBackoff, MaxBackoff: c.MaxRedeliveryBackoff,
-		Quiet: c.QuietPeriod, RequestTimeout: c.RequestTimeout, Policy: c.Policy, Logger: c.Logger,
+		QuietPeriod: c.QuietPeriod, RequestTimeout: c.RequestTimeout, Policy: c.Policy, Logger: c.Logger,
 	}.WithDefaults()
 }
 

@@ -14,12 +14,10 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
 	"github.com/triggerd/triggerd/internal/contain"
-	"github.com/triggerd/triggerd/internal/retry"
-	"github.com/triggerd/triggerd/producer/internal/msglease"
 )
 
-// partingTime bounds the goodbye on a link, which a dead connection never answers.
-const partingTime = time.Second
+// closeTimeout bounds the closing of a link, which a dead connection never answers.
+const closeTimeout = time.Second
 
 // A connection is one SDK client, from its first answer to its first fault.
 type connection struct {
@@ -32,24 +30,26 @@ type connection struct {
 	// alive ends with the cause of the fault.
 	alive context.Context
 	fail  context.CancelCauseFunc
-	// users counts the receiving loop, the surveys and the sessions.
+	// users counts the receiving loop and the sessions.
 	users sync.WaitGroup
+	// These say how far Inspect has got with the connection: given to Receive, reported as failed, and closed.
+	handedOver, reported, closed bool
 
 	// floor is a sequence number below which nothing can be received. Only surveys use it.
 	floor int64
-	// fed is when, in Unix nanoseconds, the receiver was last seen to lack nothing.
-	fed atomic.Int64
+	// lastBusy is when, in Unix nanoseconds, the receiver last had messages, or had none to get.
+	lastBusy atomic.Int64
 }
 
 // connect returns a connection on which the entity has answered.
 func (s *source) connect(ctx context.Context) (*connection, error) {
 	c := &connection{source: s, calls: newCalls()}
 	c.alive, c.fail = context.WithCancelCause(context.Background())
-	c.feed()
-	defer context.AfterFunc(ctx, func() { c.fail(ctx.Err()) })()
+	c.resetIdleTime()
+	defer context.AfterFunc(ctx, func() { c.fail(context.Cause(ctx)) })()
 	err := c.dial()
 	if err == nil {
-		err = c.survey()
+		_, err = c.survey()
 	}
 	if err == nil && s.config.Sessions {
 		err = c.checkSessions()
@@ -92,78 +92,51 @@ func (c *connection) newReceiver() (err error) {
 // withdrawCredit swaps the receiver for one that asks for nothing. Credit cannot be taken back, and would bring the
 // messages that Close abandons straight back to us.
 func (c *connection) withdrawCredit(ctx context.Context) {
-	flushing, cancel := context.WithCancel(ctx)
-	defer cancel()
-	defer context.AfterFunc(c.alive, cancel)()
-	c.holder.Flush(flushing)
 	old := c.receiver.Load()
 	if err := c.newReceiver(); err == nil {
-		c.calls.without(func() { _ = old.Close(flushing) }) // the link is gone either way
+		c.calls.without(func() { _ = old.Close(ctx) }) // the link is gone either way
 	}
 }
 
 func (c *connection) close() {
 	c.fail(context.Canceled)
 	c.users.Wait()
-	if c.client == nil {
+	if c.client == nil || c.closed {
 		return
 	}
+	c.closed = true
 	c.calls.without(func() {
-		ctx, cancel := context.WithTimeout(context.Background(), partingTime)
+		ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 		defer cancel()
 		_ = c.client.Close(ctx) // the socket is closed either way
 	})
 }
 
-// stayConnected surveys the entity through c, and replaces c whenever it fails, until ctx ends.
-func (s *source) stayConnected(ctx context.Context, c *connection) {
-	for pauses := retry.New(50*time.Millisecond, 5*time.Second); ; {
-		began := time.Now()
-		cause := c.serve(ctx)
-		if ctx.Err() != nil {
-			c.close()
-			return
-		}
-		s.holder.Report(msglease.Receiving, s.config.explain("reading", cause))
+// connection returns the connection that Inspect is to survey. One that has failed is replaced, but only once Inspect
+// has reported why.
+func (s *source) connection(ctx context.Context) (*connection, error) {
+	c := s.current.Load()
+	if c.reported {
 		c.close()
-		if time.Since(began) > pauses.MaxInterval {
-			pauses.Reset()
+		var err error
+		if c, err = s.connect(ctx); err != nil {
+			return nil, err
 		}
-		for c = nil; c == nil; {
-			if retry.Sleep(ctx, pauses.NextBackOff()) != nil {
-				return
-			}
-			var err error
-			c, err = s.connect(ctx)
-			if ctx.Err() == nil {
-				s.holder.Report(msglease.Receiving, err)
-			}
-		}
+		s.current.Store(c)
 	}
-}
-
-// serve puts the connection to use, and returns why it failed.
-func (c *connection) serve(ctx context.Context) error {
-	defer context.AfterFunc(ctx, func() { c.fail(ctx.Err()) })()
-	c.current.Store(c)
-	defer c.current.Store(nil)
-	c.users.Add(1)
-	select {
-	case c.ready <- c:
-	case <-c.alive.Done():
-		c.users.Done()
-	}
-	survey := func() {
-		if err := c.survey(); err != nil && !c.closing.Load() {
-			c.fail(err)
+	if !c.handedOver {
+		c.users.Add(1)
+		select {
+		case s.ready <- c:
+			c.handedOver = true
+		case <-s.closing: // The connection is still of use for settling.
+			c.users.Done()
+		case <-ctx.Done():
+			c.users.Done()
+			return nil, s.config.explain("reading", context.Cause(ctx))
 		}
 	}
-	c.users.Go(func() {
-		survey()
-		msglease.Every(c.alive, c.options.ProbePeriod(), survey)
-	})
-	<-c.alive.Done()
-	return context.Cause(c.alive)
+	return c, nil
 }
 
 // request runs one call of the SDK under the request timeout, for as long as the parent lasts.

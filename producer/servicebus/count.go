@@ -5,7 +5,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/triggerd/triggerd/producer/internal/msglease"
+	"github.com/triggerd/triggerd/internal/retry"
 )
 
 // surveysPerCount spaces out requests to the management API, which the service throttles.
@@ -18,7 +18,7 @@ func (s *source) keepCount(ctx context.Context) {
 	failing := false
 	update := func() {
 		var count int32
-		if s.waiting.Load() < 0 {
+		if s.uncounted.Load() {
 			err := s.request(ctx, func(ctx context.Context) (err error) {
 				count, err = s.activeMessages(ctx)
 				return err
@@ -31,7 +31,9 @@ func (s *source) keepCount(ctx context.Context) {
 		s.counted.Store(count)
 	}
 	update()
-	msglease.Every(ctx, surveysPerCount*s.options.ProbePeriod(), update)
+	for retry.Sleep(ctx, surveysPerCount*s.options.InspectPeriod) == nil {
+		update()
+	}
 }
 
 func (s *source) activeMessages(ctx context.Context) (int32, error) {
@@ -47,13 +49,4 @@ func (s *source) activeMessages(ctx context.Context) (int32, error) {
 		return 0, cmp.Or(err, errNoEntity)
 	}
 	return subscription.ActiveMessageCount, nil
-}
-
-// messagesWaiting is negative if unknown. Only a survey is recent enough to say that there are none.
-func (s *source) messagesWaiting() int64 {
-	waiting, counted := s.waiting.Load(), int64(s.counted.Load())
-	if waiting < 0 && counted > 0 {
-		return counted
-	}
-	return waiting
 }

@@ -20,8 +20,6 @@ func message(from *azservicebus.ReceivedMessage, lane string) *producer.Message 
 		m.Time = *from.EnqueuedTime
 		// Sequence numbers start again when an entity is recreated.
 		m.ID = strconv.FormatInt(m.Time.UnixMilli(), 10) + "/"
-	} else {
-		m.Time = time.Now()
 	}
 	// The sender chooses the message ID, which may repeat or be missing.
 	if from.SequenceNumber != nil {

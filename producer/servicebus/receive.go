@@ -7,7 +7,7 @@ import (
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
-	"github.com/triggerd/triggerd/producer/internal/msglease"
+	"github.com/triggerd/triggerd/producer/lease"
 )
 
 const (
@@ -19,24 +19,31 @@ const (
 // errDetached stands for a receive that ends with no messages and no error, which is how the SDK reports a lost link.
 var errDetached = errors.New("the link or its connection was lost")
 
-// receive reads through each connection in turn, until ctx ends.
-func (s *source) receive(ctx context.Context) {
+// Receive implements [lease.Broker]. It reads through each connection in turn until ctx ends, and leaves it to Inspect
+// to report their faults.
+func (s *source) Receive(ctx context.Context, _ int, inbox *lease.Inbox[lock]) error {
+	if s.inbox == nil { // Receive is called again only after a panic.
+		s.inbox = inbox
+	}
+	inbox.SetListening(false)
+	inbox.SetLease(s.lockDuration())
 	var r reader
 	for {
 		select {
 		case c := <-s.ready:
 			r.read(ctx, c)
 		case <-ctx.Done():
-			return
+			close(s.closing)
+			return ctx.Err()
 		}
 	}
 }
 
 // A reader is the state of the receiving loop that outlasts a connection.
 type reader struct {
-	// wary is the time until which messages are taken singly. An unreadable message takes its whole batch with it, and
+	// Until singlyUntil, messages are taken one at a time. An unreadable message takes its whole batch with it, and
 	// comes back until the service dead-letters it. Its neighbours must not share that end.
-	wary time.Time
+	singlyUntil time.Time
 	// idled is set if the last connection was replaced only for being idle, with nothing on its way.
 	idled bool
 }
@@ -47,14 +54,14 @@ func (r *reader) read(ctx context.Context, c *connection) {
 	defer cancel()
 	defer context.AfterFunc(c.alive, cancel)()
 	if !r.idled {
-		c.holder.Connected()
+		c.inbox.Interrupted()
 	}
 	step := r.receiveBatch
 	if c.config.Sessions {
 		sessions := newSessions(c)
 		defer func() {
 			cancel()
-			sessions.pumps.Wait()
+			sessions.readers.Wait()
 		}()
 		step = func(ctx context.Context, _ *connection) error { return sessions.acceptNext(ctx) }
 	}
@@ -69,11 +76,11 @@ func (r *reader) read(ctx context.Context, c *connection) {
 
 // receiveBatch asks for no more than there is room for, so that no credit is left over when the room runs out.
 func (r *reader) receiveBatch(ctx context.Context, c *connection) error {
-	room, err := c.holder.WaitForRoom(ctx)
+	room, err := c.inbox.WaitForRoom(ctx)
 	if err != nil {
 		return err
 	}
-	if time.Now().Before(r.wary) {
+	if time.Now().Before(r.singlyUntil) {
 		room = 1
 	}
 	receiver := c.receiver.Load()
@@ -87,7 +94,7 @@ func (r *reader) receiveBatch(ctx context.Context, c *connection) error {
 	})
 	switch {
 	case errors.Is(err, errUnreadable):
-		r.wary = time.Now().Add(2 * c.lockDuration())
+		r.singlyUntil = time.Now().Add(2 * c.lockDuration())
 		c.noteUnreadable(err)
 		return nil
 	case err != nil:
@@ -96,43 +103,30 @@ func (r *reader) receiveBatch(ctx context.Context, c *connection) error {
 		return errDetached
 	}
 
-	c.feed()
+	c.resetIdleTime()
 	deliveries := make([]*delivery, len(batch))
 	for i, received := range batch {
 		c.noteSequence(received)
 		deliveries[i] = &delivery{
 			Message: message(received, ""),
-			Handle:  lock{received: received, receiver: receiver},
-			RenewAt: time.Now().Add(c.renewalPeriod(received.LockedUntil)),
+			Receipt: lock{received: received, receiver: receiver},
+			Lease:   renewalsPerLock * c.renewalPeriod(received.LockedUntil),
 		}
 	}
-	c.holder.Add(deliveries...)
+	c.inbox.Add(deliveries...)
 	return nil
 }
 
 func (c *connection) noteUnreadable(err error) {
-	c.feed()
-	c.holder.Connected() // what was in the batch is locked to nobody
+	c.resetIdleTime()
+	c.inbox.Interrupted() // what was in the batch is locked to nobody
 	c.options.Logger.Error("a message is left for the service to dead-letter once its deliveries are used up; "+
 		"its DeadLetterReason or DeadLetterErrorDescription is probably not a string", "error", err)
 }
 
 // listen runs a call that waits for messages.
 func (s *source) listen(wait func()) {
-	s.listening.Store(true)
-	defer s.listening.Store(false)
-	s.listened.Store(true)
+	s.inbox.SetListening(true)
+	defer s.inbox.SetListening(false)
 	wait()
-}
-
-// keepTime drives the watch on a quiet entity, and logs lost locks in bulk.
-func (s *source) keepTime(ctx context.Context) {
-	msglease.Every(ctx, msglease.Tick, func() {
-		if s.listened.Swap(false) || s.listening.Load() {
-			s.holder.Listened()
-		}
-		if lost := s.lostLocks.Swap(0); lost > 0 {
-			s.options.Logger.Warn("locks were lost, so their messages may be delivered again", "messages", lost)
-		}
-	})
 }

@@ -9,13 +9,14 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
 
 	"github.com/triggerd/triggerd/producer"
-	"github.com/triggerd/triggerd/producer/internal/msglease"
+	"github.com/triggerd/triggerd/producer/lease"
 )
 
 // Opener returns an opener whose sources implement [producer.Producer] and [producer.BacklogReporter]. It fails if the
@@ -23,11 +24,13 @@ import (
 // open, a source rides out every fault and reports it through Backlog.
 func Opener(config Config) producer.Opener {
 	return func(ctx context.Context) (producer.Source, error) {
-		s, err := open(ctx, config)
-		if err != nil {
+		if err := config.Validate(); err != nil {
 			return nil, fmt.Errorf("servicebus: %w", err)
 		}
-		return s, nil
+		config := config.withDefaults()
+		return lease.Opener(config.options(), func(ctx context.Context) (lease.Broker[lock], error) {
+			return open(ctx, config)
+		})(ctx)
 	}
 }
 
@@ -37,61 +40,51 @@ type lock struct {
 	// The message came through one of these two.
 	receiver *azservicebus.Receiver
 	session  *session
-	// refusals counts the settlements that were sent and failed.
-	refusals int
 }
 
-type delivery = msglease.Delivery[lock]
+type delivery = lease.Delivery[lock]
 
-// A source outlives its connections. The SDK's own recovery sleeps for seconds and hides the cause, so after any fault
-// the whole client is replaced.
+// A source is the [lease.Broker] of one entity, and outlives its connections. The SDK's own recovery sleeps for seconds
+// and hides the cause, so after any fault the whole client is replaced.
 type source struct {
 	config  Config
-	options msglease.Options
-	holder  *msglease.Holder[lock]
+	options lease.Options
 
-	current atomic.Pointer[connection] // nil between connections
-	ready   chan *connection           // hands each connection to the receiving loop
+	// current is the latest connection, which may have failed. Inspect and Close hold replacing while they use it.
+	current   atomic.Pointer[connection]
+	replacing sync.Mutex
+	// ready hands each connection to Receive, which sets inbox before it takes the first.
+	ready chan *connection
+	inbox *lease.Inbox[lock]
+	// closing is closed when Receive ends, which happens only when the stream closes.
+	closing     chan struct{}
+	withdrawing sync.Once
 
 	lockSeen    atomic.Int64 // the longest lock granted, as a time.Duration
-	waiting     atomic.Int64 // the last survey's count of messages, or negative
+	uncounted   atomic.Bool  // the last survey could not count the messages
 	counted     atomic.Int32 // the last count from Config.Admin, or zero
-	lostLocks   atomic.Int64 // since they were last logged
 	partitioned atomic.Bool
-	// listening is set while messages are being asked for, and listened if they have been since the last tick.
-	listening, listened atomic.Bool
-	closing             atomic.Bool
 
-	receivers, keepers *msglease.Crew
+	stopCounting context.CancelFunc
+	counting     sync.WaitGroup
 }
 
 var _ interface {
-	producer.Producer
-	producer.BacklogReporter
+	lease.Renewer[lock]
+	lease.Rejecter[lock]
 } = (*source)(nil)
 
 func open(ctx context.Context, config Config) (*source, error) {
-	if err := config.Validate(); err != nil {
-		return nil, err
-	}
-	s := &source{config: config.withDefaults(), options: config.holding(), ready: make(chan *connection)}
-	s.holder = msglease.NewHolder[lock](s.options)
-	s.holder.SetLease(s.lockDuration())
-	s.waiting.Store(-1)
+	s := &source{config: config, options: config.options(), ready: make(chan *connection), closing: make(chan struct{})}
 	first, err := s.connect(ctx)
 	if err != nil {
 		return nil, err
 	}
-	s.holder.Opened()
-	s.receivers, s.keepers = msglease.NewCrew(), msglease.NewCrew()
-	s.keepers.Go(func(ctx context.Context) { s.stayConnected(ctx, first) })
-	s.keepers.Go(s.keepLocks)
-	s.keepers.Go(s.keepTime)
-	s.keepers.Go(s.sendVerdicts)
-	if s.config.Admin != nil {
-		s.keepers.Go(s.keepCount)
+	s.current.Store(first)
+	ctx, s.stopCounting = context.WithCancel(context.Background())
+	if config.Admin != nil {
+		s.counting.Go(func() { s.keepCount(ctx) })
 	}
-	s.receivers.Go(s.receive)
 	return s, nil
 }
 
@@ -99,32 +92,13 @@ func (s *source) lockDuration() time.Duration {
 	return cmp.Or(s.config.LockDuration, time.Duration(s.lockSeen.Load()), longestLock)
 }
 
-// Poll implements [producer.Source].
-func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) { return s.holder.Poll(ctx) }
-
-// Backlog implements [producer.BacklogReporter] from the last survey, without a request.
-func (s *source) Backlog(context.Context) (producer.Backlog, error) {
-	backlog, err := s.holder.Backlog(s.messagesWaiting())
-	if err != nil {
-		return backlog, fmt.Errorf("servicebus: %w", err)
-	}
-	return backlog, nil
-}
-
-// Close implements [producer.Source]. It gives back what has no verdict. An error means that some settled messages may
-// be delivered again.
-func (s *source) Close(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, s.options.RequestTimeout)
-	defer cancel()
-	s.closing.Store(true)
-	s.receivers.Stop()
-	if c := s.current.Load(); c != nil && !s.config.Sessions {
-		c.withdrawCredit(ctx)
-	}
-	err := s.holder.Release(ctx)
-	s.keepers.Stop()
-	if err != nil {
-		return fmt.Errorf("servicebus: %w", err)
-	}
+// Close implements [lease.Broker].
+func (s *source) Close(context.Context) error {
+	s.stopCounting()
+	s.counting.Wait()
+	s.current.Load().fail(context.Canceled) // This ends a survey, which holds the lock.
+	s.replacing.Lock()
+	defer s.replacing.Unlock()
+	s.current.Load().close()
 	return nil
 }

@@ -17,19 +17,19 @@ const (
 	acceptWait, acceptGrace = 30 * time.Second, 3 * time.Second
 	// sessionLinger is how long a session with nothing outstanding is kept for its next message.
 	sessionLinger = 250 * time.Millisecond
-	// sessionTurn is how long a busy session is read while there is no place for another.
-	sessionTurn = time.Second
+	// sessionTimeSlice is how long a busy session is read while there is no slot for another.
+	sessionTimeSlice = time.Second
 )
 
 // sessions accepts the sessions of one connection.
 type sessions struct {
 	*connection
-	places chan struct{} // holds a value for each session
-	pumps  sync.WaitGroup
+	slots   chan struct{} // holds a value for each session
+	readers sync.WaitGroup
 }
 
 func newSessions(c *connection) *sessions {
-	return &sessions{connection: c, places: make(chan struct{}, c.config.MaxSessions)}
+	return &sessions{connection: c, slots: make(chan struct{}, c.config.MaxSessions)}
 }
 
 // earlyDeadline always reports that wait is left, which is less than the truth. The SDK passes that to the service,
@@ -68,17 +68,17 @@ func (c *connection) checkSessions() error {
 
 func (all *sessions) acceptNext(ctx context.Context) error {
 	select {
-	case all.places <- struct{}{}:
+	case all.slots <- struct{}{}:
 	case <-ctx.Done():
 		return ctx.Err()
 	}
 	var receiver *azservicebus.SessionReceiver
-	_, err := all.holder.WaitForRoom(ctx)
+	_, err := all.inbox.WaitForRoom(ctx)
 	if err == nil {
 		all.listen(func() { receiver, err = all.accept(ctx, acceptWait) })
 	}
 	if receiver == nil {
-		<-all.places
+		<-all.slots
 		if err == nil {
 			all.listen(func() { err = retry.Sleep(ctx, sessionLinger/5) }) // in case the service did not wait
 		}
@@ -93,8 +93,8 @@ func (all *sessions) acceptNext(ctx context.Context) error {
 	context.AfterFunc(s.locked, stopReading)
 	// A session is only granted if it has a message, so the first one is worth a longer wait.
 	s.idle = time.AfterFunc(all.options.RequestTimeout, stopReading)
-	all.pumps.Go(func() { s.pump(ctx) })
-	all.users.Go(func() { s.keep(period) })
+	all.readers.Go(func() { s.read(ctx) })
+	all.users.Go(func() { s.keepLock(period) })
 	return nil
 }
 
@@ -106,7 +106,7 @@ type session struct {
 	id       string
 	locked   context.Context
 	unlock   context.CancelCauseFunc
-	lapsing  atomic.Bool
+	expiring atomic.Bool
 
 	mu          sync.Mutex
 	outstanding int
@@ -116,12 +116,12 @@ type session struct {
 
 var errSessionDone = errors.New("the session was given up")
 
-// pump takes one message at a time. The SDK releases a message that arrives on spare credit between two calls, and the
+// read takes one message at a time. The SDK releases a message that arrives on spare credit between two calls, and the
 // next one would overtake it.
-func (s *session) pump(ctx context.Context) {
+func (s *session) read(ctx context.Context) {
 	defer s.update(func() { s.stopped = true })
-	for began := time.Now(); len(s.places) < cap(s.places) || time.Since(began) < sessionTurn; {
-		if _, err := s.holder.WaitForRoom(ctx); err != nil {
+	for began := time.Now(); len(s.slots) < cap(s.slots) || time.Since(began) < sessionTimeSlice; {
+		if _, err := s.inbox.WaitForRoom(ctx); err != nil {
 			return
 		}
 		var batch []*azservicebus.ReceivedMessage
@@ -132,11 +132,11 @@ func (s *session) pump(ctx context.Context) {
 		switch {
 		case len(batch) > 0:
 			s.update(func() { s.outstanding++ })
-			s.holder.Add(&delivery{Message: message(batch[0], s.id), Handle: lock{received: batch[0], session: s}})
+			s.inbox.Add(&delivery{Message: message(batch[0], s.id), Receipt: lock{received: batch[0], session: s}})
 			continue
 		case errors.Is(err, errUnreadable):
 			s.noteUnreadable(err)
-			s.lapse(ctx)
+			s.letExpire(ctx)
 		case ctx.Err() == nil:
 			s.unlock(errDetached)
 		}
@@ -144,10 +144,10 @@ func (s *session) pump(ctx context.Context) {
 	}
 }
 
-// lapse lets the lock expire. Closing the session would not count a delivery, so its first message would never end.
-func (s *session) lapse(ctx context.Context) {
+// letExpire lets the lock expire. Closing the session would not count a delivery, so its first message would never end.
+func (s *session) letExpire(ctx context.Context) {
 	s.update(func() { s.outstanding++ })
-	s.lapsing.Store(true)
+	s.expiring.Store(true)
 	_ = retry.Sleep(ctx, s.lockDuration()+time.Second)
 	s.unlock(errUnreadable)
 }
@@ -168,9 +168,9 @@ func (s *session) update(change func()) {
 	}
 }
 
-// keep renews the lock, which covers all the session's messages, and closes the session at the end.
-func (s *session) keep(period time.Duration) {
-	for wait := period; retry.Sleep(s.locked, wait) == nil && !s.lapsing.Load(); {
+// keepLock renews the lock, which covers all the session's messages, and closes the session at the end.
+func (s *session) keepLock(period time.Duration) {
+	for wait := period; retry.Sleep(s.locked, wait) == nil && !s.expiring.Load(); {
 		err := s.request(s.locked, func(ctx context.Context) error { return s.receiver.RenewSessionLock(ctx, nil) })
 		wait = period
 		if isLockLost(err) {
@@ -181,9 +181,9 @@ func (s *session) keep(period time.Duration) {
 	}
 	<-s.locked.Done()
 	s.calls.without(func() {
-		ctx, cancel := context.WithTimeout(context.Background(), partingTime)
+		ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 		defer cancel()
 		_ = s.receiver.Close(ctx) // at worst the lock runs out
 	})
-	<-s.places
+	<-s.slots
 }

@@ -1,4 +1,4 @@
-// Package leasedtest drives the producers that are built on package leased, in their tests and benchmarks.
+// Package leasedtest drives the producers that are built on package lease, in their tests and benchmarks.
 package leasedtest
 
 import (
