@@ -2,7 +2,6 @@ package producertest
 
 import (
 	"bytes"
-	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -20,11 +19,16 @@ var checks = []check{
 	{"CommittedMessagesNeverReturn", committedNeverReturn},
 	{"FailedMessagesReturnWithTheSameID", redelivered(failed)},
 	{"UnseenMessagesReturnWithTheSameID", redelivered(unseen)},
+	{"EachMessageIsDeliveredOnce", deliveredOnce},
+	{"SettlesByPayloadAndNotByID", settlesByPayload},
+	{"RedeliveryIsDelayed", redeliveryIsDelayed},
 	{"FailureOutranksReject", redelivered(producer.Outcome{Failed: 1, Rejected: 1})},
 	{"RejectsEndAsDeclared", rejectsEnd},
 	{"CleanBatchAfterAFailedOneLosesNothing", cleanAfterFailed},
 	{"UnsettledMessagesReturnAfterClose", unsettledReturn},
 	{"MessageHeldPastItsLeaseIsNotLost", heldPastLease},
+	{"LeasesAreRenewedWithoutPoll", leasesAreRenewed},
+	{"CloseGivesMessagesBack", closeGivesBack},
 	{"CancelledPollLosesNothing", cancelledPoll},
 	{"PollAndAdvanceOverlap", overlapping},
 	{"CloseIsPromptAndLeaksNothing", closeLeaksNothing},
@@ -34,6 +38,11 @@ var checks = []check{
 	{"CaughtUpToFollowsCommits", caughtUpToFollowsCommits},
 	{"CaughtUpToMovesOnABusyStream", caughtUpToMovesWhileBusy},
 	{"GroupScopeCoversAnotherSourcesMessages", groupScopeCoversOthers},
+	{"BacklogDoesNotHideAnOutage", backlogShowsOutage},
+	{"OutageLosesNothing", outageLosesNothing},
+	{"RecreatedStreamHasNewIDs", recreatedHasNewIDs(false)},
+	{"StreamRecreatedWhileOpenHasNewIDs", recreatedHasNewIDs(true)},
+	{"FailedDeadLetterLosesNothing", failedDeadLetter},
 }
 
 // holdThree publishes three messages, opens the source, and polls them all.
@@ -61,6 +70,17 @@ func redelivered(outcome producer.Outcome) func(*trial) {
 	}
 }
 
+// settlesByPayload replaces the IDs after Poll, as a stream's id expression does.
+func settlesByPayload(t *trial) {
+	defer explain("with the IDs replaced after Poll, as a stream's id does (settle by Payload, and not by ID)")
+	t.replaceIDs = true
+	three := t.holdThree()
+	t.settleByLane(verdicts{three[2]: failed})
+	t.expect("a failed message must be redelivered", three[2])
+	t.settleByLane(nil)
+	t.expectGone("a committed message must not return", three...)
+}
+
 func rejectsEnd(t *trial) {
 	three := t.holdThree()
 	refused := three[1]
@@ -79,10 +99,7 @@ func rejectsEnd(t *trial) {
 	refuse()
 	if t.DeadLetters != nil {
 		t.eventually(func() string {
-			ctx, cancel := context.WithTimeout(t.ctx, t.Patience)
-			defer cancel()
-			dead, err := t.DeadLetters(ctx)
-			must("DeadLetters", err)
+			dead := t.deadLetters()
 			if len(dead) == 0 {
 				refuse()
 				return "the rejected message is not among the dead letters"

@@ -28,8 +28,27 @@ type Broker struct {
 	// RejectDeliveries is how often a message that is always rejected may be delivered. The default is once.
 	RejectDeliveries int
 	// Lease is how long the broker lets a message be held before it needs renewing, or zero if there is no limit.
-	// Make it short: the checks wait out a few.
+	// Make it a second or two: the checks wait out a few. With zero, those of renewal and of Close are skipped.
 	Lease time.Duration
+	// RedeliveryDelay is the least that you have configured a failed message to wait. Without it, the checks can tell
+	// only a delay that is long, or plainly absent.
+	RedeliveryDelay time.Duration
+
+	// The next three cause faults. The checks of a fault are skipped if its function is nil.
+
+	// Outage makes the broker unreachable for the sources that Open returns, or reachable again. It must cut the
+	// connections that they have, and keep the messages. Nothing is published during an outage.
+	Outage func(ctx context.Context, down bool) error
+	// Recreate deletes the topic or queue, and creates an empty one of the same name.
+	Recreate func(ctx context.Context) error
+	// FailDeadLetters makes writes to the dead-letter destination fail, or work again. It needs DeadLetters.
+	FailDeadLetters func(ctx context.Context, failing bool) error
+
+	// NoRenewal declares that the broker cannot extend a lease, and NoGiveBack that it cannot end one early.
+	NoRenewal, NoGiveBack bool
+	// NoCaughtUpTo declares that the source's Backlog leaves CaughtUpTo zero. No silence can then be declared while the
+	// stream is busy.
+	NoCaughtUpTo bool
 
 	// NoKeys and NoHeaders declare what the broker does not carry.
 	NoKeys, NoHeaders bool
@@ -44,8 +63,8 @@ type Broker struct {
 	Patience time.Duration
 }
 
-// Run runs each check as a parallel subtest, on a fresh broker from newBroker. A check of something that the producer
-// does not offer, such as its backlog, is skipped.
+// Run runs each check as a parallel subtest, on a fresh broker from newBroker. A check that cannot be made, because the
+// producer or the Broker lacks something, is skipped with the reason. Run go test with -v to see those.
 func Run(t *testing.T, newBroker func(t *testing.T) Broker) {
 	t.Helper()
 	for _, c := range checks {

@@ -1,211 +1,16 @@
 package producertest
 
 import (
-	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/triggerd/triggerd/producer"
 )
-
-// A journal is a broker with cumulative commits, and a producer for it that has one flaw, or none.
-type journal struct {
-	flaw    string
-	release chan struct{} // ends whatever the flaw left hanging
-
-	mu        sync.Mutex
-	records   []*producer.Message
-	committed int
-	dead      [][]byte
-	polls     int
-	opened    int
-}
-
-type reader struct {
-	*journal
-	next, generation, base int
-	upTo                   time.Time
-	second                 bool
-}
-
-type position struct {
-	offset, generation int
-	polled             time.Time
-}
-
-const journalLease = time.Second
-
-func (j *journal) broker() Broker {
-	return Broker{
-		Lease: journalLease,
-		Open: func(context.Context) (producer.Source, error) {
-			if j.flaw == "leaks a goroutine" {
-				go func() { <-j.release }()
-			}
-			j.opened++
-			r := &reader{journal: j, next: j.committed, base: j.committed, second: j.opened > 1}
-			if j.flaw == "has no Backlog" {
-				return struct{ producer.Producer }{r}, nil
-			}
-			return r, nil
-		},
-		Publish: func(_ context.Context, messages []*producer.Message) error {
-			j.mu.Lock()
-			defer j.mu.Unlock()
-			for _, m := range messages {
-				m.Time = time.Now()
-			}
-			j.records = append(j.records, messages...)
-			return nil
-		},
-		DeadLetters: func(context.Context) ([][]byte, error) { return j.dead, nil },
-	}
-}
-
-func (r *reader) Poll(ctx context.Context) ([]*producer.Message, error) {
-	for {
-		batch := r.read()
-		switch {
-		case r.flaw == "drops what a cancelled poll had read" && ctx.Err() != nil:
-			return nil, ctx.Err()
-		case len(batch) > 0:
-			return batch, nil
-		case r.flaw == "ignores the poll's context":
-			<-r.release
-		}
-		select {
-		case <-time.After(10 * time.Millisecond):
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		}
-	}
-}
-
-func (r *reader) read() (batch []*producer.Message) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for ; r.next < len(r.records); r.next++ {
-		record := r.records[r.next]
-		m := &producer.Message{
-			ID: fmt.Sprint(r.next), Key: record.Key, Body: record.Body, Headers: slices.Clone(record.Headers),
-			Time: time.Now(), Payload: position{r.next, r.generation, time.Now()},
-		}
-		r.polls++
-		switch r.flaw {
-		case "gives a redelivery a new ID":
-			m.ID = fmt.Sprint(r.polls)
-		case "takes IDs from content":
-			m.ID = string(m.Body)
-		case "restarts its IDs":
-			m.ID = fmt.Sprint(r.next - r.base)
-		case "trims bodies":
-			m.Body = bytes.TrimSpace(m.Body)
-		case "makes keys valid text":
-			m.Key = bytes.ToValidUTF8(m.Key, nil)
-		case "lowers header names":
-			for i := range m.Headers {
-				m.Headers[i].Name = strings.ToLower(m.Headers[i].Name)
-			}
-		}
-		batch = append(batch, m)
-	}
-	return batch
-}
-
-func (r *reader) decide(settled producer.Settled) producer.Action {
-	o := settled.Outcome
-	switch {
-	case r.flaw == "commits failures" && o.Failed > 0,
-		r.flaw == "commits what nobody saw" && o == producer.Outcome{},
-		r.flaw == "drops rejects" && o.Rejected > 0,
-		r.flaw == "lets an expired lease commit" && time.Since(settled.Message.Payload.(position).polled) > journalLease:
-		return producer.Commit
-	case r.flaw == "redelivers rejects" && o.Rejected > 0:
-		return producer.Redeliver
-	case r.flaw == "lets a reject outrank a failure":
-		return producer.RejectFirst.Decide(o)
-	}
-	return producer.FailureFirst.Decide(o)
-}
-
-func (r *reader) Advance(_ context.Context, batch []producer.Settled) error {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for _, settled := range batch {
-		at := settled.Message.Payload.(position)
-		if r.flaw == "fails on an expired lease" && time.Since(at.polled) > journalLease {
-			return errors.New("lock lost")
-		}
-		if at.generation != r.generation && r.flaw != "commits past a failure" {
-			continue
-		}
-		switch r.decide(settled) {
-		case producer.Redeliver:
-			r.next = at.offset
-			r.generation++
-			return nil
-		case producer.DeadLetter:
-			r.dead = append(r.dead, settled.Message.Body)
-		case producer.Commit:
-		}
-		if r.flaw != "never commits" {
-			r.committed = at.offset + 1
-		}
-	}
-	return nil
-}
-
-func (r *reader) Backlog(context.Context) (producer.Backlog, error) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	left := len(r.records) - r.committed
-	if r.flaw == "counts polled messages as done" {
-		left = len(r.records) - r.next
-	}
-	switch {
-	case r.flaw == "sets CaughtUpTo only once" && !r.upTo.IsZero():
-	case left == 0, r.flaw == "sets CaughtUpTo by its first goal", r.flaw == "sets CaughtUpTo only once",
-		r.flaw == "sets CaughtUpTo by what was polled" && r.next == len(r.records):
-		r.upTo = time.Now()
-	}
-	if left > 0 && r.flaw != "sets CaughtUpTo only once" && r.flaw != "sets CaughtUpTo only when empty" {
-		if before := r.records[r.committed].Time.Add(-1); before.After(r.upTo) {
-			r.upTo = before
-		}
-	}
-	backlog := producer.Backlog{
-		Messages: int64(left), CaughtUp: left == 0 && r.flaw != "never catches up",
-		CaughtUpTo: r.upTo, Scope: producer.GroupScope,
-	}
-	switch r.flaw {
-	case "gives no CaughtUpTo":
-		backlog.CaughtUpTo = time.Time{}
-	case "speaks for its node":
-		backlog.Scope = producer.NodeScope
-	case "overlooks another source's messages":
-		if r.second {
-			backlog.CaughtUpTo = time.Now()
-		}
-	}
-	return backlog, nil
-}
-
-func (r *reader) Close(context.Context) error {
-	switch r.flaw {
-	case "commits on close":
-		r.committed = r.next
-	case "hangs on close":
-		<-r.release
-	}
-	return nil
-}
 
 func runOnJournal(t *testing.T, c check, flaw string) (err error) {
 	t.Helper()
@@ -219,17 +24,59 @@ func runOnJournal(t *testing.T, c check, flaw string) (err error) {
 	return err
 }
 
+func runOnQueue(t *testing.T, c check, flaw string, adjust func(*Broker)) (err error) {
+	t.Helper()
+	synctest.Test(t, func(t *testing.T) {
+		broker := (&queue{flaw: flaw}).broker()
+		broker.Patience = 10 * time.Second
+		adjust(&broker)
+		err = c.run(t.Context(), broker)
+	})
+	return err
+}
+
+func asDeclared(*Broker) {}
+
+func named(name string) check {
+	return checks[slices.IndexFunc(checks, func(c check) bool { return c.name == name })]
+}
+
+func isSkip(err error) bool { return errors.As(err, new(skipError)) }
+
 func TestSoundProducerPasses(t *testing.T) {
 	for _, c := range checks {
-		if err := runOnJournal(t, c, ""); err != nil {
-			t.Errorf("%s: %v", c.name, err)
+		if err := runOnJournal(t, c, ""); err != nil && !isSkip(err) {
+			t.Errorf("with cumulative commits, %s: %v", c.name, err)
 		}
+		for _, style := range []string{"rides out an outage", "ends its stream in an outage"} {
+			if err := runOnQueue(t, c, style, asDeclared); err != nil {
+				t.Errorf("with leases, and a producer that %s, %s: %v", style, c.name, err)
+			}
+		}
+	}
+}
+
+type plantedFlaw struct{ flaw, check, complaint string }
+
+func wantComplaint(t *testing.T, c plantedFlaw, err error) {
+	t.Helper()
+	if err == nil || isSkip(err) || !strings.Contains(err.Error(), c.complaint) {
+		t.Errorf("a producer that %s: %s gave %v, want a failure with %q", c.flaw, c.check, err, c.complaint)
+	}
+}
+
+func TestAMissingDelayIsCaughtEvenIfNoneIsDeclared(t *testing.T) {
+	undeclared := func(b *Broker) { b.RedeliveryDelay = 0 }
+	c := plantedFlaw{"redelivers with no delay", "RedeliveryIsDelayed", "makes the stream spin"}
+	wantComplaint(t, c, runOnQueue(t, named(c.check), c.flaw, undeclared))
+	if err := runOnQueue(t, named(c.check), "", undeclared); err != nil {
+		t.Errorf("a sound producer gave %v", err)
 	}
 }
 
 func TestEachFlawIsCaughtAndEachCheckCanFail(t *testing.T) {
 	failedOnce := map[string]bool{}
-	for _, c := range []struct{ flaw, check, complaint string }{
+	for _, c := range []plantedFlaw{
 		{"never commits", "CommittedMessagesNeverReturn", "came again"},
 		{"commits failures", "FailedMessagesReturnWithTheSameID", "must be redelivered"},
 		{"commits failures", "PollAndAdvanceOverlap", "did not come again"},
@@ -260,10 +107,31 @@ func TestEachFlawIsCaughtAndEachCheckCanFail(t *testing.T) {
 		{"overlooks another source's messages", "GroupScopeCoversAnotherSourcesMessages", "another holds"},
 	} {
 		failedOnce[c.check] = true
-		named := checks[slices.IndexFunc(checks, func(other check) bool { return other.name == c.check })]
-		if err := runOnJournal(t, named, c.flaw); err == nil || !strings.Contains(err.Error(), c.complaint) {
-			t.Errorf("a producer that %s: %s gave %v, want %q", c.flaw, c.check, err, c.complaint)
-		}
+		wantComplaint(t, c, runOnJournal(t, named(c.check), c.flaw))
+	}
+	for _, c := range []plantedFlaw{
+		{"never renews", "LeasesAreRenewedWithoutPoll", "renew their leases"},
+		{"renews only in Poll", "LeasesAreRenewedWithoutPoll", "does not depend on Poll"},
+		{"renews under the opener's context", "LeasesAreRenewedWithoutPoll", "renew their leases"},
+		{"does not renew what it has read ahead", "LeasesAreRenewedWithoutPoll", "renew their leases"},
+		{"redelivers with no delay", "RedeliveryIsDelayed", "makes the stream spin"},
+		{"gives nothing back on Close", "CloseGivesMessagesBack", "Close must give them back"},
+		{"keeps what it has read ahead on Close", "CloseGivesMessagesBack", "read ahead too"},
+		{"ignores a failed dead letter", "FailedDeadLetterLosesNothing", "is lost"},
+		{"reuses IDs in a recreated stream", "RecreatedStreamHasNewIDs", "used again"},
+		{"reads the stream's epoch only when it opens", "StreamRecreatedWhileOpenHasNewIDs", "used again"},
+		{"settles by ID", "SettlesByPayloadAndNotByID", "settle by Payload"},
+		{"takes an outage for an empty queue", "BacklogDoesNotHideAnOutage", "past its beginning"},
+		{"repeats its last Backlog in an outage", "BacklogDoesNotHideAnOutage", "must return an error"},
+		{"forgets what it could not give back", "OutageLosesNothing", "has not come again"},
+		{"leaves CaughtUpTo zero", "CaughtUpToFollowsCommits", "leaves CaughtUpTo zero"},
+		{"takes CaughtUpTo from a clock that is ahead", "BacklogFollowsCommits", "in the future"},
+		{"delivers each message twice", "EachMessageIsDeliveredOnce", "50 messages that were committed at once"},
+		{"keeps the batch", "CommittedMessagesNeverReturn", "came again"},
+		{"reuses its buffer", "CommittedMessagesNeverReturn", "after Poll had returned it"},
+	} {
+		failedOnce[c.check] = true
+		wantComplaint(t, c, runOnQueue(t, named(c.check), c.flaw, asDeclared))
 	}
 	for _, c := range checks {
 		if !failedOnce[c.name] {
@@ -272,24 +140,50 @@ func TestEachFlawIsCaughtAndEachCheckCanFail(t *testing.T) {
 	}
 }
 
-func TestChecksOfWhatAProducerDoesNotOfferAreSkipped(t *testing.T) {
+func TestChecksThatCannotBeMadeAreSkipped(t *testing.T) {
 	progress := []string{
 		"BacklogFollowsCommits", "CaughtUpToFollowsCommits", "CaughtUpToMovesOnABusyStream",
 		"GroupScopeCoversAnotherSourcesMessages",
 	}
-	for lack, want := range map[string][]string{
-		"has no Backlog": progress, "gives no CaughtUpTo": progress[1:], "speaks for its node": progress[3:],
+	wrapSource := func(b *Broker, wrap func(*worker) producer.Source) {
+		open := b.Open
+		b.Open = func(ctx context.Context) (producer.Source, error) {
+			source, err := open(ctx)
+			if err != nil {
+				return nil, err
+			}
+			return wrap(source.(*worker)), nil
+		}
+	}
+	for _, c := range []struct {
+		lack    string
+		adjust  func(*Broker)
+		skipped []string
+	}{
+		{"has no Backlog", func(b *Broker) {
+			wrapSource(b, func(w *worker) producer.Source { return struct{ producer.Producer }{w} })
+		}, append(slices.Clone(progress), "BacklogDoesNotHideAnOutage")},
+		{"speaks for its node", asDeclared, progress[3:]},
+		{"leaves CaughtUpTo zero", func(b *Broker) { b.NoCaughtUpTo = true }, progress[1:]},
+		{"never renews", func(b *Broker) { b.NoRenewal = true }, []string{"LeasesAreRenewedWithoutPoll"}},
+		{"gives nothing back on Close", func(b *Broker) { b.NoGiveBack = true }, []string{"CloseGivesMessagesBack"}},
+		{"declares no lease", func(b *Broker) { b.Lease = 0 },
+			[]string{"LeasesAreRenewedWithoutPoll", "CloseGivesMessagesBack"}},
+		{"has no hooks", func(b *Broker) { b.Outage, b.Recreate, b.FailDeadLetters = nil, nil, nil }, []string{
+			"BacklogDoesNotHideAnOutage", "OutageLosesNothing", "RecreatedStreamHasNewIDs",
+			"StreamRecreatedWhileOpenHasNewIDs", "FailedDeadLetterLosesNothing",
+		}},
 	} {
 		var skipped []string
-		for _, c := range checks {
-			if err := runOnJournal(t, c, lack); errors.As(err, new(skipError)) {
-				skipped = append(skipped, c.name)
+		for _, check := range checks {
+			if err := runOnQueue(t, check, c.lack, c.adjust); isSkip(err) {
+				skipped = append(skipped, check.name)
 			} else if err != nil {
-				t.Errorf("a producer that %s: %s: %v", lack, c.name, err)
+				t.Errorf("a producer that %s: %s: %v", c.lack, check.name, err)
 			}
 		}
-		if !slices.Equal(skipped, want) {
-			t.Errorf("a producer that %s skips %q, want %q", lack, skipped, want)
+		if !slices.Equal(skipped, c.skipped) {
+			t.Errorf("a producer that %s skips %q, want %q", c.lack, skipped, c.skipped)
 		}
 	}
 }

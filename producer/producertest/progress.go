@@ -15,10 +15,28 @@ func (t *trial) requireBacklog() {
 	}
 }
 
-// requireCaughtUpTo settles whatever comes until the source has caught up, and returns its answer. It skips the check
-// if that has no CaughtUpTo.
+// requireCaughtUpTo settles whatever comes until the source has caught up, and returns its answer. That must have a
+// CaughtUpTo, unless the Broker declares otherwise.
 func (t *trial) requireCaughtUpTo() (backlog producer.Backlog) {
 	t.requireBacklog()
+	if t.NoCaughtUpTo {
+		skip("the Broker declares NoCaughtUpTo, so timers cannot wait for the source while it is busy")
+	}
+	t.catchUp()
+	t.eventually(func() string {
+		t.poll(t.Quiet / 5)
+		backlog = t.backlog()
+		if backlog.CaughtUpTo.IsZero() {
+			return "the source leaves CaughtUpTo zero with everything committed, so no silence could be declared while the " +
+				"stream is busy; set it, or declare NoCaughtUpTo"
+		}
+		return ""
+	})
+	return backlog
+}
+
+// catchUp settles whatever comes until the source says that it has caught up, and returns that answer.
+func (t *trial) catchUp() (backlog producer.Backlog) {
 	t.eventually(func() string {
 		t.poll(t.Quiet / 5)
 		t.settleByLane(nil)
@@ -28,9 +46,6 @@ func (t *trial) requireCaughtUpTo() (backlog producer.Backlog) {
 		}
 		return ""
 	})
-	if backlog.CaughtUpTo.IsZero() {
-		skip("the source leaves CaughtUpTo zero, so timers cannot wait for it while it is busy")
-	}
 	return backlog
 }
 
@@ -58,18 +73,29 @@ func backlogFollowsCommits(t *trial) {
 }
 
 func (t *trial) backlog() producer.Backlog {
-	backlog, err := t.tryBacklog()
-	must("Backlog", err)
+	backlog, err := t.tryBacklog(t.Patience)
+	mustSucceed("Backlog", err)
 	return backlog
 }
 
-func (t *trial) tryBacklog() (backlog producer.Backlog, err error) {
+// tryBacklog also checks what must be true of every answer.
+func (t *trial) tryBacklog(timeout time.Duration) (backlog producer.Backlog, err error) {
 	reporter := t.source.(producer.BacklogReporter)
-	err = t.call("Backlog", t.Patience, func(ctx context.Context) (err error) {
+	err = t.call("Backlog", timeout, func(ctx context.Context) (err error) {
 		backlog, err = reporter.Backlog(ctx)
 		return err
 	})
-	return backlog, err
+	if err != nil {
+		return backlog, err
+	}
+	if lead := time.Until(backlog.CaughtUpTo); lead > time.Second {
+		failf("CaughtUpTo is %v in the future; take it from this machine's clock", lead)
+	}
+	if t.scope != nil && *t.scope != backlog.Scope {
+		failf("the Scope of Backlog changes from one answer to the next")
+	}
+	t.scope = &backlog.Scope
+	return backlog, nil
 }
 
 // caughtUpToFollowsCommits publishes after opening, so that the goal which CaughtUp stands for does not help.
@@ -141,13 +167,12 @@ func groupScopeCoversOthers(t *trial) {
 	published := time.Now()
 	t.expect("a published message must be delivered", held)
 
-	other := &trial{Broker: t.Broker, ctx: t.ctx, tag: t.tag, ids: t.ids}
-	other.open()
+	other := t.openSecond()
 	defer other.close()
 	var firstAnswer time.Time
 	t.eventually(func() string {
 		other.poll(t.Quiet / 5)
-		backlog, err := other.tryBacklog()
+		backlog, err := other.tryBacklog(t.Patience)
 		if err != nil { // it may still be joining the group
 			return fmt.Sprintf("a second source's Backlog fails: %v", err)
 		}

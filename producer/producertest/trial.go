@@ -30,6 +30,27 @@ type trial struct {
 	source producer.Producer
 	held   []*producer.Message // polled and not yet advanced, in order
 	ids    map[string]string   // by body
+
+	deliveries map[string]int               // by body
+	polledAs   map[*producer.Message]polled // what each held message was when Poll returned it
+	replaceIDs bool
+	scope      *producer.Scope // of the source's last Backlog
+}
+
+type polled struct{ id, body string }
+
+func newTrial(ctx context.Context, broker Broker, tag goroutineTag) *trial {
+	return &trial{
+		Broker: broker, ctx: ctx, tag: tag,
+		ids: map[string]string{}, deliveries: map[string]int{}, polledAs: map[*producer.Message]polled{},
+	}
+}
+
+// openSecond returns a trial of another member of the same group.
+func (t *trial) openSecond() *trial {
+	other := newTrial(t.ctx, t.Broker, t.tag)
+	other.open()
+	return other
 }
 
 type violation struct{ error }
@@ -49,11 +70,31 @@ func must(what string, err error) {
 	}
 }
 
+// A sourceError is an error that a method of the producer has returned. It fails a check, unless that has caused a fault.
+type sourceError struct{ error }
+
+func mustSucceed(method string, err error) {
+	if err != nil {
+		panic(violation{sourceError{fmt.Errorf("%s: %w", method, err)}})
+	}
+}
+
+// explain puts the likely cause before the error of a check. It must be deferred.
+func explain(cause string) {
+	switch recovered := recover().(type) {
+	case nil:
+	case violation:
+		failf("%s: %w", cause, recovered.error)
+	default:
+		panic(recovered)
+	}
+}
+
 func (c check) run(ctx context.Context, broker Broker) (err error) {
 	if broker.Open == nil || broker.Publish == nil {
 		return errors.New("the Broker needs Open and Publish")
 	}
-	t := &trial{Broker: broker.withDefaults(), ctx: ctx, tag: newGoroutineTag(), ids: map[string]string{}}
+	t := newTrial(ctx, broker.withDefaults(), newGoroutineTag())
 	err = catch(func() { c.steps(t) })
 	closeErr := catch(t.close)
 	if _, skipped := errors.AsType[skipError](err); skipped && closeErr != nil {
@@ -98,7 +139,7 @@ func (t *trial) call(what string, timeout time.Duration, method func(context.Con
 
 func (t *trial) open() {
 	var source producer.Source
-	must("open", t.call("the opener", t.Patience, func(ctx context.Context) (err error) {
+	mustSucceed("open", t.call("the opener", t.Patience, func(ctx context.Context) (err error) {
 		source, err = t.Open(ctx)
 		return err
 	}))
@@ -110,9 +151,9 @@ func (t *trial) open() {
 
 func (t *trial) close() {
 	source := t.source
-	t.source, t.held = nil, nil
+	t.source, t.held, t.scope = nil, nil, nil
 	if source != nil {
-		must("Close", t.call("Close", promptly, source.Close))
+		mustSucceed("Close", t.call("Close", promptly, source.Close))
 	}
 }
 
@@ -140,9 +181,7 @@ func (t *trial) publish(bodies ...string) {
 }
 
 func (t *trial) publishMessages(messages ...*producer.Message) {
-	ctx, cancel := context.WithTimeout(t.ctx, t.Patience)
-	defer cancel()
-	must("Publish", t.Publish(ctx, messages))
+	t.useHook("Publish", func(ctx context.Context) error { return t.Publish(ctx, messages) })
 }
 
 // poll polls once, and returns nothing if the wait runs out.
@@ -156,10 +195,15 @@ func (t *trial) poll(wait time.Duration) []*producer.Message {
 	if errors.Is(err, context.DeadlineExceeded) {
 		return nil
 	}
-	must("Poll", err)
+	mustSucceed("Poll", err)
 	for _, m := range batch {
 		if m == nil || m.ID == "" {
 			failf("Poll returned a message that is nil or has no ID")
+		}
+		t.deliveries[string(m.Body)]++
+		t.polledAs[m] = polled{m.ID, string(m.Body)}
+		if t.replaceIDs {
+			m.ID = "replaced"
 		}
 	}
 	t.held = append(t.held, batch...)
@@ -182,13 +226,18 @@ func (t *trial) watch(period time.Duration, visit func(*producer.Message) bool) 
 }
 
 // expect polls until each of the bodies has come, and checks that they keep their IDs. Others may come too.
-func (t *trial) expect(why string, bodies ...string) {
+func (t *trial) expect(why string, bodies ...string) { t.expectEach(why, bodies, func() {}) }
+
+// expectEach is expect, and calls onMessage for each message that comes.
+func (t *trial) expectEach(why string, bodies []string, onMessage func()) {
 	missing := slices.Clone(bodies)
 	arrived := t.watch(t.Patience, func(m *producer.Message) bool {
-		if id, seen := t.ids[string(m.Body)]; seen && id != m.ID {
-			failf("%.80q came with ID %q and then with ID %q", m.Body, id, m.ID)
+		onMessage()
+		id := t.polledAs[m].id
+		if earlier, seen := t.ids[string(m.Body)]; seen && earlier != id {
+			failf("%.80q came with ID %q and then with ID %q", m.Body, earlier, id)
 		}
-		t.ids[string(m.Body)] = m.ID
+		t.ids[string(m.Body)] = id
 		missing = slices.DeleteFunc(missing, func(body string) bool { return body == string(m.Body) })
 		return len(missing) == 0
 	})
@@ -217,6 +266,7 @@ func (t *trial) settle(outcomes verdicts) {
 
 // settleByLane is settle with one batch for each lane.
 func (t *trial) settleByLane(outcomes verdicts) {
+	t.checkHeld()
 	for _, batch := range batchesByLane(t.held, outcomes) {
 		t.advance(batch...)
 	}
@@ -231,9 +281,40 @@ func batchesByLane(messages []*producer.Message, outcomes verdicts) map[string][
 	return batches
 }
 
-func (t *trial) advance(batch ...producer.Settled) {
-	source := t.source
-	must("Advance", t.call("Advance", t.Patience, func(ctx context.Context) error { return source.Advance(ctx, batch) }))
+func (t *trial) advance(batch ...producer.Settled) { t.advanceWithin(t.Patience, batch) }
+
+func (t *trial) advanceWithin(timeout time.Duration, batch []producer.Settled) {
+	source, lent := t.source, slices.Clone(batch)
+	err := t.call("Advance", timeout, func(ctx context.Context) error { return source.Advance(ctx, lent) })
+	mustSucceed("Advance", err)
+	// The core reuses the slice. A producer that has kept it now finds outcomes that mean "redeliver".
+	for i := range lent {
+		lent[i].Outcome = unseen
+	}
+}
+
+// checkHeld notices a source that reads later messages into the memory of earlier ones.
+func (t *trial) checkHeld() {
+	for _, m := range t.held {
+		if was := t.polledAs[m].body; was != string(m.Body) {
+			failf("the body %.80q became %.80q after Poll had returned it", was, m.Body)
+		}
+	}
+}
+
+func (t *trial) deadLetters() (bodies [][]byte) {
+	t.useHook("DeadLetters", func(ctx context.Context) (err error) {
+		bodies, err = t.DeadLetters(ctx)
+		return err
+	})
+	return bodies
+}
+
+// useHook calls one of the Broker's functions.
+func (t *trial) useHook(name string, hook func(context.Context) error) {
+	ctx, cancel := context.WithTimeout(t.ctx, t.Patience)
+	defer cancel()
+	must(name, hook(ctx))
 }
 
 // expectGone checks that none of the bodies comes again, before a restart or after one. A marker sent after the restart
