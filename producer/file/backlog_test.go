@@ -3,6 +3,7 @@ package file_test
 import (
 	"bytes"
 	"context"
+	"os"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -27,6 +28,11 @@ func TestConformance(t *testing.T) {
 				}
 				r.append("", text.String())
 				return nil
+			},
+			Recreate: func(context.Context) error {
+				err := os.Remove(r.config.Path)
+				r.write("", "")
+				return err
 			},
 			NoKeys: true, NoHeaders: true, TextBodies: true,
 		}

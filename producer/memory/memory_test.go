@@ -24,7 +24,7 @@ func TestConformance(t *testing.T) {
 				}
 				return bodies, nil
 			},
-			Quiet: 50 * time.Millisecond,
+			Quiet: 50 * time.Millisecond, RedeliveryDelay: time.Millisecond,
 		}
 	})
 }

@@ -24,6 +24,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/testing/pgtest"
 	"github.com/triggerd/triggerd/internal/testing/readertest"
+	"github.com/triggerd/triggerd/internal/testing/relay"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/outbox"
 	"github.com/triggerd/triggerd/producer/producertest"
@@ -145,8 +146,21 @@ func checkConformance(t *testing.T, database string, adjust func(*outbox.Config)
 		a.config.Table, a.config.Lease = outbox.Table(fmt.Sprint("outbox", n)), time.Second
 		adjust(&a.config)
 		a.exec(a.config.Table.Schema())
+		var outage func(context.Context, bool) error
+		if os.Getenv("TRIGGERD_TEST_POSTGRES") == "" { // Faults are for our own server only.
+			var network *relay.Relay
+			network, a.config.URL = relay.Before(t, a.config.URL)
+			outage = network.SetDown
+		}
 		return producertest.Broker{
 			Open: outbox.Opener(a.config), Lease: a.config.Lease, TextBodies: true, TextHeaders: true,
+			RedeliveryDelay: a.config.RedeliveryBackoff, Outage: outage,
+			Recreate: func(ctx context.Context) error {
+				n := <-tables // Two schemas at once would both replace the function that they share.
+				defer func() { tables <- n }()
+				_, err := a.pool.Exec(ctx, fmt.Sprintf("DROP TABLE %s; %s", a.config.Table, a.config.Table.Schema()))
+				return err
+			},
 			Publish: func(ctx context.Context, messages []*producer.Message) error {
 				return pgx.BeginFunc(ctx, a.pool, func(tx pgx.Tx) (err error) {
 					for _, m := range messages {

@@ -136,6 +136,9 @@ func leasesAreRenewed(t *trial) {
 		t.watch(t.Quiet, func(*producer.Message) bool { return false })
 		all := slices.Concat(held, readAhead)
 		t.commitUntilDelivered(readAhead)
+		if stolen > 0 && t.secondSharesMessages(round) {
+			stolen = 0
+		}
 		if count := t.countDeliveries(all) + stolen; count > len(all) {
 			return fmt.Sprintf("%d messages were delivered %d times while they were held for %v; renew their leases, on "+
 				"a goroutine that does not depend on Poll", len(all), count, t.Lease*5/2)
@@ -154,6 +157,22 @@ func (t *trial) countTakenBySecond(bodies []string) int {
 	defer other.close()
 	other.watch(t.Quiet, func(*producer.Message) bool { return false })
 	return other.countDeliveries(bodies)
+}
+
+// secondSharesMessages reports that a second source gets messages even while their leases are new. It then has the same
+// name as the first, and the broker takes it for the first after a restart.
+func (t *trial) secondSharesMessages(round int) bool {
+	fresh := numbered("fresh", round, 1)
+	t.publish(fresh...)
+	t.expect("a published message must be delivered", fresh...)
+	leased := time.Now()
+	other := t.openSecond()
+	defer other.close()
+	taken := other.watch(t.Lease*3/4-time.Since(leased), func(m *producer.Message) bool {
+		return string(m.Body) == fresh[0]
+	})
+	t.settleByLane(nil)
+	return taken
 }
 
 // closeGivesBack times the return of messages after a restart. If they come only as their leases end, nothing gave them

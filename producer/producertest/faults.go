@@ -151,13 +151,14 @@ func outageLosesNothing(t *trial) {
 	})
 }
 
-// recreatedHasNewIDs publishes the same bodies again, so that neither a position nor the content tells them apart.
+// recreatedHasNewIDs publishes other bodies the second time. A source may tell streams apart by what they begin with, as
+// that of a file must.
 func recreatedHasNewIDs(whileOpen bool) func(*trial) {
 	return func(t *trial) {
 		if t.Recreate == nil {
 			skip("the Broker has no Recreate function")
 		}
-		three := t.holdThree()
+		t.holdThree()
 		t.settleByLane(nil)
 		var oldIDs []string
 		for _, m := range t.polledAs {
@@ -173,6 +174,7 @@ func recreatedHasNewIDs(whileOpen bool) func(*trial) {
 		clear(t.deliveries)
 		clear(t.polledAs)
 
+		three := bodies("x", "y", "z")
 		t.publish(three...)
 		t.recoverUntil(nil, func() string {
 			for _, m := range t.polledAs {

@@ -3,6 +3,7 @@ package redisstream_test
 import (
 	"context"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/testing/readertest"
 	"github.com/triggerd/triggerd/internal/testing/redistest"
+	"github.com/triggerd/triggerd/internal/testing/relay"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/producertest"
 	"github.com/triggerd/triggerd/producer/redisstream"
@@ -24,9 +26,23 @@ func TestConformance(t *testing.T) {
 	producertest.Run(t, func(t *testing.T) producertest.Broker {
 		t.Helper()
 		s := newStream(t, redistest.Any(t))
-		s.config.KeyField, s.config.DeadLetterStream, s.config.Lease = "key", s.Key("dead"), time.Second
+		s.config.KeyField, s.config.DeadLetterStream, s.config.Lease = "key", s.Key("dead"), 2*time.Second
+		var outage func(context.Context, bool) error
+		if os.Getenv("TRIGGERD_TEST_REDIS") == "" { // Faults are for our own server only.
+			var network *relay.Relay
+			network, s.config.URL = relay.Before(t, s.config.URL)
+			outage = network.SetDown
+		}
 		return producertest.Broker{
-			Open: redisstream.Opener(s.config), Lease: s.config.Lease,
+			Open: redisstream.Opener(s.config), Lease: s.config.Lease, RedeliveryDelay: s.config.RedeliveryBackoff,
+			Outage:   outage,
+			Recreate: func(ctx context.Context) error { return s.Client.Del(ctx, s.key).Err() },
+			FailDeadLetters: func(ctx context.Context, failing bool) error {
+				if failing {
+					return s.Client.Set(ctx, s.config.DeadLetterStream, "not a stream", 0).Err()
+				}
+				return s.Client.Del(ctx, s.config.DeadLetterStream).Err()
+			},
 			Publish: func(_ context.Context, messages []*producer.Message) error {
 				for _, m := range messages {
 					command := []any{"XADD", s.key, "*", "key", m.Key, "payload", m.Body}

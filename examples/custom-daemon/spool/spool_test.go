@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
+	"time"
 
 	"github.com/triggerd/triggerd/examples/custom-daemon/spool"
 	"github.com/triggerd/triggerd/producer"
@@ -19,7 +20,17 @@ func TestConformance(t *testing.T) {
 		dir, published := t.TempDir(), 0
 		return producertest.Broker{
 			Open:   spool.Opener(dir),
-			NoKeys: true, NoHeaders: true,
+			NoKeys: true, NoHeaders: true, RedeliveryDelay: 200 * time.Millisecond,
+			Outage: func(_ context.Context, down bool) error {
+				if down {
+					return os.Rename(dir, dir+".away")
+				}
+				return os.Rename(dir+".away", dir)
+			},
+			Recreate: func(context.Context) error {
+				published = 0 // so that the same names come again
+				return nil
+			},
 			Publish: func(_ context.Context, messages []*producer.Message) (err error) {
 				for _, m := range messages {
 					published++

@@ -7,6 +7,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"net"
+	"net/url"
 	"net/http/httptest"
 	"sync"
 	"testing"
@@ -131,6 +132,28 @@ func (r *Relay) forward(client net.Conn) {
 
 // Cut closes every connection, and each new one at once.
 func (r *Relay) Cut() { r.change(cut) }
+
+// Before starts a relay for the server in a URL, and returns the URL that leads through it.
+func Before(tb testing.TB, serverURL string) (*Relay, string) {
+	tb.Helper()
+	address, err := url.Parse(serverURL)
+	if err != nil {
+		tb.Fatal(err)
+	}
+	r := Start(tb, address.Host)
+	address.Host = r.Addr
+	return r, address.String()
+}
+
+// SetDown is Cut or Restore, in the form of producertest.Broker's Outage.
+func (r *Relay) SetDown(_ context.Context, down bool) error {
+	if down {
+		r.Cut()
+	} else {
+		r.Restore()
+	}
+	return nil
+}
 
 // Freeze discards all traffic and closes nothing.
 func (r *Relay) Freeze() { r.change(frozen) }
