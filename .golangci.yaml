@@ -185,6 +185,8 @@ linters:
             - {pkg: github.com/twmb/franz-go/pkg/kfake, desc: is for tests}
     exhaustive:
       default-signifies-exhaustive: true
+    gocritic:
+      enabled-checks: [initClause] # no statement hides in the header of an if or a switch
     gocognit:
       min-complexity: 30
     lll:

@@ -24,7 +24,8 @@ func TestSubscribersOfOneKeyShareOneSource(t *testing.T) {
 			p := s.join(wanted)
 			w.background(func() {
 				_ = p.Each(w.Context(), func(_ context.Context, m *producer.Message) error {
-					if seen[i] = append(seen[i], m.ID); m.ID == wanted {
+					seen[i] = append(seen[i], m.ID)
+					if m.ID == wanted {
 						matched[i] = append(matched[i], m.ID)
 					}
 					return nil

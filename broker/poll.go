@@ -48,8 +48,8 @@ func (g *group) read() {
 	}
 }
 
-// waitToPoll waits while too much is outstanding, or redeliveries are backing off. It reports false once the polling has
-// been stopped.
+// waitToPoll waits while too much is outstanding, or redeliveries are backing off. It reports false once the polling
+// has been stopped.
 func (g *group) waitToPoll() bool {
 	return g.lanes.WaitForRoom(g.pollCtx) == nil && g.subscribers.WaitToPoll(g.pollCtx) == nil && g.pollCtx.Err() == nil
 }

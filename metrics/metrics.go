@@ -1,8 +1,8 @@
 // Package metrics exports the work of runners and dispatchers to Prometheus, under the names that the daemon uses. So
 // the daemon's alert rules also work for a program that embeds triggerd.
 //
-// Register a [Collector], let it instrument each configuration, and then have it watch what was built from that. No label
-// names a trigger, so the number of series does not grow with the number of triggers.
+// Register a [Collector], let it instrument each configuration, and then have it watch what was built from that. No
+// label names a trigger, so the number of series does not grow with the number of triggers.
 package metrics
 
 import (
@@ -37,8 +37,8 @@ type Dispatcher interface {
 	Status() []sink.Status
 }
 
-// A Collector is a prometheus.Collector. One serves any number of runners and dispatchers. A scrape waits for no broker,
-// store or trigger. It is safe for concurrent use.
+// A Collector is a prometheus.Collector. One serves any number of runners and dispatchers. A scrape waits for no
+// broker, store or trigger. It is safe for concurrent use.
 type Collector struct {
 	options     Options
 	counters    *counters
@@ -53,8 +53,8 @@ func NewCollector(options Options) *Collector {
 	return &Collector{options: options, counters: newCounters()}
 }
 
-// InstrumentRunner adds the hooks that count messages, commits and crashes. Call it after setting any hooks of your own,
-// which are still called, and before [triggers.NewRunner].
+// InstrumentRunner adds the hooks that count messages, commits and crashes. Call it after setting any hooks of your
+// own, which are still called, and before [triggers.NewRunner].
 func (c *Collector) InstrumentRunner(config *triggers.Config) {
 	for name := range config.Streams {
 		c.counters.addStream(name)
@@ -94,8 +94,8 @@ func (c *Collector) WatchDispatcher(dispatcher Dispatcher) (stop func()) {
 	return c.dispatchers.add(dispatcher)
 }
 
-// AddStream starts a stream's counters at zero, unless it has them. Prometheus shows no increase for a counter that first
-// appears with a higher value. InstrumentRunner does this for the streams in its configuration.
+// AddStream starts a stream's counters at zero, unless it has them. Prometheus shows no increase for a counter that
+// first appears with a higher value. InstrumentRunner does this for the streams in its configuration.
 func (c *Collector) AddStream(name string) { c.counters.addStream(name) }
 
 // ForgetStream deletes the counters of a stream that has been removed. They would otherwise be exported for ever.

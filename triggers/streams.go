@@ -23,8 +23,8 @@ func (r *Runner) AddStream(name string, stream Stream) error {
 // returned are stored and acknowledged first. The other messages stay with the broker. The triggers' state and parked
 // messages stay in the store, so a stream that is added again goes on from where this one stopped.
 //
-// The removal takes effect at once, and ctx bounds only the wait. That wait needs commits, so in a callback of [Config],
-// call RemoveStream on a new goroutine.
+// The removal takes effect at once, and ctx bounds only the wait. That wait needs commits, so in a callback of
+// [Config], call RemoveStream on a new goroutine.
 func (r *Runner) RemoveStream(ctx context.Context, name string) error {
 	closed, err := r.registry.removeStream(name)
 	if err != nil {

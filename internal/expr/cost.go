@@ -28,8 +28,8 @@ const (
 
 var tooCostly = types.NewErr("the expression needs more work or memory than one evaluation may take")
 
-// LimitSteps lowers the steps that one evaluation may take. Zero, or more than the usual limit, changes nothing. It must
-// be called before the first evaluation.
+// LimitSteps lowers the steps that one evaluation may take. Zero, or more than the usual limit, changes nothing. It
+// must be called before the first evaluation.
 func (p *program) LimitSteps(steps int) { p.maxSteps = int64(steps) }
 
 // afford spends steps, and reports whether there were that many. Once there were not, there never are again.

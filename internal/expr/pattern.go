@@ -91,9 +91,9 @@ func patternSize(tree *syntax.Regexp) int64 {
 
 func (p *pattern) searchSteps(bytes int) int64 { return 16 + p.size*int64(bytes+1)/textBytesPerStep }
 
-// rehearse pays for finding all the matches, and counts them. A search can read far past the match that it ends with,
-// and the next then reads that again, so nothing but doing it tells the cost.
-func (p *pattern) rehearse(f *frame, text string) (matches int64, afforded bool) {
+// countMatches pays for finding all the matches, and counts them. A search can read far past the match that it ends
+// with, and the next then reads that again, so nothing but doing it tells the cost.
+func (p *pattern) countMatches(f *frame, text string) (matches int64, afforded bool) {
 	for at := 0; at <= len(text); matches++ {
 		_, back := utf8.DecodeLastRuneInString(text[:at])
 		search, from := p.resumed, at-back
@@ -147,7 +147,7 @@ func (n *patternCall) eval(f *frame) ref.Val {
 	}
 	steps := p.compileSteps // which the library does again
 	if repeated {
-		matches, _ := p.rehearse(f, string(text))
+		matches, _ := p.countMatches(f, string(text))
 		if len(args) > 2 { // each reference to a group may repeat the text
 			steps += 4*matches*leafSteps(args[2]) + occurrences(args[2], types.String(`\`))*leafSteps(text)
 		}

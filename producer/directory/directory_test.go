@@ -255,7 +255,7 @@ func TestRestarts(t *testing.T) {
 			}
 		})
 	}
-	run(t, "a clean stop does not vouch for what was never polled", func(r *rig) {
+	run(t, "a clean stop does not confirm what was never polled", func(r *rig) {
 		for i := range 1025 {
 			r.write(fmt.Sprintf("%04d", i), "")
 		}

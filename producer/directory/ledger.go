@@ -23,7 +23,7 @@ const (
 // retention has deleted is stored twice if it is.
 //
 // So a version is entered before it is first yielded, and for half the retention from then, every restart yields it
-// again, which is harmless. After that, only one that no run has vouched for is. A run vouches for what it has yielded
+// again, which is harmless. After that, only one that no run has confirmed is. A run confirms what it has yielded
 // when it closes, or has lived on for a grace period, and the store takes the checkpoint that says so.
 //
 // It is not safe for concurrent use.
@@ -36,7 +36,7 @@ type ledger struct {
 type entry struct {
 	// repeatUntil is zero once it has passed.
 	repeatUntil time.Time
-	vouched     bool
+	confirmed   bool
 	// absent is set once a scan has missed the version, and departed if the folder had other files then. A departed
 	// version is new if it returns, and is listed only so that its return can be reported.
 	absent, departed bool
@@ -44,7 +44,7 @@ type entry struct {
 	// Of this run only.
 	path    string    // empty until a scan has seen it
 	offered bool      // it has been queued for Poll, or need not be
-	yielded time.Time // zero unless it awaits vouching
+	yielded time.Time // zero unless it has yet to be confirmed
 }
 
 // The checkpoint is a format byte and the retention in nanoseconds, and then for each entry its digest, repeatUntil in
@@ -54,7 +54,7 @@ const (
 	headerBytes  = 1 + 8
 	entryBytes   = len(digest{}) + 8 + 1
 
-	vouchedFlag, absentFlag, departedFlag = 1, 2, 4
+	confirmedFlag, absentFlag, departedFlag = 1, 2, 4
 )
 
 func loadLedger(ctx context.Context, config *Config) (*ledger, error) {
@@ -82,7 +82,7 @@ func (l *ledger) decode(value []byte) error {
 	l.unsaved = retention != l.config.Retention
 	for rest := value[headerBytes:]; len(rest) > 0; rest = rest[entryBytes:] {
 		flags := rest[entryBytes-1]
-		e := &entry{vouched: flags&vouchedFlag != 0, absent: flags&absentFlag != 0, departed: flags&departedFlag != 0}
+		e := &entry{confirmed: flags&confirmedFlag != 0, absent: flags&absentFlag != 0, departed: flags&departedFlag != 0}
 		if until := int64(binary.BigEndian.Uint64(rest[len(digest{}):])); until != 0 {
 			e.repeatUntil = time.UnixMilli(until).Add(-shortened)
 		}
@@ -91,8 +91,8 @@ func (l *ledger) decode(value []byte) error {
 	return nil
 }
 
-// encode vouches for the entries that were yielded by a time.
-func (l *ledger) encode(vouchUpTo time.Time) []byte {
+// encode confirms the entries that were yielded by a time.
+func (l *ledger) encode(confirmUpTo time.Time) []byte {
 	value := append(make([]byte, 0, headerBytes+len(l.entries)*entryBytes), ledgerFormat)
 	value = binary.BigEndian.AppendUint64(value, uint64(l.config.Retention))
 	now := time.Now()
@@ -101,14 +101,14 @@ func (l *ledger) encode(vouchUpTo time.Time) []byte {
 		if e.repeatUntil.After(now) {
 			until = e.repeatUntil.UnixMilli()
 		}
-		value = append(binary.BigEndian.AppendUint64(append(value, d[:]...), uint64(until)), e.flags(vouchUpTo))
+		value = append(binary.BigEndian.AppendUint64(append(value, d[:]...), uint64(until)), e.flags(confirmUpTo))
 	}
 	return value
 }
 
-func (e *entry) flags(vouchUpTo time.Time) (flags byte) {
-	if e.vouched || e.yieldedBy(vouchUpTo) {
-		flags |= vouchedFlag
+func (e *entry) flags(confirmUpTo time.Time) (flags byte) {
+	if e.confirmed || e.yieldedBy(confirmUpTo) {
+		flags |= confirmedFlag
 	}
 	if e.absent {
 		flags |= absentFlag
@@ -121,7 +121,7 @@ func (e *entry) flags(vouchUpTo time.Time) (flags byte) {
 
 func (e *entry) yieldedBy(t time.Time) bool { return !e.yielded.IsZero() && !e.yielded.After(t) }
 
-func (e *entry) needsRepeating(now time.Time) bool { return !e.vouched || now.Before(e.repeatUntil) }
+func (e *entry) needsRepeating(now time.Time) bool { return !e.confirmed || now.Before(e.repeatUntil) }
 
 func (l *ledger) grace() time.Duration { return min(longestGrace, l.config.Retention/4) }
 
@@ -180,7 +180,7 @@ func (l *ledger) lookUp(d digest) (_ *entry, returned bool) {
 	return e, true
 }
 
-func (l *ledger) awaitsVouching() bool {
+func (l *ledger) hasUnconfirmed() bool {
 	for _, e := range l.entries {
 		if !e.yielded.IsZero() {
 			return true
@@ -189,10 +189,10 @@ func (l *ledger) awaitsVouching() bool {
 	return false
 }
 
-// save stores what has changed, vouching for what was yielded by a time.
-func (l *ledger) save(ctx context.Context, vouchUpTo time.Time) (err error) {
+// save stores what has changed, confirming what was yielded by a time.
+func (l *ledger) save(ctx context.Context, confirmUpTo time.Time) (err error) {
 	for _, e := range l.entries {
-		l.unsaved = l.unsaved || e.yieldedBy(vouchUpTo)
+		l.unsaved = l.unsaved || e.yieldedBy(confirmUpTo)
 	}
 	if !l.unsaved {
 		return nil
@@ -200,15 +200,15 @@ func (l *ledger) save(ctx context.Context, vouchUpTo time.Time) (err error) {
 	if l.config.Checkpoints != nil {
 		ctx, cancel := context.WithTimeout(ctx, saveTimeout)
 		defer cancel()
-		err = l.config.Checkpoints.SaveCheckpoint(ctx, l.config.Name, l.encode(vouchUpTo))
+		err = l.config.Checkpoints.SaveCheckpoint(ctx, l.config.Name, l.encode(confirmUpTo))
 	}
 	now := time.Now()
 	for _, e := range l.entries {
 		switch {
 		case err != nil && !e.yielded.IsZero():
 			e.yielded = now // the store may not be taking events either, so the grace starts again
-		case e.yieldedBy(vouchUpTo):
-			e.vouched, e.yielded = true, time.Time{}
+		case e.yieldedBy(confirmUpTo):
+			e.confirmed, e.yielded = true, time.Time{}
 		}
 	}
 	l.unsaved = err != nil

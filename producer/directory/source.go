@@ -89,7 +89,7 @@ func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) {
 	// Nothing is yielded before it is in the checkpoint.
 	for len(s.queue) == 0 || s.ledger.unsaved {
 		pause := s.config.PollInterval
-		if s.ledger.awaitsVouching() {
+		if s.ledger.hasUnconfirmed() {
 			pause = min(pause, s.ledger.grace())
 		}
 		if err := cmp.Or(retry.Sleep(ctx, time.Until(s.looked.Add(pause))), ctx.Err()); err != nil {
@@ -102,7 +102,7 @@ func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) {
 	messages := make([]*producer.Message, min(len(s.queue), maxBatch))
 	for i, next := range s.queue[:len(messages)] {
 		messages[i] = next.message(s.config.Path, now)
-		if !next.entry.vouched {
+		if !next.entry.confirmed {
 			next.entry.yielded = now
 		}
 	}
@@ -126,7 +126,7 @@ func (s *source) look(ctx context.Context) {
 	if ctx.Err() != nil {
 		return
 	}
-	present := s.sortOut(found)
+	present := s.queueReady(found)
 	if scanErr == nil {
 		s.scanned, s.reach = began, began
 		s.ledger.noteAbsent(found, present)
@@ -145,8 +145,8 @@ func (s *source) look(ctx context.Context) {
 	}
 }
 
-// sortOut queues the versions that are to be yielded, oldest first, and notes those that may still be changing.
-func (s *source) sortOut(found []version) (present map[digest]bool) {
+// queueReady queues the versions that are to be yielded, oldest first, and notes those that may still be changing.
+func (s *source) queueReady(found []version) (present map[digest]bool) {
 	now := time.Now()
 	present = make(map[digest]bool, len(found))
 	settling := map[digest]sighting{}

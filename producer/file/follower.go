@@ -156,12 +156,12 @@ func (f *follower) atEnd(ctx context.Context, now time.Time) (step, error) {
 	case errors.Is(err, fs.ErrNotExist):
 		f.missingSince = cmp.Or(f.missingSince, now)
 		f.absent = now.Sub(f.missingSince) >= settleTime
-		return f.rest(now), nil
+		return f.idleStep(now), nil
 	case err != nil:
 		return step{}, err
 	case os.SameFile(current, live):
 		f.missingSince, f.absent = time.Time{}, false
-		return f.rest(now), nil
+		return f.idleStep(now), nil
 	}
 
 	rotated, next := f.rotationOf(ctx, current)
@@ -172,7 +172,7 @@ func (f *follower) atEnd(ctx context.Context, now time.Time) (step, error) {
 	}
 	if next == "" {
 		if rotated && live.Size() == 0 {
-			return f.rest(now), nil // the writer may not have moved over yet
+			return f.idleStep(now), nil // the writer may not have moved over yet
 		}
 		if !f.settled() || time.Since(r.grew) < settleTime {
 			return step{}, nil
@@ -207,8 +207,8 @@ func (f *follower) leave(ctx context.Context, next string) (step, error) {
 	return s, err
 }
 
-// rest is the step when a read that began at now found nothing.
-func (f *follower) rest(now time.Time) step {
+// idleStep is the step when a read that began at now found nothing.
+func (f *follower) idleStep(now time.Time) step {
 	r := f.reader
 	f.doubt = time.Time{}
 	if r.ending == halfJSON && (f.warnedAt == nil || *f.warnedAt != r.at.mark) &&
@@ -236,7 +236,7 @@ func (f *follower) settled() bool {
 func (f *follower) begin(ctx context.Context, path string, after position, last []record) (step, error) {
 	r, err := openReader(path, f.config)
 	if err != nil {
-		return step{}, unlessPassing(err)
+		return step{}, unlessTransient(err)
 	}
 	r.at = position{File: r.lines.id}
 	// A link may come back to a file that was read before, which then goes on from where it was left.
@@ -274,8 +274,8 @@ func (f *follower) unread() int64 {
 	}
 }
 
-// unlessPassing drops the errors that a file gives while it is being replaced.
-func unlessPassing(err error) error {
+// unlessTransient drops the errors that a file gives while it is being replaced.
+func unlessTransient(err error) error {
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, errRewritten) {
 		return nil
 	}

@@ -74,11 +74,11 @@ func openReader(path string, config Config) (*reader, error) {
 func openAt(ctx context.Context, path string, config Config, at position) (*reader, error) {
 	r, err := openReader(path, config)
 	if err != nil {
-		return nil, unlessPassing(err)
+		return nil, unlessTransient(err)
 	}
 	if found, err := r.seek(ctx, at); !found {
 		r.close()
-		return nil, unlessPassing(err)
+		return nil, unlessTransient(err)
 	}
 	return r, nil
 }

@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/internal/catchup"
@@ -175,10 +176,7 @@ func (s *source) Advance(ctx context.Context, batch []producer.Settled) error {
 	s.mu.Unlock()
 
 	if s.save(ctx) == nil && waiting {
-		select {
-		case s.wake <- struct{}{}:
-		default:
-		}
+		chans.Signal(s.wake)
 	}
 	return nil
 }

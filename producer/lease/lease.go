@@ -118,8 +118,8 @@ var (
 )
 
 // Each calls result for each delivery in turn, and returns an error that holds every result, or nil if all are nil.
-// Return that error as it is: if it is wrapped, the whole batch counts as failed. Each may be given part of a batch, and
-// the rest then counts as having succeeded.
+// Return that error as it is: if it is wrapped, the whole batch counts as failed. Each may be given part of a batch,
+// and the rest then counts as having succeeded.
 func Each[R any](batch []*Delivery[R], result func(*Delivery[R]) error) error {
 	failures := batchError{}
 	for _, d := range batch {

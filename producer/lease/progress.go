@@ -121,7 +121,8 @@ func (p *progress) endTick(hasRoom bool) {
 	p.returns = slices.DeleteFunc(p.returns, func(r expectedReturn) bool { return r.until.Before(p.intervals[0].start) })
 }
 
-// quietUpTo returns the time before which the last quiet period shows that nothing is waiting, if it shows anything new.
+// quietUpTo returns the time before which the last quiet period shows that nothing is waiting, if it shows anything
+// new.
 func (p *progress) quietUpTo() (upTo time.Time, ok bool) {
 	if !p.unjudged || len(p.intervals) < p.quietTicks || p.intervals[0].start.Before(p.interrupted.Add(p.lease)) {
 		return upTo, false

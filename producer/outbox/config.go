@@ -20,8 +20,8 @@ type Config struct {
 	Table Table
 	// PollInterval is how often the table is read when no notification comes. The default is one second.
 	PollInterval time.Duration
-	// Lease is how long a reader that has frozen, or lost its network, keeps its turn. One whose connection closes
-	// loses it at once. The default is 30 seconds.
+	// Lease is how long a reader that has frozen, or lost its network, keeps the right to read. One whose connection
+	// closes loses it at once. The default is 30 seconds.
 	Lease time.Duration
 
 	// Policy decides which messages are redelivered. A dead-lettered row is deleted like a committed one.
@@ -32,7 +32,7 @@ type Config struct {
 
 	// RequestTimeout bounds opening and each statement. The default is 10 seconds.
 	RequestTimeout time.Duration
-	// Logger receives changes of turn, and faults that the source rides out. The default is [slog.Default].
+	// Logger receives changes of reader, and faults that the source rides out. The default is [slog.Default].
 	Logger *slog.Logger
 
 	_ [0]func() // not comparable, so that fields of any type can be added

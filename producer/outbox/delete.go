@@ -17,7 +17,7 @@ func (s *source) Advance(ctx context.Context, batch []producer.Settled) error {
 	if s.window.judge(batch, &s.config) {
 		s.wakePoll()
 	}
-	if s.troubled(deleting) || s.rowsSuspected.Load() {
+	if s.isFailing(deleting) || s.rowsSuspected.Load() {
 		return nil
 	}
 	s.deleting.Lock()

@@ -22,6 +22,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/conn/pgurl"
 	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/internal/findings/idreuse"
@@ -43,7 +44,8 @@ func Opener(config Config) producer.Opener {
 	}
 }
 
-// A source reads within Poll. Three goroutines keep its turn, listen for notifications and retry what has failed.
+// A source reads within Poll. Three goroutines keep its reader lock, listen for notifications and retry what has
+// failed.
 type source struct {
 	config Config
 	pool   *pgxpool.Pool
@@ -73,7 +75,7 @@ type source struct {
 	deleting sync.Mutex
 
 	mu       sync.Mutex
-	troubles [activities]error
+	failures [activities]error
 	counted  count
 }
 
@@ -103,12 +105,12 @@ func open(ctx context.Context, config Config) (*source, error) {
 		s.stop()
 		return nil, err
 	}
-	if err := s.takeBearings(ctx); err != nil {
+	if err := s.checkStatementsAndEnd(ctx); err != nil {
 		s.stop()
 		s.closePool(ctx)
 		return nil, err
 	}
-	s.tasks.Go(func() { s.stayConnected(leading, s.takeTurns) })
+	s.tasks.Go(func() { s.stayConnected(leading, s.holdReaderLock) })
 	s.tasks.Go(func() { s.stayConnected(listening, s.listen) })
 	s.tasks.Go(func() {
 		for retry.Sleep(s.alive, retryPause) == nil {
@@ -119,8 +121,8 @@ func open(ctx context.Context, config Config) (*source, error) {
 	return s, nil
 }
 
-// takeBearings tries each statement on no rows, and notes where the table ends.
-func (s *source) takeBearings(ctx context.Context) error {
+// checkStatementsAndEnd tries each statement on no rows, and notes where the table ends.
+func (s *source) checkStatementsAndEnd(ctx context.Context) error {
 	ctx, cancel := s.bounded(ctx)
 	defer cancel()
 	if err := s.pool.Ping(ctx); err != nil {
@@ -142,7 +144,7 @@ func (s *source) takeBearings(ctx context.Context) error {
 	return s.describe("opening", err)
 }
 
-// Backlog implements [producer.BacklogReporter] for the whole table, whoever has the turn.
+// Backlog implements [producer.BacklogReporter] for the whole table, whoever has the reader lock.
 func (s *source) Backlog(ctx context.Context) (producer.Backlog, error) {
 	ctx, cancel := s.bounded(ctx)
 	defer cancel()
@@ -153,7 +155,7 @@ func (s *source) Backlog(ctx context.Context) (producer.Backlog, error) {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err := cmp.Or(s.describe("measuring", err), cmp.Or(s.troubles[:listening]...)); err != nil {
+	if err := cmp.Or(s.describe("measuring", err), cmp.Or(s.failures[:listening]...)); err != nil {
 		return producer.Backlog{Messages: -1}, fmt.Errorf("outbox: %w", err)
 	}
 	return backlog, nil
@@ -213,7 +215,7 @@ func (s *source) count(ctx context.Context) (rows int64, err error) {
 
 // Close implements [producer.Source]. An error means that some settled messages will be delivered again.
 func (s *source) Close(ctx context.Context) error {
-	err := s.deleteSettled(ctx) // while the turn is still ours
+	err := s.deleteSettled(ctx) // while the reader lock is still ours
 	s.stop()
 	s.tasks.Wait()
 	s.reportAside()
@@ -270,21 +272,18 @@ const (
 func (s *source) report(a activity, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err != nil && s.troubles[a] == nil && s.alive.Err() == nil {
+	if err != nil && s.failures[a] == nil && s.alive.Err() == nil {
 		s.config.Logger.Warn("a request to PostgreSQL failed and will be retried", "error", err)
 	}
-	s.troubles[a] = err
+	s.failures[a] = err
 }
 
-func (s *source) troubled(a activity) bool {
+func (s *source) isFailing(a activity) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.troubles[a] != nil
+	return s.failures[a] != nil
 }
 
 func (s *source) wakePoll() {
-	select {
-	case s.wake <- struct{}{}:
-	default:
-	}
+	chans.Signal(s.wake)
 }

@@ -48,7 +48,7 @@ func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) {
 		}
 		var messages []*producer.Message
 		var err error
-		if s.hasTurn() && skip.room > 0 {
+		if s.hasReaderLock() && skip.room > 0 {
 			messages, err = s.readNext(ctx, skip)
 		}
 		if ctx.Err() != nil {

@@ -151,8 +151,8 @@ func outageLosesNothing(t *trial) {
 	})
 }
 
-// recreatedHasNewIDs publishes other bodies the second time. A source may tell streams apart by what they begin with, as
-// that of a file must.
+// recreatedHasNewIDs publishes other bodies the second time. A source may tell streams apart by what they begin with,
+// as that of a file must.
 func recreatedHasNewIDs(whileOpen bool) func(*trial) {
 	return func(t *trial) {
 		if t.Recreate == nil {

@@ -105,7 +105,8 @@ func (q *queue) open(openCtx context.Context) (producer.Source, error) {
 func (w *worker) renew() {
 	for _, j := range w.jobs {
 		isAhead := slices.ContainsFunc(w.ahead, func(m *producer.Message) bool { return m.Payload == j })
-		if j.holder == w && !w.down && !(isAhead && w.flaw == "does not renew what it has read ahead") {
+		forgotten := isAhead && w.flaw == "does not renew what it has read ahead"
+		if j.holder == w && !w.down && !forgotten {
 			j.visibleAt = time.Now().Add(queueLease)
 		}
 	}
@@ -127,7 +128,7 @@ func (w *worker) readAhead() {
 		case "reads the stream's epoch only when it opens":
 			m.ID = fmt.Sprint(w.epochAtOpen, "/", j.number)
 		case "delivers each message twice":
-			w.ahead = append(w.ahead, new(*m))
+			w.ahead = append(w.ahead, &producer.Message{ID: m.ID, Body: m.Body, Payload: j})
 		}
 		w.byID[m.ID] = j
 		w.ahead = append(w.ahead, m)

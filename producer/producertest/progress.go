@@ -35,18 +35,16 @@ func (t *trial) requireCaughtUpTo() (backlog producer.Backlog) {
 	return backlog
 }
 
-// catchUp settles whatever comes until the source says that it has caught up, and returns that answer.
-func (t *trial) catchUp() (backlog producer.Backlog) {
+// catchUp settles whatever comes until the source says that it has caught up.
+func (t *trial) catchUp() {
 	t.eventually(func() string {
 		t.poll(t.Quiet / 5)
 		t.settleByLane(nil)
-		backlog = t.backlog()
-		if !backlog.CaughtUp {
+		if backlog := t.backlog(); !backlog.CaughtUp {
 			return fmt.Sprintf("the backlog is %+v with everything committed", backlog)
 		}
 		return ""
 	})
-	return backlog
 }
 
 func backlogFollowsCommits(t *trial) {

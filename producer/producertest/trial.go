@@ -70,7 +70,8 @@ func must(what string, err error) {
 	}
 }
 
-// A sourceError is an error that a method of the producer has returned. It fails a check, unless that has caused a fault.
+// A sourceError is an error that a method of the producer has returned. It fails a check, unless that has caused a
+// fault.
 type sourceError struct{ error }
 
 func mustSucceed(method string, err error) {

@@ -32,8 +32,8 @@ const (
 	reopenPause = 50 * time.Millisecond
 )
 
-// Receive implements [lease.Broker]. It keeps a stream open until there is a fault. The service ends healthy streams now
-// and then, which is none: if the service has gone away, the next stream will say so.
+// Receive implements [lease.Broker]. It keeps a stream open until there is a fault. The service ends healthy streams
+// now and then, which is none: if the service has gone away, the next stream will say so.
 func (s *source) Receive(ctx context.Context, _ int, inbox *lease.Inbox[receipt]) error {
 	inbox.SetListening(false)
 	inbox.SetLease(s.longestHidden())

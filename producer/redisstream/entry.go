@@ -56,7 +56,7 @@ type delivery struct {
 	lost   error
 	read   time.Time
 
-	// The holdings guard the rest.
+	// The heldEntries guard the rest.
 	place int // among those held
 	// superseded is set once a later delivery has the same name, as after the stream is recreated. The entry that has
 	// the ID now is not this one's to acknowledge.

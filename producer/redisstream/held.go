@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/producer"
 )
 
@@ -14,25 +15,25 @@ const (
 	maxReturnedBytes = 64 << 20
 )
 
-// holdings are the deliveries between being read and being acknowledged. They are safe for concurrent use.
-type holdings struct {
+// heldEntries are the deliveries between being read and being acknowledged. They are safe for concurrent use.
+type heldEntries struct {
 	changed chan struct{} // tells Poll that rested has another answer
 
 	mu  sync.Mutex
 	all []*delivery
 	// owners has the latest delivery of each name.
 	owners map[string]*delivery
-	// resting are to be delivered again, and decided to be acknowledged.
-	resting, decided        []*delivery
+	// delayed are to be delivered again, and decided to be acknowledged.
+	delayed, decided        []*delivery
 	returned, returnedBytes int // of both
 	nextDue                 time.Time
 }
 
-func newHoldings() *holdings {
-	return &holdings{changed: make(chan struct{}, 1), owners: map[string]*delivery{}}
+func newHeldEntries() *heldEntries {
+	return &heldEntries{changed: make(chan struct{}, 1), owners: map[string]*delivery{}}
 }
 
-func (h *holdings) add(batch []*delivery) {
+func (h *heldEntries) add(batch []*delivery) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for _, d := range batch {
@@ -44,14 +45,14 @@ func (h *holdings) add(batch []*delivery) {
 }
 
 // unheld removes the names of what is held.
-func (h *holdings) unheld(names []string) []string {
+func (h *heldEntries) unheld(names []string) []string {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	return slices.DeleteFunc(names, func(name string) bool { return h.owners[name] != nil })
 }
 
 // judge records the verdicts on messages.
-func (h *holdings) judge(batch []producer.Settled, config *Config) {
+func (h *heldEntries) judge(batch []producer.Settled, config *Config) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	now := time.Now()
@@ -69,36 +70,33 @@ func (h *holdings) judge(batch []producer.Settled, config *Config) {
 			rest *= 2
 		}
 		d.failures, d.due = d.failures+1, now.Add(min(rest, config.MaxRedeliveryBackoff))
-		h.rest(d)
+		h.delay(d)
 		h.announce()
 	}
 }
 
-func (h *holdings) rest(d *delivery) {
-	h.resting = append(h.resting, d)
+func (h *heldEntries) delay(d *delivery) {
+	h.delayed = append(h.delayed, d)
 	if h.nextDue.IsZero() || d.due.Before(h.nextDue) {
 		h.nextDue = d.due
 	}
 }
 
-func (h *holdings) announce() {
-	select {
-	case h.changed <- struct{}{}:
-	default:
-	}
+func (h *heldEntries) announce() {
+	chans.Signal(h.changed)
 }
 
-// rested takes the deliveries whose rest is over. It also says when the next will be, and whether there is room for
-// new ones.
-func (h *holdings) rested() (batch []*delivery, next time.Time, room bool) {
+// takeDue takes the deliveries whose redelivery delay is over. It also says when the next will be, and whether there is
+// room for new ones.
+func (h *heldEntries) takeDue() (batch []*delivery, next time.Time, room bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if now := time.Now(); !h.nextDue.IsZero() && !h.nextDue.After(now) {
-		resting := h.resting
-		h.resting, h.nextDue = nil, time.Time{}
-		for _, d := range resting {
+		delayed := h.delayed
+		h.delayed, h.nextDue = nil, time.Time{}
+		for _, d := range delayed {
 			if d.due.After(now) {
-				h.rest(d)
+				h.delay(d)
 			} else {
 				batch, h.returned, h.returnedBytes = append(batch, d), h.returned-1, h.returnedBytes-d.size
 			}
@@ -108,12 +106,12 @@ func (h *holdings) rested() (batch []*delivery, next time.Time, room bool) {
 	return batch, h.nextDue, h.hasRoom()
 }
 
-func (h *holdings) hasRoom() bool {
+func (h *heldEntries) hasRoom() bool {
 	return h.returned < maxReturned && h.returnedBytes < maxReturnedBytes
 }
 
 // takeDecided returns what is to be acknowledged. Each must come back through forget or retry.
-func (h *holdings) takeDecided() []*delivery {
+func (h *heldEntries) takeDecided() []*delivery {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	decided := h.decided
@@ -121,13 +119,13 @@ func (h *holdings) takeDecided() []*delivery {
 	return decided
 }
 
-func (h *holdings) retry(batch []*delivery) {
+func (h *heldEntries) retry(batch []*delivery) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.decided = append(h.decided, batch...)
 }
 
-func (h *holdings) forget(batch []*delivery) {
+func (h *heldEntries) forget(batch []*delivery) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if !h.hasRoom() {
@@ -145,7 +143,7 @@ func (h *holdings) forget(batch []*delivery) {
 }
 
 // owned sorts out the deliveries that still speak for their names: entries by epoch, and notices.
-func (h *holdings) owned(batch []*delivery) (entries map[string][]any, notices []string) {
+func (h *heldEntries) owned(batch []*delivery) (entries map[string][]any, notices []string) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	entries = map[string][]any{}
@@ -168,7 +166,7 @@ func (h *holdings) owned(batch []*delivery) (entries map[string][]any, notices [
 }
 
 // stale returns the entries that were last renewed before a time, and counts them as renewed now.
-func (h *holdings) stale(before time.Time) (names []string) {
+func (h *heldEntries) stale(before time.Time) (names []string) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	now := time.Now()
@@ -181,7 +179,7 @@ func (h *holdings) stale(before time.Time) (names []string) {
 }
 
 // extent returns how many deliveries are held, and the least of their IDs.
-func (h *holdings) extent() (count int64, oldest entryID) {
+func (h *heldEntries) extent() (count int64, oldest entryID) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	oldest = never

@@ -40,7 +40,7 @@ type source struct {
 	config Config
 	// reader is the fetcher's, so that closing it ends a blocked read. client serves everything else.
 	reader, client *redis.Client
-	held           *holdings
+	held           *heldEntries
 	place          *place              // nil if there is none to keep
 	storeID        *checkpoint.StoreID // nil without checkpoints
 	findings       *findings.List
@@ -53,7 +53,7 @@ type source struct {
 
 	mu       sync.Mutex
 	horizon  horizon
-	troubles [activities]error
+	failures [activities]error
 }
 
 var _ interface {
@@ -67,7 +67,7 @@ func open(ctx context.Context, config Config) (_ *source, err error) {
 		return nil, err
 	}
 	config = config.withDefaults()
-	s := &source{config: config, held: newHoldings(), fetched: make(chan []*delivery), opened: time.Now()}
+	s := &source{config: config, held: newHeldEntries(), fetched: make(chan []*delivery), opened: time.Now()}
 	s.findings = &findings.List{Logger: config.Logger}
 	if err := s.loadCheckpoints(ctx); err != nil {
 		return nil, err
@@ -139,7 +139,7 @@ func (s *source) join(ctx context.Context) error {
 // Poll implements [producer.Source].
 func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) {
 	for ctx.Err() == nil {
-		batch, next, room := s.held.rested()
+		batch, next, room := s.held.takeDue()
 		if len(batch) > 0 {
 			return messagesOf(batch, &s.config), nil
 		}
@@ -180,7 +180,7 @@ func (s *source) Backlog(ctx context.Context) (producer.Backlog, error) {
 
 	s.mu.Lock()
 	s.horizon.widen(found.end, found.delivered)
-	err = cmp.Or(s.describe("measuring", err), cmp.Or(s.troubles[:]...))
+	err = cmp.Or(s.describe("measuring", err), cmp.Or(s.failures[:]...))
 	s.mu.Unlock()
 	if err != nil {
 		return producer.Backlog{Messages: -1}, fmt.Errorf("redis: %w", err)
@@ -253,14 +253,14 @@ const (
 func (s *source) report(a activity, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err != nil && cmp.Or(s.troubles[:]...) == nil {
+	if err != nil && cmp.Or(s.failures[:]...) == nil {
 		s.config.Logger.Warn("a request to Redis failed and will be retried", "error", err)
 	}
-	s.troubles[a] = err
+	s.failures[a] = err
 }
 
-func (s *source) troubled(a activity) bool {
+func (s *source) isFailing(a activity) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.troubles[a] != nil
+	return s.failures[a] != nil
 }

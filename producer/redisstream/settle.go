@@ -39,7 +39,7 @@ return 0`
 // Backlog meanwhile.
 func (s *source) Advance(ctx context.Context, batch []producer.Settled) error {
 	s.held.judge(batch, &s.config)
-	if !s.troubled(settling) {
+	if !s.isFailing(settling) {
 		s.report(settling, s.settle(ctx))
 	}
 	return nil

@@ -25,8 +25,8 @@ type Config struct {
 	// MaxSteps limits the work of evaluating each expression on one message. A message that needs more is rejected. A
 	// step takes some tens of nanoseconds, and steps are counted rather than timed, so every delivery has the same result.
 	//
-	// The default, which is also the most, is 5,000,000 and 2 for each byte of the body. Lower it for expressions that your
-	// own users write: 10,000 is enough for an ordinary condition on a body of a few kilobytes.
+	// The default, which is also the most, is 5,000,000 and 2 for each byte of the body. Lower it for expressions that
+	// your own users write: 10,000 is enough for an ordinary condition on a body of a few kilobytes.
 	MaxSteps int
 
 	_ [0]func() // not comparable, so that fields of any type can be added
@@ -47,8 +47,8 @@ func New(config Config) (*Trigger, error) {
 	return &Trigger{r}, nil
 }
 
-// Check reports the mistakes that New would, and those that show only once the stream's format is known, such as a field
-// of a body that is text. With those, a trigger would reject every message.
+// Check reports the mistakes that New would, and those that show only once the stream's format is known, such as a
+// field of a body that is text. With those, a trigger would reject every message.
 func Check(config Config, format triggers.Format) error {
 	check := func(field, source string, role expr.Role) error {
 		if source == "" {

@@ -83,7 +83,8 @@ func (l listener) want(all ...string) {
 		var got string
 		for !strings.HasSuffix(got, "\n\n") {
 			line, err := l.lines.ReadString('\n')
-			if got += line; err != nil {
+			got += line
+			if err != nil {
 				got += err.Error()
 				break
 			}
@@ -156,7 +157,8 @@ func TestALongPollWakesWhenAnEventIsStored(t *testing.T) {
 		synctest.Wait()
 		b.fire("a")
 		b.signal()
-		if poller.Wait(); time.Since(began) != restPeriod {
+		poller.Wait()
+		if time.Since(began) != restPeriod {
 			t.Errorf("it answered after %v", time.Since(began))
 		}
 		b.wantLists("data", map[string]string{"/v1/events?after=1&wait=2s": "[] next:1"})

@@ -109,7 +109,8 @@ func TestBadRequestsAreToldWhatIsWrong(t *testing.T) {
 	b.ask("PUT /v1/triggers/a", strings.Repeat(" ", config.MaxDefinitionBytes+1)).want(413, "64 KiB")
 	b.ask("POST /v1/try", strings.Repeat(" ", maxBodyBytes+1)).want(413, "1024 KiB")
 	response := b.open("GET /", "", "Cookie: "+strings.Repeat("a", maxHeaderBytes+16<<10))
-	if _ = response.Body.Close(); response.StatusCode != http.StatusRequestHeaderFieldsTooLarge {
+	_ = response.Body.Close()
+	if response.StatusCode != http.StatusRequestHeaderFieldsTooLarge {
 		t.Errorf("long headers get %s", response.Status)
 	}
 }

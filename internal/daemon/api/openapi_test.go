@@ -38,7 +38,8 @@ var document = sync.OnceValue(func() any { return asJSON(must(openAPI(triggerkin
 func at(from any, keys ...string) object {
 	o, _ := from.(object)
 	if ref, ok := o["$ref"].(string); ok {
-		if o = at(document(), strings.Split(ref, "/")[1:]...); o == nil {
+		o = at(document(), strings.Split(ref, "/")[1:]...)
+		if o == nil {
 			panic("there is no " + ref)
 		}
 	}

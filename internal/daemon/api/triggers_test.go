@@ -42,7 +42,8 @@ func TestATriggerIsCreatedChangedPausedAndDeleted(t *testing.T) {
 		action string
 		holds  int
 	}{{"pause", 1}, {"resume", 0}} {
-		if b.ask("POST /v1/sinks/ops/"+step.action, "").want(200); len(b.catalog.Snapshot().SinkHolds) != step.holds {
+		b.ask("POST /v1/sinks/ops/"+step.action, "").want(200)
+		if len(b.catalog.Snapshot().SinkHolds) != step.holds {
 			t.Errorf("after %s the holds are %v", step.action, b.catalog.Snapshot().SinkHolds)
 		}
 	}

@@ -32,7 +32,8 @@ func TestAssignmentIsEvenAndMovesNoMoreThanItMust(t *testing.T) {
 			assigned := view.Assign()
 			load, moved := map[string]int{}, 0
 			for lease, node := range assigned {
-				if load[node]++; view.Owners[lease] != node {
+				load[node]++
+				if view.Owners[lease] != node {
 					moved++
 				}
 			}
@@ -44,7 +45,8 @@ func TestAssignmentIsEvenAndMovesNoMoreThanItMust(t *testing.T) {
 			if moved != load[view.Nodes[n].ID] {
 				t.Fatalf("%d leases moved for the new node to get %d", moved, load[view.Nodes[n].ID])
 			}
-			if view.Owners = assigned; !maps.Equal(view.Assign(), assigned) {
+			view.Owners = assigned
+			if !maps.Equal(view.Assign(), assigned) {
 				t.Fatalf("%v is not stable", assigned)
 			}
 		}
@@ -101,7 +103,8 @@ func (r rig) join(name string) *Member {
 func (r rig) acquire(m *Member, want bool) *Lease {
 	r.Helper()
 	lease, err := m.Acquire(r.Context(), "x")
-	if r.must(err); (lease != nil) != want {
+	r.must(err)
+	if (lease != nil) != want {
 		r.Fatalf("%s got the lease: %v, want %v", m.ID(), lease != nil, want)
 	}
 	return lease
@@ -216,7 +219,8 @@ func TestRealNodeBehindPgBouncerIsNotClearedAwayEarly(t *testing.T) {
 	r.must(pooler.Admin("WAIT_CLOSE"))
 	r.silence(slow, false)
 	view, err := looker.Look(t.Context())
-	if r.must(err); view.Owners["x"] != slow.ID() {
+	r.must(err)
+	if view.Owners["x"] != slow.ID() {
 		t.Errorf("the view is %+v", view)
 	}
 }

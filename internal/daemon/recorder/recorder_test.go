@@ -357,7 +357,8 @@ func TestHistoryKeepsTenMinutes(t *testing.T) {
 	if got := r.History(); len(got) != 600 || !cmp.Equal(got[0], want) {
 		t.Errorf("got %d samples, starting with %+v", len(got), got[0])
 	}
-	if sample(5000); len(r.History()) != 1 {
+	sample(5000)
+	if len(r.History()) != 1 {
 		t.Errorf("after a long sleep, %d samples are left", len(r.History()))
 	}
 }

@@ -7,8 +7,8 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"net"
-	"net/url"
 	"net/http/httptest"
+	"net/url"
 	"sync"
 	"testing"
 )

@@ -79,14 +79,16 @@ func TestReplacementWaitsForTheLastCallButNotForEver(t *testing.T) {
 			}()
 
 			began := time.Now()
-			<-start(t.Context(), &next, func(context.Context) error { return nil })
+			nextErr := <-start(t.Context(), &next, func(context.Context) error { return nil })
 			if waited := time.Since(began); waited != min(callTakes, timeout) {
 				t.Errorf("after a call of %v, the replacement waited %v", callTakes, waited)
 			}
 			if old.IsAbandoned() != (callTakes > timeout) {
 				t.Errorf("after a call of %v, abandoned is %v", callTakes, old.IsAbandoned())
 			}
-			<-oldResult
+			if err := errors.Join(nextErr, <-oldResult); err != nil {
+				t.Error(err)
+			}
 		})
 	}
 }

@@ -34,12 +34,14 @@ func Compile(source Expressions) (r Rule, err error) {
 	var whenErr, emitErr, keyErr, stepsErr error
 	r.when, whenErr = CompileCondition("when", source.When, source.MaxSteps)
 	if source.Emit != "" {
-		if r.emit, emitErr = expr.CompileValue(source.Emit); emitErr == nil {
+		r.emit, emitErr = expr.CompileValue(source.Emit)
+		if emitErr == nil {
 			r.emit.LimitSteps(source.MaxSteps)
 		}
 	}
 	if source.Key != "" {
-		if r.key, keyErr = expr.CompileKey(source.Key); keyErr == nil {
+		r.key, keyErr = expr.CompileKey(source.Key)
+		if keyErr == nil {
 			r.key.LimitSteps(source.MaxSteps)
 		}
 	}

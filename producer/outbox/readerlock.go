@@ -39,15 +39,15 @@ func (s *source) stayConnected(a activity, task func(*pgx.Conn) error) {
 	}
 }
 
-// takeTurns waits for the turn to read, and keeps it whether or not anybody is polling.
+// holdReaderLock waits for the lock that only one reader may hold, and keeps it whether or not anybody is polling.
 //
-// The turn is an advisory lock in an open transaction. So it ends with the connection, or when the server finds the
-// transaction idle for the lease, and unlike a session's lock it works through a pooler. The transaction touches no
+// The reader lock is an advisory lock in an open transaction. So it ends with the connection, or when the server finds
+// the transaction idle for the lease, and unlike a session's lock it works through a pooler. The transaction touches no
 // table and keeps no snapshot, so it holds up neither vacuum nor changes of schema.
 //
 // A pooler cannot pause, or close a server's connection, until the transaction ends, and while it waits to pause the
 // application's queries wait too. So behind a pooler the holder lets go for an instant, several times a second.
-func (s *source) takeTurns(conn *pgx.Conn) error {
+func (s *source) holdReaderLock(conn *pgx.Conn) error {
 	defer s.turnEnds.Store(nil)
 	pooled, err := s.pooled(conn)
 	if err != nil {
@@ -57,11 +57,11 @@ func (s *source) takeTurns(conn *pgx.Conn) error {
 		asked, was := time.Now(), ours
 		switch {
 		case ours:
-			ours, err = s.keepTurn(conn, pooled)
+			ours, err = s.keepReaderLock(conn, pooled)
 		case pooled && !first:
 			ours, err = s.takeIfAbandoned(conn)
 		default:
-			ours, err = s.ask(conn, s.takeTurn())
+			ours, err = s.ask(conn, s.tryLockStatements())
 		}
 		if err != nil {
 			return err
@@ -71,10 +71,10 @@ func (s *source) takeTurns(conn *pgx.Conn) error {
 		if ours {
 			s.turnEnds.Store(new(asked.Add(s.config.Lease)))
 			s.wakePoll()
-		} else if err := s.letGo(conn); err != nil {
+		} else if err := s.releaseReaderLock(conn); err != nil {
 			return err
 		}
-		s.logTurn(ours, was, first)
+		s.logReaderLock(ours, was, first)
 		pause := standbyPause
 		if ours && (!pooled || s.config.Lease/4 < pause) {
 			pause = s.config.Lease / 4
@@ -85,39 +85,39 @@ func (s *source) takeTurns(conn *pgx.Conn) error {
 	}
 }
 
-// takeTurn returns the statements that begin a transaction and try the lock.
-func (s *source) takeTurn() string {
+// tryLockStatements returns the statements that begin a transaction and try the lock.
+func (s *source) tryLockStatements() string {
 	return fmt.Sprintf(`BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = %d;
 		SELECT pg_try_advisory_xact_lock(%d)`,
 		s.config.Lease.Milliseconds(), xxhash.Sum64String(channel+s.name.Sanitize())>>1)
 }
 
-func (s *source) keepTurn(conn *pgx.Conn, pooled bool) (bool, error) {
+func (s *source) keepReaderLock(conn *pgx.Conn, pooled bool) (bool, error) {
 	switch {
 	case pooled: // the pooler gets its connection back only if the transaction's end is a request of its own
-		if err := s.letGo(conn); err != nil {
+		if err := s.releaseReaderLock(conn); err != nil {
 			return false, err
 		}
-		return s.ask(conn, s.takeTurn())
+		return s.ask(conn, s.tryLockStatements())
 	case s.window.empty():
-		return s.ask(conn, "ROLLBACK; "+s.takeTurn()) // which keeps the transaction young
+		return s.ask(conn, "ROLLBACK; "+s.tryLockStatements()) // which keeps the transaction young
 	}
 	return s.ask(conn, "SELECT true")
 }
 
-// takeIfAbandoned takes the turn only if it is free twice, so as not to snatch it in the instant that its holder lets
-// go. That would deliver the rows in flight again.
+// takeIfAbandoned takes the reader lock only if it is free twice, so as not to snatch it in the instant that its holder
+// lets go. That would deliver the rows in flight again.
 func (s *source) takeIfAbandoned(conn *pgx.Conn) (bool, error) {
-	if free, err := s.ask(conn, s.takeTurn()+"; ROLLBACK"); !free {
+	if free, err := s.ask(conn, s.tryLockStatements()+"; ROLLBACK"); !free {
 		return false, err
 	}
 	if err := retry.Sleep(s.alive, standbyPause/3); err != nil {
 		return false, err
 	}
-	return s.ask(conn, s.takeTurn())
+	return s.ask(conn, s.tryLockStatements())
 }
 
-func (s *source) letGo(conn *pgx.Conn) error {
+func (s *source) releaseReaderLock(conn *pgx.Conn) error {
 	s.turnEnds.Store(nil)
 	if conn.PgConn().TxStatus() == 'I' {
 		return nil
@@ -140,7 +140,7 @@ func (s *source) ask(conn *pgx.Conn, statements string) (answer bool, _ error) {
 	return answer, nil
 }
 
-func (s *source) logTurn(ours, was, first bool) {
+func (s *source) logReaderLock(ours, was, first bool) {
 	if ours && !was && !first {
 		s.config.Logger.Info("taking over the outbox", "table", s.name.Sanitize())
 	} else if !ours && (was || first) {
@@ -154,7 +154,7 @@ func (s *source) pooled(conn *pgx.Conn) (bool, error) {
 	return pgurl.Pooled(ctx, conn.PgConn())
 }
 
-func (s *source) hasTurn() bool {
+func (s *source) hasReaderLock() bool {
 	ends := s.turnEnds.Load()
 	return ends != nil && time.Now().Before(*ends)
 }
