@@ -34,11 +34,13 @@ func (w *Writer) commit(ctx context.Context, g *group, members []member) {
 		run := members[:min(len(members), w.maxChanges)]
 		batch := g.rowsOf(run)
 		err := w.try(ctx, batch)
-		refused := errors.Is(err, ErrRefused)
-		switch {
-		case errors.Is(err, errTryAgain):
+		if errors.Is(err, errTryAgain) {
 			w.maxChanges = max(len(run)/2, 1)
 			continue
+		}
+		batch, err = w.storeWithoutRefusedEvents(ctx, batch, err)
+		refused := errors.Is(err, ErrRefused)
+		switch {
 		case refused && len(run) > 1: // halve until each refused change is alone, so that the others are stored
 			w.commit(ctx, g, run[:len(run)/2])
 			w.commit(ctx, g, run[len(run)/2:])

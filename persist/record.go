@@ -39,7 +39,7 @@ type DeadLetter struct {
 	Stream string
 	// Trigger is empty if the stream itself refused the message, before any trigger saw it.
 	Trigger string
-	// Sink is set if it was a sink that refused an event.
+	// Sink is set if it was a sink that refused an event. It is "triggerd/append" after a [RefuseEvent].
 	Sink string
 	// Reason may hold any bytes, at any length.
 	Reason string

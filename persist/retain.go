@@ -23,7 +23,7 @@ type RetentionOptions struct {
 }
 
 // The number of events that one call of Prune may delete doubles while there are that many to delete. Its maximum is
-// twice a writer's largest batch, so pruning catches up even when it takes turns with a busy writer. It shrinks after a
+// twice a writer's largest batch, so pruning catches up even when it alternates with a busy writer. It shrinks after a
 // failure, since a smaller deletion may succeed where a large one timed out or filled the disk.
 const (
 	firstPrune   = 1_000

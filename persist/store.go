@@ -5,7 +5,8 @@
 //
 // A [Writer] stands between subscribers and a store. A subscriber submits a [Change] with the subscriber.Seq that it
 // has bound to a message. The writer stores many changes in one [Batch], and then confirms their Seqs, which lets the
-// broker be acknowledged. Its one lock guards its queue, and is never held during a call to the store or to a callback.
+// broker be acknowledged. Its one lock protects its queue, and is never held during a call to the store or to a
+// callback.
 package persist
 
 import (
@@ -45,8 +46,12 @@ type Appender interface {
 	// repeats an earlier row of the batch, is skipped. On success each row's Cursor is set if the row is new and is
 	// zero if it was skipped.
 	//
-	// An error that wraps [ErrRefused] blames the content of some row. Any other is worth retrying. If the error has
-	// the method RefusedRow() ID, a [Writer] can replace that row without splitting its change.
+	// Each kind of row has IDs of its own: a dead letter is no copy of an event that has the same ID.
+	//
+	// An error that wraps [ErrRefused] blames the content of some row, which a [Writer] replaces with a dead letter. Any
+	// other is taken for an outage, and is retried for ever. The packages postgres and sqlite each have a MarkRefused
+	// that tells the two apart. If the error is from [RefuseEvent], or has the method RefusedRow() ID, a Writer can
+	// replace that row without splitting its change.
 	Append(ctx context.Context, batch Batch) error
 }
 

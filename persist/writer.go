@@ -106,7 +106,7 @@ func positiveOr[T int | time.Duration](value, fallback T) T {
 	return fallback
 }
 
-// Submit queues a change, waiting its turn while the queue is full; ctx bounds only that wait. The caller may reuse
+// Submit queues a change, waiting in line while the queue is full; ctx bounds only that wait. The caller may reuse
 // the change's slices afterwards, but not the bytes and headers that its rows point to.
 //
 // If Submit returns nil the change's Seq will be confirmed or failed, once. If not, it will be neither.

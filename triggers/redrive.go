@@ -28,7 +28,9 @@ type redriveStreams struct {
 	registry *registry
 }
 
-func (r redriveStreams) IsEmpty() bool { return len(r.registry.streams()) == 0 }
+func (r redriveStreams) IsEmpty() bool { return len(r.registry.workers.all()) == 0 }
+
+func (r redriveStreams) HasTrigger(name string) bool { return r.registry.workers.find(name) != nil }
 
 func (r redriveStreams) StreamFor(letter *persist.DeadLetter) (redrive.Stream, bool) {
 	s := r.find(letter)

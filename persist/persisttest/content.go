@@ -19,6 +19,7 @@ var contentChecks = []check{
 
 func roundTrip(f *fixture, batch persist.Batch) {
 	f.Helper()
+	f.expect(persist.Batch{})
 	f.must(f.store.Append(f.Context(), batch))
 	f.expect(batch)
 }
@@ -46,6 +47,7 @@ func anyBytes() (batch persist.Batch) {
 
 // anyBytesBesideADuplicate reaches the slower path of a store that has two.
 func anyBytesBesideADuplicate(f *fixture) {
+	f.expect(persist.Batch{})
 	want := anyBytes()
 	batch := persist.Batch{Events: slices.Concat(want.Events, want.Events[:1]), DeadLetters: want.DeadLetters}
 	f.must(f.store.Append(f.Context(), batch))
@@ -64,6 +66,7 @@ func exactJSON(f *fixture) {
 }
 
 func anyTime(f *fixture) {
+	f.expect(persist.Batch{})
 	last := time.Date(9999, 12, 31, 23, 59, 59, 999_999_000, time.UTC)
 	for n, c := range []struct{ given, kept time.Time }{
 		{time.Time{}, time.Time{}},

@@ -18,7 +18,7 @@ var evening = noon.Add(6 * time.Hour)
 // prune deletes events from before the evening, and checks how many.
 func (f *fixture) prune(limit, want int) {
 	f.Helper()
-	deleted, err := f.store.Prune(f.Context(), evening, limit)
+	deleted, err := f.pruner().Prune(f.Context(), evening, limit)
 	f.must(err)
 	if deleted != want {
 		f.Fatalf("pruned %d events with a limit of %d, want %d", deleted, limit, want)
@@ -43,13 +43,13 @@ func oldestFirst(f *fixture) {
 
 func readersHoldBack(f *fixture) {
 	stored := f.add(events(0, 10)...)
-	f.must(f.store.SaveCursor(f.Context(), "new", 0))
-	f.must(f.store.SaveCursor(f.Context(), "slow", stored[2].Cursor))
-	f.must(f.store.SaveCursor(f.Context(), "fast", stored[7].Cursor))
+	f.must(f.cursors().SaveCursor(f.Context(), "new", 0))
+	f.must(f.cursors().SaveCursor(f.Context(), "slow", stored[2].Cursor))
+	f.must(f.cursors().SaveCursor(f.Context(), "fast", stored[7].Cursor))
 	f.prune(100, 0)
-	f.must(f.store.DeleteCursor(f.Context(), "new"))
+	f.must(f.cursors().DeleteCursor(f.Context(), "new"))
 	f.prune(100, 3)
-	f.must(f.store.SaveCursor(f.Context(), "slow", stored[9].Cursor))
+	f.must(f.cursors().SaveCursor(f.Context(), "slow", stored[9].Cursor))
 	f.prune(100, 5)
 	f.expect(persist.Batch{Events: stored[8:]})
 }

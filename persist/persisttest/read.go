@@ -2,6 +2,7 @@ package persisttest
 
 import (
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -9,10 +10,79 @@ import (
 )
 
 var readChecks = []check{
+	{"rows outlive the store", rowsOutliveTheStore},
+	{"the first of several copies is kept", duplicatesAreSkipped},
+	{"a name that is not text is refused", refusedBatchStoresNothing},
 	{"pages", pages},
+	{"a page can end at a cursor", checkBackwardPages},
 	{"filters", filters},
 	{"large rows are all reached", largeRows},
 	{"a follower misses nothing", follower},
+}
+
+func rowsOutliveTheStore(f *fixture) {
+	f.must(f.store.Append(f.Context(), persist.Batch{}))
+	f.expect(persist.Batch{})
+
+	batch := persist.Batch{Events: events(0, 300), DeadLetters: []persist.DeadLetter{letter(0), letter(1)}}
+	f.must(f.store.Append(f.Context(), batch))
+	f.expect(batch)
+	f.reopen()
+	f.expect(batch)
+}
+
+func duplicatesAreSkipped(f *fixture) {
+	f.expect(persist.Batch{})
+	want := persist.Batch{Events: events(100, 200), DeadLetters: []persist.DeadLetter{letter(1)}}
+	f.must(f.store.Append(f.Context(), want))
+	f.reopen()
+
+	// Copies of stored rows and of earlier rows, which differ in content and carry a cursor from another attempt.
+	batch := persist.Batch{
+		Events:      append(events(0, 300), event(7)),
+		DeadLetters: []persist.DeadLetter{letter(1), letter(2), letter(2)},
+	}
+	batch.Events[150].Data, batch.Events[150].Cursor = []byte(`"copy"`), 99
+	batch.Events[300].Data, batch.DeadLetters[2].Reason = []byte(`"copy"`), "copy"
+	f.must(f.store.Append(f.Context(), batch))
+	for i, e := range batch.Events {
+		if isCopy := i >= 100 && i < 200 || i == 300; isCopy != (e.Cursor == 0) {
+			f.Fatalf("event %d has cursor %d; a copy: %t", i, e.Cursor, isCopy)
+		}
+	}
+	if d := batch.DeadLetters; d[0].Cursor != 0 || d[2].Cursor != 0 {
+		f.Fatalf("copies of dead letters have cursors %d and %d", d[0].Cursor, d[2].Cursor)
+	}
+	want.Events = slices.Concat(want.Events, batch.Events[:100], batch.Events[200:300], f.add(event(300)))
+	want.DeadLetters = append(want.DeadLetters, batch.DeadLetters[1])
+	f.expect(want)
+}
+
+func refusedBatchStoresNothing(f *fixture) {
+	f.expect(persist.Batch{})
+	for _, name := range []string{"nul\x00", "\xff"} {
+		badEvent, badLetter := event(1), letter(1)
+		badEvent.Trigger, badLetter.Sink = name, name
+		for _, batch := range []persist.Batch{
+			{Events: []persist.Event{event(0), badEvent}, DeadLetters: []persist.DeadLetter{letter(0)}},
+			{Events: []persist.Event{event(0)}, DeadLetters: []persist.DeadLetter{letter(0), badLetter}},
+		} {
+			if err := f.store.Append(f.Context(), batch); !errors.Is(err, persist.ErrRefused) {
+				f.Fatalf("the name %q gave %v, want ErrRefused", name, err)
+			}
+		}
+	}
+	f.expect(persist.Batch{Events: f.add(event(0))})
+}
+
+func checkBackwardPages(f *fixture) {
+	rows := f.add(events(0, 6)...)
+	page, err := f.reader().Events(f.Context(), persist.Query{Before: rows[5].Cursor, Limit: 2})
+	f.must(err)
+	f.same(persist.Batch{Events: rows[3:5]}, persist.Batch{Events: page})
+	page, err = f.reader().Events(f.Context(), persist.Query{After: rows[0].Cursor, Before: rows[2].Cursor})
+	f.must(err)
+	f.same(persist.Batch{Events: rows[1:2]}, persist.Batch{Events: page})
 }
 
 func pages(f *fixture) {
@@ -26,7 +96,7 @@ func pages(f *fixture) {
 		{persist.Query{After: stored[4].Cursor, Limit: 1}, stored[5:6]},
 		{persist.Query{After: stored[1000].Cursor}, stored[1001:]},
 	} {
-		page, err := f.store.Events(f.Context(), c.query)
+		page, err := f.reader().Events(f.Context(), c.query)
 		f.must(err)
 		f.same(persist.Batch{Events: c.want}, persist.Batch{Events: page})
 	}
@@ -34,6 +104,7 @@ func pages(f *fixture) {
 }
 
 func filters(f *fixture) {
+	f.expect(persist.Batch{})
 	var batch persist.Batch
 	for n, names := range [][2]string{{"a", "x"}, {"a", "y"}, {"b", "x"}, {"b", "y"}, {"", "y"}} {
 		e, d := event(n), letter(n)
@@ -64,6 +135,7 @@ func largeRows(f *fixture) {
 
 // follower reads by cursor while large and small batches race to commit.
 func follower(f *fixture) {
+	f.expect(persist.Batch{})
 	const writers, rounds = 4, 10
 	var group sync.WaitGroup
 	defer group.Wait()

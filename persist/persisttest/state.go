@@ -36,7 +36,7 @@ var stateChecks = []check{
 				f.Fatalf("segment %d gave %v, want a conflict", stale.Number, err)
 			}
 		}
-		f.expect(persist.Batch{})
+		f.expectNew("the state in its batch was refused", event(1))
 		f.expectState("a", kept...)
 	}},
 	{"a segment is refused without the one before it", func(f *fixture) {
@@ -56,13 +56,15 @@ func segment(trigger string, number int64, size int) persist.StateSegment {
 }
 
 func (f *fixture) appendStates(segments ...persist.StateSegment) error {
+	f.Helper()
+	f.states() // A store that is not one may ignore or refuse state.
 	return f.store.Append(f.Context(), persist.Batch{States: segments})
 }
 
 func (f *fixture) expectState(trigger string, want ...persist.StateSegment) {
 	f.Helper()
 	for after := int64(0); ; {
-		page, err := f.store.LoadState(f.Context(), trigger, after)
+		page, err := f.states().LoadState(f.Context(), trigger, after)
 		f.must(err)
 		if len(page) == 0 {
 			break

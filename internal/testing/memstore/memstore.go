@@ -16,11 +16,17 @@ import (
 type Store struct {
 	mu     sync.Mutex
 	down   bool
-	ids    map[persist.ID]bool
+	ids    map[rowID]bool
 	stored persist.Batch
 
 	lastParked persist.Cursor
 	settings   []setting
+}
+
+// A rowID keeps an event apart from the dead letter that took its place, which has the same ID.
+type rowID struct {
+	id           persist.ID
+	isDeadLetter bool
 }
 
 type setting struct {
@@ -57,14 +63,14 @@ func (s *Store) Append(_ context.Context, batch persist.Batch) error {
 	s.stored.States = states
 	for i := range batch.Events {
 		e := &batch.Events[i]
-		e.Cursor = s.number(e.ID)
+		e.Cursor = s.number(rowID{id: e.ID})
 		if e.Cursor != 0 {
 			s.stored.Events = append(s.stored.Events, *e)
 		}
 	}
 	for i := range batch.DeadLetters {
 		d := &batch.DeadLetters[i]
-		d.Cursor = s.number(d.ID)
+		d.Cursor = s.number(rowID{id: d.ID, isDeadLetter: true})
 		if d.Cursor != 0 {
 			s.stored.DeadLetters = append(s.stored.DeadLetters, *d)
 		}
@@ -143,12 +149,12 @@ func (s *Store) Settings(_ context.Context, kind string, after persist.Revision)
 	return changes, nil
 }
 
-func (s *Store) number(id persist.ID) persist.Cursor {
+func (s *Store) number(id rowID) persist.Cursor {
 	if s.ids[id] {
 		return 0
 	}
 	if s.ids == nil {
-		s.ids = map[persist.ID]bool{}
+		s.ids = map[rowID]bool{}
 	}
 	s.ids[id] = true
 	return persist.Cursor(len(s.ids))

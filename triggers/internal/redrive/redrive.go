@@ -3,6 +3,8 @@
 // A trigger's own dead letter is deleted in the same transaction as the result of the retry. A stream's dead letter is
 // a message that reached no trigger, so it goes to all of them, and is deleted only after all their results are stored.
 // If that is cut short, the letter is retried again, and the triggers take it for a redelivery.
+//
+// The letter of an event that the store refused holds that event, which is appended again with no call of its trigger.
 package redrive
 
 import (
@@ -54,8 +56,10 @@ type Writer interface {
 
 // Streams are those that run here.
 type Streams interface {
-	// IsEmpty reports that there are none just now, so the store need not be read.
+	// IsEmpty reports that no trigger runs here just now, so the store need not be read.
 	IsEmpty() bool
+	// HasTrigger reports that a trigger runs here, with or without a stream.
+	HasTrigger(name string) bool
 	// StreamFor returns the stream whose triggers retry a dead letter. It reports false if they do not run here.
 	StreamFor(letter *persist.DeadLetter) (Stream, bool)
 	// Flush returns once the result of every call so far is stored or queued with the Writer, or has been dropped.
@@ -183,6 +187,11 @@ func (r *Redriver) retryPage(ctx context.Context, letters []persist.DeadLetter) 
 	epoch := r.config.Streams.Epoch()
 	var last persist.Change // stored after the triggers' results
 	for _, letter := range letters {
+		if event, ok := letter.RefusedEvent(); ok && r.config.Streams.HasTrigger(event.Trigger) {
+			last.Resolved = append(last.Resolved, letter.ID)
+			last.Events = append(last.Events, event)
+			continue
+		}
 		stream, ok := r.config.Streams.StreamFor(&letter)
 		if !ok {
 			continue

@@ -115,6 +115,7 @@ func (r *rig) Flush(ctx context.Context) error {
 func (r *rig) StreamFor(letter *persist.DeadLetter) (redrive.Stream, bool) {
 	return r, letter.Stream == "s"
 }
+func (*rig) HasTrigger(string) bool              { return true }
 func (*rig) IsEmpty() bool                       { return false }
 func (r *rig) Epoch() int64                      { return r.epoch }
 func (r *rig) CheckBody(*producer.Message) error { return r.refusal }

@@ -23,6 +23,46 @@ type replacement struct {
 	minimalInUse bool
 }
 
+// storeWithoutRefusedEvents takes the result of an append. While that names events by [RefuseEvent], it appends the
+// batch again with a dead letter in place of each. It returns the batch as it was last tried, and the last result.
+//
+// This is done for many changes at once. Halving them first would take two transactions for each refused event.
+func (w *Writer) storeWithoutRefusedEvents(ctx context.Context, batch Batch, err error) (Batch, error) {
+	type refusedEvent struct {
+		letter  DeadLetter
+		refusal error
+	}
+	var replaced []refusedEvent
+	for errors.Is(err, ErrRefused) {
+		refusals := map[ID]error{}
+		collectRefusedEvents(err, refusals)
+		// The slices are shared with the group, which is tried again in parts if the batch is refused for another reason.
+		var kept []Event
+		letters := slices.Clone(batch.DeadLetters)
+		for _, e := range batch.Events {
+			refusal, refused := refusals[e.ID]
+			if !refused {
+				kept = append(kept, e)
+				continue
+			}
+			letter := retriableLetterFor(e, refusal)
+			letters = append(letters, letter)
+			replaced = append(replaced, refusedEvent{letter, refusal})
+		}
+		if len(kept) == len(batch.Events) {
+			break
+		}
+		batch.Events, batch.DeadLetters = kept, letters
+		err = w.append(ctx, batch)
+	}
+	if err == nil {
+		for _, r := range replaced {
+			w.logReplacement(r.letter, r.refusal, nil)
+		}
+	}
+	return batch, err
+}
+
 // storeWithReplacements stores one change that the store has refused, with a dead letter in place of each row at fault.
 // Failing the change would only have its message redelivered, and refused again, for ever. The change stays one
 // transaction for as long as the store says which row is at fault.
@@ -51,6 +91,7 @@ func (w *Writer) storeWithReplacements(ctx context.Context, batch Batch, err err
 		}
 		batch.DeadLetters = append(batch.DeadLetters, letter)
 		err = w.append(ctx, batch)
+		batch, err = w.storeWithoutRefusedEvents(ctx, batch, err)
 	}
 	if err == nil {
 		for _, r := range replaced {
@@ -102,6 +143,7 @@ func (w *Writer) storeInParts(ctx context.Context, batch Batch, refusal error) e
 
 func (w *Writer) appendOrBisect(ctx context.Context, batch Batch) error {
 	err := w.append(ctx, batch)
+	batch, err = w.storeWithoutRefusedEvents(ctx, batch, err)
 	if errors.Is(err, ErrRefused) {
 		return w.bisect(ctx, batch, err)
 	}
