@@ -41,14 +41,14 @@ func (s Store) Handle(ctx context.Context, claim persist.Claim, work func(persis
 		if err != nil {
 			return err
 		}
-		guarded := &guardedTx{tx: tx}
-		defer func() { guarded.err = errTxOver }()
-		err = work(guarded, fresh)
+		workTx := &handlerTx{tx: tx}
+		defer func() { workTx.err = errTxOver }()
+		err = work(workTx, fresh)
 		switch {
-		case guarded.err != nil && ctx.Err() == nil && s.db.Fault(guarded.err) == OfStore:
-			return guarded.err
+		case workTx.err != nil && ctx.Err() == nil && s.db.Fault(workTx.err) == OfStore:
+			return workTx.err
 		case err == nil:
-			err = cmp.Or(guarded.err, ctx.Err())
+			err = cmp.Or(workTx.err, ctx.Err())
 		}
 		blamed, committing = err != nil, err == nil
 		return err
@@ -63,7 +63,7 @@ func (s Store) Handle(ctx context.Context, claim persist.Claim, work func(persis
 // cursor has passed it or it has a row in triggerd_handled, so rows are needed only ahead of the cursor.
 func makeClaim(ctx context.Context, tx *sql.Tx, claim persist.Claim) ([]bool, error) {
 	reader, exec := keyFor(claim.Reader), ExecIn(ctx, tx)
-	// This locks the reader's row, so its transactions take turns, in any number of processes.
+	// This locks the reader's row, so its transactions run one at a time, in any number of processes.
 	var passed persist.Cursor
 	err := tx.QueryRowContext(ctx, `INSERT INTO triggerd_readers (name, cursor) VALUES ($1, 0)
 		ON CONFLICT (name) DO UPDATE SET cursor = triggerd_readers.cursor RETURNING cursor`, reader).Scan(&passed)

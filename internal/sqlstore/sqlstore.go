@@ -40,8 +40,8 @@ type Database struct {
 	Fault func(error) Fault
 	// LiftTimeout, if set, is a statement that frees a transaction from the server's limit on the time of a statement.
 	LiftTimeout string
-	// Guard, if set, watches over the files of a database that has no server to do so.
-	Guard Guard
+	// Files, if set, checks the files of a database that has no server to do so.
+	Files FileChecker
 	// Unchanged, if set, says why the store at the address is no longer the one that is open. Ping calls it.
 	Unchanged func(context.Context) error
 

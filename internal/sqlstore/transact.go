@@ -9,8 +9,8 @@ import (
 // ErrReadOnly is returned by an attempt to change a store that was opened for reading.
 var ErrReadOnly = errors.New("the store is open read-only")
 
-// A Guard keeps a commit from counting as durable when the database's files would not keep it.
-type Guard interface {
+// A FileChecker keeps a commit from counting as durable when the database's files would not keep it.
+type FileChecker interface {
 	// Transact runs a transaction between two checks of the files.
 	Transact(ctx context.Context, transaction func() error) error
 	// BeforeCommit is called last within that transaction.
@@ -53,10 +53,10 @@ func (d *Database) transactOnce(ctx context.Context, pool *sql.DB, work func(*sq
 	switch {
 	case pool == nil:
 		return ErrReadOnly
-	case d.Guard == nil:
+	case d.Files == nil:
 		return d.commit(ctx, pool, work)
 	}
-	return d.Guard.Transact(ctx, func() error { return d.commit(ctx, pool, work) })
+	return d.Files.Transact(ctx, func() error { return d.commit(ctx, pool, work) })
 }
 
 func (d *Database) commit(ctx context.Context, pool *sql.DB, work func(*sql.Tx) error) error {
@@ -73,8 +73,8 @@ func (d *Database) commit(ctx context.Context, pool *sql.DB, work func(*sql.Tx) 
 	if err := work(tx); err != nil {
 		return err
 	}
-	if d.Guard != nil {
-		if err := d.Guard.BeforeCommit(ctx, tx); err != nil {
+	if d.Files != nil {
+		if err := d.Files.BeforeCommit(ctx, tx); err != nil {
 			return err
 		}
 	}

@@ -15,7 +15,8 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// Append stores a batch in one transaction, as [persist.Appender] describes. The appends of all processes take turns.
+// Append stores a batch in one transaction, as [persist.Appender] describes. Only one append runs at a time, among
+// all processes.
 func (s *Store) Append(ctx context.Context, batch persist.Batch) error {
 	return s.appendThrough(ctx, s.db, batch)
 }
@@ -33,7 +34,8 @@ func (s *Store) appendThrough(ctx context.Context, db *sqlstore.Database, batch 
 	})
 	s.timeouts.note(ctx, sizeOf(batch), err)
 	code := sqlState(err)
-	if code == checkViolation || code == limitExceeded || strings.HasPrefix(code, dataExceptionClass) {
+	blamesRow := code == checkViolation || code == limitExceeded || strings.HasPrefix(code, dataExceptionClass)
+	if blamesRow && !isFromHook(err) {
 		return fmt.Errorf("%w: %w", persist.ErrRefused, err)
 	}
 	return sqlstore.Describe("append to PostgreSQL", err)
@@ -45,6 +47,9 @@ func sizeOf(batch persist.Batch) string { return strconv.Itoa(batch.Len()) }
 
 // withConn lends work a connection. The pool discards one that comes back broken or within a transaction.
 func (s *Store) withConn(ctx context.Context, work func(*pgx.Conn) error) error {
+	if s.hostPool != nil {
+		return s.withHostConn(ctx, work)
+	}
 	lent, err := s.db.Writes.Conn(ctx)
 	if err != nil {
 		return err
@@ -63,6 +68,8 @@ func (s *Store) append(ctx context.Context, db *sqlstore.Database, conn *pgx.Con
 		case err == nil:
 			s.redelivering.Store(!useCopy && hasSkipped(batch))
 			return nil
+		case isFromHook(err):
+			return err
 		case code == uniqueViolation && useCopy:
 			useCopy = false
 		case code == lockNotAvailable:
@@ -85,7 +92,7 @@ func (s *Store) transact(
 	ctx context.Context, db *sqlstore.Database, conn *pgx.Conn, batch persist.Batch, useCopy bool,
 ) (err error) {
 	defer func() {
-		if err != nil {
+		if err != nil && runningHook(err) == nil {
 			_, _ = conn.Exec(ctx, "ROLLBACK") // if this fails the connection is discarded, to the same effect
 		}
 	}()
@@ -94,7 +101,7 @@ func (s *Store) transact(
 		return err
 	}
 	exec := func(statement string, args ...any) (int64, error) {
-		tag, err := conn.Exec(ctx, statement, args...)
+		tag, err := conn.Exec(ctx, statement, withMode(s.mode, args)...)
 		return tag.RowsAffected(), err
 	}
 	if err := db.AdmitWrite(ctx, exec); err != nil {
@@ -103,16 +110,19 @@ func (s *Store) transact(
 	if err := sqlstore.BeforeInserts(exec, batch); err != nil {
 		return err
 	}
-	if err := write(ctx, conn, sqlstore.Events, batch.Events, useCopy); err != nil {
+	if err := write(ctx, conn, s.mode, sqlstore.Events, batch.Events, useCopy); err != nil {
 		return err
 	}
-	if err := write(ctx, conn, sqlstore.DeadLetters, batch.DeadLetters, useCopy); err != nil {
+	if err := write(ctx, conn, s.mode, sqlstore.DeadLetters, batch.DeadLetters, useCopy); err != nil {
 		return err
 	}
-	if err := write(ctx, conn, sqlstore.Parked, batch.Parked, useCopy); err != nil {
+	if err := write(ctx, conn, s.mode, sqlstore.Parked, batch.Parked, useCopy); err != nil {
 		return err
 	}
 	if err := sqlstore.AfterInserts(exec, batch); err != nil {
+		return err
+	}
+	if err := s.runHook(ctx, conn, batch); err != nil {
 		return err
 	}
 	if _, err := conn.Exec(ctx, "COMMIT"); err != nil {

@@ -8,6 +8,7 @@ import (
 	"io"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/triggerd/triggerd/internal/conn/pgurl"
@@ -17,6 +18,10 @@ import (
 type connector struct {
 	driver.Connector
 	writes bool
+	// borrows is set if the connections come from a host's pool, and go back to it when they are closed.
+	borrows bool
+	// mode, unless it is zero, replaces the connections' own way of sending a statement.
+	mode pgx.QueryExecMode
 	// begin starts the transaction of a lone statement, as [conn] describes.
 	begin    string
 	timeouts *timeouts
@@ -31,15 +36,54 @@ func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
 		return nil, err
 	}
 	made := &conn{Conn: opened.(*stdlib.Conn), connector: c}
-	isolation, err := pgurl.Show(ctx, made.pgx().PgConn(), "default_transaction_isolation")
+	if c.borrows {
+		err = checkHostConn(ctx, made.pgx())
+	}
 	if err == nil {
-		made.pooled, err = pgurl.Pooled(ctx, made.pgx().PgConn())
+		made.session, err = sessionOf(ctx, made.pgx().PgConn())
 	}
 	if err != nil {
 		return nil, errors.Join(err, opened.Close())
 	}
-	made.stricterDefault = isolation != "read committed"
 	return made, nil
+}
+
+// A session is what the store has to know about a connection's server.
+type session struct{ pooled, stricterDefault bool }
+
+// sessionOf asks the server once for each connection. One from a host's pool is borrowed anew for every statement.
+func sessionOf(ctx context.Context, conn *pgconn.PgConn) (session, error) {
+	const key = "triggerd/session"
+	if known, ok := conn.CustomData()[key].(session); ok {
+		return known, nil
+	}
+	isolation, err := pgurl.Show(ctx, conn, "default_transaction_isolation")
+	if err != nil {
+		return session{}, err
+	}
+	pooled, err := pgurl.Pooled(ctx, conn)
+	if err != nil {
+		return session{}, err
+	}
+	found := session{pooled: pooled, stricterDefault: isolation != "read committed"}
+	conn.CustomData()[key] = found
+	return found, nil
+}
+
+// withMode puts a mode that is not zero before a statement's arguments, which is where pgx looks for it.
+func withMode(mode pgx.QueryExecMode, args []any) []any {
+	if mode == 0 {
+		return args
+	}
+	return append([]any{mode}, args...)
+}
+
+// arguments is withMode for database/sql.
+func (c connector) arguments(args []driver.NamedValue) []driver.NamedValue {
+	if c.mode == 0 {
+		return args
+	}
+	return append([]driver.NamedValue{{Value: c.mode}}, args...)
 }
 
 // A conn keeps the server's defaults from breaking a lone statement, which is one outside any transaction.
@@ -50,7 +94,7 @@ func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
 type conn struct {
 	*stdlib.Conn
 	connector
-	pooled, stricterDefault bool
+	session
 }
 
 func (c *conn) pgx() *pgx.Conn { return c.Conn.Conn() }
@@ -70,7 +114,7 @@ func (c *conn) ResetSession(ctx context.Context) error {
 func (c *conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
 	var result driver.Result
 	end, err := c.start(ctx, query, func() (err error) {
-		result, err = c.Conn.ExecContext(ctx, query, args)
+		result, err = c.Conn.ExecContext(ctx, query, c.arguments(args))
 		return err
 	})
 	if end != nil {
@@ -83,7 +127,7 @@ func (c *conn) ExecContext(ctx context.Context, query string, args []driver.Name
 func (c *conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
 	var rows driver.Rows
 	end, err := c.start(ctx, query, func() (err error) {
-		rows, err = c.Conn.QueryContext(ctx, query, args)
+		rows, err = c.Conn.QueryContext(ctx, query, c.arguments(args))
 		return err
 	})
 	if end == nil {
@@ -120,7 +164,8 @@ func (c *conn) start(ctx context.Context, query string, run func() error) (end f
 	if err == nil {
 		return end, nil
 	}
-	if err = end(err); !lifted && isTimeout(ctx, err) {
+	err = end(err)
+	if !lifted && isTimeout(ctx, err) {
 		return c.start(ctx, query, run)
 	}
 	return nil, err

@@ -16,6 +16,7 @@ import (
 	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/internal/sqlstore/storebench"
 	"github.com/triggerd/triggerd/internal/testing/pgtest"
+	"github.com/triggerd/triggerd/internal/testing/readertest"
 	"github.com/triggerd/triggerd/internal/testing/testserver"
 	"github.com/triggerd/triggerd/persist"
 )
@@ -28,7 +29,7 @@ func holdAppend(t *testing.T, store *Store, url string, batch persist.Batch) *pg
 	conn := connect(t, url)
 	_, err := store.begin(t.Context(), conn, batch)
 	must(t, err)
-	must(t, write(t.Context(), conn, sqlstore.Events, batch.Events, true))
+	must(t, write(t.Context(), conn, 0, sqlstore.Events, batch.Events, true))
 	return conn
 }
 
@@ -139,9 +140,12 @@ func TestWriterRidesOutAServerCrash(t *testing.T) {
 		}
 	}
 	must(t, writer.Submit(ctx, persist.Change{Events: storebench.Events(10, 10)}))
-	for ; writer.Err() == nil; time.Sleep(5 * time.Millisecond) {
-		must(t, ctx.Err())
-	}
+	readertest.Eventually(t, func() error {
+		if writer.Err() == nil {
+			return errors.New("the writer reports no failure")
+		}
+		return nil
+	})
 
 	must(t, server.Restart())
 	must(t, writer.Close(ctx))

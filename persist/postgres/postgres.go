@@ -5,14 +5,16 @@ package postgres
 import (
 	"cmp"
 	"context"
+	"database/sql"
+	"database/sql/driver"
 	"embed"
-	"errors"
 	"fmt"
 	"math"
 	"sync/atomic"
 	"time"
 
-	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/triggerd/triggerd/internal/conn/pgurl"
@@ -41,7 +43,20 @@ type Store struct {
 	timeouts   timeouts
 	// redelivering is set while batches hold rows that are already stored, which would make COPY fail.
 	redelivering atomic.Bool
+
+	// The remaining fields are for a store from [OpenPool].
+	hostPool *pgxpool.Pool
+	closed   atomic.Bool
+	mode     pgx.QueryExecMode // zero leaves it to the connection
+	onAppend func(context.Context, pgx.Tx, []persist.Event) error
+	hooks    *sqlstore.HookRunner
 }
+
+const (
+	defaultStallLimit = 10 * time.Second
+	// maxIdleTimeout keeps idle_in_transaction_session_timeout within the range that the server accepts.
+	maxIdleTimeout = 24 * time.Hour
+)
 
 type shared = sqlstore.Store
 
@@ -68,18 +83,34 @@ func Open(ctx context.Context, url string, options Options) (*Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open PostgreSQL store: %w: %w", persist.ErrIncompatible, err)
 	}
-	s := &Store{stallLimit: cmp.Or(options.stallLimit, 10*time.Second)}
-	connections := connector{
-		Connector: stdlib.GetConnector(*config.ConnConfig), writes: !options.ReadOnly,
-		begin: "BEGIN; " + prelude(s.stallLimit), timeouts: &s.timeouts,
-	}
+	s := &Store{stallLimit: cmp.Or(options.stallLimit, defaultStallLimit)}
+	connections := s.connector(stdlib.GetConnector(*config.ConnConfig), !options.ReadOnly)
 	pool := connections.open()
 	pool.SetMaxOpenConns(int(config.MaxConns))
 	pool.SetMaxIdleConns(int(config.MaxConns))
 	pool.SetConnMaxLifetime(config.MaxConnLifetime)
+	if options.ReadOnly {
+		return s.open(ctx, pool, nil, nil)
+	}
+	handlers := connections.open() // bounded by the handlers' concurrency
+	handlers.SetMaxIdleConns(math.MaxInt32)
+	handlers.SetConnMaxIdleTime(time.Minute)
+	return s.open(ctx, pool, pool, handlers)
+}
 
+func (s *Store) connector(base driver.Connector, writes bool) connector {
+	return connector{
+		Connector: base, writes: writes, borrows: s.hostPool != nil, mode: s.mode,
+		begin: "BEGIN; " + prelude(s.stallLimit), timeouts: &s.timeouts,
+	}
+}
+
+// open takes the pools of a [sqlstore.Database], and closes them if it fails.
+func (s *Store) open(ctx context.Context, reads, writes, handlers *sql.DB) (*Store, error) {
 	s.db = &sqlstore.Database{
-		Reads:        pool,
+		Reads:        reads,
+		Writes:       writes,
+		Handlers:     handlers,
 		Append:       s.appendThrough,
 		Prelude:      prelude(s.stallLimit),
 		Time:         func(t time.Time) any { return t },
@@ -95,11 +126,6 @@ func Open(ctx context.Context, url string, options Options) (*Store, error) {
 		OnCreate:     recordCreation,
 		// A migration may take long, and others wait it out. The key spells "triggerd".
 		LockSchema: `SET LOCAL lock_timeout = 0; SELECT pg_advisory_xact_lock(8390884948581904996)`,
-	}
-	if !options.ReadOnly {
-		s.db.Writes, s.db.Handlers = pool, connections.open() // bounded by the handlers' concurrency
-		s.db.Handlers.SetMaxIdleConns(math.MaxInt32)
-		s.db.Handlers.SetConnMaxIdleTime(time.Minute)
 	}
 	s.shared = sqlstore.New(s.db)
 
@@ -142,27 +168,9 @@ func prelude(stallLimit time.Duration) string {
 		stallLimit.Milliseconds(), stallLimit.Milliseconds()/2)
 }
 
-// Close closes the connections. It may be called more than once.
-func (s *Store) Close() error { return s.db.Close() }
-
-// The SQLSTATE codes that steer the store.
-const (
-	dataExceptionClass    = "22"
-	uniqueViolation       = "23505"
-	checkViolation        = "23514"
-	insufficientPrivilege = "42501"
-	undefinedColumn       = "42703"
-	undefinedTable        = "42P01"
-	duplicateTable        = "42P07"
-	limitExceeded         = "54000"
-	lockNotAvailable      = "55P03"
-	queryCanceled         = "57014"
-)
-
-// sqlState returns the code of an error that the server sent, or "".
-func sqlState(err error) string {
-	if cause, ok := errors.AsType[*pgconn.PgError](err); ok {
-		return cause.Code
-	}
-	return ""
+// Close closes the store's own connections, and leaves a pool that was given to [OpenPool] open. It may be called more
+// than once.
+func (s *Store) Close() error {
+	s.closed.Store(true)
+	return s.db.Close()
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/internal/sqlstore/storebench"
 	"github.com/triggerd/triggerd/internal/testing/pgtest"
+	"github.com/triggerd/triggerd/internal/testing/readertest"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/persist/persisttest"
 )
@@ -69,12 +70,10 @@ func expectEvents(t *testing.T, store *Store, after persist.Cursor, want int) []
 // awaitSession waits until a session of conn's database meets a condition on pg_stat_activity.
 func awaitSession(t *testing.T, conn *pgx.Conn, condition string) {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
-	defer cancel()
-	for found := false; !found; time.Sleep(5 * time.Millisecond) {
-		must(t, conn.QueryRow(ctx, `SELECT count(*) > 0 FROM pg_stat_activity
-			WHERE datname = current_database() AND `+condition).Scan(&found))
-	}
+	readertest.Eventually(t, func() error {
+		return conn.QueryRow(t.Context(), `SELECT pid FROM pg_stat_activity
+			WHERE datname = current_database() AND `+condition).Scan(new(int))
+	})
 }
 
 func TestConformance(t *testing.T) {

@@ -16,7 +16,9 @@ import (
 )
 
 // write adds numbered rows to a table.
-func write[R any](ctx context.Context, conn *pgx.Conn, table sqlstore.Table[R], rows []R, useCopy bool) error {
+func write[R any](
+	ctx context.Context, conn *pgx.Conn, mode pgx.QueryExecMode, table sqlstore.Table[R], rows []R, useCopy bool,
+) error {
 	switch {
 	case len(rows) == 0:
 		return nil
@@ -25,11 +27,13 @@ func write[R any](ctx context.Context, conn *pgx.Conn, table sqlstore.Table[R], 
 		_, err := conn.PgConn().CopyFrom(ctx, newCopyStream(table, rows), statement)
 		return err
 	}
-	return insert(ctx, conn, table, rows)
+	return insert(ctx, conn, mode, table, rows)
 }
 
 // insert skips rows that are already stored, and zeroes their cursors.
-func insert[R any](ctx context.Context, conn *pgx.Conn, table sqlstore.Table[R], rows []R) error {
+func insert[R any](
+	ctx context.Context, conn *pgx.Conn, mode pgx.QueryExecMode, table sqlstore.Table[R], rows []R,
+) error {
 	var arrays columnArrays
 	for i := range rows {
 		arrays.next = 0
@@ -37,7 +41,7 @@ func insert[R any](ctx context.Context, conn *pgx.Conn, table sqlstore.Table[R],
 	}
 	result, err := conn.Query(ctx, fmt.Sprintf(
 		"INSERT INTO %s (%s) SELECT * FROM unnest(%s) ON CONFLICT (id) DO NOTHING RETURNING cursor",
-		table.Name, table.Columns, strings.Join(arrays.parameters, ", ")), arrays.values...)
+		table.Name, table.Columns, strings.Join(arrays.parameters, ", ")), withMode(mode, arrays.values)...)
 	if err != nil {
 		return err
 	}

@@ -2,12 +2,35 @@ package sqlite
 
 import (
 	"errors"
+	"fmt"
+	"strings"
 
 	"modernc.org/sqlite"
 	codes "modernc.org/sqlite/lib"
 
 	"github.com/triggerd/triggerd/internal/sqlstore"
+	"github.com/triggerd/triggerd/persist"
 )
+
+// MarkRefused tells a refused row from an outage, for a [persist.Appender] of your own that uses modernc.org/sqlite. If
+// err blames the content of a row, the result wraps both err and [persist.ErrRefused]. Any other error, or nil, is
+// returned as it is.
+//
+// These blame a row: a violated constraint, which includes a RAISE; a value that is too large or of the wrong type; and
+// text that a JSON function cannot read. A missing table does not, since it would fail every row.
+func MarkRefused(err error) error {
+	failure, ok := errors.AsType[*sqlite.Error](err)
+	if !ok {
+		return err
+	}
+	code := failure.Code() & 0xff // the rest is an extended code
+	// Malformed JSON has no code of its own.
+	badJSON := code == codes.SQLITE_ERROR && strings.Contains(failure.Error(), "malformed JSON")
+	if badJSON || code == codes.SQLITE_CONSTRAINT || code == codes.SQLITE_TOOBIG || code == codes.SQLITE_MISMATCH {
+		return fmt.Errorf("%w: %w", persist.ErrRefused, err)
+	}
+	return err
+}
 
 func faultOf(err error) sqlstore.Fault {
 	if failure, ok := errors.AsType[*sqlite.Error](err); ok {

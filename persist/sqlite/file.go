@@ -31,8 +31,8 @@ const (
 
 	checkpointFrames = 10000 // as writerSettings sets it
 
-	// The guard only looks and checkpoints, and gives way soon to a reader that is in the way of that.
-	guardSettings = "mode=rw&_pragma=busy_timeout(1000)&_pragma=synchronous(FULL)&_pragma=fullfsync(1)"
+	// The file checker only reads and checkpoints. Its timeout is short, so that a reader cannot hold it up for long.
+	checkerSettings = "mode=rw&_pragma=busy_timeout(1000)&_pragma=synchronous(FULL)&_pragma=fullfsync(1)"
 
 	applicationID = 0x74726764 // as the first migration sets it
 )
@@ -73,8 +73,8 @@ func createEmpty(path string) (fs.FileInfo, error) {
 	return info, errors.Join(err, file.Close())
 }
 
-// connect returns a pool, which opens connections as they are needed, and only while allow, if set, returns nil.
-func connect(path, settings string, connections int, allow func() error) (*sql.DB, error) {
+// connect returns a pool, which opens connections as they are needed.
+func connect(path, settings string, connections int, hooks connectHooks) (*sql.DB, error) {
 	path = filepath.ToSlash(path)
 	if !strings.HasPrefix(path, "/") {
 		path = "/" + path // a Windows drive
@@ -83,25 +83,38 @@ func connect(path, settings string, connections int, allow func() error) (*sql.D
 	if err != nil {
 		return nil, err
 	}
-	db := sql.OpenDB(conditionalConnector{connector, allow})
+	db := sql.OpenDB(hookedConnector{connector, hooks})
 	db.SetMaxOpenConns(connections)
 	db.SetMaxIdleConns(connections)
 	return db, nil
 }
 
-type conditionalConnector struct {
+// connectHooks run before and after a connection is opened, and an error from either refuses it. Each may be nil.
+type connectHooks struct {
+	before func() error
+	after  func(driver.Conn) error
+}
+
+type hookedConnector struct {
 	driver.Connector
-	allow func() error
+	connectHooks
 }
 
 // Connect implements [driver.Connector].
-func (c conditionalConnector) Connect(ctx context.Context) (driver.Conn, error) {
-	if c.allow != nil {
-		if err := c.allow(); err != nil {
+func (c hookedConnector) Connect(ctx context.Context) (driver.Conn, error) {
+	if c.before != nil {
+		if err := c.before(); err != nil {
 			return nil, err
 		}
 	}
-	return c.Connector.Connect(ctx)
+	conn, err := c.Connector.Connect(ctx)
+	if err != nil || c.after == nil {
+		return conn, err
+	}
+	if err := c.after(conn); err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	return conn, nil
 }
 
 // identify accepts a triggerd store or an empty database.

@@ -55,8 +55,8 @@ func (l *lockFile) keep() error {
 // release leaves the file: deleting it would let two processes each lock a file of that name.
 func (l *lockFile) release() error { return l.lock.Unlock() }
 
-// recall returns nothing if the file is new, or cannot be read.
-func (l *lockFile) recall() sqlstore.Memory {
+// loadMemory returns nothing if the file is new, or cannot be read.
+func (l *lockFile) loadMemory() sqlstore.Memory {
 	text, err := os.ReadFile(l.lock.Path())
 	if err != nil || json.Unmarshal(text, &l.remembered) != nil {
 		l.remembered = sqlstore.Memory{}
@@ -64,9 +64,9 @@ func (l *lockFile) recall() sqlstore.Memory {
 	return l.remembered
 }
 
-// remember is not synced and may fail, since an older memory, or none, can only miss a restore. It overwrites the
+// saveMemory does not sync and may fail, since an older memory, or none, can only miss a restore. It overwrites the
 // file in place, which needs no space on a full disk.
-func (l *lockFile) remember(memory sqlstore.Memory) {
+func (l *lockFile) saveMemory(memory sqlstore.Memory) {
 	const size = 512
 	if memory == l.remembered {
 		return

@@ -70,7 +70,8 @@ func (s *space) reserve(ctx context.Context, tx *sql.Tx, database fs.FileInfo) e
 			break
 		}
 	}
-	// Some file systems count an allocation as a change, and the guard must not take it for another program's.
+	// Some file systems count an allocation as a change, and the file checker must not take it for another
+	// program's.
 	if info, statErr := s.file.Stat(); statErr == nil {
 		s.reservedIn = info
 	}

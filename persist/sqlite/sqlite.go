@@ -27,6 +27,21 @@ type Options struct {
 	// Guest is like ReadOnly, but allows writing. It is for a tool that changes dead letters or cursors beside the owner.
 	Guest bool
 
+	// OnAppend, if set, is called within each append's transaction with the events that are new, in order and with
+	// their cursors, at most 1,000 at a time. What it writes through tx commits with those events and with the
+	// triggers' state, or not at all. It never gets a copy of an event that is already stored.
+	//
+	// A call may be undone and made again, so it must have no effect outside tx, and must not change an event's bytes.
+	// All other writes to the file wait for it. If it commits or rolls back tx, nothing is stored and the append fails.
+	// Foreign keys are not enforced in tx.
+	//
+	// A panic, an error that wraps [persist.ErrRefused], or one that [MarkRefused] would mark, blames an event. The
+	// store finds that event by calling again with fewer, and refuses it as [persist.RefuseEvent] describes. Any other
+	// error is taken for an outage, and a [persist.Writer] reports it and tries again.
+	OnAppend func(ctx context.Context, tx *sql.Tx, events []persist.Event) error
+	// OnAppendTimeout is the deadline of each call of OnAppend. Missing it counts as an outage. The default is 5 seconds.
+	OnAppendTimeout time.Duration
+
 	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
@@ -37,8 +52,9 @@ type Store struct {
 	db *sqlstore.Database
 	// These two are nil unless this is the owner.
 	lock    *lockFile
-	guard   *guard
+	files   *fileChecker
 	closing sync.Once
+	hook    *hook // nil if the host has none
 
 	reserve     *sql.Stmt
 	events      *inserter[persist.Event]
@@ -75,7 +91,7 @@ func (s *Store) open(ctx context.Context, given string, options Options) error {
 	if err != nil {
 		return err
 	}
-	reads, err := connect(path, readerSettings, 4, s.inPlace)
+	reads, err := connect(path, readerSettings, 4, connectHooks{before: s.inPlace})
 	if err != nil {
 		return err
 	}
@@ -95,70 +111,75 @@ func (s *Store) open(ctx context.Context, given string, options Options) error {
 		return err
 	}
 	if options.ReadOnly || options.Guest {
-		err = s.visit(ctx, path)
+		err = s.openAsNonOwner(ctx, path)
 	} else {
 		s.lock, err = takeLock(path + ".lock")
 	}
 	if err != nil || options.ReadOnly {
 		return err
 	}
-	if s.db.Writes, err = connect(path, writerSettings, 1, s.inPlace); err != nil {
+	hooks := connectHooks{before: s.inPlace}
+	if options.OnAppend != nil {
+		s.hook = &hook{onAppend: options.OnAppend, runner: sqlstore.NewHookRunner(options.OnAppendTimeout, MarkRefused)}
+		hooks.after = s.hook.vetoCommits
+	}
+	if s.db.Writes, err = connect(path, writerSettings, 1, hooks); err != nil {
 		return err
 	}
 	if err := useWAL(ctx, s.db.Writes); err != nil {
 		return err
 	}
 	if s.lock != nil {
-		if err := s.own(ctx, path, given); err != nil {
+		if err := s.openAsOwner(ctx, path, given); err != nil {
 			return err
 		}
 	}
 	return s.prepare(ctx)
 }
 
-// visit is for a reader or a guest, which has no guard. Its Ping tells it that the file it reads has been replaced.
-func (s *Store) visit(ctx context.Context, path string) error {
+// openAsNonOwner is for a reader or a guest. It has no file checker, so only Ping notices a file that was replaced.
+func (s *Store) openAsNonOwner(ctx context.Context, path string) error {
 	info, err := os.Stat(path)
 	if err != nil {
 		return err
 	}
 	s.db.Unchanged = func(context.Context) error {
-		_, err := heldFile{databaseRole, path, info}.stat()
+		_, err := openedFile{databaseRole, path, info}.stat()
 		return err
 	}
 	return s.db.Migrate(ctx) // with no way to write yet, this only checks
 }
 
-// own does what only the owner does: it guards the files, migrates, and follows the store's history.
-func (s *Store) own(ctx context.Context, path, given string) (err error) {
+// openAsOwner starts checking the files, migrates, and starts watching for a rollback.
+func (s *Store) openAsOwner(ctx context.Context, path, given string) (err error) {
 	if given, err = filepath.Abs(given); err != nil {
 		return err
 	}
-	if s.guard, err = startGuard(ctx, s.db, s.lock, path, given); err != nil {
+	if s.files, err = newFileChecker(ctx, s.db, s.lock, path, given); err != nil {
 		return err
 	}
-	s.db.Guard, s.db.Unchanged = s.guard, s.guard.unchanged
+	s.db.Files, s.db.Unchanged = s.files, s.files.unchanged
 	if err := s.db.Migrate(ctx); err != nil {
 		return err
 	}
 	// No commit is lost unless the file is replaced, so the file is both the instance and the origin.
-	file := fmt.Sprint(fileNumber(s.guard.database))
+	file := fmt.Sprint(fileNumber(s.files.database))
 	s.db.StateQuery = stateQuery(file)
 	s.db.Origin = func(context.Context, *sql.Tx) (string, error) { return file, nil }
 	if err := s.db.PrepareState(ctx); err != nil {
 		return err
 	}
-	return s.db.OpenHistory(ctx, s.lock.recall())
+	return s.db.OpenHistory(ctx, s.lock.loadMemory())
 }
 
 func stateQuery(file string) string { return sqlstore.StateQuery("CAST(value AS TEXT)", "'"+file+"'") }
 
 // inPlace keeps a new connection from opening another file by the store's name, and pairing that with this one's log.
 func (s *Store) inPlace() error {
-	if s.guard == nil {
+	if s.files == nil {
 		return nil
 	}
-	return s.guard.inPlace()
+	return s.files.inPlace()
 }
 
 func (s *Store) prepare(ctx context.Context) (err error) {
@@ -205,7 +226,10 @@ func (s *Store) appendThrough(ctx context.Context, db *sqlstore.Database, batch 
 		if err := s.parked.insert(ctx, tx, batch.Parked); err != nil {
 			return err
 		}
-		return sqlstore.AfterInserts(sqlstore.ExecIn(ctx, tx), batch)
+		if err := sqlstore.AfterInserts(sqlstore.ExecIn(ctx, tx), batch); err != nil {
+			return err
+		}
+		return s.hook.run(ctx, tx, batch)
 	})
 	if err == nil {
 		s.db.History.Appended(batch, last)
@@ -220,9 +244,9 @@ func (s *Store) Close() (err error) {
 }
 
 func (s *Store) close() (err error) {
-	if s.guard != nil {
-		err = s.guard.close()
-		defer s.guard.space.close()
+	if s.files != nil {
+		err = s.files.close()
+		defer s.files.space.close()
 	}
 	if s.db != nil {
 		err = errors.Join(err, s.db.Close())

@@ -88,7 +88,7 @@ func contents(t *testing.T, dir string) map[string]string {
 
 func execute(t *testing.T, path, statement string) {
 	t.Helper()
-	db, err := connect(path, "", 1, nil)
+	db, err := connect(path, "", 1, connectHooks{})
 	must(t, err)
 	_, err = db.ExecContext(t.Context(), statement)
 	must(t, errors.Join(err, db.Close()))

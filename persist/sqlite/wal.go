@@ -31,21 +31,21 @@ type writeAheadLog struct {
 	conn *sql.Conn
 
 	at logPosition
-	// lastFrame is the frame that ended the log at the last look. It stays the same for as long as the header does.
+	// lastFrame is the frame that ended the log at the last check. It stays the same for as long as the header does.
 	lastFrame, buffer []byte
 }
 
 var errLogDamaged = errors.New("the log has been truncated or overwritten")
 
-// look moves on to the log's present position. It returns errLogDamaged if committed frames are missing.
-func (l *writeAheadLog) look(ctx context.Context) error {
+// check moves on to the log's present position. It returns errLogDamaged if committed frames are missing.
+func (l *writeAheadLog) check(ctx context.Context) error {
 	header := l.header()
 	err := l.read(ctx)
 	if l.header() == header {
 		return err
 	}
 	// Another process has emptied the log or started it again between two of the reads, so they may describe different
-	// logs. The next look starts afresh, and still finds a log that stays too short.
+	// logs. The next check starts afresh, and still finds a log that stays too short.
 	l.at.header = [logHeaderBytes]byte{}
 	if errors.Is(err, errLogDamaged) {
 		return nil

@@ -9,9 +9,9 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// A guardedTx is a [persist.Tx]. It refuses everything after a failure because SQLite may by then have rolled back of
+// A handlerTx is a [persist.Tx]. It refuses everything after a failure because SQLite may by then have rolled back of
 // its own accord, and would commit each later statement at once.
-type guardedTx struct {
+type handlerTx struct {
 	tx  *sql.Tx
 	err error
 }
@@ -27,28 +27,28 @@ var txControl = regexp.MustCompile(
 	`(?is)(^|;)(\s|\x{feff}|\v|--[^\r\n]*[\r\n]|--[^\n]*\n|/\*.*\*/)*` +
 		`(commit|end|rollback|abort|begin|start|prepare\b.*\btransaction)\b`)
 
-func (g *guardedTx) admit(query string) error {
-	if g.err == nil && txControl.MatchString(query) {
-		g.err = errTxControl
+func (t *handlerTx) checkStatement(query string) error {
+	if t.err == nil && txControl.MatchString(query) {
+		t.err = errTxControl
 	}
-	return g.err
+	return t.err
 }
 
-func (g *guardedTx) ExecContext(ctx context.Context, query string, args ...any) (result sql.Result, err error) {
-	if err := g.admit(query); err != nil {
+func (t *handlerTx) ExecContext(ctx context.Context, query string, args ...any) (result sql.Result, err error) {
+	if err := t.checkStatement(query); err != nil {
 		return nil, err
 	}
-	result, g.err = g.tx.ExecContext(ctx, query, args...)
-	return result, g.err
+	result, t.err = t.tx.ExecContext(ctx, query, args...)
+	return result, t.err
 }
 
-func (g *guardedTx) QueryContext(ctx context.Context, scan func(persist.Row) error, query string, args ...any) error {
-	if err := g.admit(query); err != nil {
+func (t *handlerTx) QueryContext(ctx context.Context, scan func(persist.Row) error, query string, args ...any) error {
+	if err := t.checkStatement(query); err != nil {
 		return err
 	}
-	rows, err := g.tx.QueryContext(ctx, query, args...)
+	rows, err := t.tx.QueryContext(ctx, query, args...)
 	if err != nil {
-		g.err = err
+		t.err = err
 		return err
 	}
 	defer func() { _ = rows.Close() }() // in case scan panics
@@ -56,22 +56,22 @@ func (g *guardedTx) QueryContext(ctx context.Context, scan func(persist.Row) err
 		err = scan(rows)
 	}
 	if failure := errors.Join(rows.Close(), rows.Err()); failure != nil {
-		g.err = failure
+		t.err = failure
 		return failure
 	}
 	return err
 }
 
-func (g *guardedTx) QueryRowContext(ctx context.Context, query string, args ...any) persist.Row {
-	if err := g.admit(query); err != nil {
+func (t *handlerTx) QueryRowContext(ctx context.Context, query string, args ...any) persist.Row {
+	if err := t.checkStatement(query); err != nil {
 		return rowFunc(func(...any) error { return err })
 	}
-	row := g.tx.QueryRowContext(ctx, query, args...)
-	g.err = row.Err()
+	row := t.tx.QueryRowContext(ctx, query, args...)
+	t.err = row.Err()
 	return rowFunc(func(into ...any) error {
 		err := row.Scan(into...)
-		if err != nil && !errors.Is(err, sql.ErrNoRows) && g.err == nil {
-			g.err = err
+		if err != nil && !errors.Is(err, sql.ErrNoRows) && t.err == nil {
+			t.err = err
 		}
 		return err
 	})

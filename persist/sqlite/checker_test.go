@@ -158,7 +158,7 @@ func TestOtherProgramsMayMaintainTheFiles(t *testing.T) {
 func TestLogThatAnotherProgramRestartsIsNotTakenForDamaged(t *testing.T) {
 	path := newPath(t)
 	store := open(t, path, Options{})
-	other, err := connect(path, "_pragma=busy_timeout(10000)&_pragma=synchronous(OFF)", 1, nil)
+	other, err := connect(path, "_pragma=busy_timeout(10000)&_pragma=synchronous(OFF)", 1, connectHooks{})
 	must(t, err)
 	defer func() { must(t, other.Close()) }()
 	written := make(chan error, 1)
