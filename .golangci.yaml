@@ -131,6 +131,7 @@ linters:
             - "!$test"
             - "!**/postgres/**"
             - "!**/outbox/**"
+            - "!**/examples/embed-in-river/**"
             - "!**/internal/conn/pgurl/**"
             - "!**/internal/testing/**"
             - "!**/internal/cmd/**"

@@ -7,8 +7,8 @@ RUFF := bin/ruff-$(RUFF_VERSION)/bin/ruff
 # The race detector needs a C compiler. Without one the tests still run, except in CI.
 RACE := $(if $(or $(CI),$(filter 1,$(shell go env CGO_ENABLED))),-race)
 PACKAGES := ./...
-# The page's tests are a module of their own, which keeps chromedp out of this one's requirements.
-BROWSER_TESTS := internal/testing/browsertest
+# These are modules of their own, which keeps chromedp and River out of this one's requirements.
+OTHER_MODULES := internal/testing/browsertest examples/embed-in-river
 VERSION = $(shell git describe --tags --always --dirty)
 FUZZTIME := 20s
 
@@ -27,7 +27,7 @@ demo: build ## Run 50 triggers over a Kafka topic, kill the daemon three times, 
 
 test: ## Run the quick tests, with the race detector; those whose server is not installed skip
 	go test $(RACE) -timeout 30m $(PACKAGES)
-	go test -C $(BROWSER_TESTS) $(RACE) -count 1 ./...
+	for module in $(OTHER_MODULES); do go test -C $$module $(RACE) -count 1 ./... || exit; done
 
 # These suites use the real server in place of its emulator. Elsewhere, the tests that need one are named TestReal….
 REAL_SUITES := ./sink/airflow ./producer/kafka ./sink/kafka ./sink/mongodb
@@ -54,7 +54,9 @@ lint: $(GOLANGCI_LINT) $(RUFF) ## Run golangci-lint, which includes go vet and t
 	$(RUFF) check --no-cache --line-length 120 .
 	go mod tidy -diff
 	$(GOLANGCI_LINT) run ./...
-	cd $(BROWSER_TESTS) && go mod tidy -diff && $(CURDIR)/$(GOLANGCI_LINT) run ./...
+	for module in $(OTHER_MODULES); do \
+	  (cd $$module && go mod tidy -diff && $(CURDIR)/$(GOLANGCI_LINT) run ./...) || exit; \
+	done
 
 bench: build ## Measure the daemon against its baselines; pass flags in BENCH, such as BENCH=-h
 	go run ./internal/cmd/bench -triggerd bin/triggerd $(BENCH)

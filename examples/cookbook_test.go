@@ -31,6 +31,10 @@ func TestCookbook(t *testing.T) {
 			if !strings.Contains(index, "]("+r.name+"/README.md) |") {
 				t.Error("the table in examples/README.md does not list the recipe")
 			}
+			if r.isModule {
+				r.checkModule(t)
+				return
+			}
 			if r.configuration != "" || !r.isProgram {
 				t.Run("check and test", func(t *testing.T) { r.checkAndTest(t, programs) })
 			}
@@ -50,6 +54,8 @@ type recipe struct {
 	configuration string
 	// isProgram is set if the folder has a Go program, which then replaces triggerd.
 	isProgram bool
+	// isModule is set if the folder is a Go module of its own, which has its own tests.
+	isModule bool
 }
 
 func findRecipes(t *testing.T) []recipe {
@@ -61,7 +67,8 @@ func findRecipes(t *testing.T) []recipe {
 		if !entry.IsDir() {
 			continue
 		}
-		r := recipe{name: entry.Name(), isProgram: exists(t, entry.Name(), "main.go")}
+		r := recipe{name: entry.Name(), isModule: exists(t, entry.Name(), "go.mod")}
+		r.isProgram = !r.isModule && exists(t, r.name, "main.go")
 		if exists(t, r.name, "triggerd.yaml") {
 			r.configuration = read(t, r.name, "triggerd.yaml")
 		}
@@ -90,6 +97,17 @@ func buildPrograms(t *testing.T, recipes []recipe) string {
 		t.Fatalf("go %q: %v\n%s", args, err, output)
 	}
 	return dir
+}
+
+// checkModule makes sure that make test runs the module's tests, since go test ./... does not reach them.
+func (r recipe) checkModule(t *testing.T) {
+	t.Helper()
+	if !exists(t, r.name, "README.md") || !exists(t, r.name, "main_test.go") {
+		t.Error("a module must have a README.md and a main_test.go")
+	}
+	if !strings.Contains(read(t, "../Makefile"), " examples/"+r.name) {
+		t.Error("OTHER_MODULES in the Makefile does not list the module")
+	}
 }
 
 // copyFolder returns a copy of the recipe's folder, without what an earlier run by hand left there.
