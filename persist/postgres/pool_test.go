@@ -59,7 +59,7 @@ func TestConformanceOnAHostsPool(t *testing.T) {
 
 func TestRealConformanceOnAHostsPoolBehindPgBouncer(t *testing.T) {
 	t.Parallel()
-	pooler := pgtest.Pool(t, pgtest.Database(t), "max_prepared_statements = 0")
+	pooler := pgtest.Pool(t, pgtest.Database(t))
 	database := func(t *testing.T) string { t.Helper(); return pgtest.At(t, pgtest.Database(t), pooler.Addr) }
 	runSuitesOnPool(t, database, pgx.QueryExecModeCacheStatement)
 }
