@@ -89,7 +89,7 @@ func (m *member) advance(gen *generation, batch []producer.Settled, finished int
 	}
 	if finished < len(batch) {
 		p.raiseBarrier(receiptOf(batch[finished].Message).at)
-		m.rest(p, fault)
+		m.backOff(p, fault)
 	}
 	m.commitSoon(p)
 }

@@ -32,7 +32,7 @@ func (m *member) onAssigned(ctx context.Context, offsets groupOffsets) (groupOff
 		}
 		id, exists := found.topics[topic]
 		if !exists {
-			m.retire(topic)
+			m.requestReplacement(topic)
 			delete(offsets, topic)
 			continue
 		}
@@ -135,7 +135,7 @@ func (m *member) drop(name partitionName) bool {
 		delete(m.partitions, name)
 		delete(m.unverified, p)
 		delete(m.trimmed, p)
-		m.endRest(p)
+		m.resume(p)
 	}
 	return owned
 }

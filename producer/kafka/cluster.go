@@ -111,8 +111,8 @@ type membership struct {
 	generation int32
 }
 
-// outsider may commit only while the group has no members.
-var outsider = membership{generation: -1}
+// nonMember may commit only while the group has no members.
+var nonMember = membership{generation: -1}
 
 // commit returns the partitions whose offsets the group accepted, and the first reason that any was not.
 func (c *cluster) commit(ctx context.Context, as membership, offsets map[partitionID]position) ([]partitionID, error) {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/retry"
 )
 
@@ -15,8 +16,8 @@ const commitSpacing = 20 * time.Millisecond
 type committer struct {
 	// wanted holds a token while some partition may need a commit.
 	wanted chan struct{}
-	// turn is held for the length of a commit, so that an older one cannot land after a newer.
-	turn chan struct{}
+	// sending is held for the length of a commit, so that an older one cannot land after a newer.
+	sending chans.Mutex
 	// stop returns once the goroutine has ended.
 	stop func()
 	// stalled is set while commits have been failing for the request timeout. The member's mutex guards it.
@@ -27,18 +28,13 @@ func (m *member) startCommitter(ctx context.Context) {
 	ctx, cancel := context.WithCancel(ctx)
 	ended := make(chan struct{})
 	m.committer = committer{
-		wanted: make(chan struct{}, 1),
-		turn:   make(chan struct{}, 1),
-		stop:   func() { cancel(); <-ended },
+		wanted:  make(chan struct{}, 1),
+		sending: chans.NewMutex(),
+		stop:    func() { cancel(); <-ended },
 	}
 	go func() {
 		defer close(ended)
-		for {
-			select {
-			case <-m.committer.wanted:
-			case <-ctx.Done():
-				return
-			}
+		for chans.Receive(ctx, m.committer.wanted) == nil {
 			if m.commitUntilDone(ctx) != nil || retry.Sleep(ctx, commitSpacing) != nil {
 				return
 			}
@@ -49,10 +45,7 @@ func (m *member) startCommitter(ctx context.Context) {
 // commitSoon wakes the committer if the partition has moved. The caller holds mu.
 func (m *member) commitSoon(p *partition) {
 	if p.needsCommit() {
-		select {
-		case m.committer.wanted <- struct{}{}:
-		default:
-		}
+		chans.Signal(m.committer.wanted)
 	}
 }
 
@@ -95,12 +88,10 @@ func (m *member) commit(ctx context.Context) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, m.config.RequestTimeout)
 	defer cancel()
-	select {
-	case m.committer.turn <- struct{}{}:
-		defer func() { <-m.committer.turn }()
-	case <-ctx.Done():
-		return fmt.Errorf("waiting for an earlier commit: %w", ctx.Err())
+	if err := m.committer.sending.Lock(ctx); err != nil {
+		return fmt.Errorf("waiting for an earlier commit: %w", err)
 	}
+	defer m.committer.sending.Unlock()
 
 	as, offsets, owners := m.uncommitted()
 	accepted, err := m.cluster.commit(ctx, as, offsets)

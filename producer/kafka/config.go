@@ -24,6 +24,10 @@ type Config struct {
 	Topics []string
 	// Group is the consumer group, whose members divide the partitions among them. The default is "triggerd".
 	Group string
+	// ShareGroup, if set, is the share group to read in. It takes the place of Group, and excludes SessionTimeout. It
+	// needs Apache Kafka 4.2 or later. Opening sets the group's share.auto.offset.reset to "earliest" and its
+	// share.isolation.level to "read_committed", unless they are so already.
+	ShareGroup string
 	// SessionTimeout is how long the group waits for a silent member before it moves that member's partitions. The
 	// default is 45 seconds, and brokers usually refuse less than 6.
 	SessionTimeout time.Duration
@@ -32,7 +36,8 @@ type Config struct {
 
 	// Checkpoints, if set, keeps what the broker cannot be relied on for: a copy of the group's offsets, the identity
 	// of a topic that has no ID, and the ID of the store, by which a group that two stores share is noticed. Without it
-	// the first two last only as long as the opener.
+	// the first two last only as long as the opener. In a share group it also lists the records that are near their
+	// delivery limit, and without it a crash can lose those.
 	Checkpoints producer.Checkpoints
 	// Name begins the names of the stream's checkpoints. The default is made of the group and the topics.
 	Name string
@@ -45,7 +50,7 @@ type Config struct {
 	Compression string
 	// Policy decides what becomes of a message that was both failed and rejected.
 	Policy producer.Policy
-	// RedeliveryBackoff is how long a partition rests before a failed message is read again. It doubles each time
+	// RedeliveryBackoff is how long a failed message waits before it is read again. It doubles each time
 	// that the message fails, up to MaxRedeliveryBackoff. The defaults are 100 milliseconds and 10 seconds.
 	RedeliveryBackoff, MaxRedeliveryBackoff time.Duration
 
@@ -102,8 +107,15 @@ func (c Config) Validate() error {
 	errs = append(errs, err)
 	check(c.StartAt == Earliest || c.StartAt == Latest, "start %q is not %q or %q", c.StartAt, Earliest, Latest)
 	check(c.Policy == producer.FailureFirst || c.Policy == producer.RejectFirst, "policy %d is unknown", c.Policy)
-	check(c.SessionTimeout >= 100*time.Millisecond && c.SessionTimeout.Milliseconds() <= math.MaxInt32,
-		"session timeout %v is not between 100ms and 24 days", c.SessionTimeout)
+	if c.ShareGroup == "" {
+		check(c.SessionTimeout >= 100*time.Millisecond && c.SessionTimeout.Milliseconds() <= math.MaxInt32,
+			"session timeout %v is not between 100ms and 24 days", c.SessionTimeout)
+	} else {
+		check(strings.TrimSpace(c.ShareGroup) != "", "the name of the share group is blank")
+		check(c.Group == "", "a share group takes the place of a consumer group, so give only one of them")
+		check(c.SessionTimeout == 0, "a share group has no session timeout here; the broker sets it, as the group's "+
+			"share.session.timeout.ms")
+	}
 	check(c.RequestTimeout > 0, "request timeout %v is negative", c.RequestTimeout)
 	check(c.RedeliveryBackoff > 0, "redelivery backoff %v is negative", c.RedeliveryBackoff)
 	check(c.MaxRedeliveryBackoff >= c.RedeliveryBackoff,
@@ -116,14 +128,16 @@ type transientCheckpoints struct{ checkpoint.Memory }
 
 func (c Config) withDefaults() Config {
 	c.Topics = slices.Compact(slices.Sorted(slices.Values(c.Topics)))
-	c.Group = cmp.Or(c.Group, "triggerd")
-	c.Name = cmp.Or(c.Name, "kafka:"+c.Group+":"+strings.Join(c.Topics, ","))
+	if c.ShareGroup == "" {
+		c.Group = cmp.Or(c.Group, "triggerd")
+		c.SessionTimeout = cmp.Or(c.SessionTimeout, 45*time.Second)
+	}
+	c.Name = cmp.Or(c.Name, "kafka:"+cmp.Or(c.ShareGroup, c.Group)+":"+strings.Join(c.Topics, ","))
 	if c.Checkpoints == nil {
 		c.Checkpoints = new(transientCheckpoints)
 	}
 	c.ClientID = cmp.Or(c.ClientID, "triggerd")
 	c.StartAt = cmp.Or(c.StartAt, Earliest)
-	c.SessionTimeout = cmp.Or(c.SessionTimeout, 45*time.Second)
 	c.RequestTimeout = cmp.Or(c.RequestTimeout, 10*time.Second)
 	c.MaxRedeliveryBackoff = cmp.Or(c.MaxRedeliveryBackoff, max(10*time.Second, c.RedeliveryBackoff))
 	c.RedeliveryBackoff = cmp.Or(c.RedeliveryBackoff, min(100*time.Millisecond, c.MaxRedeliveryBackoff.Abs()))

@@ -1,13 +1,16 @@
 package kafka
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
-	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 	"github.com/twmb/franz-go/pkg/kversion"
+
+	"github.com/triggerd/triggerd/internal/retry"
 )
 
 // The cluster finds the group's coordinator itself when it reads offsets. For that request the client keeps a
@@ -20,38 +23,39 @@ func clusterVersions() *kversion.Versions {
 	return versions
 }
 
-// askCoordinator looks for the coordinator again, and repeats the request, if the one that was known fails it.
-func (c *cluster) askCoordinator(
-	ctx context.Context, request *kmsg.OffsetFetchRequest,
-) (*kmsg.OffsetFetchResponse, error) {
+// onCoordinator calls ask with the group's coordinator. If the one that was known fails, it looks for the coordinator
+// again and repeats the call. ask must make a new request each time, because the client may still be writing one whose
+// context has ended.
+func (c *cluster) onCoordinator(ctx context.Context, ask func(coordinator kmsg.Requestor) error) error {
 	if known := c.coordinator.Load(); known != nil {
-		response, err := fetchOffsetsFrom(ctx, known, *request)
+		err := ask(known)
 		if err == nil || errors.Is(err, kerr.GroupIDNotFound) {
-			return response, err
+			return err
 		}
 		c.coordinator.Store(nil)
 	}
 	find := kmsg.NewPtrFindCoordinatorRequest()
-	find.CoordinatorKey = c.config.Group
+	find.CoordinatorKey = cmp.Or(c.config.ShareGroup, c.config.Group)
 	found, err := find.RequestWith(ctx, c.client)
 	if err == nil {
 		err = kerr.ErrorForCode(found.ErrorCode)
 	}
 	if err != nil {
-		return nil, err
+		return err
 	}
 	coordinator := c.client.Broker(int(found.NodeID))
 	c.coordinator.Store(coordinator)
-	return fetchOffsetsFrom(ctx, coordinator, *request)
+	return ask(coordinator)
 }
 
-// fetchOffsetsFrom takes a copy of the request, because the client may still be writing one whose context has ended.
-func fetchOffsetsFrom(
-	ctx context.Context, broker *kgo.Broker, request kmsg.OffsetFetchRequest,
-) (*kmsg.OffsetFetchResponse, error) {
-	response, err := request.RequestWith(ctx, broker)
-	if err != nil {
-		return nil, err
+// retryWhileElecting repeats a request for as long as ctx allows while its error is one that passes, as when a new
+// cluster has yet to elect the group's coordinator.
+func retryWhileElecting(ctx context.Context, request func(context.Context) error) error {
+	err := request(ctx)
+	for backoff := retry.New(100*time.Millisecond, time.Second); kerr.IsRetriable(err); err = request(ctx) {
+		if retry.Sleep(ctx, backoff.NextBackOff()) != nil {
+			break
+		}
 	}
-	return response, kerr.ErrorForCode(response.ErrorCode)
+	return err
 }

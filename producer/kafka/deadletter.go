@@ -147,6 +147,9 @@ func (c *cluster) deadLetter(reject producer.Settled, omit omission) *kgo.Record
 
 // polledID returns the ID that Poll gave a message, which the stream's identity may since have replaced.
 func polledID(message *producer.Message) []byte {
+	if shared, ok := message.Payload.(*shareDelivery); ok {
+		return []byte(shared.Receipt.id)
+	}
 	r := receiptOf(message)
 	return strconv.AppendInt([]byte(r.generation.partition.idPrefix), r.at.Offset, 10)
 }

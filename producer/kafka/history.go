@@ -41,7 +41,7 @@ type history struct {
 	cluster     *cluster
 	from, until time.Time
 
-	unread  []*stretch // in the order of their turns
+	unread  []*unreadRange // in the order in which they are fetched
 	fetched []*producer.Message
 	stale   bool // a fetch has failed, so leaders may have moved
 
@@ -49,8 +49,8 @@ type history struct {
 	finished atomic.Bool
 }
 
-// A stretch is what remains to be read of one partition.
-type stretch struct {
+// An unreadRange is what remains to be read of one partition.
+type unreadRange struct {
 	partition
 	leader    int32
 	next, end int64
@@ -77,7 +77,7 @@ func openHistory(ctx context.Context, config Config, from, until time.Time) (*hi
 	return h, nil
 }
 
-// plan finds each partition's stretch. Timestamps need not rise, so it runs to the end of the log whatever until is.
+// plan finds each partition's range. Timestamps need not rise, so it runs to the end of the log whatever until is.
 func (h *history) plan(ctx context.Context) error {
 	place, err := loadPlace(ctx, h.cluster.config)
 	if err != nil {
@@ -107,14 +107,14 @@ func (h *history) plan(ctx context.Context) error {
 	}
 	for id, s := range found.partitions {
 		if s.start >= 0 && s.start < s.end { // the start is negative if no record is that recent
-			h.unread = append(h.unread, &stretch{
+			h.unread = append(h.unread, &unreadRange{
 				partition: partition{id: id, lane: id.String(), idPrefix: id.messageIDPrefix(tags[id])},
 				leader:    s.leader, next: s.start, end: s.end,
 			})
 			h.left.Add(s.end - s.start)
 		}
 	}
-	slices.SortFunc(h.unread, func(a, b *stretch) int { return cmp.Compare(a.lane, b.lane) })
+	slices.SortFunc(h.unread, func(a, b *unreadRange) int { return cmp.Compare(a.lane, b.lane) })
 	return nil
 }
 
@@ -189,15 +189,15 @@ func (h *history) relocate(ctx context.Context) error {
 	return nil
 }
 
-func (h *history) pass(s *stretch, next int64) {
+func (h *history) pass(s *unreadRange, next int64) {
 	next = min(next, s.end)
 	h.left.Add(s.next - next)
 	s.next = next
 }
 
 // fetch tries again after an empty answer, until ctx ends. Apache Kafka never compacts a log's last batch away, so
-// there is something to fetch before the stretch's end.
-func (h *history) fetch(ctx context.Context, s *stretch) error {
+// there is something to fetch before the range's end.
+func (h *history) fetch(ctx context.Context, s *unreadRange) error {
 	wanted := lookup{id: s.id, leader: s.leader, offset: s.next, maxBytes: historyFetchBytes, wait: historyFetchWait}
 	records, next, err := h.cluster.fetch(ctx, wanted)
 	for backoff := retry.New(50*time.Millisecond, time.Second); errors.Is(err, errEmptyFetch); {

@@ -1,11 +1,14 @@
-// Package kafka reads Kafka topics as a member of a consumer group.
+// Package kafka reads Kafka topics as a member of a consumer group or of a share group.
 //
-// Each partition is a lane. A Kafka commit covers every earlier offset, so a message that is to be redelivered raises
-// a barrier: nothing past it is committed, and after a backoff its partition is read again from there. Verdicts on
-// messages read before a rewind or a rebalance have no effect. Only committed transactions are read.
+// In a consumer group, each partition is a lane. A Kafka commit covers every earlier offset, so a message that is to be
+// redelivered raises a barrier: nothing past it is committed, and after a backoff its partition is read again from
+// there. Verdicts on messages read before a rewind or a rebalance have no effect. Only committed transactions are read.
 //
 // Advance returns once dead letters are durable. Offsets are committed straight afterwards in the background, for all
 // partitions in one request, and once more when a partition is revoked and on Close.
+//
+// In a share group, the broker leases each record, which is then accepted, released or rejected on its own. Records keep
+// no order, and a partition can have several readers. See [Config.ShareGroup].
 package kafka
 
 import (
@@ -17,10 +20,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/twmb/franz-go/pkg/kerr"
-
 	"github.com/triggerd/triggerd/internal/findings"
-	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
 )
 
@@ -28,10 +28,14 @@ import (
 const closingSaveTimeout = time.Second
 
 // Opener returns an opener whose sources implement [producer.Producer], [producer.BacklogReporter],
-// [producer.ReadinessReporter], [producer.Diagnoser] and [producer.Pauser]. It fails if the configuration is invalid,
-// no broker accepts it, or a topic is missing. It does not wait for the group to assign partitions.
+// [producer.ReadinessReporter], [producer.Diagnoser] and, in a consumer group, [producer.Pauser]. It fails if the
+// configuration is invalid, no broker accepts it, or a topic is missing. It does not wait for the group to assign
+// partitions.
 func Opener(config Config) producer.Opener {
 	config = config.withDefaults()
+	if config.ShareGroup != "" {
+		return shareOpener(config)
+	}
 	return func(ctx context.Context) (producer.Source, error) {
 		s, err := open(ctx, config)
 		if err != nil {
@@ -120,8 +124,8 @@ func (s *source) begin(ctx context.Context) error {
 	if found.leaderless == nil { // or else the first Backlog that succeeds sets the goal
 		s.progress.aim(asked, found)
 	}
-	// A group with members refuses an outsider's commit. Each start is then committed when its partition is assigned.
-	if _, err := s.cluster.commit(ctx, outsider, starts); err != nil {
+	// A group with members refuses a commit from outside it. Each start is then committed when its partition is assigned.
+	if _, err := s.cluster.commit(ctx, nonMember, starts); err != nil {
 		s.config.Logger.Debug("starting offsets will be committed on assignment", "error", err)
 	}
 	return nil
@@ -133,14 +137,11 @@ func (s *source) firstSurvey(ctx context.Context) (survey, error) {
 			return survey{}, fmt.Errorf("dead-letter %w", err)
 		}
 	}
-	found, err := s.cluster.survey(ctx)
-	// A new cluster takes a moment to elect the group's coordinator.
-	for backoff := retry.New(100*time.Millisecond, time.Second); kerr.IsRetriable(err); {
-		if retry.Sleep(ctx, backoff.NextBackOff()) != nil {
-			break
-		}
+	var found survey
+	err := retryWhileElecting(ctx, func(ctx context.Context) (err error) {
 		found, err = s.cluster.survey(ctx)
-	}
+		return err
+	})
 	return found, cmp.Or(err, found.missing)
 }
 

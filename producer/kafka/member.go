@@ -47,8 +47,8 @@ type member struct {
 
 	mu         sync.Mutex
 	partitions map[partitionName]*partition
-	// resting partitions are not fetched until their time is up.
-	resting map[*partition]struct{}
+	// paused partitions are not fetched until their time is up.
+	paused map[*partition]struct{}
 	// unverified partitions are not polled until their logs have been checked.
 	unverified map[*partition]struct{}
 	// trimmed has the start of each log that a survey found to be beyond what the member has fetched.
@@ -73,7 +73,7 @@ func newMember(cluster *cluster, place *place, list *findings.List) (*member, er
 		findings:   list,
 		disconnect: disconnect,
 		partitions: map[partitionName]*partition{},
-		resting:    map[*partition]struct{}{},
+		paused:     map[*partition]struct{}{},
 		unverified: map[*partition]struct{}{},
 		trimmed:    map[*partition]int64{},
 		joining:    joining{awaited: map[partitionName]struct{}{}},
@@ -130,29 +130,29 @@ func clientBackoff(failures int) time.Duration {
 	return backoff.NextBackOff()
 }
 
-// retire has the next poll ask for a new member. The caller holds mu.
-func (m *member) retire(topic string) {
+// requestReplacement has the next poll ask for a new member. The caller holds mu.
+func (m *member) requestReplacement(topic string) {
 	m.obsolete = fmt.Errorf("%w: %s", errTopicReplaced, topic)
 	m.interrupt()
 }
 
-// rest stops fetching a partition for its next backoff. A cause makes the stream unhealthy. The caller holds mu.
-func (m *member) rest(p *partition, cause error) {
+// backOff stops fetching a partition for its next backoff. A cause makes the stream unhealthy. The caller holds mu.
+func (m *member) backOff(p *partition, cause error) {
 	wait := p.backoff.NextBackOff()
-	p.restUntil = time.Now().Add(wait)
-	m.resting[p] = struct{}{}
+	p.pausedUntil = time.Now().Add(wait)
+	m.paused[p] = struct{}{}
 	m.client.PauseFetchPartitions(p.id.asSet())
 	m.interrupt()
 	if cause != nil {
-		m.fault, m.faultExpires = cause, p.restUntil.Add(time.Second)
+		m.fault, m.faultExpires = cause, p.pausedUntil.Add(time.Second)
 		m.config.Logger.Warn("partition will be retried", "partition", p.lane, "after", wait, "error", cause)
 	}
 }
 
-// endRest undoes rest. The client would otherwise keep the pause even through a reassignment. The caller holds mu.
-func (m *member) endRest(p *partition) {
-	if _, resting := m.resting[p]; resting {
-		delete(m.resting, p)
+// resume undoes backOff. The client would otherwise keep the pause through a reassignment. The caller holds mu.
+func (m *member) resume(p *partition) {
+	if _, paused := m.paused[p]; paused {
+		delete(m.paused, p)
 		m.client.ResumeFetchPartitions(p.id.asSet())
 	}
 }

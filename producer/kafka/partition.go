@@ -79,8 +79,8 @@ type partition struct {
 	// barrier is the last message that was to be redelivered.
 	barrier position
 	backoff *retry.Backoff
-	// restUntil is when to fetch again, while the partition is among the member's resting ones.
-	restUntil time.Time
+	// pausedUntil is when to fetch again, while the partition is among the member's paused ones.
+	pausedUntil time.Time
 
 	stall stall
 }

@@ -32,7 +32,7 @@ type run struct {
 	lost       loss
 }
 
-// poll waits for records, for a rest to end or for ctx, so it may return nothing.
+// poll waits for records, for a backoff to end or for ctx, so it may return nothing.
 //
 // It takes the whole of each fetch and hands it out in batches, because the client starts the next fetch only once the
 // last has been taken. So the broker and the client work while the batches are being handled.
@@ -62,7 +62,7 @@ func (m *member) fetch(ctx context.Context) error {
 
 	err := m.receive(fetches, trimmed)
 	// Rewinding comes second because what was just fetched predates it.
-	m.client.SetOffsets(m.endDueRests())
+	m.client.SetOffsets(m.resumeDue())
 	return err
 }
 
@@ -118,9 +118,9 @@ func (m *member) pollContext(ctx context.Context) (context.Context, context.Canc
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	var due time.Time
-	for p := range m.resting {
-		if due.IsZero() || p.restUntil.Before(due) {
-			due = p.restUntil
+	for p := range m.paused {
+		if due.IsZero() || p.pausedUntil.Before(due) {
+			due = p.pausedUntil
 		}
 	}
 	if len(m.unverified) > 0 {
@@ -137,15 +137,15 @@ func (m *member) pollContext(ctx context.Context) (context.Context, context.Canc
 	return ctx, m.interrupt
 }
 
-// endDueRests resumes the partitions whose time is up, and returns the barriers to which some must be rewound.
-func (m *member) endDueRests() (rewinds map[string]map[int32]position) {
+// resumeDue resumes the partitions whose time is up, and returns the barriers to which some must be rewound.
+func (m *member) resumeDue() (rewinds map[string]map[int32]position) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	for p := range m.resting {
-		if time.Now().Before(p.restUntil) {
+	for p := range m.paused {
+		if time.Now().Before(p.pausedUntil) {
 			continue
 		}
-		m.endRest(p)
+		m.resume(p)
 		if p.current != nil {
 			continue
 		}
@@ -165,7 +165,7 @@ func (m *member) endDueRests() (rewinds map[string]map[int32]position) {
 func (m *member) receive(fetches kgo.Fetches, trimmed map[*partition]int64) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.doubtAfterDisconnection()
+	m.markUnverifiedIfDisconnected()
 	for _, fetch := range fetches {
 		for _, topic := range fetch.Topics {
 			for _, fetched := range topic.Partitions {
@@ -190,11 +190,11 @@ func (m *member) receiveRecords(from partitionID, fetched *kgo.FetchPartition) {
 	}
 	// Fetches carry no topic ID before Kafka 3.1.
 	if !from.topicID.isZero() && from.topicID != p.id.topicID {
-		m.retire(from.topic)
+		m.requestReplacement(from.topic)
 		return
 	}
 	if records[0].Offset < p.current.fetched || !p.recognisable {
-		m.doubt(p)
+		m.markUnverified(p)
 	}
 	// Offsets are also skipped for aborted and compacted records, but those lie within the log.
 	m.noteLoss(p, min(records[0].Offset, fetched.LogStartOffset))
@@ -221,9 +221,9 @@ func (m *member) receiveError(name partitionName, err error) error {
 	_, starting := m.joining.awaited[name]
 	p := m.partitions[name]
 	if p != nil {
-		m.doubt(p)
+		m.markUnverified(p)
 	} else if name.number < 0 && name.topic != "" {
-		m.doubtAll()
+		m.markAllUnverified()
 	}
 	switch {
 	case errors.Is(err, kgo.ErrClientClosed):
@@ -236,17 +236,17 @@ func (m *member) receiveError(name partitionName, err error) error {
 		// Verdicts on the lost records must not commit the ones that take their offsets.
 		if p != nil {
 			p.raiseBarrier(position{Epoch: -1, Offset: max(0, min(p.done.Offset, loss.ResetTo))})
-			m.rest(p, nil)
+			m.backOff(p, nil)
 			m.commitSoon(p)
 		}
 	case errors.Is(err, kerr.UnknownTopicID):
-		m.retire(name.topic)
+		m.requestReplacement(name.topic)
 	// The client tries these again. It also reports them for whole topics, and for other members' partitions.
 	case !starting && kerr.IsRetriable(err) && m.place.lackedID(name.topic):
 	case p == nil: // Its commit could not be read, and the client will not try again.
 		return fmt.Errorf("starting partition %s: %w", name, err)
 	default:
-		m.rest(p, fmt.Errorf("fetching partition %s: %w", name, err))
+		m.backOff(p, fmt.Errorf("fetching partition %s: %w", name, err))
 	}
 	return nil
 }

@@ -32,11 +32,11 @@ func (m *member) reconcile(ctx context.Context, found survey) {
 func (m *member) compareWith(found survey) map[*partition]int64 {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.doubtAfterDisconnection()
+	m.markUnverifiedIfDisconnected()
 	stalled := map[*partition]int64{}
 	for _, p := range m.partitions {
 		if id, exists := found.topics[p.id.topic]; exists && id != p.id.topicID {
-			m.retire(p.id.topic)
+			m.requestReplacement(p.id.topic)
 		}
 		span, known := found.partitions[p.id]
 		if !known || span.leader < 0 {
@@ -76,7 +76,7 @@ func (m *member) lookForReplacement(p *partition, extent span) {
 	ahead := extent.high < p.done.Offset && age >= time.Second
 	commitGone := extent.committed < 0 && p.committed.Offset >= 0
 	if ahead || commitGone || age >= verifyPeriod {
-		m.doubt(p)
+		m.markUnverified(p)
 	}
 }
 
@@ -90,7 +90,7 @@ func (m *member) skipGap(ctx context.Context, p *partition, leader int32, from i
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if _, doubted := m.unverified[p]; doubted || !p.idle() || p.done.Offset > from {
+	if _, unverified := m.unverified[p]; unverified || !p.idle() || p.done.Offset > from {
 		return
 	}
 	p.stall.explained = len(records) > 0

@@ -164,7 +164,13 @@ func (c *cluster) fetchCommits(ctx context.Context, found survey) (err error) {
 	for topic, numbers := range asked {
 		request.Topics = append(request.Topics, kmsg.OffsetFetchRequestTopic{Topic: topic, Partitions: numbers})
 	}
-	response, err := c.askCoordinator(ctx, request)
+	var response *kmsg.OffsetFetchResponse
+	err = c.onCoordinator(ctx, func(coordinator kmsg.Requestor) (err error) {
+		if response, err = new(*request).RequestWith(ctx, coordinator); err != nil {
+			return err
+		}
+		return kerr.ErrorForCode(response.ErrorCode)
+	})
 	if err != nil {
 		return err
 	}
@@ -189,7 +195,7 @@ func (c *cluster) fetchCommits(ctx context.Context, found survey) (err error) {
 	return pending.err()
 }
 
-// listOffsets answers each query in turn, for every partition that has a leader.
+// listOffsets answers one query after another, for every partition that has a leader.
 func (c *cluster) listOffsets(ctx context.Context, found survey, queries ...offsetQuery) error {
 	for _, query := range queries {
 		if err := c.answerQuery(ctx, found, query); err != nil {

@@ -34,25 +34,26 @@ type disconnections struct{ seen atomic.Bool }
 // OnBrokerDisconnect implements [kgo.HookBrokerDisconnect].
 func (d *disconnections) OnBrokerDisconnect(kgo.BrokerMetadata, net.Conn) { d.seen.Store(true) }
 
-// doubt has a partition's log checked before more of it is polled, unless a topic ID vouches for it. The caller holds
+// markUnverified has a partition's log checked before more of it is polled, unless it has a topic ID. The caller holds
 // mu.
-func (m *member) doubt(p *partition) {
+func (m *member) markUnverified(p *partition) {
 	if p.id.topicID.isZero() {
 		m.unverified[p] = struct{}{}
 		m.interrupt()
 	}
 }
 
-// doubtAfterDisconnection covers a topic that is replaced while the client cannot see it. The caller holds mu.
-func (m *member) doubtAfterDisconnection() {
+// markUnverifiedIfDisconnected covers a topic that is replaced while the client cannot see it. The caller holds
+// mu.
+func (m *member) markUnverifiedIfDisconnected() {
 	if m.disconnections.seen.Swap(false) {
-		m.doubtAll()
+		m.markAllUnverified()
 	}
 }
 
-func (m *member) doubtAll() {
+func (m *member) markAllUnverified() {
 	for _, p := range m.partitions {
-		m.doubt(p)
+		m.markUnverified(p)
 	}
 }
 
@@ -67,11 +68,11 @@ func (m *member) logsVerified() bool {
 	return m.joining.isOver() && len(m.unverified) == 0 && m.obsolete == nil
 }
 
-// verifyLogs checks the logs that are in doubt, and reports whether the fetched records may now be polled. Only poll
+// verifyLogs checks the logs that are marked unverified, and reports whether the fetched records may now be polled. Only poll
 // calls it.
 func (m *member) verifyLogs(ctx context.Context) bool {
-	doubted := m.doubted()
-	if len(doubted) == 0 {
+	unverified := m.unverifiedPartitions()
+	if len(unverified) == 0 {
 		return true
 	}
 	if wait := time.Until(m.verifyAgainAt); wait > 0 {
@@ -82,7 +83,7 @@ func (m *member) verifyLogs(ctx context.Context) bool {
 			return false
 		}
 	}
-	err := m.verifyEach(ctx, doubted)
+	err := m.verifyEach(ctx, unverified)
 	if err != nil && ctx.Err() == nil {
 		m.setFault(fmt.Errorf("checking whether a topic was recreated: %w", err), verifyBackoff)
 		m.verifyAgainAt = time.Now().Add(verifyBackoff)
@@ -90,16 +91,16 @@ func (m *member) verifyLogs(ctx context.Context) bool {
 	return err == nil || !m.hasUnverifiedRecords()
 }
 
-func (m *member) doubted() (doubted []*partition) {
+func (m *member) unverifiedPartitions() (unverified []*partition) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.obsolete != nil {
 		return nil
 	}
 	for p := range m.unverified {
-		doubted = append(doubted, p)
+		unverified = append(unverified, p)
 	}
-	return doubted
+	return unverified
 }
 
 // hasUnverifiedRecords lets the other partitions go on while one that has no leader cannot be checked.
@@ -107,12 +108,12 @@ func (m *member) hasUnverifiedRecords() bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return slices.ContainsFunc(m.unpolled, func(r run) bool {
-		_, doubted := m.unverified[r.generation.partition]
-		return doubted
+		_, unverified := m.unverified[r.generation.partition]
+		return unverified
 	})
 }
 
-func (m *member) verifyEach(ctx context.Context, doubted []*partition) error {
+func (m *member) verifyEach(ctx context.Context, unverified []*partition) error {
 	surveying, cancel := context.WithTimeout(ctx, m.config.RequestTimeout)
 	defer cancel()
 	found, err := m.cluster.surveyTopics(surveying)
@@ -122,12 +123,12 @@ func (m *member) verifyEach(ctx context.Context, doubted []*partition) error {
 	if err != nil {
 		return err
 	}
-	for _, p := range doubted {
+	for _, p := range unverified {
 		extent, exists := found.partitions[p.id]
 		switch {
 		case !exists:
 			m.mu.Lock()
-			m.retire(p.id.topic)
+			m.requestReplacement(p.id.topic)
 			m.mu.Unlock()
 		case extent.leader < 0:
 			err = cmp.Or(err, found.leaderless)
@@ -165,7 +166,7 @@ func (m *member) verify(ctx context.Context, p *partition, extent span) error {
 	prefix := p.id.messageIDPrefix(is.Tag)
 	switch {
 	case replaced, p.idPrefix != "" && p.idPrefix != prefix:
-		m.retire(p.id.topic)
+		m.requestReplacement(p.id.topic)
 	case p.idPrefix == "": // Advance reads it without the lock, once there are messages.
 		p.idPrefix = prefix
 	}
@@ -179,7 +180,7 @@ func (m *member) commitStart(ctx context.Context, p *partition, start int64) err
 	m.mu.Lock()
 	p.raiseBarrier(position{Epoch: -1, Offset: start})
 	p.committed = nowhere
-	m.rest(p, nil)
+	m.backOff(p, nil)
 	m.mu.Unlock()
 	if err := m.commit(ctx); err != nil {
 		return err

@@ -239,7 +239,7 @@ func (c *connection[R]) watchReceive(returned <-chan struct{}, cancel context.Ca
 			continue
 		}
 		// A Receive that waits for room is silent with good reason.
-		if messages, bytes := c.window.load(); messages >= c.options.MaxMessages || bytes >= c.options.MaxBytes {
+		if c.window.room() == 0 {
 			timer.Reset(timeout)
 			continue
 		}

@@ -22,7 +22,10 @@ func (in *Inbox[R]) Add(deliveries ...*Delivery[R]) {
 	}
 }
 
-// WaitForRoom waits until the limits allow more messages, and returns how many. It fails only if ctx ends.
+// Room returns how many more messages the limits allow, which may be zero.
+func (in *Inbox[R]) Room() int { return in.window.room() }
+
+// WaitForRoom waits until Room is not zero, and returns it. It fails only if ctx ends.
 func (in *Inbox[R]) WaitForRoom(ctx context.Context) (int, error) {
 	defer in.conn.noteActivity() // The wait does not count towards ReceiveTimeout.
 	return in.window.waitForRoom(ctx)

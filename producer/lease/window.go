@@ -205,8 +205,22 @@ func (w *window[R]) waitForRoom(ctx context.Context) (int, error) {
 	if err := w.await(ctx, &w.removed, w.hasRoom); err != nil {
 		return 0, err
 	}
-	fitting := (w.options.MaxBytes - w.bytes) / cmp.Or(w.recentSize, assumedSize)
-	return min(w.options.MaxMessages-len(w.held), max(fitting, 1)), nil
+	return w.fitting(), nil
+}
+
+func (w *window[R]) room() int {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if !w.hasRoom() {
+		return 0
+	}
+	return w.fitting()
+}
+
+// fitting returns how many more messages of the recent size would fit, and at least one.
+func (w *window[R]) fitting() int {
+	bySize := (w.options.MaxBytes - w.bytes) / cmp.Or(w.recentSize, assumedSize)
+	return min(w.options.MaxMessages-len(w.held), max(bySize, 1))
 }
 
 func (w *window[R]) report(a activity, err error) {

@@ -67,7 +67,7 @@ func TestCloseNacksWhatWasReadAhead(t *testing.T) {
 	leasedtest.WantBodies(t, s.open().Take(len(all)), all...)
 }
 
-func TestFailedMessageRestsUnderLease(t *testing.T) {
+func TestFailedMessageBacksOffUnderLease(t *testing.T) {
 	s := fakeStream(t)
 	s.config.RedeliveryBackoff = 2 * s.config.AckDeadline
 	s.publish("a")

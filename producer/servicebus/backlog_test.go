@@ -61,7 +61,7 @@ func TestEmptyEntityHasCaughtUpWithoutWaitingOutALock(t *testing.T) {
 	}
 }
 
-func TestLockDurationShortensTheWatchOnABlindEntity(t *testing.T) {
+func TestLockDurationShortensTheWaitOnAnEntityThatCannotBePeeked(t *testing.T) {
 	s := fakeStream(t, settings{})
 	s.SetFaults(servicebustest.Faults{DeclineSurveys: true})
 	s.config.LockDuration = time.Second

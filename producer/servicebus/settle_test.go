@@ -62,7 +62,7 @@ func TestLongReasonIsCutToValidText(t *testing.T) {
 	}
 }
 
-func TestFailedMessageRestsUnderLock(t *testing.T) {
+func TestFailedMessageBacksOffUnderLock(t *testing.T) {
 	onEachKind(t, func(t *testing.T, s *stream) {
 		t.Helper()
 		s.config.RedeliveryBackoff = 2 * shortLock

@@ -92,8 +92,11 @@ func TestBaselinesRun(t *testing.T) {
 	others := row{name: "others", figures: speed(0, 0), sides: func(options) (side, side) {
 		return paced{workload{Messages: 100, Triggers: 1, Mix: allFire}, true}, plainLoop{workload{1000, 100, ranges}}
 	}}
+	share := row{name: "share", figures: speed(0, 0), sides: func(options) (side, side) {
+		return bareShareConsumer{w}, bareConsumer{w}
+	}}
 	var out strings.Builder
-	opts := options{rows: []row{baselines, others}, pairs: 1, timeout: time.Minute}
+	opts := options{rows: []row{baselines, others, share}, pairs: 1, timeout: time.Minute}
 	if err := run(t.Context(), opts, &out, io.Discard); err != nil {
 		t.Fatal(err)
 	}

@@ -20,6 +20,7 @@ import (
 // A broker is a process that holds one workload's backlog. Each run reads it as a new group.
 type broker struct {
 	address string
+	client  *kgo.Client
 	admin   *kadm.Client
 	kill    func()
 }
@@ -85,9 +86,10 @@ func startFake(ctx context.Context) (*broker, error) {
 }
 
 func (b *broker) fill(ctx context.Context, w workload) (err error) {
-	if b.admin, err = kadm.NewOptClient(kgo.SeedBrokers(b.address), kgo.DisableClientMetrics()); err != nil {
+	if b.client, err = kgo.NewClient(kgo.SeedBrokers(b.address), kgo.DisableClientMetrics()); err != nil {
 		return err
 	}
+	b.admin = kadm.NewClient(b.client)
 	if _, err := b.admin.CreateTopic(ctx, partitions, 1, nil, topic); err != nil {
 		return err
 	}

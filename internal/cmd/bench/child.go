@@ -31,6 +31,7 @@ const (
 	insertRole   role = "insert"
 	loopRole     role = "loop"
 	relayRole    role = "relay"
+	shareRole    role = "share"
 )
 
 // command returns the child's command, not yet started. Its standard input stays open for as long as this process
@@ -74,6 +75,8 @@ func runChild() int {
 		err = loopOverPrograms(job)
 	case relayRole:
 		err = consumeAndInsert(ctx, job)
+	case shareRole:
+		err = consumeShared(ctx, job)
 	default:
 		err = errors.Join(err, fmt.Errorf("unknown role %q", job.Role))
 	}

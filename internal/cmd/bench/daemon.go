@@ -19,6 +19,8 @@ import (
 type daemon struct {
 	workload workload
 	postgres bool
+	// shared reads in a share group.
+	shared bool
 	// only, if set, is the one trigger to run in place of the workload's.
 	only string
 	// unrecorded turns the flight recorder off, and watched makes the requests of an open web page.
@@ -31,6 +33,9 @@ func (d daemon) String() string {
 	}
 	if d.unrecorded || d.watched {
 		return fmt.Sprintf("triggerd on SQLite (%s; recorder and page: %t)", d.workload, d.watched)
+	}
+	if d.shared {
+		return fmt.Sprintf("triggerd on SQLite, in a share group (%s)", d.workload)
 	}
 	if d.postgres {
 		return fmt.Sprintf("triggerd on PostgreSQL (%s)", d.workload)
@@ -50,7 +55,11 @@ func (d daemon) prepare(ctx context.Context, l *lab, dir string) (counter, error
 			return nil, err
 		}
 	}
-	return b.committed(group), os.WriteFile(filepath.Join(dir, "triggerd.yaml"), d.config(store, b.address, group), 0o600)
+	committed := b.committed(group)
+	if d.shared {
+		committed = b.accepted(group)
+	}
+	return committed, os.WriteFile(filepath.Join(dir, "triggerd.yaml"), d.config(store, b.address, group), 0o600)
 }
 
 func (d daemon) run(ctx context.Context, l *lab, dir string) (sample, error) {
@@ -92,12 +101,16 @@ func (d daemon) run(ctx context.Context, l *lab, dir string) (sample, error) {
 }
 
 func (d daemon) config(store, broker, group string) []byte {
+	groupKey := "group"
+	if d.shared {
+		groupKey = "share_group"
+	}
 	config := fmt.Appendf(nil, `store: %q
 streams:
   orders:
-    kafka: {brokers: [%q], topics: [%s], group: %s}
+    kafka: {brokers: [%q], topics: [%s], %s: %s}
 triggers:
-`, store, broker, topic, group)
+`, store, broker, topic, groupKey, group)
 	if d.only != "" {
 		return fmt.Appendf(config, "  only:\n    stream: orders\n    %s\n", d.only)
 	}

@@ -87,6 +87,14 @@ var rows = []row{
 		},
 		figures: speed(0.4, 0.75),
 	},
+	{
+		name: "share",
+		sides: func(o options) (side, side) {
+			w := workload{Messages: o.messages, Triggers: 1000, Mix: fewWatched}
+			return daemon{workload: w, shared: true}, bareShareConsumer{w}
+		},
+		figures: speed(0, 0.8),
+	},
 	peerRow(1, 1, 1),
 	peerRow(1000, 20, 15),
 	{

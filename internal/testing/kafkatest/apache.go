@@ -137,6 +137,7 @@ func (a *Apache) configure(id int, controller string, voters []string, options A
 		"inter.broker.listener.name=PLAIN",
 		"offsets.topic.num.partitions=3",
 		"transaction.state.log.num.partitions=3",
+		"share.coordinator.state.topic.num.partitions=3",
 		fmt.Sprint("node.id=", id),
 		"controller.quorum.voters=" + strings.Join(voters, ","),
 		"listeners=" + strings.Join(bound, ","),
@@ -145,6 +146,8 @@ func (a *Apache) configure(id int, controller string, voters []string, options A
 		fmt.Sprint("default.replication.factor=", replicas),
 		fmt.Sprint("offsets.topic.replication.factor=", replicas),
 		fmt.Sprint("transaction.state.log.replication.factor=", replicas),
+		fmt.Sprint("share.coordinator.state.topic.replication.factor=", replicas),
+		fmt.Sprint("share.coordinator.state.topic.min.isr=", inSync),
 		fmt.Sprint("min.insync.replicas=", inSync),
 		fmt.Sprint("transaction.state.log.min.isr=", inSync),
 	}, options.Settings...)

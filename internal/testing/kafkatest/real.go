@@ -15,6 +15,9 @@ import (
 var sharedSettings = []string{
 	"group.initial.rebalance.delay.ms=0",
 	"group.min.session.timeout.ms=100",
+	"group.share.min.record.lock.duration.ms=1000",
+	"group.share.min.heartbeat.interval.ms=500",
+	"group.share.heartbeat.interval.ms=500",
 	"log.cleaner.backoff.ms=100",
 	"log.cleaner.dedupe.buffer.size=8388608",
 	fmt.Sprint("message.max.bytes=", maxBatchBytes),

@@ -3,6 +3,7 @@ package kafkatest
 import (
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -57,6 +58,26 @@ func (c *Cluster) DeleteRecords(topic string, partition int32, before int64) {
 	cuts.AddOffset(topic, partition, before, -1)
 	deleted, err := c.Admin.DeleteRecords(ctx, cuts)
 	c.check("deleting records", errors.Join(err, deleted.Error()))
+}
+
+// ConfigureGroup gives a group settings of the form "share.record.lock.duration.ms=2000". The group need not exist.
+func (c *Cluster) ConfigureGroup(group string, settings ...string) {
+	c.t.Helper()
+	ctx, cancel := c.context()
+	defer cancel()
+	resource := kmsg.IncrementalAlterConfigsRequestResource{
+		ResourceType: kmsg.ConfigResourceTypeGroupConfig, ResourceName: group,
+	}
+	for _, setting := range settings {
+		name, value, _ := strings.Cut(setting, "=")
+		resource.Configs = append(resource.Configs,
+			kmsg.IncrementalAlterConfigsRequestResourceConfig{Name: name, Value: &value})
+	}
+	request := kmsg.NewPtrIncrementalAlterConfigsRequest()
+	request.Resources = append(request.Resources, resource)
+	response, err := request.RequestWith(ctx, c.client)
+	c.check("configuring group "+group, err)
+	c.check("configuring group "+group, kerr.ErrorForCode(response.Resources[0].ErrorCode))
 }
 
 // RefuseCompression has a topic of kfake's take only uncompressed batches.

@@ -1,6 +1,7 @@
 package brokers
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -13,11 +14,18 @@ import (
 	"github.com/triggerd/triggerd/producer/kafka"
 )
 
+// The defaults of the keys that only a consumer group has, as the tags below give them.
+const (
+	defaultKafkaGroup          = "triggerd"
+	defaultKafkaSessionTimeout = 45 * time.Second
+)
+
 //nolint:lll // A tag cannot be wrapped.
 type kafkaSettings struct {
 	Brokers         []string      `key:"brokers,required,commas" doc:"The host:port addresses to find the cluster by."`
 	Topics          []string      `key:"topics,required,commas" doc:"The topics to read, which must exist."`
 	Group           string        `key:"group" default:"triggerd" doc:"The consumer group."`
+	ShareGroup      string        `key:"share_group,nonempty" doc:"A share group to read in, in place of the consumer group. It needs Kafka 4.2."`
 	SessionTimeout  time.Duration `key:"session_timeout" default:"45s" doc:"How long the group waits for a silent member."`
 	StartAt         kafka.Start   `key:"start_at" default:"earliest" oneof:"earliest latest" doc:"Where a new group begins."`
 	DeadLetterTopic string        `key:"dead_letter_topic" doc:"A topic that also receives each rejected record."`
@@ -52,6 +60,9 @@ func (s *kafkaSettings) config(env config.Environment) (kafka.Config, error) {
 		Checkpoints: env.Checkpoints, Name: "kafka:" + env.Stream,
 		ClientID: s.ClientID, RequestTimeout: s.RequestTimeout, Logger: env.Logger,
 	}
+	if s.ShareGroup != "" {
+		c.ShareGroup, c.Group, c.SessionTimeout = s.ShareGroup, "", 0
+	}
 	if s.SASL != nil {
 		c.SASL = kafka.SASL(*s.SASL)
 	}
@@ -76,17 +87,38 @@ func (s *kafkaSettings) mistakes() error {
 		under("topics", topicsErr),
 		under("dead_letter_topic",
 			kafka.Config{Brokers: brokers, Topics: read, DeadLetterTopic: s.DeadLetterTopic}.Validate()),
-		under("session_timeout",
-			kafka.Config{Brokers: brokers, Topics: topics, SessionTimeout: s.SessionTimeout}.Validate()),
+		s.groupMistakes(kafka.Config{Brokers: brokers, Topics: topics}),
 	)
 }
 
-// Claims names each topic, since the members of a group divide its partitions.
+// groupMistakes judges the keys that depend on the kind of group, as changes to a valid configuration.
+func (s *kafkaSettings) groupMistakes(valid kafka.Config) error {
+	withTimeout := valid
+	withTimeout.SessionTimeout = s.SessionTimeout
+	if s.ShareGroup == "" {
+		return under("session_timeout", withTimeout.Validate())
+	}
+	valid.ShareGroup, withTimeout.ShareGroup = s.ShareGroup, s.ShareGroup
+	if err := valid.Validate(); err != nil {
+		return under("share_group", err)
+	}
+	var errs []error
+	if s.Group != defaultKafkaGroup {
+		valid.Group = s.Group
+		errs = append(errs, under("group", valid.Validate()))
+	}
+	if s.SessionTimeout != defaultKafkaSessionTimeout {
+		errs = append(errs, under("session_timeout", withTimeout.Validate()))
+	}
+	return errors.Join(errs...)
+}
+
+// Claims names each topic, since the members of a group divide its records.
 func (s *kafkaSettings) Claims() []string {
 	cluster := strings.Join(slices.Sorted(slices.Values(s.Brokers)), ",")
 	claims := make([]string, len(s.Topics))
 	for i, topic := range s.Topics {
-		claims[i] = fmt.Sprintf("topic %q at %s in group %q", topic, cluster, s.Group)
+		claims[i] = fmt.Sprintf("topic %q at %s in group %q", topic, cluster, cmp.Or(s.ShareGroup, s.Group))
 	}
 	return claims
 }
