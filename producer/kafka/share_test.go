@@ -18,6 +18,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/testing/kafkatest"
 	"github.com/triggerd/triggerd/internal/testing/leasedtest"
+	"github.com/triggerd/triggerd/internal/testing/testserver"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/internal/checkpoint"
 	"github.com/triggerd/triggerd/producer/kafka"
@@ -260,7 +261,9 @@ func TestARecordIsNotReleasedAtItsLimitUntilTheStoreKnows(t *testing.T) {
 	check(t, "bodies", bodies(r.Take(1)), []string{"a"})
 }
 
-func TestShareGroupReportsRecordsThatRetentionDeleted(t *testing.T) {
+// kfake does not move a share group past deleted records.
+func TestRealShareGroupReportsRecordsThatRetentionDeleted(t *testing.T) {
+	testserver.RequireReal(t)
 	s := anyShareStream(t, 1)
 	s.fill(0, 1)
 	r := s.openShare()
