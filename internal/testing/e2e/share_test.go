@@ -27,24 +27,31 @@ func TestRealTwoNodesOnAShareGroupStoreEveryEventOnceThroughKills(t *testing.T) 
 	p := daemontest.New(t, shareProject, pgtest.Database(t), cluster.Brokers[0], "share_group: jobs")
 	nodes := []*daemontest.Process{p.Start("run"), p.Start("run")}
 	load := startLoad(t, cluster, 1, "jobs")
+	var want []string
 	for kill := range 6 {
 		for _, node := range nodes {
 			awaitWork(t, node, 0)
 		}
+		// A burst on top of the steady load has the nodes hold records when the kill comes.
+		var burst []string
+		for range 3000 {
+			n := -1 - len(want)
+			burst, want = append(burst, fmt.Sprintf(`{"n":%d}`, n)), append(want, fmt.Sprint("all ", n))
+		}
+		cluster.Produce("jobs", 0, burst...)
 		victim := kill % len(nodes)
 		nodes[victim].Signal(syscall.SIGKILL)
 		nodes[victim].Wait()
 		nodes[victim] = p.Start("run")
+		awaitWork(t, nodes[victim], 0)
 	}
-	count := load.finish(t)
+	for n := range load.finish(t) {
+		want = append(want, fmt.Sprint("all ", n))
+	}
 	for _, node := range nodes {
 		node.Stop()
 	}
 	p.MustRun("run", "--drain")
-	want := make([]string, count)
-	for n := range want {
-		want[n] = fmt.Sprint("all ", n)
-	}
 	p.WantEvents(want...)
 }
 
