@@ -115,13 +115,13 @@ linters:
             - {pkg: github.com/twmb/franz-go, desc: belongs to its adapter}
         pubsub-sdk:
           list-mode: lax
-          files: [$all, "!$test", "!**/pubsub/**", "!**/internal/daemon/kinds/brokers/pubsub.go", "!**/internal/testing/**"]
+          files: [$all, "!$test", "!**/pubsub/**", "!**/internal/testing/**"]
           deny:
             - {pkg: cloud.google.com, desc: belongs to its adapter}
             - {pkg: google.golang.org/api, desc: belongs to its adapter}
         servicebus-sdk:
           list-mode: lax
-          files: [$all, "!$test", "!**/servicebus/**", "!**/internal/daemon/kinds/brokers/servicebus.go", "!**/internal/testing/**"]
+          files: [$all, "!$test", "!**/servicebus/**", "!**/internal/testing/**"]
           deny:
             - {pkg: github.com/Azure, desc: belongs to its adapter}
         postgres-driver:
@@ -178,6 +178,23 @@ linters:
             - "!**/metrics/**"
           deny:
             - {pkg: github.com/prometheus, desc: belongs to its adapter}
+        # A program that imports only these links no SDK. The built-in kinds that have one are passed in.
+        bare-daemon:
+          list-mode: lax
+          files:
+            - "**/internal/daemon/**"
+            - "**/daemon/bare/**"
+            - "**/daemon/kind/**"
+            - "**/daemon/builtin/*.go"
+            - "!**/internal/daemon/kinds/all/**"
+            - "!$test"
+          deny:
+            - {pkg: github.com/triggerd/triggerd/daemon$, desc: links an SDK}
+            - {pkg: github.com/triggerd/triggerd/daemon/builtin/, desc: links an SDK}
+            - {pkg: github.com/triggerd/triggerd/internal/conn, desc: links an SDK}
+            - {pkg: github.com/triggerd/triggerd/internal/daemon/kinds/all, desc: links an SDK}
+            - {pkg: github.com/triggerd/triggerd/persist/postgres, desc: links an SDK}
+            - {pkg: github.com/triggerd/triggerd/persist/sqlite, desc: links an SDK}
         test-support:
           list-mode: lax
           files: [$all, "!$test", "!**/internal/testing/**", "!**/internal/cmd/**"]

@@ -8,8 +8,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/triggerd/triggerd/daemon/builtin/sqlite"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
+	"github.com/triggerd/triggerd/internal/daemon/kinds"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/memory"
 )
@@ -30,9 +32,18 @@ type exclusive struct{ shared }
 
 func (*exclusive) Exclusive() {}
 
+func registered(t *testing.T, newBroker func() Broker) config.Kind {
+	t.Helper()
+	options, err := kinds.Options(kindOf("mine", newBroker), sqlite.Store())
+	if err != nil {
+		t.Fatal(err)
+	}
+	return options.Kinds[0]
+}
+
 func TestTheDaemonSeesOfABrokerWhatIsPromised(t *testing.T) {
 	settings := new(shared)
-	kind := kindOf("mine", func() Broker { return settings })
+	kind := registered(t, func() Broker { return settings })
 	given := config.Environment{
 		Stream: "s", Logger: slog.Default(), MaxBodyBytes: 7, Retention: time.Hour,
 		Checkpoints: new(struct{ producer.Checkpoints }),
@@ -49,7 +60,7 @@ func TestTheDaemonSeesOfABrokerWhatIsPromised(t *testing.T) {
 	if _, alone := kind.New().(config.Exclusive); alone {
 		t.Error("a broker with no method Exclusive is exclusive")
 	}
-	if _, alone := kindOf("mine", func() Broker { return new(exclusive) }).New().(config.Exclusive); !alone {
+	if _, alone := registered(t, func() Broker { return new(exclusive) }).New().(config.Exclusive); !alone {
 		t.Error("an ExclusiveBroker is not exclusive")
 	}
 

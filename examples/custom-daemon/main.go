@@ -1,33 +1,19 @@
-// Command custom-daemon is triggerd with one more kind of stream:
-//
-//	streams:
-//	  jobs:
-//	    spool: {dir: inbox}
-//
-// Each file in that folder whose name ends in .msg is a message.
+// Command custom-daemon is triggerd with four more kinds: the source spool, the trigger every_nth, and the sinks tally
+// and word_count. triggerd.yaml uses them all.
 package main
 
 import (
 	"os"
 
 	"github.com/triggerd/triggerd/daemon"
-	"github.com/triggerd/triggerd/examples/custom-daemon/spool"
-	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/daemon/kind"
 )
 
-type spoolSettings struct {
-	Dir string `key:"dir,required,path"`
-}
-
-func (s *spoolSettings) Opener(daemon.Environment) (producer.Opener, error) {
-	return spool.Opener(s.Dir), nil
-}
-
-// Exclusive keeps the nodes of a cluster from taking the same files.
-func (*spoolSettings) Exclusive() {}
-
 func main() {
-	os.Exit(daemon.Main(daemon.Options{
-		Brokers: map[string]func() daemon.Broker{"spool": func() daemon.Broker { return new(spoolSettings) }},
-	}))
+	os.Exit(daemon.Main(daemon.Options{Kinds: []kind.Kind{
+		kind.Source("spool", func() kind.SourceSettings { return new(spoolSettings) }),
+		kind.Trigger("every_nth", "Fires for every nth match.", func() kind.TriggerSettings { return new(nthSettings) }),
+		kind.Sink("tally", func() kind.SinkSettings { return new(tallySettings) }),
+		kind.Task("word_count", func() kind.TaskSettings { return new(wordCountSettings) }),
+	}}))
 }

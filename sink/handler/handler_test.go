@@ -20,6 +20,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/daemon/kinds/stores"
 	"github.com/triggerd/triggerd/internal/testing/pgtest"
+	"github.com/triggerd/triggerd/internal/testing/storetest"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/sink/handler"
@@ -29,7 +30,7 @@ const childStore, childDoomed = "HANDLER_TEST_STORE", "HANDLER_TEST_DOOMED"
 
 func TestMain(m *testing.M) {
 	if location := os.Getenv(childStore); location != "" {
-		check(runBank(stores.Location(location)))
+		check(runBank(storetest.At(location)))
 		return
 	}
 	goleak.VerifyTestMain(pgtest.Main(m))
@@ -39,11 +40,11 @@ func onEachStore(t *testing.T, test func(*testing.T, stores.Location)) {
 	t.Helper()
 	t.Run("sqlite", func(t *testing.T) {
 		t.Parallel()
-		test(t, stores.Location(filepath.Join(t.TempDir(), "t.db")))
+		test(t, storetest.At(filepath.Join(t.TempDir(), "t.db")))
 	})
 	t.Run("postgres", func(t *testing.T) {
 		t.Parallel()
-		test(t, stores.Location(pgtest.Database(t)))
+		test(t, storetest.At(pgtest.Database(t)))
 	})
 }
 
@@ -90,7 +91,7 @@ func TestTheTransactionStatesItsIsolationLevel(t *testing.T) {
 	pgtest.Exec(t, url, `DO $$ BEGIN
 		EXECUTE format('ALTER DATABASE %I SET default_transaction_isolation = serializable', current_database()); END $$`)
 	var level string
-	store := bank(t, stores.Location(url))
+	store := bank(t, storetest.At(url))
 	s := handler.ExactlyOnce(store, func(ctx context.Context, tx persist.Tx, _ persist.Event) error {
 		return tx.QueryRowContext(ctx, "SELECT current_setting('transaction_isolation')").Scan(&level)
 	})
@@ -171,7 +172,7 @@ func TestBalancesAreExactAfterManyKills(t *testing.T) {
 		must(t, err)
 		start := func(doomed string) (*exec.Cmd, *bufio.Scanner) {
 			child := exec.CommandContext(t.Context(), self)
-			child.Env = append(os.Environ(), childStore+"="+string(location), childDoomed+"="+doomed,
+			child.Env = append(os.Environ(), childStore+"="+location.Address, childDoomed+"="+doomed,
 				"GORACE=atexit_sleep_ms=0")
 			child.Stderr = t.Output()
 			calls, err := child.StdoutPipe()
@@ -260,7 +261,7 @@ func TestRetryOfAnEventThatTheCursorHasNotPassedCountsOnce(t *testing.T) {
 func TestStoreOutageUsesUpNoAttempts(t *testing.T) {
 	t.Parallel()
 	server := pgtest.Private(t)
-	store := bank(t, stores.Location(server.URL()), payment{0, 5})
+	store := bank(t, storetest.At(server.URL()), payment{0, 5})
 	calls := 0
 	interrupted := handler.ExactlyOnce(store, func(ctx context.Context, tx persist.Tx, event persist.Event) error {
 		calls++
@@ -339,7 +340,7 @@ func TestAtMostOnceLeavesADeadLetterWhereAnotherTryWouldBeMade(t *testing.T) {
 		err    error
 	}{"the policy to retry": {sink.Retry, errFailed}, "a suspect in a batch": {sink.DeadLetter, sink.Suspect(errFailed)}} {
 		t.Run(name, func(t *testing.T) {
-			store := bank(t, stores.Location(filepath.Join(t.TempDir(), "t.db")), payment{0, 1}, payment{0, 2})
+			store := bank(t, storetest.At(filepath.Join(t.TempDir(), "t.db")), payment{0, 1}, payment{0, 2})
 			once := handler.AtMostOnce(store, func(context.Context, persist.Event) error { return c.err })
 			must(t, drain(t.Context(), store, sink.Target{Sink: once, OnError: c.policy, Tuning: sink.Tuning{BatchSize: 2}}))
 			retryAll(t, store, 2)

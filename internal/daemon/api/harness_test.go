@@ -17,9 +17,9 @@ import (
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/control"
-	"github.com/triggerd/triggerd/internal/daemon/kinds/triggerkinds"
 	"github.com/triggerd/triggerd/internal/daemon/recorder"
 	"github.com/triggerd/triggerd/internal/daemon/report"
+	"github.com/triggerd/triggerd/internal/testing/kindtest"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/persist/sqlite"
 )
@@ -94,7 +94,7 @@ func (*bench) Metrics() http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "up 1\n") })
 }
 
-func (*bench) TriggerKinds() []config.TriggerKind { return triggerkinds.Kinds() }
+func (*bench) TriggerKinds() []config.TriggerKind { return kindtest.BuiltIn().TriggerKinds }
 
 func (*bench) Status() report.Status { return filled[report.Status]() }
 
@@ -122,7 +122,7 @@ func loadConfig(t testing.TB, text string) *config.Config {
 		t.Fatal(err)
 	}
 	return must(config.LoadTriggers(path, config.Options{
-		Kinds: []config.Kind{{Name: "file"}}, TriggerKinds: triggerkinds.Kinds(), Environ: []string{"SECRET=" + secret},
+		Kinds: []config.Kind{{Name: "file"}}, TriggerKinds: kindtest.BuiltIn().TriggerKinds, Environ: []string{"SECRET=" + secret},
 	}))
 }
 

@@ -1,11 +1,9 @@
 package api
 
 import (
-	"cmp"
 	_ "embed"
 	"encoding/json"
 	"net/http"
-	"reflect"
 	"slices"
 	"strings"
 
@@ -40,18 +38,34 @@ func openAPI(kinds []config.TriggerKind) (object, error) {
 	definition := document["components"].(object)["schemas"].(object)["Definition"].(object)
 	forms := make([]formKind, len(kinds))
 	for i, kind := range kinds {
-		definition["properties"].(object)[kind.Name] = kindSchema(kind.New())
-		forms[i] = formKind{kind.Name, kind.Description, kind.TakesStreamKey(), json.RawMessage(cmp.Or(kind.Example, "{}"))}
+		definition["properties"].(object)[kind.Name] = kindSchema(kind)
+		forms[i] = formKind{kind.Name, kind.Description, kind.TakesStreamKey(), exampleOf(kind)}
 	}
 	definition["x-kinds"] = forms // a list, since the order of the properties is lost
 	return document, nil
 }
 
+// exampleOf returns the kind's example. For one that has none, it lists the required keys for the user to fill in.
+func exampleOf(kind config.TriggerKind) json.RawMessage {
+	if kind.Example != "" {
+		return json.RawMessage(kind.Example)
+	}
+	blanks := map[string]string{}
+	for _, key := range decode.Keys("", kind.SettingsType()) {
+		if key.Required && !strings.Contains(key.Path, ".") {
+			blanks[key.Path] = ""
+		}
+	}
+	example, _ := json.Marshal(blanks) // strings always encode
+	return example
+}
+
 // kindSchema describes a kind's keys as they may have been written, which is how the API gives them back.
-func kindSchema(settings config.TriggerSettings) object {
+func kindSchema(kind config.TriggerKind) object {
+	settings := kind.New()
 	sections := map[string]object{"": {"type": "object", "properties": object{}}}
-	for _, key := range decode.Keys("", reflect.TypeOf(settings)) {
-		schema := valueSchema(key.Type)
+	for _, key := range decode.Keys("", kind.SettingsType()) {
+		schema := valueSchema(key.Type, key.Item)
 		if slices.ContainsFunc(settings.Expressions(), func(e config.Expression) bool { return e.Key == key.Path }) {
 			schema = object{"$ref": "#/components/schemas/Expression"}
 		}
@@ -68,16 +82,18 @@ func kindSchema(settings config.TriggerSettings) object {
 	return sections[""]
 }
 
-func valueSchema(keyType decode.KeyType) object {
+func valueSchema(keyType, itemType decode.KeyType) object {
 	switch keyType {
 	case decode.BoolKey:
 		return object{"type": []string{"boolean", "string"}}
-	case decode.CountKey:
+	case decode.IntegerKey:
 		return object{"type": []string{"integer", "string"}}
+	case decode.NumberKey:
+		return object{"type": []string{"number", "string"}}
 	case decode.DurationKey:
 		return object{"type": "string", "description": "Such as `90s` or `2d`."}
 	case decode.ListKey:
-		return object{"type": []string{"array", "string", "null"}, "items": object{"type": "string"}}
+		return object{"type": []string{"array", "string", "null"}, "items": valueSchema(itemType, decode.TextKey)}
 	case decode.SectionKey:
 		return object{"type": "object", "properties": object{}}
 	case decode.MapKey, decode.NamedKey:

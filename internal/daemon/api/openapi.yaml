@@ -465,6 +465,7 @@ components:
       properties:
         name: *string
         kind: *string
+        runs_tasks: {type: boolean, description: Whether it runs programs.}
         state: {type: string, enum: [active, pending, down, stalled, paused, quarantined]}
         error: *string
         problems: *diagnosis

@@ -17,10 +17,10 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
-	"github.com/triggerd/triggerd/internal/daemon/kinds/triggerkinds"
 	"github.com/triggerd/triggerd/internal/daemon/recorder"
 	"github.com/triggerd/triggerd/internal/daemon/report"
 	"github.com/triggerd/triggerd/internal/daemon/trial"
+	"github.com/triggerd/triggerd/internal/testing/kindtest"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 )
@@ -32,7 +32,7 @@ func asJSON(value any) (decoded any) {
 	return decoded
 }
 
-var document = sync.OnceValue(func() any { return asJSON(must(openAPI(triggerkinds.Kinds()))) })
+var document = sync.OnceValue(func() any { return asJSON(must(openAPI(kindtest.BuiltIn().TriggerKinds))) })
 
 // at goes down through objects, and follows references. It returns nil if there is nothing there.
 func at(from any, keys ...string) object {
@@ -215,7 +215,7 @@ func TestTheSchemasHaveExactlyTheFieldsOfTheTypes(t *testing.T) {
 func TestTheDefinitionHasExactlyTheKeysOfATrigger(t *testing.T) {
 	t.Parallel()
 	configured, documented := map[string]bool{}, map[string]bool{}
-	for _, key := range config.Keys(config.Options{TriggerKinds: triggerkinds.Kinds()}) {
+	for _, key := range config.Keys(config.Options{TriggerKinds: kindtest.BuiltIn().TriggerKinds}) {
 		if path, ok := strings.CutPrefix(key.Path, "triggers.NAME."); ok {
 			configured[path] = key.Required
 		}

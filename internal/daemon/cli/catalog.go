@@ -33,7 +33,7 @@ func (a *app) loadTriggers() (*config.Config, error) {
 
 // withCatalog runs work on the catalog in the configuration's store.
 func withCatalog(ctx context.Context, c *config.Config, open opener, work func(*control.Catalog) error) error {
-	store, err := open(stores.Location(c.Store), ctx)
+	store, err := open(c.StoreLocation(), ctx)
 	if err != nil {
 		return fmt.Errorf("store: %w", err)
 	}

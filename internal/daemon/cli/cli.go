@@ -8,6 +8,8 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"path/filepath"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -24,7 +26,7 @@ const (
 
 // Main runs the command that the process was called with, and returns its exit code. The first SIGINT or SIGTERM asks
 // the command to finish, and the second ends the process.
-func Main(brokers []config.Kind, triggerKinds []config.TriggerKind, sinks []config.SinkKind) int {
+func Main(loading config.Options) int {
 	ctx, finish := context.WithCancel(context.Background())
 	defer finish()
 	signals := make(chan os.Signal, 2)
@@ -39,8 +41,9 @@ func Main(brokers []config.Kind, triggerKinds []config.TriggerKind, sinks []conf
 			os.Exit(exitFailure)
 		}
 	}()
-	loading := config.Options{Kinds: brokers, TriggerKinds: triggerKinds, SinkKinds: sinks, Environ: os.Environ()}
-	return execute(ctx, os.Args[1:], loading, os.Stdout, os.Stderr)
+	loading.Environ = os.Environ()
+	a := &app{console: newConsole(os.Stdout, os.Stderr), loading: loading}
+	return a.execute(ctx, strings.TrimSuffix(filepath.Base(os.Args[0]), ".exe"), os.Args[1:], os.Stdout, os.Stderr)
 }
 
 type app struct {
@@ -63,8 +66,10 @@ func (a *app) rootCommand() *cobra.Command {
 	return root
 }
 
-func execute(ctx context.Context, args []string, loading config.Options, stdout, stderr io.Writer) int {
-	root := (&app{console: newConsole(stdout, stderr), loading: loading}).rootCommand()
+// execute runs one command. The help and the completion scripts go by program, as a user's own daemon has its own name.
+func (a *app) execute(ctx context.Context, program string, args []string, stdout, stderr io.Writer) int {
+	root := a.rootCommand()
+	root.Use = program
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)

@@ -16,10 +16,8 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
-	"github.com/triggerd/triggerd/internal/daemon/kinds/brokers"
-	"github.com/triggerd/triggerd/internal/daemon/kinds/sinks"
-	"github.com/triggerd/triggerd/internal/daemon/kinds/triggerkinds"
 	"github.com/triggerd/triggerd/internal/testing/daemontest"
+	"github.com/triggerd/triggerd/internal/testing/kindtest"
 )
 
 const repository = "../../.."
@@ -131,12 +129,12 @@ func checkYAML(t *testing.T, snippet string) {
 	daemontest.WriteCertificate(t, filepath.Join(dir, "tls"), "triggerd.example.com")
 
 	var out bytes.Buffer
-	loading := config.Options{Kinds: brokers.Kinds(), SinkKinds: sinks.Kinds(), Environ: []string{
+	loading := config.Options{Kinds: kindtest.BuiltIn().Kinds, SinkKinds: kindtest.BuiltIn().SinkKinds, Environ: []string{
 		"KAFKA_PASSWORD=password", "PASSWORD=password", "TOKEN=token", "TRIGGERD_TOKEN=" + strings.Repeat("0f", 32),
 		"APP_DATABASE=postgres://triggerd@127.0.0.1/app",
 		"SERVICEBUS=Endpoint=sb://127.0.0.1;SharedAccessKeyName=name;SharedAccessKey=key",
 	}}
-	loading.TriggerKinds = triggerkinds.Kinds()
+	loading.TriggerKinds = kindtest.BuiltIn().TriggerKinds
 	if code := execute(t.Context(), args, loading, &out, &out); code != exitSuccess {
 		t.Errorf("exit code %d:\n%s", code, &out)
 	}

@@ -17,6 +17,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/stores"
 )
 
 //go:embed starter
@@ -29,33 +30,51 @@ const nextSteps = `  triggerd test                 # try the triggers on sample 
   triggerd run --print          # keep following it, with a page at http://127.0.0.1:7450/
 `
 
+const outline = `# yaml-language-server: $schema=%s
+
+# Events and read positions are kept here.
+store: %s
+
+# Each stream names one source. This program has: %s.
+streams:
+
+# A trigger fires an event for each message of its stream that meets its condition.
+triggers:
+
+# Each sink names one destination. This program has: %s.
+sinks:
+`
+
+const outlineSteps = `  # Add a stream and a trigger to triggerd.yaml. The schema lists their keys.
+  triggerd check
+  triggerd run --print
+`
+
 func (a *app) initCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "init [DIR]",
 		Short: "Write a small working configuration, with sample data and tests",
 		Long: "Write a small working configuration, sample data, a test file and the JSON Schema into DIR, which is\n" +
-			"created if need be, or into the current folder. If any of the files exists, nothing is written.",
+			"created if need be, or into the current folder. If any of the files exists, nothing is written.\n" +
+			"A program that lacks the file source, the file sink or SQLite writes only an outline and the schema.",
 		Args: func(command *cobra.Command, args []string) error {
 			if len(args) > 1 || command.Flags().Changed("config") {
 				return errors.New("name at most one folder, and no --config: init writes triggerd.yaml there")
 			}
 			return nil
 		},
-		RunE: atRunTime(func(command *cobra.Command) error { return a.writeStarter(cmp.Or(command.Flags().Arg(0), ".")) }),
+		RunE: atRunTime(func(command *cobra.Command) error {
+			return a.writeStarter(command.Root().Name(), cmp.Or(command.Flags().Arg(0), "."))
+		}),
 	}
 }
 
-func (a *app) writeStarter(dir string) error {
-	files := map[string][]byte{schemaFile: config.Schema(a.loading)}
-	entries, err := starter.ReadDir("starter")
+func (a *app) writeStarter(program, dir string) error {
+	files, next, err := a.starterFiles()
 	if err != nil {
 		return err
 	}
-	for _, entry := range entries {
-		if files[entry.Name()], err = starter.ReadFile("starter/" + entry.Name()); err != nil {
-			return err
-		}
-	}
+	files[schemaFile] = config.Schema(a.loading)
 	if err := createAll(dir, files); err != nil {
 		return fmt.Errorf("nothing was written: %w", err)
 	}
@@ -63,9 +82,44 @@ func (a *app) writeStarter(dir string) error {
 	if filepath.Clean(dir) != "." {
 		enter = "  cd " + shellWord(dir) + "\n"
 	}
+	next = strings.ReplaceAll(next, "  triggerd ", "  "+program+" ")
 	_, err = fmt.Fprintf(a.console.stdout, "Wrote %s. Next:\n\n%s%s",
-		strings.Join(slices.Sorted(maps.Keys(files)), ", "), enter, nextSteps)
+		strings.Join(slices.Sorted(maps.Keys(files)), ", "), enter, next)
 	return err
+}
+
+// starterFiles returns the files by name, and the steps to take next. The working sample needs the file source, the file
+// sink and SQLite. A program that lacks any of them gets an outline of a configuration instead.
+func (a *app) starterFiles() (files map[string][]byte, next string, err error) {
+	var sources, sinks []string
+	for _, kind := range a.loading.Kinds {
+		sources = append(sources, kind.Name)
+	}
+	for _, kind := range a.loading.SinkKinds {
+		sinks = append(sinks, kind.Name)
+	}
+	hasSQLite := a.loading.Stores[stores.SQLite] != nil
+	if !hasSQLite || !slices.Contains(sources, "file") || !slices.Contains(sinks, "file") {
+		store := "postgres://localhost/triggerd"
+		if hasSQLite {
+			store = "triggerd.db"
+		}
+		list := func(names []string) string { return cmp.Or(strings.Join(names, ", "), "none") }
+		text := fmt.Appendf(nil, outline, schemaFile, store, list(sources), list(sinks))
+		return map[string][]byte{"triggerd.yaml": text}, outlineSteps, nil
+	}
+
+	entries, err := starter.ReadDir("starter")
+	if err != nil {
+		return nil, "", err
+	}
+	files = map[string][]byte{}
+	for _, entry := range entries {
+		if files[entry.Name()], err = starter.ReadFile("starter/" + entry.Name()); err != nil {
+			return nil, "", err
+		}
+	}
+	return files, nextSteps, nil
 }
 
 // createAll creates every file or none, and replaces nothing.

@@ -100,7 +100,7 @@ func (a *app) openStore(
 		return nil, configurationMistake(err)
 	}
 	for first := true; ; first = false {
-		store, err := open(stores.Location(location), ctx)
+		store, err := open(stores.Location{Address: location, Drivers: a.loading.Stores}, ctx)
 		if err == nil {
 			return store, nil
 		}

@@ -2,8 +2,10 @@ package cli
 
 import (
 	"bytes"
+	"context"
 	"crypto/tls"
 	"encoding/json"
+	"io"
 	"log"
 	"net/http"
 	"net/http/httptest"
@@ -15,17 +17,22 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
-	"github.com/triggerd/triggerd/internal/daemon/kinds/triggerkinds"
 	"github.com/triggerd/triggerd/internal/daemon/report"
 	"github.com/triggerd/triggerd/internal/testing/daemontest"
+	"github.com/triggerd/triggerd/internal/testing/kindtest"
 )
+
+func execute(ctx context.Context, args []string, loading config.Options, stdout, stderr io.Writer) int {
+	return (&app{console: newConsole(stdout, stderr), loading: loading}).execute(ctx, "triggerd", args, stdout, stderr)
+}
 
 // operate runs a command whose arguments are between bars, checks how it ends, and returns its standard output.
 func operate(t *testing.T, line string, wantCode int, phrases ...string) string {
 	t.Helper()
 	var stdout, stderr bytes.Buffer
 	loading := config.Options{
-		TriggerKinds: triggerkinds.Kinds(),
+		Stores:       kindtest.BuiltIn().Stores,
+		TriggerKinds: kindtest.BuiltIn().TriggerKinds,
 		Kinds:        []config.Kind{{Name: "kafka"}},
 		Environ:      []string{"TENANT=acme", "TRIGGERD_STORE=state/triggerd.db", "TRIGGERD_HTTP__TOKEN=0123456789abcdef"},
 	}

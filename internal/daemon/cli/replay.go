@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -27,7 +28,7 @@ func (a *app) replayCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "replay TRIGGER --from TIME",
 		Short: "Run one trigger over its stream's history",
-		Long: "Run one trigger over the history of its Kafka, Redis or file stream, and store the events that are new.\n" +
+		Long: "Run one trigger over the history of its stream, and store the events that are new.\n" + a.replayableSources() +
 			"The live position and the other triggers are left alone. It works beside a running daemon.\n" +
 			"A time is a timestamp, in UTC unless it has a zone, or a duration ago.",
 		Example: "  triggerd replay big-order --from 6h --dry-run --print\n" +
@@ -44,6 +45,23 @@ func (a *app) replayCommand() *cobra.Command {
 	flags.BoolVar(&call.dryRun, "dry-run", false, "count what would be stored, and store nothing")
 	flags.BoolVar(&call.printEvents, "print", false, "print each new event")
 	return command
+}
+
+// replayableSources is a line of the help.
+func (a *app) replayableSources() string {
+	var names []string
+	for _, kind := range a.loading.Kinds {
+		if kind.New == nil {
+			continue
+		}
+		if _, replayable := kind.New().(config.Replayable); replayable {
+			names = append(names, kind.Name)
+		}
+	}
+	if len(names) == 0 {
+		return "None of the sources that this program was built with has a history.\n"
+	}
+	return "These sources have a history: " + strings.Join(names, ", ") + ".\n"
 }
 
 func (c *replayCall) parse(args []string, bounded bool) (err error) {

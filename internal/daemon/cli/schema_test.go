@@ -12,18 +12,15 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
-	"github.com/triggerd/triggerd/internal/daemon/kinds/brokers"
-	"github.com/triggerd/triggerd/internal/daemon/kinds/sinks"
-	"github.com/triggerd/triggerd/internal/daemon/kinds/triggerkinds"
+	"github.com/triggerd/triggerd/internal/testing/kindtest"
 )
 
 var updateSchema = flag.Bool("update-schema", false, "write the committed schema again")
 
 func builtIn() config.Options {
-	return config.Options{
-		Kinds: brokers.Kinds(), TriggerKinds: triggerkinds.Kinds(), SinkKinds: sinks.Kinds(),
-		Environ: []string{"DAYS=2", "COUNT=3", "WAIT=4s", "NO=false"},
-	}
+	options := kindtest.BuiltIn()
+	options.Environ = []string{"DAYS=2", "COUNT=3", "WAIT=4s", "NO=false"}
+	return options
 }
 
 // callBuiltIn runs a command that must exit with wantCode.

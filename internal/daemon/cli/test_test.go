@@ -10,7 +10,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
-	"github.com/triggerd/triggerd/internal/daemon/kinds/triggerkinds"
+	"github.com/triggerd/triggerd/internal/testing/kindtest"
 )
 
 // testedConfig has a store, a broker and a sink that could not be loaded.
@@ -33,7 +33,8 @@ func callTest(t *testing.T, args ...string) (output string, code int) {
 	t.Helper()
 	var out bytes.Buffer
 	loading := config.Options{
-		Kinds: []config.Kind{{Name: "kafka"}, {Name: "file"}}, TriggerKinds: triggerkinds.Kinds(),
+		Stores: kindtest.BuiltIn().Stores,
+		Kinds:  []config.Kind{{Name: "kafka"}, {Name: "file"}}, TriggerKinds: kindtest.BuiltIn().TriggerKinds,
 		Environ: []string{"TENANT=acme"},
 	}
 	code = execute(t.Context(), append([]string{"test"}, args...), loading, &out, &out)

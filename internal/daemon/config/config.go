@@ -3,11 +3,12 @@
 //
 // Package decode does the reading, and documents the tags that declare a key. This package says which keys there are
 // (settings.go) and builds what they describe (streams.go, triggers.go, sinks.go). The kinds of broker, trigger and
-// sink are passed in, and are declared in the packages under internal/daemon/kinds.
+// sink are passed in, and the built-in ones are declared under daemon/builtin.
 package config
 
 import (
 	"encoding/json"
+	"fmt"
 	"log/slog"
 	"strings"
 	"time"
@@ -15,6 +16,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/stores"
 	"github.com/triggerd/triggerd/internal/expr"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/triggers"
@@ -28,6 +30,8 @@ type Options struct {
 	TriggerKinds []TriggerKind
 	// SinkKinds are the destinations that a sink may name.
 	SinkKinds []SinkKind
+	// Stores are the kinds of store that the file may name. Nil allows any, and opens none.
+	Stores stores.Drivers
 	// Environ is the environment, in the form of os.Environ.
 	Environ []string
 }
@@ -48,12 +52,18 @@ type Broker interface {
 	Opener(Environment) (producer.Opener, error)
 }
 
-// settingsOf returns the pointer to a broker's tagged struct. That is the broker itself, unless it adapts another.
-func settingsOf(broker Broker) any {
-	if adapter, ok := broker.(interface{ Settings() any }); ok {
+// An adapter is a [Broker], [Destination] or [TriggerSettings] that stands for the settings of a user's kind.
+type adapter interface {
+	// Settings returns the pointer to the user's tagged struct.
+	Settings() any
+}
+
+// settingsOf returns the pointer to a kind's tagged struct, given what its New returned.
+func settingsOf(made any) any {
+	if adapter, ok := made.(adapter); ok {
 		return adapter.Settings()
 	}
-	return broker
+	return made
 }
 
 // A Claimer is a broker that divides messages among readers, so that two streams with one claim would each miss some.
@@ -108,6 +118,12 @@ type Config struct {
 
 	secrets      *strings.Replacer
 	triggerKinds []TriggerKind
+	stores       stores.Drivers
+}
+
+// StoreLocation returns Store with the means to open it.
+func (c *Config) StoreLocation() stores.Location {
+	return stores.Location{Address: c.Store, Drivers: c.stores}
 }
 
 // TriggerKinds returns those that the configuration was loaded with, which its stored triggers may also name.
@@ -149,6 +165,23 @@ type Trigger struct {
 	Clock triggers.Timed
 	// Selection says why the trigger passes over a message.
 	Selection *expr.Selection
+
+	rebuild func() (BuiltTrigger, error) // nil for a built-in kind
+}
+
+// Spare returns a trigger to try messages on, which may be done while this one runs. A built-in trigger never changes
+// once it is built, so it is its own spare. A user's is promised one call at a time, so it is built again.
+func (t *Trigger) Spare() (*Trigger, error) {
+	if t.rebuild == nil {
+		return t, nil
+	}
+	built, err := t.rebuild()
+	if err != nil {
+		return nil, fmt.Errorf("trigger %q: %w", t.Name, err)
+	}
+	spare := *t
+	spare.Trigger, spare.Clock = built.Trigger, built.Clock
+	return &spare, nil
 }
 
 // A Digest stands for the settings of a stream, trigger or sink, once variables are expanded. Nodes compare digests,

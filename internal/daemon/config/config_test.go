@@ -17,7 +17,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
-	"github.com/triggerd/triggerd/internal/daemon/kinds/triggerkinds"
+	"github.com/triggerd/triggerd/internal/testing/kindtest"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/triggers"
 )
@@ -52,7 +52,7 @@ func (q *queue) Opener(config.Environment) (producer.Opener, error) {
 func options(environ ...string) config.Options {
 	newQueue := func() config.Broker { return new(queue) }
 	kinds := []config.Kind{{Name: "queue", New: newQueue}, {Name: "topic", New: newQueue}}
-	return config.Options{Environ: environ, Kinds: kinds, TriggerKinds: triggerkinds.Kinds()}
+	return config.Options{Environ: environ, Kinds: kinds, TriggerKinds: kindtest.BuiltIn().TriggerKinds}
 }
 
 func write(tb testing.TB, text string) string {
@@ -114,7 +114,7 @@ func TestDefaults(t *testing.T) {
 	}
 }
 
-var ignoreDerived = cmp.Options{cmpopts.IgnoreUnexported(config.Config{}), cmpopts.IgnoreTypes(config.Digest(0))}
+var ignoreDerived = cmp.Options{cmpopts.IgnoreUnexported(config.Config{}, config.Trigger{}), cmpopts.IgnoreTypes(config.Digest(0))}
 
 func TestEveryKey(t *testing.T) {
 	path := write(t, `

@@ -35,11 +35,11 @@ func Load(path string, options Options) (*Config, error) {
 	checkHTTP(d, root, &file.HTTP)
 	checkCertificate(d, root, file.HTTP.TLS)
 	c := &Config{
-		Store: storeLocation(d, root, file.Store), Retention: time.Duration(file.Retention),
+		Store: storeLocation(d, root, file.Store, options.Stores), Retention: time.Duration(file.Retention),
 		HTTP: file.HTTP, Log: file.Log, Cluster: file.Cluster,
 		ShutdownTimeout: file.ShutdownTimeout, DrainTimeout: file.DrainTimeout, MaxTasks: file.MaxTasks,
 		StallAfter: file.StallAfter, Unrecorded: !file.Recorder,
-		Dir: d.Absolute(root.Place, "."), triggerKinds: options.TriggerKinds,
+		Dir: d.Absolute(root.Place, "."), triggerKinds: options.TriggerKinds, stores: options.Stores,
 	}
 	if c.Cluster.Lease < time.Second && !d.Mistaken("cluster.lease") {
 		d.Report(root.PlaceOf("cluster.lease"), "cluster.lease", "must be at least 1s")
@@ -72,7 +72,7 @@ func LoadTriggers(path string, options Options) (*Config, error) {
 	}
 	var file fileSettings
 	d.Section(root, "", &file)
-	c := &Config{Dir: d.Absolute(root.Place, "."), triggerKinds: options.TriggerKinds}
+	c := &Config{Dir: d.Absolute(root.Place, "."), triggerKinds: options.TriggerKinds, stores: options.Stores}
 	for _, e := range file.Sinks.Entries {
 		c.Sinks = append(c.Sinks, Sink{Name: e.Key})
 	}
@@ -92,7 +92,7 @@ func LoadStore(path string, options Options) (string, error) {
 	if root == nil {
 		return "", d.Err()
 	}
-	location := storeLocation(d, root, file.Store)
+	location := storeLocation(d, root, file.Store, options.Stores)
 	if err := d.Err(); err != nil {
 		return "", err
 	}

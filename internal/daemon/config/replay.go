@@ -43,7 +43,7 @@ func (c *Config) Replay(name string, period Period) (Replay, error) {
 	}
 	trigger := c.Triggers[at]
 	if trigger.Clock != nil {
-		return Replay{}, fmt.Errorf("trigger %q is a schedule, which has no stream to replay", name)
+		return Replay{}, fmt.Errorf("trigger %q is a %s, which has no stream to replay", name, trigger.Kind)
 	}
 	if _, timed := trigger.Trigger.(triggers.Timed); timed {
 		return Replay{}, fmt.Errorf("trigger %q keeps state and timers by the live clock, which a replay would corrupt", name)

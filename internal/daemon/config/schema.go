@@ -23,7 +23,7 @@ func (o Options) brokerSections() (sections []kindSection) {
 
 func (o Options) sinkSections() (sections []kindSection) {
 	for _, kind := range o.SinkKinds {
-		settings := reflect.TypeOf(kind.New()).Elem()
+		settings := reflect.TypeOf(settingsOf(kind.New())).Elem()
 		sections = append(sections, kindSection{kind.Name, "Makes this a " + kind.Name + " sink.", settings})
 	}
 	return sections
@@ -31,7 +31,7 @@ func (o Options) sinkSections() (sections []kindSection) {
 
 func (o Options) triggerSections() (sections []kindSection) {
 	for _, kind := range o.TriggerKinds {
-		sections = append(sections, kindSection{kind.Name, kind.Description, reflect.TypeOf(kind.New()).Elem()})
+		sections = append(sections, kindSection{kind.Name, kind.Description, kind.SettingsType()})
 	}
 	return sections
 }
@@ -80,7 +80,7 @@ func triggerSchema(kinds []TriggerKind) *decode.Schema {
 	trigger.OneOf = []*decode.Schema{decode.Having("stream")}
 	var havingKind []*decode.Schema
 	for _, kind := range kinds {
-		section := decode.SectionSchema(reflect.TypeOf(kind.New()).Elem())
+		section := decode.SectionSchema(kind.SettingsType())
 		section.Description = kind.Description
 		trigger.Properties[kind.Name] = section
 		havingKind = append(havingKind, decode.Having(kind.Name))

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/stores"
 )
 
 //nolint:lll // A tag cannot be wrapped.
@@ -66,18 +67,24 @@ var (
 	connectionString = regexp.MustCompile(`(?i)(^|[ ;])(host|dbname|user|password|server)=`)
 )
 
-func storeLocation(d *decode.Decoder, root *decode.Node, store string) string {
+func storeLocation(d *decode.Decoder, root *decode.Node, store string, drivers stores.Drivers) string {
 	at := root.PlaceOf("store")
 	prefix := strings.ToLower(scheme.FindString(store))
+	address := d.Absolute(at, store)
 	switch rest := store[len(prefix):]; {
 	case (prefix == "postgres:" || prefix == "postgresql:") && strings.HasPrefix(rest, "//"):
 		// Package url does not know PostgreSQL's lists of hosts.
 		if _, err := url.Parse(store); err != nil && !strings.Contains(store, ",") {
 			d.Report(at, "store", "is not a valid URL; percent-encode any special characters in the password")
 		}
-		return prefix + rest
+		address = prefix + rest
 	case prefix != "", store == ":memory:", strings.Contains(store, "://"), connectionString.MatchString(store):
 		d.Report(at, "store", "want the path of a SQLite file, or a URL that starts with postgres:// or postgresql://")
+		return address
 	}
-	return d.Absolute(at, store)
+	err := stores.Location{Address: address, Drivers: drivers}.CheckDriver()
+	if err != nil && drivers != nil && !d.Mistaken("store") {
+		d.Report(at, "store", "%v", err)
+	}
+	return address
 }

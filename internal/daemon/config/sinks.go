@@ -1,6 +1,8 @@
 package config
 
 import (
+	"cmp"
+	"context"
 	"log/slog"
 	"slices"
 	"strings"
@@ -8,6 +10,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/internal/daemon/recorder"
+	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/sink/task"
 )
@@ -38,16 +41,39 @@ type Tuner interface {
 	Tune(*sink.Tuning) error
 }
 
+// A TaskRunner is a destination that runs programs in the daemon's pool.
+type TaskRunner interface {
+	RunsTasks()
+}
+
 // SinkEnvironment is what the daemon gives a destination.
 type SinkEnvironment struct {
 	Sink string
 	// Dir is the folder of the configuration file.
 	Dir    string
 	Logger *slog.Logger
+	// Store passes the fence of the sink's lease in each transaction. It is nil while only checking.
+	Store persist.Transactor
 	// Tasks is the pool that all task sinks share. It is nil while only checking.
 	Tasks *task.Pool
 	// Recorder is told how each program ends. It may be nil.
 	Recorder *recorder.Recorder
+}
+
+// NewPipeline returns a pipeline that runs in the daemon's pool, and whose runs the page shows.
+func (e SinkEnvironment) NewPipeline(c task.Config) (sink.Sink, error) {
+	c.Dir, c.Pool = cmp.Or(c.Dir, e.Dir), cmp.Or(c.Pool, e.Tasks)
+	c.Env = append([]string{"TRIGGERD_SINK=" + e.Sink}, c.Env...)
+	onRun := c.OnRun
+	c.OnRun = func(ctx context.Context, events []persist.Event, result task.Result) {
+		if e.Recorder != nil {
+			e.Recorder.Ran(e.Sink, events, result)
+		}
+		if onRun != nil {
+			onRun(ctx, events, result)
+		}
+	}
+	return task.New(c)
 }
 
 // A Sink is a destination and how to deliver to it.
@@ -58,6 +84,12 @@ type Sink struct {
 	// Target lacks its Sink and its Triggers.
 	Target sink.Target
 	Digest Digest
+}
+
+// RunsTasks reports whether the destination is a [TaskRunner].
+func (s Sink) RunsTasks() bool {
+	_, runs := s.Destination.(TaskRunner)
+	return runs
 }
 
 //nolint:lll // A tag cannot be wrapped.
@@ -106,7 +138,7 @@ func (b sinkBuilder) build(entries []decode.Entry) []Sink {
 		}}
 		d.ChooseKind(e.Value, key, kindNames, "destination", func(kind int, n *decode.Node, section string) {
 			built.Kind, built.Destination = kindNames[kind], b.kinds[kind].New()
-			d.Section(n, section, built.Destination)
+			d.Section(n, section, settingsOf(built.Destination))
 			if tuner, ok := built.Destination.(Tuner); ok {
 				d.ReportKeyErrors(n, section, tuner.Tune(&built.Target.Tuning))
 			}

@@ -1,6 +1,8 @@
 package config
 
 import (
+	"reflect"
+
 	"github.com/triggerd/triggerd/internal/expr"
 	"github.com/triggerd/triggerd/triggers"
 	"github.com/triggerd/triggerd/triggers/match"
@@ -33,10 +35,13 @@ const (
 // TakesStreamKey reports whether a trigger of this kind must have the key "stream". Otherwise it must not.
 func (k TriggerKind) TakesStreamKey() bool { return k.Input == FromStream }
 
+// SettingsType returns the struct that declares the kind's keys.
+func (k TriggerKind) SettingsType() reflect.Type { return reflect.TypeOf(settingsOf(k.New())).Elem() }
+
 // TriggerSettings are the keys of one kind of trigger.
 type TriggerSettings interface {
-	// Build compiles the trigger, and starts nothing. A key that was mistaken may be zero. It may join several errors,
-	// and the text of each starts with the key at fault and a colon.
+	// Build compiles the trigger, and starts nothing. A key that was mistaken may be zero. It may join several errors.
+	// One that is a [decode.KeyError], or whose text starts with a key and a colon, is reported at that key.
 	Build(TriggerEnvironment) (BuiltTrigger, error)
 	// Expressions lists every key that holds an expression, even if it is empty. Each is checked against the format of
 	// the stream.
@@ -48,6 +53,8 @@ type TriggerEnvironment struct {
 	When, Emit string
 	// MaxSteps is zero for the usual limit.
 	MaxSteps int
+	// Format is that of the trigger's stream.
+	Format triggers.Format
 }
 
 // A BuiltTrigger has a Clock if its kind's input is [FromClock], and otherwise a Trigger.

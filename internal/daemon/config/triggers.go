@@ -3,6 +3,7 @@ package config
 import (
 	"cmp"
 	"errors"
+	"reflect"
 	"runtime"
 	"slices"
 	"strings"
@@ -97,7 +98,7 @@ func (b *triggerBuilder) decodeKeys(e decode.Entry) decodedTrigger {
 			continue
 		}
 		settings := kind.New()
-		if !d.OptionalSection(section, decode.Dotted(key, kind.Name), settings) {
+		if !d.OptionalSection(section, decode.Dotted(key, kind.Name), settingsOf(settings)) {
 			continue
 		}
 		if len(given) == 0 {
@@ -160,10 +161,13 @@ func (b *triggerBuilder) describe(e decode.Entry, t *decodedTrigger) Trigger {
 
 // compile fills in the trigger that runs, or returns what is wrong with it for its stream's format.
 func (t *decodedTrigger) compile(format triggers.Format, into *Trigger) (mistakes []*decode.KeyError) {
-	env := TriggerEnvironment{When: t.common.When, Emit: t.common.Emit, MaxSteps: t.common.MaxSteps}
+	env := TriggerEnvironment{When: t.common.When, Emit: t.common.Emit, MaxSteps: t.common.MaxSteps, Format: format}
 	built, err := t.settings.Build(env)
 	into.Trigger, into.Clock = built.Trigger, built.Clock
-	if err == nil && format == triggers.JSON { // Build compiles for JSON, so another check could find nothing
+	if _, isUsers := t.settings.(adapter); isUsers {
+		settings := t.settings
+		into.rebuild = func() (BuiltTrigger, error) { return settings.Build(env) }
+	} else if err == nil && format == triggers.JSON { // a built-in kind compiles for JSON, so there is nothing to find
 		return nil
 	}
 
@@ -180,15 +184,34 @@ func (t *decodedTrigger) compile(format triggers.Format, into *Trigger) (mistake
 		}
 	}
 	for _, err := range decode.Leaves(err) {
-		key, message, _ := strings.Cut(err.Error(), ": ")
-		if key != "when" && key != "emit" {
-			key = decode.Dotted(t.section, key)
-		}
-		if !slices.ContainsFunc(mistakes, func(m *decode.KeyError) bool { return m.Key == key }) {
-			mistakes = append(mistakes, &decode.KeyError{Key: key, Err: errors.New(message)})
+		mistake := t.locate(err)
+		repeats := slices.ContainsFunc(mistakes, func(m *decode.KeyError) bool { return m.Key == mistake.Key })
+		if !repeats || mistake.Key == t.section {
+			mistakes = append(mistakes, mistake)
 		}
 	}
 	return mistakes
+}
+
+// passedOnKeys are the common keys that a kind is given, and so may find mistakes in.
+var passedOnKeys = []string{"when", "emit", "max_steps"}
+
+// locate places an error from Build at the key that it names, or else at the kind's section.
+func (t *decodedTrigger) locate(err error) *decode.KeyError {
+	key, message, _ := strings.Cut(err.Error(), ": ")
+	cause := errors.New(message)
+	keyed, named := errors.AsType[*decode.KeyError](err)
+	if named {
+		key, cause = keyed.Key, keyed.Err
+	}
+	isKey := func(k decode.Key) bool { return k.Path == key }
+	switch {
+	case slices.Contains(passedOnKeys, key):
+		return &decode.KeyError{Key: key, Err: cause}
+	case named, slices.ContainsFunc(decode.Keys("", reflect.TypeOf(settingsOf(t.settings))), isKey):
+		return &decode.KeyError{Key: decode.Dotted(t.section, key), Err: cause}
+	}
+	return &decode.KeyError{Key: t.section, Err: err}
 }
 
 func (e Expression) check(format triggers.Format) error {

@@ -84,7 +84,7 @@ func (r *Replay) Run(ctx context.Context) error {
 func (r *Replay) run(ctx context.Context, abort context.CancelCauseFunc) (err error) {
 	var store persist.Store
 	retrier := stores.Retrier{
-		Location: stores.Location(r.config.Store), GivesUp: true, Timeout: r.config.DrainTimeout,
+		Location: r.config.StoreLocation(), GivesUp: true, Timeout: r.config.DrainTimeout,
 		Logger: r.log, OnError: r.setStoreErr,
 	}
 	err = retrier.Do(ctx, func() (err error) {
@@ -161,7 +161,7 @@ func (r *Replay) onCommit(batch persist.Batch) error {
 
 // openStore returns nil for a dry run with no store. Any other run creates one.
 func (r *Replay) openStore(ctx context.Context) (persist.Store, error) {
-	location := stores.Location(r.config.Store)
+	location := r.config.StoreLocation()
 	if r.options.DryRun {
 		store, err := location.OpenReadOnly(ctx)
 		if errors.Is(err, fs.ErrNotExist) {

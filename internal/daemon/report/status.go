@@ -120,8 +120,10 @@ type TriggerCounts struct {
 type Sink struct {
 	Name string `json:"name"`
 	// Kind is that of its destination.
-	Kind  string `json:"kind"`
-	State State  `json:"state"`
+	Kind string `json:"kind"`
+	// RunsTasks is set if it runs programs.
+	RunsTasks bool  `json:"runs_tasks,omitempty"`
+	State     State `json:"state"`
 	// Error is why it is down, stalled or quarantined.
 	Error string `json:"error,omitempty"`
 	Diagnosis

@@ -162,7 +162,7 @@ func (r *reporter) localSinks(state *nodeState) []report.Sink {
 			continue
 		}
 		described := report.Sink{
-			Name: status.Name, Kind: spec.sink.Kind, Owner: state.id,
+			Name: status.Name, Kind: spec.sink.Kind, RunsTasks: spec.sink.RunsTasks(), Owner: state.id,
 			LagEvents: status.LagEvents, LagSeconds: status.LagAge.Seconds(),
 			Delivered: status.Delivered, DeadLetters: status.DeadLetters, Skipped: status.Skipped, Retries: status.Retries,
 			Busy: status.Busy, Concurrency: status.Concurrency, Diagnosis: r.redactDiagnosis(status.Diagnosis),

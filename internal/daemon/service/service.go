@@ -92,7 +92,7 @@ func (s *Service) Run(ctx context.Context) (err error) {
 
 	var store persist.Store
 	err = s.retryWhileStoreIsDown(ctx, func() (err error) {
-		store, err = stores.Location(s.config.Store).Open(ctx)
+		store, err = s.config.StoreLocation().Open(ctx)
 		return err
 	})
 	if err != nil {
@@ -194,7 +194,7 @@ func (s *Service) newNode(store persist.Store, member *membership, observer *obs
 // retryWhileStoreIsDown repeats a step of starting up: for ever, or in a drain for the drain timeout.
 func (s *Service) retryWhileStoreIsDown(ctx context.Context, step func() error) error {
 	return stores.Retrier{
-		Location: stores.Location(s.config.Store), GivesUp: s.options.Drain, Timeout: s.config.DrainTimeout,
+		Location: s.config.StoreLocation(), GivesUp: s.options.Drain, Timeout: s.config.DrainTimeout,
 		Logger: s.log, OnError: s.store.setErr,
 	}.Do(ctx, step)
 }

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/daemon/cluster"
-	"github.com/triggerd/triggerd/internal/daemon/kinds/stores"
 	"github.com/triggerd/triggerd/internal/daemon/report"
 	"github.com/triggerd/triggerd/triggers"
 )
@@ -45,7 +44,7 @@ func (r *reporter) summary() report.Status {
 	status := report.Status{
 		Version: r.version, Node: r.node.state().id, Time: time.Now().UTC(), Started: r.started.UTC(), Tasks: r.taskUse(),
 		Store: report.Store{
-			Kind: stores.Location(r.config.Store).Kind(), Error: r.redact.ErrorText(r.runnerStatus().StoreErr),
+			Kind: r.config.StoreLocation().Kind(), Error: r.redact.ErrorText(r.runnerStatus().StoreErr),
 			DeadLetters: r.store.deadLetterCount(),
 		},
 		Streams: []report.Stream{}, Sinks: []report.Sink{}, Nodes: r.nodes(),
@@ -83,7 +82,7 @@ func (r *reporter) summary() report.Status {
 		sink, runs := sinks[configured.Name]
 		if !runs {
 			sink = report.Sink{
-				Name: configured.Name, Kind: configured.Kind, State: report.Pending,
+				Name: configured.Name, Kind: configured.Kind, RunsTasks: configured.RunsTasks(), State: report.Pending,
 				Error: r.redact.ErrorText(state.blocked[sinkKey(configured.Name)]),
 			}
 		}

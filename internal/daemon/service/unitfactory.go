@@ -97,6 +97,8 @@ func (f *unitFactory) newDispatcher(
 	destination, err := configured.Destination.Sink(config.SinkEnvironment{
 		Sink: configured.Name, Dir: f.config.Dir, Tasks: f.tasks, Recorder: f.observer.recorder,
 		Logger: f.log.With("sink", configured.Name),
+		// The struct hides the store's other methods, which are not promised to a user's sink.
+		Store: struct{ persist.Transactor }{store},
 	})
 	if err != nil {
 		return nil, err

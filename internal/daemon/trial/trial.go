@@ -42,7 +42,11 @@ type delivery struct {
 // Run runs a case from no state. An error means that it could not be run to its end.
 func Run(ctx context.Context, c *config.Config, test config.Case) (*Result, error) {
 	r := &Result{test: test}
-	simulation, err := triggers.NewSimulation(ctx, r.chooseTriggers(c), test.Start)
+	chosen, err := r.chooseTriggers(c)
+	if err != nil {
+		return nil, err
+	}
+	simulation, err := triggers.NewSimulation(ctx, chosen, test.Start)
 	if err != nil {
 		return nil, err
 	}
@@ -76,7 +80,7 @@ func Run(ctx context.Context, c *config.Config, test config.Case) (*Result, erro
 	return r, nil
 }
 
-func (r *Result) chooseTriggers(c *config.Config) triggers.Config {
+func (r *Result) chooseTriggers(c *config.Config) (triggers.Config, error) {
 	r.streams = map[string]triggers.Stream{}
 	for _, stream := range c.Streams {
 		r.streams[stream.Name] = stream.Unopened()
@@ -86,14 +90,18 @@ func (r *Result) chooseTriggers(c *config.Config) triggers.Config {
 		if len(r.test.Triggers) > 0 && !slices.Contains(r.test.Triggers, t.Name) {
 			continue
 		}
-		r.triggers = append(r.triggers, t)
+		t, err := t.Spare() // so that no case sees what an earlier one left in the trigger
+		if err != nil {
+			return triggers.Config{}, err
+		}
+		r.triggers = append(r.triggers, *t)
 		if t.Clock != nil {
 			clocks[t.Name] = t.Clock
 		} else {
 			r.streams[t.Stream].Triggers[t.Name] = t.Trigger
 		}
 	}
-	return triggers.Config{Streams: r.streams, Clocks: clocks}
+	return triggers.Config{Streams: r.streams, Clocks: clocks}, nil
 }
 
 // collect notes and returns the rows that are new since it was last called.

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/expr"
 	"github.com/triggerd/triggerd/producer"
@@ -62,13 +63,19 @@ const (
 
 var outcomes = []Outcome{Fired, Rejected, Tracked, Passed}
 
-// Try puts a message to triggers as if it were the first that they saw. They may be running meanwhile: the kinds that a
-// configuration can hold never change once built, and keep their state in the [triggers.Call], which here is a new one.
+// Try puts a message to triggers as if it were the first that they saw. They may be running meanwhile, because it
+// calls their spares, each time with a new [triggers.Call] and so with no state.
 func Try(ctx context.Context, q Question) (Answer, error) {
 	answer := Answer{Results: []Verdict{}}
 	var err error
 	if answer.Refused, err = q.screen(ctx); err != nil || answer.Refused != "" {
 		return answer, err
+	}
+	q.Triggers = slices.Clone(q.Triggers)
+	for i, t := range q.Triggers {
+		if q.Triggers[i], err = t.Spare(); err != nil {
+			return answer, err
+		}
 	}
 	woken, err := q.woken()
 	if err != nil {
@@ -147,7 +154,8 @@ func (q *Question) woken() ([]bool, error) {
 // judge leaves out why a trigger passed.
 func (q *Question) judge(ctx context.Context, t *config.Trigger) (Verdict, error) {
 	call := &triggers.Call{Message: q.Message, Trigger: t.Name, Stream: q.Stream.Name, Format: q.Stream.Format}
-	if err := cmp.Or(t.Trigger.Handle(ctx, call), ctx.Err()); err != nil {
+	err := contain.Call(func() error { return t.Trigger.Handle(ctx, call) })
+	if err := cmp.Or(err, ctx.Err()); err != nil {
 		return Verdict{}, fmt.Errorf("trigger %q: %w", t.Name, err)
 	}
 	v := Verdict{Trigger: t.Name, Outcome: Passed, Events: []json.RawMessage{}}

@@ -16,7 +16,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/triggerd/triggerd/internal/daemon/kinds/stores"
+	"github.com/triggerd/triggerd/internal/testing/storetest"
 	"github.com/triggerd/triggerd/persist"
 )
 
@@ -77,7 +77,7 @@ func newChecker(ctx context.Context, l *lab) (c *checker, err error) {
 		return nil, err
 	}
 	c.admin = kadm.NewClient(c.consumer)
-	if c.reader, err = stores.Location(l.store).OpenReadOnly(ctx); err != nil {
+	if c.reader, err = storetest.At(l.store).OpenReadOnly(ctx); err != nil {
 		c.consumer.Close()
 		return nil, err
 	}

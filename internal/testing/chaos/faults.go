@@ -11,8 +11,8 @@ import (
 	"strconv"
 	"syscall"
 
-	"github.com/triggerd/triggerd/internal/daemon/kinds/stores"
 	"github.com/triggerd/triggerd/internal/sqlstore"
+	"github.com/triggerd/triggerd/internal/testing/storetest"
 )
 
 // A target is what a fault strikes. Faults strike in this order, and are mended in the reverse.
@@ -115,7 +115,7 @@ func crashStore(_ context.Context, l *lab, _ *node) (func() error, error) {
 
 // refuseWrites has every append fail, as on a full disk, while reads go on.
 func refuseWrites(ctx context.Context, l *lab, _ *node) (func() error, error) {
-	store, err := stores.Location(l.store).OpenAsGuest(ctx)
+	store, err := storetest.At(l.store).OpenAsGuest(ctx)
 	if err != nil {
 		return nil, err
 	}

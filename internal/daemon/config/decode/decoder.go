@@ -16,11 +16,12 @@
 //	         toggle    a section that may be given as true or false
 //	default  the value when none is given, as it would be written
 //	oneof    the values allowed, with spaces between
-//	max      the largest whole number allowed; the smallest is 1
+//	min, max the smallest and largest number allowed; without them an int is from 1 to 2^31-1
 //	doc      what it means, in one line
 //
-// A field may be a string, bool, int, time.Duration, []string, map[string]string, encoding.TextUnmarshaler, [Named],
-// struct or pointer to struct. The same declarations give the list of keys (keys.go) and the JSON Schema (schema.go).
+// A field may be a single value (scalar.go), a [Named] or a struct, or a pointer to, a slice of or a map from strings to
+// any of those. The same declarations give the list of keys (keys.go) and the JSON Schema (schema.go). Decoding assumes
+// that they are sound, so a struct from outside the project must first pass [CheckStruct].
 package decode
 
 import (

@@ -96,15 +96,21 @@ func descend(n *Node, key string, at Place) *Node {
 		*n = Node{Place: at, Kind: Mapping}
 	}
 	if n.entry(key) == nil {
+		// A variable's name has no case, hyphens or dots, so it may spell a section of the file in another way.
+		for _, e := range n.Entries {
+			if e.Value.Kind == Mapping && variableSpelling.Replace(strings.ToLower(e.Key)) == key {
+				return e.Value
+			}
+		}
 		n.Entries = append(n.Entries, Entry{at, key, &Node{Place: at}})
 	}
 	return n.entry(key).Value
 }
 
-// nameInMap returns the name that an entry of a map of strings goes by. One that a variable added takes the place of
+// nameInMap returns the name that an entry of a map goes by. One that a variable added takes the place of
 // the name in the file that it spells, as X_TOKEN does X-Token, or else keeps the variable's own case.
 func nameInMap(n *Node, e Entry) string {
-	if e.Variable == "" {
+	if e.Variable == "" || e.Value.Kind == Mapping {
 		return e.Key
 	}
 	for _, other := range n.Entries {

@@ -5,7 +5,7 @@ import (
 	"encoding/json"
 	"reflect"
 	"slices"
-	"time"
+	"strconv"
 )
 
 // A Schema is a JSON Schema of draft 7, which is the one that editors know best.
@@ -16,11 +16,11 @@ type Schema struct {
 	Description string          `json:"description,omitempty"`
 	Default     json.RawMessage `json:"default,omitempty"`
 
-	Type    string   `json:"type,omitempty"`
-	Enum    []string `json:"enum,omitempty"`
-	Pattern string   `json:"pattern,omitempty"`
-	Minimum int      `json:"minimum,omitempty"`
-	Maximum int      `json:"maximum,omitempty"`
+	Type    string      `json:"type,omitempty"`
+	Enum    []string    `json:"enum,omitempty"`
+	Pattern string      `json:"pattern,omitempty"`
+	Minimum json.Number `json:"minimum,omitempty"`
+	Maximum json.Number `json:"maximum,omitempty"`
 
 	Items    *Schema `json:"items,omitempty"`
 	MinItems int     `json:"minItems,omitempty"`
@@ -103,14 +103,19 @@ func (decl *declaration) schema() *Schema {
 			return anyOf(section, Ref("boolean"))
 		}
 		return section
+	case pointerShape:
+		return decl.element().schema()
 	case mapShape:
-		forms = []*Schema{{Type: "object", Others: anyOf(Ref("text"), ofType("string"))}}
+		forms = []*Schema{{Type: "object", Others: decl.element().itemSchema(ofType("string"))}}
 	case listShape:
-		list := &Schema{Type: "array", Items: anyOf(Ref("text"), Ref("blank"))}
+		list := &Schema{Type: "array", Items: decl.element().itemSchema(Ref("blank"))}
 		if !mayBeBlank {
 			list.MinItems = 1
 		}
-		forms = []*Schema{list, Ref("text")}
+		forms = []*Schema{list}
+		if decl.element().isSingle() {
+			forms = append(forms, Ref("text"))
+		}
 	case singleShape:
 		forms = decl.singleForms()
 	}
@@ -120,18 +125,46 @@ func (decl *declaration) schema() *Schema {
 	return anyOf(forms...)
 }
 
+// itemSchema describes an item of a list or a map. blank is how an empty string may be written there.
+func (decl *declaration) itemSchema(blank *Schema) *Schema {
+	switch {
+	case decl.shape() == pointerShape:
+		return decl.element().itemSchema(blank)
+	case decl.shape() != singleShape:
+		return decl.schema()
+	case decl.scalar() == stringScalar && len(decl.OneOf) == 0:
+		return anyOf(Ref("text"), blank)
+	}
+	return anyOf(decl.singleForms()...)
+}
+
 func (decl *declaration) singleForms() []*Schema {
 	if len(decl.OneOf) > 0 {
 		// Editors offer the enum's values.
-		return []*Schema{{Enum: decl.OneOf}, Matching(anyWord(decl.OneOf)), Ref("variable")}
+		forms := []*Schema{{Enum: decl.OneOf}, Matching(anyWord(decl.OneOf)), Ref("variable")}
+		for _, choice := range decl.OneOf {
+			if _, err := strconv.ParseFloat(choice, 64); err == nil && json.Valid([]byte(choice)) {
+				forms = append(forms, &Schema{Type: "number", Minimum: json.Number(choice), Maximum: json.Number(choice)})
+			}
+		}
+		return forms
 	}
-	switch decl.fieldType {
-	case reflect.TypeFor[bool]():
+	switch decl.scalar() {
+	case boolScalar:
 		return []*Schema{Ref("boolean")}
-	case reflect.TypeFor[int]():
-		return []*Schema{{Type: "integer", Minimum: 1, Maximum: largestCount(decl.max)}, Ref("digits")}
-	case reflect.TypeFor[time.Duration]():
+	case durationScalar:
 		return []*Schema{Ref("duration")}
+	case integerScalar:
+		least, most := decl.integerRange()
+		number := &Schema{Type: "integer", Minimum: json.Number(least.String()), Maximum: json.Number(most.String())}
+		if least.Sign() > 0 {
+			return []*Schema{number, Ref("digits")}
+		}
+		return []*Schema{number, Matching(`[+-]?\d+(\.0)?`), Ref("variable")}
+	case floatScalar:
+		number := &Schema{Type: "number", Minimum: json.Number(decl.min), Maximum: json.Number(decl.max)}
+		return []*Schema{number, Matching(`[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?`), Ref("variable")}
+	default:
 	}
 	if describer, ok := reflect.TypeAssert[SchemaDescriber](reflect.New(decl.fieldType)); ok {
 		return describer.SchemaForms()
@@ -140,7 +173,7 @@ func (decl *declaration) singleForms() []*Schema {
 }
 
 func (decl *declaration) defaultJSON() json.RawMessage {
-	literal := slices.Contains([]reflect.Type{reflect.TypeFor[bool](), reflect.TypeFor[int]()}, decl.fieldType)
+	literal := slices.Contains([]KeyType{BoolKey, IntegerKey, NumberKey}, decl.keyType())
 	switch {
 	case decl.Default == "":
 		return nil

@@ -1,9 +1,11 @@
 package decode
 
 import (
+	"encoding/json"
 	"maps"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"unicode"
 )
@@ -43,11 +45,12 @@ func valueForms() map[string]*Schema {
 		"text":  anyOf(&Schema{Type: "string", Pattern: `\S`}, ofType("number"), ofType("boolean")),
 		"blank": anyOf(ofType("null"), Matching("")),
 		"boolean": described("True or false.", ofType("boolean"), Matching(anyWord(slices.Sorted(maps.Keys(truthOf)))),
-			&Schema{Type: "integer", Maximum: 1, Not: &Schema{Type: "integer", Maximum: -1}}),
+			&Schema{Type: "integer", Maximum: "1", Not: &Schema{Type: "integer", Maximum: "-1"}}),
 		"digits":   described("A whole number in quotes.", Matching(`\+?0*[1-9]\d*(\.0)?`)),
 		"duration": described("A duration, such as 500ms, 90 s, 1h30m or 7d.", Matching("("+amountPattern+timeUnit+")+")),
 		"size": described("A size, such as 4096, 1MB or 16MiB.",
-			&Schema{Type: "integer", Minimum: 1, Maximum: maxSize}, Matching(amountPattern+anyWord(byteUnits))),
+			&Schema{Type: "integer", Minimum: "1", Maximum: json.Number(strconv.Itoa(maxSize))},
+			Matching(amountPattern+anyWord(byteUnits))),
 		"rate": described("A rate, such as 10/s, 500/h or 3/10m.",
 			Matching(`[\d.eE+-]+\s*/\s*(`+amountPattern+")?"+timeUnit+"("+amountPattern+timeUnit+")*")),
 	}

@@ -8,7 +8,8 @@ import (
 	"github.com/triggerd/triggerd/triggers/burst"
 )
 
-var batchKind = config.TriggerKind{
+// Batch is the kind `batch`.
+var Batch = config.TriggerKind{
 	Name:        "batch",
 	Description: "Fires with all the messages of a burst.",
 	Example:     `{"size": 100, "max_wait": "1m"}`,

@@ -8,7 +8,8 @@ import (
 	"github.com/triggerd/triggerd/triggers/burst"
 )
 
-var cooldownKind = config.TriggerKind{
+// Cooldown is the kind `cooldown`.
+var Cooldown = config.TriggerKind{
 	Name:        "cooldown",
 	Description: "Fires with the first message of a burst.",
 	Example:     `{"key": "body.id", "for": "10m"}`,

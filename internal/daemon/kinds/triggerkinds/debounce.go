@@ -8,7 +8,8 @@ import (
 	"github.com/triggerd/triggerd/triggers/burst"
 )
 
-var debounceKind = config.TriggerKind{
+// Debounce is the kind `debounce`.
+var Debounce = config.TriggerKind{
 	Name:        "debounce",
 	Description: "Fires with the last message of a burst.",
 	Example:     `{"key": "body.id", "quiet": "10s"}`,

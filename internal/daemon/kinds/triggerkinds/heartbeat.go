@@ -8,7 +8,8 @@ import (
 	"github.com/triggerd/triggerd/triggers/heartbeat"
 )
 
-var heartbeatKind = config.TriggerKind{
+// Heartbeat is the kind `heartbeat`.
+var Heartbeat = config.TriggerKind{
 	Name:        "heartbeat",
 	Description: "Fires regularly while a key's session is open.",
 	Example: `{"key": "body.player", "start": "body.type == \"start\"", "end": "body.type == \"end\"",

@@ -8,7 +8,8 @@ import (
 	"github.com/triggerd/triggerd/triggers/schedule"
 )
 
-var scheduleKind = config.TriggerKind{
+// Schedule is the kind `schedule`.
+var Schedule = config.TriggerKind{
 	Name:        "schedule",
 	Description: "Fires by the clock.",
 	Input:       config.FromClock,

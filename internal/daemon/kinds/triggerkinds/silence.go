@@ -8,7 +8,8 @@ import (
 	"github.com/triggerd/triggerd/triggers/silence"
 )
 
-var silenceKind = config.TriggerKind{
+// Silence is the kind `silence`.
+var Silence = config.TriggerKind{
 	Name:        "silence",
 	Description: "Fires when a key stops sending.",
 	Example:     `{"key": "body.device", "after": "60s"}`,

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
-	"github.com/triggerd/triggerd/internal/daemon/kinds/triggerkinds"
+	"github.com/triggerd/triggerd/internal/testing/kindtest"
 )
 
 // The page's form starts from a kind's example, so the API must accept each as it stands.
@@ -16,12 +16,12 @@ func TestEachKindsExampleBuildsThatKind(t *testing.T) {
 	if err := os.WriteFile(path, []byte("streams: {s: {file: {}}}"), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	options := config.Options{Kinds: []config.Kind{{Name: "file"}}, TriggerKinds: triggerkinds.Kinds()}
+	options := config.Options{Kinds: []config.Kind{{Name: "file"}}, TriggerKinds: kindtest.BuiltIn().TriggerKinds}
 	c, err := config.LoadTriggers(path, options)
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, kind := range triggerkinds.Kinds() {
+	for _, kind := range kindtest.BuiltIn().TriggerKinds {
 		definition := map[string]any{kind.Name: json.RawMessage(kind.Example)}
 		if kind.TakesStreamKey() {
 			definition["stream"] = "s"

@@ -9,7 +9,7 @@ import { exitBadge, taskOutput } from './timeline.js';
 
 export default function tasks(page) {
   const rows = new Rows(page);
-  const taskSinks = () => page.status.sinks.filter((s) => s.kind === 'task');
+  const taskSinks = () => page.status.sinks.filter((s) => s.runs_tasks);
   let runs = null;
 
   function recentRuns() {

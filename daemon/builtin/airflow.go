@@ -1,0 +1,29 @@
+package builtin
+
+import (
+	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/secure"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/sinkkeys"
+	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/sink/airflow"
+)
+
+type airflowSettings struct {
+	URL      string      `key:"url,required,secret" doc:"Where Airflow's web pages begin, without /api/v2."`
+	Username string      `key:"username" doc:"The user to get tokens for."`
+	Password string      `key:"password,secret" doc:"The user's password."`
+	Token    string      `key:"token,secret" doc:"A token to use as it stands, in place of those."`
+	DAG      string      `key:"dag,nonempty" doc:"The DAG to run for each event."`
+	Asset    string      `key:"asset,nonempty" doc:"The name of an asset to post events for, in place of dag."`
+	AssetURI string      `key:"asset_uri,nonempty" doc:"The asset's URI, in place of its name."`
+	Data     string      `key:"data,nonempty" doc:"An expression for the conf or the extra, if not the event."`
+	TLS      *secure.TLS `key:"tls,toggle" doc:"Changes whom an https:// URL trusts, or adds a client certificate."`
+}
+
+func (s *airflowSettings) Sink(env config.SinkEnvironment) (sink.Sink, error) {
+	var keys sinkkeys.Reader
+	return keys.Result(airflow.New(airflow.Config{
+		URL: s.URL, Username: s.Username, Password: s.Password, Token: s.Token, TLS: keys.TLS(s.TLS),
+		DAG: s.DAG, Asset: s.Asset, AssetURI: s.AssetURI, Data: keys.JSON("data", s.Data), Logger: env.Logger,
+	}))
+}

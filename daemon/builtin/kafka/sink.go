@@ -1,0 +1,35 @@
+package kafka
+
+import (
+	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/secure"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/sinkkeys"
+	"github.com/triggerd/triggerd/sink"
+	"github.com/triggerd/triggerd/sink/kafka"
+)
+
+//nolint:lll // A tag cannot be wrapped.
+type sinkSettings struct {
+	Brokers         []string     `key:"brokers,required,commas" doc:"The host:port addresses to find the cluster by."`
+	Topic           string       `key:"topic,required" doc:"The topic to write to, which must exist."`
+	Key             string       `key:"key,nonempty" doc:"An expression for the record's key, if not the event's."`
+	Value           string       `key:"value,nonempty" doc:"An expression for the JSON to write in place of the event."`
+	MaxMessageBytes int          `key:"max_message_bytes" default:"1000012" doc:"The topic's max.message.bytes."`
+	Compression     string       `key:"compression" default:"snappy" oneof:"snappy gzip lz4 zstd none" doc:"The codec of the records."`
+	ClientID        string       `key:"client_id" default:"triggerd" doc:"The name in the broker's logs and quotas."`
+	TLS             *secure.TLS  `key:"tls,toggle" doc:"Secures the connections. True uses the system's authorities."`
+	SASL            *secure.SASL `key:"sasl" doc:"Authenticates the connections."`
+}
+
+func (s *sinkSettings) Sink(env config.SinkEnvironment) (sink.Sink, error) {
+	var keys sinkkeys.Reader
+	c := kafka.Config{
+		Brokers: s.Brokers, Topic: s.Topic, Key: keys.Text("key", s.Key), Value: keys.JSON("value", s.Value),
+		MaxMessageBytes: s.MaxMessageBytes, Compression: s.Compression,
+		ClientID: s.ClientID, TLS: keys.TLS(s.TLS), Logger: env.Logger,
+	}
+	if s.SASL != nil {
+		c.SASL = kafka.SASL(*s.SASL)
+	}
+	return keys.Result(kafka.New(c))
+}

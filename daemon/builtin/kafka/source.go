@@ -1,0 +1,124 @@
+package kafka
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/secure"
+	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/kafka"
+)
+
+// The defaults of the keys that only a consumer group has, as the tags below give them.
+const (
+	defaultKafkaGroup          = "triggerd"
+	defaultKafkaSessionTimeout = 45 * time.Second
+)
+
+//nolint:lll // A tag cannot be wrapped.
+type kafkaSettings struct {
+	Brokers         []string      `key:"brokers,required,commas" doc:"The host:port addresses to find the cluster by."`
+	Topics          []string      `key:"topics,required,commas" doc:"The topics to read, which must exist."`
+	Group           string        `key:"group" default:"triggerd" doc:"The consumer group."`
+	ShareGroup      string        `key:"share_group,nonempty" doc:"A share group to read in, in place of the consumer group. It needs Kafka 4.2."`
+	SessionTimeout  time.Duration `key:"session_timeout" default:"45s" doc:"How long the group waits for a silent member."`
+	StartAt         kafka.Start   `key:"start_at" default:"earliest" oneof:"earliest latest" doc:"Where a new group begins."`
+	DeadLetterTopic string        `key:"dead_letter_topic" doc:"A topic that also receives each rejected record."`
+	Compression     string        `key:"compression" default:"snappy" oneof:"snappy gzip lz4 zstd none" doc:"The codec of the dead-letter topic's records."`
+	RejectPolicy    rejectPolicy  `key:"reject_policy" default:"failure_first" oneof:"failure_first reject_first" doc:"Whether a message that was both failed and rejected is redelivered or dead-lettered."`
+	ClientID        string        `key:"client_id" default:"triggerd" doc:"The name in the broker's logs and quotas."`
+	RequestTimeout  time.Duration `key:"request_timeout" default:"10s" doc:"The limit on connecting, committing and writing dead letters."`
+	TLS             *secure.TLS   `key:"tls,toggle" doc:"Secures the connections. True uses the system's authorities."`
+	SASL            *secure.SASL  `key:"sasl" doc:"Authenticates the connections."`
+}
+
+func (s *kafkaSettings) Opener(env config.Environment) (producer.Opener, error) {
+	c, err := s.config(env)
+	if err != nil {
+		return nil, err
+	}
+	return kafka.Opener(c), nil
+}
+
+func (s *kafkaSettings) History(env config.Environment, period config.Period) (producer.Opener, error) {
+	c, err := s.config(env)
+	if err != nil {
+		return nil, err
+	}
+	return kafka.History(c, period.From, period.Until), nil
+}
+
+func (s *kafkaSettings) config(env config.Environment) (kafka.Config, error) {
+	c := kafka.Config{
+		Brokers: s.Brokers, Topics: s.Topics, Group: s.Group, SessionTimeout: s.SessionTimeout, StartAt: s.StartAt,
+		DeadLetterTopic: s.DeadLetterTopic, Compression: s.Compression, Policy: s.RejectPolicy.policy(),
+		Checkpoints: env.Checkpoints, Name: "kafka:" + env.Stream,
+		ClientID: s.ClientID, RequestTimeout: s.RequestTimeout, Logger: env.Logger,
+	}
+	if s.ShareGroup != "" {
+		c.ShareGroup, c.Group, c.SessionTimeout = s.ShareGroup, "", 0
+	}
+	if s.SASL != nil {
+		c.SASL = kafka.SASL(*s.SASL)
+	}
+	var err error
+	c.TLS, err = s.TLS.Load("tls")
+	if err = errors.Join(err, s.mistakes()); err == nil {
+		err = c.Validate()
+	}
+	return c, err
+}
+
+// mistakes has the producer judge each key among others that are valid, to learn which key is at fault.
+func (s *kafkaSettings) mistakes() error {
+	brokers, topics := []string{"localhost"}, []string{"any-valid-topic"}
+	topicsErr := kafka.Config{Brokers: brokers, Topics: s.Topics}.Validate()
+	read := s.Topics
+	if topicsErr != nil {
+		read = topics
+	}
+	return errors.Join(
+		under("brokers", kafka.Config{Brokers: s.Brokers, Topics: topics}.Validate()),
+		under("topics", topicsErr),
+		under("dead_letter_topic",
+			kafka.Config{Brokers: brokers, Topics: read, DeadLetterTopic: s.DeadLetterTopic}.Validate()),
+		s.groupMistakes(kafka.Config{Brokers: brokers, Topics: topics}),
+	)
+}
+
+// groupMistakes judges the keys that depend on the kind of group, as changes to a valid configuration.
+func (s *kafkaSettings) groupMistakes(valid kafka.Config) error {
+	withTimeout := valid
+	withTimeout.SessionTimeout = s.SessionTimeout
+	if s.ShareGroup == "" {
+		return under("session_timeout", withTimeout.Validate())
+	}
+	valid.ShareGroup, withTimeout.ShareGroup = s.ShareGroup, s.ShareGroup
+	if err := valid.Validate(); err != nil {
+		return under("share_group", err)
+	}
+	var errs []error
+	if s.Group != defaultKafkaGroup {
+		valid.Group = s.Group
+		errs = append(errs, under("group", valid.Validate()))
+	}
+	if s.SessionTimeout != defaultKafkaSessionTimeout {
+		errs = append(errs, under("session_timeout", withTimeout.Validate()))
+	}
+	return errors.Join(errs...)
+}
+
+// Claims names each topic, since the members of a group divide its records.
+func (s *kafkaSettings) Claims() []string {
+	cluster := strings.Join(slices.Sorted(slices.Values(s.Brokers)), ",")
+	claims := make([]string, len(s.Topics))
+	for i, topic := range s.Topics {
+		claims[i] = fmt.Sprintf("topic %q at %s in group %q", topic, cluster, cmp.Or(s.ShareGroup, s.Group))
+	}
+	return claims
+}

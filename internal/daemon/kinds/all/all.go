@@ -1,0 +1,30 @@
+// Package all lists every built-in kind, and so links every SDK.
+package all
+
+import (
+	"github.com/triggerd/triggerd/daemon/builtin"
+	"github.com/triggerd/triggerd/daemon/builtin/kafka"
+	"github.com/triggerd/triggerd/daemon/builtin/mongodb"
+	"github.com/triggerd/triggerd/daemon/builtin/postgres"
+	"github.com/triggerd/triggerd/daemon/builtin/pubsub"
+	"github.com/triggerd/triggerd/daemon/builtin/redis"
+	"github.com/triggerd/triggerd/daemon/builtin/servicebus"
+	"github.com/triggerd/triggerd/daemon/builtin/sqlite"
+	"github.com/triggerd/triggerd/daemon/kind"
+)
+
+// Kinds returns them in the order in which messages and the page list them.
+func Kinds() []kind.Kind {
+	return []kind.Kind{
+		kafka.Source(), pubsub.Source(), servicebus.Source(), redis.Source(), postgres.OutboxSource(),
+		builtin.DirectorySource(), builtin.FileSource(),
+
+		builtin.SilenceTrigger(), builtin.HeartbeatTrigger(), builtin.DebounceTrigger(), builtin.CooldownTrigger(),
+		builtin.BatchTrigger(), builtin.ScheduleTrigger(),
+
+		builtin.WebhookSink(), builtin.FileSink(), kafka.Sink(), postgres.Sink(), redis.Sink(), mongodb.Sink(),
+		builtin.AirflowSink(), builtin.TaskSink(),
+
+		sqlite.Store(), postgres.Store(),
+	}
+}
