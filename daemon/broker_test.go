@@ -2,6 +2,8 @@ package daemon
 
 import (
 	"log/slog"
+	"os"
+	"path/filepath"
 	"reflect"
 	"slices"
 	"strings"
@@ -70,5 +72,24 @@ func TestTheDaemonSeesOfABrokerWhatIsPromised(t *testing.T) {
 	}
 	if !strings.Contains(string(config.Schema(options)), `"inbox"`) {
 		t.Error("its key is not in the schema")
+	}
+}
+
+func TestMainAddsBrokersAndReplacesBuiltInOnes(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "t.yaml")
+	const file = `
+streams: {a: {mine: {inbox: a}}, b: {file: {inbox: b}}, c: {directory: {path: .}}}
+sinks: {s: {file: {path: out.jsonl}}}`
+	if err := os.WriteFile(path, []byte(file), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	defer func(args []string) { os.Args = args }(os.Args)
+	os.Args = []string{"triggerd", "check", "-c", path}
+	newBroker := func() Broker { return new(shared) }
+	if code := Main(Options{Brokers: map[string]func() Broker{"mine": newBroker, "file": newBroker}}); code != 0 {
+		t.Errorf("the exit code is %d", code)
+	}
+	if code := Main(Options{Brokers: map[string]func() Broker{"mine": newBroker, "file": nil}}); code != 2 {
+		t.Errorf("with a nil function, the exit code is %d", code)
 	}
 }

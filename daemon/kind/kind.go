@@ -6,8 +6,8 @@
 //
 // # Settings
 //
-// A field is a key if it has the tag key. Any other is left as the function set it, so it can hold a client or the like.
-// The keys of an embedded struct count as the outer struct's own.
+// A field is a key if it has the tag key. Any other is left as the function set it, so it can hold a client or the
+// like. The keys of an embedded struct count as the outer struct's own.
 //
 //	key       the name, then any of these after commas:
 //	          required  it must be given, and not be empty

@@ -9,8 +9,8 @@ import (
 	"github.com/triggerd/triggerd/triggers"
 )
 
-// Trigger returns a kind of trigger that watches a stream. description is one sentence for the schema and the page, such
-// as "Fires for every nth message."
+// Trigger returns a kind of trigger that watches a stream. description is one sentence for the schema and the page,
+// such as "Fires for every nth message."
 func Trigger(name, description string, newSettings func() TriggerSettings) Kind {
 	newKind := adapt(newSettings, func(s TriggerSettings) config.TriggerSettings {
 		return ownTrigger{s, func(e TriggerEnvironment) (config.BuiltTrigger, error) {
@@ -21,8 +21,8 @@ func Trigger(name, description string, newSettings func() TriggerSettings) Kind 
 	return triggerKind(name, description, config.FromStream, newKind)
 }
 
-// TriggerSettings are the keys of one trigger. Whoever may use the daemon's API can set them, so limit any that could use
-// up its time or memory.
+// TriggerSettings are the keys of one trigger. Whoever may use the daemon's API can set them, so limit any that could
+// use up its time or memory.
 type TriggerSettings interface {
 	// Trigger returns a new trigger each time, and must not change the settings, as calls may overlap. Besides the one
 	// that runs, the daemon builds others for `test` and to try messages on.
@@ -50,9 +50,9 @@ type ClockSettings interface {
 	Clock(TriggerEnvironment) (triggers.Timed, error)
 }
 
-// TriggerEnvironment holds the keys that all triggers have. The daemon checks the expressions, and the kind applies them,
-// usually by calling a trigger from match.New. An error from that, or from [At] with one of these keys, is reported at the
-// key's line.
+// TriggerEnvironment holds the keys that all triggers have. The daemon checks the expressions, and the kind applies
+// them, usually by calling a trigger from match.New. An error from that, or from [At] with one of these keys, is
+// reported at the key's line.
 type TriggerEnvironment struct {
 	// When and Emit are the keys when and emit, and are empty if not given.
 	When, Emit string

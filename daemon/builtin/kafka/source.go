@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/secure"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/kafka"
@@ -22,19 +23,19 @@ const (
 
 //nolint:lll // A tag cannot be wrapped.
 type kafkaSettings struct {
-	Brokers         []string      `key:"brokers,required,commas" doc:"The host:port addresses to find the cluster by."`
-	Topics          []string      `key:"topics,required,commas" doc:"The topics to read, which must exist."`
-	Group           string        `key:"group" default:"triggerd" doc:"The consumer group."`
-	ShareGroup      string        `key:"share_group,nonempty" doc:"A share group to read in, in place of the consumer group. It needs Kafka 4.2."`
-	SessionTimeout  time.Duration `key:"session_timeout" default:"45s" doc:"How long the group waits for a silent member."`
-	StartAt         kafka.Start   `key:"start_at" default:"earliest" oneof:"earliest latest" doc:"Where a new group begins."`
-	DeadLetterTopic string        `key:"dead_letter_topic" doc:"A topic that also receives each rejected record."`
-	Compression     string        `key:"compression" default:"snappy" oneof:"snappy gzip lz4 zstd none" doc:"The codec of the dead-letter topic's records."`
-	RejectPolicy    rejectPolicy  `key:"reject_policy" default:"failure_first" oneof:"failure_first reject_first" doc:"Whether a message that was both failed and rejected is redelivered or dead-lettered."`
-	ClientID        string        `key:"client_id" default:"triggerd" doc:"The name in the broker's logs and quotas."`
-	RequestTimeout  time.Duration `key:"request_timeout" default:"10s" doc:"The limit on connecting, committing and writing dead letters."`
-	TLS             *secure.TLS   `key:"tls,toggle" doc:"Secures the connections. True uses the system's authorities."`
-	SASL            *secure.SASL  `key:"sasl" doc:"Authenticates the connections."`
+	Brokers         []string        `key:"brokers,required,commas" doc:"The host:port addresses to find the cluster by."`
+	Topics          []string        `key:"topics,required,commas" doc:"The topics to read, which must exist."`
+	Group           string          `key:"group" default:"triggerd" doc:"The consumer group."`
+	ShareGroup      string          `key:"share_group,nonempty" doc:"A share group to read in, in place of the consumer group. It needs Kafka 4.2."`
+	SessionTimeout  time.Duration   `key:"session_timeout" default:"45s" doc:"How long the group waits for a silent member."`
+	StartAt         kafka.Start     `key:"start_at" default:"earliest" oneof:"earliest latest" doc:"Where a new group begins."`
+	DeadLetterTopic string          `key:"dead_letter_topic" doc:"A topic that also receives each rejected record."`
+	Compression     string          `key:"compression" default:"snappy" oneof:"snappy gzip lz4 zstd none" doc:"The codec of the dead-letter topic's records."`
+	RejectPolicy    producer.Policy `key:"reject_policy" default:"failure_first" doc:"Whether a message that was both failed and rejected is redelivered or dead-lettered."`
+	ClientID        string          `key:"client_id" default:"triggerd" doc:"The name in the broker's logs and quotas."`
+	RequestTimeout  time.Duration   `key:"request_timeout" default:"10s" doc:"The limit on connecting, committing and writing dead letters."`
+	TLS             *secure.TLS     `key:"tls,toggle" doc:"Secures the connections. True uses the system's authorities."`
+	SASL            *secure.SASL    `key:"sasl" doc:"Authenticates the connections."`
 }
 
 func (s *kafkaSettings) Opener(env config.Environment) (producer.Opener, error) {
@@ -56,7 +57,7 @@ func (s *kafkaSettings) History(env config.Environment, period config.Period) (p
 func (s *kafkaSettings) config(env config.Environment) (kafka.Config, error) {
 	c := kafka.Config{
 		Brokers: s.Brokers, Topics: s.Topics, Group: s.Group, SessionTimeout: s.SessionTimeout, StartAt: s.StartAt,
-		DeadLetterTopic: s.DeadLetterTopic, Compression: s.Compression, Policy: s.RejectPolicy.policy(),
+		DeadLetterTopic: s.DeadLetterTopic, Compression: s.Compression, Policy: s.RejectPolicy,
 		Checkpoints: env.Checkpoints, Name: "kafka:" + env.Stream,
 		ClientID: s.ClientID, RequestTimeout: s.RequestTimeout, Logger: env.Logger,
 	}
@@ -83,9 +84,9 @@ func (s *kafkaSettings) mistakes() error {
 		read = topics
 	}
 	return errors.Join(
-		under("brokers", kafka.Config{Brokers: s.Brokers, Topics: topics}.Validate()),
-		under("topics", topicsErr),
-		under("dead_letter_topic",
+		decode.Under("brokers", kafka.Config{Brokers: s.Brokers, Topics: topics}.Validate()),
+		decode.Under("topics", topicsErr),
+		decode.Under("dead_letter_topic",
 			kafka.Config{Brokers: brokers, Topics: read, DeadLetterTopic: s.DeadLetterTopic}.Validate()),
 		s.groupMistakes(kafka.Config{Brokers: brokers, Topics: topics}),
 	)
@@ -96,19 +97,19 @@ func (s *kafkaSettings) groupMistakes(valid kafka.Config) error {
 	withTimeout := valid
 	withTimeout.SessionTimeout = s.SessionTimeout
 	if s.ShareGroup == "" {
-		return under("session_timeout", withTimeout.Validate())
+		return decode.Under("session_timeout", withTimeout.Validate())
 	}
 	valid.ShareGroup, withTimeout.ShareGroup = s.ShareGroup, s.ShareGroup
 	if err := valid.Validate(); err != nil {
-		return under("share_group", err)
+		return decode.Under("share_group", err)
 	}
 	var errs []error
 	if s.Group != defaultKafkaGroup {
 		valid.Group = s.Group
-		errs = append(errs, under("group", valid.Validate()))
+		errs = append(errs, decode.Under("group", valid.Validate()))
 	}
 	if s.SessionTimeout != defaultKafkaSessionTimeout {
-		errs = append(errs, under("session_timeout", withTimeout.Validate()))
+		errs = append(errs, decode.Under("session_timeout", withTimeout.Validate()))
 	}
 	return errors.Join(errs...)
 }

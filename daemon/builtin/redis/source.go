@@ -54,7 +54,8 @@ func (s *redisSettings) config(env config.Environment) (redisstream.Config, erro
 	const url, stream = "redis://localhost", "any valid stream"
 	err := errors.Join(tlsErr,
 		decode.Under("url", redisstream.Config{URL: s.URL, Stream: stream}.Validate()),
-		decode.Under("stream", redisstream.Config{URL: url, Stream: s.Stream, DeadLetterStream: s.DeadLetterStream}.Validate()),
+		decode.Under("stream",
+			redisstream.Config{URL: url, Stream: s.Stream, DeadLetterStream: s.DeadLetterStream}.Validate()),
 		decode.Under("group", redisstream.Config{URL: url, Stream: stream, Group: s.Group}.Validate()),
 		decode.Under("consumer", redisstream.Config{URL: url, Stream: stream, Consumer: s.Consumer}.Validate()),
 		decode.Under("lease", redisstream.Config{URL: url, Stream: stream, Lease: s.Lease}.Validate()))

@@ -122,7 +122,8 @@ func loadConfig(t testing.TB, text string) *config.Config {
 		t.Fatal(err)
 	}
 	return must(config.LoadTriggers(path, config.Options{
-		Kinds: []config.Kind{{Name: "file"}}, TriggerKinds: kindtest.BuiltIn().TriggerKinds, Environ: []string{"SECRET=" + secret},
+		Kinds: []config.Kind{{Name: "file"}}, TriggerKinds: kindtest.BuiltIn().TriggerKinds,
+		Environ: []string{"SECRET=" + secret},
 	}))
 }
 

@@ -88,8 +88,8 @@ func (a *app) writeStarter(program, dir string) error {
 	return err
 }
 
-// starterFiles returns the files by name, and the steps to take next. The working sample needs the file source, the file
-// sink and SQLite. A program that lacks any of them gets an outline of a configuration instead.
+// starterFiles returns the files by name, and the steps to take next. The working sample needs the file source, the
+// file sink and SQLite. A program that lacks any of them gets an outline of a configuration instead.
 func (a *app) starterFiles() (files map[string][]byte, next string, err error) {
 	var sources, sinks []string
 	for _, kind := range a.loading.Kinds {

@@ -84,6 +84,8 @@ func (r *rule) fitsItsType(root *rule, value any) (types []string, fits bool) {
 		return []string{"string"}, r.Pattern == nil || r.Pattern.MatchString(value)
 	case int:
 		return r.fitsItsType(root, float64(value))
+	case uint64:
+		return r.fitsItsType(root, float64(value))
 	case float64:
 		if types = []string{"number"}; value == math.Trunc(value) {
 			types = append(types, "integer")

@@ -114,7 +114,9 @@ func TestDefaults(t *testing.T) {
 	}
 }
 
-var ignoreDerived = cmp.Options{cmpopts.IgnoreUnexported(config.Config{}, config.Trigger{}), cmpopts.IgnoreTypes(config.Digest(0))}
+var ignoreDerived = cmp.Options{
+	cmpopts.IgnoreUnexported(config.Config{}, config.Trigger{}), cmpopts.IgnoreTypes(config.Digest(0)),
+}
 
 func TestEveryKey(t *testing.T) {
 	path := write(t, `

@@ -65,7 +65,9 @@ func Options[K ~definition](all ...K) (config.Options, error) {
 // keeps working when a later release adds a kind with the name of one of its own.
 func Extend[K ~definition](builtIn, own []K) []K {
 	kept := slices.DeleteFunc(slices.Clone(builtIn), func(b K) bool {
-		return slices.ContainsFunc(own, func(o K) bool { return Kind(o).role == Kind(b).role && Kind(o).name == Kind(b).name })
+		return slices.ContainsFunc(own, func(o K) bool {
+			return Kind(o).role == Kind(b).role && Kind(o).name == Kind(b).name
+		})
 	})
 	return append(kept, own...)
 }

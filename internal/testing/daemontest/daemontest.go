@@ -20,43 +20,60 @@ import (
 // Patience is how long a test waits for something that should happen at once, on a machine that may be very busy.
 const Patience = 2 * time.Minute
 
-var buildDir string
+var (
+	buildDir = sync.OnceValues(func() (string, error) { return os.MkdirTemp("", "triggerd-binary") })
+	builds   sync.Map // a package's path in the module, to a function that builds it once
+)
 
-// binary is built with the race detector if the tests are.
-var binary = sync.OnceValues(func() (_ string, err error) {
-	if buildDir, err = os.MkdirTemp("", "triggerd-binary"); err != nil {
+// build uses the race detector if the tests do.
+func build(program string) (string, error) {
+	dir, err := buildDir()
+	if err != nil {
 		return "", err
 	}
-	path := filepath.Join(buildDir, "triggerd")
+	path := filepath.Join(dir, filepath.Base(program))
 	args := []string{"build", "-ldflags=-w", "-o", path}
 	if info, ok := debug.ReadBuildInfo(); ok &&
 		slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		args = append(args, "-race")
 	}
-	build := exec.CommandContext(context.Background(), "go",
-		append(args, "github.com/triggerd/triggerd/cmd/triggerd")...)
-	if output, err := build.CombinedOutput(); err != nil {
-		return "", fmt.Errorf("build triggerd: %w\n%s", err, output)
+	args = append(args, "github.com/triggerd/triggerd/"+program)
+	command := exec.CommandContext(context.Background(), "go", args...)
+	if output, err := command.CombinedOutput(); err != nil {
+		return "", fmt.Errorf("build %s: %w\n%s", program, err, output)
 	}
 	return path, nil
-})
+}
 
-// Binary returns the path of triggerd, which is built on first use.
-func Binary(t testing.TB) string {
+// Build returns the path of one of this module's programs, such as "cmd/triggerd", which is built on first use.
+func Build(t testing.TB, program string) string {
 	t.Helper()
-	path, err := binary()
+	once, _ := builds.LoadOrStore(program, sync.OnceValues(func() (string, error) { return build(program) }))
+	path, err := once.(func() (string, error))()
 	if err != nil {
 		t.Fatal(err)
 	}
 	return path
 }
 
-// Cleanup removes the binary. Call it from TestMain, after the tests.
-func Cleanup() { _ = os.RemoveAll(buildDir) }
+// Binary returns the path of triggerd.
+func Binary(t testing.TB) string {
+	t.Helper()
+	return Build(t, "cmd/triggerd")
+}
+
+// Cleanup removes the binaries. Call it from TestMain, after the tests.
+func Cleanup() {
+	if dir, err := buildDir(); err == nil {
+		_ = os.RemoveAll(dir)
+	}
+}
 
 // A Project is a folder with a triggerd.yaml in it. Its methods fail the test on any error.
 type Project struct {
 	Dir string
+	// Program is what is run, as [Build] takes it. The default is triggerd.
+	Program string
 	// Env is added to the environment of the processes that are started from now on.
 	Env []string
 	// Token is sent with requests to those processes.

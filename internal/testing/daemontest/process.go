@@ -1,6 +1,7 @@
 package daemontest
 
 import (
+	"cmp"
 	"io"
 	"net/http"
 	"os"
@@ -40,7 +41,7 @@ func (r Result) Want(t testing.TB, code int, phrases ...string) {
 // Start starts a command in the project's folder. A daemon that is not draining listens on a port of its own.
 func (p *Project) Start(args ...string) *Process {
 	p.t.Helper()
-	path := Binary(p.t)
+	path := Build(p.t, cmp.Or(p.Program, "cmd/triggerd"))
 	process := &Process{t: p.t, command: exec.CommandContext(p.t.Context(), path, args...), exited: make(chan struct{})}
 	command := process.command
 	process.token = p.Token

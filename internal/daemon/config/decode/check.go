@@ -179,7 +179,8 @@ func (decl *declaration) checkTags(inner *declaration) error {
 	return nil
 }
 
-// checkRange wants each limit to be a value of the type, in the form of JSON for the schema, and within the other limit.
+// checkRange wants each limit to be a value of the type, in the form of JSON for the schema, and within the other
+// limit.
 func (decl *declaration) checkRange() error {
 	for _, limit := range []string{decl.min, decl.max} {
 		if limit == "" {

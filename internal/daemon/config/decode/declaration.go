@@ -14,7 +14,7 @@ import (
 type declaration struct {
 	Key
 	name                             string
-	field                            []int // the index for reflect, which is longer than one for a field of an embedded struct
+	field                            []int // for reflect.Value.FieldByIndex
 	fieldType                        reflect.Type
 	min, max                         string
 	nonEmpty, isPath, commas, toggle bool
@@ -53,7 +53,8 @@ func (decl *declaration) shape() shape {
 	return singleShape
 }
 
-// element declares what a pointer points to, or the items of a list or a map. The tags that describe a value hold for it.
+// element declares what a pointer points to, or the items of a list or a map. The tags that describe a value hold for
+// it.
 func (decl *declaration) element() *declaration {
 	element := *decl
 	element.fieldType, element.Default = decl.fieldType.Elem(), ""

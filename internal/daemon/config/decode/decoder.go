@@ -19,9 +19,9 @@
 //	min, max the smallest and largest number allowed; without them an int is from 1 to 2^31-1
 //	doc      what it means, in one line
 //
-// A field may be a single value (scalar.go), a [Named] or a struct, or a pointer to, a slice of or a map from strings to
-// any of those. The same declarations give the list of keys (keys.go) and the JSON Schema (schema.go). Decoding assumes
-// that they are sound, so a struct from outside the project must first pass [CheckStruct].
+// A field may be a single value (scalar.go), a [Named] or a struct, or a pointer to, a slice of or a map from strings
+// to any of those. The same declarations give the list of keys (keys.go) and the JSON Schema (schema.go). Decoding
+// assumes that they are sound, so a struct from outside the project must first pass [CheckStruct].
 package decode
 
 import (

@@ -101,7 +101,7 @@ func (d *Decoder) setOrReport(n *Node, key string, decl *declaration, field refl
 		return
 	}
 	reason := err.Error()
-	if strings.Contains(reason, text) { // as the error of a user's UnmarshalText may
+	if decl.Secret || strings.Contains(reason, text) { // The error of a user's UnmarshalText may quote the value.
 		reason = d.Redact(reason)
 	}
 	d.ReportValue(n.Place, key, "%s %s", shown, reason)

@@ -21,7 +21,8 @@ func loadSinks(t *testing.T, text string, environ ...string) []string {
 	if err := os.WriteFile(path, []byte(text+"\ntriggers: {tick: {schedule: {every: 1h}}}"), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	options := config.Options{TriggerKinds: kindtest.BuiltIn().TriggerKinds, SinkKinds: kindtest.BuiltIn().SinkKinds, Environ: environ}
+	options := kindtest.BuiltIn()
+	options.Environ = environ
 	if _, err := config.Load(path, options); err != nil {
 		return strings.Split(strings.ReplaceAll(err.Error(), path+":", ""), "\n")
 	}
