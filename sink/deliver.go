@@ -7,13 +7,15 @@ import (
 	"slices"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/persist"
 )
 
-// deliver makes one attempt after another until ctx ends. finishing bounds the one that is then under way.
-func (f *follower) deliver(ctx, finishing context.Context) {
+// deliver makes one attempt after another until ctx ends. The attempt that is then under way goes on until deliveryCtx
+// ends.
+func (f *follower) deliver(ctx, deliveryCtx context.Context) {
 	for {
 		c := f.window.take(ctx)
 		if c.items != nil && f.outdated() {
@@ -24,22 +26,22 @@ func (f *follower) deliver(ctx, finishing context.Context) {
 			return
 		}
 		f.working.Add(1)
-		reply := f.attempt(finishing, c)
-		if finishing.Err() != nil {
+		reply := f.attempt(deliveryCtx, c)
+		if deliveryCtx.Err() != nil {
 			f.working.Add(-1)
-			return // nobody is to blame, and the work will be done again
+			return // The shutdown cancelled the call, so its error must not count against the events.
 		}
-		f.countCrash(finishing, reply.errs)
-		results := f.judge(c, &reply)
-		recorded := f.record(finishing, reply.change)
+		f.countCrash(deliveryCtx, reply.errs)
+		results := f.classify(c, &reply)
+		recorded := f.record(deliveryCtx, reply.change)
 		if recorded {
 			f.noteResults(c.items, reply.errs, results)
 		}
 		f.working.Add(-1)
 		if !recorded {
 			clear(results)
-			// Keeping the batch meanwhile keeps this goroutine from doing more work that cannot be recorded.
-			_ = retry.Sleep(ctx, f.MaxBackoff) // take looks at ctx
+			// The batch stays taken during this wait, so that this goroutine does no more work that cannot be recorded.
+			_ = retry.Sleep(ctx, f.MaxBackoff) // take notices if ctx has ended
 		}
 		f.release(c, results)
 	}
@@ -55,7 +57,7 @@ type reply struct {
 	change persist.Change
 }
 
-// attempt calls the sink.
+// attempt calls the sink once, and turns its error, panic or bad outputs into an error for each item.
 func (f *follower) attempt(ctx context.Context, c call) (r reply) {
 	batch := &Batch{Sink: f.name, Events: make([]persist.Event, len(c.items)), Checkpoint: c.checkpoint}
 	for i, it := range c.items {
@@ -66,9 +68,9 @@ func (f *follower) attempt(ctx context.Context, c call) (r reply) {
 		ctx, cancel = context.WithTimeout(ctx, f.Timeout)
 		defer cancel()
 	}
-	if tell := f.dispatcher.config.OnAttempt; tell != nil {
+	if onAttempt := f.dispatcher.config.OnAttempt; onAttempt != nil {
 		began := time.Now()
-		defer func() { tell(Attempt{Sink: f.name, Events: batch.Events, Errs: r.errs, Took: time.Since(began)}) }()
+		defer func() { onAttempt(Attempt{Sink: f.name, Events: batch.Events, Errs: r.errs, Took: time.Since(began)}) }()
 	}
 	f.counts.busy.Add(1)
 	err := contain.Call(func() error { return f.Sink.Deliver(ctx, batch) })
@@ -178,8 +180,8 @@ func (f *follower) release(c call, results []result) {
 	if !slices.ContainsFunc(results, func(r result) bool { return r.done() }) {
 		return
 	}
-	signal(f.moved)
+	chans.Signal(f.moved)
 	if retried && f.window.state().retries == 0 {
-		signal(f.wake)
+		chans.Signal(f.wake)
 	}
 }

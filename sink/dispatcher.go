@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/internal/holds"
 	"github.com/triggerd/triggerd/internal/retry"
@@ -19,8 +20,8 @@ import (
 
 const (
 	idleCheckPeriod = 10 * time.Millisecond
-	// unwindTime is how long cancelled deliveries get to return, and then how long the cursors get to be saved.
-	unwindTime = 5 * time.Second
+	// cleanupTimeout is how long cancelled deliveries get to return, and then how long the cursors get to be saved.
+	cleanupTimeout = 5 * time.Second
 )
 
 // A Dispatcher delivers stored events to sinks, at least once. Each sink has a cursor in the store, which passes an
@@ -34,7 +35,7 @@ type Dispatcher struct {
 	holds     *holds.Board
 	aborted   context.Context
 	abort     context.CancelFunc
-	claimed   atomic.Bool
+	started   atomic.Bool
 	writer    atomic.Pointer[persist.Writer] // nil until Run
 }
 
@@ -86,28 +87,28 @@ func (d *Dispatcher) Abort() { d.abort() }
 // second.
 func (d *Dispatcher) Wake() {
 	for _, f := range d.followers {
-		signal(f.wake)
+		chans.Signal(f.wake)
 	}
 }
 
 // Run delivers until ctx ends. It then starts nothing new, lets the deliveries under way finish within the shutdown
 // timeout, saves the cursors and closes the sinks. Whatever was not finished is delivered by the next run.
 func (d *Dispatcher) Run(ctx context.Context) error {
-	if d.claimed.Swap(true) {
+	if d.started.Swap(true) {
 		return errors.New("the dispatcher has already been run")
 	}
 	d.writer.Store(persist.NewWriter(d.config.Store, persist.WriterOptions{OnCommit: d.onCommit, Logger: d.config.Logger}))
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	finishing, cutShort := context.WithCancel(context.WithoutCancel(ctx))
-	defer cutShort()
-	defer context.AfterFunc(d.aborted, func() { stop(); cutShort() })()
+	deliveryCtx, cancelDeliveries := context.WithCancel(context.WithoutCancel(ctx))
+	defer cancelDeliveries()
+	defer context.AfterFunc(d.aborted, func() { stop(); cancelDeliveries() })()
 
 	var delivering, saving sync.WaitGroup
 	saving.Go(func() { d.keepRefreshing(ctx) })
 	for _, f := range d.followers {
-		delivering.Go(func() { f.run(ctx, finishing) })
-		saving.Go(func() { f.keepSaving(finishing) })
+		delivering.Go(func() { f.run(ctx, deliveryCtx) })
+		saving.Go(func() { f.keepSaving(deliveryCtx) })
 	}
 	<-ctx.Done()
 
@@ -119,11 +120,12 @@ func (d *Dispatcher) Run(ctx context.Context) error {
 	}()
 	if !closedWithin(finished, d.config.ShutdownTimeout) {
 		d.config.Logger.Warn("deliveries were cut short by the shutdown, and will be made again")
-		if cutShort(); !closedWithin(finished, unwindTime) {
+		cancelDeliveries()
+		if !closedWithin(finished, cleanupTimeout) {
 			errs = append(errs, errors.New("a sink is ignoring its context and is still running"))
 		}
 	}
-	cutShort()
+	cancelDeliveries()
 	saving.Wait()
 	return errors.Join(append(errs, d.close(context.WithoutCancel(ctx)))...)
 }
@@ -138,9 +140,9 @@ func closedWithin(c <-chan struct{}, limit time.Duration) bool {
 }
 
 func (d *Dispatcher) close(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, unwindTime)
+	ctx, cancel := context.WithTimeout(ctx, cleanupTimeout)
 	defer cancel()
-	saving, stopSaving := context.WithTimeout(d.aborted, unwindTime)
+	saving, stopSaving := context.WithTimeout(d.aborted, cleanupTimeout)
 	defer stopSaving()
 	errs := []error{d.holds.Save(saving)}
 	for _, f := range d.followers {
@@ -183,18 +185,18 @@ func (d *Dispatcher) Drain(ctx context.Context) error {
 
 // WaitUntilIdle waits, beside Run, until every sink has finished with every stored event, with the outputs that those
 // led to, and with the dead letters that were to be retried. Batches do not wait to fill meanwhile. It gives up on a
-// sink that has got nowhere for [Config.DrainPatience], lets the others finish, and returns the causes. A delivery
+// sink that has made no progress for [Config.DrainPatience], lets the others finish, and returns the causes. A delivery
 // that began within that time is waited for. It also gives up on a store that cannot be read or written for as long.
 // It does not wait for a sink that is paused, nor for one that is quarantined, which is an error.
 func (d *Dispatcher) WaitUntilIdle(ctx context.Context) error {
 	asked := make([]int64, len(d.followers))
 	for i, f := range d.followers {
 		asked[i] = f.retriesAsked.Add(1)
-		f.window.setHurried(true)
-		defer f.window.setHurried(false)
+		f.window.setFlushing(true)
+		defer f.window.setFlushing(false)
 	}
 	d.Wake()
-	settledAt, storeWasUp := persist.Cursor(-1), time.Now()
+	idleAt, storeWasUp := persist.Cursor(-1), time.Now()
 	for len(d.followers) > 0 {
 		reading, cancel := context.WithTimeout(ctx, storeTimeout)
 		last, err := d.config.Store.LastCursor(reading)
@@ -205,18 +207,18 @@ func (d *Dispatcher) WaitUntilIdle(ctx context.Context) error {
 		if err == nil {
 			storeWasUp = time.Now()
 			// A sink that has just finished may have stored outputs, so the end must be seen twice in the same place.
-			switch settled, causes := d.settled(last, asked); {
-			case settled && settledAt == last:
+			switch allIdle, causes := d.allIdle(last, asked); {
+			case allIdle && idleAt == last:
 				d.logStuck()
 				return causes
-			case settled:
-				settledAt = last
+			case allIdle:
+				idleAt = last
 				continue
 			}
 		} else if ctx.Err() == nil && time.Since(storeWasUp) >= d.config.DrainPatience {
 			return fmt.Errorf("gave up after %v: store: %w", d.config.DrainPatience, err)
 		}
-		settledAt = -1
+		idleAt = -1
 		if err := retry.Sleep(ctx, idleCheckPeriod); err != nil {
 			return err
 		}
@@ -237,8 +239,9 @@ func (d *Dispatcher) logStuck() {
 	}
 }
 
-// settled reports whether each sink is either idle at last or not worth waiting for, and the causes of the latter.
-func (d *Dispatcher) settled(last persist.Cursor, retriesAsked []int64) (all bool, causes error) {
+// allIdle reports whether each sink is idle at the cursor last, or is not worth waiting for. causes says why those are
+// not.
+func (d *Dispatcher) allIdle(last persist.Cursor, retriesAsked []int64) (all bool, causes error) {
 	all = true
 	for i, f := range d.followers {
 		state := f.window.state()
@@ -252,9 +255,9 @@ func (d *Dispatcher) settled(last persist.Cursor, retriesAsked []int64) (all boo
 			continue
 		}
 		if state.read < last && !state.full {
-			signal(f.wake)
+			chans.Signal(f.wake)
 		}
-		if err := f.hopeless(d.config.DrainPatience); err != nil {
+		if err := f.stallCause(d.config.DrainPatience); err != nil {
 			causes = errors.Join(causes, fmt.Errorf("gave up after %v: sink %q: %w", d.config.DrainPatience, f.name, err))
 		} else {
 			all = false
@@ -263,13 +266,13 @@ func (d *Dispatcher) settled(last persist.Cursor, retriesAsked []int64) (all boo
 	return all, causes
 }
 
-// hopeless returns why a sink has got nowhere for a time, or nil. An attempt under way may yet succeed, so it is waited
-// for, unless another has failed since that time ran out.
-func (f *follower) hopeless(patience time.Duration) error {
+// stallCause returns why a sink has made no progress for a time, or nil. An attempt under way may yet succeed, so it is
+// waited for, unless another has failed since that time ran out.
+func (f *follower) stallCause(patience time.Duration) error {
 	working := f.working.Load() > 0 // read first, so that health shows every attempt that this does not
-	trouble := f.health.trouble()
-	if time.Since(trouble.since) < patience || working && trouble.latest.Sub(trouble.since) < patience {
+	failure := f.health.current()
+	if time.Since(failure.since) < patience || working && failure.latest.Sub(failure.since) < patience {
 		return nil
 	}
-	return trouble.err
+	return failure.err
 }

@@ -221,7 +221,7 @@ func TestSinkGetsItsTriggersEventsOnceAcrossRuns(t *testing.T) {
 }
 
 func TestOutageIsWaitedOutInBoundedMemoryAndHoldsUpNobody(t *testing.T) {
-	onVirtualTime(t, func(r *rig) {
+	inMemory(t, func(r *rig) {
 		const events = 6000
 		sink.ShrinkWindow(r.T, 1000)
 		var back atomic.Bool
@@ -246,8 +246,6 @@ func TestOutageIsWaitedOutInBoundedMemoryAndHoldsUpNobody(t *testing.T) {
 		status := r.dispatcher.Status()[0]
 		r.want([]any{status.Err, status.LagEvents, status.LagAge > 5*time.Minute}, "[connection refused 6000 true]")
 		r.want(r.dispatcher.Held(0) <= 2000, true)
-		pruned, err := r.store.Prune(r.Context(), time.Now(), events)
-		r.want([]any{pruned, err}, "[10 <nil>]")
 
 		back.Store(true)
 		r.sleep(time.Minute)
@@ -256,6 +254,20 @@ func TestOutageIsWaitedOutInBoundedMemoryAndHoldsUpNobody(t *testing.T) {
 		stop()
 		_, dead := r.dead()
 		r.want([]any{len(down.accepted), dead}, "[6000 []]")
+	})
+}
+
+func TestAnOutageKeepsTheSinksEventsFromRetention(t *testing.T) {
+	onVirtualTime(t, func(r *rig) {
+		r.add("out", tuned(2, 10), func(context.Context, *sink.Batch) error { return errDown })
+		r.add("up", tuned(2, 10), nil)
+		r.fire("other", unkeyed(10)...)
+		r.fire("t", unkeyed(30)...)
+		r.fire("other", unkeyed(10)...)
+		defer r.start()()
+		r.sleep(time.Minute)
+		pruned, err := r.store.Prune(r.Context(), time.Now(), 100)
+		r.want([]any{pruned, err}, "[10 <nil>]")
 	})
 }
 

@@ -94,7 +94,7 @@ func (e EventErrors) Error() string {
 	return "no event failed"
 }
 
-// marked is an error that reads as it did before it was wrapped.
+// marked wraps an error and keeps its text, so that the marks above do not show in the log or in a dead letter.
 type marked struct{ cause error }
 
 func (m marked) Error() string { return m.cause.Error() }

@@ -16,11 +16,12 @@ const (
 	acceptedRisk = 1e-6
 	// latestWeight is the part that the latest call has in a recent share.
 	latestWeight = 1.0 / 16
-	// A destination whose flakiness is under steady is taken to fail only bad events.
-	steady = 0.01
+	// A destination whose flakiness is under negligibleFlakiness is assumed to fail only bad events.
+	negligibleFlakiness = 0.01
 
-	// An event at fault is tried for gracePeriod before it is given up, since its cause may pass, as a lock does. That
-	// is left out for graceWaived after another was given up, or a steady flow of bad events would limit the sink's speed.
+	// An event at fault is retried for gracePeriod before it is given up, since its cause may pass, as a lock does. There
+	// is no grace period for graceWaived after another event was given up. Otherwise a steady flow of bad events would
+	// limit the sink's speed.
 	gracePeriod = 5 * time.Second
 	graceWaived = time.Minute
 )
@@ -29,20 +30,23 @@ const (
 // never gives an event up.
 func (t *Target) gathersEvidence() bool { return t.Concurrency > 1 && t.OnError != Retry }
 
-// A tick orders failures and the beginnings of calls.
+// A tick is a logical time. It shows whether a call began after a failure, which a clock could not do for sure.
 type tick int64
 
-// Evidence tells a bad event from an outage, when the error says neither. The window's lock guards it.
+// evidence tells a bad event from an outage, when the error says neither. Guessing wrong either blocks a sink for ever
+// or turns good events into dead letters. The window's lock guards it.
 //
-// A round against an event is a failure of it alone, followed by the success of a call that began after that failure.
-// That call is the witness. The event is then put on trial: it is tried again at once, while the destination is known
-// to be up. An outage has no successes, so it makes no rounds. A destination that comes and goes does make rounds, but
-// it also takes events that it has failed before, and the more it does so, the more rounds are needed.
+// An event that has failed in this way is undecided. A probe is a call of other events that began after that failure
+// and succeeded, and so shows that the destination is up. The undecided event is then rechecked: it is tried again at
+// once. A failure and its probe make one round, and enough rounds put the event at fault.
+//
+// An outage has no successes, so it makes no rounds. A destination that comes and goes does make rounds. But it also
+// accepts events that it has failed before, and the more often it does so, the more rounds are needed.
 type evidence struct {
-	now      tick
-	awaiting fifo.Queue[*item] // those whose latest failure has no witness yet, in the order of those failures
-	doubted  int               // items that need witnesses
-	patience patience
+	now         tick
+	awaiting    fifo.Queue[*item] // those whose latest failure has no probe yet, in the order of those failures
+	undecided   int               // items that need probes
+	probeBudget probeBudget
 
 	successes int64 // calls that delivered something
 	suspects  int64 // items that have ever failed alone
@@ -53,37 +57,37 @@ type evidence struct {
 	lastBlame                time.Time
 }
 
-// A suspicion is the evidence against one item.
-type suspicion struct {
-	doubted, everDoubted bool
-	// failedAt is zero unless the item awaits a witness.
+// itemEvidence is the evidence against one item.
+type itemEvidence struct {
+	undecided, everUndecided bool
+	// failedAt is zero unless the item awaits a probe.
 	failedAt tick
 	rounds   int
-	// trialsLeft counts the failures that are still to come before the next witness counts.
-	trialsLeft int
+	// rechecksLeft counts the failures that are still to come before the next probe counts.
+	rechecksLeft int
 	// successes and suspects are the evidence's counts at the item's first failure alone. suspects includes the item.
 	successes, suspects int64
 }
 
-func (e *evidence) setDoubted(it *item, doubted bool) {
-	switch s := &it.failure.suspicion; {
-	case doubted && !s.doubted:
-		e.doubted++
-	case !doubted && s.doubted:
-		e.doubted--
+func (e *evidence) setUndecided(it *item, undecided bool) {
+	switch s := &it.failure.itemEvidence; {
+	case undecided && !s.undecided:
+		e.undecided++
+	case !undecided && s.undecided:
+		e.undecided--
 	}
-	it.failure.doubted = doubted
-	if doubted && !it.failure.everDoubted {
-		it.failure.everDoubted = true
-		e.patience.renew()
+	it.failure.undecided = undecided
+	if undecided && !it.failure.everUndecided {
+		it.failure.everUndecided = true
+		e.probeBudget.renew()
 	}
 }
 
-// wantsWitnesses reports whether untried events may be kept back for the sake of those in doubt.
-func (e *evidence) wantsWitnesses() bool { return e.doubted > 0 && e.patience.left > 0 }
+// wantsProbes reports whether untried events may be kept back as probes for the undecided ones.
+func (e *evidence) wantsProbes() bool { return e.undecided > 0 && e.probeBudget.left > 0 }
 
-// updated returns a recent share after one more call.
-func updated(share float64, counts bool) float64 {
+// movingShare returns a moving average of how many calls count, after one more call.
+func movingShare(share float64, counts bool) float64 {
 	if counts {
 		return share + (1-share)*latestWeight
 	}
@@ -91,51 +95,51 @@ func updated(share float64, counts bool) float64 {
 }
 
 func (e *evidence) noteFirstAttempt(o outcome) {
-	e.firstFailures = updated(e.firstFailures, o == failedAlone || o == unavailable)
+	e.firstFailures = movingShare(e.firstFailures, o == failedAlone || o == unavailable)
 }
 
-// reserve is how many untried lanes are worth keeping as witnesses. A few more are kept than blames asks for, since
-// some may be bad themselves.
-func (e *evidence) reserve() int { return min(minRounds+e.doubted/4, maxSuccesses) + 5 }
+// reserve is how many untried key groups are worth keeping as probes. It is a few more than blames needs, since some of
+// them may be bad themselves.
+func (e *evidence) reserve() int { return min(minRounds+e.undecided/4, maxSuccesses) + 5 }
 
-// noteFailure records that an item failed alone, for an unknown reason. It reports whether a trial is due at once.
-func (e *evidence) noteFailure(it *item, onTrial bool) bool {
-	e.setDoubted(it, true)
-	s := &it.failure.suspicion
+// noteFailure records that an item failed alone, for an unknown reason. It reports whether a recheck is due at once.
+func (e *evidence) noteFailure(it *item, isRecheck bool) bool {
+	e.setUndecided(it, true)
+	s := &it.failure.itemEvidence
 	if s.suspects == 0 {
 		e.suspects++
-		e.patience.left += patiencePerSuspect
+		e.probeBudget.left += budgetPerSuspect
 		s.successes, s.suspects = e.successes, e.suspects
 	}
-	if onTrial && s.trialsLeft > 0 {
-		s.trialsLeft--
+	if isRecheck && s.rechecksLeft > 0 {
+		s.rechecksLeft--
 	}
-	if s.trialsLeft == 0 && s.failedAt == 0 {
+	if s.rechecksLeft == 0 && s.failedAt == 0 {
 		e.now++
 		s.failedAt = e.now
 		e.awaiting.Push(it)
 	}
-	return s.trialsLeft > 0
+	return s.rechecksLeft > 0
 }
 
-// noteSuccess records a call that delivered something, and returns the items that it puts on trial.
-func (e *evidence) noteSuccess(began tick, recovered bool) (onTrial []*item) {
+// noteSuccess records a call that delivered something, and returns the items that are now due for a recheck.
+func (e *evidence) noteSuccess(began tick, recovered bool) (due []*item) {
 	e.successes++
-	e.flakiness = updated(e.flakiness, recovered)
+	e.flakiness = movingShare(e.flakiness, recovered)
 	for e.awaiting.Len() > 0 && (e.awaiting.Front().done || e.awaiting.Front().failure.failedAt <= began) {
 		it := e.awaiting.Pop()
 		if it.done {
 			continue
 		}
-		s := &it.failure.suspicion
+		s := &it.failure.itemEvidence
 		s.failedAt = 0
 		s.rounds++
-		// Rounds have two trials and one by turns. With a fixed number, a destination that takes every second or third
-		// request, as a balancer with dead servers does, could take each witness and fail each trial.
-		s.trialsLeft = 1 + s.rounds%2
-		onTrial = append(onTrial, it)
+		// Rounds alternate between two rechecks and one. With a fixed number, a destination that takes every second or third
+		// request, as a balancer with dead servers does, could take each probe and fail each recheck.
+		s.rechecksLeft = 1 + s.rounds%2
+		due = append(due, it)
 	}
-	return onTrial
+	return due
 }
 
 // blames reports whether an item that has just failed alone is at fault. It is asked at every failure, so a destination
@@ -144,7 +148,7 @@ func (e *evidence) blames(it *item) bool {
 	if it.failure == nil || it.failure.rounds < minRounds {
 		return false
 	}
-	s := &it.failure.suspicion
+	s := &it.failure.itemEvidence
 	// When most events fail, a few successes may be all that an overloaded destination has room for, and it is chance that
 	// none went to an event which had failed.
 	laterSuspects := e.suspects - s.suspects
@@ -152,7 +156,7 @@ func (e *evidence) blames(it *item) bool {
 		return false
 	}
 	chance := e.flakiness
-	if chance > steady {
+	if chance > negligibleFlakiness {
 		chance = max(chance, e.firstFailures)
 	}
 	return math.Pow(chance, float64(s.rounds)) < acceptedRisk

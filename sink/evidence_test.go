@@ -38,10 +38,10 @@ func failing(err error, bad func(int) bool) func(context.Context, *sink.Batch) e
 	}
 }
 
-// inTurn gives a result for each event, as the webhook does.
-func inTurn(answer func(context.Context, *sink.Batch) error) func(context.Context, *sink.Batch) error {
+// oneAtATime gives a result for each event, as the webhook does.
+func oneAtATime(answer func(context.Context, *sink.Batch) error) func(context.Context, *sink.Batch) error {
 	return func(ctx context.Context, batch *sink.Batch) error {
-		return sinkkit.InTurn(batch.Events, func(i int) error {
+		return sinkkit.OneAtATime(batch.Events, func(i int) error {
 			return answer(ctx, &sink.Batch{Events: batch.Events[i : i+1]})
 		})
 	}
@@ -119,10 +119,10 @@ func TestBadEventsBecomeDeadLettersAndTheRestArrive(t *testing.T) {
 		}{{2, 1, false}, {16, 1, false}, {2, 500, false}, {4, 20, true}} {
 			t.Run(fmt.Sprint(name, c), func(t *testing.T) {
 				t.Parallel()
-				onVirtualTime(t, func(r *rig) {
+				inMemory(t, func(r *rig) {
 					answer := failing(errServer, p.bad)
 					if c.eachEvent {
-						answer = inTurn(answer)
+						answer = oneAtATime(answer)
 					}
 					out := r.add("out", tuned(c.concurrency, c.batchSize), answer)
 					r.fire("t", unkeyed(p.events)...)
@@ -140,7 +140,7 @@ func TestBadEventsBecomeDeadLettersAndTheRestArrive(t *testing.T) {
 
 func TestOtherKeysShowThatAnEventIsBadAndItsKeyStaysInOrder(t *testing.T) {
 	for _, batchSize := range []int{1, 50} {
-		onVirtualTime(t, func(r *rig) {
+		inMemory(t, func(r *rig) {
 			bad := func(n int) bool { return n%37 == 0 && n < 500 }
 			out := r.add("out", tuned(4, batchSize), failing(errServer, bad))
 			r.fire("t", keyed(100, 20)...)
@@ -168,7 +168,7 @@ func TestMoreBadEventsThanTheWindowHolds(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			onVirtualTime(t, func(r *rig) {
+			inMemory(t, func(r *rig) {
 				sink.ShrinkWindow(r.T, 1000)
 				out := r.add("out", tuned(16, 1), failing(errServer, c.bad))
 				r.fire("t", c.keys...)
@@ -216,7 +216,7 @@ func TestOutagesMakeNoDeadLetters(t *testing.T) {
 		for _, c := range []struct{ concurrency, batchSize, burst int }{{16, 1, 500}, {2, 100, 500}, {4, 1, 1}} {
 			t.Run(fmt.Sprint(name, c), func(t *testing.T) {
 				t.Parallel()
-				onVirtualTime(t, func(r *rig) {
+				inMemory(t, func(r *rig) {
 					var mu sync.Mutex
 					takes, calls := trouble(), 0
 					out := r.add("out", tuned(c.concurrency, c.batchSize), func(context.Context, *sink.Batch) error {
@@ -248,7 +248,7 @@ func TestOutagesMakeNoDeadLetters(t *testing.T) {
 
 func TestAnOutageIsNotHammeredAndItsBatchesAreWholeAfterwards(t *testing.T) {
 	for err, mostCalls := range map[error]int{errServer: 2*1000 + 200, sink.Unavailable(errDown): 200} {
-		onVirtualTime(t, func(r *rig) {
+		inMemory(t, func(r *rig) {
 			var back atomic.Bool
 			out := r.add("out", tuned(4, 100), failing(err, func(int) bool { return !back.Load() }))
 			r.fire("t", unkeyed(1000)...)
@@ -284,7 +284,7 @@ func TestSomeErrorsNeverBlameAnEventAndHoldUpNoOther(t *testing.T) {
 		for _, batchSize := range []int{1, 8} {
 			t.Run(fmt.Sprint(name, batchSize), func(t *testing.T) {
 				t.Parallel()
-				onVirtualTime(t, func(r *rig) {
+				inMemory(t, func(r *rig) {
 					target := tuned(16, batchSize)
 					target.Timeout = time.Second
 					out := r.add("out", target, answer)
@@ -303,7 +303,7 @@ func TestSomeErrorsNeverBlameAnEventAndHoldUpNoOther(t *testing.T) {
 }
 
 func TestAnEventWhoseCausePassesSoonIsDelivered(t *testing.T) {
-	onVirtualTime(t, func(r *rig) {
+	inMemory(t, func(r *rig) {
 		locked := func(n int) bool { return n == 1 && time.Since(r.began) < 4*time.Second }
 		out := r.add("out", tuned(4, 1), failing(errServer, locked))
 		r.fire("t", unkeyed(100)...)
@@ -314,7 +314,7 @@ func TestAnEventWhoseCausePassesSoonIsDelivered(t *testing.T) {
 
 func TestThePolicyDecidesForAnEventAtFault(t *testing.T) {
 	for policy, want := range map[sink.Policy]string{sink.Skip: "[49 [] 1 0]", sink.Retry: "[49 [] 0 1]"} {
-		onVirtualTime(t, func(r *rig) {
+		inMemory(t, func(r *rig) {
 			target := tuned(4, 1)
 			target.OnError = policy
 			out := r.add("out", target, failing(errServer, func(n int) bool { return n == 1 }))

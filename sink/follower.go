@@ -41,18 +41,18 @@ type follower struct {
 	moved      chan struct{} // signalled when deliveries finish
 
 	triggers  atomic.Pointer[[]string]
-	start     persist.Cursor // where it began
+	start     persist.Cursor // the cursor when the dispatcher was made
 	rollbacks atomic.Int64   // the store's count when the window began to fill
 
-	holding sync.Mutex // guards crashes, and keeps the window in step with the board
+	holdMu  sync.Mutex // guards crashes, and keeps the window in step with the board
 	crashes holds.Crashes
 
-	// The reader's own.
+	// Only the goroutine that reads the store uses these.
 	counted      persist.Cursor // unread counts the events from the window's end up to here
 	retriesDueAt time.Time
 	lookahead    lookahead
 
-	saving sync.Mutex // guards saved
+	saveMu sync.Mutex // guards saved
 	saved  persist.Cursor
 
 	unread       atomic.Int64
@@ -78,15 +78,15 @@ func newFollower(d *Dispatcher, name string, target Target, start persist.Cursor
 	return f
 }
 
-// run takes no more events once ctx ends, and returns when the deliveries under way have. finishing bounds those.
-func (f *follower) run(ctx, finishing context.Context) {
-	defer f.window.alarm.Stop()
-	defer context.AfterFunc(ctx, f.window.rouse)()
+// run takes no more events once ctx ends, and returns when the deliveries under way have. deliveryCtx bounds those.
+func (f *follower) run(ctx, deliveryCtx context.Context) {
+	defer f.window.wakeTimer.Stop()
+	defer context.AfterFunc(ctx, f.window.wakeAll)()
 	var tasks sync.WaitGroup
 	tasks.Go(func() { f.read(ctx) })
 	tasks.Go(func() { f.followRequests(ctx) })
 	for range f.Concurrency {
-		tasks.Go(func() { f.deliver(ctx, f.unlessOutdated(finishing)) })
+		tasks.Go(func() { f.deliver(ctx, f.unlessOutdated(deliveryCtx)) })
 	}
 	tasks.Wait()
 }
@@ -106,7 +106,7 @@ func (f *follower) read(ctx context.Context) {
 			f.log.Warn("cannot read the store; retrying", "error", err)
 		}
 		if err != nil {
-			_ = retry.Sleep(ctx, backoff.NextBackOff()) // the loop looks at ctx
+			_ = retry.Sleep(ctx, backoff.NextBackOff()) // the loop notices if ctx has ended
 			continue
 		}
 		backoff.Reset()
@@ -151,7 +151,7 @@ func (f *follower) readSome(ctx context.Context) (more bool, err error) {
 	state := f.window.state()
 	query := persist.FeedQuery{Sink: f.name, Triggers: *f.triggers.Load(), After: state.read}
 	if state.full {
-		if err := f.findWitnesses(ctx, query, last); err != nil {
+		if err := f.findProbes(ctx, query, last); err != nil {
 			return false, err
 		}
 		return f.countUnread(ctx, query, last)
@@ -252,15 +252,15 @@ func (f *follower) keepSaving(ctx context.Context) {
 		}
 		if err := f.save(ctx); err != nil && ctx.Err() == nil {
 			f.log.Warn("the cursor will be saved later", "error", err)
-			_ = retry.Sleep(ctx, saveWhenIdle) // the loop looks at ctx
+			_ = retry.Sleep(ctx, saveWhenIdle) // the loop notices if ctx has ended
 		}
 		_ = retry.Sleep(ctx, saveAfterWork)
 	}
 }
 
 func (f *follower) save(ctx context.Context) error {
-	f.saving.Lock()
-	defer f.saving.Unlock()
+	f.saveMu.Lock()
+	defer f.saveMu.Unlock()
 	passed := f.window.state().passed
 	if passed <= f.saved || f.outdated() {
 		return nil

@@ -55,8 +55,8 @@ func (d *Dispatcher) keepRefreshing(ctx context.Context) {
 }
 
 func (f *follower) followHold() {
-	f.holding.Lock()
-	defer f.holding.Unlock()
+	f.holdMu.Lock()
+	defer f.holdMu.Unlock()
 	hold := f.dispatcher.holds.Get(f.name)
 	switch changed := f.window.setHeld(hold != nil); {
 	case !changed:
@@ -80,14 +80,14 @@ func (f *follower) countCrash(ctx context.Context, errs []error) {
 	if at >= 0 && !f.storeIsUp(ctx) {
 		return
 	}
-	f.holding.Lock()
+	f.holdMu.Lock()
 	var count int
 	if at >= 0 {
 		count = f.crashes.Add()
 	} else if errs == nil {
 		f.crashes.NoteSuccess()
 	}
-	f.holding.Unlock()
+	f.holdMu.Unlock()
 	if count >= holds.CrashLimit {
 		f.dispatcher.holds.Quarantine(f.name, errs[at].Error())
 		f.followHold()

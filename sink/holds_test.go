@@ -28,7 +28,7 @@ func (r *rig) crashing(batchSize int, chosen func(data string) bool) (accepted *
 }
 
 func TestFivePanicsQuarantineASinkUntilItIsResumed(t *testing.T) {
-	onVirtualTime(t, func(r *rig) {
+	inMemory(t, func(r *rig) {
 		broken := true
 		accepted := r.crashing(1, func(string) bool { return broken })
 		r.fire("t", unkeyed(10)...)

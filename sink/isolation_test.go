@@ -90,7 +90,7 @@ func TestAFailingEventDelaysOtherKeysOnlyBriefly(t *testing.T) {
 		} {
 			t.Run(fmt.Sprint(name, c), func(t *testing.T) {
 				t.Parallel()
-				onVirtualTime(t, func(r *rig) {
+				inMemory(t, func(r *rig) {
 					target := tuned(c.concurrency, c.batchSize)
 					target.OnError = c.policy
 					if delay := r.delayOfGoodEvents(target, answer, keyed(c.events, c.keys)); delay > 2200*time.Millisecond {
@@ -103,7 +103,7 @@ func TestAFailingEventDelaysOtherKeysOnlyBriefly(t *testing.T) {
 }
 
 func TestAFlowOfSlowBadEventsDoesNotThrottleOtherKeys(t *testing.T) {
-	onVirtualTime(t, func(r *rig) {
+	inMemory(t, func(r *rig) {
 		var good atomic.Int64
 		r.add("out", tuned(64, 1), func(_ context.Context, batch *sink.Batch) error {
 			if len(batch.Events[0].Key) == 0 {
@@ -125,7 +125,7 @@ func TestAFlowOfSlowBadEventsDoesNotThrottleOtherKeys(t *testing.T) {
 }
 
 func TestEventsThatAreRefusedForEverLeaveRoomForOthers(t *testing.T) {
-	onVirtualTime(t, func(r *rig) {
+	inMemory(t, func(r *rig) {
 		target := tuned(4, 1)
 		target.OnError = sink.Retry
 		var good atomic.Int64
@@ -146,10 +146,10 @@ func TestEventsThatAreRefusedForEverLeaveRoomForOthers(t *testing.T) {
 	})
 }
 
-func TestTrialsWaitAsLongAsTheSinkAsks(t *testing.T) {
+func TestRechecksWaitAsLongAsTheSinkAsks(t *testing.T) {
 	const wait = 7 * time.Second
 	for _, batchSize := range []int{1, 10} {
-		onVirtualTime(t, func(r *rig) {
+		inMemory(t, func(r *rig) {
 			var attempts []time.Time
 			out := r.add("out", tuned(4, batchSize), func(_ context.Context, batch *sink.Batch) error {
 				errs := make(sink.EventErrors, len(batch.Events))

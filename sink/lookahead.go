@@ -14,14 +14,14 @@ import (
 
 const (
 	// A search picks this many of the newest events that it finds, and as many of the others at random.
-	witnessSample = 16
+	probeSample = 16
 	// searchTime bounds a search among large events, as scanSpan does among small ones.
 	searchTime = 2 * time.Second
-	// maxAhead bounds the events that are remembered as delivered out of turn.
+	// maxAhead bounds the events that are remembered as delivered ahead of the window.
 	maxAhead = 10_000
 )
 
-// A lookahead finds witnesses in the store, when the window is full and everything in it has failed or waits behind
+// A lookahead finds probes in the store, when the window is full and everything in it has failed or waits behind
 // something that has. Without them, more bad events than a window holds would look like an outage for ever. It belongs
 // to the sink's reader.
 type lookahead struct {
@@ -30,9 +30,9 @@ type lookahead struct {
 	successes int64 // the evidence's count at the last search
 }
 
-// findWitnesses adds to the window a few events from behind it that can go now without breaking their keys' order.
-func (f *follower) findWitnesses(ctx context.Context, query persist.FeedQuery, last persist.Cursor) error {
-	needed, successes := f.window.needsWitnesses()
+// findProbes adds to the window a few events from behind it that can go now without breaking their keys' order.
+func (f *follower) findProbes(ctx context.Context, query persist.FeedQuery, last persist.Cursor) error {
+	needed, successes := f.window.needsProbes()
 	look := &f.lookahead
 	if successes != look.successes {
 		look.backoff.Reset()
@@ -85,27 +85,27 @@ type sample struct {
 
 func (s *sample) add(event persist.Event) {
 	s.newest = append(s.newest, event)
-	if len(s.newest) <= witnessSample {
+	if len(s.newest) <= probeSample {
 		return
 	}
 	oldest := s.newest[0]
 	s.newest = slices.Delete(s.newest, 0, 1)
 	s.passed++
-	if len(s.others) < witnessSample {
+	if len(s.others) < probeSample {
 		s.others = append(s.others, oldest)
-	} else if at := rand.IntN(s.passed); at < witnessSample {
+	} else if at := rand.IntN(s.passed); at < probeSample {
 		s.others[at] = oldest
 	}
 }
 
-// needsWitnesses reports whether events are in doubt with no untried one left, and counts the successes so far.
-func (w *window) needsWitnesses() (needed bool, successes int64) {
+// needsProbes reports whether events are undecided with no untried one left, and counts the successes so far.
+func (w *window) needsProbes() (needed bool, successes int64) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	// These were never read in their turn, since the sink has lost their trigger.
+	// The window has passed these without reading them, since the sink has lost their trigger. They would never leave.
 	maps.DeleteFunc(w.ahead, func(at persist.Cursor, it *item) bool { return at <= w.read && it.done })
-	s := &w.schedule
-	needed = w.evidence.doubted > 0 && len(s.ready[untried])+s.busy[untried] == 0 && !s.held && len(w.ahead) < maxAhead
+	s := &w.scheduler
+	needed = w.evidence.undecided > 0 && len(s.ready[untried])+s.busy[untried] == 0 && !s.held && len(w.ahead) < maxAhead
 	return needed, w.evidence.successes
 }
 
@@ -114,7 +114,7 @@ func (w *window) lookUp(event *persist.Event) (finished, keyIsFree bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	it := w.ahead[event.Cursor]
-	return it != nil && it.done, w.lanes[string(event.Key)] == nil
+	return it != nil && it.done, w.groups[string(event.Key)] == nil
 }
 
 // addAhead takes in events from behind the window. Each gets one attempt, and is remembered only if that finishes it.
@@ -125,7 +125,7 @@ func (w *window) addAhead(events []persist.Event) {
 		if w.ahead[event.Cursor] == nil {
 			it := &item{event: event, arrived: time.Now(), batchLimit: 1}
 			w.ahead[event.Cursor] = it
-			w.admit(it)
+			w.insert(it)
 		}
 	}
 	w.work.Broadcast()

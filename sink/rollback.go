@@ -3,6 +3,7 @@ package sink
 import (
 	"context"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/persist"
 )
@@ -34,7 +35,7 @@ func (f *follower) drop(c call) {
 		results[i].outcome = abandoned
 	}
 	f.window.release(c, results)
-	signal(f.wake)
+	chans.Signal(f.wake)
 }
 
 // rewind goes back to the stored cursor, once the window is empty. It reports whether it has.
@@ -54,8 +55,8 @@ func (f *follower) rewind(ctx context.Context) (bool, error) {
 			return false, err
 		}
 	}
-	f.saving.Lock()
-	defer f.saving.Unlock()
+	f.saveMu.Lock()
+	defer f.saveMu.Unlock()
 	f.window.rewind(at)
 	f.saved, f.counted = at, 0
 	f.unread.Store(0)
@@ -64,7 +65,7 @@ func (f *follower) rewind(ctx context.Context) (bool, error) {
 	return true, nil
 }
 
-// rewind needs a window with no open items.
+// rewind moves the window back to a cursor. It must have no open items, or they would be added a second time.
 func (w *window) rewind(to persist.Cursor) {
 	w.mu.Lock()
 	defer w.mu.Unlock()

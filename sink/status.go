@@ -14,7 +14,7 @@ import (
 // Status is the state of one sink. Its counts are since the dispatcher was made.
 type Status struct {
 	Name string
-	// Err is why the sink is getting nowhere, or nil.
+	// Err is why the sink is making no progress, or nil.
 	Err error
 	// Hold is set while it is paused or quarantined.
 	Hold *persist.Hold
@@ -47,7 +47,7 @@ func (d *Dispatcher) Status() []Status {
 			Delivered: c.delivered.Load(), DeadLetters: c.deadLetters.Load(), Skipped: c.skipped.Load(),
 			Retries: c.retries.Load(), Busy: int(c.busy.Load()), Concurrency: f.Concurrency,
 		}
-		statuses[i].Err = f.health.trouble().err
+		statuses[i].Err = f.health.current().err
 		statuses[i].Diagnosis = f.diagnose()
 		if statuses[i].Err == nil {
 			statuses[i].Stuck, statuses[i].Failing = f.window.stuck(gracePeriod)
@@ -81,19 +81,19 @@ const warnPeriod = time.Minute
 // health is whether a sink is waiting out a failure that has no set end.
 type health struct {
 	mu          sync.Mutex
-	stuck, read fault
+	stuck, read errorSpan
 	warned      time.Time
 	// abandoned counts the events that were given up since the last delivery, and lastCause is why the latest was.
 	abandoned int
 	lastCause error
 }
 
-type fault struct {
+type errorSpan struct {
 	err           error
 	since, latest time.Time
 }
 
-func (f *fault) set(err error) {
+func (f *errorSpan) set(err error) {
 	f.latest = time.Now()
 	if f.err == nil {
 		f.since = f.latest
@@ -151,7 +151,7 @@ func (h *health) noteProgress(delivered bool) (stuckFor time.Duration) {
 	return stuckFor
 }
 
-func (h *health) trouble() fault {
+func (h *health) current() errorSpan {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.stuck.err != nil {

@@ -89,7 +89,7 @@ func (f *follower) carryOutRequests(ctx context.Context) (more bool, err error) 
 	}
 	made, left := false, false
 	for _, request := range requests {
-		it, cause, obsolete := f.window.claim(request)
+		it, cause, obsolete := f.window.takeRequested(request)
 		switch {
 		case it != nil:
 			if !f.abandon(ctx, it, cause) {
@@ -107,7 +107,8 @@ func (f *follower) carryOutRequests(ctx context.Context) (more bool, err error) 
 	return made && left, nil
 }
 
-// abandon makes a claimed item a dead letter and releases it. It reports false if the letter could not be stored.
+// abandon makes a dead letter of an item from takeRequested, and releases it. It reports false if the letter could not
+// be stored.
 func (f *follower) abandon(ctx context.Context, it *item, cause string) bool {
 	letter := letterOf(f.name, it.event, fmt.Errorf("given up on request: %s", cause))
 	results := make([]result, 1)
@@ -117,13 +118,14 @@ func (f *follower) abandon(ctx context.Context, it *item, cause string) bool {
 		f.health.noteProgress(false)
 		results[0].outcome = abandoned
 	}
-	f.release(call{items: []*item{it}, queue: trials}, results)
+	f.release(call{items: []*item{it}, queue: rechecks}, results)
 	return results[0].done()
 }
 
-// claim takes a requested event as if for a call from the trials, and returns it with the text of its latest error. It
-// returns no item unless the event has failed and is between attempts. A request is obsolete if its event is finished.
-func (w *window) claim(request giveup.Request) (_ *item, cause string, obsolete bool) {
+// takeRequested takes a requested event as if for a call from the rechecks, and returns it with the text of its latest
+// error. It returns no item unless the event has failed and is between attempts. A request is obsolete if its event is
+// finished.
+func (w *window) takeRequested(request giveup.Request) (_ *item, cause string, obsolete bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	at := sort.Search(w.items.Len(), func(i int) bool { return w.items.At(i).event.Cursor >= request.Cursor })
@@ -134,12 +136,12 @@ func (w *window) claim(request giveup.Request) (_ *item, cause string, obsolete 
 	if it.failure == nil || it.failure.err == nil {
 		return nil, "", false
 	}
-	it.failure.wanted = true
-	if it.lane.items[0] != it || !w.withdraw(it.lane) {
+	it.failure.giveUpRequested = true
+	if it.keyGroup.items[0] != it || !w.withdraw(it.keyGroup) {
 		return nil, "", false
 	}
-	it.lane.taken = 1
+	it.keyGroup.taken = 1
 	w.waiting--
-	w.schedule.busy[trials]++
+	w.scheduler.busy[rechecks]++
 	return it, it.failure.err.Error(), false
 }

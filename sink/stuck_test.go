@@ -24,7 +24,7 @@ func TestAnOrderedSinkNamesItsStuckEventAndOneCallFreesIt(t *testing.T) {
 	}{
 		"single":         {tuned(1, 1), failing(errServer, third)},
 		"batch":          {tuned(1, 100), failing(errServer, third)},
-		"in turn":        {tuned(1, 100), inTurn(failing(errServer, third))},
+		"one at a time":  {tuned(1, 100), oneAtATime(failing(errServer, third))},
 		"one key":        {tuned(8, 4), failing(errServer, third)},
 		"unavailable":    {tuned(1, 100), failing(sink.Unavailable(errServer), third)},
 		"on_error retry": {retrying, failing(sink.Refused(errServer), third)},

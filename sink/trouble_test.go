@@ -65,7 +65,7 @@ func TestDrainWaitsForALongDeliveryThatFollowsAnOutage(t *testing.T) {
 	for want, result := range map[string]error{
 		"<nil>": nil, `gave up after 30s: sink "out": connection refused`: errDown,
 	} {
-		onVirtualTime(t, func(r *rig) {
+		inMemory(t, func(r *rig) {
 			calls := 0
 			r.add("out", sink.Target{Tuning: sink.Tuning{Timeout: -1}}, func(context.Context, *sink.Batch) error {
 				calls++

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/fifo"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/persist"
@@ -22,8 +23,8 @@ type window struct {
 	mu      sync.Mutex
 	work    sync.Cond
 	items   fifo.Queue[*item]        // in cursor order, without retried dead letters
-	ahead   map[persist.Cursor]*item // events past read that were added out of turn, until read reaches them
-	lanes   map[string]*lane
+	ahead   map[persist.Cursor]*item // events past read that were added early as probes, until read reaches them
+	groups  map[string]*keyGroup
 	read    persist.Cursor // every event up to here has been added
 	added   int64
 	bytes   int
@@ -32,27 +33,28 @@ type window struct {
 	retries int // retried dead letters that are not done
 	failing int // items that are not done and have a failure of their own
 
-	schedule schedule
-	evidence evidence
-	alarm    *time.Timer
+	scheduler scheduler
+	evidence  evidence
+	wakeTimer *time.Timer
 }
 
-// An item is one event. While it is taken, the taker may read the event and use the fields from refusals on.
+// An item is one event. While it is taken, the taker may read the event and use the fields from refusals on, without
+// the lock.
 type item struct {
 	event      persist.Event
 	order      int64
 	arrived    time.Time
-	lane       *lane
+	keyGroup   *keyGroup
 	done       bool
-	rest       time.Duration
+	delay      time.Duration
 	batchLimit int      // shrinks while a failed batch is being split
 	failure    *failure // nil until an attempt at it fails
 
-	refusals int       // by the sink
-	strikes  int       // failures in a row for which the evidence blamed it
-	blamedAt time.Time // the first of those
-	shared   int       // failures of a whole batch that it was in, other than refusals
-	backoff  *retry.Backoff
+	refusals       int       // by the sink
+	blamedFailures int       // failures in a row for which the evidence blamed it
+	blamedAt       time.Time // the first of those
+	shared         int       // failures of a whole batch that it was in, other than refusals
+	backoff        *retry.Backoff
 }
 
 // A failure is what is known of an item that could not be delivered.
@@ -64,53 +66,53 @@ type failure struct {
 	count int
 	// alone is set once a failure has been the item's own, and not that of a whole batch.
 	alone bool
-	// queue is where its lane goes when it has rested.
+	// queue is where its key group goes after its delay.
 	queue queue
 	// wanted is set once an operator has asked for it to become a dead letter.
-	wanted bool
-	suspicion
+	giveUpRequested bool
+	itemEvidence
 }
 
-// A lane is items that go in order: those with one key, or with a concurrency of one all of them. At any time it is
-// in one of the schedule's queues, or taken, or resting.
-type lane struct {
+// A keyGroup is items that must be delivered in order: those with one key, or all of them if the concurrency is one. At
+// any time it is in one of the scheduler's queues, or taken by a call, or waiting for a timer.
+type keyGroup struct {
 	key   string
 	items []*item
 	taken int
 	queue queue
-	rank  int   // in the queue, before the age of its events
-	slot  int   // in the queue's heap, or -1
-	rest  *rest // nil unless it is resting
+	rank  int         // in the queue, before the age of its events
+	slot  int         // in the queue's heap, or -1
+	timer *delayTimer // nil unless it is waiting for one
 	// notBefore is the end of the longest wait that the sink has asked for.
 	notBefore time.Time
 }
 
-// A rest is lanes that wait for the same time.
-type rest struct{ lanes []*lane }
+// A delayTimer is key groups that return to their queues at the same time.
+type delayTimer struct{ groups []*keyGroup }
 
-func (r *rest) add(l *lane) {
-	l.rest = r
-	r.lanes = append(r.lanes, l)
+func (r *delayTimer) add(g *keyGroup) {
+	g.timer = r
+	r.groups = append(r.groups, g)
 }
 
 func newWindow(target *Target, start persist.Cursor) *window {
 	w := &window{
 		target: target, room: make(chan struct{}, 1), read: start,
-		lanes: map[string]*lane{}, ahead: map[persist.Cursor]*item{}, schedule: newSchedule(target),
+		groups: map[string]*keyGroup{}, ahead: map[persist.Cursor]*item{}, scheduler: newScheduler(target),
 	}
 	w.work.L = &w.mu
-	w.alarm = time.AfterFunc(time.Hour, w.rouse)
-	w.alarm.Stop()
+	w.wakeTimer = time.AfterFunc(time.Hour, w.wakeAll)
+	w.wakeTimer.Stop()
 	return w
 }
 
-func (w *window) rouse() {
+func (w *window) wakeAll() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.work.Broadcast()
 }
 
-func weight(e *persist.Event) int { return len(e.Data) + len(e.Key) + len(e.MessageID) }
+func eventBytes(e *persist.Event) int { return len(e.Data) + len(e.Key) + len(e.MessageID) }
 
 // add takes in events, and notes that there are no others up to read. Those with no cursor are retried dead letters.
 func (w *window) add(events []persist.Event, read persist.Cursor) {
@@ -122,7 +124,7 @@ func (w *window) add(events []persist.Event, read persist.Cursor) {
 		if it == nil {
 			it = &items[i]
 			*it = item{event: events[i], arrived: now, batchLimit: w.target.BatchSize}
-			w.admit(it)
+			w.insert(it)
 		} else {
 			delete(w.ahead, events[i].Cursor)
 		}
@@ -139,32 +141,32 @@ func (w *window) add(events []persist.Event, read persist.Cursor) {
 	}
 }
 
-// admit puts a new item at the end of its lane.
-func (w *window) admit(it *item) {
+// insert puts a new item at the end of its key group.
+func (w *window) insert(it *item) {
 	w.added++
 	w.waiting++
 	w.open++
-	w.bytes += weight(&it.event)
-	it.order, it.lane = w.added, w.laneFor(it.event.Key)
-	it.lane.items = append(it.lane.items, it)
-	if len(it.lane.items) == 1 {
-		w.schedule.push(it.lane)
+	w.bytes += eventBytes(&it.event)
+	it.order, it.keyGroup = w.added, w.groupFor(it.event.Key)
+	it.keyGroup.items = append(it.keyGroup.items, it)
+	if len(it.keyGroup.items) == 1 {
+		w.scheduler.push(it.keyGroup)
 	}
 }
 
-func (w *window) laneFor(key []byte) *lane {
+func (w *window) groupFor(key []byte) *keyGroup {
 	switch {
 	case w.target.Concurrency == 1:
 		key = nil
 	case len(key) == 0:
-		return new(lane)
+		return new(keyGroup)
 	}
-	l := w.lanes[string(key)]
-	if l == nil {
-		l = &lane{key: string(key)}
-		w.lanes[l.key] = l
+	g := w.groups[string(key)]
+	if g == nil {
+		g = &keyGroup{key: string(key)}
+		w.groups[g.key] = g
 	}
-	return l
+	return g
 }
 
 func (w *window) dropFinished() {
@@ -173,7 +175,8 @@ func (w *window) dropFinished() {
 	}
 }
 
-// checkpoint is where the cursor could go if the batch were done, leaving aside what has finished out of turn.
+// checkpoint is where the cursor could go if the batch were done. It stops at the first item outside the batch, even
+// one that has finished, so it never passes an event that is not done.
 func (w *window) checkpoint(batch []*item) persist.Cursor {
 	at, position := w.passed(), 0
 	for _, it := range batch {
@@ -189,8 +192,8 @@ func (w *window) release(c call, results []result) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	// While anything is failing, one call's end can let several others begin.
-	troubled := c.queue != untried || w.failing > 0 || w.evidence.doubted > 0
-	w.schedule.noteEnd(c, results)
+	anyFailing := c.queue != untried || w.failing > 0 || w.evidence.undecided > 0
+	w.scheduler.noteEnd(c, results)
 	if c.queue == untried {
 		w.evidence.noteFirstAttempt(results[0].outcome)
 	}
@@ -201,47 +204,47 @@ func (w *window) release(c call, results []result) {
 			recovered = recovered || r.outcome == delivered && it.failure != nil && it.failure.alone
 			w.finish(it)
 		case w.ahead[it.event.Cursor] == it:
-			// It was added only as a witness. It is read again in its turn.
+			// The item was added early, only as a probe. It is dropped now, and read again when the window reaches it.
 			delete(w.ahead, it.event.Cursor)
 			w.finish(it)
 		default:
-			troubled = true
+			anyFailing = true
 			w.putBack(it, c, r)
 		}
 	}
-	w.releaseLanes(c.items)
+	w.releaseGroups(c.items)
 	if slices.ContainsFunc(results, func(r result) bool { return r.outcome == delivered }) {
 		w.noteSuccess(c, recovered)
 	}
 	w.dropFinished()
-	if troubled {
+	if anyFailing {
 		w.work.Broadcast()
 	}
-	signal(w.room)
+	chans.Signal(w.room)
 }
 
 func (w *window) finish(it *item) {
 	it.done = true
 	w.open--
-	w.bytes -= weight(&it.event)
+	w.bytes -= eventBytes(&it.event)
 	if it.event.Cursor == 0 {
 		w.retries--
 	}
 	if it.failure != nil {
-		w.evidence.setDoubted(it, false)
+		w.evidence.setUndecided(it, false)
 		if it.failure.err != nil {
 			w.failing--
 		}
 	}
-	it.event, it.failure = persist.Event{Cursor: it.event.Cursor}, nil // it may have to wait for older ones
+	it.event, it.failure = persist.Event{Cursor: it.event.Cursor}, nil // frees the data, as it may stay behind older items
 }
 
 // putBack records why an item of a call is not done, and chooses the queue for its next attempt.
 func (w *window) putBack(it *item, c call, r *result) {
 	w.waiting++
-	it.rest = r.rest
-	if r.leastRest > max(until(it.lane.notBefore), 0) {
-		it.lane.notBefore = time.Now().Add(r.leastRest)
+	it.delay = r.delay
+	if r.minDelay > max(until(it.keyGroup.notBefore), 0) {
+		it.keyGroup.notBefore = time.Now().Add(r.minDelay)
 	}
 	if r.batchLimit > 0 {
 		it.batchLimit = r.batchLimit
@@ -265,44 +268,44 @@ func (w *window) putBack(it *item, c call, r *result) {
 	switch r.outcome {
 	case unavailable:
 		f.queue = retries
-		w.evidence.setDoubted(it, false)
+		w.evidence.setUndecided(it, false)
 	case failedAlone:
 		f.queue = retries
-		if w.target.gathersEvidence() && w.evidence.noteFailure(it, c.queue == trials) {
-			f.queue, it.rest = trials, r.leastRest
+		if w.target.gathersEvidence() && w.evidence.noteFailure(it, c.queue == rechecks) {
+			f.queue, it.delay = rechecks, r.minDelay
 		}
 	case failedInBatch:
 		f.queue = untried
-		w.evidence.setDoubted(it, w.target.gathersEvidence())
-		if r.rest > 0 {
-			w.schedule.lastWitness = time.Now()
-			w.schedule.batchDue = w.schedule.lastWitness.Add(r.rest)
+		w.evidence.setUndecided(it, w.target.gathersEvidence())
+		if r.delay > 0 {
+			w.scheduler.lastProbe = time.Now()
+			w.scheduler.batchDue = w.scheduler.lastProbe.Add(r.delay)
 		}
 	case atFault, refusedForEver:
-		f.queue = trials
-		w.evidence.setDoubted(it, false)
+		f.queue = rechecks
+		w.evidence.setUndecided(it, false)
 	case refused:
 		f.queue = untried
-		w.evidence.setDoubted(it, false)
+		w.evidence.setUndecided(it, false)
 	default:
 	}
-	if f.wanted {
-		it.rest = max(it.rest, 2*pollPeriod) // so that the next look at the requests finds it out of a call
+	if f.giveUpRequested {
+		it.delay = max(it.delay, 2*pollPeriod) // so that the next poll of the requests finds it between calls
 	}
 }
 
 // noteSuccess has the events that a successful call is evidence against tried again as soon as the sink allows.
 func (w *window) noteSuccess(c call, recovered bool) {
 	for _, it := range w.evidence.noteSuccess(c.began, recovered) {
-		l := it.lane
-		if l.items[0] != it || !w.withdraw(l) {
+		g := it.keyGroup
+		if g.items[0] != it || !w.withdraw(g) {
 			continue
 		}
-		it.failure.queue = trials
-		if wait := until(l.notBefore); wait > 0 {
-			w.newRest(wait).add(l)
+		it.failure.queue = rechecks
+		if wait := until(g.notBefore); wait > 0 {
+			w.newDelayTimer(wait).add(g)
 		} else {
-			w.schedule.push(l)
+			w.scheduler.push(g)
 		}
 	}
 	if recovered && w.target.BatchSize > 1 && w.evidence.sawOutage() {
@@ -313,66 +316,66 @@ func (w *window) noteSuccess(c call, recovered bool) {
 	}
 }
 
-// withdraw takes a lane out of its queue or its rest. It reports false for one that is taken.
-func (w *window) withdraw(l *lane) bool {
-	if l.taken > 0 {
+// withdraw takes a key group out of its queue, or cancels its delay. It reports false for one that is taken.
+func (w *window) withdraw(g *keyGroup) bool {
+	if g.taken > 0 {
 		return false
 	}
-	l.rest = nil
-	w.schedule.remove(l)
+	g.timer = nil
+	w.scheduler.remove(g)
 	return true
 }
 
-func (w *window) releaseLanes(batch []*item) {
+func (w *window) releaseGroups(batch []*item) {
 	// Lanes that failed together come back together, and so can make one batch again.
-	var rests map[time.Duration]*rest
+	var timers map[time.Duration]*delayTimer
 	for _, it := range batch {
-		l := it.lane
-		if l.taken == 0 {
+		g := it.keyGroup
+		if g.taken == 0 {
 			continue
 		}
-		switch wait := l.closeUp(); {
-		case len(l.items) == 0 && w.lanes[l.key] == l:
-			delete(w.lanes, l.key)
-		case len(l.items) == 0:
+		switch wait := g.removeDone(); {
+		case len(g.items) == 0 && w.groups[g.key] == g:
+			delete(w.groups, g.key)
+		case len(g.items) == 0:
 		case wait > 0:
-			if rests == nil {
-				rests = map[time.Duration]*rest{}
+			if timers == nil {
+				timers = map[time.Duration]*delayTimer{}
 			}
-			if rests[wait] == nil {
-				rests[wait] = w.newRest(wait)
+			if timers[wait] == nil {
+				timers[wait] = w.newDelayTimer(wait)
 			}
-			rests[wait].add(l)
+			timers[wait].add(g)
 		default:
-			w.schedule.push(l)
+			w.scheduler.push(g)
 			w.work.Signal()
 		}
 	}
 }
 
-// closeUp removes the lane's taken items that are done, and returns the longest rest of the others.
-func (l *lane) closeUp() (wait time.Duration) {
-	keepFrom := l.taken
-	for _, it := range slices.Backward(l.items[:l.taken]) {
+// removeDone removes the key group's taken items that are done, and returns the longest delay of the others.
+func (g *keyGroup) removeDone() (wait time.Duration) {
+	keepFrom := g.taken
+	for _, it := range slices.Backward(g.items[:g.taken]) {
 		if !it.done {
 			keepFrom--
-			l.items[keepFrom], wait = it, max(wait, it.rest)
+			g.items[keepFrom], wait = it, max(wait, it.delay)
 		}
 	}
-	clear(l.items[:keepFrom])
-	l.items, l.taken = l.items[keepFrom:], 0
+	clear(g.items[:keepFrom])
+	g.items, g.taken = g.items[keepFrom:], 0
 	return wait
 }
 
-func (w *window) newRest(wait time.Duration) *rest {
-	r := new(rest)
+func (w *window) newDelayTimer(wait time.Duration) *delayTimer {
+	r := new(delayTimer)
 	time.AfterFunc(wait, func() {
 		w.mu.Lock()
 		defer w.mu.Unlock()
-		for _, l := range r.lanes {
-			if l.rest == r { // Otherwise it was withdrawn.
-				l.rest = nil
-				w.schedule.push(l)
+		for _, g := range r.groups {
+			if g.timer == r { // Otherwise the delay was cancelled, and the key group is already elsewhere.
+				g.timer = nil
+				w.scheduler.push(g)
 				w.work.Signal()
 			}
 		}
@@ -409,11 +412,4 @@ func (w *window) state() windowState {
 		s.oldest = w.items.Front().event.Time
 	}
 	return s
-}
-
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }

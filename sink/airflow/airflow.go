@@ -97,13 +97,13 @@ func New(c Config) (*Sink, error) {
 // Tuning suggests single events, four at a time, since each is a transaction in Airflow's database.
 func (*Sink) Tuning() sink.Tuning { return sink.Tuning{BatchSize: 1, Concurrency: 4} }
 
-// Deliver makes a run or an asset event for each event, in turn.
+// Deliver makes a run or an asset event for each event, one at a time.
 func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 	allowed, send := confLimits, s.startRun
 	if s.asset != nil {
 		allowed, send = extraLimits, s.postAssetEvent
 	}
-	return sinkkit.InTurn(batch.Events, func(i int) error {
+	return sinkkit.OneAtATime(batch.Events, func(i int) error {
 		event := batch.Events[i]
 		data, err := sinkkit.Render("data", s.data, sinkkit.JSON, event)
 		if err != nil {

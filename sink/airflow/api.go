@@ -7,9 +7,9 @@ import (
 	"net/http"
 	"net/url"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/sink/internal/httpconn"
-	"github.com/triggerd/triggerd/sink/internal/sinkkit"
 )
 
 // An api makes calls with a token, which it renews.
@@ -18,7 +18,7 @@ type api struct {
 	base               *url.URL
 	username, password string
 
-	turn  sinkkit.Turn // guards token, and is held while signing in
+	mu    chans.Mutex // guards token, and is held while signing in
 	token string
 }
 
@@ -33,7 +33,7 @@ func newAPI(base *url.URL, c Config) *api {
 	}
 	return &api{
 		client: httpconn.New(base, c.TLS, httpconn.Secrets{}.With(c.Password, c.Token)), base: base,
-		username: c.Username, password: c.Password, token: c.Token, turn: sinkkit.NewTurn(),
+		username: c.Username, password: c.Password, token: c.Token, mu: chans.NewMutex(),
 	}
 }
 
@@ -55,10 +55,10 @@ func (a *api) call(ctx context.Context, method, path string, query url.Values, b
 
 // tokenOtherThan signs in unless another call already has.
 func (a *api) tokenOtherThan(ctx context.Context, stale string) (string, error) {
-	if err := a.turn.Take(ctx); err != nil {
+	if err := a.mu.Lock(ctx); err != nil {
 		return "", err
 	}
-	defer a.turn.Release()
+	defer a.mu.Unlock()
 	if a.token != stale && a.token != "" {
 		return a.token, nil
 	}

@@ -13,7 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/triggerd/triggerd/sink/internal/sinkkit"
+	"github.com/triggerd/triggerd/internal/chans"
 )
 
 // An asset is known by a name or a URI, but Airflow takes events only by its number. When a DAG changes the asset's
@@ -22,7 +22,7 @@ type asset struct {
 	field, wanted string // "name" or "uri", and its value
 
 	current  atomic.Pointer[assetRow] // nil until it is found
-	turn     sinkkit.Turn             // guards searched, and is held while searching
+	mu       chans.Mutex              // guards searched, and is held while searching
 	searched time.Time                // when the search that found current began
 }
 
@@ -40,17 +40,17 @@ type noAssetError struct{ error }
 
 func newAsset(c Config) *asset {
 	if c.AssetURI != "" {
-		return &asset{field: "uri", wanted: c.AssetURI, turn: sinkkit.NewTurn()}
+		return &asset{field: "uri", wanted: c.AssetURI, mu: chans.NewMutex()}
 	}
-	return &asset{field: "name", wanted: c.Asset, turn: sinkkit.NewTurn()}
+	return &asset{field: "name", wanted: c.Asset, mu: chans.NewMutex()}
 }
 
 // find returns the asset as it was at some time after since. Calls that wait for the same search share it.
 func (a *asset) find(ctx context.Context, api *api, since time.Time) (*assetRow, error) {
-	if err := a.turn.Take(ctx); err != nil {
+	if err := a.mu.Lock(ctx); err != nil {
 		return nil, err
 	}
-	defer a.turn.Release()
+	defer a.mu.Unlock()
 	if row := a.current.Load(); row != nil && a.searched.After(since) {
 		return row, nil
 	}

@@ -17,8 +17,8 @@ const (
 	// checkPeriod is the time between checks, while events are being delivered or a check has found something.
 	checkPeriod  = 5 * time.Second
 	checkTimeout = 30 * time.Second
-	// closePatience is how long closing waits for a check under way, so that a short run still logs what it finds.
-	closePatience = 2 * time.Second
+	// closeTimeout is how long closing waits for a check under way, so that a short run still logs what it finds.
+	closeTimeout = 2 * time.Second
 	// maxCheckedDAGs bounds the requests of one check.
 	maxCheckedDAGs = 50
 )
@@ -78,7 +78,7 @@ func (w *watcher) close() {
 	w.mu.Unlock()
 	if stop != nil {
 		stop()
-		defer time.AfterFunc(closePatience, abort).Stop()
+		defer time.AfterFunc(closeTimeout, abort).Stop()
 		<-ended
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"path/filepath"
 	"runtime"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/sink/internal/sinkkit"
@@ -30,7 +31,7 @@ type Config struct {
 type Sink struct {
 	path string
 
-	turn    sinkkit.Turn // guards the rest
+	mu      chans.Mutex // guards the rest
 	file    *os.File
 	written recent
 }
@@ -44,7 +45,7 @@ func New(c Config) (*Sink, error) {
 	if mistakes.Err() != nil {
 		return nil, mistakes.Err()
 	}
-	return &Sink{path: path, turn: sinkkit.NewTurn()}, nil
+	return &Sink{path: path, mu: chans.NewMutex()}, nil
 }
 
 // Tuning suggests batches of 1,000, each of which costs one sync.
@@ -52,10 +53,10 @@ func (*Sink) Tuning() sink.Tuning { return sink.Tuning{BatchSize: 1000, Concurre
 
 // Deliver appends a line for each event that the file does not have. It cannot interrupt a disk that hangs.
 func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
-	if err := s.turn.Take(ctx); err != nil {
+	if err := s.mu.Lock(ctx); err != nil {
 		return err
 	}
-	defer s.turn.Release()
+	defer s.mu.Unlock()
 	size, err := s.follow()
 	if err == nil {
 		err = s.append(batch.Events, size)
@@ -126,10 +127,10 @@ func (s *Sink) append(events []persist.Event, size int64) error {
 
 // Close closes the file.
 func (s *Sink) Close(ctx context.Context) error {
-	if err := s.turn.Take(ctx); err != nil {
+	if err := s.mu.Lock(ctx); err != nil {
 		return err
 	}
-	defer s.turn.Release()
+	defer s.mu.Unlock()
 	return s.close()
 }
 

@@ -16,6 +16,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/conn/kafkaconn"
 	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/persist"
@@ -71,7 +72,7 @@ type Sink struct {
 	compressor *kafkaconn.Compressor
 	findings   *findings.List
 
-	turn   sinkkit.Turn // guards client
+	mu     chans.Mutex // guards client
 	client *kgo.Client
 }
 
@@ -98,7 +99,7 @@ func New(c Config) (*Sink, error) {
 	}
 	return &Sink{
 		config: c, connection: connection, compressor: compressor, findings: &findings.List{Logger: c.Logger},
-		turn: sinkkit.NewTurn(),
+		mu: chans.NewMutex(),
 	}, nil
 }
 
@@ -117,10 +118,10 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 			return err // nothing has been sent, so the batch can be split
 		}
 	}
-	if err := s.turn.Take(ctx); err != nil {
+	if err := s.mu.Lock(ctx); err != nil {
 		return err
 	}
-	defer s.turn.Release()
+	defer s.mu.Unlock()
 	if err := s.connect(ctx); err != nil {
 		return err
 	}
@@ -130,7 +131,7 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 	}
 
 	// A refusal covers all the records that were sent together, so each of those gets a try of its own.
-	outcome := sinkkit.InTurn(batch.Events, func(i int) error {
+	outcome := sinkkit.OneAtATime(batch.Events, func(i int) error {
 		if sink.IsRefused(errs[i]) && len(records) > 1 {
 			if err := s.connect(ctx); err != nil {
 				return err
@@ -252,10 +253,10 @@ func (s *Sink) blame(err error) error {
 
 // Close ends the connections.
 func (s *Sink) Close(ctx context.Context) error {
-	if err := s.turn.Take(ctx); err != nil {
+	if err := s.mu.Lock(ctx); err != nil {
 		return err
 	}
-	defer s.turn.Release()
+	defer s.mu.Unlock()
 	s.disconnect()
 	return nil
 }

@@ -42,9 +42,9 @@ type Sink struct {
 }
 
 var (
-	// soundURL matches a URL in which an @ can only end the password or be in an option. With one anywhere else, part of
-	// a password may be taken for a host, which errors do show.
-	soundURL       = regexp.MustCompile(`^mongodb(\+srv)?://([^@/?]*@)?[^@/?\s]+(/[^@?]*)?(\?[A-Za-z]+=.*|\?)?$`)
+	// unambiguousURL matches a URL in which an @ can only end the password or be in an option. With one anywhere else,
+	// part of a password may be taken for a host, which errors do show.
+	unambiguousURL = regexp.MustCompile(`^mongodb(\+srv)?://([^@/?]*@)?[^@/?\s]+(/[^@?]*)?(\?[A-Za-z]+=.*|\?)?$`)
 	unacknowledged = regexp.MustCompile(`(?i)[?&;]w=0+($|[&;])`)
 
 	errMalformedURL = errors.New("want mongodb://user:password@host:port/?options or mongodb+srv://…, with valid " +
@@ -59,7 +59,7 @@ func New(c Config) (*Sink, error) {
 	}
 	var mistakes sinkkit.Mistakes
 	// Reading a mongodb+srv URL asks DNS, so that is left for the first delivery.
-	if !soundURL.MatchString(c.URL) || strings.HasPrefix(c.URL, "mongodb://") && c.options().Validate() != nil {
+	if !unambiguousURL.MatchString(c.URL) || strings.HasPrefix(c.URL, "mongodb://") && c.options().Validate() != nil {
 		mistakes.Add("url", errMalformedURL)
 	}
 	mistakes.Check(!unacknowledged.MatchString(c.URL), "url",
@@ -117,9 +117,9 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 	return err
 }
 
-// serverTrouble lists the server's codes that are never about a document. A sharded cluster reports them for single
+// serverErrors lists the server's codes that are never about a document. A sharded cluster reports them for single
 // documents when one shard is down.
-var serverTrouble = []int{
+var serverErrors = []int{
 	6, 7, 89, 133, 9001, // A member cannot be reached.
 	91, 189, 10107, 11600, 11602, 13435, 13436, // It is shutting down, or is not the primary.
 	24, 50, 112, 262, 462, 14031, 16500, // It ran out of time or space, or is busy.
@@ -134,7 +134,7 @@ func isOutage(err error) bool {
 	}
 	bulk, _ := errors.AsType[mongo.BulkWriteException](err)
 	return mongo.IsNetworkError(err) || mongo.IsTimeout(err) || bulk.WriteConcernError != nil ||
-		failure.HasErrorLabel("RetryableWriteError") || slices.ContainsFunc(serverTrouble, failure.HasErrorCode)
+		failure.HasErrorLabel("RetryableWriteError") || slices.ContainsFunc(serverErrors, failure.HasErrorCode)
 }
 
 func (s *Sink) connect() (*mongo.Client, error) {

@@ -15,6 +15,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/conn/pgurl"
 	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/producer"
@@ -39,14 +40,14 @@ type Sink struct {
 	table  table
 	pool   sinkkit.Lazy[pgxpool.Pool]
 
-	preparing sinkkit.Turn
+	preparing chans.Mutex
 	insert    atomic.Pointer[string] // nil until the table has been looked at
 	findings  findings.List
 }
 
 // New reports every mistake in the configuration, or returns a sink. It connects to nothing.
 func New(c Config) (*Sink, error) {
-	s := &Sink{table: strings.Split(cmp.Or(c.Table, "fired_events"), "."), preparing: sinkkit.NewTurn()}
+	s := &Sink{table: strings.Split(cmp.Or(c.Table, "fired_events"), "."), preparing: chans.NewMutex()}
 	var mistakes sinkkit.Mistakes
 	var err error
 	s.config, err = pgurl.Parse(c.URL)
@@ -100,10 +101,10 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 }
 
 func (s *Sink) statement(ctx context.Context, conn *pgxpool.Conn) (string, error) {
-	if err := s.preparing.Take(ctx); err != nil {
+	if err := s.preparing.Lock(ctx); err != nil {
 		return "", err
 	}
-	defer s.preparing.Release()
+	defer s.preparing.Unlock()
 	if insert := s.insert.Load(); insert != nil {
 		return *insert, nil
 	}
@@ -132,9 +133,9 @@ func (s *Sink) warnIf(applies bool, key, text string) {
 	}
 }
 
-// serverTrouble matches the SQLSTATEs that are never about a row: a lost connection, a read-only server, a deadlock, a
+// serverErrors matches the SQLSTATEs that are never about a row: a lost connection, a read-only server, a deadlock, a
 // lack of resources, a lock or statement that timed out, a shutdown, and a failing disk.
-var serverTrouble = regexp.MustCompile(`^(08|25|40|53|55|57|58)`)
+var serverErrors = regexp.MustCompile(`^(08|25|40|53|55|57|58)`)
 
 // blame goes by the SQLSTATE of a failed insert. Where that does not say whose fault it is, the error stays plain.
 func blame(err error) error {
@@ -144,7 +145,7 @@ func blame(err error) error {
 	)
 	failure, ok := errors.AsType[*pgconn.PgError](err)
 	switch {
-	case !ok || serverTrouble.MatchString(failure.Code):
+	case !ok || serverErrors.MatchString(failure.Code):
 		return sink.Unavailable(err)
 	case failure.Code == notNull: // a column that the sink never fills
 	case failure.Code == check && failure.ConstraintName == "": // a partition that has yet to be made

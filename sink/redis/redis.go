@@ -135,14 +135,14 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 	err = fmt.Errorf("writing %q at %s: %w", s.config.Stream+s.config.KeyPrefix, s.connection.Address(), err)
 	// Only a reply to a command for an event's own key can be about that event, as when an ACL forbids the key.
 	reply, answered := errors.AsType[redis.Error](err)
-	if !answered || s.config.KeyPrefix == "" || serverTrouble.MatchString(reply.Error()) {
+	if !answered || s.config.KeyPrefix == "" || serverErrors.MatchString(reply.Error()) {
 		return sink.Unavailable(err)
 	}
 	return err
 }
 
-// serverTrouble matches the replies of a server that is starting, busy, full, failing over or asking for a password.
-var serverTrouble = regexp.MustCompile(`^(LOADING|BUSY|OOM|MISCONF|READONLY|MASTERDOWN|NOREPLICAS|CLUSTERDOWN|` +
+// serverErrors matches the replies of a server that is starting, busy, full, failing over or asking for a password.
+var serverErrors = regexp.MustCompile(`^(LOADING|BUSY|OOM|MISCONF|READONLY|MASTERDOWN|NOREPLICAS|CLUSTERDOWN|` +
 	`TRYAGAIN|MOVED|ASK|NOAUTH|WRONGPASS|ERR max) `)
 
 // checkLength refuses a string over the server's limit. The server would hang up, which looks like an outage.

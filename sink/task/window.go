@@ -22,10 +22,10 @@ type window struct {
 	reports  chan report
 	underway int
 
-	owed    []int // by position, the tasks that have yet to end
-	errs    sink.EventErrors
-	results []Result
-	byEvent [][]int // by position, where the results of the event's tasks are
+	unfinished []int // by position, the tasks that have yet to end
+	errs       sink.EventErrors
+	results    []Result
+	byEvent    [][]int // by position, where the results of the event's tasks are
 }
 
 // A job is a task and what tells it from the window's others.
@@ -44,7 +44,7 @@ func newWindow(p *Pipeline, batch *sink.Batch) *window {
 	count := len(batch.Events)
 	w := &window{
 		Pipeline: p, batch: batch, reports: make(chan report),
-		all: make([]int, count), owed: make([]int, count), errs: make(sink.EventErrors, count),
+		all: make([]int, count), unfinished: make([]int, count), errs: make(sink.EventErrors, count),
 		byEvent: make([][]int, count),
 	}
 	for i := range w.all {
@@ -65,14 +65,14 @@ func (w *window) check(tasks []Task) error {
 func (w *window) run(ctx context.Context, tasks []Task) error {
 	w.start(ctx, tasks, w.all, "")
 	for at := range w.all {
-		if w.owed[at] == 0 {
+		if w.unfinished[at] == 0 {
 			w.finishEvent(ctx, at)
 		}
 	}
 	for w.underway > 0 {
 		r := <-w.reports
 		w.underway--
-		w.settle(ctx, r)
+		w.handleEnd(ctx, r)
 	}
 	w.finishWindow(ctx)
 	if slices.ContainsFunc(w.errs, func(err error) bool { return err != nil }) {
@@ -90,7 +90,7 @@ func (w *window) start(ctx context.Context, tasks []Task, events []int, parent s
 		}
 		task.Events = slices.Compact(slices.Sorted(slices.Values(task.Events)))
 		for _, at := range task.Events {
-			w.owed[at]++
+			w.unfinished[at]++
 		}
 		name := parent + "/" + w.occasion(task.Events) + "/" + task.ID
 		siblings[name]++
@@ -108,8 +108,8 @@ func (w *window) attempt(j job, number int, perform func() Result) {
 	}()
 }
 
-// settle acts on the end of an attempt.
-func (w *window) settle(ctx context.Context, r report) {
+// handleEnd acts on the end of an attempt.
+func (w *window) handleEnd(ctx context.Context, r report) {
 	if hook := w.config.OnRun; hook != nil {
 		_ = contain.Call(func() error { hook(ctx, w.eventsAt(r.Events), r.result); return nil }) // it only watches
 	}
@@ -135,8 +135,8 @@ func (w *window) settle(ctx context.Context, r report) {
 	r.finished()
 	w.refuse(r.Events, err)
 	for _, at := range r.Events {
-		w.owed[at]--
-		if w.owed[at] == 0 {
+		w.unfinished[at]--
+		if w.unfinished[at] == 0 {
 			w.finishEvent(ctx, at)
 		}
 	}

@@ -41,7 +41,7 @@ type Config struct {
 // New reports every mistake in the configuration, or returns a sink. It connects to nothing.
 func New(c Config) (*Sink, error) {
 	var mistakes sinkkit.Mistakes
-	s := &Sink{body: c.Body, header: c.header(&mistakes), verdicts: c.verdicts(&mistakes)}
+	s := &Sink{body: c.Body, header: c.header(&mistakes), statusMeanings: c.statusMeanings(&mistakes)}
 	for _, secret := range c.SigningSecrets {
 		key, err := signingKey(secret)
 		mistakes.Add("signing_secrets", err)
@@ -103,20 +103,20 @@ func (c Config) header(mistakes *sinkkit.Mistakes) http.Header {
 	return header
 }
 
-// A verdict is what a status says about an event.
-type verdict int
+// A statusMeaning is what a status says about an event.
+type statusMeaning int
 
 const (
-	unlisted verdict = iota
+	unlisted statusMeaning = iota
 	unavailable
 	delivered
 	refused
 	refusedForGood
 )
 
-// verdicts lists the statuses whose meaning is known.
-func (c Config) verdicts(mistakes *sinkkit.Mistakes) map[int]verdict {
-	verdicts := map[int]verdict{
+// statusMeanings lists the statuses whose meaning is known.
+func (c Config) statusMeanings(mistakes *sinkkit.Mistakes) map[int]statusMeaning {
+	statusMeanings := map[int]statusMeaning{
 		http.StatusBadRequest:            refusedForGood,
 		http.StatusRequestEntityTooLarge: refusedForGood,
 		http.StatusUnprocessableEntity:   refusedForGood,
@@ -124,18 +124,18 @@ func (c Config) verdicts(mistakes *sinkkit.Mistakes) map[int]verdict {
 		http.StatusConflict: refused,
 	}
 	for status := 200; status < 300; status++ {
-		verdicts[status] = delivered
+		statusMeanings[status] = delivered
 	}
 	listedIn := map[int]string{}
-	override := func(key string, statuses []int, v verdict) {
+	override := func(key string, statuses []int, v statusMeaning) {
 		for _, status := range statuses {
 			mistakes.Check(status >= 200 && status < 600, key, "%d is not a status from 200 to 599", status)
 			mistakes.Check(listedIn[status] == "" || listedIn[status] == key, key, "%d is also in %s", status, listedIn[status])
-			verdicts[status], listedIn[status] = v, key
+			statusMeanings[status], listedIn[status] = v, key
 		}
 	}
 	override("delivered_on", c.DeliveredOn, delivered)
 	override("refused_on", c.RefusedOn, refused)
 	override("unavailable_on", c.UnavailableOn, unavailable)
-	return verdicts
+	return statusMeanings
 }

@@ -22,21 +22,21 @@ const idempotencyHeader = "Idempotency-Key"
 
 // A Sink delivers to one URL. It is safe for concurrent use.
 type Sink struct {
-	client      *httpconn.Client
-	url         *url.URL
-	header      http.Header
-	body        func(persist.Event) ([]byte, error)
-	keys        [][]byte
-	cloudEvents *CloudEvents
-	verdicts    map[int]verdict
+	client         *httpconn.Client
+	url            *url.URL
+	header         http.Header
+	body           func(persist.Event) ([]byte, error)
+	keys           [][]byte
+	cloudEvents    *CloudEvents
+	statusMeanings map[int]statusMeaning
 }
 
 // Tuning suggests single events, 16 at a time.
 func (*Sink) Tuning() sink.Tuning { return sink.Tuning{BatchSize: 1, Concurrency: 16} }
 
-// Deliver makes one request for each event, in turn.
+// Deliver makes one request for each event, one at a time.
 func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
-	return sinkkit.InTurn(batch.Events, func(i int) error { return s.post(ctx, batch.Events[i]) })
+	return sinkkit.OneAtATime(batch.Events, func(i int) error { return s.post(ctx, batch.Events[i]) })
 }
 
 func (s *Sink) post(ctx context.Context, event persist.Event) error {
@@ -53,7 +53,7 @@ func (s *Sink) post(ctx context.Context, event persist.Event) error {
 	if err != nil {
 		return err
 	}
-	switch s.verdicts[reply.Status] {
+	switch s.statusMeanings[reply.Status] {
 	case delivered:
 		return nil
 	case refused:

@@ -70,9 +70,9 @@ func Render(key string, given, fallback func(persist.Event) ([]byte, error), eve
 
 var errHeldBack = errors.New("an earlier event with its key was refused")
 
-// InTurn delivers a batch through a function that takes one event, by its index. It stops at an outage, and holds back
-// the events that follow a refused one with the same key.
-func InTurn(events []persist.Event, deliver func(i int) error) error {
+// OneAtATime delivers a batch through a function that takes one event, by its index. It stops at an outage, and holds
+// back the events that follow a refused one with the same key.
+func OneAtATime(events []persist.Event, deliver func(i int) error) error {
 	if len(events) == 1 {
 		return deliver(0)
 	}
@@ -99,25 +99,6 @@ func InTurn(events []persist.Event, deliver func(i int) error) error {
 	}
 	return nil
 }
-
-// A Turn is a mutex whose wait ends with a context. Make one with NewTurn.
-type Turn chan struct{}
-
-// NewTurn returns a turn that is free.
-func NewTurn() Turn { return make(Turn, 1) }
-
-// Take waits for the turn. Unless it fails, the caller must call Release.
-func (t Turn) Take(ctx context.Context) error {
-	select {
-	case t <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-// Release frees the turn.
-func (t Turn) Release() { <-t }
 
 // A Lazy holds a client that is made on first use, so that a sink which never runs starts no goroutine. The zero value
 // is ready, and is safe for concurrent use.
