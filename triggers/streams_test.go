@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -13,6 +15,7 @@ import (
 	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/memory"
+	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/triggers"
 )
 
@@ -157,5 +160,43 @@ func TestARunnerMayBeginWithNoStreams(t *testing.T) {
 		r.wantEvents("echo 1 7")
 		cancel()
 		r.check(<-result)
+	})
+}
+
+// unreachable is a trigger whose route holds no message.
+type unreachable struct{ triggers.Func }
+
+func (unreachable) Route(triggers.Format) route.Route { return route.Any() }
+
+// The triggers leave one by one. A message that came meanwhile must not be acknowledged for those that are left.
+func TestMessagesThatComeDuringARemovalWaitForEveryTrigger(t *testing.T) {
+	onVirtualTime(t, func(r *rig) {
+		r.stream.Triggers = map[string]triggers.Trigger{"first": echo}
+		for n := range 1000 {
+			r.stream.Triggers[fmt.Sprint("other ", n)] = unreachable{echo}
+		}
+		runner, stop := r.start()
+		published := 0
+		for range 5 {
+			time.Sleep(time.Minute)
+			var removal sync.WaitGroup
+			removal.Go(func() {
+				if err := runner.RemoveStream(r.Context(), "s"); err != nil {
+					r.Error(err)
+				}
+			})
+			for range 500 {
+				r.publish("1")
+				published++
+				runtime.Gosched()
+			}
+			removal.Wait()
+			r.check(runner.AddStream("s", r.stream))
+		}
+		time.Sleep(time.Minute)
+		if fired := r.countFired("first", ""); fired != published {
+			r.Errorf("%d of %d messages fired", fired, published)
+		}
+		r.check(stop())
 	})
 }

@@ -104,24 +104,40 @@ func (s *stream) install(updates []update) {
 	}
 	// Workers are added before any is removed, so that the source stays open.
 	s.subscribe(added)
+	if s.isIdle() {
+		s.removeLast(removed)
+		return
+	}
 	for _, w := range removed {
-		s.remove(w)
+		s.retire(w)
+		s.env.manager.Excuse(s.name, w.name)
 	}
 }
 
-// remove takes a worker out of the stream for good. It needs the lock.
-func (s *stream) remove(w *worker) {
-	if sub := w.subscription.subscriber; sub != nil {
+// removeLast takes out all of the stream's workers, and leaves their unfinished messages with the broker. Every
+// subscription ends before any member is forgotten. Otherwise a message that came in between would be acknowledged on
+// the word of the members that were left. It needs the lock.
+func (s *stream) removeLast(workers []*worker) {
+	for _, w := range workers {
+		if sub := s.retire(w); sub != nil {
+			sub.Abort()
+		}
+	}
+	for _, w := range workers {
+		s.env.manager.Remove(s.name, w.name)
+	}
+}
+
+// retire ends a worker's calls, and returns the subscriber that it had, or nil. It needs the lock.
+func (s *stream) retire(w *worker) *subscriber.Subscriber {
+	sub := w.subscription.subscriber
+	if sub != nil {
 		// The removal of the last subscriber would otherwise wait for the source to close, with the registry locked.
 		sub.NeverWait()
 	}
 	w.subscription.subscriber = nil
 	w.replace(nil)
-	if s.isIdle() {
-		s.env.manager.Remove(s.name, w.name) // No trigger has seen the queued messages, so they stay with the broker.
-	} else {
-		s.env.manager.Excuse(s.name, w.name)
-	}
+	return sub
 }
 
 // detachStuckCall leaves a consumer to finish its call alone, and starts a new one, which parks the message of that
