@@ -25,6 +25,8 @@ type redeliveryWatch struct {
 // already passed if the broker's own delay is long enough.
 func (w *redeliveryWatch) note(messageID string, now time.Duration) (pauseUntil time.Duration) {
 	switch {
+	case messageID == w.messageID && now < w.seenAt: // This is another copy in the same round.
+		pauseUntil = w.seenAt
 	case messageID == w.messageID:
 		w.wait = min(max(2*w.wait, minRedeliveryWait), maxRedeliveryWait)
 		pauseUntil = w.seenAt + w.wait

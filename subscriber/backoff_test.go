@@ -1,0 +1,22 @@
+package subscriber
+
+import (
+	"testing"
+	"time"
+)
+
+// A batch may hold one ID many times, as when a publisher repeats itself and the stream has an identity of its own.
+func TestCopiesInOneBatchCountAsOneRedelivery(t *testing.T) {
+	var watch redeliveryWatch
+	now := time.Minute
+	for _, want := range []time.Duration{1, 2, 4, 8, 10, 10} {
+		var until time.Duration
+		for range 100 {
+			until = max(until, watch.note("same", now))
+		}
+		if until-now != want*time.Second {
+			t.Fatalf("polling pauses for %v, want %v", until-now, want*time.Second)
+		}
+		now = until
+	}
+}
