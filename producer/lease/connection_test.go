@@ -133,3 +133,26 @@ func TestAnEmptyQueueIsNotAskedWithoutAPause(t *testing.T) {
 		s.wantCalls("Receive", 11)
 	})
 }
+
+func TestCloseDoesNotWaitForEverForACallThatIgnoresItsContext(t *testing.T) {
+	for _, stuck := range []string{"Receive", "Inspect", "Renew"} {
+		inBubble(t, func(s *server) {
+			s.publish("a")
+			s.open()
+			s.take(1)
+			s.setFault(func(_ context.Context, method, _ string) error {
+				if method == stuck {
+					time.Sleep(time.Hour)
+				}
+				return nil
+			})
+			time.Sleep(leaseLength / 2)
+			began := time.Now()
+			wantError(s.t, s.close(), "has not returned")
+			if took := time.Since(began); took > 30*time.Second {
+				s.t.Errorf("Close waited %v for %s", took, stuck)
+			}
+			time.Sleep(2 * time.Hour)
+		})
+	}
+}

@@ -2,6 +2,7 @@ package lease
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"sync/atomic"
@@ -179,6 +180,21 @@ func (s *source[R]) Close(ctx context.Context) error {
 	err := s.window.giveBack(ctx)
 
 	s.stopLoops()
-	s.loops.Wait()
-	return s.named(err)
+	return s.named(errors.Join(err, s.waitForLoops()))
+}
+
+// waitForLoops gives up on a call that neither its context nor the broker's Close has ended. The loop that made the
+// call ends when it returns.
+func (s *source[R]) waitForLoops() error {
+	ended := make(chan struct{})
+	go func() {
+		defer close(ended)
+		s.loops.Wait()
+	}()
+	select {
+	case <-ended:
+		return nil
+	case <-time.After(s.options.RequestTimeout + time.Second):
+		return errors.New("a call to the broker has not returned, although its context has ended")
+	}
 }
