@@ -39,7 +39,8 @@ func TestTheExampleConforms(t *testing.T) {
 			Logger: slog.New(slog.NewTextHandler(t.Output(), nil)),
 		}
 		return producertest.Broker{
-			Open: openQueue(path, options), Lease: options.Lease, NoKeys: true, NoHeaders: true,
+			Open: openQueue(path, options), Lease: options.Lease, RedeliveryDelay: options.Backoff,
+			NoKeys: true, NoHeaders: true,
 			Publish: func(ctx context.Context, messages []*producer.Message) error {
 				for _, m := range messages {
 					if _, err := db.ExecContext(ctx, "INSERT INTO jobs (body) VALUES (?)", string(m.Body)); err != nil {

@@ -22,6 +22,7 @@ var checks = []check{
 	{"EachMessageIsDeliveredOnce", deliveredOnce},
 	{"SettlesByPayloadAndNotByID", settlesByPayload},
 	{"RedeliveryIsDelayed", redeliveryIsDelayed},
+	{"FailedMessagesAreGivenBack", failedAreGivenBack},
 	{"FailureOutranksReject", redelivered(producer.Outcome{Failed: 1, Rejected: 1})},
 	{"RejectsEndAsDeclared", rejectsEnd},
 	{"CleanBatchAfterAFailedOneLosesNothing", cleanAfterFailed},
@@ -40,6 +41,7 @@ var checks = []check{
 	{"GroupScopeCoversAnotherSourcesMessages", groupScopeCoversOthers},
 	{"BacklogDoesNotHideAnOutage", backlogShowsOutage},
 	{"OutageLosesNothing", outageLosesNothing},
+	{"BacklogCoversAbandonedMessages", backlogCoversAbandoned},
 	{"RecreatedStreamHasNewIDs", recreatedHasNewIDs(false)},
 	{"StreamRecreatedWhileOpenHasNewIDs", recreatedHasNewIDs(true)},
 	{"FailedDeadLetterLosesNothing", failedDeadLetter},
@@ -203,7 +205,11 @@ func overlapping(t *trial) {
 func closeLeaksNothing(t *trial) {
 	t.holdThree()
 	t.publish(body("never polled"))
+	began := time.Now()
 	t.close()
+	if took := time.Since(began); took > promptly {
+		failf("Close took %v with the broker up, and must return within %v", took.Round(time.Second), promptly)
+	}
 	t.eventually(func() string {
 		if stacks := t.tag.running(); stacks != "" {
 			return "goroutines are still running after Close:\n" + stacks

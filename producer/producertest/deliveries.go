@@ -117,6 +117,26 @@ func (t *trial) requireLease() {
 	}
 }
 
+// failedAreGivenBack notices a nack that does nothing. The message still returns, but only when its lease ends.
+func failedAreGivenBack(t *trial) {
+	t.requireLease()
+	if t.NoGiveBack {
+		skip("the Broker declares NoGiveBack, so a failed message waits for its lease to end")
+	}
+	if t.RedeliveryDelay == 0 || t.RedeliveryDelay > t.Lease/4 {
+		skip("the Broker declares no RedeliveryDelay, or one of more than a quarter of the Lease")
+	}
+	t.open()
+	bestOf(func(round int) string {
+		took := t.timeRedelivery(body(fmt.Sprint("failing ", round)), 1)
+		if took < t.Lease*2/3 { // A lease that is being renewed usually has more than that left.
+			return ""
+		}
+		return fmt.Sprintf("a failed message came again only after %v, with a delay of %v and a lease of %v; give it back "+
+			"once the delay has passed", took.Round(time.Millisecond), t.RedeliveryDelay, t.Lease)
+	})
+}
+
 // leasesAreRenewed holds messages without polling, as the core does under back-pressure and while the store is down.
 func leasesAreRenewed(t *trial) {
 	t.requireLease()

@@ -151,6 +151,41 @@ func outageLosesNothing(t *trial) {
 	})
 }
 
+// backlogCoversAbandoned closes a source that cannot give its messages back, which is how a crash looks to the broker.
+// They may stay hidden from the next source for a while, but it has not caught up.
+func backlogCoversAbandoned(t *trial) {
+	t.requireOutage()
+	t.holdThree()
+	t.requireBacklog()
+	published := time.Now()
+	endOutage := t.startFault("Outage", t.Outage)
+	defer endOutage()
+	t.closeDuringFault()
+	endOutage()
+
+	var firstAnswer time.Time
+	t.eventually(func() string {
+		if err := t.tolerate(func() { t.poll(t.Quiet / 5) }); err != nil {
+			return "the source does not work after an outage: " + err.Error()
+		}
+		backlog, err := t.tryBacklog(t.Patience)
+		if err != nil {
+			return "Backlog still fails after an outage: " + err.Error()
+		}
+		if backlog.CaughtUp || backlog.CaughtUpTo.After(published) {
+			failf("the backlog is %+v while messages that the last source held are uncommitted; count leased messages, "+
+				"or wait out their leases", backlog)
+		}
+		if firstAnswer.IsZero() {
+			firstAnswer = time.Now()
+		}
+		if time.Since(firstAnswer) < t.Quiet {
+			return "the source has not answered for long enough"
+		}
+		return ""
+	})
+}
+
 // recreatedHasNewIDs publishes other bodies the second time. A source may tell streams apart by what they begin with,
 // as that of a file must.
 func recreatedHasNewIDs(whileOpen bool) func(*trial) {

@@ -188,6 +188,10 @@ func (w *worker) settle(batch []producer.Settled) error {
 		}
 		switch producer.FailureFirst.Decide(settled.Outcome) {
 		case producer.Redeliver:
+			if w.flaw == "leaves a failed message to its lease" {
+				j.holder = nil
+				continue
+			}
 			j.holder, j.visibleAt = nil, time.Now().Add(queueDelay)
 			if w.flaw == "redelivers with no delay" {
 				j.visibleAt = time.Time{}
@@ -222,6 +226,8 @@ func (w *worker) Backlog(context.Context) (producer.Backlog, error) {
 		return producer.Backlog{}, errUnreachable
 	case w.flaw == "leaves CaughtUpTo zero":
 		backlog.CaughtUpTo = time.Time{}
+	case w.flaw == "overlooks leases that it does not hold":
+		backlog.CaughtUp = !slices.ContainsFunc(w.jobs, func(j *job) bool { return j.holder == w })
 	case w.flaw == "speaks for its node":
 		backlog.Scope = producer.NodeScope
 	case w.flaw == "takes CaughtUpTo from a clock that is ahead":
@@ -233,6 +239,9 @@ func (w *worker) Backlog(context.Context) (producer.Backlog, error) {
 func (w *worker) Close(context.Context) error {
 	w.stop()
 	w.stopped.Wait()
+	if w.flaw == "is slow to close" {
+		time.Sleep(promptly + time.Second)
+	}
 	return w.locked(func() {
 		for _, j := range w.jobs {
 			isAhead := slices.ContainsFunc(w.ahead, func(m *producer.Message) bool { return m.Payload == j })

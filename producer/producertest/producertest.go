@@ -31,7 +31,8 @@ type Broker struct {
 	// Make it a second or two: the checks wait out a few. With zero, those of renewal and of Close are skipped.
 	Lease time.Duration
 	// RedeliveryDelay is the least that you have configured a failed message to wait. Without it, the checks can tell
-	// only a delay that is long, or plainly absent.
+	// only a delay that is long, or plainly absent. Keep it within a quarter of Lease, so that they can also tell a
+	// message that was given back from one whose lease ran out.
 	RedeliveryDelay time.Duration
 
 	// The next three cause faults. The checks of a fault are skipped if its function is nil.

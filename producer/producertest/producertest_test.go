@@ -115,6 +115,9 @@ func TestEachFlawIsCaughtAndEachCheckCanFail(t *testing.T) {
 		{"renews under the opener's context", "LeasesAreRenewedWithoutPoll", "renew their leases"},
 		{"does not renew what it has read ahead", "LeasesAreRenewedWithoutPoll", "renew their leases"},
 		{"redelivers with no delay", "RedeliveryIsDelayed", "makes the stream spin"},
+		{"leaves a failed message to its lease", "FailedMessagesAreGivenBack", "once the delay has passed"},
+		{"overlooks leases that it does not hold", "BacklogCoversAbandonedMessages", "the last source held"},
+		{"is slow to close", "CloseIsPromptAndLeaksNothing", "Close took 16s"},
 		{"gives nothing back on Close", "CloseGivesMessagesBack", "Close must give them back"},
 		{"keeps what it has read ahead on Close", "CloseGivesMessagesBack", "read ahead too"},
 		{"ignores a failed dead letter", "FailedDeadLetterLosesNothing", "is lost"},
@@ -162,15 +165,16 @@ func TestChecksThatCannotBeMadeAreSkipped(t *testing.T) {
 	}{
 		{"has no Backlog", func(b *Broker) {
 			wrapSource(b, func(w *worker) producer.Source { return struct{ producer.Producer }{w} })
-		}, append(slices.Clone(progress), "BacklogDoesNotHideAnOutage")},
+		}, append(slices.Clone(progress), "BacklogDoesNotHideAnOutage", "BacklogCoversAbandonedMessages")},
 		{"speaks for its node", asDeclared, progress[3:]},
 		{"leaves CaughtUpTo zero", func(b *Broker) { b.NoCaughtUpTo = true }, progress[1:]},
 		{"never renews", func(b *Broker) { b.NoRenewal = true }, []string{"LeasesAreRenewedWithoutPoll"}},
-		{"gives nothing back on Close", func(b *Broker) { b.NoGiveBack = true }, []string{"CloseGivesMessagesBack"}},
+		{"gives nothing back on Close", func(b *Broker) { b.NoGiveBack = true },
+			[]string{"FailedMessagesAreGivenBack", "CloseGivesMessagesBack"}},
 		{"declares no lease", func(b *Broker) { b.Lease = 0 },
-			[]string{"LeasesAreRenewedWithoutPoll", "CloseGivesMessagesBack"}},
+			[]string{"FailedMessagesAreGivenBack", "LeasesAreRenewedWithoutPoll", "CloseGivesMessagesBack"}},
 		{"has no hooks", func(b *Broker) { b.Outage, b.Recreate, b.FailDeadLetters = nil, nil, nil }, []string{
-			"BacklogDoesNotHideAnOutage", "OutageLosesNothing", "RecreatedStreamHasNewIDs",
+			"BacklogDoesNotHideAnOutage", "OutageLosesNothing", "BacklogCoversAbandonedMessages", "RecreatedStreamHasNewIDs",
 			"StreamRecreatedWhileOpenHasNewIDs", "FailedDeadLetterLosesNothing",
 		}},
 	} {
