@@ -9,13 +9,13 @@ import (
 func TestCopiesInOneBatchCountAsOneRedelivery(t *testing.T) {
 	var watch redeliveryWatch
 	now := time.Minute
-	for _, want := range []time.Duration{1, 2, 4, 8, 10, 10} {
+	for _, seconds := range []int{1, 2, 4, 8, 10, 10} {
 		var until time.Duration
 		for range 100 {
 			until = max(until, watch.note("same", now))
 		}
-		if until-now != want*time.Second {
-			t.Fatalf("polling pauses for %v, want %v", until-now, want*time.Second)
+		if want := time.Duration(seconds) * time.Second; until-now != want {
+			t.Fatalf("polling pauses for %v, want %v", until-now, want)
 		}
 		now = until
 	}
