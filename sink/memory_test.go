@@ -27,8 +27,8 @@ func inMemory(t *testing.T, steps func(*rig)) {
 // pageSize is the default of [persist.Query.Limit].
 const pageSize = 1000
 
-// A memoryStore has the methods that those tests reach, and panics on any other. A row's cursor is its position, from 1.
-// It drops no copies, so a dead letter that is stored twice fails a test.
+// A memoryStore has the methods that those tests reach, and panics on any other. A row's cursor is its position, from
+// 1. It drops no copies, so a dead letter that is stored twice fails a test.
 type memoryStore struct {
 	persist.Store
 	settings memstore.Store

@@ -75,7 +75,8 @@ func TestEventOfARemovedTriggerReachesItsSinkWhateverChangesNext(t *testing.T) {
 		time.Sleep(30 * time.Second)
 		delivered := s.Sinks()[0].Delivered
 		stop()
-		if must(t, errors.Join(<-result, store.Close())); delivered != 2 {
+		must(t, errors.Join(<-result, store.Close()))
+		if delivered != 2 {
 			t.Errorf("%d events were delivered, want 2", delivered)
 		}
 	})
@@ -108,7 +109,8 @@ func TestSinkThatTwoNodesRegisterAtOnceSkipsNoNewEvent(t *testing.T) {
 			must(t, err)
 			must(t, register(t.Context(), racedStore{store}))
 			at, err := store.LoadCursor(t.Context(), "out")
-			if must(t, errors.Join(err, store.Close())); at != 0 {
+			must(t, errors.Join(err, store.Close()))
+			if at != 0 {
 				t.Errorf("the sink's cursor is at %d, past an event that it has not had", at)
 			}
 		})

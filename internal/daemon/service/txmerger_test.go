@@ -64,7 +64,8 @@ func TestUnitsShareTransactionsButNotFailures(t *testing.T) {
 					units.Go(func() { appendAndCheck(ctx, t, shared, fmt.Sprint(n), fence, want) })
 					synctest.Wait()
 				}
-				if units.Wait(); !slices.Equal(store.sizes, c.wantSizes) {
+				units.Wait()
+				if !slices.Equal(store.sizes, c.wantSizes) {
 					t.Errorf("the transactions had %v events, want %v", store.sizes, c.wantSizes)
 				}
 			})

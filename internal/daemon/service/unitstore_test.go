@@ -43,7 +43,8 @@ func TestQuarantineIsNotStoredUnderALostLease(t *testing.T) {
 		t.Errorf("the late write gave %v, and aborted is %v", err, aborted)
 	}
 	stored, err := store.Settings(ctx, string(holds.Triggers), 0)
-	if must(t, err); len(stored) != 1 {
+	must(t, err)
+	if len(stored) != 1 {
 		t.Errorf("%d quarantines are stored, want 1", len(stored))
 	}
 }

@@ -91,6 +91,8 @@ type once struct {
 	After time.Duration `key:"after,required"`
 }
 
+var _ triggers.Starter = once{}
+
 func (s *once) Clock(kind.TriggerEnvironment) (triggers.Timed, error) { return *s, nil }
 
 func (once) StateOptions() triggers.StateOptions { return triggers.StateOptions{} }
