@@ -97,6 +97,8 @@ type Environment struct {
 type Config struct {
 	// Store is the absolute path of a SQLite file, or a PostgreSQL URL, which may hold a password.
 	Store string
+	// Stores are the drivers that the program has.
+	Stores stores.Drivers
 	// Retention is 0 to keep events for ever.
 	Retention       time.Duration
 	HTTP            HTTP
@@ -118,12 +120,11 @@ type Config struct {
 
 	secrets      *strings.Replacer
 	triggerKinds []TriggerKind
-	stores       stores.Drivers
 }
 
 // StoreLocation returns Store with the means to open it.
 func (c *Config) StoreLocation() stores.Location {
-	return stores.Location{Address: c.Store, Drivers: c.stores}
+	return stores.Location{Address: c.Store, Drivers: c.Stores}
 }
 
 // TriggerKinds returns those that the configuration was loaded with, which its stored triggers may also name.

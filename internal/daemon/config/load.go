@@ -39,7 +39,7 @@ func Load(path string, options Options) (*Config, error) {
 		HTTP: file.HTTP, Log: file.Log, Cluster: file.Cluster,
 		ShutdownTimeout: file.ShutdownTimeout, DrainTimeout: file.DrainTimeout, MaxTasks: file.MaxTasks,
 		StallAfter: file.StallAfter, Unrecorded: !file.Recorder,
-		Dir: d.Absolute(root.Place, "."), triggerKinds: options.TriggerKinds, stores: options.Stores,
+		Dir: d.Absolute(root.Place, "."), triggerKinds: options.TriggerKinds, Stores: options.Stores,
 	}
 	if c.Cluster.Lease < time.Second && !d.Mistaken("cluster.lease") {
 		d.Report(root.PlaceOf("cluster.lease"), "cluster.lease", "must be at least 1s")
@@ -72,7 +72,7 @@ func LoadTriggers(path string, options Options) (*Config, error) {
 	}
 	var file fileSettings
 	d.Section(root, "", &file)
-	c := &Config{Dir: d.Absolute(root.Place, "."), triggerKinds: options.TriggerKinds, stores: options.Stores}
+	c := &Config{Dir: d.Absolute(root.Place, "."), triggerKinds: options.TriggerKinds, Stores: options.Stores}
 	for _, e := range file.Sinks.Entries {
 		c.Sinks = append(c.Sinks, Sink{Name: e.Key})
 	}

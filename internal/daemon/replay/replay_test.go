@@ -14,6 +14,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/counts"
+	"github.com/triggerd/triggerd/internal/testing/storetest"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/triggers"
@@ -62,7 +63,9 @@ func run(t *testing.T, store string, options Options, bodies ...string) (*Replay
 		Broker: pastBroker(bodies),
 	}
 	options.Logger = slog.New(slog.DiscardHandler)
-	r := New(&config.Config{Store: store, ShutdownTimeout: time.Minute, DrainTimeout: time.Minute}, plan, options)
+	r := New(&config.Config{
+		Store: store, Stores: storetest.At(store).Drivers, ShutdownTimeout: time.Minute, DrainTimeout: time.Minute,
+	}, plan, options)
 	return r, r.Run(t.Context())
 }
 
