@@ -2,9 +2,13 @@ package kafka_test
 
 import (
 	"context"
+	"sync/atomic"
 	"testing"
 
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/triggerd/triggerd/internal/testing/kafkatest"
 	"github.com/triggerd/triggerd/producer"
@@ -14,19 +18,33 @@ import (
 
 func TestConformance(t *testing.T) {
 	t.Parallel()
-	producertest.Run(t, func(t *testing.T) producertest.Broker {
+	runTheKit(t, func(t *testing.T, cluster *kafkatest.Cluster) producertest.Broker {
 		t.Helper()
-		s := newStream(t, kafkatest.RealOrFake(t), 1)
-		return s.forTheKit()
+		return newStream(t, cluster, 1).forTheKit()
 	})
 }
 
 func TestShareGroupConformance(t *testing.T) {
 	t.Parallel()
+	runTheKit(t, func(t *testing.T, cluster *kafkatest.Cluster) producertest.Broker {
+		t.Helper()
+		broker := newShareStream(t, cluster, 1, shortLockSetting).forTheKit()
+		broker.Lease = shortLock
+		return broker
+	})
+}
+
+// runTheKit causes outages only on kfake, because the tests share their Apache Kafka.
+func runTheKit(t *testing.T, newBroker func(*testing.T, *kafkatest.Cluster) producertest.Broker) {
+	t.Helper()
 	producertest.Run(t, func(t *testing.T) producertest.Broker {
 		t.Helper()
-		broker := newShareStream(t, kafkatest.RealOrFake(t), 1, shortLockSetting).forTheKit()
-		broker.Lease = shortLock
+		if kafkatest.IsReal() {
+			return newBroker(t, kafkatest.RealOrFake(t))
+		}
+		cluster, front := kafkatest.StartBehindRelay(t)
+		broker := newBroker(t, cluster)
+		broker.Outage = front.SetDown
 		return broker
 	})
 }
@@ -34,8 +52,13 @@ func TestShareGroupConformance(t *testing.T) {
 func (s *stream) forTheKit() producertest.Broker {
 	dead := s.withDeadLetters()
 	client := s.Client(kgo.DefaultProduceTopic(s.topic))
-	return producertest.Broker{
-		Open: kafka.Opener(s.config),
+	broker := producertest.Broker{
+		Open: kafka.Opener(s.config), RedeliveryDelay: s.config.RedeliveryBackoff,
+		Recreate: func(context.Context) error {
+			s.RecreateTopic(s.topic, 1)
+			client = s.Client(kgo.DefaultProduceTopic(s.topic)) // The old one keeps the old topic's ID.
+			return nil
+		},
 		Publish: func(ctx context.Context, messages []*producer.Message) error {
 			records := make([]*kgo.Record, len(messages))
 			for i, message := range messages {
@@ -53,4 +76,13 @@ func (s *stream) forTheKit() producertest.Broker {
 			return bodies, nil
 		},
 	}
+	if s.Fake != nil {
+		var failing atomic.Bool
+		s.Fake.Fault(kfake.Fault{
+			Keys: []kmsg.Key{kmsg.Produce}, Topic: dead, Err: kerr.TopicAuthorizationFailed, Count: -1,
+			When: func(kmsg.Request) bool { return failing.Load() },
+		})
+		broker.FailDeadLetters = func(_ context.Context, fail bool) error { failing.Store(fail); return nil }
+	}
+	return broker
 }

@@ -31,7 +31,16 @@ func TestTheExampleConforms(t *testing.T) {
 			t.Fatal(err)
 		}
 		t.Cleanup(func() { _ = db.Close() })
-		if _, err := db.ExecContext(t.Context(), schema); err != nil {
+		exec := func(ctx context.Context, statement string, args ...any) error {
+			_, err := db.ExecContext(ctx, statement, args...)
+			return err
+		}
+		toggle := func(begin, end string) func(context.Context, bool) error {
+			return func(ctx context.Context, on bool) error {
+				return exec(ctx, map[bool]string{true: begin, false: end}[on])
+			}
+		}
+		if err := exec(t.Context(), schema); err != nil {
 			t.Fatal(err)
 		}
 		options := lease.Options{
@@ -41,9 +50,14 @@ func TestTheExampleConforms(t *testing.T) {
 		return producertest.Broker{
 			Open: openQueue(path, options), Lease: options.Lease, RedeliveryDelay: options.Backoff,
 			NoKeys: true, NoHeaders: true,
+			Recreate: func(ctx context.Context) error { return exec(ctx, "DROP TABLE jobs; "+schema) },
+			Outage:   toggle("ALTER TABLE jobs RENAME TO gone", "ALTER TABLE gone RENAME TO jobs"),
+			FailDeadLetters: toggle(
+				"CREATE TRIGGER refuse BEFORE UPDATE OF rejected ON jobs BEGIN SELECT raise(FAIL, 'refused'); END",
+				"DROP TRIGGER refuse"),
 			Publish: func(ctx context.Context, messages []*producer.Message) error {
 				for _, m := range messages {
-					if _, err := db.ExecContext(ctx, "INSERT INTO jobs (body) VALUES (?)", string(m.Body)); err != nil {
+					if err := exec(ctx, "INSERT INTO jobs (body) VALUES (?)", string(m.Body)); err != nil {
 						return err
 					}
 				}

@@ -6,8 +6,11 @@ import (
 	"time"
 
 	pb "cloud.google.com/go/pubsub/v2/apiv1/pubsubpb"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/triggerd/triggerd/internal/testing/pubsubtest"
+	"github.com/triggerd/triggerd/internal/testing/relay"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/producertest"
 	"github.com/triggerd/triggerd/producer/pubsub"
@@ -18,7 +21,27 @@ func TestConformance(t *testing.T) {
 	producertest.Run(t, func(t *testing.T) producertest.Broker {
 		t.Helper()
 		s := newStream(t, pubsubtest.RealOrFake(t), &pb.Subscription{EnableExactlyOnceDelivery: true})
-		return s.forTheKit(s.withDeadLetterTopic())
+		dead := s.withDeadLetterTopic()
+		if s.Server == nil {
+			return s.forTheKit(dead)
+		}
+		network := relay.Start(t, s.Server.Addr)
+		s.config.Emulator = network.Addr
+		broker := s.forTheKit(dead)
+		broker.Outage = network.SetDown
+		broker.Recreate = func(context.Context) error {
+			s.Unsubscribe()
+			s.Subscribe(&pb.Subscription{EnableExactlyOnceDelivery: true})
+			return nil
+		}
+		broker.FailDeadLetters = func(_ context.Context, failing bool) error {
+			s.Server.SetFaults(pubsubtest.Faults{})
+			if failing {
+				s.refuse("Publish", func(any) error { return status.Error(codes.PermissionDenied, "may not publish") })
+			}
+			return nil
+		}
+		return broker
 	})
 }
 
@@ -56,7 +79,8 @@ func (s *stream) forTheKit(dead *pubsubtest.Feed) producertest.Broker {
 			}
 			return letters, nil
 		},
-		Lease:       s.config.AckDeadline,
-		TextHeaders: true,
+		Lease:           s.config.AckDeadline,
+		RedeliveryDelay: s.config.RedeliveryBackoff,
+		TextHeaders:     true,
 	}
 }

@@ -23,7 +23,19 @@ func TestConformance(t *testing.T) {
 			t.Parallel()
 			producertest.Run(t, func(t *testing.T) producertest.Broker {
 				t.Helper()
-				return newStream(t, servicebustest.RealOrFake(t, settings)).forTheKit()
+				s := newStream(t, servicebustest.RealOrFake(t, settings))
+				if s.Addr == "" { // A real namespace is given no faults.
+					return s.forTheKit()
+				}
+				network := s.throughARelay()
+				broker := s.forTheKit()
+				broker.Outage = network.SetDown
+				broker.Recreate = func(context.Context) error {
+					s.Delete()
+					s.Create()
+					return nil
+				}
+				return broker
 			})
 		})
 	}
@@ -53,7 +65,8 @@ func (s *stream) forTheKit() producertest.Broker {
 			}
 			return bodies, nil
 		},
-		Lease:       s.Lock,
-		TextHeaders: true,
+		Lease:           s.Lock,
+		RedeliveryDelay: s.config.RedeliveryBackoff,
+		TextHeaders:     true,
 	}
 }

@@ -4,6 +4,12 @@ import (
 	"net"
 	"sync"
 	"sync/atomic"
+	"testing"
+
+	"github.com/twmb/franz-go/pkg/kfake"
+
+	"github.com/triggerd/triggerd/internal/chans"
+	"github.com/triggerd/triggerd/internal/testing/relay"
 )
 
 // Lingering returns a listener for kfake that hides the end of a connection until its last request has been answered.
@@ -46,10 +52,7 @@ func (c *lingeringConn) Read(into []byte) (int, error) {
 
 func (c *lingeringConn) Write(answer []byte) (int, error) {
 	c.asked.Store(false)
-	select {
-	case c.answered <- struct{}{}:
-	default:
-	}
+	chans.Signal(c.answered)
 	return c.Conn.Write(answer)
 }
 
@@ -57,3 +60,26 @@ func (c *lingeringConn) Close() error {
 	c.closing.Do(func() { close(c.closed) })
 	return c.Conn.Close()
 }
+
+// StartBehindRelay runs kfake with one broker, which every client reaches through the relay.
+func StartBehindRelay(tb testing.TB) (cluster *Cluster, front *relay.Relay) {
+	tb.Helper()
+	cluster = Start(tb, kfake.ListenFn(func(network, address string) (net.Listener, error) {
+		listener, err := new(net.ListenConfig).Listen(tb.Context(), network, address)
+		if err != nil {
+			return nil, err
+		}
+		front = relay.Start(tb, listener.Addr().String())
+		advertised, err := net.ResolveTCPAddr(network, front.Addr)
+		return advertisedListener{Lingering(listener), advertised}, err
+	}))
+	return cluster, front
+}
+
+// An advertisedListener has kfake send its clients to another address.
+type advertisedListener struct {
+	net.Listener
+	address net.Addr
+}
+
+func (l advertisedListener) Addr() net.Addr { return l.address }

@@ -72,6 +72,9 @@ func RealOrFake(tb testing.TB) *Cluster {
 	return Connect(tb, shared.apache.Brokers)
 }
 
+// IsReal reports whether [RealOrFake] returns a real cluster.
+func IsReal() bool { return os.Getenv("TRIGGERD_TEST_KAFKA") != "" || testserver.Real() }
+
 func startShared() (err error) {
 	if !shared.managed {
 		return errors.New("kafkatest.RealOrFake needs kafkatest.Main in TestMain")
