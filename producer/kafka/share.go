@@ -35,13 +35,22 @@ type shareReceipt struct {
 	id        string // the one that Poll gives
 	partition *sharePartition
 	offset    int64
-	// session is nil if the record was not leased, but read from the log or reported as lost.
-	session *shareSession
-	// generation is the session's when it leased the record, and expires is no later than the end of the lock.
-	generation int
-	expires    time.Time
+	// from is nil if the record was not leased, but read from the log or reported as lost.
+	from *acquisition
+	// expires is no later than the end of the lock.
+	expires time.Time
 	// atLimit is set if the record is in the list of those near their delivery limit.
 	atLimit bool
+}
+
+// An acquisition is a run of records that one fetch leased, and that Kafka keeps track of as one.
+type acquisition struct {
+	session   *shareSession
+	partition *sharePartition
+	// generation is the session's at the time.
+	generation int
+	// undecided counts the records for which no verdict has been queued. The session's lock guards it.
+	undecided int
 }
 
 type shareDelivery = lease.Delivery[shareReceipt]
@@ -97,7 +106,7 @@ func shareOpener(config Config) producer.Opener {
 		Name: "kafka", Lease: defaultRecordLock, ClientReconnects: true,
 		ReceiveTimeout: -1, // The sessions fetch, and Inspect reports their faults.
 		// Calls only queue for a session's next request, so many can wait at little cost.
-		MaxMessages: shareReadAhead, MaxBatch: shareReadAhead, MaxCalls: 64, MaxReasonBytes: maxReasonBytes,
+		MaxMessages: shareReadAhead, MaxBatch: shareReadAhead, MaxCalls: 1024, MaxReasonBytes: maxReasonBytes,
 		Policy: config.Policy, Backoff: config.RedeliveryBackoff, MaxBackoff: config.MaxRedeliveryBackoff,
 		RequestTimeout: config.RequestTimeout, Logger: config.Logger,
 	}, func(ctx context.Context) (lease.Broker[shareReceipt], error) { return openShare(ctx, config) })

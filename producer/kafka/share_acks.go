@@ -22,65 +22,70 @@ const ackGap kgo.AckStatus = 0
 
 var errUnanswered = errors.New("the broker left the partition out of its answer")
 
-// An ackCall asks a session to give some of its records one status.
+// A recordLock is what a session needs of a receipt. It is a copy, because the caller may stop waiting and use the
+// receipt again.
+type recordLock struct {
+	offset  int64
+	expires time.Time
+}
+
+// An ackCall asks a session to give some records of one acquisition one status.
 type ackCall struct {
+	from   *acquisition
 	status kgo.AckStatus
-	// receipts are copies, because the caller may stop waiting and use the originals again.
-	receipts []shareReceipt
+	locks  []recordLock
+	made   time.Time
 	// abandoned is closed if the caller has stopped waiting.
 	abandoned <-chan struct{}
 
-	// These may be read once done is closed. errs is nil, or has a result for each receipt.
+	// These may be read once done is closed. err is the result for the records whose locks had not expired by sent.
 	done    chan struct{}
-	errs    []error
+	sent    time.Time
+	err     error
 	expires time.Time // of the locks, if they were renewed
 }
 
-func (c *ackCall) fail(i int, err error) {
-	if c.errs == nil {
-		c.errs = make([]error, len(c.receipts))
-	}
-	c.errs[i] = err
+func newAckCall(from *acquisition, status kgo.AckStatus, abandoned <-chan struct{}) *ackCall {
+	return &ackCall{from: from, status: status, made: time.Now(), abandoned: abandoned, done: make(chan struct{})}
 }
 
 // acknowledge hands each delivery to the session that leased it, and waits for the answers.
 func (s *shareSource) acknowledge(ctx context.Context, batch []*shareDelivery, status kgo.AckStatus) error {
-	calls := map[*shareSession]*ackCall{}
+	calls := map[*acquisition]*ackCall{}
 	for _, d := range batch {
-		session := d.Receipt.session
-		if session == nil {
+		r := &d.Receipt
+		if r.from == nil {
 			continue
 		}
-		if calls[session] == nil {
-			calls[session] = &ackCall{
-				status: status, receipts: make([]shareReceipt, 0, len(batch)), abandoned: ctx.Done(), done: make(chan struct{}),
-			}
+		call := calls[r.from]
+		if call == nil {
+			call = newAckCall(r.from, status, ctx.Done())
+			calls[r.from] = call
 		}
-		calls[session].receipts = append(calls[session].receipts, d.Receipt)
+		call.locks = append(call.locks, recordLock{r.offset, r.expires})
 	}
-	for session, call := range calls {
-		session.enqueue(call)
+	for from, call := range calls {
+		from.session.enqueue(call)
 	}
 	for _, call := range calls {
-		_ = chans.Receive(ctx, call.done) // A call that is not done fails below.
+		if chans.Receive(ctx, call.done) != nil {
+			return s.cluster.explainShare("acknowledging records for", context.Cause(ctx))
+		}
 	}
 
-	answered := map[*shareSession]int{}
 	return lease.Each(batch, func(d *shareDelivery) error {
-		if session := d.Receipt.session; session != nil {
-			call, i := calls[session], answered[session]
-			answered[session]++
-			switch {
-			case !chans.IsClosed(call.done):
-				return s.cluster.explainShare("acknowledging records for", context.Cause(ctx))
-			case call.errs != nil && call.errs[i] != nil:
-				return call.errs[i]
-			case status == kgo.AckRenew:
-				d.Receipt.expires = call.expires
-			}
+		r := &d.Receipt
+		switch call := calls[r.from]; {
+		case call == nil:
+		case call.sent.After(r.expires):
+			return lease.ErrLost
+		case call.err != nil:
+			return call.err
+		case status == kgo.AckRenew:
+			r.expires = call.expires
 		}
-		if d.Receipt.atLimit && (status == kgo.AckAccept || status == kgo.AckReject) {
-			s.nearLimit.finish(d.Receipt.partition, d.Receipt.offset)
+		if r.atLimit && (status == kgo.AckAccept || status == kgo.AckReject) {
+			s.nearLimit.finish(r.partition, r.offset)
 		}
 		return nil
 	})
@@ -114,18 +119,23 @@ func (s *shareSession) collect(calls []*ackCall) *ackSet {
 			continue
 		}
 		acks.calls, acks.renews = append(acks.calls, call), call.status == kgo.AckRenew
-		for i := range call.receipts {
-			r := &call.receipts[i]
-			if r.generation != s.generation || acks.made.After(r.expires) {
-				call.fail(i, lease.ErrLost)
-				continue
-			}
-			ranges := acks.ranges[r.partition]
-			if n := len(ranges); n > 0 && ranges[n-1].last+1 == r.offset && ranges[n-1].status == call.status {
+		call.sent = acks.made
+		if call.from.generation != s.generation {
+			call.err = lease.ErrLost
+			continue
+		}
+		ranges := acks.ranges[call.from.partition]
+		for _, lock := range call.locks {
+			switch n := len(ranges); {
+			case acks.made.After(lock.expires):
+			case n > 0 && ranges[n-1].last+1 == lock.offset && ranges[n-1].status == call.status:
 				ranges[n-1].last++
-			} else {
-				acks.ranges[r.partition] = append(ranges, ackRange{r.offset, r.offset, call.status})
+			default:
+				ranges = append(ranges, ackRange{lock.offset, lock.offset, call.status})
 			}
+		}
+		if len(ranges) > 0 {
+			acks.ranges[call.from.partition] = ranges
 		}
 	}
 	for p, ranges := range acks.ranges {
@@ -194,11 +204,7 @@ func (a *ackSet) finish(err error) {
 		}
 	}
 	for _, call := range a.calls {
-		for i := 0; i < len(call.receipts) && len(failures) > 0; i++ {
-			if failure := failures[call.receipts[i].partition]; failure != nil {
-				call.fail(i, failure)
-			}
-		}
+		call.err = cmp.Or(call.err, failures[call.from.partition])
 		call.expires = a.made.Add(a.session.lock)
 		close(call.done)
 	}

@@ -47,14 +47,15 @@ func (s *shareSession) appendDeliveries(
 	options := kgo.ProcessFetchPartitionOpts{Topic: p.id.topic, Partition: p.id.number}
 	decoded, _ := kgo.ProcessFetchPartition(options, &batches, s.source.cluster.decompressor, nil)
 
-	// If a batch does not decode, an offset without a record may well have had one.
-	missing := &ackCall{status: ackGap, done: make(chan struct{})}
-	if decoded.Err != nil {
-		missing.status = kgo.AckRelease
-	}
 	records, slots := decoded.Records, make([]shareSlot, len(decoded.Records))
 	for _, acquired := range from.AcquiredRecords {
 		atLimit := s.source.nearLimit.covers(int(acquired.DeliveryCount))
+		run := &acquisition{session: s, partition: p, generation: s.generation}
+		missing := newAckCall(run, ackGap, nil)
+		if decoded.Err != nil { // An offset without a record may then well have had one.
+			missing.status = kgo.AckRelease
+		}
+		run.undecided = int(acquired.LastOffset - acquired.FirstOffset + 1)
 		if len(records) == 0 || records[0].Offset > acquired.FirstOffset {
 			records = decoded.Records // Kafka does not promise to list the ranges in order.
 		}
@@ -67,19 +68,17 @@ func (s *shareSession) appendDeliveries(
 				s.source.nearLimit.add(p, offset)
 			}
 			if !isRecord {
-				missing.receipts = append(missing.receipts,
-					shareReceipt{partition: p, offset: offset, generation: s.generation, expires: expires})
+				missing.locks = append(missing.locks, recordLock{offset, expires})
 				continue
 			}
 			d := slots[len(decoded.Records)-len(records)].fill(p, records[0])
 			d.Lease, d.Attempt = s.lock, int(acquired.DeliveryCount)
-			r := &d.Receipt
-			r.session, r.generation, r.expires, r.atLimit = s, s.generation, expires, atLimit
+			d.Receipt.from, d.Receipt.expires, d.Receipt.atLimit = run, expires, atLimit
 			deliveries = append(deliveries, d)
 		}
-	}
-	if len(missing.receipts) > 0 {
-		s.enqueue(missing) // If this fails, the offsets come again.
+		if len(missing.locks) > 0 {
+			s.enqueue(missing) // If this fails, the offsets come again.
+		}
 	}
 	return deliveries, decoded.Err
 }

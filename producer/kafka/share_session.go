@@ -23,6 +23,10 @@ const (
 	// acknowledgements. So the wait starts short, and doubles only while there is nothing to do.
 	shortestShareWait, longestShareWait = 2 * time.Millisecond, 500 * time.Millisecond
 
+	// ackLinger is how long a verdict waits for the others of its acquisition. If an acquisition is acknowledged in
+	// parts, Kafka has to track each of its records separately, which is much slower.
+	ackLinger = 100 * time.Millisecond
+
 	shareFetchBytes   = 8 << 20
 	shareFetchRecords = 4000
 )
@@ -48,6 +52,7 @@ type shareSession struct {
 	generation int
 	fetching   []*sharePartition // as the broker knows them
 	wait, lock time.Duration
+	lingering  bool // some calls were left in the queue
 }
 
 func newShareSession(source *shareSource, leader int32) *shareSession {
@@ -68,7 +73,30 @@ func (s *shareSession) enqueue(call *ackCall) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.queued = append(s.queued, call)
+	if call.status != kgo.AckRenew {
+		call.from.undecided -= len(call.locks)
+	}
 	chans.Signal(s.wake)
+}
+
+// takeCalls returns the calls that are to be sent now, and reports whether any are left to linger.
+func (s *shareSession) takeCalls() (renewals, verdicts []*ackCall, lingering bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	now := time.Now()
+	s.queued = slices.DeleteFunc(s.queued, func(call *ackCall) bool {
+		switch {
+		case call.status == kgo.AckRenew:
+			renewals = append(renewals, call)
+		case call.from.undecided <= 0 || now.Sub(call.made) >= ackLinger:
+			call.from.undecided = 0 // Once it has been split, waiting gains nothing.
+			verdicts = append(verdicts, call)
+		default:
+			return false
+		}
+		return true
+	})
+	return renewals, verdicts, len(s.queued) > 0
 }
 
 func (s *shareSession) run() {
@@ -82,7 +110,7 @@ func (s *shareSession) run() {
 		case fetched:
 			backoff.Reset()
 		default:
-			_ = chans.Receive(stopping, s.wake)
+			s.awaitWork()
 		}
 	}
 	if s.epoch != 0 {
@@ -92,23 +120,29 @@ func (s *shareSession) run() {
 	}
 }
 
+func (s *shareSession) awaitWork() {
+	var lingered <-chan time.Time
+	if s.lingering {
+		lingered = time.After(ackLinger / 4)
+	}
+	select {
+	case <-s.wake:
+	case <-lingered:
+	case <-s.source.stopping.Done():
+	}
+}
+
 // step sends what is queued, and fetches if it may. An error asks for a pause.
 func (s *shareSession) step() (fetched bool, err error) {
 	s.mu.Lock()
-	partitions, brokers, calls := s.partitions, s.brokers, s.queued
-	s.queued = nil
+	partitions, brokers := s.partitions, s.brokers
 	s.mu.Unlock()
-
-	// A request that renews may do nothing else.
-	var renewals, verdicts []*ackCall
-	for _, call := range calls {
-		if call.status == kgo.AckRenew {
-			renewals = append(renewals, call)
-		} else {
-			verdicts = append(verdicts, call)
-		}
+	renewals, verdicts, lingering := s.takeCalls()
+	s.lingering = lingering
+	if lingering {
+		s.wait = min(s.wait, ackLinger/4)
 	}
-	s.acknowledge(renewals)
+	s.acknowledge(renewals) // A request that renews may do nothing else.
 
 	limit := 0
 	if s.source.receiving.Load() && len(partitions) > 0 {
