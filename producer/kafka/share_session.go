@@ -24,7 +24,7 @@ const (
 	shortestShareWait, longestShareWait = 2 * time.Millisecond, 500 * time.Millisecond
 
 	// ackLinger is how long a verdict waits for the others of its acquisition. If an acquisition is acknowledged in
-	// parts, Kafka has to track each of its records separately, which is much slower.
+	// parts, Kafka has to track each of its records separately, with a timer for each.
 	ackLinger = 100 * time.Millisecond
 
 	shareFetchBytes   = 8 << 20
