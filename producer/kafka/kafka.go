@@ -7,8 +7,8 @@
 // Advance returns once dead letters are durable. Offsets are committed straight afterwards in the background, for all
 // partitions in one request, and once more when a partition is revoked and on Close.
 //
-// In a share group, the broker leases each record, which is then accepted, released or rejected on its own. Records keep
-// no order, and a partition can have several readers. See [Config.ShareGroup].
+// In a share group, the broker leases each record, which is then accepted, released or rejected on its own. Records
+// keep no order, and a partition can have several readers. See [Config.ShareGroup].
 package kafka
 
 import (

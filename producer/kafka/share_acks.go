@@ -144,7 +144,7 @@ func (s *shareSession) collect(calls []*ackCall) *ackSet {
 	return acks
 }
 
-// mergeRanges sorts ranges, and joins neighbours. An offset that is in two keeps the status of the one that starts first.
+// mergeRanges sorts ranges, and joins neighbours. An offset that is in two keeps the status of the earlier one.
 func mergeRanges(ranges []ackRange) []ackRange {
 	slices.SortStableFunc(ranges, func(a, b ackRange) int { return cmp.Compare(a.first, b.first) })
 	merged := ranges[:1]

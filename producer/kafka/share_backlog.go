@@ -44,7 +44,8 @@ func (c *cluster) fetchShareOffsets(ctx context.Context, found shareSurvey) erro
 	}
 	group := kmsg.DescribeShareGroupOffsetsRequestGroup{GroupID: c.config.ShareGroup}
 	for topic, numbers := range asked {
-		group.Topics = append(group.Topics, kmsg.DescribeShareGroupOffsetsRequestGroupTopic{Topic: topic, Partitions: numbers})
+		group.Topics = append(group.Topics,
+			kmsg.DescribeShareGroupOffsetsRequestGroupTopic{Topic: topic, Partitions: numbers})
 	}
 	var answer kmsg.DescribeShareGroupOffsetsResponseGroup
 	err := c.onCoordinator(ctx, func(coordinator kmsg.Requestor) error {
@@ -139,7 +140,7 @@ func (s *shareSource) Inspect(ctx context.Context) (lease.Status, error) {
 	// The list is read after the offsets, so it has every record that was discarded before them.
 	listed, err := s.nearLimit.sync(ctx)
 	if err != nil { // An outage of the store is reported by those who need it.
-		return lease.Status{Backlog: new(s.backlog.progress.unchanged())}, nil //nolint:nilerr // As above.
+		return lease.Status{Backlog: new(s.backlog.progress.unchanged())}, nil
 	}
 	var total int64
 	skipped := map[*sharePartition][]int64{}

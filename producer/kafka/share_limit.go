@@ -17,9 +17,9 @@ const nearLimitTimeout = 2 * time.Second
 
 // nearLimit keeps a list, in the checkpoints, of the records that are on their last deliveries.
 //
-// Kafka discards a record once it has been delivered a set number of times, and tells nobody. Failures, crashes and lost
-// connections all count. So a record is listed before it is handled for the last time but one, and stays listed until it
-// is accepted or rejected. If the group moves past a record that is still listed, Inspect reads it from the log.
+// Kafka discards a record once it has been delivered a set number of times, and tells nobody. Failures, crashes and
+// lost connections all count. So a record is listed before its last two deliveries are handled, and stays listed until
+// it is accepted or rejected. If the group moves past a record that is still listed, Inspect reads it from the log.
 //
 // The nodes of a cluster share the list, and one's save can undo another's. So each puts its own entries back, until it
 // has finished those records itself. That can deliver a record once more, and cannot lose one while the node lives.

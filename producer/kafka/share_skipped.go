@@ -20,7 +20,9 @@ const (
 
 // recoverSkipped delivers the listed records that the group has moved past. It waits until it has seen one twice,
 // because a record that was just accepted is still listed for a moment.
-func (s *shareSource) recoverSkipped(ctx context.Context, found shareSurvey, skipped map[*sharePartition][]int64) error {
+func (s *shareSource) recoverSkipped(
+	ctx context.Context, found shareSurvey, skipped map[*sharePartition][]int64,
+) error {
 	passed, due := map[listedRecord]bool{}, map[*sharePartition][]int64{}
 	for p, offsets := range skipped {
 		for _, offset := range offsets {

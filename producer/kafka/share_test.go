@@ -38,11 +38,11 @@ func newShareStream(t *testing.T, cluster *kafkatest.Cluster, partitions int, se
 	return s
 }
 
-// anyShareStream is on Apache Kafka in `make test-real`.
-func anyShareStream(t *testing.T, partitions int, settings ...string) *stream {
+// anyShareStream has one partition, and is on Apache Kafka in `make test-real`.
+func anyShareStream(t *testing.T, settings ...string) *stream {
 	t.Helper()
 	t.Parallel()
-	return newShareStream(t, kafkatest.RealOrFake(t), partitions, settings...)
+	return newShareStream(t, kafkatest.RealOrFake(t), 1, settings...)
 }
 
 func (s *stream) switchToShareGroup() {
@@ -140,7 +140,7 @@ func TestASwitchToAShareGroupKeepsIDsAndPlace(t *testing.T) {
 }
 
 func TestShareGroupStartsAtLatestOnlyOnce(t *testing.T) {
-	s := anyShareStream(t, 1)
+	s := anyShareStream(t)
 	s.config.StartAt = kafka.Latest
 	s.Produce(s.topic, 0, "old")
 	must(t, s.openShare().Close())
@@ -151,7 +151,7 @@ func TestShareGroupStartsAtLatestOnlyOnce(t *testing.T) {
 }
 
 func TestShareGroupFollowsARecreatedTopic(t *testing.T) {
-	s := anyShareStream(t, 1)
+	s := anyShareStream(t)
 	s.Produce(s.topic, 0, "old")
 	r := s.openShare()
 	old := r.Drain()
@@ -163,7 +163,7 @@ func TestShareGroupFollowsARecreatedTopic(t *testing.T) {
 }
 
 func TestShareGroupReadsCommittedTransactionsAndPassesTheirMarkers(t *testing.T) {
-	s := anyShareStream(t, 1)
+	s := anyShareStream(t)
 	s.begin("committed").end(kgo.TryCommit)
 	s.begin("aborted").end(kgo.TryAbort)
 	r := s.openShare()
@@ -172,7 +172,7 @@ func TestShareGroupReadsCommittedTransactionsAndPassesTheirMarkers(t *testing.T)
 }
 
 func TestShareGroupHasMoreReadersThanPartitions(t *testing.T) {
-	s := anyShareStream(t, 1)
+	s := anyShareStream(t)
 	readers := []*leasedtest.Reader{s.openShare(), s.openShare(), s.openShare()}
 	seen, served := map[string]bool{}, map[int]bool{}
 	leasedtest.Await(t, "every reader to get records", func() bool {
@@ -192,7 +192,7 @@ func TestShareGroupHasMoreReadersThanPartitions(t *testing.T) {
 }
 
 func TestShareGroupRenewsWhatNobodyPollsAndAcceptsNothingUnasked(t *testing.T) {
-	s := anyShareStream(t, 1, shortLockSetting)
+	s := anyShareStream(t, shortLockSetting)
 	s.Produce(s.topic, 0, "polled")
 	r := s.openShare()
 	r.Take(1)
@@ -206,7 +206,7 @@ func TestShareGroupRenewsWhatNobodyPollsAndAcceptsNothingUnasked(t *testing.T) {
 
 // The records that follow are more than Kafka lets a partition have in flight behind an unfinished one.
 func TestARecordThatKeepsFailingHoldsUpNoPartitionAndOutlastsItsDeliveryLimit(t *testing.T) {
-	s := anyShareStream(t, 1)
+	s := anyShareStream(t)
 	const others, limit = 5000, 5
 	s.Produce(s.topic, 0, "bad")
 	s.fill(0, others)
@@ -224,7 +224,7 @@ func TestARecordThatKeepsFailingHoldsUpNoPartitionAndOutlastsItsDeliveryLimit(t 
 }
 
 func TestRestartsDoNotUseUpARecord(t *testing.T) {
-	s := anyShareStream(t, 1, "share.delivery.count.limit=3")
+	s := anyShareStream(t, "share.delivery.count.limit=3")
 	s.Produce(s.topic, 0, "a")
 	for range 4 {
 		r := s.openShare()
@@ -248,7 +248,7 @@ func (u *unsavable) SaveCheckpoint(ctx context.Context, name string, value []byt
 }
 
 func TestARecordIsNotReleasedAtItsLimitUntilTheStoreKnows(t *testing.T) {
-	s := anyShareStream(t, 1, "share.delivery.count.limit=2")
+	s := anyShareStream(t, "share.delivery.count.limit=2")
 	store := new(unsavable)
 	s.config.Checkpoints = store
 	r := s.openShare()
@@ -264,7 +264,7 @@ func TestARecordIsNotReleasedAtItsLimitUntilTheStoreKnows(t *testing.T) {
 // kfake does not move a share group past deleted records.
 func TestRealShareGroupReportsRecordsThatRetentionDeleted(t *testing.T) {
 	testserver.RequireReal(t)
-	s := anyShareStream(t, 1)
+	s := anyShareStream(t)
 	s.fill(0, 1)
 	r := s.openShare()
 	r.Drain()
@@ -281,7 +281,7 @@ func TestRealShareGroupReportsRecordsThatRetentionDeleted(t *testing.T) {
 }
 
 func TestShareGroupDeadLetterHasThePolledID(t *testing.T) {
-	s := anyShareStream(t, 1)
+	s := anyShareStream(t)
 	dead := s.withDeadLetters()
 	s.Produce(s.topic, 0, "bad")
 	r := s.openShare()

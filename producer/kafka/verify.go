@@ -68,7 +68,7 @@ func (m *member) logsVerified() bool {
 	return m.joining.isOver() && len(m.unverified) == 0 && m.obsolete == nil
 }
 
-// verifyLogs checks the logs that are marked unverified, and reports whether the fetched records may now be polled. Only poll
+// verifyLogs checks the logs that need it, and reports whether the fetched records may now be polled. Only poll
 // calls it.
 func (m *member) verifyLogs(ctx context.Context) bool {
 	unverified := m.unverifiedPartitions()

@@ -73,7 +73,7 @@ func rejectedJobs(ctx context.Context, db *sql.DB) (bodies [][]byte, _ error) {
 	if err != nil {
 		return nil, err
 	}
-	defer rows.Close()
+	defer func() { _ = rows.Close() }()
 	for rows.Next() {
 		var body []byte
 		if err := rows.Scan(&body); err != nil {

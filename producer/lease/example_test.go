@@ -49,7 +49,7 @@ func (q *queue) Receive(ctx context.Context, limit int, inbox *lease.Inbox[recei
 	if err != nil {
 		return err
 	}
-	defer rows.Close()
+	defer func() { _ = rows.Close() }()
 	for rows.Next() {
 		var id, body string
 		var published int64
@@ -128,7 +128,7 @@ func readOneJob(ctx context.Context, path string) error {
 	if err != nil {
 		return err
 	}
-	defer db.Close()
+	defer func() { _ = db.Close() }()
 	if _, err := db.ExecContext(ctx, schema+`; INSERT INTO jobs (body) VALUES ('{"job": 1}')`); err != nil {
 		return err
 	}
@@ -137,7 +137,7 @@ func readOneJob(ctx context.Context, path string) error {
 	if err != nil {
 		return err
 	}
-	defer source.Close(ctx)
+	defer func() { _ = source.Close(ctx) }()
 	messages, err := source.Poll(ctx)
 	if err != nil {
 		return err

@@ -30,7 +30,7 @@ func TestLeasesAreRenewedWhileNobodyPolls(t *testing.T) {
 func TestReadAheadIsBoundedInBytes(t *testing.T) {
 	inBubble(t, func(s *server) {
 		s.options.MaxBytes = 1000
-		for _, id := range strings.Split("abcdef", "") {
+		for id := range strings.SplitSeq("abcdef", "") {
 			s.add(job{id: id, size: 300})
 		}
 		s.open()
@@ -44,11 +44,11 @@ func TestBackoffDoublesUpToItsLimitUnderLease(t *testing.T) {
 		s.publish("a")
 		s.open()
 		held := s.take(1)
-		for _, seconds := range []time.Duration{1, 2, 4, 8, 16, 32, 60, 60} {
+		for _, seconds := range []int{1, 2, 4, 8, 16, 32, 60, 60} {
 			began := time.Now()
 			s.settle(failed, held...)
 			held = s.take(1)
-			if got := time.Since(began).Truncate(time.Second); got != seconds*time.Second {
+			if got := time.Since(began).Truncate(time.Second); got != time.Duration(seconds)*time.Second {
 				s.t.Fatalf("redelivered after %v, want %ds", got, seconds)
 			}
 		}

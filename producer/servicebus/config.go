@@ -86,15 +86,16 @@ func (c Config) Validate() error {
 			errs = append(errs, fmt.Errorf(format, args...))
 		}
 	}
-	if c.ConnectionString != "" {
+	switch {
+	case c.ConnectionString != "":
 		check(c.Namespace == "" && c.Credential == nil, "a connection string excludes a namespace and a credential")
 		// The SDK's complaint may quote the string.
 		_, err := azservicebus.NewClientFromConnectionString(c.ConnectionString, nil)
 		check(err == nil && hostName.MatchString(c.host()), "the connection string is not of the form "+
 			"Endpoint=sb://HOST/;SharedAccessKeyName=NAME;SharedAccessKey=KEY")
-	} else if c.Namespace == "" {
+	case c.Namespace == "":
 		check(false, "no connection string or namespace is given")
-	} else {
+	default:
 		check(hostName.MatchString(c.Namespace),
 			"the namespace is not a host name such as example.servicebus.windows.net")
 		check(c.Credential != nil, "no credential is given for the namespace")
