@@ -51,7 +51,8 @@ func (s *stateful) now() clock.Reading { return s.timers.Now() }
 
 // handle calls the trigger with a message, unless it has had that before, and binds the message to the next commit.
 func (s *stateful) handle(ctx context.Context, d *delivery) error {
-	tx, err := s.shard.Begin(ctx, stateMessage(d))
+	m := stateMessage(d)
+	tx, err := s.shard.Begin(ctx, &m)
 	if err != nil {
 		return err
 	}
@@ -67,7 +68,7 @@ func (s *stateful) handle(ctx context.Context, d *delivery) error {
 			letter := persist.DeadLetterID(d.streamName, d.message.ID, s.name, "")
 			call.Reject(fmt.Sprintf("it was rejected at an earlier delivery, for the reason in dead letter %s", letter))
 		}
-		return tx.Apply(persist.Change{}, call.rejected, bind)
+		return tx.Apply(nil, call.rejected, bind)
 	}
 
 	if err := s.callHandle(ctx, call, d); err != nil {
@@ -76,8 +77,13 @@ func (s *stateful) handle(ctx context.Context, d *delivery) error {
 	if tx.IsDropped() { // Apply would notice too, but only after the result had been counted and reported.
 		return calls.ErrWorkDropped
 	}
-	if !tx.Used() && call.isEmpty() && d.resolves == nil {
-		return nil
+	if call.isEmpty() && d.resolves == nil {
+		if !tx.Used() {
+			return nil
+		}
+		if tx.CheckLimits() == nil { // Most calls change only keys, and have no rows to make.
+			return tx.Apply(nil, false, bind)
+		}
 	}
 	from := d.origin(s.name)
 	from.dependsOnState = tx.Used()
@@ -85,7 +91,7 @@ func (s *stateful) handle(ctx context.Context, d *delivery) error {
 	defer events.release()
 	change := s.result(d, call, from, events)
 	change.Resolved = d.resolves
-	return tx.Apply(change, call.rejected, bind)
+	return tx.Apply(&change, call.rejected, bind)
 }
 
 func stateMessage(d *delivery) state.Message {

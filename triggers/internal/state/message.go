@@ -24,7 +24,7 @@ type Message struct {
 
 // Begin starts the call for a message. It waits for the call lock, for the state to be restored, and for room among the
 // pending results. Unless it fails, the caller must call [Txn.End].
-func (s *Shard) Begin(ctx context.Context, m Message) (*Txn, error) {
+func (s *Shard) Begin(ctx context.Context, m *Message) (*Txn, error) {
 	dropped := false
 	tx, err := s.begin(ctx, func(tx *Txn) {
 		dropped = m.ParkedAt != 0 && m.ParkedEpoch != tx.epoch
@@ -32,7 +32,7 @@ func (s *Shard) Begin(ctx context.Context, m Message) (*Txn, error) {
 		// generation, and a mark in the old one would be forgotten too soon.
 		s.ageIfDue()
 		s.table.UseStream(m.Stream)
-		tx.message = m
+		tx.message = *m
 		tx.isCopy = !m.IsOwnDeadLetter && s.table.Seen(m.ID)
 		tx.wasRejected = tx.isCopy && s.table.Rejected(m.ID)
 	})
@@ -50,10 +50,11 @@ func (t *Txn) IsCopy() bool { return t.isCopy }
 // WasRejected reports whether the message is a copy of one that the trigger rejected.
 func (t *Txn) WasRejected() bool { return t.wasRejected }
 
-// Apply makes the call's writes, marks its message as seen, and queues its rows for the next commit. It calls bind for
-// the Seq that the commit will confirm, which may be zero. After calls.ErrWorkDropped it has done none of this.
-func (t *Txn) Apply(change persist.Change, rejected bool, bind func() subscriber.Seq) error {
-	return t.shard.applyMessage(t, &change, rejected, bind)
+// Apply makes the call's writes, marks its message as seen, and queues its rows, if there are any, for the next commit.
+// It calls bind for the Seq that the commit will confirm, which may be zero. After calls.ErrWorkDropped it has done
+// none of this.
+func (t *Txn) Apply(change *persist.Change, rejected bool, bind func() subscriber.Seq) error {
+	return t.shard.applyMessage(t, change, rejected, bind)
 }
 
 func (s *Shard) applyMessage(tx *Txn, change *persist.Change, rejected bool, bind func() subscriber.Seq) error {

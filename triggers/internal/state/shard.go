@@ -46,19 +46,16 @@ type Shard struct {
 type pending struct {
 	change persist.Change
 	seqs   []subscriber.Seq
-	bytes  int
+	// rows and bytes measure what the calls have added, to bound it.
+	rows, bytes int
 }
 
-func (p *pending) rows() int { return p.change.Batch().Len() }
-
-func (p *pending) isFull() bool { return p.rows() >= maxPendingRows || p.bytes >= maxPendingBytes }
+func (p *pending) isFull() bool { return p.rows >= maxPendingRows || p.bytes >= maxPendingBytes }
 
 // add takes the kinds of row that a call can make.
 func (p *pending) add(change *persist.Change) {
 	rows := change.Batch()
-	if rows.Len() == 0 { // Most calls change only keys.
-		return
-	}
+	p.rows += rows.Len()
 	p.bytes += rows.Size()
 	p.change.Events = append(p.change.Events, change.Events...)
 	p.change.DeadLetters = append(p.change.DeadLetters, change.DeadLetters...)
@@ -182,7 +179,9 @@ func (s *Shard) apply(tx *Txn, change *persist.Change) {
 		w.entry.AfterCatchUp = w.entry.AfterCatchUp && s.config.Stream != nil
 		s.table.Put(w.key, w.entry.toKeyed())
 	}
-	s.pending.add(change)
+	if change != nil {
+		s.pending.add(change)
+	}
 }
 
 // The methods below are for the Committer and the Timers.

@@ -77,7 +77,7 @@ func (r *rig) check(err error) {
 
 func (r *rig) begin(id string) *state.Txn {
 	r.Helper()
-	tx, err := r.shard.Begin(r.Context(), state.Message{Stream: "s", ID: id, Aging: r.aging})
+	tx, err := r.shard.Begin(r.Context(), &state.Message{Stream: "s", ID: id, Aging: r.aging})
 	r.check(err)
 	return tx
 }
@@ -97,7 +97,7 @@ func (r *rig) put(id, key string, entry state.Entry) (isCopy bool) {
 	if !tx.IsCopy() {
 		tx.Save(key, entry)
 	}
-	r.check(tx.Apply(persist.Change{}, false, r.bind))
+	r.check(tx.Apply(nil, false, r.bind))
 	return tx.IsCopy()
 }
 
@@ -213,7 +213,7 @@ func TestAFailedCommitDropsEverythingSinceTheLastGoodOne(t *testing.T) {
 		if err := r.shard.Queue(epoch, persist.Change{}); !errors.Is(err, calls.ErrWorkDropped) {
 			r.Errorf("a change from before the failure gave %v", err)
 		}
-		_, err := r.shard.Begin(r.Context(), state.Message{ID: "3", ParkedAt: 7, ParkedEpoch: epoch})
+		_, err := r.shard.Begin(r.Context(), &state.Message{ID: "3", ParkedAt: 7, ParkedEpoch: epoch})
 		if !errors.Is(err, calls.ErrWorkDropped) {
 			r.Errorf("a parked message from before the failure gave %v", err)
 		}
@@ -229,7 +229,7 @@ func TestACallThatOutlastsItsTableHasNoEffect(t *testing.T) {
 		tx.Save("k", value("stale"))
 		r.committer.Reload(errBoom)
 		synctest.Wait()
-		err := tx.Apply(persist.Change{}, false, r.bind)
+		err := tx.Apply(nil, false, r.bind)
 		tx.End()
 		if !errors.Is(err, calls.ErrWorkDropped) || r.lastSeq != 0 {
 			r.Errorf("got %v with %d messages bound", err, r.lastSeq)
@@ -251,10 +251,10 @@ func TestAHangingCallKeepsNothingFromBeingCommitted(t *testing.T) {
 func TestAParkedMessageIsDeletedWithItsResult(t *testing.T) {
 	run(t, state.Options{}, func(r *rig) {
 		r.check(r.store.Append(r.Context(), persist.Batch{Parked: []persist.Parked{{Trigger: "t"}}}))
-		tx, err := r.shard.Begin(r.Context(), state.Message{Stream: "s", ID: "1", Aging: r.aging, ParkedAt: 1})
+		tx, err := r.shard.Begin(r.Context(), &state.Message{Stream: "s", ID: "1", Aging: r.aging, ParkedAt: 1})
 		r.check(err)
 		tx.Save("k", value("a"))
-		r.check(tx.Apply(persist.Change{}, false, r.bind))
+		r.check(tx.Apply(nil, false, r.bind))
 		tx.End()
 		synctest.Wait()
 		if counts, _ := r.store.CountParked(r.Context()); counts["t"] != 0 {
