@@ -52,14 +52,18 @@ func newAckCall(from *acquisition, status kgo.AckStatus, abandoned <-chan struct
 // acknowledge hands each delivery to the session that leased it, and waits for the answers.
 func (s *shareSource) acknowledge(ctx context.Context, batch []*shareDelivery, status kgo.AckStatus) error {
 	calls := map[*acquisition]*ackCall{}
-	for _, d := range batch {
+	var call *ackCall // of the last delivery, whose acquisition is nearly always that of the next
+	for i, d := range batch {
 		r := &d.Receipt
 		if r.from == nil {
 			continue
 		}
-		call := calls[r.from]
+		if call == nil || call.from != r.from {
+			call = calls[r.from]
+		}
 		if call == nil {
 			call = newAckCall(r.from, status, ctx.Done())
+			call.locks = make([]recordLock, 0, countFrom(r.from, batch[i:]))
 			calls[r.from] = call
 		}
 		call.locks = append(call.locks, recordLock{r.offset, r.expires})
@@ -89,6 +93,14 @@ func (s *shareSource) acknowledge(ctx context.Context, batch []*shareDelivery, s
 		}
 		return nil
 	})
+}
+
+// countFrom returns how many deliveries at the front of a batch are of one acquisition.
+func countFrom(from *acquisition, batch []*shareDelivery) (count int) {
+	for count < len(batch) && batch[count].Receipt.from == from {
+		count++
+	}
+	return count
 }
 
 // An ackRange gives consecutive offsets one status.

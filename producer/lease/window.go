@@ -127,6 +127,9 @@ func (w *window[R]) add(conn *connection[R], deliveries []*Delivery[R]) {
 	defer w.mu.Unlock()
 	now := time.Now()
 	w.recentSize = max(w.recentSize/2, 1)
+	// Neighbours mostly have the same lease and the same time, so the slow arithmetic on times is done once for them.
+	var lease time.Duration
+	var renewAt, expires, stamped, published time.Time
 	for _, d := range deliveries {
 		m := d.Message
 		if m == nil || m.ID == "" {
@@ -135,10 +138,17 @@ func (w *window[R]) add(conn *connection[R], deliveries []*Delivery[R]) {
 		}
 		d.Attempt = max(d.Attempt, w.attempts[m.ID]+1)
 		d.Lease = cmp.Or(d.Lease, w.progress.lease)
+		if d.Lease != lease {
+			lease = d.Lease
+			renewAt, expires = now.Add(lease/3), now.Add(lease)
+		}
+		if published.IsZero() || !m.Time.Equal(stamped) {
+			stamped = m.Time
+			published = w.progress.noteArrival(stamped, now)
+		}
 		d.state = deliveryState{
 			id: m.ID, index: len(w.held), size: m.Size(), attempt: d.Attempt,
-			arrived: now, published: w.progress.noteArrival(m.Time, now),
-			lease: d.Lease, renewAt: now.Add(d.Lease / 3), expires: now.Add(d.Lease),
+			arrived: now, published: published, lease: lease, renewAt: renewAt, expires: expires,
 		}
 		d.conn, m.Payload = conn, d
 		if m.Time.IsZero() {

@@ -93,7 +93,7 @@ func TestBaselinesRun(t *testing.T) {
 		return paced{workload{Messages: 100, Triggers: 1, Mix: allFire}, true}, plainLoop{workload{1000, 100, ranges}}
 	}}
 	share := row{name: "share", figures: speed(0, 0), sides: func(options) (side, side) {
-		return bareShareConsumer{w}, bareConsumer{w}
+		return shareConsumer{w, sourceRole}, shareConsumer{w, shareRole}
 	}}
 	var out strings.Builder
 	opts := options{rows: []row{baselines, others, share}, pairs: 1, timeout: time.Minute}

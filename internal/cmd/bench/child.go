@@ -32,6 +32,7 @@ const (
 	loopRole     role = "loop"
 	relayRole    role = "relay"
 	shareRole    role = "share"
+	sourceRole   role = "share-source"
 )
 
 // command returns the child's command, not yet started. Its standard input stays open for as long as this process
@@ -77,6 +78,8 @@ func runChild() int {
 		err = consumeAndInsert(ctx, job)
 	case shareRole:
 		err = consumeShared(ctx, job)
+	case sourceRole:
+		err = readShareSource(ctx, job)
 	default:
 		err = errors.Join(err, fmt.Errorf("unknown role %q", job.Role))
 	}

@@ -91,9 +91,17 @@ var rows = []row{
 		name: "share",
 		sides: func(o options) (side, side) {
 			w := workload{Messages: o.messages, Triggers: 1000, Mix: fewWatched}
-			return daemon{workload: w, shared: true}, bareShareConsumer{w}
+			return shareConsumer{w, sourceRole}, shareConsumer{w, shareRole}
 		},
 		figures: speed(0, 0.8),
+	},
+	{
+		name: "share-daemon",
+		sides: func(o options) (side, side) {
+			w := workload{Messages: o.messages, Triggers: 1000, Mix: fewWatched}
+			return daemon{workload: w, shared: true}, shareConsumer{w, shareRole}
+		},
+		figures: speed(0, 0),
 	},
 	peerRow(1, 1, 1),
 	peerRow(1000, 20, 15),

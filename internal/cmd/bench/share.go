@@ -10,14 +10,26 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/producer/kafka"
 )
 
-// A bareShareConsumer is franz-go's own share consumer, which only counts. Each poll accepts the records of the last.
-type bareShareConsumer struct{ workload workload }
+// A shareConsumer only counts and accepts the records of a share group. With shareRole it is franz-go's own share
+// consumer, and with sourceRole it is triggerd's Kafka source.
+type shareConsumer struct {
+	workload workload
+	role     role
+}
 
-func (bareShareConsumer) String() string { return "bare franz-go share consumer" }
+func (c shareConsumer) String() string {
+	if c.role == sourceRole {
+		return "triggerd's share-group source alone"
+	}
+	return "bare franz-go share consumer"
+}
 
-func (c bareShareConsumer) run(ctx context.Context, l *lab, dir string) (sample, error) {
+func (c shareConsumer) run(ctx context.Context, l *lab, dir string) (sample, error) {
 	b, err := l.broker(c.workload)
 	if err != nil {
 		return sample{}, err
@@ -26,7 +38,7 @@ func (c bareShareConsumer) run(ctx context.Context, l *lab, dir string) (sample,
 	if err := b.configureShareGroup(ctx, group); err != nil {
 		return sample{}, err
 	}
-	cmd, err := childJob{Role: shareRole, Workload: c.workload, Server: b.address, Group: group}.command(ctx)
+	cmd, err := childJob{Role: c.role, Workload: c.workload, Server: b.address, Group: group}.command(ctx)
 	if err != nil {
 		return sample{}, err
 	}
@@ -117,4 +129,29 @@ func consumeShared(ctx context.Context, job childJob) error {
 	}
 	client.MarkAcks(kgo.AckAccept)
 	return client.FlushAcks(ctx)
+}
+
+// readShareSource is the process of the source alone, with the same setting of the garbage collector as consumeShared.
+func readShareSource(ctx context.Context, job childJob) error {
+	debug.SetGCPercent(400)
+	config := kafka.Config{Brokers: []string{job.Server}, Topics: []string{topic}, ShareGroup: job.Group}
+	opened, err := kafka.Opener(config)(ctx)
+	if err != nil {
+		return err
+	}
+	source := opened.(producer.Producer)
+	var batch []producer.Settled
+	for count := 0; count < job.Workload.Messages && err == nil; {
+		var messages []*producer.Message
+		messages, err = source.Poll(ctx)
+		for i, m := range messages {
+			batch = append(batch, producer.Settled{Message: m, Outcome: producer.Outcome{Acked: 1}})
+			if endsLane := i == len(messages)-1 || messages[i+1].Lane != m.Lane; endsLane {
+				err = errors.Join(err, source.Advance(ctx, batch))
+				batch = batch[:0]
+			}
+		}
+		count += len(messages)
+	}
+	return errors.Join(err, source.Close(ctx))
 }
