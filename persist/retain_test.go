@@ -24,7 +24,8 @@ func TestRetainWorksOffABacklogAndOutlastsFaults(t *testing.T) {
 			if age := time.Since(before); age != 7*24*time.Hour || limit > 20_000 {
 				t.Errorf("asked for %d events older than %s", limit, age)
 			}
-			switch calls++; calls {
+			calls++
+			switch calls {
 			case 1:
 				return 0, errors.New("away")
 			case 2:
@@ -33,7 +34,8 @@ func TestRetainWorksOffABacklogAndOutlastsFaults(t *testing.T) {
 				began = time.Now()
 			}
 			deleted := min(expired, limit)
-			if expired -= deleted; deleted > 0 {
+			expired -= deleted
+			if deleted > 0 {
 				finished = time.Now()
 			}
 			return deleted, nil

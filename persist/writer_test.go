@@ -46,7 +46,8 @@ func (r *rig) Append(ctx context.Context, batch persist.Batch) error {
 		}
 	}
 	admit := func(id persist.ID, cursor *persist.Cursor) bool {
-		if *cursor = 0; !r.ids[id] {
+		*cursor = 0
+		if !r.ids[id] {
 			r.ids[id] = true
 			*cursor = persist.Cursor(len(r.ids))
 		}
@@ -228,7 +229,8 @@ func TestWriterOutlastsAFailingStore(t *testing.T) {
 		withWriter(t, persist.WriterOptions{}, func(r *rig) {
 			back, calls := time.Now().Add(time.Hour), 0
 			r.fault = func(ctx context.Context, _ persist.Batch) error {
-				if calls++; time.Now().Before(back) {
+				calls++
+				if time.Now().Before(back) {
 					return fault(ctx)
 				}
 				return nil
