@@ -12,6 +12,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/testing/kafkatest"
 	"github.com/triggerd/triggerd/internal/testing/relay"
+	"github.com/triggerd/triggerd/internal/testing/testserver"
 )
 
 // A fakeServer is kfake, in this process.
@@ -21,8 +22,11 @@ type fakeServer struct {
 	cluster *kfake.Cluster // nil while it is stopped
 }
 
-func (b *broker) createFake(ctx context.Context, dir string) error {
-	b.address, b.server = "127.0.0.1:0", &fakeServer{dir: dir, broker: b}
+func (b *broker) createFake(ctx context.Context, dir string) (err error) {
+	if b.address, err = testserver.FreeAddress(); err != nil {
+		return err
+	}
+	b.server = &fakeServer{dir: dir, broker: b}
 	return b.start(ctx)
 }
 
@@ -32,7 +36,6 @@ func (s *fakeServer) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	b.address = listener.Addr().String()
 	if b.relay == nil {
 		if b.relay, err = relay.Listen(ctx, b.address, nil); err != nil {
 			return err
@@ -72,9 +75,6 @@ func (b *broker) createApache(ctx context.Context, dir string) error {
 		// The daemons' sessions are as short as their leases, so that one fault can outlast both.
 		Settings: []string{fmt.Sprint("group.min.session.timeout.ms=", lease.Milliseconds())},
 		Listeners: []kafkatest.Listener{{Name: "RELAYED", Proxy: func(address string) (_ string, err error) {
-			if b.relay != nil { // of an attempt to start that failed
-				b.relay.Close()
-			}
 			if b.relay, err = relay.Listen(ctx, address, nil); err != nil {
 				return "", err
 			}

@@ -7,6 +7,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -50,6 +51,7 @@ type Apache struct {
 	Listeners map[string][]string
 
 	dir       string
+	bound     [][]string // for each broker, the addresses that its further listeners bind
 	processes []*testserver.Process
 }
 
@@ -57,26 +59,26 @@ type Apache struct {
 func apacheLibs() string { return testserver.Installed("kafka", "libs") }
 
 // StartApache creates a cluster in dir, and returns once every broker answers.
-func StartApache(dir string, options ApacheOptions) (_ *Apache, err error) {
+func StartApache(dir string, options ApacheOptions) (*Apache, error) {
 	if _, err := os.Stat(apacheLibs()); err != nil {
 		return nil, fmt.Errorf("no Apache Kafka is installed: %s", testserver.InstallHint)
 	}
 	options.Brokers = max(options.Brokers, 1)
-	// Another process can take a free port before a broker does.
-	for range 3 {
-		a := &Apache{dir: dir, Listeners: map[string][]string{}, processes: make([]*testserver.Process, options.Brokers)}
-		if err = a.create(options); err == nil {
-			return a, nil
-		}
-		a.Close()
+	a := &Apache{
+		dir: dir, Listeners: map[string][]string{},
+		bound: make([][]string, options.Brokers), processes: make([]*testserver.Process, options.Brokers),
 	}
-	return nil, err
+	if err := a.create(options); err != nil {
+		a.Close()
+		return nil, err
+	}
+	return a, nil
 }
 
 func (a *Apache) create(options ApacheOptions) error {
 	var controllers, voters []string
 	for id := range options.Brokers {
-		address, err := freeAddress()
+		address, err := testserver.FreeAddress()
 		if err != nil {
 			return err
 		}
@@ -105,7 +107,7 @@ func (a *Apache) create(options ApacheOptions) error {
 
 // configure chooses a broker's ports, and makes its folder afresh.
 func (a *Apache) configure(id int, controller string, voters []string, options ApacheOptions) error {
-	plain, err := freeAddress()
+	plain, err := testserver.FreeAddress()
 	if err != nil {
 		return err
 	}
@@ -114,11 +116,12 @@ func (a *Apache) configure(id int, controller string, voters []string, options A
 	advertised := []string{"PLAIN://" + plain}
 	protocols := []string{"CONTROLLER:PLAINTEXT", "PLAIN:PLAINTEXT"}
 	for _, l := range options.Listeners {
-		address, err := freeAddress()
+		address, err := testserver.FreeAddress()
 		if err != nil {
 			return err
 		}
 		bound = append(bound, l.Name+"://"+address)
+		a.bound[id] = append(a.bound[id], address)
 		if l.Proxy != nil {
 			if address, err = l.Proxy(address); err != nil {
 				return err
@@ -156,11 +159,6 @@ func (a *Apache) configure(id int, controller string, voters []string, options A
 		os.WriteFile(filepath.Join(dir, "properties"), []byte(strings.Join(properties, "\n")), 0o600))
 }
 
-func freeAddress() (string, error) {
-	port, err := testserver.FreePort()
-	return fmt.Sprint("127.0.0.1:", port), err
-}
-
 func (a *Apache) folder(id int) string { return filepath.Join(a.dir, fmt.Sprint("broker-", id)) }
 
 // java returns a command whose virtual machine is tuned to start quickly on few cores.
@@ -174,7 +172,7 @@ func (a *Apache) java(id int, args ...string) *exec.Cmd {
 }
 
 // Start runs a broker that is stopped, with the data and ports that it had. It returns once the broker is in the
-// cluster.
+// cluster, and listens on every port.
 func (a *Apache) Start(id int) error {
 	process, err := testserver.StartProcess(a.java(id, "kafka.Kafka", "properties"), filepath.Join(a.folder(id), "log"))
 	if err != nil {
@@ -192,12 +190,27 @@ func (a *Apache) Start(id int) error {
 		brokers, err := admin.ListBrokers(ctx)
 		for _, broker := range brokers {
 			if int(broker.NodeID) == id {
-				return nil
+				return dialEach(ctx, a.bound[id])
 			}
 		}
 		return errors.Join(errors.New("the broker has not joined the cluster"), err)
 	})
 }
+
+// dialEach checks that listeners are open. A broker opens one after another, and exits if any fails.
+func dialEach(ctx context.Context, addresses []string) error {
+	for _, address := range addresses {
+		conn, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+		if err != nil {
+			return err
+		}
+		_ = conn.Close() // nothing was sent
+	}
+	return nil
+}
+
+// Log returns the end of a broker's output.
+func (a *Apache) Log(id int) string { return a.processes[id].Log() }
 
 // Stop has a broker hand over its partitions and exit.
 func (a *Apache) Stop(id int) error { return a.processes[id].Stop(syscall.SIGTERM) }

@@ -95,7 +95,14 @@ func StartReal(tb testing.TB, options ApacheOptions) (*Cluster, *Apache) {
 	if err != nil {
 		tb.Fatal(err)
 	}
-	tb.Cleanup(apache.Close)
+	tb.Cleanup(func() {
+		apache.Close()
+		if tb.Failed() {
+			for id := range apache.Brokers {
+				tb.Logf("the log of broker %d ends with:\n%s", id, apache.Log(id))
+			}
+		}
+	})
 	return Connect(tb, apache.Brokers), apache
 }
 

@@ -85,13 +85,10 @@ func (s *server) start(program string) (err error) {
 	if s.dir, err = os.MkdirTemp("", "triggerd-mongotest-"); err != nil {
 		return err
 	}
-	// Another process can take a free port before the server does.
-	for range 3 {
-		if err = s.launch(program); err == nil {
-			return s.initiate()
-		}
+	if err := s.launch(program); err != nil {
+		return err
 	}
-	return err
+	return s.initiate()
 }
 
 func (s *server) launch(program string) error {

@@ -155,18 +155,12 @@ func startProcess(cmd *exec.Cmd, readyURL string) (*testserver.Process, error) {
 	return process, nil
 }
 
-// onFreePort calls start until it succeeds. Another process can take a free port before the server does.
-func onFreePort(start func(port int) error) (err error) {
-	for range 3 {
-		var port int
-		if port, err = testserver.FreePort(); err != nil {
-			return err
-		}
-		if err = start(port); err == nil {
-			return nil
-		}
+func onFreePort(start func(port int) error) error {
+	port, err := testserver.FreePort()
+	if err != nil {
+		return err
 	}
-	return err
+	return start(port)
 }
 
 func createDatabase(serverURL string) (name, databaseURL string, err error) {

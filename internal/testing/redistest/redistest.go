@@ -76,18 +76,12 @@ func Start(tb testing.TB, options Options) *Server {
 		s.check(s.makeCertificate())
 	}
 	tb.Cleanup(s.Kill)
-	// Another process can take a free port before the server does.
 	var err error
-	for range 3 {
-		s.port, err = testserver.FreePort()
-		s.check(err)
-		address.Host = fmt.Sprint("127.0.0.1:", s.port)
-		s.URL = address.String()
-		if err = s.launch(); err == nil {
-			break
-		}
-	}
+	s.port, err = testserver.FreePort()
 	s.check(err)
+	address.Host = fmt.Sprint("127.0.0.1:", s.port)
+	s.URL = address.String()
+	s.check(s.launch())
 	s.Client = s.newClient()
 	tb.Cleanup(func() { _ = s.Client.Close() })
 	return s

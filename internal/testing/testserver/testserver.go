@@ -2,8 +2,6 @@
 package testserver
 
 import (
-	"context"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -59,14 +57,4 @@ func Installed(server, path string) string {
 		root = filepath.Join(os.Getenv("HOME"), ".cache", "triggerd", "servers")
 	}
 	return filepath.Join(root, server, path)
-}
-
-// FreePort returns a loopback port that nothing listens on. Another process can take it first, so a server that
-// fails to start should be tried again on another.
-func FreePort() (int, error) {
-	listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", "127.0.0.1:0")
-	if err != nil {
-		return 0, err
-	}
-	return listener.Addr().(*net.TCPAddr).Port, listener.Close()
 }
