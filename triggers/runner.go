@@ -162,10 +162,29 @@ func (r *Runner) shutDown(writer *persist.Writer, timeout time.Duration) error {
 	r.env.tasks.StopLaunchers()
 	errs = append(errs, r.env.manager.Stop(ctx))
 	if !r.env.tasks.StopWork(ctx) {
-		errs = append(errs, errors.New("a trigger is ignoring its context and is still running"))
+		errs = append(errs, r.stillRunning())
 	}
 	errs = append(errs, writer.Close(storeCtx))
 	errs = append(errs, r.env.holds.Save(storeCtx))
+	return errors.Join(errs...)
+}
+
+// stillRunning names what has outlasted the shutdown.
+func (r *Runner) stillRunning() error {
+	var errs []error
+	for _, w := range r.registry.workers.all() {
+		if w.current().caller.InCall() {
+			errs = append(errs, fmt.Errorf("trigger %q is ignoring its context and is still running", w.name))
+		}
+	}
+	for _, s := range r.registry.streams() {
+		if s.monitor.IsAsking() {
+			errs = append(errs, fmt.Errorf("stream %q: its source has stopped answering", s.name))
+		}
+	}
+	if len(errs) == 0 {
+		return errors.New("a call to a trigger, a source or the store is ignoring its context and is still running")
+	}
 	return errors.Join(errs...)
 }
 

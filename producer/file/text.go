@@ -11,6 +11,8 @@ import (
 	"slices"
 
 	"golang.org/x/text/transform"
+
+	"github.com/triggerd/triggerd/internal/retry"
 )
 
 // errRewritten reports that what was already read from a file is no longer there.
@@ -83,7 +85,7 @@ func (r *textReader) readInto(text []byte) (_ []byte, more bool, err error) {
 	if r.offset < signatureBytes {
 		first := slices.Concat(r.head, raw[:min(len(raw), signatureBytes)])
 		if r.utf16, err = sniff(first); err != nil {
-			return text, false, fmt.Errorf("%s %w", r.file.Name(), err)
+			return text, false, retry.Final(fmt.Errorf("%s %w", r.file.Name(), err))
 		}
 		if mayStartAMark(first) {
 			return text, false, nil
@@ -107,7 +109,7 @@ func (r *textReader) readInto(text []byte) (_ []byte, more bool, err error) {
 	if room := chunkBytes - len(r.opening); room > 0 {
 		opening := append(r.opening, text[start:min(len(text), start+room)]...) //nolint:gocritic // kept only if sound
 		if err := checkLayout(opening); err != nil {
-			return text[:start], false, fmt.Errorf("%s %w", r.file.Name(), err)
+			return text[:start], false, retry.Final(fmt.Errorf("%s %w", r.file.Name(), err))
 		}
 		r.opening = opening
 	}

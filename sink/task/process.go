@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/reap"
 	"github.com/triggerd/triggerd/sink"
 )
 
@@ -51,9 +52,15 @@ func (p *Pipeline) execute(ctx context.Context, task Task) Result {
 		cmd.Stdin = bytes.NewReader(task.Stdin)
 	}
 	isolate(cmd)
+	terminated := false // A program may exit with 0 on SIGTERM, and has still not done its work.
+	cmd.Cancel = func() error {
+		err := terminate(ctx, cmd.Process)
+		terminated = err == nil
+		return err
+	}
 
 	began := time.Now()
-	err := cmd.Run()
+	err := reap.Run(cmd)
 	result.Duration = time.Since(began)
 	result.Stdout, result.Stderr = stdout.kept, stderr.bytes()
 	result.Truncated = stdout.truncated || errors.Is(err, exec.ErrWaitDelay)
@@ -61,7 +68,7 @@ func (p *Pipeline) execute(ctx context.Context, task Task) Result {
 		result.ExitCode = cmd.ProcessState.ExitCode()
 	}
 	switch {
-	case result.ExitCode == 0:
+	case result.ExitCode == 0 && !terminated:
 	case ctx.Err() != nil:
 		result.Err = ctx.Err()
 	case errors.Is(err, syscall.E2BIG):

@@ -27,7 +27,8 @@ type Config struct {
 	Dir string
 	// Env is added to this process's environment, in the form NAME=value.
 	Env []string
-	// Timeout bounds each run of a program, after which its whole process group is killed. The default is 2 minutes.
+	// Timeout bounds each run of a program, after which its whole process group gets SIGTERM, and 5 seconds later
+	// SIGKILL. The default is 2 minutes.
 	Timeout time.Duration
 	// MaxOutputBytes caps what is kept of standard output, and of standard error. The default is 1 MiB.
 	MaxOutputBytes int
@@ -85,7 +86,7 @@ func ForEvent(position int, event persist.Event) Task {
 // A Result is how a task's last run ended.
 type Result struct {
 	Task Task
-	// Err is nil if the program exited with 0. Otherwise it says what happened, and ends with the last of Stderr.
+	// Err is nil if the program exited with 0 in time. Otherwise it says what happened, and ends with the last of Stderr.
 	Err error
 	// ExitCode is -1 if the program was killed or never started.
 	ExitCode int

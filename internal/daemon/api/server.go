@@ -15,8 +15,6 @@ import (
 	"net/http"
 	"time"
 
-	"golang.org/x/net/netutil"
-
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/recorder"
 )
@@ -68,13 +66,13 @@ func Listen(
 		Handler: newHandler(serving, newGuard(settings, exposed), daemon, flight), TLSConfig: secure,
 		ReadHeaderTimeout: headerTimeout, ReadTimeout: readTimeout, WriteTimeout: workTimeout + writeTimeout,
 		IdleTimeout: 2 * time.Minute, MaxHeaderBytes: maxHeaderBytes,
-		ErrorLog: serverLog(log),
+		ErrorLog: serverLog(log), ConnState: newConnectionLimit(maxConnections, log).track,
 	}}
 	log.Info("listening", "address", s.address.String(), "tls", secure != nil)
 	if exposed && secure == nil {
 		log.Warn("the token and the messages cross the network unencrypted; set http.tls unless a proxy adds TLS")
 	}
-	go s.serve(netutil.LimitListener(listener, maxConnections), log)
+	go s.serve(listener, log)
 	return s, nil
 }
 

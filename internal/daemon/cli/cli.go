@@ -9,8 +9,10 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"runtime/debug"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -27,6 +29,8 @@ const (
 // Main runs the command that the process was called with, and returns its exit code. The first SIGINT or SIGTERM asks
 // the command to finish, and the second ends the process.
 func Main(loading config.Options) int {
+	// The runtime's own exit code for a crash is exitMistake, after which a supervisor would not restart the daemon.
+	debug.SetTraceback("crash")
 	ctx, finish := context.WithCancel(context.Background())
 	defer finish()
 	signals := make(chan os.Signal, 2)
@@ -37,6 +41,7 @@ func Main(loading config.Options) int {
 		<-signals
 		finish()
 		if _, again := <-signals; again {
+			time.AfterFunc(logFlushTimeout, func() { os.Exit(exitFailure) }) // in case nothing reads standard error
 			fmt.Fprintln(os.Stderr, "triggerd: stopped at once; messages in flight will be delivered again")
 			os.Exit(exitFailure)
 		}
@@ -75,6 +80,7 @@ func (a *app) execute(ctx context.Context, program string, args []string, stdout
 	root.SetErr(stderr)
 	addCompletionCommand(root)
 
+	defer a.console.flush()
 	command, err := root.ExecuteContextC(ctx)
 	if err == nil {
 		return exitSuccess
@@ -82,12 +88,12 @@ func (a *app) execute(ctx context.Context, program string, args []string, stdout
 	exit, known := errors.AsType[exitError](err)
 	switch {
 	case !known:
-		_, _ = fmt.Fprintf(stderr, "triggerd: %v\nRun '%s --help' for usage.\n", err, command.CommandPath())
+		_, _ = fmt.Fprintf(a.console.stderr, "triggerd: %v\nRun '%s --help' for usage.\n", err, command.CommandPath())
 		return exitMistake
 	case exit.code == exitMistake:
-		_, _ = fmt.Fprintln(stderr, err) // each line starts with its file, for editors to jump to
+		_, _ = fmt.Fprintln(a.console.stderr, err) // each line starts with its file, for editors to jump to
 	default:
-		_, _ = fmt.Fprintln(stderr, "triggerd:", err)
+		_, _ = fmt.Fprintln(a.console.stderr, "triggerd:", err)
 	}
 	return exit.code
 }

@@ -14,23 +14,49 @@ import (
 // A console is the two output streams, and on a terminal a line of progress that stays below whatever they print.
 // It is safe for concurrent use.
 type console struct {
+	// stdout and stderr escape what a terminal would obey.
 	stdout, stderr io.Writer
-	terminal       *os.File // standard error, if that is a terminal
+	// records is standard output for JSON Lines, which are escaped only on a terminal.
+	records io.Writer
+	// rawStderr is for text that has its own colours.
+	rawStderr io.Writer
+	terminal  *os.File  // standard error, if that is a terminal
+	queue     *logQueue // nil unless standard error is queued
 
 	mu       sync.Mutex
 	progress string
 }
 
 func newConsole(stdout, stderr io.Writer) *console {
-	c := &console{stdout: stdout, stderr: stderr}
+	c := &console{stdout: escaping{stdout}, records: stdout, rawStderr: stderr}
 	if isTerminal(stderr) {
 		c.terminal = stderr.(*os.File)
-		c.stderr = aboveProgress{c, stderr}
+		c.rawStderr = aboveProgress{c, stderr}
 		if isTerminal(stdout) {
-			c.stdout = aboveProgress{c, stdout}
+			c.stdout = escaping{aboveProgress{c, stdout}}
 		}
 	}
+	if file, ok := stdout.(*os.File); ok && term.IsTerminal(int(file.Fd())) {
+		c.records = c.stdout
+	}
+	c.stderr = escaping{c.rawStderr}
 	return c
+}
+
+// queuedLogger is logger for a daemon. From now on a write to standard error never blocks, and flush must be called.
+func (c *console) queuedLogger(level slog.Level, format string) *slog.Logger {
+	c.queue = newLogQueue(c.rawStderr)
+	c.rawStderr, c.stderr = c.queue, escaping{c.queue}
+	log := c.logger(level, format)
+	c.queue.start(func(lines int64) { log.Error("the log's reader fell behind, so lines were dropped", "lines", lines) })
+	return log
+}
+
+// flush waits a moment for what is queued.
+func (c *console) flush() {
+	if c.queue != nil {
+		c.queue.close()
+	}
 }
 
 func isTerminal(w io.Writer) bool {
@@ -42,8 +68,9 @@ func (c *console) logger(level slog.Level, format string) *slog.Logger {
 	if format == "json" || format != "text" && c.terminal == nil {
 		return slog.New(slog.NewJSONHandler(c.stderr, &slog.HandlerOptions{Level: level}))
 	}
-	plain := c.terminal == nil || os.Getenv("NO_COLOR") != ""
-	return slog.New(tint.NewTextHandler(c.stderr, &tint.Options{Level: level, TimeFormat: time.TimeOnly, NoColor: plain}))
+	options := &tint.Options{Level: level, TimeFormat: time.TimeOnly, ReplaceAttr: escapeAttr}
+	options.NoColor = c.terminal == nil || os.Getenv("NO_COLOR") != ""
+	return slog.New(tint.NewTextHandler(c.rawStderr, options))
 }
 
 // showProgress replaces the progress line; an empty one removes it. Standard error must be a terminal.

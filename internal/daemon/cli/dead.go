@@ -154,7 +154,7 @@ func (d *deadAction) work(ctx context.Context, a *app, store persist.Store) (tak
 			}
 		}
 		taken, passedOver = taken+len(ids), passedOver+selected-len(ids)
-		if err := printLines(a.console.stdout, letters); err != nil {
+		if err := printLines(a.console.records, letters); err != nil {
 			return taken, passedOver, err
 		}
 	}

@@ -82,7 +82,7 @@ func (l *listing[Row]) print(ctx context.Context, a *app) error {
 			err = retry.Sleep(ctx, followPeriod)
 		} else {
 			l.query.After = l.cursor(rows[len(rows)-1])
-			err = printLines(a.console.stdout, rows)
+			err = printLines(a.console.records, rows)
 		}
 		if err != nil {
 			return err

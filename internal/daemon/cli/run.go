@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"strings"
 	"sync"
 	"syscall"
 	"time"
@@ -13,13 +14,18 @@ import (
 
 	"github.com/triggerd/triggerd/internal/daemon/counts"
 	"github.com/triggerd/triggerd/internal/daemon/service"
+	"github.com/triggerd/triggerd/internal/reap"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/triggers"
 )
 
-const progressPeriod = 200 * time.Millisecond
+const (
+	progressPeriod = 200 * time.Millisecond
+	// stopGrace is the time after shutdown_timeout in which to save cursors, give up leases and close connections.
+	stopGrace = 4 * time.Second
+)
 
 func (a *app) runCommand() *cobra.Command {
 	var drain, printEvents bool
@@ -45,8 +51,11 @@ func (a *app) run(ctx context.Context, drain, printEvents bool) error {
 	if err != nil {
 		return err
 	}
-	log := a.console.logger(c.Log.Level, c.Log.Format)
-	options := service.Options{Drain: drain, Version: version(), Logger: log}
+	// Without this, a write to standard error ends the process if its reader has gone. Ignoring the signal would do as
+	// well, but tasks would inherit that.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+	log := a.console.queuedLogger(c.Log.Level, c.Log.Format)
+	options := service.Options{Drain: drain, Version: version(), Logger: log, DroppedLogLines: a.console.queue.dropped.Load}
 	if printEvents {
 		options.OnStored = a.eventPrinter()
 	}
@@ -62,7 +71,9 @@ func (a *app) run(ctx context.Context, drain, printEvents bool) error {
 		})
 	}
 	running, stopBackground := context.WithCancel(ctx)
+	reaping, stopReaping := context.WithCancel(context.WithoutCancel(ctx))
 	var background sync.WaitGroup
+	background.Go(func() { reap.Orphans(reaping) })
 	background.Go(func() { keepHeapHeadroom(running) })
 	background.Go(func() {
 		for {
@@ -74,8 +85,9 @@ func (a *app) run(ctx context.Context, drain, printEvents bool) error {
 			}
 		}
 	})
-	err = daemon.Run(ctx)
+	err = runWithStopLimit(ctx, daemon, c.ShutdownTimeout)
 	stopBackground()
+	stopReaping()
 	background.Wait()
 	endProgress()
 
@@ -85,12 +97,36 @@ func (a *app) run(ctx context.Context, drain, printEvents bool) error {
 	return err
 }
 
+// runWithStopLimit runs the daemon, and abandons it if it outlasts its timeout once ctx has ended. The process must then
+// exit, which loses no more than a kill does. Each step of a stop has a limit of its own, but those add up when a server
+// is frozen, and a disk that hangs heeds none.
+func runWithStopLimit(ctx context.Context, daemon *service.Service, timeout time.Duration) error {
+	result := make(chan error, 1)
+	go func() { result <- daemon.Run(ctx) }()
+	select {
+	case err := <-result:
+		return err
+	case <-ctx.Done():
+	}
+	select {
+	case err := <-result:
+		return err
+	case <-time.After(timeout + stopGrace):
+	}
+	var causes strings.Builder
+	for _, problem := range daemon.Status().Problems {
+		fmt.Fprintf(&causes, "\n%s: %s", strings.TrimSpace(problem.Subject+" "+problem.Name), problem.Message)
+	}
+	return fmt.Errorf("the stop outlasted shutdown_timeout (%v), as the store, a source or a sink did not answer; "+
+		"work in flight will be done again%s", timeout, causes.String())
+}
+
 func (a *app) eventPrinter() func([]persist.Event) error {
 	var printing sync.Mutex
 	return func(events []persist.Event) error {
 		printing.Lock()
 		defer printing.Unlock()
-		return printLines(a.console.stdout, events)
+		return printLines(a.console.records, events)
 	}
 }
 

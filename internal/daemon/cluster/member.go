@@ -8,9 +8,9 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"sync"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/persist"
 )
@@ -25,17 +25,17 @@ type Member struct {
 	lease   time.Duration
 	session int64
 
-	mu     sync.Mutex // held for the length of a call on conn
-	conn   *sql.Conn  // its own, so that a busy pool cannot keep it from renewing; nil while there is none
-	locked bool       // conn holds the session's advisory lock
-	pooled bool       // conn goes through a pooler
+	mu     chans.Mutex // held for the length of a call on conn
+	conn   *sql.Conn   // its own, so that a busy pool cannot keep it from renewing; nil while there is none
+	locked bool        // conn holds the session's advisory lock
+	pooled bool        // conn goes through a pooler
 }
 
 // Join adds a node whose ID begins with name. It is live for the length of a lease.
 func Join(
 	ctx context.Context, store persist.Store, name string, lease time.Duration, report NodeReport,
 ) (*Member, error) {
-	m := &Member{db: sqlstore.DatabaseOf(store), lease: lease, session: rand.Int64()}
+	m := &Member{db: sqlstore.DatabaseOf(store), lease: lease, session: rand.Int64(), mu: chans.NewMutex()}
 	m.id = fmt.Sprintf("%s-%06x", name, m.session&0xffffff)
 	err := m.withConn(ctx, func(conn sqlstore.Conn) error {
 		if !m.db.Shared { // the caller owns the store, so any other node has died
@@ -117,9 +117,10 @@ func (m *Member) Leave(ctx context.Context) error {
 		_, err := conn.ExecContext(ctx, `DELETE FROM triggerd_nodes WHERE id = $1`, m.id)
 		return err
 	})
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.disconnect()
+	if m.mu.Lock(ctx) == nil {
+		m.disconnect()
+		m.mu.Unlock()
+	}
 	return sqlstore.Describe("leave the cluster", err)
 }
 
@@ -129,7 +130,9 @@ func (m *Member) withConn(ctx context.Context, work func(sqlstore.Conn) error) (
 	if !m.db.Shared {
 		return m.db.Transact(ctx, func(tx *sql.Tx) error { return work(tx) })
 	}
-	m.mu.Lock()
+	if err := m.mu.Lock(ctx); err != nil {
+		return err
+	}
 	defer m.mu.Unlock()
 	if m.conn == nil {
 		if err := m.connect(ctx); err != nil {

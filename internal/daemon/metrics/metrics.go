@@ -39,6 +39,16 @@ func New(figures func() Figures) *Metrics {
 	return m
 }
 
+// WatchLog reports what dropped returns, if that is not nil.
+func (m *Metrics) WatchLog(dropped func() int64) {
+	if dropped == nil {
+		return
+	}
+	promauto.With(m.registry).NewCounterFunc(prometheus.CounterOpts{
+		Name: "triggerd_log_dropped_lines_total", Help: "Log lines dropped because their reader had stalled or gone.",
+	}, func() float64 { return float64(dropped()) })
+}
+
 // OnFenced counts a write that was refused.
 func (m *Metrics) OnFenced() { m.fenced.Inc() }
 

@@ -35,6 +35,8 @@ type Options struct {
 	OnStored func([]persist.Event) error
 	Version  string
 	Logger   *slog.Logger
+	// DroppedLogLines, if set, counts the lines that Logger could not write.
+	DroppedLogLines func() int64
 }
 
 // A Service is one run of the daemon. It starts and stops the parts, and as an [api.Daemon] passes questions on to
@@ -73,6 +75,7 @@ func New(c *config.Config, options Options) *Service {
 		stalls: newStallDetector(c.StallAfter, log),
 	}
 	s.metrics = newMetrics(s.reporter)
+	s.metrics.WatchLog(options.DroppedLogLines)
 	for _, stream := range c.Streams {
 		s.metrics.Library.AddStream(stream.Name)
 	}

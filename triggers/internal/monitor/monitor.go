@@ -57,6 +57,7 @@ type Monitor struct {
 	acknowledges atomic.Bool                     // that source is a producer.Producer
 	// madeProgress is set if the stream has been advanced since it last failed or, on the fast path, polled.
 	madeProgress atomic.Bool
+	asking       atomic.Bool               // the source has yet to answer a question about its backlog
 	earlyTimerAt atomic.Pointer[time.Time] // when a timer last fired before the stream had caught up to it
 
 	mu     sync.Mutex
@@ -84,6 +85,9 @@ func (m *Monitor) Progress() *progress.Tracker { return m.progress }
 // Acknowledges reports whether the source waits for acknowledgements, and so delivers failed messages again. If not, it
 // is on the fast path.
 func (m *Monitor) Acknowledges() bool { return m.acknowledges.Load() }
+
+// IsAsking reports whether the monitor is waiting for the source to report its backlog.
+func (m *Monitor) IsAsking() bool { return m.asking.Load() }
 
 // Open calls open, and watches the source that it returns.
 func (m *Monitor) Open(ctx context.Context, open producer.Opener) (producer.Source, error) {

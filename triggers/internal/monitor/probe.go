@@ -72,6 +72,8 @@ func (m *Monitor) Run(ctx context.Context, period time.Duration) {
 func (m *Monitor) ask(ctx context.Context) progress.Answer {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
+	m.asking.Store(true)
+	defer m.asking.Store(false)
 	answer := progress.Answer{Asked: time.Now(), Idle: m.hasNothingOutstanding}
 	answer.Backlog, answer.Err = m.config.Manager.Backlog(ctx, m.config.Name)
 	return answer

@@ -8,6 +8,7 @@ import (
 	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/internal/findings"
+	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
 )
 
@@ -41,6 +42,10 @@ func (m *Monitor) Drained() (done bool, cause error) {
 		return true, nil
 	case h.noBacklog:
 		return true, fmt.Errorf("stream %q cannot be drained: its source does not report a backlog", m.config.Name)
+	case retry.IsFinal(h.err):
+		return true, h.err
+	case retry.IsFinal(h.failures.err):
+		return true, h.failures.err
 	case h.err != nil && !h.downSince.IsZero() && time.Since(h.downSince) >= limit:
 		return true, fmt.Errorf("gave up after %v: %w", limit, h.err)
 	case h.failures.hasLasted(limit):
