@@ -109,19 +109,20 @@ linters:
             - "!$test"
             - "!**/kafka/**"
             - "!**/internal/conn/kafkaconn/**"
+            - "!**/auth/oauthbearer/**"
             - "!**/internal/testing/**"
             - "!**/internal/cmd/**"
           deny:
             - {pkg: github.com/twmb/franz-go, desc: belongs to its adapter}
         pubsub-sdk:
           list-mode: lax
-          files: [$all, "!$test", "!**/pubsub/**", "!**/internal/testing/**"]
+          files: [$all, "!$test", "!**/pubsub/**", "!**/auth/google/**", "!**/internal/testing/**"]
           deny:
             - {pkg: cloud.google.com, desc: belongs to its adapter}
             - {pkg: google.golang.org/api, desc: belongs to its adapter}
         servicebus-sdk:
           list-mode: lax
-          files: [$all, "!$test", "!**/servicebus/**", "!**/internal/testing/**"]
+          files: [$all, "!$test", "!**/servicebus/**", "!**/auth/entra/**", "!**/internal/testing/**"]
           deny:
             - {pkg: github.com/Azure, desc: belongs to its adapter}
         postgres-driver:

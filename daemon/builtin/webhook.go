@@ -30,7 +30,7 @@ type cloudEventsSettings struct {
 	Type   string `key:"type" doc:"The type, if not the trigger's name."`
 }
 
-func (s *webhookSettings) Sink(config.SinkEnvironment) (sink.Sink, error) {
+func (s *webhookSettings) Sink(env config.SinkEnvironment) (sink.Sink, error) {
 	var keys sinkkeys.Reader
 	statuses := func(key string, texts []string) (numbers []int) {
 		for _, text := range texts {
@@ -45,7 +45,7 @@ func (s *webhookSettings) Sink(config.SinkEnvironment) (sink.Sink, error) {
 	c := webhook.Config{
 		URL: s.URL, Headers: s.Headers, Body: keys.JSON("body", s.Body), SigningSecrets: s.SigningSecrets,
 		DeliveredOn: statuses("delivered_on", s.DeliveredOn), RefusedOn: statuses("refused_on", s.RefusedOn),
-		UnavailableOn: statuses("unavailable_on", s.UnavailableOn), TLS: keys.TLS(s.TLS),
+		UnavailableOn: statuses("unavailable_on", s.UnavailableOn), TLS: keys.TLS(s.TLS, env.Logger),
 	}
 	if e := s.CloudEvents; e != nil {
 		c.CloudEvents = &webhook.CloudEvents{Binary: e.Mode == "binary", Source: e.Source, Type: e.Type}

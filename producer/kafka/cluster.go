@@ -35,11 +35,12 @@ func connect(ctx context.Context, config Config) (*cluster, error) {
 	if err != nil {
 		return nil, err
 	}
-	client, err := config.connection().NewClient(
+	connection := config.connection()
+	// The client gives up on a broker only if the dial fails before the request's own deadline.
+	connection.DialTimeout = max(config.RequestTimeout/3, 2*time.Second)
+	client, err := connection.NewClient(
 		kgo.WithCompressor(compressor),
 		kgo.MaxVersions(clusterVersions()),
-		// The client gives up on a broker only if the dial fails before the request's own deadline.
-		kgo.DialTimeout(max(config.RequestTimeout/3, 2*time.Second)),
 		// Callers retry for themselves, and need the cause of a failure before their deadline hides it.
 		kgo.RetryTimeout(min(time.Second, config.RequestTimeout/2)),
 		// This drops a connection on which a request hangs, or the retry would queue behind it.
@@ -54,7 +55,7 @@ func connect(ctx context.Context, config Config) (*cluster, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := config.connection().Ping(ctx, client); err != nil {
+	if err := connection.Ping(ctx, client); err != nil {
 		client.Close()
 		return nil, err
 	}

@@ -9,9 +9,6 @@ import (
 	"github.com/triggerd/triggerd/internal/retry"
 )
 
-// commitSpacing is the least time between commits. It spares the coordinator when messages trickle in.
-const commitSpacing = 20 * time.Millisecond
-
 // A committer is the goroutine that brings the group's offsets up to each partition's done position.
 type committer struct {
 	// wanted holds a token while some partition may need a commit.
@@ -35,7 +32,7 @@ func (m *member) startCommitter(ctx context.Context) {
 	go func() {
 		defer close(ended)
 		for chans.Receive(ctx, m.committer.wanted) == nil {
-			if m.commitUntilDone(ctx) != nil || retry.Sleep(ctx, commitSpacing) != nil {
+			if m.commitUntilDone(ctx) != nil || retry.Sleep(ctx, m.config.CommitInterval) != nil {
 				return
 			}
 		}
@@ -59,7 +56,9 @@ func (m *member) handOver(ctx context.Context) error {
 // commitUntilDone retries until nothing is left to commit, or returns the last failure once ctx has ended.
 func (m *member) commitUntilDone(ctx context.Context) error {
 	began := time.Now()
-	for backoff := retry.New(50*time.Millisecond, 2*time.Second); ; {
+	// A retry counts towards the broker's limit too. The cap leaves a hand-over time for several.
+	first := min(max(50*time.Millisecond, m.config.CommitInterval), 500*time.Millisecond)
+	for backoff := retry.New(first, 2*time.Second); ; {
 		err := m.commit(ctx)
 		if err == nil || time.Since(began) >= m.config.RequestTimeout && ctx.Err() == nil {
 			m.setStalled(err)

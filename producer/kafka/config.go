@@ -11,6 +11,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/twmb/franz-go/pkg/sasl"
+
 	"github.com/triggerd/triggerd/internal/conn/kafkaconn"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/internal/checkpoint"
@@ -33,6 +35,12 @@ type Config struct {
 	SessionTimeout time.Duration
 	// StartAt is where the stream begins a topic that is new to it and to the group. The default is [Earliest].
 	StartAt Start
+	// CommitInterval is the least time between commits, which spares the coordinator when messages trickle in. The
+	// default is 20 milliseconds, or 300 on Azure Event Hubs. A share group has none.
+	CommitInterval time.Duration
+	// FetchWait is how long a broker may hold a fetch for which it has no records. A newly assigned or resumed partition
+	// may wait as long. The default is 250 milliseconds, or 500 on Azure Event Hubs. A share group has none.
+	FetchWait time.Duration
 
 	// Checkpoints, if set, keeps what the broker cannot be relied on for: a copy of the group's offsets, the identity
 	// of a topic that has no ID, and the ID of the store, by which a group that two stores share is noticed. Without it
@@ -58,6 +66,10 @@ type Config struct {
 	TLS *tls.Config
 	// SASL authenticates the connections, unless it is zero.
 	SASL SASL
+	// SASLMechanism, if set, authenticates them in place of SASL. It is any of franz-go's mechanisms, or one from package
+	// oauthbearer. If it is a [producer.Diagnoser], its findings are reported too. If it has a method
+	// KeepFresh(context.Context), that runs while a client is open. It is never closed.
+	SASLMechanism sasl.Mechanism
 	// ClientID names this client in the broker's logs and quotas. The default is "triggerd".
 	ClientID string
 	// RequestTimeout bounds opening, each commit, each write of dead letters and each call of Backlog. The default is
@@ -110,11 +122,18 @@ func (c Config) Validate() error {
 	if c.ShareGroup == "" {
 		check(c.SessionTimeout >= 100*time.Millisecond && c.SessionTimeout.Milliseconds() <= math.MaxInt32,
 			"session timeout %v is not between 100ms and 24 days", c.SessionTimeout)
+		check(c.CommitInterval > 0 && c.CommitInterval <= time.Minute,
+			"commit interval %v is not between 0 and a minute", c.CommitInterval)
+		// Some fetches are made within the request timeout.
+		check(c.FetchWait >= 10*time.Millisecond && c.FetchWait <= max(c.RequestTimeout/2, time.Second),
+			"fetch wait %v is not between 10ms and half the request timeout", c.FetchWait)
 	} else {
 		check(strings.TrimSpace(c.ShareGroup) != "", "the name of the share group is blank")
 		check(c.Group == "", "a share group takes the place of a consumer group, so give only one of them")
 		check(c.SessionTimeout == 0, "a share group has no session timeout here; the broker sets it, as the group's "+
 			"share.session.timeout.ms")
+		check(c.CommitInterval == 0, "a share group commits no offsets, so it has no commit interval")
+		check(c.FetchWait == 0, "a share group has no fetch wait; it waits less the busier it is")
 	}
 	check(c.RequestTimeout > 0, "request timeout %v is negative", c.RequestTimeout)
 	check(c.RedeliveryBackoff > 0, "redelivery backoff %v is negative", c.RedeliveryBackoff)
@@ -131,6 +150,7 @@ func (c Config) withDefaults() Config {
 	if c.ShareGroup == "" {
 		c.Group = cmp.Or(c.Group, "triggerd")
 		c.SessionTimeout = cmp.Or(c.SessionTimeout, 45*time.Second)
+		c = c.withDefaultPace()
 	}
 	c.Name = cmp.Or(c.Name, "kafka:"+cmp.Or(c.ShareGroup, c.Group)+":"+strings.Join(c.Topics, ","))
 	if c.Checkpoints == nil {
@@ -153,6 +173,7 @@ func (c Config) connection() kafkaconn.Settings {
 		Mechanism: c.SASL.Mechanism,
 		Username:  c.SASL.Username,
 		Password:  c.SASL.Password,
+		Custom:    c.SASLMechanism,
 		Logger:    c.Logger,
 	}
 }

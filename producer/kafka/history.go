@@ -198,7 +198,8 @@ func (h *history) pass(s *unreadRange, next int64) {
 // fetch tries again after an empty answer, until ctx ends. Apache Kafka never compacts a log's last batch away, so
 // there is something to fetch before the range's end.
 func (h *history) fetch(ctx context.Context, s *unreadRange) error {
-	wanted := lookup{id: s.id, leader: s.leader, offset: s.next, maxBytes: historyFetchBytes, wait: historyFetchWait}
+	wait := max(historyFetchWait, h.cluster.config.FetchWait)
+	wanted := lookup{id: s.id, leader: s.leader, offset: s.next, maxBytes: historyFetchBytes, wait: wait}
 	records, next, err := h.cluster.fetch(ctx, wanted)
 	for backoff := retry.New(50*time.Millisecond, time.Second); errors.Is(err, errEmptyFetch); {
 		empty := err

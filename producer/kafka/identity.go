@@ -91,7 +91,7 @@ func (c *cluster) digestFrom(ctx context.Context, id partitionID, extent span, o
 	for offset < extent.high {
 		// The broker sends a whole batch however few bytes are asked for.
 		records, next, err := c.fetch(ctx, lookup{
-			id: id, leader: extent.leader, offset: offset, maxBytes: 1, wait: fetchWait, everything: true,
+			id: id, leader: extent.leader, offset: offset, maxBytes: 1, wait: c.config.FetchWait, everything: true,
 		})
 		if err != nil {
 			return 0, "", fmt.Errorf("reading the first record of partition %s: %w", id, err)

@@ -154,7 +154,7 @@ func (s *source) startMember() error {
 }
 
 // Diagnose implements [producer.Diagnoser].
-func (s *source) Diagnose() producer.Diagnosis { return s.findings.Diagnose() }
+func (s *source) Diagnose() producer.Diagnosis { return s.config.connection().Diagnose(s.findings) }
 
 // Poll implements [producer.Source].
 func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) {

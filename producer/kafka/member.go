@@ -18,8 +18,6 @@ import (
 const (
 	// fetchBytes bounds what is read ahead from each broker, before decompression. A larger batch still arrives.
 	fetchBytes = 4 << 20
-	// fetchWait is also how long a newly assigned or resumed partition may wait behind an idle fetch.
-	fetchWait = 250 * time.Millisecond
 	// handoverTimeout bounds the last commit of a partition, for which the whole group is waiting.
 	handoverTimeout = 3 * time.Second
 	// leaveTimeout bounds each way of telling the group that a member has gone.
@@ -103,7 +101,7 @@ func newMember(cluster *cluster, place *place, list *findings.List) (*member, er
 		kgo.FetchIsolationLevel(kgo.ReadCommitted()),
 		kgo.KeepControlRecords(),
 		kgo.FetchMaxBytes(fetchBytes),
-		kgo.FetchMaxWait(fetchWait),
+		kgo.FetchMaxWait(config.FetchWait),
 		kgo.RetryBackoffFn(clientBackoff),
 		kgo.WithPools(new(recordPool)),
 		kgo.WithHooks(&m.joining, &m.disconnections),

@@ -5,12 +5,9 @@ import (
 	"time"
 )
 
-const (
-	// stallTime is how long a partition stands idle short of its end before the gap is looked into.
-	stallTime = 2 * fetchWait
-	// gapProbeBytes bounds the fetch that looks into it.
-	gapProbeBytes = 256 << 10
-)
+// gapProbeBytes bounds the fetch that looks into a gap, once a partition has stood idle short of its end for two
+// fetches.
+const gapProbeBytes = 256 << 10
 
 // A stall is an offset at which a partition was seen idle with more of its log to come.
 type stall struct {
@@ -58,7 +55,7 @@ func (m *member) compareWith(found survey) map[*partition]int64 {
 		case from >= span.end:
 		case p.stall.since.IsZero() || p.stall.offset != from:
 			p.stall = stall{offset: from, since: time.Now()}
-		case !p.stall.explained && time.Since(p.stall.since) >= stallTime:
+		case !p.stall.explained && time.Since(p.stall.since) >= 2*m.config.FetchWait:
 			stalled[p] = from
 		}
 	}

@@ -255,7 +255,9 @@ func (s *shareSource) Ready() error {
 }
 
 // Diagnose implements [producer.Diagnoser].
-func (s *shareSource) Diagnose() producer.Diagnosis { return s.findings.Diagnose() }
+func (s *shareSource) Diagnose() producer.Diagnosis {
+	return s.config.connection().Diagnose(s.findings)
+}
 
 // fault returns what has kept the member from reading for a while, if anything.
 func (s *shareSource) fault() error {

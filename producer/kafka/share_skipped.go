@@ -68,7 +68,7 @@ func (s *shareSource) readFromLog(ctx context.Context, p *sharePartition, extent
 		return 1, nil
 	}
 	records, next, err := s.cluster.fetch(ctx, lookup{
-		id: p.id, leader: extent.leader, offset: offsets[0], maxBytes: recoveryFetchBytes, wait: fetchWait,
+		id: p.id, leader: extent.leader, offset: offsets[0], maxBytes: recoveryFetchBytes, wait: longestShareWait,
 	})
 	if err != nil {
 		return 0, err

@@ -12,6 +12,8 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
 	"github.com/Azure/azure-sdk-for-go/sdk/messaging/azservicebus"
+
+	"github.com/triggerd/triggerd/auth/tlsfiles"
 )
 
 // openConn is the SDK's hook for WebSockets, which is its only way to be given a connection.
@@ -42,7 +44,7 @@ func (c Config) dialTCP(ctx context.Context) (net.Conn, error) {
 
 	secure := new(tls.Config)
 	if c.ClientOptions.TLSConfig != nil {
-		secure = c.ClientOptions.TLSConfig.Clone()
+		secure = tlsfiles.Current(c.ClientOptions.TLSConfig)
 	}
 	// The certificate is the namespace's, also behind a custom endpoint.
 	name, _, err := net.SplitHostPort(c.host())

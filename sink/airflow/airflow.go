@@ -19,10 +19,10 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/triggerd/triggerd/internal/conn/httptransport"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/sink"
-	"github.com/triggerd/triggerd/sink/internal/httpconn"
 	"github.com/triggerd/triggerd/sink/internal/sinkkit"
 )
 
@@ -66,7 +66,7 @@ func isDAGID(id string) bool {
 // New reports every mistake in the configuration, or returns a sink. It connects to nothing.
 func New(c Config) (*Sink, error) {
 	var mistakes sinkkit.Mistakes
-	base, err := httpconn.ParseURL(c.URL)
+	base, err := httptransport.ParseURL(c.URL)
 	mistakes.Add("url", err)
 	if err == nil {
 		mistakes.Check(base.User == nil && base.RawQuery == "", "url", "must have no user, password or query")

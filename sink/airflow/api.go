@@ -8,6 +8,7 @@ import (
 	"net/url"
 
 	"github.com/triggerd/triggerd/internal/chans"
+	"github.com/triggerd/triggerd/internal/redact"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/sink/internal/httpconn"
 )
@@ -32,7 +33,7 @@ func newAPI(base *url.URL, c Config) *api {
 		base.Path = "/"
 	}
 	return &api{
-		client: httpconn.New(base, c.TLS, httpconn.Secrets{}.With(c.Password, c.Token)), base: base,
+		client: httpconn.New(base, c.TLS, redact.Secrets{}.With(c.Password, c.Token)), base: base,
 		username: c.Username, password: c.Password, token: c.Token, mu: chans.NewMutex(),
 	}
 }

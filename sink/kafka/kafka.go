@@ -15,6 +15,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/sasl"
 
 	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/conn/kafkaconn"
@@ -51,6 +52,10 @@ type Config struct {
 	TLS *tls.Config
 	// SASL authenticates the connections, unless it is zero.
 	SASL SASL
+	// SASLMechanism, if set, authenticates them in place of SASL. It is any of franz-go's mechanisms, or one from package
+	// oauthbearer. If it is a [producer.Diagnoser], its findings are reported too. If it has a method
+	// KeepFresh(context.Context), that runs while a client is open. It is never closed.
+	SASLMechanism sasl.Mechanism
 	// ClientID names this client in the broker's logs and quotas. The default is "triggerd".
 	ClientID string
 	// Logger, if set, receives the sink's warnings, and the client's own at debug level.
@@ -81,7 +86,7 @@ func New(c Config) (*Sink, error) {
 	c.MaxMessageBytes = cmp.Or(c.MaxMessageBytes, 1_000_012)
 	connection := kafkaconn.Settings{
 		Brokers: slices.Clone(c.Brokers), ClientID: cmp.Or(c.ClientID, "triggerd"), TLS: c.TLS, Logger: c.Logger,
-		Mechanism: c.SASL.Mechanism, Username: c.SASL.Username, Password: c.SASL.Password,
+		Mechanism: c.SASL.Mechanism, Username: c.SASL.Username, Password: c.SASL.Password, Custom: c.SASLMechanism,
 	}
 	credentials := connection
 	credentials.Brokers = []string{"localhost"}
@@ -104,7 +109,7 @@ func New(c Config) (*Sink, error) {
 }
 
 // Diagnose implements [producer.Diagnoser].
-func (s *Sink) Diagnose() producer.Diagnosis { return s.findings.Diagnose() }
+func (s *Sink) Diagnose() producer.Diagnosis { return s.connection.Diagnose(s.findings) }
 
 // Tuning suggests batches of 1,000.
 func (*Sink) Tuning() sink.Tuning { return sink.Tuning{BatchSize: 1000, Concurrency: 1} }

@@ -6,10 +6,10 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"net"
 	"regexp"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"go.mongodb.org/mongo-driver/v2/bson"
@@ -18,6 +18,7 @@ import (
 	"go.mongodb.org/mongo-driver/v2/mongo/readpref"
 	"go.mongodb.org/mongo-driver/v2/mongo/writeconcern"
 
+	"github.com/triggerd/triggerd/auth/tlsfiles"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/sink/internal/sinkkit"
 )
@@ -39,6 +40,8 @@ type Config struct {
 type Sink struct {
 	config Config
 	client sinkkit.Lazy[mongo.Client]
+	// tlsVersion is that of the TLS files when the client was last used.
+	tlsVersion atomic.Int64
 }
 
 var (
@@ -84,7 +87,7 @@ func (c Config) options() *options.ClientOptions {
 		o.WriteConcern.W = writeconcern.WCMajority
 	}
 	if c.TLS != nil {
-		o.SetTLSConfig(c.TLS)
+		o.SetTLSConfig(tlsfiles.Current(c.TLS))
 	}
 	return o
 }
@@ -101,7 +104,7 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 			return sink.Permanent(err)
 		}
 	}
-	client, err := s.client.Get(s.connect)
+	client, err := s.currentClient(ctx)
 	if err != nil {
 		return sink.Unavailable(err)
 	}
@@ -112,6 +115,7 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 	}
 	err = fmt.Errorf("inserting into %s.%s: %w", s.config.Database, s.config.Collection, err)
 	if !sink.IsRefused(err) && isOutage(err) {
+		s.noteOutage(ctx)
 		return sink.Unavailable(err)
 	}
 	return err
@@ -135,17 +139,6 @@ func isOutage(err error) bool {
 	bulk, _ := errors.AsType[mongo.BulkWriteException](err)
 	return mongo.IsNetworkError(err) || mongo.IsTimeout(err) || bulk.WriteConcernError != nil ||
 		failure.HasErrorLabel("RetryableWriteError") || slices.ContainsFunc(serverErrors, failure.HasErrorCode)
-}
-
-func (s *Sink) connect() (*mongo.Client, error) {
-	o := s.config.options()
-	if err := o.Validate(); err != nil {
-		if lookup, ok := errors.AsType[*net.DNSError](err); ok {
-			return nil, lookup
-		}
-		return nil, fmt.Errorf("url: %w", errMalformedURL) // the driver's own words may quote it
-	}
-	return mongo.Connect(o)
 }
 
 const duplicateKey = 11000

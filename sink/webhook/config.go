@@ -11,6 +11,8 @@ import (
 	"strings"
 	"unicode"
 
+	"github.com/triggerd/triggerd/internal/conn/httptransport"
+	"github.com/triggerd/triggerd/internal/redact"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink/internal/httpconn"
 	"github.com/triggerd/triggerd/sink/internal/sinkkit"
@@ -52,7 +54,7 @@ func New(c Config) (*Sink, error) {
 		s.cloudEvents.validate(&mistakes)
 	}
 	var err error
-	if s.url, err = httpconn.ParseURL(c.URL); err == nil {
+	if s.url, err = httptransport.ParseURL(c.URL); err == nil {
 		mistakes.Check(c.TLS == nil || s.url.Scheme == "https", "tls", "has no effect unless the URL starts with https://")
 		mistakes.Check(s.url.User == nil || s.header.Get("Authorization") == "", "headers",
 			"Authorization would replace the user and password in the URL; give one or the other")
@@ -66,7 +68,7 @@ func New(c Config) (*Sink, error) {
 		s.header.Set("Authorization", basicAuthorization(s.url.User))
 	}
 	values := append(slices.Collect(maps.Values(c.Headers)), s.header.Get("Authorization"))
-	s.client = httpconn.New(s.url, c.TLS, httpconn.SecretsOf(s.url).With(values...))
+	s.client = httpconn.New(s.url, c.TLS, redact.SecretsOf(s.url).With(values...))
 	return s, nil
 }
 

@@ -241,7 +241,7 @@ func TestErrorsShowNoSecret(t *testing.T) {
 		}), sinktest.Events(1)...)
 		text := fmt.Sprint(err)
 		if strings.Contains(text, "hunter") || strings.Contains(text, "aHVudGVy") || !strings.Contains(text, name) ||
-			!strings.Contains(text, r.URL) {
+			!strings.Contains(text, r.Listener.Addr().String()) {
 			t.Errorf("%s: %s", name, text)
 		}
 	}

@@ -1,6 +1,7 @@
 package kafka
 
 import (
+	"github.com/triggerd/triggerd/daemon/builtin/kafka/internal/signin"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/secure"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/sinkkeys"
@@ -18,18 +19,20 @@ type sinkSettings struct {
 	Compression     string       `key:"compression" default:"snappy" oneof:"snappy gzip lz4 zstd none" doc:"The codec of the records."`
 	ClientID        string       `key:"client_id" default:"triggerd" doc:"The name in the broker's logs and quotas."`
 	TLS             *secure.TLS  `key:"tls,toggle" doc:"Secures the connections. True uses the system's authorities."`
-	SASL            *secure.SASL `key:"sasl" doc:"Authenticates the connections."`
+	SASL            *signin.SASL `key:"sasl" doc:"Authenticates the connections."`
+
+	providers []signin.Provider
 }
 
 func (s *sinkSettings) Sink(env config.SinkEnvironment) (sink.Sink, error) {
 	var keys sinkkeys.Reader
+	password, mechanism, err := signin.Request{SASL: s.SASL, Brokers: s.Brokers, Logger: env.Logger}.Resolve(s.providers)
+	keys.AddPlaced(err)
 	c := kafka.Config{
 		Brokers: s.Brokers, Topic: s.Topic, Key: keys.Text("key", s.Key), Value: keys.JSON("value", s.Value),
 		MaxMessageBytes: s.MaxMessageBytes, Compression: s.Compression,
-		ClientID: s.ClientID, TLS: keys.TLS(s.TLS), Logger: env.Logger,
-	}
-	if s.SASL != nil {
-		c.SASL = kafka.SASL(*s.SASL)
+		ClientID: s.ClientID, TLS: keys.TLS(s.TLS, env.Logger), Logger: env.Logger,
+		SASL: kafka.SASL(password), SASLMechanism: mechanism,
 	}
 	return keys.Result(kafka.New(c))
 }

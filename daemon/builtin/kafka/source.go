@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/triggerd/triggerd/daemon/builtin/kafka/internal/signin"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/secure"
@@ -34,8 +35,12 @@ type kafkaSettings struct {
 	RejectPolicy    producer.Policy `key:"reject_policy" default:"failure_first" doc:"Whether a message that was both failed and rejected is redelivered or dead-lettered."`
 	ClientID        string          `key:"client_id" default:"triggerd" doc:"The name in the broker's logs and quotas."`
 	RequestTimeout  time.Duration   `key:"request_timeout" default:"10s" doc:"The limit on connecting, committing and writing dead letters."`
+	CommitInterval  time.Duration   `key:"commit_interval" doc:"The least time between commits, if not 20ms, or 300ms on Event Hubs."`
+	FetchWait       time.Duration   `key:"fetch_wait" doc:"How long a broker may hold a fetch that has no records, if not 250ms, or 500ms on Event Hubs."`
 	TLS             *secure.TLS     `key:"tls,toggle" doc:"Secures the connections. True uses the system's authorities."`
-	SASL            *secure.SASL    `key:"sasl" doc:"Authenticates the connections."`
+	SASL            *signin.SASL    `key:"sasl" doc:"Authenticates the connections."`
+
+	providers []signin.Provider
 }
 
 func (s *kafkaSettings) Opener(env config.Environment) (producer.Opener, error) {
@@ -60,16 +65,16 @@ func (s *kafkaSettings) config(env config.Environment) (kafka.Config, error) {
 		DeadLetterTopic: s.DeadLetterTopic, Compression: s.Compression, Policy: s.RejectPolicy,
 		Checkpoints: env.Checkpoints, Name: "kafka:" + env.Stream,
 		ClientID: s.ClientID, RequestTimeout: s.RequestTimeout, Logger: env.Logger,
+		CommitInterval: s.CommitInterval, FetchWait: s.FetchWait,
 	}
 	if s.ShareGroup != "" {
 		c.ShareGroup, c.Group, c.SessionTimeout = s.ShareGroup, "", 0
 	}
-	if s.SASL != nil {
-		c.SASL = kafka.SASL(*s.SASL)
-	}
-	var err error
-	c.TLS, err = s.TLS.Load("tls")
-	if err = errors.Join(err, s.mistakes()); err == nil {
+	password, mechanism, err := signin.Request{SASL: s.SASL, Brokers: s.Brokers, Logger: env.Logger}.Resolve(s.providers)
+	c.SASL, c.SASLMechanism = kafka.SASL(password), mechanism
+	var tlsErr error
+	c.TLS, tlsErr = s.TLS.Load("tls", env.Logger)
+	if err = errors.Join(tlsErr, err, s.mistakes()); err == nil {
 		err = c.Validate()
 	}
 	return c, err
@@ -89,7 +94,17 @@ func (s *kafkaSettings) mistakes() error {
 		decode.Under("dead_letter_topic",
 			kafka.Config{Brokers: brokers, Topics: read, DeadLetterTopic: s.DeadLetterTopic}.Validate()),
 		s.groupMistakes(kafka.Config{Brokers: brokers, Topics: topics}),
+		s.paceMistakes(kafka.Config{Brokers: brokers, Topics: topics, RequestTimeout: s.RequestTimeout}),
 	)
+}
+
+// paceMistakes judges how often to commit and to fetch, as changes to a valid configuration.
+func (s *kafkaSettings) paceMistakes(valid kafka.Config) error {
+	valid.ShareGroup = strings.TrimSpace(s.ShareGroup)
+	withInterval, withWait := valid, valid
+	withInterval.CommitInterval, withWait.FetchWait = s.CommitInterval, s.FetchWait
+	return errors.Join(
+		decode.Under("commit_interval", withInterval.Validate()), decode.Under("fetch_wait", withWait.Validate()))
 }
 
 // groupMistakes judges the keys that depend on the kind of group, as changes to a valid configuration.

@@ -15,9 +15,9 @@ type sinkSettings struct {
 	TLS        *secure.TLS `key:"tls,toggle" doc:"Secures the connections. True uses the system's authorities."`
 }
 
-func (s *sinkSettings) Sink(config.SinkEnvironment) (sink.Sink, error) {
+func (s *sinkSettings) Sink(env config.SinkEnvironment) (sink.Sink, error) {
 	var keys sinkkeys.Reader
 	return keys.Result(mongodb.New(mongodb.Config{
-		URL: s.URL, Database: s.Database, Collection: s.Collection, TLS: keys.TLS(s.TLS),
+		URL: s.URL, Database: s.Database, Collection: s.Collection, TLS: keys.TLS(s.TLS, env.Logger),
 	}))
 }

@@ -29,7 +29,7 @@ type sinkSettings struct {
 	TLS       *secure.TLS       `key:"tls,toggle" doc:"Secures the connections. True uses the system's authorities."`
 }
 
-func (s *sinkSettings) Sink(config.SinkEnvironment) (sink.Sink, error) {
+func (s *sinkSettings) Sink(env config.SinkEnvironment) (sink.Sink, error) {
 	redisconn.SilenceSDK()
 	var keys sinkkeys.Reader
 	fields := map[string]sinkkeys.Render{}
@@ -37,7 +37,7 @@ func (s *sinkSettings) Sink(config.SinkEnvironment) (sink.Sink, error) {
 		fields[name] = keys.Text("fields."+name, s.Fields[name])
 	}
 	return keys.Result(redis.New(redis.Config{
-		URL: s.URL, Username: s.Username, Password: s.Password, TLS: keys.TLS(s.TLS),
+		URL: s.URL, Username: s.Username, Password: s.Password, TLS: keys.TLS(s.TLS, env.Logger),
 		Stream: s.Stream, Fields: fields, MaxLength: s.MaxLength, Remember: s.Remember,
 		KeyPrefix: s.KeyPrefix, Key: keys.Text("key", s.Key), Value: keys.Text("value", s.Value), TTL: s.TTL,
 	}))

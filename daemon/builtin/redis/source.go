@@ -49,7 +49,7 @@ func (s *redisSettings) History(env config.Environment, period config.Period) (p
 
 func (s *redisSettings) config(env config.Environment) (redisstream.Config, error) {
 	redisconn.SilenceSDK()
-	secured, tlsErr := s.TLS.Load("tls")
+	secured, tlsErr := s.TLS.Load("tls", env.Logger)
 	// The producer judges each key among others that are valid, to learn which key is at fault.
 	const url, stream = "redis://localhost", "any valid stream"
 	err := errors.Join(tlsErr,

@@ -2,6 +2,7 @@
 package kafkaconn
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -16,8 +17,9 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/sasl"
-	"github.com/twmb/franz-go/pkg/sasl/plain"
-	"github.com/twmb/franz-go/pkg/sasl/scram"
+
+	"github.com/triggerd/triggerd/auth/tlsfiles"
+	"github.com/triggerd/triggerd/internal/findings"
 )
 
 // Settings say how to reach a cluster and who is calling.
@@ -28,6 +30,10 @@ type Settings struct {
 	TLS *tls.Config
 	// Mechanism is empty for no SASL. Its case does not matter.
 	Mechanism, Username, Password string
+	// Custom, if set, takes the place of those.
+	Custom sasl.Mechanism
+	// DialTimeout bounds connecting, with the TLS handshake. The default is 10 seconds.
+	DialTimeout time.Duration
 	// Logger receives the client's own warnings, at debug level.
 	Logger *slog.Logger
 }
@@ -41,15 +47,7 @@ func (s Settings) Validate() error {
 	for _, broker := range s.Brokers {
 		errs = append(errs, validateBroker(broker))
 	}
-	switch {
-	case s.Mechanism == "" && (s.Username != "" || s.Password != ""):
-		errs = append(errs, errors.New("SASL credentials need a mechanism: PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512"))
-	case s.Mechanism == "":
-	case s.mechanism() == nil:
-		errs = append(errs, fmt.Errorf("SASL mechanism %q is not PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512", s.Mechanism))
-	case s.Username == "" || s.Password == "":
-		errs = append(errs, errors.New("SASL needs a username and a password"))
-	}
+	errs = append(errs, s.validateSASL())
 	return errors.Join(errs...)
 }
 
@@ -78,22 +76,11 @@ func ValidateTopic(topic string) error {
 	return nil
 }
 
-func (s Settings) mechanism() sasl.Mechanism {
-	switch strings.ToUpper(s.Mechanism) {
-	case "PLAIN":
-		return plain.Auth{User: s.Username, Pass: s.Password}.AsMechanism()
-	case "SCRAM-SHA-256":
-		return scram.Auth{User: s.Username, Pass: s.Password}.AsSha256Mechanism()
-	case "SCRAM-SHA-512":
-		return scram.Auth{User: s.Username, Pass: s.Password}.AsSha512Mechanism()
-	}
-	return nil
-}
-
 // NewClient returns a client with these settings and then opts. It connects when it is first used.
 func (s Settings) NewClient(opts ...kgo.Opt) (*kgo.Client, error) {
 	common := []kgo.Opt{
 		kgo.SeedBrokers(s.Brokers...),
+		kgo.Dialer(s.dial),
 		kgo.ClientID(s.ClientID),
 		// Pushing telemetry would hold up Close for a second whenever the broker is away.
 		kgo.DisableClientMetrics(),
@@ -101,16 +88,25 @@ func (s Settings) NewClient(opts ...kgo.Opt) (*kgo.Client, error) {
 		kgo.MetadataMinAge(250 * time.Millisecond),
 		kgo.MetadataMaxAge(30 * time.Second),
 	}
-	if s.TLS != nil {
-		common = append(common, kgo.DialTLSConfig(s.TLS))
-	}
 	if mechanism := s.mechanism(); mechanism != nil {
 		common = append(common, kgo.SASL(mechanism))
 	}
 	if s.Logger != nil {
 		common = append(common, kgo.WithLogger(debugLogger{s.Logger}))
 	}
-	return kgo.NewClient(append(common, opts...)...)
+	client, err := kgo.NewClient(append(common, opts...)...)
+	if mechanism, ok := s.Custom.(renewer); ok && err == nil {
+		go mechanism.KeepFresh(client.Context()) // Closing the client ends it.
+	}
+	return client, err
+}
+
+func (s Settings) dial(ctx context.Context, network, address string) (net.Conn, error) {
+	dialer := &net.Dialer{Timeout: cmp.Or(s.DialTimeout, 10*time.Second)}
+	if s.TLS == nil {
+		return dialer.DialContext(ctx, network, address)
+	}
+	return (&tls.Dialer{NetDialer: dialer, Config: tlsfiles.Current(s.TLS)}).DialContext(ctx, network, address)
 }
 
 // Ping checks that some broker accepts the client. Brokers refuse a caller by hanging up as often as by saying why,
@@ -123,6 +119,8 @@ func (s Settings) Ping(ctx context.Context, client *kgo.Client) error {
 	hint := ""
 	if errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE) {
 		switch {
+		case s.Custom != nil:
+			hint = "the broker hung up; check the TLS settings, and that it takes " + s.Custom.Name() + ": "
 		case s.Mechanism != "":
 			hint = "the broker hung up; check the SASL mechanism, username and password, and the TLS settings: "
 		case s.TLS != nil:
@@ -130,6 +128,9 @@ func (s Settings) Ping(ctx context.Context, client *kgo.Client) error {
 		default:
 			hint = "the broker hung up; it may want TLS or SASL: "
 		}
+	}
+	if problems := findings.Of(s.Custom).Problems; ctx.Err() != nil && len(problems) > 0 {
+		hint = problems[0] + ": "
 	}
 	return fmt.Errorf("connecting to %s: %s%w", strings.Join(s.Brokers, ", "), hint, err)
 }

@@ -47,6 +47,7 @@ func ParseForReading(url string) (*pgxpool.Config, error) {
 	}
 
 	conn := config.ConnConfig
+	followTLSFiles(&conn.Config, url)
 	if conn.ConnectTimeout == 0 {
 		conn.ConnectTimeout = 10 * time.Second
 	}

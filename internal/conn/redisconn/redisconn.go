@@ -17,6 +17,8 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/logging"
 	"github.com/redis/go-redis/v9/maintnotifications"
+
+	"github.com/triggerd/triggerd/auth/tlsfiles"
 )
 
 // Settings say how to reach a server and who is calling.
@@ -54,7 +56,7 @@ func (s Settings) options() (*redis.Options, error) {
 	}
 	options.Username, options.Password = cmp.Or(s.Username, options.Username), cmp.Or(s.Password, options.Password)
 	if s.TLS != nil {
-		options.TLSConfig = s.TLS
+		options.TLSConfig, options.Dialer = s.TLS, s.dialTLS
 	}
 	options.ClientName = cmp.Or(options.ClientName, "triggerd")
 	options.DialTimeout, options.ReadTimeout, options.WriteTimeout = s.Timeout, s.Timeout, s.Timeout
@@ -65,6 +67,12 @@ func (s Settings) options() (*redis.Options, error) {
 	options.Protocol, options.DisableIdentity = 2, true
 	options.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 	return options, nil
+}
+
+// dialTLS takes the TLS files afresh for each connection.
+func (s Settings) dialTLS(ctx context.Context, network, address string) (net.Conn, error) {
+	dial := redis.NewDialer(&redis.Options{DialTimeout: s.Timeout, TLSConfig: tlsfiles.Current(s.TLS)})
+	return dial(ctx, network, address)
 }
 
 // Address names the server and the database, with no credentials. It is empty if the settings are invalid.

@@ -8,51 +8,26 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"net/url"
-	"strconv"
 	"strings"
-	"time"
 
+	"github.com/triggerd/triggerd/internal/conn/httptransport"
+	"github.com/triggerd/triggerd/internal/redact"
 	"github.com/triggerd/triggerd/sink"
 )
 
-// ParseURL reads an http or https URL. Its errors never quote it.
-func ParseURL(text string) (*url.URL, error) {
-	text = strings.TrimSpace(text)
-	u, err := url.Parse(text)
-	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || strings.Contains(text, " ") {
-		return nil, errors.New("want http://host/path or https://host/path, with any spaces percent-encoded")
-	}
-	// Part of a password with a bare / ? or # in it would be taken for the host, which errors do show.
-	if (u.User != nil || strings.Contains(u.Host, ":")) && strings.Contains(u.RequestURI()+u.Fragment, "@") {
-		return nil, errors.New("has an @ after the host; write that as %40, and percent-encode / ? and # in a password")
-	}
-	if port, err := strconv.ParseUint(u.Port(), 10, 16); u.Port() != "" && (err != nil || port == 0) {
-		return nil, errors.New("the port is not between 1 and 65535")
-	}
-	return u, nil
-}
-
 // A Client is safe for concurrent use. It starts nothing until its first call.
 type Client struct {
-	// Origin is the scheme and the host, which is all of the URL that may be shown.
-	Origin    string
-	transport *http.Transport
-	secrets   Secrets
+	// Host is all of the URL that may be shown. With the scheme it could be the whole URL, which the daemon hides.
+	Host      string
+	transport *httptransport.Transport
+	secrets   redact.Secrets
 }
 
 // New returns a client for the server of a URL. A nil tls.Config uses the system's authorities.
-func New(server *url.URL, secure *tls.Config, secrets Secrets) *Client {
-	return &Client{Origin: server.Scheme + "://" + server.Host, secrets: secrets, transport: &http.Transport{
-		Proxy:           http.ProxyFromEnvironment,
-		DialContext:     (&net.Dialer{Timeout: 10 * time.Second}).DialContext,
-		TLSClientConfig: secure.Clone(), TLSHandshakeTimeout: 10 * time.Second, ForceAttemptHTTP2: true,
-		// Each concurrent delivery keeps its connection.
-		MaxIdleConnsPerHost: 1024, IdleConnTimeout: 90 * time.Second,
-		MaxResponseHeaderBytes: 1 << 20, DisableCompression: true,
-	}}
+func New(server *url.URL, secure *tls.Config, secrets redact.Secrets) *Client {
+	return &Client{Host: server.Host, secrets: secrets, transport: httptransport.New(secure)}
 }
 
 // A Request is one call. The client keeps Header and Body, and changes nothing in URL.
@@ -84,9 +59,9 @@ func (c *Client) Do(ctx context.Context, r Request) (Reply, error) {
 	response, err := c.transport.RoundTrip(request.WithContext(ctx))
 	if err != nil {
 		if ctx.Err() != nil {
-			return Reply{}, fmt.Errorf("%s did not answer in time: %w", c.Origin, ctx.Err())
+			return Reply{}, fmt.Errorf("%s did not answer in time: %w", c.Host, ctx.Err())
 		}
-		return Reply{}, sink.Unavailable(fmt.Errorf("calling %s: %s", c.Origin, c.secrets.Excerpt(err.Error())))
+		return Reply{}, sink.Unavailable(fmt.Errorf("calling %s: %s", c.Host, c.secrets.Excerpt(err.Error())))
 	}
 	defer response.Body.Close() //nolint:errcheck // the answer stands
 	reply := Reply{Status: response.StatusCode, Header: response.Header}
@@ -100,7 +75,7 @@ func (c *Client) Do(ctx context.Context, r Request) (Reply, error) {
 // or overload is an outage, unless the caller blames the event. The reply's body is quoted without the client's
 // secrets, and without these others.
 func (c *Client) Failure(reply Reply, others ...string) error {
-	text := strings.TrimSpace(fmt.Sprintf("%s answered %d %s", c.Origin, reply.Status, http.StatusText(reply.Status)))
+	text := strings.TrimSpace(fmt.Sprintf("%s answered %d %s", c.Host, reply.Status, http.StatusText(reply.Status)))
 	if reply.Status/100 == 3 {
 		text += "; redirects are not followed, so give the final URL"
 	} else if excerpt := c.secrets.With(others...).Excerpt(string(reply.Body)); excerpt != "" {
@@ -116,22 +91,6 @@ func (c *Client) Failure(reply Reply, others ...string) error {
 		return sink.RetryAfter(err, wait)
 	}
 	return err
-}
-
-// retryAfter reads seconds or a date. A date is measured by the server's own clock, if the reply gives that.
-func retryAfter(header http.Header) time.Duration {
-	value := header.Get("Retry-After")
-	if seconds, err := strconv.ParseUint(value, 10, 31); err == nil || errors.Is(err, strconv.ErrRange) {
-		return time.Duration(seconds) * time.Second
-	}
-	until, err := http.ParseTime(value)
-	if err != nil {
-		return 0
-	}
-	if now, err := http.ParseTime(header.Get("Date")); err == nil {
-		return until.Sub(now)
-	}
-	return time.Until(until)
 }
 
 // Close ends the connections that are not in use.

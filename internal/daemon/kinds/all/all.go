@@ -4,6 +4,8 @@ package all
 import (
 	"github.com/triggerd/triggerd/daemon/builtin"
 	"github.com/triggerd/triggerd/daemon/builtin/kafka"
+	"github.com/triggerd/triggerd/daemon/builtin/kafka/entra"
+	"github.com/triggerd/triggerd/daemon/builtin/kafka/google"
 	"github.com/triggerd/triggerd/daemon/builtin/mongodb"
 	"github.com/triggerd/triggerd/daemon/builtin/postgres"
 	"github.com/triggerd/triggerd/daemon/builtin/pubsub"
@@ -15,14 +17,15 @@ import (
 
 // Kinds returns them in the order in which messages and the page list them.
 func Kinds() []kind.Kind {
+	clouds := []kafka.Provider{entra.Provider(), google.Provider()}
 	return []kind.Kind{
-		kafka.Source(), pubsub.Source(), servicebus.Source(), redis.Source(), postgres.OutboxSource(),
+		kafka.Source(clouds...), pubsub.Source(), servicebus.Source(), redis.Source(), postgres.OutboxSource(),
 		builtin.DirectorySource(), builtin.FileSource(),
 
 		builtin.SilenceTrigger(), builtin.HeartbeatTrigger(), builtin.DebounceTrigger(), builtin.CooldownTrigger(),
 		builtin.BatchTrigger(), builtin.ScheduleTrigger(),
 
-		builtin.WebhookSink(), builtin.FileSink(), kafka.Sink(), postgres.Sink(), redis.Sink(), mongodb.Sink(),
+		builtin.WebhookSink(), builtin.FileSink(), kafka.Sink(clouds...), postgres.Sink(), redis.Sink(), mongodb.Sink(),
 		builtin.AirflowSink(), builtin.TaskSink(),
 
 		sqlite.Store(), postgres.Store(),

@@ -161,7 +161,6 @@ func TestKafkaMistakesAreReportedAtTheirKeys(t *testing.T) {
 		"9: streams.a.kafka.tls.cert_file: open absent.pem",
 		"10: streams.a.kafka.tls.key_file: want the path of a file, not its content",
 		`11: streams.a.kafka.sasl.mechanism: "scram" is not a choice`,
-		`11: streams.a.kafka.sasl: "username" is required`,
 		"12: streams.b.kafka.tls: cert_file and key_file go together",
 		`12: streams.b.kafka.dead_letter_topic: dead-letter topic "t" is also read`,
 		"13: streams.c.kafka.tls.cert_file: tls: private key does not match",

@@ -1,22 +1,15 @@
-// Package secure holds the TLS and SASL keys that brokers and sinks share in the configuration.
+// Package secure holds the TLS, SASL and OAuth keys that brokers and sinks share in the configuration.
 package secure
 
 import (
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
-	"fmt"
+	"log/slog"
 
+	"github.com/triggerd/triggerd/auth/tlsfiles"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 )
-
-// SASL is the credentials for a Kafka cluster.
-type SASL struct {
-	Mechanism string `key:"mechanism,required" oneof:"PLAIN SCRAM-SHA-256 SCRAM-SHA-512" doc:"The SASL mechanism."`
-	Username  string `key:"username,required" doc:"The user."`
-	Password  string `key:"password,required,secret" doc:"The user's password."`
-}
 
 // TLS serves any client that takes a *tls.Config.
 //
@@ -29,44 +22,40 @@ type TLS struct {
 	InsecureSkipVerify bool   `key:"insecure_skip_verify" default:"false" doc:"Accepts any certificate, which lets the server be impersonated."`
 }
 
-// Load reads the files. Nil settings give nil, which is plain text. Mistakes are placed below the key section.
-func (s *TLS) Load(section string) (*tls.Config, error) {
+// Load reads the files, which the result then follows. Nil settings give nil, which is plain text. Mistakes are placed
+// below the key section.
+func (s *TLS) Load(section string, log *slog.Logger) (*tls.Config, error) {
 	if s == nil {
 		return nil, nil
 	}
-	c := &tls.Config{MinVersion: tls.VersionTLS12, ServerName: s.ServerName, InsecureSkipVerify: s.InsecureSkipVerify}
-	var authorityErr, identityErr error
-	if s.CAFile != "" {
-		c.RootCAs, authorityErr = loadAuthorities(s.CAFile)
-	}
-	if s.CertFile != "" || s.KeyFile != "" {
-		c.Certificates, identityErr = s.loadIdentity(section)
-	}
-	return c, errors.Join(decode.Under(section+".ca_file", authorityErr), identityErr)
-}
-
-func loadAuthorities(path string) (*x509.CertPool, error) {
-	text, err := config.ReadPEM(path)
+	c, err := tlsfiles.Load(tlsfiles.Files{CA: s.CAFile, Cert: s.CertFile, Key: s.KeyFile, Logger: log})
 	if err != nil {
-		return nil, err
+		if placed := s.mistakes(section); placed != nil {
+			err = placed
+		}
+		return new(tls.Config), err
 	}
-	pool := x509.NewCertPool()
-	if !pool.AppendCertsFromPEM(text) {
-		return nil, fmt.Errorf("%s holds no PEM certificate", path)
-	}
-	return pool, nil
+	c.ServerName, c.InsecureSkipVerify = s.ServerName, s.InsecureSkipVerify
+	return c, nil
 }
 
-func (s *TLS) loadIdentity(section string) ([]tls.Certificate, error) {
+// mistakes tries each file by itself, to learn which key is at fault.
+func (s *TLS) mistakes(section string) error {
+	_, err := tlsfiles.Load(tlsfiles.Files{CA: s.CAFile})
+	return errors.Join(decode.Under(section+".ca_file", err), s.identityMistakes(section))
+}
+
+func (s *TLS) identityMistakes(section string) error {
+	if s.CertFile == "" && s.KeyFile == "" {
+		return nil
+	}
 	if s.CertFile == "" || s.KeyFile == "" {
-		return nil, decode.Under(section, errors.New("cert_file and key_file go together"))
+		return decode.Under(section, errors.New("cert_file and key_file go together"))
 	}
-	certificate, certificateErr := config.ReadPEM(s.CertFile)
-	key, keyErr := config.ReadPEM(s.KeyFile)
-	err := errors.Join(decode.Under(section+".cert_file", certificateErr), decode.Under(section+".key_file", keyErr))
-	if err != nil {
-		return nil, err
+	_, certificateErr := config.ReadPEM(s.CertFile)
+	_, keyErr := config.ReadPEM(s.KeyFile)
+	if certificateErr == nil && keyErr == nil {
+		_, certificateErr = tlsfiles.Load(tlsfiles.Files{Cert: s.CertFile, Key: s.KeyFile})
 	}
-	pair, err := tls.X509KeyPair(certificate, key)
-	return []tls.Certificate{pair}, decode.Under(section+".cert_file", err)
+	return errors.Join(decode.Under(section+".cert_file", certificateErr), decode.Under(section+".key_file", keyErr))
 }

@@ -4,6 +4,7 @@ package sinkkeys
 import (
 	"crypto/tls"
 	"errors"
+	"log/slog"
 
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/secure"
@@ -42,11 +43,14 @@ func (r *Reader) Text(key, source string) Render {
 }
 
 // TLS loads the files that the key "tls" names.
-func (r *Reader) TLS(settings *secure.TLS) *tls.Config {
-	loaded, err := settings.Load("tls")
-	r.mistakes = append(r.mistakes, err)
+func (r *Reader) TLS(settings *secure.TLS, log *slog.Logger) *tls.Config {
+	loaded, err := settings.Load("tls", log)
+	r.AddPlaced(err)
 	return loaded
 }
+
+// AddPlaced records err, which may be nil, and which names its keys already.
+func (r *Reader) AddPlaced(err error) { r.mistakes = append(r.mistakes, err) }
 
 // Add records err, which may be nil, as a mistake in a key.
 func (r *Reader) Add(key string, err error) {

@@ -1,4 +1,5 @@
-package httpconn
+// Package redact keeps secrets out of text that another party wrote, such as a server's error.
+package redact
 
 import (
 	"net/url"
