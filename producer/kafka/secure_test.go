@@ -14,6 +14,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kadm"
 
 	"github.com/triggerd/triggerd/internal/testing/kafkatest"
+	"github.com/triggerd/triggerd/internal/testing/oauthtest"
 	"github.com/triggerd/triggerd/producer/kafka"
 )
 
@@ -22,6 +23,7 @@ type secured struct {
 	*kafkatest.Apache
 	roots  *x509.CertPool
 	client []tls.Certificate
+	issuer *oauthtest.Issuer
 }
 
 func startSecured(t *testing.T) secured {
@@ -44,22 +46,25 @@ func startSecured(t *testing.T) secured {
 	trusted := write(&pem.Block{Type: "CERTIFICATE", Bytes: client[0].Certificate[0]})
 
 	const scram = "sasl.jaas.config=org.apache.kafka.common.security.scram.ScramLoginModule required;"
+	issuer := oauthtest.Start(t, oauthtest.Options{Lifetime: tokenLifetime})
 	_, apache := kafkatest.StartReal(t, kafkatest.ApacheOptions{
-		Listeners: []kafkatest.Listener{{Name: "SASL", Protocol: "SASL_SSL"}, {Name: "MUTUAL", Protocol: "SSL"}},
-		Settings: []string{
+		Listeners:   []kafkatest.Listener{{Name: "SASL", Protocol: "SASL_SSL"}, {Name: "MUTUAL", Protocol: "SSL"}},
+		JavaOptions: []string{"-Dorg.apache.kafka.sasl.oauthbearer.allowed.urls=" + issuer.KeysURL},
+		Settings: append(oauthSettings(issuer),
 			"group.initial.rebalance.delay.ms=0",
+			"group.share.min.heartbeat.interval.ms=500", "group.share.heartbeat.interval.ms=500",
 			"authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer",
-			"super.users=User:ANONYMOUS;User:CN=triggerd;User:plain;User:scram-256;User:scram-512",
-			"ssl.keystore.type=PEM", "ssl.keystore.location=" + keys,
-			"ssl.truststore.type=PEM", "ssl.truststore.location=" + trusted,
+			"super.users=User:ANONYMOUS;User:CN=triggerd;User:plain;User:scram-256;User:scram-512;User:"+oauthtest.ClientID,
+			"ssl.keystore.type=PEM", "ssl.keystore.location="+keys,
+			"ssl.truststore.type=PEM", "ssl.truststore.location="+trusted,
 			"listener.name.mutual.ssl.client.auth=required",
-			"sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
-			"listener.name.sasl.scram-sha-256." + scram, "listener.name.sasl.scram-sha-512." + scram,
-			"listener.name.sasl.plain.sasl.jaas.config=org.apache.kafka.common.security.plain.PlainLoginModule required " +
-				`user_plain="` + secret + `" user_limited="` + secret + `";`,
-		},
+			"sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512,OAUTHBEARER",
+			"listener.name.sasl.scram-sha-256."+scram, "listener.name.sasl.scram-sha-512."+scram,
+			"listener.name.sasl.plain.sasl.jaas.config=org.apache.kafka.common.security.plain.PlainLoginModule required "+
+				`user_plain="`+secret+`" user_limited="`+secret+`";`,
+		),
 	})
-	return secured{apache, roots, client}
+	return secured{apache, roots, client, issuer}
 }
 
 // stream is read over SASL, and filled over the plain listener.
@@ -120,6 +125,8 @@ func TestRealSecurity(t *testing.T) {
 		checkRoundTrip(s)
 	})
 
+	t.Run("OAUTHBEARER through renewals", func(t *testing.T) { checkTokenRenewal(t, k) })
+	t.Run("OAUTHBEARER from a file", func(t *testing.T) { checkTokenFile(t, k) })
 	t.Run("rights", func(t *testing.T) { checkRights(t, k) })
 }
 

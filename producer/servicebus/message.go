@@ -45,12 +45,12 @@ func message(from *azservicebus.ReceivedMessage, lane string) *producer.Message 
 // undecodedPart names a part of a message in which a value was replaced by a placeholder, if there is one.
 func undecodedPart(m *azservicebus.ReceivedMessage) string {
 	for name, value := range m.ApplicationProperties {
-		if hasPlaceholder(value) {
+		if hasPlaceholder(plain(value)) {
 			return fmt.Sprintf("property %.100q", name)
 		}
 	}
 	body := m.RawAMQPMessage.Body
-	if hasPlaceholder(body.Value) || hasPlaceholder(slices.Concat(body.Sequence...)) {
+	if hasPlaceholder(plain(body.Value)) || hasPlaceholder(plain(slices.Concat(body.Sequence...))) {
 		return "the body"
 	}
 	return ""
@@ -70,20 +70,20 @@ func hasPlaceholder(value any) bool {
 
 // body joins data sections, takes a text or binary value as it is, and writes any other value as JSON.
 func body(from azservicebus.AMQPAnnotatedMessageBody) ([]byte, error) {
-	value := from.Value
+	value := plain(from.Value)
 	switch {
 	case len(from.Data) == 1:
-		return from.Data[0], nil
+		return unwrapDataContract(from.Data[0]), nil
 	case len(from.Sequence) > 0:
-		value = slices.Concat(from.Sequence...)
+		value = plain(slices.Concat(from.Sequence...))
 	case value == nil:
-		return bytes.Join(from.Data, nil), nil
+		return unwrapDataContract(bytes.Join(from.Data, nil)), nil
 	}
 	switch value := value.(type) {
 	case string:
 		return []byte(value), nil
 	case []byte:
-		return value, nil
+		return unwrapDataContract(value), nil
 	}
 	encoded, err := json.Marshal(value)
 	if err != nil {
@@ -94,7 +94,9 @@ func body(from azservicebus.AMQPAnnotatedMessageBody) ([]byte, error) {
 
 // headers lists the system properties first, so that an application property of the same name wins.
 func headers(from *azservicebus.ReceivedMessage) (all []producer.Header) {
-	add := func(name string, value any) { all = append(all, producer.Header{Name: name, Value: text(value)}) }
+	add := func(name string, value any) {
+		all = append(all, producer.Header{Name: name, Value: text(plain(value))})
+	}
 	if p := from.RawAMQPMessage.Properties; p != nil {
 		if p.MessageID != nil {
 			add("message_id", p.MessageID)

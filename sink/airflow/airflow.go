@@ -44,17 +44,21 @@ type Config struct {
 	// Data, if set, returns the JSON object for a run's conf or an asset event's extra, in place of the event's own. An
 	// error refuses the event.
 	Data func(persist.Event) ([]byte, error)
+	// LogicalDate, if set, returns the logical date of a DAG's run, which templates such as {{ ds }} need. Airflow allows
+	// a DAG one run for each, and an event whose date is taken is refused. So is one for which this returns an error.
+	LogicalDate func(persist.Event) (time.Time, error)
 	// Logger, if set, is told of what [Sink.Diagnose] finds.
 	Logger *slog.Logger
 }
 
 // A Sink delivers to one DAG or asset. It is safe for concurrent use.
 type Sink struct {
-	api     *api
-	dag     string
-	asset   *asset
-	data    func(persist.Event) ([]byte, error)
-	watcher *watcher
+	api         *api
+	dag         string
+	asset       *asset
+	data        func(persist.Event) ([]byte, error)
+	logicalDate func(persist.Event) (time.Time, error)
+	watcher     *watcher
 }
 
 var dagID = regexp.MustCompile(`^[\pL\pN_.-]+$`)
@@ -82,10 +86,11 @@ func New(c Config) (*Sink, error) {
 	mistakes.Check(len(targets) == 1, "dag", "give exactly one of dag, asset and asset_uri")
 	mistakes.Check(c.DAG == "" || isDAGID(c.DAG), "dag",
 		"%q is not a DAG's ID: use letters, digits, dots, hyphens and underscores", c.DAG)
+	mistakes.Check(c.LogicalDate == nil || c.DAG != "", "logical_date", "needs dag, since an asset event has none")
 	if err := mistakes.Err(); err != nil {
 		return nil, err
 	}
-	s := &Sink{api: newAPI(base, c), dag: c.DAG, data: c.Data}
+	s := &Sink{api: newAPI(base, c), dag: c.DAG, data: c.Data, logicalDate: c.LogicalDate}
 	if c.DAG == "" {
 		s.asset = newAsset(c)
 	}
@@ -113,7 +118,7 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 		if err != nil {
 			return sink.Permanent(fmt.Errorf("data: %w", err))
 		}
-		if err := send(ctx, event.ID, object); err != nil {
+		if err := send(ctx, event, object); err != nil {
 			return err
 		}
 		s.watcher.noteDelivery()
@@ -121,26 +126,14 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 	})
 }
 
-// Diagnose reports the DAGs that are paused, and an asset that schedules none. It implements [producer.Diagnoser].
+// Diagnose reports the DAGs that are paused, params that the default conf replaces, and an asset that schedules no DAG.
+// It implements [producer.Diagnoser].
 func (s *Sink) Diagnose() producer.Diagnosis { return s.watcher.findings.Diagnose() }
-
-func (s *Sink) startRun(ctx context.Context, id persist.ID, conf map[string]json.RawMessage) error {
-	// With no logical date, the run's ID is the only thing that can be a duplicate.
-	body := map[string]any{"dag_run_id": "triggerd__" + id.String(), "logical_date": nil, "conf": conf}
-	reply, err := s.api.call(ctx, http.MethodPost, "api/v2/dags/"+s.dag+"/dagRuns", nil, body)
-	switch {
-	case err != nil:
-		return err
-	case reply.Status == http.StatusConflict && duplicateRun.Match(reply.Body):
-		return nil
-	}
-	return s.outcome(reply, "dag_run_id")
-}
 
 // postAssetEvent looks the asset up again after posting, and posts again if it has been replaced. Looking only before
 // would leave a moment in which an event goes to the old one.
-func (s *Sink) postAssetEvent(ctx context.Context, id persist.ID, extra map[string]json.RawMessage) error {
-	extra["triggerd_event_id"] = json.RawMessage(`"` + id.String() + `"`)
+func (s *Sink) postAssetEvent(ctx context.Context, event persist.Event, extra map[string]json.RawMessage) error {
+	extra["triggerd_event_id"] = json.RawMessage(`"` + event.ID.String() + `"`)
 	target, err := s.asset.find(ctx, s.api, time.Time{})
 	for err == nil {
 		posted := target.ID
@@ -168,12 +161,9 @@ func (s *Sink) post(ctx context.Context, assetID int64, extra map[string]json.Ra
 	return s.outcome(reply, "asset_id")
 }
 
-var (
-	duplicateRun = regexp.MustCompile(`Unique constraint violation|already exists`)
-	// aboutEveryRun matches the 400s for a DAG that cannot run and for a pattern that forbids our IDs. It is anchored,
-	// since the complaint about a conf quotes the event.
-	aboutEveryRun = regexp.MustCompile(`(?i)^(dag with dag_id|the run_id)`)
-)
+// aboutEveryRun matches the 400s for a DAG that cannot run and for a pattern that forbids our IDs. It is anchored,
+// since the complaint about a conf quotes the event.
+var aboutEveryRun = regexp.MustCompile(`(?i)^(dag with dag_id|the run_id)`)
 
 // outcome judges a reply. A success must name what it created, since a sign-in page in front of Airflow says 200 too.
 func (s *Sink) outcome(reply reply, created string) error {
@@ -197,7 +187,7 @@ func (s *Sink) outcome(reply reply, created string) error {
 	return s.api.failure(reply)
 }
 
-// blamesData reports whether the detail of a 422 is about the conf or the extra, the only part that events differ in.
+// blamesData reports whether the detail of a 422 is about one of the parts that events differ in.
 func blamesData(detail json.RawMessage) bool {
 	var ofDatabase struct{ Reason string }
 	if json.Unmarshal(detail, &ofDatabase) == nil {
@@ -208,7 +198,7 @@ func blamesData(detail json.RawMessage) bool {
 	}
 	_ = json.Unmarshal(detail, &invalid) // Any other shape names no field.
 	for _, field := range invalid {
-		if len(field.Loc) > 1 && (field.Loc[1] == "conf" || field.Loc[1] == "extra") {
+		if len(field.Loc) > 1 && (field.Loc[1] == "conf" || field.Loc[1] == "extra" || field.Loc[1] == "logical_date") {
 			return true
 		}
 	}

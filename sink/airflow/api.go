@@ -104,4 +104,10 @@ func (a *api) send(
 	return r, err
 }
 
-func (a *api) failure(r reply) error { return a.client.Failure(r.Reply, r.token) }
+func (a *api) failure(r reply) error {
+	err := a.client.Failure(r.Reply, r.token)
+	if r.Status == http.StatusForbidden && r.token != "" {
+		return fmt.Errorf("%w; a user needs the role User to start runs, and Op to post asset events", err)
+	}
+	return err
+}

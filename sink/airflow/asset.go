@@ -40,7 +40,7 @@ type noAssetError struct{ error }
 
 func newAsset(c Config) *asset {
 	if c.AssetURI != "" {
-		return &asset{field: "uri", wanted: c.AssetURI, mu: chans.NewMutex()}
+		return &asset{field: "uri", wanted: withoutPassword(c.AssetURI), mu: chans.NewMutex()}
 	}
 	return &asset{field: "name", wanted: c.Asset, mu: chans.NewMutex()}
 }
@@ -66,9 +66,9 @@ func (a *asset) search(ctx context.Context, api *api) (*assetRow, error) {
 	case err != nil:
 		return nil, err
 	case len(active) == 0:
-		return nil, noAssetError{fmt.Errorf("no active asset has the %s %q", a.field, a.wanted)}
+		return nil, noAssetError{fmt.Errorf("no active asset has the %s %q at %s", a.field, a.wanted, api.client.Host)}
 	case len(active) > 1:
-		return nil, noAssetError{fmt.Errorf("several assets have the %s %q", a.field, a.wanted)}
+		return nil, noAssetError{fmt.Errorf("several assets have the %s %q at %s", a.field, a.wanted, api.client.Host)}
 	case len(active[0].Scheduled) > 0:
 		return &active[0], nil
 	}
@@ -88,11 +88,35 @@ func (a *asset) search(ctx context.Context, api *api) (*assetRow, error) {
 
 func (r *assetRow) String() string { return fmt.Sprintf("%q at %q", r.Name, r.URI) }
 
-// list returns the exact matches. It reads every page, because Airflow matches any part of a name, in any case and with
+func (a *asset) pattern() string {
+	pattern := a.wanted
+	if a.field == "uri" {
+		pattern = parseAssetURI(a.wanted).pattern()
+	}
+	return strings.ReplaceAll(pattern, `\`, "_")
+}
+
+func (a *asset) is(row assetRow) bool {
+	if a.field == "uri" {
+		return parseAssetURI(row.URI) == parseAssetURI(a.wanted)
+	}
+	return row.Name == a.wanted
+}
+
+// closest prefers the assets whose URI is spelt as wanted, if Airflow has several spellings.
+func (a *asset) closest(matches []assetRow) []assetRow {
+	exact := slices.DeleteFunc(slices.Clone(matches), func(row assetRow) bool { return row.URI != a.wanted })
+	if a.field == "uri" && len(exact) > 0 {
+		return exact
+	}
+	return matches
+}
+
+// list returns the matches. It reads every page, because Airflow matches any part of a name, in any case and with
 // wildcards.
 func (a *asset) list(ctx context.Context, api *api, onlyActive bool) (matches []assetRow, err error) {
 	query := url.Values{
-		a.field + "_pattern": {strings.ReplaceAll(a.wanted, `\`, "_")}, "order_by": {"id"},
+		a.field + "_pattern": {a.pattern()}, "order_by": {"id"},
 		"only_active": {strconv.FormatBool(onlyActive)},
 	}
 	for offset := 0; ; {
@@ -109,14 +133,13 @@ func (a *asset) list(ctx context.Context, api *api, onlyActive bool) (matches []
 			return nil, fmt.Errorf("listing the assets: %w", api.failure(reply))
 		}
 		for _, row := range page.Assets {
-			exact := a.field == "name" && row.Name == a.wanted || a.field == "uri" && row.URI == a.wanted
-			if exact && !slices.ContainsFunc(matches, func(other assetRow) bool { return other.ID == row.ID }) {
+			if a.is(row) && !slices.ContainsFunc(matches, func(other assetRow) bool { return other.ID == row.ID }) {
 				matches = append(matches, row)
 			}
 		}
 		offset += len(page.Assets)
 		if len(page.Assets) == 0 || offset >= page.Total {
-			return matches, nil
+			return a.closest(matches), nil
 		}
 	}
 }

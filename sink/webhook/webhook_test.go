@@ -204,6 +204,10 @@ func TestRetryAfter(t *testing.T) {
 		"120": 2 * time.Minute, "99999999999999999999": time.Hour, "-5": 0, "soon": 0, "": 0,
 		"Fri, 02 Jan 2015 03:05:00 GMT": 55 * time.Second, "Fri Jan  2 03:04:15 2015": 10 * time.Second,
 		"Fri, 02 Jan 2015 03:00:00 GMT": 0,
+		"2.9":                           2900 * time.Millisecond, ".5": 500 * time.Millisecond, "+3": 3 * time.Second, "1e1": 10 * time.Second,
+		"3, 3": 3 * time.Second, "30s": 30 * time.Second, "250ms": 250 * time.Millisecond, "1e999": time.Hour, "NaN": 0,
+		"1420167875": 30 * time.Second, "2015-01-02T04:04:15+01:00": 10 * time.Second,
+		"Fri, 2 Jan 2015 03:04:15 UTC": 10 * time.Second, "Fri, 02 Jan 2015 04:04:15 +0100": 10 * time.Second,
 	} {
 		r := receive(t, func(w http.ResponseWriter, _ request) {
 			w.Header().Set("Date", "Fri, 02 Jan 2015 03:04:05 GMT")
@@ -214,6 +218,19 @@ func TestRetryAfter(t *testing.T) {
 		want(t, err, "unavailable", "429")
 		if sink.RetryDelay(err) != wait {
 			t.Errorf("%q: waits %v, want %v", value, sink.RetryDelay(err), wait)
+		}
+	}
+}
+
+func TestRetryAfterInMilliseconds(t *testing.T) {
+	for _, name := range []string{"Retry-After-Ms", "X-Ms-Retry-After-Ms"} {
+		r := receive(t, func(w http.ResponseWriter, _ request) {
+			w.Header().Set(name, "1500")
+			w.WriteHeader(http.StatusServiceUnavailable)
+		})
+		err := deliver(t, open(t, webhook.Config{URL: r.URL}), sinktest.Events(1)...)
+		if got := sink.RetryDelay(err); got != 1500*time.Millisecond {
+			t.Errorf("%s: waits %v", name, got)
 		}
 	}
 }

@@ -32,6 +32,8 @@ type DAG struct {
 	Hidden bool
 	// Needs names a member that a run's conf must have.
 	Needs string
+	// Param names a param that it declares.
+	Param string
 }
 
 // An Asset is one that events can be posted for.
@@ -55,6 +57,8 @@ type Run struct {
 	DAG  string          `json:"dag_id"`
 	ID   string          `json:"dag_run_id"`
 	Conf json.RawMessage `json:"conf"`
+	// LogicalDate is a string or null.
+	LogicalDate json.RawMessage `json:"logical_date"`
 }
 
 // An AssetEvent is one that was created.
@@ -95,6 +99,8 @@ func Start(tb testing.TB) *Server {
 	routes.Handle("POST "+Prefix+"/auth/token", s.serve((*State).grant))
 	routes.Handle("POST "+Prefix+"/api/v2/dags/{dag}/dagRuns", s.serve(authorized((*State).createRun)))
 	routes.Handle("GET "+Prefix+"/api/v2/dags/{dag}", s.serve(authorized((*State).describeDAG)))
+	routes.Handle("GET "+Prefix+"/api/v2/dags/{dag}/details", s.serve(authorized((*State).describeDAG)))
+	routes.Handle("GET "+Prefix+"/api/v2/dags/{dag}/dagRuns/{run}", s.serve(authorized((*State).describeRun)))
 	routes.Handle("GET "+Prefix+"/api/v2/assets", s.serve(authorized((*State).listAssets)))
 	routes.Handle("POST "+Prefix+"/api/v2/assets/events", s.serve(authorized((*State).createEvent)))
 	server := httptest.NewServer(routes)
@@ -188,11 +194,23 @@ func (s *State) createRun(r *http.Request) (int, any) {
 		return http.StatusBadRequest, fmt.Sprintf("Invalid input for param %s: %s", dag.Needs, body.Conf)
 	case bytes.Contains(body.Conf, []byte(`\u0000`)):
 		return http.StatusUnprocessableEntity, object{"reason": "Value rejected by database", "statement": "hidden"}
-	case slices.ContainsFunc(s.Runs, func(run Run) bool { return run.DAG == name && run.ID == body.ID }):
+	case slices.ContainsFunc(s.Runs, func(run Run) bool {
+		sameDate := string(body.LogicalDate) != "null" && bytes.Equal(run.LogicalDate, body.LogicalDate)
+		return run.DAG == name && (run.ID == body.ID || sameDate)
+	}):
 		return http.StatusConflict, object{"reason": "Unique constraint violation", "statement": "hidden"}
 	}
-	s.Runs = append(s.Runs, Run{name, body.ID, body.Conf})
+	s.Runs = append(s.Runs, Run{name, body.ID, body.Conf, body.LogicalDate})
 	return http.StatusOK, s.Runs[len(s.Runs)-1]
+}
+
+func (s *State) describeRun(r *http.Request) (int, any) {
+	for _, run := range s.Runs {
+		if run.DAG == r.PathValue("dag") && run.ID == r.PathValue("run") {
+			return http.StatusOK, run
+		}
+	}
+	return http.StatusNotFound, "no such run"
 }
 
 func (s *State) describeDAG(r *http.Request) (int, any) {
@@ -204,7 +222,7 @@ func (s *State) describeDAG(r *http.Request) (int, any) {
 	case !known:
 		return http.StatusNotFound, fmt.Sprintf("Dag with id %s was not found", name)
 	}
-	return http.StatusOK, object{"dag_id": name, "is_paused": dag.Paused}
+	return http.StatusOK, object{"dag_id": name, "is_paused": dag.Paused, "params": object{dag.Param: object{}}}
 }
 
 func (s *State) listAssets(r *http.Request) (int, any) {

@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -31,6 +32,8 @@ type ApacheOptions struct {
 	Brokers int
 	// Settings are further lines of each broker's properties, such as "log.cleaner.backoff.ms=100".
 	Settings []string
+	// JavaOptions are further arguments of the virtual machine, such as "-Dname=value".
+	JavaOptions []string
 	// Listeners are served beside the plain one.
 	Listeners []Listener
 }
@@ -50,9 +53,10 @@ type Apache struct {
 	Brokers   []string
 	Listeners map[string][]string
 
-	dir       string
-	bound     [][]string // for each broker, the addresses that its further listeners bind
-	processes []*testserver.Process
+	dir         string
+	bound       [][]string // for each broker, the addresses that its further listeners bind
+	processes   []*testserver.Process
+	javaOptions []string
 }
 
 // apacheLibs is the folder of Kafka's jars.
@@ -76,6 +80,7 @@ func StartApache(dir string, options ApacheOptions) (*Apache, error) {
 }
 
 func (a *Apache) create(options ApacheOptions) error {
+	a.javaOptions = options.JavaOptions
 	var controllers, voters []string
 	for id := range options.Brokers {
 		address, err := testserver.FreeAddress()
@@ -166,7 +171,7 @@ func (a *Apache) java(id int, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(context.Background(), "java", append([]string{
 		"-Xmx1g", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData",
 		"-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", "-cp", filepath.Join(apacheLibs(), "*"),
-	}, args...)...)
+	}, slices.Concat(a.javaOptions, args)...)...)
 	cmd.Dir = a.folder(id)
 	return cmd
 }

@@ -10,15 +10,27 @@ from airflow.sdk import DAG, Asset, Param, get_current_context, task
 HOME = Path(os.environ["AIRFLOW_HOME"])
 
 
+def write(values: list[object]) -> None:
+    """Write a JSON list to the run's own file."""
+    run = get_current_context()["dag_run"]
+    partial = HOME / f"{run.dag_id}.{run.run_id}"
+    partial.write_text(json.dumps(values))
+    partial.rename(HOME / "recorded" / partial.name)
+
+
 @task
 def record() -> None:
-    """Write what the run was given to a file, as a JSON list."""
+    """Record what the run was given."""
     context = get_current_context()
     run = context["dag_run"]
     given = [event.extra for events in context["triggering_asset_events"].values() for event in events]
-    partial = HOME / f"{run.dag_id}.{run.run_id}"
-    partial.write_text(json.dumps(given or [run.conf]))
-    partial.rename(HOME / "recorded" / partial.name)
+    write(given or [run.conf])
+
+
+@task
+def record_date(date: str) -> None:
+    """Record a rendered date."""
+    write([date])
 
 
 with DAG("record_conf"):
@@ -26,6 +38,12 @@ with DAG("record_conf"):
 
 with DAG("record_events", schedule=[Asset("recorded")]):
     record()
+
+with DAG("record_date", params={"id": "mine"}):
+    record_date("{{ ds }}")
+
+with DAG("follows_folder", schedule=[Asset(name="folder", uri="TEST://bucket/in/?b=2&a=1#top")]):
+    EmptyOperator(task_id="nothing")
 
 with DAG("needs_order", params={"order": Param(type="integer")}):
     EmptyOperator(task_id="nothing")

@@ -51,11 +51,19 @@ function unpack({ message, format }) {
   return (multiple ? content : [content]).map(parse);
 }
 
-// withTypedProperty returns a message whose one property is of the named AMQP type, and all zeros.
+// typedValue returns zeros of the named AMQP type. For "DESCRIPTOR=VALUE" it returns a described long or string.
+function typedValue(type) {
+  const [descriptor, text] = type.split('=');
+  if (text === undefined) {
+    return type === 'CharUTF32' ? types.CharUTF32(0) : types[type](Buffer.alloc(Number(type.slice(7)) / 8));
+  }
+  return types.described(types.wrap_symbol(descriptor), /^-?\d+$/.test(text) ? long(BigInt(text)) : types.wrap(text));
+}
+
+// withTypedProperty returns a message whose one property is a typedValue.
 function withTypedProperty({ session, body, property, type }) {
   const content = parse(rhea.message.encode({ group_id: session, body: rhea.message.data_section(Buffer.from(body)) }));
-  const value = type === 'CharUTF32' ? types.CharUTF32(0) : types[type](Buffer.alloc(Number(type.slice(7)) / 8));
-  return { ...content, application: section(APPLICATION, types.Map32([types.wrap(property), value])) };
+  return { ...content, application: section(APPLICATION, types.Map32([types.wrap(property), typedValue(type)])) };
 }
 
 // withReason returns the content with the two properties of a dead letter.
