@@ -11,6 +11,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/testing/airflowtest"
 	"github.com/triggerd/triggerd/internal/testing/kafkatest"
+	"github.com/triggerd/triggerd/internal/testing/oauthtest"
 	"github.com/triggerd/triggerd/internal/testing/pgtest"
 	"github.com/triggerd/triggerd/internal/testing/redistest"
 	"github.com/triggerd/triggerd/internal/testing/testserver"
@@ -23,13 +24,17 @@ var variables = map[string]struct {
 	// start starts the server on loopback, and returns the value. Without it, the value is the placeholder.
 	start func(*servers, *testing.T) string
 }{
-	"KAFKA":            {"127.0.0.1:1", (*servers).startKafka},
-	"WEBHOOK_URL":      {"http://127.0.0.1:1/", (*servers).startWebhook},
-	"APP_DATABASE":     {"postgres://127.0.0.1:1/app", (*servers).startPostgres},
-	"REDIS_URL":        {"redis://127.0.0.1:1", (*servers).startRedis},
-	"AIRFLOW_URL":      {"http://127.0.0.1:1", (*servers).startAirflow},
-	"AIRFLOW_USERNAME": {placeholder: airflowtest.Username},
-	"AIRFLOW_PASSWORD": {placeholder: airflowtest.Password},
+	"KAFKA":               {"127.0.0.1:1", (*servers).startKafka},
+	"WEBHOOK_URL":         {"http://127.0.0.1:1/", (*servers).startWebhook},
+	"APP_DATABASE":        {"postgres://127.0.0.1:1/app", (*servers).startPostgres},
+	"REDIS_URL":           {"redis://127.0.0.1:1", (*servers).startRedis},
+	"KAFKA_TLS":           {placeholder: "false"},
+	"OAUTH_TOKEN_URL":     {"http://127.0.0.1:1/", (*servers).startIssuer},
+	"OAUTH_CLIENT_ID":     {placeholder: oauthtest.ClientID},
+	"OAUTH_CLIENT_SECRET": {placeholder: oauthtest.ClientSecret},
+	"AIRFLOW_URL":         {"http://127.0.0.1:1", (*servers).startAirflow},
+	"AIRFLOW_USERNAME":    {placeholder: airflowtest.Username},
+	"AIRFLOW_PASSWORD":    {placeholder: airflowtest.Password},
 }
 
 func placeholders() []string {
@@ -46,7 +51,10 @@ type configuration struct {
 		File, Directory any
 		Kafka           struct{ Topics []string }
 	}
-	Sinks map[string]struct{ Airflow struct{ DAG string } }
+	Sinks map[string]struct {
+		Airflow struct{ DAG string }
+		Kafka   struct{ Topic string }
+	}
 }
 
 func (c configuration) readsLocalFiles() bool {
@@ -97,7 +105,18 @@ func (s *servers) startKafka(t *testing.T) string {
 			cluster.CreateTopic(topic, 2)
 		}
 	}
+	for _, sink := range s.settings.Sinks {
+		if sink.Kafka.Topic != "" {
+			cluster.CreateTopic(sink.Kafka.Topic, 2)
+		}
+	}
+	cluster.AcceptTokens()
 	return cluster.Brokers[0]
+}
+
+func (*servers) startIssuer(t *testing.T) string {
+	t.Helper()
+	return oauthtest.Start(t, oauthtest.Options{}).TokenURL
 }
 
 func (s *servers) startPostgres(t *testing.T) string {

@@ -287,7 +287,7 @@ func TestTheDocsHaveEverySettingOnceWithItsDefault(t *testing.T) {
 		}
 	}
 
-	shared := regexp.MustCompile(`^(?:streams|sinks)\..*\.((?:tls|sasl)\.\w+)$`)
+	shared := regexp.MustCompile(`^(?:streams|sinks)\..*\.(tls\.\w+|sasl\.[\w.]+)$`)
 	declared := map[string]string{}
 	for _, key := range config.Keys(builtIn()) {
 		path, value := shared.ReplaceAllString(key.Path, "$1"), key.Default
