@@ -15,6 +15,9 @@ import (
 type Config struct {
 	// URL names the application's database, as postgres://user:password@host:port/database or as keywords and values.
 	// TLS is set there too, by sslmode and its kin.
+	//
+	// All the outboxes and PostgreSQL sinks of a process share 10 connections to a server, or the highest pool_max_conns
+	// among their URLs. Outboxes keep two more for each database and user.
 	URL string
 	// Table must exist when the source is opened; see [Table.Schema]. The default is [DefaultTable].
 	Table Table

@@ -5,6 +5,8 @@
 // and is then deleted. Sources that share a table take turns, so one reads at a time, in order of id. A row that fails
 // rests and is read again, and the later rows of its key wait for it. A row that cannot be read or deleted is set
 // aside, so that the rest go on.
+//
+// The sources of a process share their connections, with one another and with sink/postgres; see [Config.URL].
 package outbox
 
 import (
@@ -13,17 +15,15 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/triggerd/triggerd/internal/chans"
-	"github.com/triggerd/triggerd/internal/conn/pgurl"
+	"github.com/triggerd/triggerd/internal/conn/pgpool"
 	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/internal/findings/idreuse"
 	"github.com/triggerd/triggerd/internal/retry"
@@ -44,11 +44,11 @@ func Opener(config Config) producer.Opener {
 	}
 }
 
-// A source reads within Poll. Three goroutines keep its reader lock, listen for notifications and retry what has
-// failed.
+// A source reads within Poll. Its goroutine retries what has failed, and its watcher keeps its reader lock and listens
+// for notifications.
 type source struct {
 	config Config
-	pool   *pgxpool.Pool
+	client *pgpool.Client
 	// name is the table's, with its schema however it was configured.
 	name   pgx.Identifier
 	window *window
@@ -57,6 +57,10 @@ type source struct {
 	limit  int           // of Poll's next read
 	// zoneGiven is set if the URL has a time zone, which is then that of a created_at with none.
 	zoneGiven bool
+
+	watcher    *watcher
+	lockKey    lockKey
+	standingBy bool // as was last logged
 
 	aside        aside
 	asideChanged atomic.Bool // since it was last reported
@@ -90,28 +94,21 @@ func open(ctx context.Context, config Config) (*source, error) {
 		return nil, err
 	}
 	config = config.withDefaults()
-	connection, err := pgurl.Parse(config.URL)
+	client, err := pgpool.Open(config.URL)
 	if err != nil {
 		return nil, err
 	}
-	connection.MaxConns = 3 // for Poll, Advance and Backlog
-	s := &source{config: config, window: newWindow(), wake: make(chan struct{}, 1), limit: firstBatch}
+	s := &source{config: config, client: client, window: newWindow(), wake: make(chan struct{}, 1), limit: firstBatch}
 	s.findings.Logger = config.Logger
-	for name := range connection.ConnConfig.RuntimeParams {
-		s.zoneGiven = s.zoneGiven || strings.EqualFold(name, "timezone")
-	}
+	s.zoneGiven = client.TimeZoneGiven()
 	s.alive, s.stop = context.WithCancel(context.WithoutCancel(ctx))
-	if s.pool, err = pgxpool.NewWithConfig(s.alive, connection); err != nil {
-		s.stop()
-		return nil, err
-	}
 	if err := s.checkStatementsAndEnd(ctx); err != nil {
 		s.stop()
-		s.closePool(ctx)
+		client.Close()
 		return nil, err
 	}
-	s.tasks.Go(func() { s.stayConnected(leading, s.holdReaderLock) })
-	s.tasks.Go(func() { s.stayConnected(listening, s.listen) })
+	s.lockKey = lockKeyOf(s.name)
+	s.watcher = watch(s)
 	s.tasks.Go(func() {
 		for retry.Sleep(s.alive, retryPause) == nil {
 			s.report(deleting, s.deleteSettled(s.alive))
@@ -125,7 +122,7 @@ func open(ctx context.Context, config Config) (*source, error) {
 func (s *source) checkStatementsAndEnd(ctx context.Context) error {
 	ctx, cancel := s.bounded(ctx)
 	defer cancel()
-	if err := s.pool.Ping(ctx); err != nil {
+	if err := s.client.Use(ctx, func(*pgx.Conn) error { return nil }); err != nil {
 		return err
 	}
 	s.name = make(pgx.Identifier, 2)
@@ -218,25 +215,13 @@ func (s *source) Close(ctx context.Context) error {
 	err := s.deleteSettled(ctx) // while the reader lock is still ours
 	s.stop()
 	s.tasks.Wait()
+	s.watcher.unwatch(s)
 	s.reportAside()
-	s.closePool(ctx)
+	s.client.Close()
 	if err != nil {
 		return fmt.Errorf("outbox: %w", err)
 	}
 	return nil
-}
-
-// closePool does not outwait ctx. The driver gives a connection that has hung 15 seconds to end.
-func (s *source) closePool(ctx context.Context) {
-	closed := make(chan struct{})
-	go func() {
-		defer close(closed)
-		s.pool.Close()
-	}()
-	select {
-	case <-closed:
-	case <-ctx.Done():
-	}
 }
 
 func (s *source) bounded(ctx context.Context) (context.Context, context.CancelFunc) {

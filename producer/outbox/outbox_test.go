@@ -366,8 +366,8 @@ func TestTurnIsKeptWithoutPollingAndHoldsUpNothing(t *testing.T) {
 	readertest.Eventually(t, func() error {
 		if a.number(`SELECT count(*) FROM pg_stat_activity JOIN pg_locks USING (pid)
 			WHERE datname = current_database() AND locktype = 'advisory' AND backend_xmin IS NULL
-			AND xact_start < now() - interval '3s'`) != 1 {
-			return errors.New("the lock's transaction was not kept, or has a snapshot")
+			AND backend_start < now() - interval '3s'`) != 1 {
+			return errors.New("the lock's session was not kept, or has a snapshot")
 		}
 		return nil
 	})

@@ -1,208 +1,203 @@
 package outbox
 
 import (
-	"context"
 	"fmt"
+	"slices"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
-
-	"github.com/triggerd/triggerd/internal/conn/pgurl"
-	"github.com/triggerd/triggerd/internal/retry"
 )
 
-const (
-	retryPause   = 500 * time.Millisecond
-	standbyPause = 250 * time.Millisecond
-	// listenCheck is how long a connection listens in silence before it is checked.
-	listenCheck = 30 * time.Second
-)
+// A table's reader lock is an advisory lock that only one reader may hold. It ends with its connection, or when the
+// server finds that idle for the lease.
 
-// stayConnected runs a task on a connection of its own, and on a new one whenever it fails, until the source closes.
-func (s *source) stayConnected(a activity, task func(*pgx.Conn) error) {
-	for {
-		connecting, cancel := s.bounded(s.alive)
-		conn, err := pgx.ConnectConfig(connecting, s.pool.Config().ConnConfig)
-		cancel()
-		if err == nil {
-			err = task(conn)
-			closing, cancel := context.WithTimeout(context.Background(), time.Second)
-			_ = conn.Close(closing) // the socket is closed either way
-			cancel()
+const standbyPause = 250 * time.Millisecond
+
+// A lockKey is the number of a reader lock, in decimal. Every release must make the same one for a table.
+type lockKey string
+
+func lockKeyOf(table pgx.Identifier) lockKey {
+	return lockKey(strconv.FormatUint(xxhash.Sum64String(channel+table.Sanitize())>>1, 10))
+}
+
+// A lockSet is a set of reader locks.
+type lockSet map[lockKey]bool
+
+// filter returns those of the set for which keep is true.
+func (set lockSet) filter(keep func(lockKey) bool) lockSet {
+	kept := lockSet{}
+	for key := range set {
+		if keep(key) {
+			kept[key] = true
 		}
-		s.report(a, s.describe("watching", err))
-		if retry.Sleep(s.alive, retryPause) != nil {
-			return
+	}
+	return kept
+}
+
+// call returns a query that calls a function on each key, and gives the keys for which it was true.
+func (set lockSet) call(function string) string {
+	keys := make([]string, 0, len(set))
+	for key := range set {
+		keys = append(keys, string(key))
+	}
+	return fmt.Sprintf(`SELECT k FROM unnest('{%s}'::bigint[]) AS k WHERE %s(k)`, strings.Join(keys, ","), function)
+}
+
+// A lockHolder keeps reader locks on one connection.
+type lockHolder struct {
+	watcher *watcher
+	conn    *pgx.Conn
+	held    lockSet
+	// free has, behind a pooler, the locks that no reader had at the last look.
+	free lockSet
+}
+
+// holdReaderLocks waits for the sources' reader locks, and keeps each whether or not its source is being polled.
+func (w *watcher) holdReaderLocks(conn *pgx.Conn, pooled bool) error {
+	defer func() {
+		for _, s := range w.watched() {
+			s.turnEnds.Store(nil)
+		}
+	}()
+	h := &lockHolder{watcher: w, conn: conn}
+	renew := h.renewInSession
+	if pooled {
+		renew = h.renewInTransaction
+	}
+	for {
+		sources, asked := w.watched(), time.Now()
+		wanted, lease := lockSet{}, sources[0].config.Lease
+		for _, s := range sources {
+			wanted[s.lockKey], lease = true, min(lease, s.config.Lease)
+		}
+		if err := renew(wanted, lease); err != nil {
+			return err
+		}
+		h.giveTurns(sources, asked.Add(lease), pooled)
+
+		pause := lease / 4
+		if len(h.free) > 0 {
+			pause = min(pause, standbyPause/3)
+		} else if pooled || len(h.held) < len(wanted) {
+			pause = min(pause, standbyPause)
+		}
+		select {
+		case <-time.After(pause):
+		case <-w.changed:
+		case <-w.alive.Done():
+			return w.alive.Err()
 		}
 	}
 }
 
-// holdReaderLock waits for the lock that only one reader may hold, and keeps it whether or not anybody is polling.
-//
-// The reader lock is an advisory lock in an open transaction. So it ends with the connection, or when the server finds
-// the transaction idle for the lease, and unlike a session's lock it works through a pooler. The transaction touches no
-// table and keeps no snapshot, so it holds up neither vacuum nor changes of schema.
-//
-// A pooler cannot pause, or close a server's connection, until the transaction ends, and while it waits to pause the
-// application's queries wait too. So behind a pooler the holder lets go for an instant, several times a second.
-func (s *source) holdReaderLock(conn *pgx.Conn) error {
-	defer s.turnEnds.Store(nil)
-	pooled, err := s.pooled(conn)
+// giveTurns tells each source whether it may read. Of several that have one table, the oldest does.
+func (h *lockHolder) giveTurns(sources []*source, until time.Time, pooled bool) {
+	given := lockSet{}
+	for _, s := range sources {
+		ours := h.held[s.lockKey] && !given[s.lockKey]
+		given[s.lockKey] = true
+		s.report(leading, nil)
+		if !h.free[s.lockKey] {
+			s.logTurn(ours)
+		}
+		if !ours {
+			s.turnEnds.Store(nil)
+			continue
+		}
+		had := s.hasReaderLock()
+		s.turnEnds.Store(&until)
+		if !had || pooled { // Behind a pooler no notification comes.
+			s.wakePoll()
+		}
+	}
+}
+
+// renewInSession takes the locks for the session, so each can be taken or given up without a gap in the others.
+func (h *lockHolder) renewInSession(wanted lockSet, lease time.Duration) error {
+	unwanted := h.held.filter(func(key lockKey) bool { return !wanted[key] })
+	missing := wanted.filter(func(key lockKey) bool { return !h.held[key] })
+	found, err := h.ask(fmt.Sprintf(`BEGIN ISOLATION LEVEL READ COMMITTED; SET idle_session_timeout = %d; %s; %s; COMMIT`,
+		lease.Milliseconds(), unwanted.call("pg_advisory_unlock"), missing.call("pg_try_advisory_lock")), 2)
 	if err != nil {
 		return err
 	}
-	for ours, first := false, true; ; first = false {
-		asked, was := time.Now(), ours
-		switch {
-		case ours:
-			ours, err = s.keepReaderLock(conn, pooled)
-		case pooled && !first:
-			ours, err = s.takeIfAbandoned(conn)
-		default:
-			ours, err = s.ask(conn, s.tryLockStatements())
-		}
-		if err != nil {
-			return err
-		}
-		s.report(leading, nil)
-
-		if ours {
-			s.turnEnds.Store(new(asked.Add(s.config.Lease)))
-			s.wakePoll()
-		} else if err := s.releaseReaderLock(conn); err != nil {
-			return err
-		}
-		s.logReaderLock(ours, was, first)
-		pause := standbyPause
-		if ours && (!pooled || s.config.Lease/4 < pause) {
-			pause = s.config.Lease / 4
-		}
-		if err := retry.Sleep(s.alive, pause); err != nil {
-			return err
-		}
-	}
+	taken := found[1]
+	h.held = wanted.filter(func(key lockKey) bool { return h.held[key] || taken[key] })
+	return nil
 }
 
-// tryLockStatements returns the statements that begin a transaction and try the lock.
-func (s *source) tryLockStatements() string {
-	return fmt.Sprintf(`BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = %d;
-		SELECT pg_try_advisory_xact_lock(%d)`,
-		s.config.Lease.Milliseconds(), xxhash.Sum64String(channel+s.name.Sanitize())>>1)
+// renewInTransaction takes the locks for an open transaction, which unlike a session stays ours behind a pooler. It
+// touches no table and keeps no snapshot, so it holds up neither vacuum nor changes of schema.
+//
+// A pooler cannot pause, or close a server's connection, until the transaction ends, and while it waits to pause the
+// application's queries wait too. So the holder lets go for an instant each time. Another reader must not snatch the
+// lock in that instant, which would deliver the rows in flight again, and so takes only one that it finds free twice.
+func (h *lockHolder) renewInTransaction(wanted lockSet, lease time.Duration) error {
+	if err := h.endTransaction(); err != nil {
+		return err
+	}
+	toTake := wanted.filter(func(key lockKey) bool { return h.held[key] || h.free[key] })
+	toLookAt := wanted.filter(func(key lockKey) bool { return !toTake[key] })
+	const try = "pg_try_advisory_xact_lock"
+	found, err := h.ask(fmt.Sprintf(`BEGIN ISOLATION LEVEL READ COMMITTED;
+		SET LOCAL idle_in_transaction_session_timeout = %d; %s; SAVEPOINT look; %s; ROLLBACK TO look`,
+		lease.Milliseconds(), toTake.call(try), toLookAt.call(try)), 2)
+	if err != nil {
+		return err
+	}
+	h.held, h.free = found[0], found[1]
+	if len(h.held) == 0 {
+		return h.endTransaction()
+	}
+	return nil
 }
 
-func (s *source) keepReaderLock(conn *pgx.Conn, pooled bool) (bool, error) {
-	switch {
-	case pooled: // the pooler gets its connection back only if the transaction's end is a request of its own
-		if err := s.releaseReaderLock(conn); err != nil {
-			return false, err
-		}
-		return s.ask(conn, s.tryLockStatements())
-	case s.window.empty():
-		return s.ask(conn, "ROLLBACK; "+s.tryLockStatements()) // which keeps the transaction young
-	}
-	return s.ask(conn, "SELECT true")
-}
-
-// takeIfAbandoned takes the reader lock only if it is free twice, so as not to snatch it in the instant that its holder
-// lets go. That would deliver the rows in flight again.
-func (s *source) takeIfAbandoned(conn *pgx.Conn) (bool, error) {
-	if free, err := s.ask(conn, s.tryLockStatements()+"; ROLLBACK"); !free {
-		return false, err
-	}
-	if err := retry.Sleep(s.alive, standbyPause/3); err != nil {
-		return false, err
-	}
-	return s.ask(conn, s.tryLockStatements())
-}
-
-func (s *source) releaseReaderLock(conn *pgx.Conn) error {
-	s.turnEnds.Store(nil)
-	if conn.PgConn().TxStatus() == 'I' {
+// endTransaction is a request of its own, as the pooler gets its connection back only then.
+func (h *lockHolder) endTransaction() error {
+	if h.conn.PgConn().TxStatus() == 'I' {
 		return nil
 	}
-	_, err := s.execute(conn, "ROLLBACK")
+	_, err := h.watcher.execute(h.conn, "ROLLBACK")
 	return err
 }
 
-// ask returns the truth value that the last query among the statements gives.
-func (s *source) ask(conn *pgx.Conn, statements string) (answer bool, _ error) {
-	results, err := s.execute(conn, statements)
+// ask runs statements among which are that many queries, and returns the keys that each query gives.
+func (h *lockHolder) ask(statements string, queries int) ([]lockSet, error) {
+	results, err := h.watcher.execute(h.conn, statements)
 	if err != nil {
-		return false, err
+		return nil, err
 	}
+	var found []lockSet
 	for _, result := range results {
-		if len(result.Rows) > 0 {
-			answer = string(result.Rows[0][0]) == "t"
+		if !result.CommandTag.Select() {
+			continue
 		}
+		keys := lockSet{}
+		for _, key := range slices.Concat(result.Rows...) {
+			keys[lockKey(key)] = true
+		}
+		found = append(found, keys)
 	}
-	return answer, nil
+	if len(found) != queries {
+		return nil, fmt.Errorf("the server answered %d of %d queries for reader locks", len(found), queries)
+	}
+	return found, nil
 }
 
-func (s *source) logReaderLock(ours, was, first bool) {
-	if ours && !was && !first {
+// logTurn logs a change of reader. Only the watcher's lock goroutine calls it.
+func (s *source) logTurn(ours bool) {
+	if ours && s.standingBy {
 		s.config.Logger.Info("taking over the outbox", "table", s.name.Sanitize())
-	} else if !ours && (was || first) {
+	} else if !ours && !s.standingBy {
 		s.config.Logger.Info("another reader has the outbox; standing by", "table", s.name.Sanitize())
 	}
-}
-
-func (s *source) pooled(conn *pgx.Conn) (bool, error) {
-	ctx, cancel := s.bounded(s.alive)
-	defer cancel()
-	return pgurl.Pooled(ctx, conn.PgConn())
+	s.standingBy = !ours
 }
 
 func (s *source) hasReaderLock() bool {
 	ends := s.turnEnds.Load()
 	return ends != nil && time.Now().Before(*ends)
-}
-
-// execute uses the simple protocol, which leaves no portal open, and so no snapshot.
-func (s *source) execute(conn *pgx.Conn, statements string) ([]*pgconn.Result, error) {
-	ctx, cancel := s.bounded(s.alive)
-	defer cancel()
-	results, err := conn.PgConn().Exec(ctx, statements).ReadAll()
-	if err == nil && pgurl.ReadOnly(conn.PgConn()) {
-		return nil, pgurl.ErrReadOnly
-	}
-	return results, err
-}
-
-// listen wakes Poll when the table's trigger announces rows. Behind a pooler it does nothing: LISTEN would stay in a
-// session that is lent to the application, which would get the notifications.
-func (s *source) listen(conn *pgx.Conn) error {
-	pooled, err := s.pooled(conn)
-	if err != nil {
-		return err
-	}
-	if pooled {
-		<-s.alive.Done()
-		return nil
-	}
-	for {
-		if _, err := s.execute(conn, "BEGIN ISOLATION LEVEL READ COMMITTED; LISTEN "+channel+"; COMMIT"); err != nil {
-			return err
-		}
-		s.report(listening, nil)
-		s.wakePoll() // for whatever was announced before
-		if err := s.relayNotifications(conn); !pgconn.Timeout(err) {
-			return err
-		}
-	}
-}
-
-func (s *source) relayNotifications(conn *pgx.Conn) error {
-	ctx, cancel := context.WithTimeout(s.alive, listenCheck)
-	defer cancel()
-	for {
-		notification, err := conn.WaitForNotification(ctx)
-		if err != nil {
-			return err
-		}
-		if notification.Payload == s.name[1] {
-			s.wakePoll()
-		}
-	}
 }

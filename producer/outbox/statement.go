@@ -6,7 +6,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/triggerd/triggerd/internal/conn/pgpool"
 )
 
 // transact sends the statements that queue adds, as one transaction and in one round trip. So it holds no lock while
@@ -15,15 +16,18 @@ import (
 // The transaction states its level. If the database's default is SERIALIZABLE, a read at that level can have
 // PostgreSQL abort the application's own transactions.
 func (s *source) transact(ctx context.Context, queue func(*pgx.Batch)) error {
-	ctx, cancel := s.bounded(ctx)
+	waiting, cancel := s.bounded(ctx)
 	defer cancel()
 	batch := new(pgx.Batch)
 	batch.Queue("BEGIN ISOLATION LEVEL READ COMMITTED")
 	queue(batch)
 	batch.Queue("COMMIT")
-	return s.pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
+	return s.client.Use(waiting, func(conn *pgx.Conn) error {
+		// The wait for a connection is not taken from the statements' time, as their timeout is blamed on rows.
+		ctx, cancel := s.bounded(ctx)
+		defer cancel()
 		err := conn.SendBatch(ctx, batch).Close()
-		if err != nil && conn.Conn().PgConn().TxStatus() != 'I' {
+		if err != nil && conn.PgConn().TxStatus() != 'I' {
 			_, _ = conn.Exec(ctx, "ROLLBACK") // if this fails the connection is discarded, to the same effect
 		}
 		return err
@@ -46,7 +50,7 @@ func mayBlameRows(ctx context.Context, err error) bool {
 	if _, unreadable := errors.AsType[pgx.ScanArgError](err); unreadable {
 		return true
 	}
-	if _, unreachable := errors.AsType[*pgconn.ConnectError](err); unreachable {
+	if _, unreachable := errors.AsType[*pgpool.AcquireError](err); unreachable {
 		return false
 	}
 	cause, refused := errors.AsType[*pgconn.PgError](err)

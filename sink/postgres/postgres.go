@@ -13,9 +13,9 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/triggerd/triggerd/internal/chans"
+	"github.com/triggerd/triggerd/internal/conn/pgpool"
 	"github.com/triggerd/triggerd/internal/conn/pgurl"
 	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/producer"
@@ -25,7 +25,8 @@ import (
 
 // Config describes a table. URL is required.
 type Config struct {
-	// URL is a connection string. Its pool_max_conns bounds the deliveries that run at once.
+	// URL is a connection string. All the PostgreSQL sinks and outboxes of a process share 10 connections to a server,
+	// or the highest pool_max_conns among their URLs.
 	URL string
 	// Table is "name" or "schema.name", each part taken literally. It is created if it is missing. The default is
 	// "fired_events".
@@ -36,9 +37,9 @@ type Config struct {
 
 // A Sink inserts into one table. It is safe for concurrent use.
 type Sink struct {
-	config *pgxpool.Config
+	url    string
 	table  table
-	pool   sinkkit.Lazy[pgxpool.Pool]
+	client sinkkit.Lazy[pgpool.Client]
 
 	preparing chans.Mutex
 	insert    atomic.Pointer[string] // nil until the table has been looked at
@@ -47,10 +48,9 @@ type Sink struct {
 
 // New reports every mistake in the configuration, or returns a sink. It connects to nothing.
 func New(c Config) (*Sink, error) {
-	s := &Sink{table: strings.Split(cmp.Or(c.Table, "fired_events"), "."), preparing: chans.NewMutex()}
+	s := &Sink{url: c.URL, table: strings.Split(cmp.Or(c.Table, "fired_events"), "."), preparing: chans.NewMutex()}
 	var mistakes sinkkit.Mistakes
-	var err error
-	s.config, err = pgurl.Parse(c.URL)
+	_, err := pgurl.Parse(c.URL)
 	mistakes.Add("url", err)
 	mistakes.Check(strings.TrimSpace(c.URL) != "", "url", "must not be empty")
 	mistakes.Add("table", s.table.validate())
@@ -64,25 +64,26 @@ func New(c Config) (*Sink, error) {
 func (*Sink) Tuning() sink.Tuning { return sink.Tuning{BatchSize: 1000, Concurrency: 2} }
 
 // readCommitted begins every transaction. At a stricter default level, the search for an ID would take locks that abort
-// the application's own transactions.
-var readCommitted = pgx.TxOptions{IsoLevel: pgx.ReadCommitted}
+// the application's own transactions. The lock timeout frees the connection for other sinks while a table is locked.
+var readCommitted = pgx.TxOptions{BeginQuery: "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = 5000"}
 
 // Diagnose warns of a table that is slow to insert into, or can lose rows. It implements [producer.Diagnoser].
 func (s *Sink) Diagnose() producer.Diagnosis { return s.findings.Diagnose() }
 
 // Deliver inserts the batch in one statement. If the table will not take an event, the batch is refused as a whole.
 func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
-	pool, err := s.pool.Get(func() (*pgxpool.Pool, error) {
-		return pgxpool.NewWithConfig(context.WithoutCancel(ctx), s.config.Copy())
-	})
+	client, err := s.client.Get(func() (*pgpool.Client, error) { return pgpool.Open(s.url) })
 	if err != nil {
 		return sink.Unavailable(err)
 	}
-	conn, err := pool.Acquire(ctx)
-	if err != nil {
+	err = client.Use(ctx, func(conn *pgx.Conn) error { return s.insertBatch(ctx, conn, batch) })
+	if _, unreachable := errors.AsType[*pgpool.AcquireError](err); unreachable {
 		return sink.Unavailable(err)
 	}
-	defer conn.Release()
+	return err
+}
+
+func (s *Sink) insertBatch(ctx context.Context, conn *pgx.Conn, batch *sink.Batch) error {
 	insert, err := s.statement(ctx, conn)
 	if err != nil {
 		return sink.Unavailable(fmt.Errorf("preparing table %s: %w", s.table, err))
@@ -100,7 +101,7 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 	return err
 }
 
-func (s *Sink) statement(ctx context.Context, conn *pgxpool.Conn) (string, error) {
+func (s *Sink) statement(ctx context.Context, conn *pgx.Conn) (string, error) {
 	if err := s.preparing.Lock(ctx); err != nil {
 		return "", err
 	}
@@ -157,10 +158,10 @@ func blame(err error) error {
 	return err
 }
 
-// Close ends the connections.
+// Close ends the connections that nothing else shares.
 func (s *Sink) Close(ctx context.Context) error {
-	return s.pool.Close(ctx, func(pool *pgxpool.Pool) error {
-		pool.Close()
+	return s.client.Close(ctx, func(client *pgpool.Client) error {
+		client.Close()
 		return nil
 	})
 }

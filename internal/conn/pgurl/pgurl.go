@@ -4,6 +4,7 @@ package pgurl
 
 import (
 	"errors"
+	"fmt"
 	"regexp"
 	"strings"
 	"time"
@@ -47,9 +48,15 @@ func ParseForReading(url string) (*pgxpool.Config, error) {
 	}
 
 	conn := config.ConnConfig
+	if withHost, changed := withHostForAddress(url, &conn.Config); changed {
+		return ParseForReading(withHost)
+	}
 	followTLSFiles(&conn.Config, url)
 	if conn.ConnectTimeout == 0 {
 		conn.ConnectTimeout = 10 * time.Second
+	}
+	if err := applyLibpqParameters(&conn.Config); err != nil {
+		return nil, fmt.Errorf("in the URL: %w", err)
 	}
 	if conn.RuntimeParams["application_name"] == "" {
 		conn.RuntimeParams["application_name"] = "triggerd"
