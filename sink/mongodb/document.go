@@ -20,6 +20,7 @@ const (
 
 type document struct {
 	id      string
+	time    bson.DateTime
 	encoded bson.Raw
 }
 
@@ -49,7 +50,7 @@ func documentOf(event persist.Event) (document, error) {
 	if err == nil && len(encoded) > maxBytes {
 		err = fmt.Errorf("the document has %d bytes, and MongoDB allows %d", len(encoded), maxBytes)
 	}
-	return document{event.ID.String(), encoded}, err
+	return document{event.ID.String(), bson.NewDateTimeFromTime(event.Time), encoded}, err
 }
 
 // objectOf keeps the last of a repeated name, as expressions do.

@@ -40,6 +40,7 @@ type Config struct {
 type Sink struct {
 	config Config
 	client sinkkit.Lazy[mongo.Client]
+	kind   atomic.Pointer[collectionKind] // nil until the server has been asked
 	// tlsVersion is that of the TLS files when the client was last used.
 	tlsVersion atomic.Int64
 }
@@ -79,7 +80,8 @@ func New(c Config) (*Sink, error) {
 }
 
 func (c Config) options() *options.ClientOptions {
-	o := options.Client().SetAppName("triggerd").SetServerSelectionTimeout(10 * time.Second).ApplyURI(c.URL)
+	o := options.Client().SetAppName("triggerd").SetServerSelectionTimeout(10 * time.Second).
+		SetMaxConnIdleTime(30 * time.Second).ApplyURI(c.URL)
 	// An option such as journal gives the URL a write concern that has no w, which the server takes for w=1.
 	if o.WriteConcern == nil {
 		o.SetWriteConcern(writeconcern.Majority())
@@ -110,7 +112,10 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 	}
 	collection := client.Database(s.config.Database).
 		Collection(s.config.Collection, options.Collection().SetReadPreference(readpref.Primary()))
-	if err = insert(ctx, collection, documents); err == nil {
+	if documents, err = s.withoutRepeats(ctx, collection, documents); err == nil {
+		err = insert(ctx, collection, documents)
+	}
+	if err == nil {
 		return nil
 	}
 	err = fmt.Errorf("inserting into %s.%s: %w", s.config.Database, s.config.Collection, err)
@@ -167,7 +172,7 @@ func insert(ctx context.Context, collection *mongo.Collection, documents []docum
 		}
 		// The duplicate is either an event that came again, or a clash in a unique index of the user's.
 		stopped := documents[first.Index].id
-		if documents, err = notYetIn(ctx, collection, documents[first.Index:]); err != nil {
+		if documents, err = notYetIn(ctx, collection, bson.M{}, documents[first.Index:]); err != nil {
 			return err
 		}
 		if len(documents) > 0 && documents[0].id == stopped {
@@ -177,12 +182,16 @@ func insert(ctx context.Context, collection *mongo.Collection, documents []docum
 	return nil
 }
 
-func notYetIn(ctx context.Context, collection *mongo.Collection, documents []document) ([]document, error) {
+// notYetIn leaves out the documents that are among those of the collection which match a filter.
+func notYetIn(
+	ctx context.Context, collection *mongo.Collection, filter bson.M, documents []document,
+) ([]document, error) {
 	ids := make([]string, len(documents))
 	for i, d := range documents {
 		ids[i] = d.id
 	}
-	cursor, err := collection.Find(ctx, bson.M{"_id": bson.M{"$in": ids}}, options.Find().SetProjection(bson.M{"_id": 1}))
+	filter["_id"] = bson.M{"$in": ids}
+	cursor, err := collection.Find(ctx, filter, options.Find().SetProjection(bson.M{"_id": 1}))
 	if err != nil {
 		return nil, err
 	}

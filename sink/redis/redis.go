@@ -56,6 +56,7 @@ type Sink struct {
 	config     Config
 	connection redisconn.Settings
 	client     sinkkit.Lazy[redis.Client]
+	idle       idleTimer
 	reached    atomic.Bool // whether the last call went well
 }
 
@@ -113,12 +114,14 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 	if err != nil {
 		return err
 	}
+	closeClient := func() { _ = s.client.Close(context.WithoutCancel(ctx), (*redis.Client).Close) }
+	defer s.idle.busy(idleTime, closeClient)()
 	client, err := s.client.Get(s.connection.NewClient)
 	if err != nil {
 		return err
 	}
 	// Nothing else interrupts a call that is cancelled. The next delivery makes a new client.
-	defer context.AfterFunc(ctx, func() { _ = s.Close(context.WithoutCancel(ctx)) })()
+	defer context.AfterFunc(ctx, closeClient)()
 	if !s.reached.Load() {
 		if err := redisconn.Ping(ctx, client); err != nil {
 			return sink.Unavailable(err)
@@ -143,7 +146,7 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 
 // serverErrors matches the replies of a server that is starting, busy, full, failing over or asking for a password.
 var serverErrors = regexp.MustCompile(`^(LOADING|BUSY|OOM|MISCONF|READONLY|MASTERDOWN|NOREPLICAS|CLUSTERDOWN|` +
-	`TRYAGAIN|MOVED|ASK|NOAUTH|WRONGPASS|ERR max) `)
+	`TRYAGAIN|MOVED|ASK|NOAUTH|WRONGPASS|ERR max|ERR unknown) `)
 
 // checkLength refuses a string over the server's limit. The server would hang up, which looks like an outage.
 func checkLength(ctx context.Context, client *redis.Client, length int) error {
@@ -190,4 +193,7 @@ func (s *Sink) keys(batch *sink.Batch) (write, error) {
 }
 
 // Close ends the connections.
-func (s *Sink) Close(ctx context.Context) error { return s.client.Close(ctx, (*redis.Client).Close) }
+func (s *Sink) Close(ctx context.Context) error {
+	s.idle.stop()
+	return s.client.Close(ctx, (*redis.Client).Close)
+}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/triggerd/triggerd/internal/conn/redisconn"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/sink/internal/sinkkit"
@@ -27,12 +28,14 @@ var defaultFields = map[string]func(persist.Event) ([]byte, error){
 
 // addOnce adds the entries whose IDs are not in the sorted set. The set is bounded by count and not by age, since what
 // comes again is the last few batches, however long the sender was away. An ID is noted after its entry, so a script
-// that fails half way loses nothing.
+// that fails half way loses nothing. The first ZADD changes nothing: it stops a user who may not note IDs before any
+// entry is added, which each retry would add again.
 //
 // KEYS are the stream and the set. ARGV is the set's size, the stream's or 0, the number of arguments to an event, and
 // then for each event its ID, names and values.
 var addOnce = redis.NewScript(`
 local width = tonumber(ARGV[3])
+redis.call('ZADD', KEYS[2], 'XX', 0, '')
 local serial = tonumber(redis.call('ZRANGE', KEYS[2], -1, -1, 'WITHSCORES')[2] or 0)
 for i = 4, #ARGV, width do
   if not redis.call('ZSCORE', KEYS[2], ARGV[i]) then
@@ -66,7 +69,11 @@ func (s *Sink) entries(batch *sink.Batch) (write, error) {
 	}
 	keys := []string{s.config.Stream, deliveredKey(s.config.Stream, batch.Sink)}
 	w.send = func(ctx context.Context, client *redis.Client) error {
-		return addOnce.Run(ctx, client, keys, args...).Err()
+		err := addOnce.Run(ctx, client, keys, args...).Err()
+		if redisconn.IsForbidden(err, "evalsha") { // It only saves sending the script.
+			return addOnce.Eval(ctx, client, keys, args...).Err()
+		}
+		return err
 	}
 	return w, nil
 }

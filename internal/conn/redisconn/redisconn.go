@@ -58,7 +58,7 @@ func (s Settings) options() (*redis.Options, error) {
 	if s.TLS != nil {
 		options.TLSConfig, options.Dialer = s.TLS, s.dialTLS
 	}
-	options.ClientName = cmp.Or(options.ClientName, "triggerd")
+	options.OnConnect, options.ClientName = nameConnection(cmp.Or(options.ClientName, "triggerd")), ""
 	options.DialTimeout, options.ReadTimeout, options.WriteTimeout = s.Timeout, s.Timeout, s.Timeout
 	options.ContextTimeoutEnabled = true
 	// A silent retry would hide that a command may have run and lost its reply.
@@ -91,13 +91,15 @@ func (s Settings) NewClient() (*redis.Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	return redis.NewClient(options), nil
+	client := redis.NewClient(options)
+	client.AddHook(hints{})
+	return client, nil
 }
 
 // Ping checks that the server accepts the client.
 func Ping(ctx context.Context, client *redis.Client) error {
 	err := client.Ping(ctx).Err()
-	if err == nil {
+	if err == nil || IsForbidden(err, "ping") { // Only a client that has been accepted is told that.
 		return nil
 	}
 	options, hint := client.Options(), ""
@@ -110,7 +112,7 @@ func Ping(ctx context.Context, client *redis.Client) error {
 		hint = "the server did not answer; check that it speaks TLS, and whether it wants a client certificate: "
 	}
 	// A server that does not know a command quotes its arguments.
-	if options.Password != "" && strings.Contains(err.Error(), "unknown command") {
+	if options.Password != "" && strings.Contains(err.Error(), "unknown command") && !IsForbidden(err, "select") {
 		err = errors.New("the server does not know the commands that authenticate a client")
 	}
 	return fmt.Errorf("connecting to %s: %s%w", options.Addr, hint, err)

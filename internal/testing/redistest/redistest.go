@@ -30,6 +30,8 @@ type Options struct {
 	Durable bool
 	// TLS makes the server speak nothing else, and demand a client certificate.
 	TLS bool
+	// Arguments are added to the server's command line.
+	Arguments []string
 }
 
 // A Server is a Redis server that wants a password. Its methods fail the test on any error.
@@ -127,6 +129,7 @@ func (s *Server) Restart() {
 
 func (s *Server) arguments() []string {
 	args := []string{"--bind", "127.0.0.1", "--dir", s.dir, "--save", "", "--requirepass", s.Password}
+	args = append(args, s.options.Arguments...)
 	if s.options.Durable {
 		args = append(args, "--appendonly", "yes", "--appendfsync", "no")
 	}
