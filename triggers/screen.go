@@ -1,6 +1,7 @@
 package triggers
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"unicode/utf8"
@@ -91,7 +92,7 @@ func (s *screener) checkBody(m *producer.Message) error {
 		}
 	case Text:
 		if !utf8.Valid(m.Body) {
-			return errors.New("the body is not text: it is not valid UTF-8")
+			return errors.New("the body is not text: it " + cmp.Or(jsondoc.Foreign(m.Body), "is not valid UTF-8"))
 		}
 	case Bytes:
 	}

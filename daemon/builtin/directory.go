@@ -22,7 +22,7 @@ type directorySettings struct {
 
 func (s *directorySettings) Opener(env config.Environment) (producer.Opener, error) {
 	err := errors.Join(
-		decode.Under("glob", directory.Config{Path: ".", Glob: s.Glob, Recursive: s.Recursive}.Validate()),
+		decode.Under("glob", directory.Config{Path: ".", Glob: s.Glob, Recursive: s.Recursive, Hidden: s.Hidden}.Validate()),
 		decode.Under("exclude", directory.Config{Path: ".", Exclude: s.Exclude, Recursive: s.Recursive}.Validate()))
 	if err != nil {
 		return nil, err

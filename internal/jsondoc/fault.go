@@ -43,11 +43,11 @@ var faultTexts = [...]string{
 
 // explain words a fault at an offset in body. Bytes are counted from 1.
 func explain(body []byte, offset int, f fault) error {
-	switch {
+	switch foreign := Foreign(body); {
 	case len(bytes.Trim(TrimBOM(body), " \t\r\n")) == 0:
 		return errors.New("invalid JSON: the body is empty")
-	case bytes.HasPrefix(body, []byte("\xff\xfe")), bytes.HasPrefix(body, []byte("\xfe\xff")):
-		return errors.New("invalid JSON at byte 1: the body is UTF-16, want UTF-8")
+	case foreign != "":
+		return errors.New("invalid JSON at byte 1: the body " + foreign)
 	case f >= badEscape:
 		return fmt.Errorf("invalid JSON at byte %d: %s", offset+1, faultTexts[f])
 	case offset == len(body):

@@ -13,11 +13,7 @@ import (
 	"fmt"
 	"log/slog"
 	"path/filepath"
-	"slices"
-	"strings"
 	"time"
-
-	"github.com/bmatcuk/doublestar/v4"
 
 	"github.com/triggerd/triggerd/producer"
 )
@@ -82,15 +78,11 @@ func (c Config) Validate() error {
 	if c.Path == "" {
 		errs = append(errs, errors.New("no path is given"))
 	}
-	for _, pattern := range slices.Concat(c.Glob, c.Exclude) {
-		switch enclosed := "/" + pattern + "/"; {
-		case pattern == "" || !doublestar.ValidatePattern(pattern):
-			errs = append(errs, fmt.Errorf("%q is not a pattern, such as *.csv or 2026/**/*.{csv,tsv}", pattern))
-		case strings.Contains(enclosed, "//") || strings.Contains(enclosed, "/./") || strings.Contains(enclosed, "/../"):
-			errs = append(errs, fmt.Errorf("pattern %q must be a plain path within the folder, such as in/*.csv", pattern))
-		case !c.Recursive && strings.Contains(pattern, "/"):
-			errs = append(errs, fmt.Errorf("pattern %q reaches into subfolders, and the stream is not recursive", pattern))
-		}
+	for _, pattern := range c.Glob {
+		errs = append(errs, c.checkGlob(pattern))
+	}
+	for _, pattern := range c.Exclude {
+		errs = append(errs, c.checkPattern(pattern))
 	}
 	if min(c.PollInterval, c.Settle, c.Retention) < 0 {
 		errs = append(errs, errors.New("the poll interval, settling time and retention must not be negative"))

@@ -68,7 +68,7 @@ func (c *Config) scan(ctx context.Context, below string, found []version) ([]ver
 		}
 		var err error
 		switch relative := path.Join(below, entry.Name()); {
-		case !c.Hidden && strings.HasPrefix(entry.Name(), "."), matches(c.Exclude, relative):
+		case c.leavesOut(relative):
 		case entry.IsDir():
 			if c.Recursive {
 				found, err = c.scan(ctx, relative, found)

@@ -28,8 +28,10 @@ func sniff(first []byte) (utf16 transform.Transformer, err error) {
 	switch {
 	case startsWith("\xff\xfe\x00\x00", "\x00\x00\xfe\xff", "{\x00\x00\x00", "\x00\x00\x00{\x00"):
 		return nil, errors.New("is UTF-32: save it as UTF-8")
-	case startsWith("\x1f\x8b\x08", "\x28\xb5\x2f\xfd", "\xfd7zXZ\x00", "PK\x03\x04"):
+	case startsWith("\x1f\x8b\x08", "\x28\xb5\x2f\xfd", "\xfd7zXZ\x00", "PK\x03\x04", "\x04\x22\x4d\x18", "BZh91A"):
 		return nil, errors.New("is compressed: unpack it first")
+	case startsWith("Obj\x01", "PAR1\x15"):
+		return nil, errors.New("is an Avro or Parquet file: convert it to JSON Lines")
 	case startsWith("\xff\xfe", "{\x00"):
 		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder(), nil
 	case startsWith("\xfe\xff", "\x00{\x00"):

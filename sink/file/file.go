@@ -36,12 +36,16 @@ type Sink struct {
 	written recent
 }
 
-// New returns a sink, and touches no file.
+// New returns a sink, and opens no file.
 func New(c Config) (*Sink, error) {
 	var mistakes sinkkit.Mistakes
 	mistakes.Check(c.Path != "" && !os.IsPathSeparator(c.Path[len(c.Path)-1]), "path", "want the path of a file")
 	path, err := filepath.Abs(c.Path)
 	mistakes.Add("path", err)
+	if info, err := os.Stat(path); err == nil {
+		mistakes.Check(info.Mode().IsRegular() || info.IsDir(), "path", "is a device, pipe or socket, which cannot be synced "+
+			"or read back for repeats; for events on standard output, use `triggerd run --print` or `triggerd events -f`")
+	}
 	if mistakes.Err() != nil {
 		return nil, mistakes.Err()
 	}

@@ -19,6 +19,7 @@ type Config struct {
 	Every time.Duration
 	// Cron is five fields, from minute to day of the week; or six, with seconds first; or a name such as "@daily". When
 	// the clocks change, a time of day that is skipped ticks just after the gap, and one that is repeated ticks once.
+	// The days may count within the month: L, L-2, LW and 15W in the one field, and MON#1 and FRIL in the other.
 	Cron string
 	// Location is the time zone of Cron. The default is UTC.
 	Location *time.Location

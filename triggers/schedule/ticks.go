@@ -41,11 +41,7 @@ type calendar struct {
 }
 
 func newCalendar(expression string, location *time.Location) (ticks, error) {
-	if strings.HasPrefix(expression, "@every") || strings.Contains(expression, "TZ=") {
-		return nil, errors.New("cron: an interval or a time zone is a setting of its own")
-	}
-	const fields = cron.SecondOptional | cron.Minute | cron.Hour | cron.Dom | cron.Month | cron.Dow | cron.Descriptor
-	schedule, err := cron.MustNewParser(fields | cron.DowOrDom).WithMaxSearchYears(9).Parse(expression)
+	schedule, err := parseCron(expression)
 	if err != nil {
 		return nil, fmt.Errorf("cron: %w", err)
 	}

@@ -52,7 +52,7 @@ t.yaml:9: triggers.c: has both debounce and batch; a trigger is of one kind
 t.yaml:9: triggers.c.debounce.max_wait: must not be shorter than quiet
 t.yaml:10: triggers.d.stream: a schedule watches no stream
 t.yaml:10: triggers.d.schedule.time_zone: is not the name of a zone, such as Europe/Berlin or America/New_York
-t.yaml:10: triggers.d.schedule.cron: expected 5 to 6 fields, found 3: [* * *]
+t.yaml:10: triggers.d.schedule.cron: want five fields from minute to day of the week, or six with seconds first; found 3
 t.yaml:11: triggers.e.schedule.every: give either this or cron
 t.yaml:12: triggers.f: "stream" is required`
 	if diff := cmp.Diff(want, got); diff != "" {
