@@ -156,5 +156,6 @@ func wrap(access *auth.Token, principal string) (oauth.Token, error) {
 	}{"Google", principal, "kafka", now.Unix(), expiry.Unix()})
 	encode := base64.RawURLEncoding.EncodeToString
 	header := []byte(`{"typ":"JWT","alg":"GOOG_OAUTH2_TOKEN"}`)
-	return oauth.Token{Value: encode(header) + "." + encode(claims) + "." + encode([]byte(access.Value)), Expiry: expiry}, err
+	value := encode(header) + "." + encode(claims) + "." + encode([]byte(access.Value))
+	return oauth.Token{Value: value, Expiry: expiry}, err
 }

@@ -39,7 +39,8 @@ func TestRealTaskIsGivenTheLogicalDate(t *testing.T) {
 	checkLogicalDate(t, server.Addr, "record_date", date)
 	readertest.Eventually(t, func() error {
 		recorded := server.Recorded(t, "record_date")
-		if !slices.ContainsFunc(recorded, func(ds json.RawMessage) bool { return string(ds) == date.Format(`"2006-01-02"`) }) {
+		isDate := func(ds json.RawMessage) bool { return string(ds) == date.Format(`"2006-01-02"`) }
+		if !slices.ContainsFunc(recorded, isDate) {
 			return fmt.Errorf("{{ ds }} has been %s", recorded)
 		}
 		return nil
@@ -77,7 +78,8 @@ func TestAnAssetIsFoundAsItsDAGSpellsIt(t *testing.T) {
 func TestRealAssetIsFoundAsItsDAGSpellsIt(t *testing.T) {
 	server := airflowtest.Shared(t)
 	before := len(server.Events(t, "folder"))
-	must(t, deliver(t, open(t, server.Addr, airflow.Config{AssetURI: "TEST://bucket/in/?b=2&a=1#top"}), sinktest.Event("", "1")))
+	s := open(t, server.Addr, airflow.Config{AssetURI: "TEST://bucket/in/?b=2&a=1#top"})
+	must(t, deliver(t, s, sinktest.Event("", "1")))
 	if got := len(server.Events(t, "folder")); got != before+1 {
 		t.Errorf("the asset went from %d events to %d", before, got)
 	}

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"io"
 	"log"
-	"net"
 	"net/http"
 	"net/http/httptest"
 	"os/exec"
@@ -22,6 +21,7 @@ import (
 	"github.com/triggerd/triggerd/auth/tlsfiles"
 	"github.com/triggerd/triggerd/internal/testing/certtest"
 	"github.com/triggerd/triggerd/internal/testing/readertest"
+	"github.com/triggerd/triggerd/internal/testing/relay"
 	"github.com/triggerd/triggerd/internal/testing/sinktest"
 	"github.com/triggerd/triggerd/internal/testing/testserver"
 	"github.com/triggerd/triggerd/persist"
@@ -64,33 +64,6 @@ func TestARenewalReplacesConnectionsThatTheServerKeepsOpen(t *testing.T) {
 	}
 }
 
-// A forgetfulListener drops, without closing them, all that arrives on the connections from before a call of forget.
-type forgetfulListener struct {
-	net.Listener
-	era *atomic.Int64
-}
-
-func (l forgetfulListener) forget() { l.era.Add(1) }
-
-func (l forgetfulListener) Accept() (net.Conn, error) {
-	conn, err := l.Listener.Accept()
-	return forgettableConn{conn, l.era, l.era.Load()}, err
-}
-
-type forgettableConn struct {
-	net.Conn
-	era  *atomic.Int64
-	born int64
-}
-
-func (c forgettableConn) Read(into []byte) (int, error) {
-	for {
-		if n, err := c.Conn.Read(into); err != nil || c.era.Load() == c.born {
-			return n, err
-		}
-	}
-}
-
 func TestOneTimeoutGivesUpEveryDeadConnection(t *testing.T) {
 	for _, protocol := range []string{"http/1.1", "h2"} {
 		t.Run(protocol, func(t *testing.T) {
@@ -104,9 +77,8 @@ func TestOneTimeoutGivesUpEveryDeadConnection(t *testing.T) {
 				}
 				<-together
 			}))
-			network := forgetfulListener{server.Listener, new(atomic.Int64)}
-			server.Listener = network
-			s := openWith(t, secret, serveTLS(t, server, secret.Server(protocol)))
+			network := relay.Start(t, serveTLS(t, server, secret.Server(protocol)))
+			s := openWith(t, secret, network.Addr)
 			var deliveries sync.WaitGroup
 			for _, event := range sinktest.Events(connections) {
 				deliveries.Go(func() {
@@ -117,7 +89,7 @@ func TestOneTimeoutGivesUpEveryDeadConnection(t *testing.T) {
 			}
 			deliveries.Wait()
 
-			network.forget()
+			network.Forget()
 			ctx, cancel := context.WithTimeout(t.Context(), 100*time.Millisecond)
 			defer cancel()
 			if s.Deliver(ctx, &sink.Batch{Events: []persist.Event{sinktest.Event("", "1")}}) == nil {

@@ -204,7 +204,8 @@ func TestRetryAfter(t *testing.T) {
 		"120": 2 * time.Minute, "99999999999999999999": time.Hour, "-5": 0, "soon": 0, "": 0,
 		"Fri, 02 Jan 2015 03:05:00 GMT": 55 * time.Second, "Fri Jan  2 03:04:15 2015": 10 * time.Second,
 		"Fri, 02 Jan 2015 03:00:00 GMT": 0,
-		"2.9":                           2900 * time.Millisecond, ".5": 500 * time.Millisecond, "+3": 3 * time.Second, "1e1": 10 * time.Second,
+
+		"2.9": 2900 * time.Millisecond, ".5": 500 * time.Millisecond, "+3": 3 * time.Second, "1e1": 10 * time.Second,
 		"3, 3": 3 * time.Second, "30s": 30 * time.Second, "250ms": 250 * time.Millisecond, "1e999": time.Hour, "NaN": 0,
 		"1420167875": 30 * time.Second, "2015-01-02T04:04:15+01:00": 10 * time.Second,
 		"Fri, 2 Jan 2015 03:04:15 UTC": 10 * time.Second, "Fri, 02 Jan 2015 04:04:15 +0100": 10 * time.Second,

@@ -10,6 +10,7 @@ import (
 	"net/http/httptest"
 	"net/url"
 	"sync"
+	"sync/atomic"
 	"testing"
 )
 
@@ -20,6 +21,8 @@ type Relay struct {
 
 	listener net.Listener
 	pipes    sync.WaitGroup
+	// forgettings counts the calls of Forget.
+	forgettings atomic.Int64
 
 	mu     sync.Mutex
 	target string
@@ -102,6 +105,7 @@ func (r *Relay) now() (_ state, era context.Context, target string) {
 
 func (r *Relay) forward(client net.Conn) {
 	defer client.Close() //nolint:errcheck // either side may have closed it
+	forgettings := r.forgettings.Load()
 	state, era, target := r.now()
 	if state == cut {
 		return
@@ -116,7 +120,7 @@ func (r *Relay) forward(client net.Conn) {
 		defer hangUp()
 		for buffer := make([]byte, 32<<10); ; {
 			n, err := from.Read(buffer)
-			if state, _, _ := r.now(); state == forwarding && n > 0 {
+			if state, _, _ := r.now(); state == forwarding && n > 0 && r.forgettings.Load() == forgettings {
 				_, _ = to.Write(buffer[:n]) // the other pipe notices a failure
 			}
 			if err != nil {
@@ -157,6 +161,10 @@ func (r *Relay) SetDown(_ context.Context, down bool) error {
 
 // Freeze discards all traffic and closes nothing.
 func (r *Relay) Freeze() { r.change(frozen) }
+
+// Forget drops all that is sent on the open connections, and does not close them, as a load balancer does that has lost
+// its table. New ones work.
+func (r *Relay) Forget() { r.forgettings.Add(1) }
 
 // Restore closes what is left, and forwards new connections again.
 func (r *Relay) Restore() { r.change(forwarding) }

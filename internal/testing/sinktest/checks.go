@@ -72,6 +72,7 @@ func Run(t *testing.T, open func(*testing.T) Destination) {
 		"text stays text":                    checkText,
 		"an outage is waited out":            checkOutage,
 		"cancelling ends a hung delivery":    checkCancellation,
+		"a dead connection is given up":      checkDeadConnection,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -156,6 +157,29 @@ func checkCancellation(t *testing.T, d Destination) {
 	}
 	d.Relay.Restore()
 	deliverInTheEnd(t, s, events[1:])
+	WantRecords(t, d.readAfterOutage(), events...)
+}
+
+func checkDeadConnection(t *testing.T, d Destination) {
+	t.Helper()
+	if d.Relay == nil {
+		t.Skip("this destination's connections cannot be made to hang")
+	}
+	events, s := Events(2), d.New()
+	Must(t, Deliver(t, s, events[0]))
+	d.Relay.Forget()
+	// The timeout grows, so that a busy machine gets one that a new connection can meet.
+	for timeout := 300 * time.Millisecond; ; timeout *= 2 {
+		err := deliverWithin(t.Context(), timeout, s, events[1:])
+		if err == nil {
+			break
+		}
+		wantUnavailable(t, err)
+		if timeout > Patience/2 {
+			t.Fatalf("the sink did not recover: %v", err)
+		}
+	}
+	d.Relay.Restore() // Otherwise closing the sink would wait for the connections that are still dead.
 	WantRecords(t, d.readAfterOutage(), events...)
 }
 

@@ -85,7 +85,8 @@ func TestKafkaUsesRenewedFiles(t *testing.T) {
 	secret := certtest.New(t)
 	cluster := kafkatest.Start(t, kfake.TLS(secret.Server()))
 	connect := func() {
-		cluster.Connect(kgo.DialTLSConfig(must(tlsfiles.Load(tlsfiles.Files{CA: secret.CA, Cert: secret.Cert, Key: secret.Key}))))
+		files := tlsfiles.Files{CA: secret.CA, Cert: secret.Cert, Key: secret.Key}
+		cluster.Connect(kgo.DialTLSConfig(must(tlsfiles.Load(files))))
 	}
 	connect()
 	cluster.CreateTopic("orders", 1)

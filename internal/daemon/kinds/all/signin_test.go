@@ -48,8 +48,8 @@ func signInError(t *testing.T, keys string) error {
 	t.Helper()
 	cluster := kafkatest.Start(t)
 	cluster.AcceptTokens()
-	err := sinktest.Deliver(t, openSink(t, fmt.Sprintf("kafka: {topic: t, brokers: %s, sasl: {mechanism: oauthbearer, %s}}",
-		cluster.Brokers[0], keys)), sinktest.Events(1)...)
+	keys = fmt.Sprintf("kafka: {topic: t, brokers: %s, sasl: {mechanism: oauthbearer, %s}}", cluster.Brokers[0], keys)
+	err := sinktest.Deliver(t, openSink(t, keys), sinktest.Events(1)...)
 	if text := fmt.Sprint(err); strings.Contains(text, "hunter") || strings.Contains(text, "eyJ") {
 		t.Errorf("a secret shows: %v", err)
 	}
