@@ -1,6 +1,8 @@
 package metrics
 
 import (
+	"time"
+
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/triggerd/triggerd/sink"
@@ -13,6 +15,7 @@ type snapshot struct {
 	storeDown  bool
 	streams    map[string]triggers.StreamStatus
 	sinks      map[string]sink.Status
+	named      map[string]triggers.TriggerStatus
 
 	triggersByState map[string]int
 	parked          int64
@@ -41,9 +44,9 @@ func stateOf(t triggers.TriggerStatus) string {
 	return "active"
 }
 
-func takeSnapshot(runners []Runner, dispatchers []Dispatcher) *snapshot {
+func takeSnapshot(runners []Runner, dispatchers []Dispatcher, options Options) *snapshot {
 	s := &snapshot{
-		hasRunners: len(runners) > 0, triggersByState: map[string]int{},
+		hasRunners: len(runners) > 0, triggersByState: map[string]int{}, named: map[string]triggers.TriggerStatus{},
 		streams: map[string]triggers.StreamStatus{}, sinks: map[string]sink.Status{},
 	}
 	for _, runner := range runners {
@@ -54,6 +57,9 @@ func takeSnapshot(runners []Runner, dispatchers []Dispatcher) *snapshot {
 		}
 		for t := range runner.Triggers() {
 			s.addTrigger(t)
+			if options.NamesTrigger != nil && options.NamesTrigger(t.Name) {
+				s.named[label(t.Name)] = t
+			}
 		}
 	}
 	for _, dispatcher := range dispatchers {
@@ -77,6 +83,7 @@ func (s *snapshot) addTrigger(t triggers.TriggerStatus) {
 func describeGauges(out chan<- *prometheus.Desc, options Options) {
 	sample := &snapshot{
 		hasRunners: true, streams: map[string]triggers.StreamStatus{"": {}}, sinks: map[string]sink.Status{"": {}},
+		named: map[string]triggers.TriggerStatus{"": {MaxKeys: 1, LastFired: time.Unix(1, 0)}},
 	}
 	collect := prometheus.CollectorFunc(func(out chan<- prometheus.Metric) { sample.collect(out, options) })
 	collect.Describe(out)
@@ -100,6 +107,9 @@ func (s *snapshot) collect(out chan<- prometheus.Metric, options Options) {
 	}
 	for name, status := range s.sinks {
 		all.with("sink", name).sink(status)
+	}
+	for name, status := range s.named {
+		all.with("trigger", name).trigger(status)
 	}
 }
 
@@ -129,9 +139,27 @@ func (s series) stream(status triggers.StreamStatus) {
 	s.gauge("stream_warnings", "Warnings about the stream.", float64(len(status.Diagnosis.Warnings)))
 	s.gauge("outstanding_messages", "Messages read and not yet acknowledged.", float64(status.Outstanding))
 	s.gauge("outstanding_bytes", "Size of the outstanding messages.", float64(status.OutstandingBytes))
-	s.gauge("lag_seconds", "Age of the oldest message not yet acknowledged.", status.LagAge.Seconds())
+	if !status.LagUnknown {
+		s.gauge("lag_seconds", "Age of the oldest message not yet acknowledged.", status.LagAge.Seconds())
+	}
 	if status.LagMessages >= 0 {
 		s.gauge("lag_messages", "Messages not yet acknowledged, where the broker can tell.", float64(status.LagMessages))
+	}
+}
+
+func (s series) trigger(status triggers.TriggerStatus) {
+	counter := func(name, help string, value int64) { s.send(prometheus.CounterValue, name, help, float64(value)) }
+	counter("trigger_handled_total", "Calls of the trigger, for messages and timers.", status.Calls)
+	counter("trigger_fired_total", "Events that the trigger has fired, copies included.", status.Fired)
+	counter("trigger_rejected_total", "Messages that the trigger has made dead letters of.", status.Rejected)
+	s.gauge("trigger_active", "Whether the trigger takes its messages as they come.", flag(status.Phase == triggers.Live))
+	s.gauge("trigger_parked_messages", "Messages that wait in the store for the trigger.", float64(status.Parked))
+	if status.MaxKeys > 0 {
+		s.gauge("trigger_keys", "Keys that have state in the trigger.", float64(status.Keys))
+	}
+	if !status.LastFired.IsZero() {
+		s.gauge("trigger_last_fired_timestamp_seconds", "When the trigger last fired here.",
+			float64(status.LastFired.UnixMilli())/1000)
 	}
 }
 
@@ -142,8 +170,10 @@ func (s series) sink(status sink.Status) {
 	s.gauge("sink_warnings", "Warnings about the sink.", float64(len(status.Diagnosis.Warnings)))
 	s.gauge("sink_paused", "Whether the sink is paused.", flag(status.Hold != nil && !quarantined))
 	s.gauge("sink_quarantined", "Whether the sink is quarantined.", flag(quarantined))
-	s.gauge("sink_lag_events", "Events that the sink has yet to finish.", float64(status.LagEvents))
-	s.gauge("sink_lag_seconds", "Age of the oldest event that the sink has yet to finish.", status.LagAge.Seconds())
+	if !status.LagUnknown {
+		s.gauge("sink_lag_events", "Events that the sink has yet to finish.", float64(status.LagEvents))
+		s.gauge("sink_lag_seconds", "Age of the oldest event that the sink has yet to finish.", status.LagAge.Seconds())
+	}
 	s.gauge("sink_busy", "Deliveries under way.", float64(status.Busy))
 	s.gauge("sink_concurrency", "The most deliveries at once.", float64(status.Concurrency))
 	s.send(prometheus.CounterValue, "sink_retries_total", "Failed attempts at an event that were followed by another.",

@@ -2,7 +2,7 @@
 // the daemon's alert rules also work for a program that embeds triggerd.
 //
 // Register a [Collector], let it instrument each configuration, and then have it watch what was built from that. No
-// label names a trigger, so the number of series does not grow with the number of triggers.
+// label names a trigger unless [Options.NamesTrigger] asks for it, so the number of series need not grow with theirs.
 package metrics
 
 import (
@@ -22,6 +22,9 @@ type Options struct {
 	// OmitTriggerCounts leaves out triggerd_triggers and triggerd_parked_messages. It is for a program that exports those
 	// itself, because it knows of triggers that no runner has.
 	OmitTriggerCounts bool
+	// NamesTrigger, if set, chooses the triggers that get series of their own. It is called for each trigger at each
+	// scrape.
+	NamesTrigger func(name string) bool
 
 	_ [0]func() // not comparable, so that fields of any type can be added
 }
@@ -109,7 +112,7 @@ func (c *Collector) Describe(out chan<- *prometheus.Desc) {
 
 // Collect implements prometheus.Collector.
 func (c *Collector) Collect(out chan<- prometheus.Metric) {
-	takeSnapshot(c.runners.all(), c.dispatchers.all()).collect(out, c.options)
+	takeSnapshot(c.runners.all(), c.dispatchers.all(), c.options).collect(out, c.options)
 	c.counters.collect(out)
 }
 

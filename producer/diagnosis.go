@@ -13,4 +13,7 @@ type Diagnosis struct {
 	Problems []string
 	// Warnings are probably mistakes.
 	Warnings []string
+	// Incidents repeats those of the Warnings that tell of something past, which the source would not find again after a
+	// restart, such as messages that were deleted unread. The daemon stores them for a day.
+	Incidents []string
 }

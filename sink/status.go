@@ -1,7 +1,6 @@
 package sink
 
 import (
-	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -21,9 +20,13 @@ type Status struct {
 	// LagEvents counts the events that the sink has yet to finish, and LagAge is how long ago the oldest was fired.
 	LagEvents int64
 	LagAge    time.Duration
+	// LagUnknown is set while the store cannot be read. The two above are then only what was last known.
+	LagUnknown bool
 	// Delivered, DeadLetters and Skipped count the events that are finished. Retries counts failed attempts at an event
 	// that were followed by another.
 	Delivered, DeadLetters, Skipped, Retries int64
+	// GivenUp counts the events that it has given up on since it last delivered one. A run of those is a problem.
+	GivenUp int64
 	// Busy is the number of calls under way, out of Concurrency.
 	Busy, Concurrency int
 	// Stuck lists the oldest events, up to ten, that have been failing for five seconds or, while Err is set, at all.
@@ -48,7 +51,8 @@ func (d *Dispatcher) Status() []Status {
 			Retries: c.retries.Load(), Busy: int(c.busy.Load()), Concurrency: f.Concurrency,
 		}
 		statuses[i].Err = f.health.current().err
-		statuses[i].Diagnosis = f.diagnose()
+		statuses[i].LagUnknown = f.health.cannotRead()
+		f.diagnose(&statuses[i])
 		if statuses[i].Err == nil {
 			statuses[i].Stuck, statuses[i].Failing = f.window.stuck(gracePeriod)
 		} else {
@@ -61,16 +65,10 @@ func (d *Dispatcher) Status() []Status {
 	return statuses
 }
 
-// suspiciousRun is how many events in a row a sink gives up on before that is a warning.
-const suspiciousRun = 10
-
-func (f *follower) diagnose() producer.Diagnosis {
-	diagnosis := findings.Of(f.Sink)
-	if run, cause := f.health.abandonedInARow(); run >= suspiciousRun {
-		diagnosis.Warnings = append(diagnosis.Warnings,
-			fmt.Sprintf("it has given up on its last %d events, and delivered none of them; the latest: %.500v", run, cause))
-	}
-	return diagnosis
+func (f *follower) diagnose(status *Status) {
+	run, cause := f.health.abandonedInARow()
+	status.GivenUp, status.Diagnosis = int64(run), findings.Of(f.Sink)
+	status.Diagnosis.Problems = findings.AppendGivingUp(status.Diagnosis.Problems, status.GivenUp, status.Delivered, cause)
 }
 
 type counts struct{ delivered, deadLetters, skipped, retries, busy atomic.Int64 }
@@ -115,6 +113,12 @@ func (h *health) noteStore(err error) bool {
 	defer h.mu.Unlock()
 	h.read.set(err)
 	return err != nil && h.mayWarn()
+}
+
+func (h *health) cannotRead() bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.read.err != nil
 }
 
 func (h *health) mayWarn() bool {

@@ -107,16 +107,16 @@ func TestARetriedDeadLetterThatStillFailsBlocksNothing(t *testing.T) {
 	})
 }
 
-func TestASinkThatRefusesEverythingHasAWarning(t *testing.T) {
+func TestASinkThatRefusesEverythingHasAProblem(t *testing.T) {
 	onVirtualTime(t, func(r *rig) {
 		r.add("out", tuned(1, 1), failing(sink.Permanent(errors.New("no schema")), func(n int) bool { return n <= 12 }))
 		r.fire("t", unkeyed(12)...)
 		defer r.start()()
 		r.sleep(time.Second)
-		warning := strings.Join(r.dispatcher.Status()[0].Diagnosis.Warnings, "")
-		r.want(warning, "it has given up on its last 12 events, and delivered none of them; the latest: no schema")
+		problem := strings.Join(r.dispatcher.Status()[0].Diagnosis.Problems, "")
+		r.want(problem, "it has given up on its last 12 events, and delivered none of them; the latest: no schema")
 		r.fire("t", "")
 		r.sleep(time.Second)
-		r.want(r.dispatcher.Status()[0].Diagnosis.Warnings, "[]")
+		r.want(r.dispatcher.Status()[0].Diagnosis.Problems, "[]")
 	})
 }

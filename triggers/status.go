@@ -41,6 +41,8 @@ type StreamStatus struct {
 	// LagAge is how long ago the oldest of those was published, or zero if there are none. While none of them has been
 	// read, it is an upper bound. For messages that are another node's to read, it is a lower bound.
 	LagAge time.Duration
+	// LagUnknown is set while the broker cannot be asked. LagAge then says nothing of what has been published since.
+	LagUnknown bool
 	// Diagnosis is what else an operator should know. It has no part in [Status.Err].
 	Diagnosis producer.Diagnosis
 
@@ -81,7 +83,8 @@ func (s *stream) status(read broker.Status) StreamStatus {
 	return StreamStatus{
 		Name: s.name, Err: cmp.Or(report.Err, blockedErr), BlockedBy: blockers,
 		Outstanding: read.Outstanding, OutstandingBytes: read.OutstandingBytes,
-		LagMessages: report.LagMessages, LagAge: report.LagAge, Diagnosis: report.Diagnosis,
+		LagMessages: report.LagMessages, LagAge: report.LagAge, LagUnknown: report.LagUnknown,
+		Diagnosis: report.Diagnosis,
 	}
 }
 

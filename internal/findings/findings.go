@@ -29,8 +29,8 @@ type List struct {
 }
 
 type finding struct {
-	key, text string
-	problem   bool
+	key, text         string
+	problem, incident bool
 }
 
 // Problem reports something that is being lost or held up. It replaces the key's earlier finding.
@@ -38,6 +38,9 @@ func (l *List) Problem(key, text string) { l.set(finding{key: key, text: text, p
 
 // Warn reports what is probably a mistake. It replaces the key's earlier finding.
 func (l *List) Warn(key, text string) { l.set(finding{key: key, text: text}) }
+
+// Incident is Warn for something past, which would not be found again after a restart.
+func (l *List) Incident(key, text string) { l.set(finding{key: key, text: text, incident: true}) }
 
 func (l *List) set(f finding) {
 	f.text = strings.ToValidUTF8(f.text[:min(len(f.text), maxTextBytes)], "")
@@ -79,6 +82,9 @@ func (l *List) Diagnose() (diagnosis producer.Diagnosis) {
 		} else {
 			diagnosis.Warnings = append(diagnosis.Warnings, f.text)
 		}
+		if f.incident {
+			diagnosis.Incidents = append(diagnosis.Incidents, f.text)
+		}
 	}
 	return diagnosis
 }
@@ -94,6 +100,7 @@ func Of(subject any) (diagnosis producer.Diagnosis) {
 		given := diagnoser.Diagnose()
 		diagnosis.Problems = slices.Clone(given.Problems)
 		diagnosis.Warnings = slices.Clone(given.Warnings)
+		diagnosis.Incidents = slices.Clone(given.Incidents)
 		return nil
 	})
 	if err != nil {

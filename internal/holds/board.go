@@ -9,6 +9,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/triggerd/triggerd/internal/chans"
@@ -36,6 +37,7 @@ type Board struct {
 	syncing   chans.Mutex
 	after     persist.Revision
 	rollbacks int64 // the store's count at the last sync
+	outdated  atomic.Bool
 
 	// mu is never held during a call of the store, so that Get and Quarantine do not block.
 	mu      sync.Mutex
@@ -102,7 +104,8 @@ func (b *Board) Sync(ctx context.Context) (changed []string, err error) {
 		if counter, ok := b.store.(persist.RollbackCounter); ok {
 			rollbacks = counter.Rollbacks()
 		}
-		if rollbacks != b.rollbacks {
+		afresh := rollbacks != b.rollbacks || b.outdated.Load()
+		if afresh {
 			after = 0
 		}
 		settings, err := b.store.Settings(ctx, string(b.kind), after)
@@ -111,7 +114,8 @@ func (b *Board) Sync(ctx context.Context) (changed []string, err error) {
 		}
 		b.mu.Lock()
 		defer b.mu.Unlock()
-		if rollbacks != b.rollbacks {
+		if afresh {
+			b.outdated.Store(false)
 			changed = slices.Collect(maps.Keys(b.holds))
 			b.holds, b.after, b.rollbacks = maps.Clone(b.unsaved), 0, rollbacks
 		}
@@ -126,6 +130,9 @@ func (b *Board) Sync(ctx context.Context) (changed []string, err error) {
 	})
 	return changed, err
 }
+
+// Outdate has the next Sync read all the holds again, as it does after a rollback.
+func (b *Board) Outdate() { b.outdated.Store(true) }
 
 // Save stores the new quarantines. With none it does not use the store.
 func (b *Board) Save(ctx context.Context) error {

@@ -84,3 +84,14 @@ func (c *headersColumn) Scan(value any) error {
 	}
 	return nil
 }
+
+// A MicrosColumn scans a time column of either database, as microseconds since 1970.
+type MicrosColumn int64
+
+// Scan implements [sql.Scanner].
+func (c *MicrosColumn) Scan(value any) error {
+	var scanned timeColumn
+	err := scanned.Scan(value)
+	*c = MicrosColumn(time.Time(scanned).UnixMicro())
+	return err
+}

@@ -16,6 +16,20 @@ func (s Store) CountDeadLetters(ctx context.Context) (count int64, err error) {
 	return count, Describe("count dead letters", err)
 }
 
+// ExistingDeadLetters returns those of the IDs that have a dead letter.
+func (d *Database) ExistingDeadLetters(ctx context.Context, ids []persist.ID) (map[persist.ID]bool, error) {
+	exist := map[persist.ID]bool{}
+	_, err := forIDs(func(query string, args ...any) (int64, error) {
+		_, err := Collect(ctx, d.Reads, func(rows *sql.Rows, id *persist.ID) error {
+			err := rows.Scan((*idColumn)(id))
+			exist[*id] = true
+			return err
+		}, query, args...)
+		return 0, err
+	}, `SELECT id FROM triggerd_dead_letters WHERE id IN (%s)`, ids)
+	return exist, Describe("look for dead letters", err)
+}
+
 // DropDeadLetters deletes dead letters, and returns how many of them there were.
 func (s Store) DropDeadLetters(ctx context.Context, ids []persist.ID) (int, error) {
 	return s.changeDeadLetters(ctx, "drop dead letters", deleteDeadLetters, ids)

@@ -10,19 +10,25 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// Migrate brings the schema up to date in one transaction. A read-only database must be up to date already, and one
-// that holds no store gives an error that wraps [fs.ErrNotExist].
+// oldestReadable is the earliest format whose events, dead letters and settings are read as they stand.
+const oldestReadable = 2
+
+// Migrate brings the schema up to date in one transaction. A read-only database is left as it is, and must be of a
+// format that can be read so. One that holds no store gives an error that wraps [fs.ErrNotExist].
 func (d *Database) Migrate(ctx context.Context) error {
 	scripts, err := d.scripts()
 	if err != nil {
 		return err
 	}
 	version, err := d.version(ctx, d.Reads, len(scripts))
+	d.Unmigrated = d.Writes == nil && version < len(scripts)
 	switch {
 	case err != nil || version == len(scripts):
 		return err
 	case d.Writes != nil:
 		return d.Transact(ctx, func(tx *sql.Tx) error { return d.apply(ctx, tx, scripts) })
+	case version >= oldestReadable:
+		return nil
 	case version == 0:
 		return fmt.Errorf("the database holds no triggerd store yet: %w", fs.ErrNotExist)
 	}

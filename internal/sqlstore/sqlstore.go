@@ -57,6 +57,8 @@ type Database struct {
 
 	// Migrations holds migrations/0001_name.sql and so on, with no gap. A released one never changes.
 	Migrations fs.FS
+	// Unmigrated is set on a read-only database of an earlier format, which lacks the later tables.
+	Unmigrated bool
 	// LockSchema, if set, holds off other processes' migrations until its transaction ends.
 	LockSchema string
 	// HasMigrations is a query that says whether the table triggerd_migrations exists.

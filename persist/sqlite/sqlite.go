@@ -130,9 +130,12 @@ func (s *Store) open(ctx context.Context, given string, options Options) error {
 		return err
 	}
 	if s.lock != nil {
-		if err := s.openAsOwner(ctx, path, given); err != nil {
-			return err
-		}
+		err = s.openAsOwner(ctx, path, given)
+	} else {
+		err = s.db.Migrate(ctx)
+	}
+	if err != nil {
+		return err
 	}
 	return s.prepare(ctx)
 }

@@ -195,7 +195,7 @@ func (f *follower) leave(ctx context.Context, next string) (step, error) {
 		return step{records: records}, err
 	}
 	if err := r.lines.damage; err != nil {
-		f.findings.Warn("damage", fmt.Sprintf("%s is damaged, and its lines after the first %d are lost: %v",
+		f.findings.Incident("damage", fmt.Sprintf("%s is damaged, and its lines after the first %d are lost: %v",
 			r.lines.file.Name(), r.at.Lines, err))
 	}
 	last := r.flush(nil, time.Now())

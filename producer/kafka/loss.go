@@ -34,7 +34,7 @@ func (m *member) reportLoss(r run) *producer.Message {
 	if r.lost.unsure {
 		err = fmt.Errorf("%w; the group has no commit, so some may have been read just before a crash", err)
 	}
-	m.findings.Warn("loss "+p.lane, err.Error())
+	m.findings.Incident("loss "+p.lane, err.Error())
 	return &producer.Message{
 		ID:   fmt.Sprintf("%slost-%d-%d", p.idPrefix, r.lost.first, r.lost.end-1),
 		Lane: p.lane, Time: time.Now(), Defect: err,
@@ -47,7 +47,7 @@ func (m *member) reportLoss(r run) *producer.Message {
 // warnOfTruncation reports a log that has lost records from its end. The member cannot tell which of the offsets that
 // are used again had been stored, so their IDs stay the same.
 func (m *member) warnOfTruncation(name partitionName, end, reached int64) {
-	m.findings.Warn("truncation "+name.String(), fmt.Sprintf(
+	m.findings.Incident("truncation "+name.String(), fmt.Sprintf(
 		"the broker has lost records: partition %s went back from offset %d to %d. New records at those offsets have the "+
 			"IDs of the old ones, and are taken for copies unless the stream has an id expression", name, reached, end))
 }

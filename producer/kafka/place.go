@@ -72,7 +72,7 @@ func (p *place) begin(cluster string, found survey, list *findings.List) map[par
 		case topic.Offsets == nil && p.config.StartAt == Latest && !span.foreign:
 			starts[id] = position{Epoch: -1, Offset: span.end}
 		case topic.isSame(id.topicID) && topic.Offsets[id.number] > span.start:
-			list.Warn("group lost "+id.topic, p.describeLostGroup(id.topic))
+			list.Incident("group lost "+id.topic, p.describeLostGroup(id.topic))
 		}
 	}
 	for id, start := range starts {
@@ -83,7 +83,7 @@ func (p *place) begin(cluster string, found survey, list *findings.List) map[par
 
 func (p *place) forgetOffsets(cluster string, list *findings.List) {
 	if p.saved.Group == p.config.Group {
-		list.Warn("cluster", fmt.Sprintf("the stream last read cluster %q and now reads %q, where start_at applies to "+
+		list.Incident("cluster", fmt.Sprintf("the stream last read cluster %q and now reads %q, where start_at applies to "+
 			"topics of which group %q has no offsets", p.saved.Cluster, cluster, p.config.Group))
 	}
 	p.saved.Cluster, p.saved.Group, p.changed = cluster, p.config.Group, true

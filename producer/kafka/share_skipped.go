@@ -111,7 +111,7 @@ func (s *shareSource) reportLosses(ctx context.Context, found shareSurvey) error
 			lostBefore[id] = span.start
 		case known && was < span.start && found.lags[id] > 0:
 			// The group has already been moved on, and Kafka does not say whether it had read these by then.
-			s.findings.Warn("loss "+p.lane, fmt.Sprintf("offsets %d to %d of partition %s were deleted while share group "+
+			s.findings.Incident("loss "+p.lane, fmt.Sprintf("offsets %d to %d of partition %s were deleted while share group "+
 				"%q was reading them, so some may be lost", was, span.start-1, p.lane, s.config.ShareGroup))
 		}
 	}
@@ -137,7 +137,7 @@ func (s *shareSource) isLossCertain(ctx context.Context, found shareSurvey, id p
 func (s *shareSource) lossDelivery(p *sharePartition, first, end int64) *shareDelivery {
 	err := fmt.Errorf("lost from partition %s before share group %q had finished with them: some or all of offsets "+
 		"%d to %d, by retention or deletion", p.lane, s.config.ShareGroup, first, end-1)
-	s.findings.Warn("loss "+p.lane, err.Error())
+	s.findings.Incident("loss "+p.lane, err.Error())
 	id := fmt.Sprintf("%slost-%d-%d", p.idPrefix, first, end-1)
 	return &shareDelivery{
 		Message: &producer.Message{ID: id, Lane: p.lane, Defect: err},

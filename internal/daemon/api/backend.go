@@ -5,6 +5,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/control"
+	"github.com/triggerd/triggerd/internal/daemon/history"
 	"github.com/triggerd/triggerd/internal/daemon/report"
 	"github.com/triggerd/triggerd/persist"
 )
@@ -15,12 +16,13 @@ type Daemon interface {
 	Ready() error
 	Metrics() http.Handler
 	Status() report.Status
+	History() []history.Sample
 	// Store and Catalog return nil until the store is open.
 	Store() persist.Store
 	Catalog() *control.Catalog
 	// TriggerKinds lists those that a definition may name. It never changes.
 	TriggerKinds() []config.TriggerKind
-	// Describe adds what this node has seen to triggers from the catalog.
+	// Describe adds their counts, and what the nodes know of their state, to triggers from the catalog.
 	Describe(triggers []report.Trigger)
 	// Stored returns a channel that is closed when this node next stores events. Other nodes' give no sign.
 	Stored() <-chan struct{}

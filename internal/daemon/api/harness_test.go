@@ -17,6 +17,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/control"
+	"github.com/triggerd/triggerd/internal/daemon/history"
 	"github.com/triggerd/triggerd/internal/daemon/recorder"
 	"github.com/triggerd/triggerd/internal/daemon/report"
 	"github.com/triggerd/triggerd/internal/testing/kindtest"
@@ -97,6 +98,8 @@ func (*bench) Metrics() http.Handler {
 func (*bench) TriggerKinds() []config.TriggerKind { return kindtest.BuiltIn().TriggerKinds }
 
 func (*bench) Status() report.Status { return filled[report.Status]() }
+
+func (*bench) History() []history.Sample { return filled[[]history.Sample]() }
 
 func (*bench) Describe(triggers []report.Trigger) {
 	for i := range triggers {

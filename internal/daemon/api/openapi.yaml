@@ -52,7 +52,7 @@ paths:
   /v1/history:
     get:
       operationId: getHistory
-      summary: Recent counters and lag, oldest first
+      summary: The cluster's recent counters and lag, oldest first, without the streams and sinks whose figures were stale
       responses:
         "200": {description: The samples., content: {application/json: {schema: {$ref: "#/components/schemas/History"}}}}
         default: *refused
@@ -261,7 +261,7 @@ components:
         max_steps: {type: [integer, string, "null"], description: A lower limit on the work of each expression.}
         to: {type: [array, string, "null"], items: *string}
     Expression: {type: [string, number, boolean], description: An expression in CEL.}
-    TriggerState: {type: string, enum: [active, pending, paused, quarantined, restarting, catching_up, invalid]}
+    TriggerState: {type: string, enum: [active, pending, paused, quarantined, restarting, stalled, catching_up, invalid]}
     Trigger:
       allOf: [{$ref: "#/components/schemas/Definition"}]
       type: object
@@ -270,7 +270,7 @@ components:
         name: *string
         status:
           type: object
-          description: The counts, other than of parked messages, are those of the node that answers.
+          description: The counts cover all nodes and runs. Another node's work takes a few seconds to show.
           required: [state, kind, source, parked, handled, fired, rejected, crashes, keys]
           properties:
             state: {$ref: "#/components/schemas/TriggerState"}
@@ -377,7 +377,7 @@ components:
 
     Status:
       type: object
-      required: [version, node, time, started, problems, warnings, store, streams, triggers, sinks, tasks, nodes]
+      required: [version, node, time, started, problems, warnings, store, streams, triggers, sinks, tasks, recorder, nodes, departed]
       properties:
         version: *string
         node: {type: string, description: The node that answers.}
@@ -408,6 +408,22 @@ components:
           properties: {total: *integer, by_state: {type: object, additionalProperties: *integer}, parked: *integer}
         sinks: &sinks {type: array, items: {$ref: "#/components/schemas/Sink"}}
         tasks: &tasks {$ref: "#/components/schemas/Tasks"}
+        recorder: {type: boolean, description: Whether the node that answers keeps timelines.}
+        departed:
+          type: array
+          description: The nodes that have died or frozen in the last day, the latest first, up to 20.
+          items:
+            type: object
+            required: [id, last_heard, cause, work]
+            properties:
+              id: *string
+              address: &address {type: string, description: The URL of its API and page.}
+              last_heard: *time
+              cause: {type: string, enum: [died, froze, silent], description: "`silent` if it is not known which."}
+              work:
+                type: array
+                description: "What it ran, such as `sink/ops`, and the nodes that run that now."
+                items: {type: object, required: [name, nodes], properties: {name: *string, nodes: {type: array, items: *string}}}
         nodes:
           type: array
           items:
@@ -415,6 +431,8 @@ components:
             required: [id, version, started, silent_seconds, owns, streams, sinks, tasks]
             properties:
               id: *string
+              address: *address
+              stale: &stale {type: boolean, description: "Set if the figures are only the last that were known, as a node is silent or the store is away."}
               version: *string
               started: *time
               silent_seconds: &number {type: number}
@@ -424,7 +442,7 @@ components:
               tasks: *tasks
     Stream:
       type: object
-      description: One stream on one node, with counts since that node started.
+      description: Its counts cover all nodes and runs. Under `nodes`, they are since that node started.
       required: [name, kind, state, triggers, received, acknowledged, events, dead_letters, outstanding, lag_messages, lag_seconds, lanes]
       properties:
         name: *string
@@ -435,6 +453,8 @@ components:
         warnings: *diagnosis
         owner: {type: string, description: "The one node that reads it, unless the nodes share it."}
         triggers: *integer
+        stale: *stale
+        lag_unknown: &lagUnknown {type: boolean, description: "Set if the lag cannot be measured just now, so that its figures mean nothing."}
         received: *integer
         acknowledged: *integer
         events: *integer
@@ -471,6 +491,8 @@ components:
         problems: *diagnosis
         warnings: *diagnosis
         owner: {type: string, description: The node that runs it.}
+        stale: *stale
+        lag_unknown: *lagUnknown
         lag_events: *integer
         lag_seconds: *number
         delivered: *integer
@@ -510,13 +532,13 @@ components:
                 items:
                   type: object
                   required: [name, received, acknowledged, events, dead_letters, lag_messages, lag_seconds]
-                  properties: {name: *string, received: *integer, acknowledged: *integer, events: *integer, dead_letters: *integer, lag_messages: *lag, lag_seconds: *number}
+                  properties: {name: *string, received: *integer, acknowledged: *integer, events: *integer, dead_letters: *integer, lag_messages: *lag, lag_seconds: *number, lag_unknown: *lagUnknown}
               sinks:
                 type: array
                 items:
                   type: object
                   required: [name, delivered, dead_letters, lag_events, lag_seconds]
-                  properties: {name: *string, delivered: *integer, dead_letters: *integer, lag_events: *integer, lag_seconds: *number}
+                  properties: {name: *string, delivered: *integer, dead_letters: *integer, lag_events: *integer, lag_seconds: *number, lag_unknown: *lagUnknown}
     Timelines: {type: object, required: [timelines], properties: {timelines: {type: array, items: {$ref: "#/components/schemas/Timeline"}}}}
     Timeline:
       type: object
@@ -534,6 +556,16 @@ components:
         partial: {type: boolean, description: "Set if recording began after receipt, so that steps may be missing."}
         steps: {type: array, items: {$ref: "#/components/schemas/Step"}}
         omitted: {type: integer, description: How many steps there was no room for.}
+        deliveries:
+          type: array
+          description: Each sink of each of its events, from the store, whichever node runs the sink.
+          items:
+            type: object
+            required: [event, sink, state]
+            properties:
+              event: *string
+              sink: *string
+              state: {type: string, enum: [delivered, dead_lettered, waiting, finished, unknown], description: "`finished` is delivered, skipped or dropped."}
     Step:
       type: object
       required: [time, kind]

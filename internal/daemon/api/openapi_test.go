@@ -17,6 +17,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/history"
 	"github.com/triggerd/triggerd/internal/daemon/recorder"
 	"github.com/triggerd/triggerd/internal/daemon/report"
 	"github.com/triggerd/triggerd/internal/daemon/trial"
@@ -196,7 +197,7 @@ func TestTheSchemasHaveExactlyTheFieldsOfTheTypes(t *testing.T) {
 		{at(schemas, "Status"), filled[report.Status]()},
 		{at(schemas, "Trigger", "properties", "status"), filled[report.TriggerStatus]()},
 		{at(schemas, "Timeline"), filled[recorder.Timeline]()},
-		{at(schemas, "History", "properties", "samples"), filled[[]recorder.Sample]()},
+		{at(schemas, "History", "properties", "samples"), filled[[]history.Sample]()},
 		{at(schemas, "Question"), filled[tryRequest]()},
 		{at(schemas, "Answer"), filled[trial.Answer]()},
 		{at(schemas, "Error"), filled[refusal]()},

@@ -13,6 +13,9 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"net/url"
+	"os"
+	"strconv"
 	"time"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
@@ -34,6 +37,7 @@ const (
 type Server struct {
 	server       *http.Server
 	address      net.Addr
+	secure       bool
 	endFollowers context.CancelFunc
 	served       chan struct{}
 }
@@ -62,12 +66,13 @@ func Listen(
 	}
 
 	serving, endFollowers := context.WithCancel(context.WithoutCancel(ctx))
-	s := &Server{address: listener.Addr(), endFollowers: endFollowers, served: make(chan struct{}), server: &http.Server{
+	s := &Server{address: listener.Addr(), secure: secure != nil, endFollowers: endFollowers, served: make(chan struct{})}
+	s.server = &http.Server{
 		Handler: newHandler(serving, newGuard(settings, exposed), daemon, flight), TLSConfig: secure,
 		ReadHeaderTimeout: headerTimeout, ReadTimeout: readTimeout, WriteTimeout: workTimeout + writeTimeout,
 		IdleTimeout: 2 * time.Minute, MaxHeaderBytes: maxHeaderBytes,
 		ErrorLog: serverLog(log), ConnState: newConnectionLimit(maxConnections, log).track,
-	}}
+	}
 	log.Info("listening", "address", s.address.String(), "tls", secure != nil)
 	if exposed && secure == nil {
 		log.Warn("the token and the messages cross the network unencrypted; set http.tls unless a proxy adds TLS")
@@ -91,6 +96,19 @@ func (s *Server) serve(listener net.Listener, log *slog.Logger) {
 
 // Address is the host and port that were bound.
 func (s *Server) Address() string { return s.address.String() }
+
+// URL is where others can reach the server. If it listens on every interface, that is at the machine's name.
+func (s *Server) URL() string {
+	address := url.URL{Scheme: "http", Host: s.Address()}
+	if s.secure {
+		address.Scheme = "https"
+	}
+	bound := s.address.(*net.TCPAddr)
+	if name, err := os.Hostname(); err == nil && bound.IP.IsUnspecified() {
+		address.Host = net.JoinHostPort(name, strconv.Itoa(bound.Port))
+	}
+	return address.String()
+}
 
 // Close ends the event streams, gives other requests a moment to finish, and then cuts them off.
 func (s *Server) Close() {

@@ -1,14 +1,20 @@
 package api
 
 import (
+	"context"
 	"fmt"
 	"net/http"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/daemon/history"
 	"github.com/triggerd/triggerd/internal/daemon/recorder"
 )
 
-const plainText = "text/plain; charset=utf-8"
+const (
+	plainText = "text/plain; charset=utf-8"
+	// deliveriesTimeout is short, since the timelines are most needed while the store is away.
+	deliveriesTimeout = 3 * time.Second
+)
 
 func (*handler) health(c *call) error {
 	send(c.w, http.StatusOK, plainText, []byte("ok\n"))
@@ -34,7 +40,7 @@ func (h *handler) metrics(c *call) error {
 func (h *handler) status(c *call) error { return c.reply(http.StatusOK, h.daemon.Status()) }
 
 func (h *handler) history(c *call) error {
-	return c.reply(http.StatusOK, map[string][]recorder.Sample{"samples": orEmpty(h.flight.History())})
+	return c.reply(http.StatusOK, map[string][]history.Sample{"samples": orEmpty(h.daemon.History())})
 }
 
 func (h *handler) timelines(c *call) error {
@@ -53,5 +59,11 @@ func (h *handler) timelines(c *call) error {
 		c.w.Header().Set("Content-Disposition",
 			fmt.Sprintf(`attachment; filename="triggerd-recorder-%s.json"`, time.Now().UTC().Format("20060102T150405Z")))
 	}
-	return c.reply(http.StatusOK, map[string][]recorder.Timeline{"timelines": orEmpty(h.flight.Timelines(q))})
+	timelines := h.flight.Timelines(q)
+	if catalog := h.daemon.Catalog(); catalog != nil {
+		ctx, cancel := context.WithTimeout(c.ctx, deliveriesTimeout)
+		defer cancel()
+		recorder.AddDeliveries(ctx, timelines, catalog)
+	}
+	return c.reply(http.StatusOK, map[string][]recorder.Timeline{"timelines": orEmpty(timelines)})
 }

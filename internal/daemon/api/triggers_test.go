@@ -201,8 +201,6 @@ func BenchmarkTenThousandTriggers(b *testing.B) {
 func TestTheRecorderAndItsHistoryAreServed(t *testing.T) {
 	t.Parallel()
 	b := newBench(t, config.HTTP{})
-	b.get("/v1/history").want(200, `{"samples":[]}`)
-	b.flight.Sample(b.Status())
 	b.get("/v1/history").want(200, `"received":1`)
 	b.flight.Received("orders", []*producer.Message{{ID: "m1", Body: []byte("needle")}, {ID: "m2"}})
 	b.wantLists("message_id", map[string]string{

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,16 +20,33 @@ import (
 // An opener is a way to open the store.
 type opener func(stores.Location, context.Context) (persist.Store, error)
 
-// loadTriggers needs none of the variables of the brokers and sinks, which an operator's shell seldom has.
-func (a *app) loadTriggers() (*config.Config, error) {
-	c, err := config.LoadTriggers(a.configPath, a.loading)
-	if err == nil {
-		c.Store, err = config.LoadStore(a.configPath, a.loading)
-	}
+// loadTriggers needs none of the variables of the brokers and sinks, which an operator's shell seldom has. If the
+// file has mistakes, it returns the triggers that a daemon last ran, so that they can still be listed and paused.
+func (a *app) loadTriggers(ctx context.Context) (*config.Config, error) {
+	c, mistakes := config.LoadTriggers(a.configPath, a.loading)
+	store, err := config.LoadStore(a.configPath, a.loading)
 	if err != nil {
-		return nil, configurationMistake(err)
+		return nil, configurationMistake(cmp.Or(mistakes, err))
 	}
+	if mistakes != nil {
+		if c = a.loadOutline(ctx, store); c == nil {
+			return nil, configurationMistake(mistakes)
+		}
+		a.say("%s has mistakes, which `triggerd check` lists; going by the triggers that a daemon last loaded", a.configPath)
+	}
+	c.Store = store
 	return c, nil
+}
+
+// loadOutline returns nil if there is none, or it cannot be read. The file's mistakes are then the thing to report.
+func (a *app) loadOutline(ctx context.Context, address string) *config.Config {
+	store, err := stores.Location{Address: address, Drivers: a.loading.Stores}.OpenReadOnly(ctx)
+	if err != nil {
+		return nil
+	}
+	defer store.Close() //nolint:errcheck // it was only read
+	c, _ := control.LoadOutline(ctx, store, a.loading)
+	return c
 }
 
 // withCatalog runs work on the catalog in the configuration's store.
@@ -66,7 +84,7 @@ type change struct {
 
 // change goes on past a name that fails.
 func (a *app) change(ctx context.Context, ch change, names []string) error {
-	c, err := a.loadTriggers()
+	c, err := a.loadTriggers(ctx)
 	if err != nil {
 		return err
 	}

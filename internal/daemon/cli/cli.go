@@ -67,6 +67,7 @@ func (a *app) rootCommand() *cobra.Command {
 	root.SetVersionTemplate("{{.Version}}\n")
 	root.Flags().Bool("version", false, "print the version") // cobra's own would also take -v
 	a.addCompletions(root)
+	refuseRepeats(root)
 	root.SilenceErrors, root.SilenceUsage = true, true
 	return root
 }

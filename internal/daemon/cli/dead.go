@@ -111,6 +111,9 @@ func (d *deadAction) run(ctx context.Context, a *app) error {
 	if taken == 0 {
 		d.after = ""
 	}
+	if taken+passedOver == 0 && store != nil {
+		a.sayUnknownNames(ctx, store, d.query)
+	}
 	a.say("%s %s%s", plural(taken, "dead letter"), d.done, d.after)
 	var errs []error
 	if passedOver > 0 && len(d.ids) > 0 {

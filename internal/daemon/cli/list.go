@@ -62,13 +62,17 @@ func (l *listing[Row]) print(ctx context.Context, a *app) error {
 	}
 	defer store.Close() //nolint:errcheck // it was only read
 
-	for failing := false; ; {
+	for failing, first := false, true; ; {
 		reading, cancel := context.WithTimeout(ctx, pageTimeout)
 		rows, err := l.page(store, reading, l.query)
 		if err == nil && l.follow && len(rows) == 0 {
 			err = store.Ping(reading) // a store that has been replaced would seem quiet for ever
 		}
 		cancel()
+		if err == nil && first && len(rows) == 0 {
+			a.sayUnknownNames(ctx, store, l.query)
+		}
+		first = first && err != nil
 		switch {
 		case err != nil && (!l.follow || ctx.Err() != nil || errors.Is(err, persist.ErrReplaced)):
 			return fmt.Errorf("store: %w", err)

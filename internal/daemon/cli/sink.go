@@ -102,7 +102,7 @@ func (a *app) deadLetterCommand() *cobra.Command {
 }
 
 func (a *app) deadLetter(ctx context.Context, name string, events []persist.ID) error {
-	c, err := a.loadTriggers()
+	c, err := a.loadTriggers(ctx)
 	if err != nil {
 		return err
 	}

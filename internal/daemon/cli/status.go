@@ -121,17 +121,49 @@ func statusTables(s *report.Status) *tables {
 		out.begin("SINK", "KIND", "STATE", "DELIVERED", "DEAD", "RETRIES", "BUSY", "LAG", "BEHIND")
 	}
 	for _, k := range s.Sinks {
-		out.row(k.Name, k.Kind, string(k.State), count(k.Delivered), count(k.DeadLetters), count(k.Retries),
-			count(k.Busy)+"/"+count(k.Concurrency), count(k.LagEvents), age(k.LagSeconds))
+		out.row(k.Name, k.Kind, stateText(k.State, k.Stale), count(k.Delivered), count(k.DeadLetters), count(k.Retries),
+			unless(k.Stale, count(k.Busy)+"/"+count(k.Concurrency)),
+			unless(k.LagUnknown, count(k.LagEvents)), unless(k.LagUnknown, age(k.LagSeconds)))
 	}
 	stuckTable(out, s)
+	nodeTables(out, s)
+	return out
+}
+
+// unless shows that a figure is unknown.
+func unless(unknown bool, figure string) string {
+	if unknown {
+		return "?"
+	}
+	return figure
+}
+
+func stateText(state report.State, stale bool) string {
+	if stale {
+		return string(state) + " (stale)"
+	}
+	return string(state)
+}
+
+func nodeTables(out *tables, s *report.Status) {
 	if len(s.Nodes) > 1 {
-		out.begin("NODE", "VERSION", "UP", "SILENT", "OWNS")
+		out.begin("NODE", "VERSION", "UP", "SILENT", "OWNS", "ADDRESS")
 		for _, n := range s.Nodes {
-			out.row(n.ID, n.Version, age(s.Time.Sub(n.Started).Seconds()), age(n.SilentSeconds), strings.Join(n.Owns, ", "))
+			out.row(n.ID, n.Version, age(s.Time.Sub(n.Started).Seconds()), age(n.SilentSeconds), strings.Join(n.Owns, ", "),
+				n.Address)
 		}
 	}
-	return out
+	if len(s.Departed) > 0 {
+		out.begin("DEPARTED NODE", "CAUSE", "LAST HEARD", "ITS WORK IS NOW ON")
+	}
+	for _, d := range s.Departed {
+		var takers []string
+		for _, work := range d.Work {
+			takers = append(takers, work.Nodes...)
+		}
+		slices.Sort(takers)
+		out.row(d.ID, d.Cause, age(s.Time.Sub(d.LastHeard).Seconds())+" ago", strings.Join(slices.Compact(takers), ", "))
+	}
 }
 
 func problemList(out *tables, noun string, problems []report.Problem) {
@@ -161,12 +193,12 @@ func streamTable(out *tables, streams []report.Stream) {
 		out.begin("STREAM", "KIND", "STATE", "TRIGGERS", "RECEIVED", "EVENTS", "DEAD", "OUTSTANDING", "LAG", "BEHIND")
 	}
 	for _, s := range streams {
-		lag := ""
+		lag := unless(s.LagUnknown, "")
 		if s.LagMessages != nil {
 			lag = count(*s.LagMessages)
 		}
-		out.row(s.Name, s.Kind, string(s.State), count(s.Triggers), count(s.Received), count(s.Events),
-			count(s.DeadLetters), count(s.Outstanding), lag, age(s.LagSeconds))
+		out.row(s.Name, s.Kind, stateText(s.State, s.Stale), count(s.Triggers), count(s.Received), count(s.Events),
+			count(s.DeadLetters), unless(s.Stale, count(s.Outstanding)), lag, unless(s.LagUnknown, age(s.LagSeconds)))
 	}
 }
 

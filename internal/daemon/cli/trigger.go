@@ -8,7 +8,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -37,17 +39,27 @@ func (a *app) triggerCommand() *cobra.Command {
 }
 
 // reading adapts a command that only looks at the catalog.
-func (a *app) reading(show func(*control.Snapshot, []string) error) func(*cobra.Command, []string) error {
+func (a *app) reading(
+	show func(s *control.Snapshot, all []report.Trigger, args []string) error,
+) func(*cobra.Command, []string) error {
 	return atRunTime(func(command *cobra.Command) error {
-		c, err := a.loadTriggers()
+		ctx, args := command.Context(), command.Flags().Args()
+		c, err := a.loadTriggers(ctx)
 		if err != nil {
 			return err
 		}
-		snapshot, err := readCatalog(command.Context(), c)
-		if err != nil {
-			return err
+		err = withCatalog(ctx, c, stores.Location.OpenReadOnly, func(catalog *control.Catalog) error {
+			all, err := catalog.CountedTriggers(ctx)
+			if err != nil {
+				return fmt.Errorf("store: %w", err)
+			}
+			return show(catalog.Snapshot(), all, args)
+		})
+		if errors.Is(err, fs.ErrNotExist) {
+			snapshot := control.OfFile(c)
+			return show(snapshot, snapshot.Triggers(), args)
 		}
-		return show(snapshot, command.Flags().Args())
+		return err
 	})
 }
 
@@ -55,13 +67,13 @@ func (a *app) triggerListCommand() *cobra.Command {
 	var asJSON bool
 	command := &cobra.Command{
 		Use: "list", Short: "List the triggers of the file and the store, and their states", Args: cobra.NoArgs,
-		RunE: a.reading(func(snapshot *control.Snapshot, _ []string) error {
+		RunE: a.reading(func(_ *control.Snapshot, all []report.Trigger, _ []string) error {
 			if asJSON {
-				return printTriggers(a.console.stdout, "", snapshot.Triggers()...)
+				return printTriggers(a.console.stdout, "", all...)
 			}
 			var out tables
 			out.begin("TRIGGER", "KIND", "STREAM", "SOURCE", "STATE", "PARKED", "REASON")
-			for _, t := range snapshot.Triggers() {
+			for _, t := range all {
 				s := t.Status
 				out.row(t.Name, s.Kind, t.Stream, s.Source, string(s.State), count(s.Parked), s.Reason)
 			}
@@ -76,11 +88,11 @@ func (a *app) triggerGetCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "get NAME", Short: "Print a trigger as JSON, which put accepts",
 		Args: needs("name one trigger", cobra.ExactArgs(1)),
-		RunE: a.reading(func(snapshot *control.Snapshot, args []string) error {
-			trigger, err := snapshot.Trigger(args[0])
-			if err != nil {
+		RunE: a.reading(func(snapshot *control.Snapshot, all []report.Trigger, args []string) error {
+			if _, err := snapshot.Trigger(args[0]); err != nil {
 				return err
 			}
+			trigger := all[slices.IndexFunc(all, func(t report.Trigger) bool { return t.Name == args[0] })]
 			return printTriggers(a.console.stdout, "  ", trigger)
 		}),
 	}
@@ -185,7 +197,7 @@ func (c *putCall) place(err error) error {
 }
 
 func (a *app) put(ctx context.Context, call putCall, stdin io.Reader) error {
-	c, err := a.loadTriggers()
+	c, err := a.loadTriggers(ctx)
 	if err != nil {
 		return err
 	}

@@ -38,8 +38,8 @@ func Join(
 	m := &Member{db: sqlstore.DatabaseOf(store), lease: lease, session: rand.Int64(), mu: chans.NewMutex()}
 	m.id = fmt.Sprintf("%s-%06x", name, m.session&0xffffff)
 	err := m.withConn(ctx, func(conn sqlstore.Conn) error {
-		if !m.db.Shared { // the caller owns the store, so any other node has died
-			if _, err := conn.ExecContext(ctx, `DELETE FROM triggerd_nodes`); err != nil {
+		if !m.db.Shared {
+			if err := reapAll(sqlstore.ExecIn(ctx, conn)); err != nil {
 				return err
 			}
 		}
@@ -86,23 +86,13 @@ func (m *Member) Renew(ctx context.Context, report NodeReport) error {
 	})
 }
 
-// reap deletes the nodes that have expired, and those that have missed a few renewals and lost their session, as when a
-// process is killed. A restart of the server ends all sessions, and so proves nothing; and a node behind a pooler has
-// no session to lose.
-const reap = `DELETE FROM triggerd_nodes WHERE id IN (
-	SELECT id FROM triggerd_nodes WHERE expires_at <= %[1]s OR session <> 0 AND renewed_at < %[1]s - 1500000
-		AND renewed_at > extract(epoch FROM pg_postmaster_start_time()) * 1000000
-		AND NOT EXISTS (SELECT FROM pg_locks WHERE locktype = 'advisory' AND objsubid = 1
-			AND CAST(classid AS bigint) << 32 | CAST(objid AS bigint) = session)
-	FOR UPDATE SKIP LOCKED)`
-
 // Look clears away the nodes that have died, and reads the view. Call it after Renew.
 func (m *Member) Look(ctx context.Context) (view View, err error) {
 	if !m.db.Shared {
 		return look(ctx, m.db, m.db.Reads)
 	}
 	err = m.withConn(ctx, func(conn sqlstore.Conn) error {
-		if _, err := conn.ExecContext(ctx, fmt.Sprintf(reap, m.db.Now)); err != nil {
+		if _, err := conn.ExecContext(ctx, fmt.Sprintf(reapShared, m.db.Now)); err != nil {
 			return sqlstore.Describe("list the nodes", err)
 		}
 		view, err = look(ctx, m.db, conn)

@@ -22,19 +22,30 @@ import (
 type NodeReport struct {
 	Version string    `json:"version"`
 	Started time.Time `json:"started"`
+	Address string    `json:"address,omitempty"`
 	// Applied is the revision of the settings that the node runs, and Unfit the stored triggers that it cannot.
 	Applied persist.Revision `json:"applied"`
 	Unfit   []string         `json:"unfit"`
-	// Wants lists the leases that the node could hold.
-	Wants []string `json:"wants"`
+	// Wants lists the leases that the node could hold, and Leases those that it runs under.
+	Wants  []string `json:"wants"`
+	Leases []string `json:"leases,omitempty"`
 	// TriggerSets has a digest of the triggers that the node's file gives each stream.
 	TriggerSets map[string]string `json:"trigger_sets"`
 
 	Streams []report.Stream `json:"streams"`
 	Sinks   []report.Sink   `json:"sinks"`
 	Tasks   report.Tasks    `json:"tasks"`
-	// Warnings are about the node itself, such as a step of its clock.
-	Warnings []string `json:"warnings,omitempty"`
+	// Triggers has some of those that are restarting or stalled on the node, by name.
+	Triggers map[string]TriggerTrouble `json:"triggers,omitempty"`
+	// Problems and Warnings are about the node itself, such as a reload that failed or a step of its clock.
+	Problems []report.Problem `json:"problems,omitempty"`
+	Warnings []report.Problem `json:"warnings,omitempty"`
+}
+
+// TriggerTrouble is the state of a trigger on one node, and the reason for it.
+type TriggerTrouble struct {
+	State  report.State `json:"state"`
+	Reason string       `json:"reason"`
 }
 
 // A Node is a live daemon.
@@ -51,6 +62,8 @@ type View struct {
 	Nodes []Node
 	// Owners has the node of each lease that is in force.
 	Owners map[string]string
+	// Read is when that moment was, by this process's clock.
+	Read time.Time
 }
 
 // Look reads the view. It changes nothing, and needs no membership.
@@ -60,7 +73,7 @@ func Look(ctx context.Context, store persist.Store) (View, error) {
 }
 
 func look(ctx context.Context, db *sqlstore.Database, q sqlstore.Querier) (view View, err error) {
-	view.Owners = map[string]string{}
+	view.Owners, view.Read = map[string]string{}, time.Now()
 	// The leases are read before the nodes. Otherwise a node that joined in between could own a lease in the view
 	// without being in it.
 	if db.Shared {

@@ -104,6 +104,7 @@ type Config struct {
 	HTTP            HTTP
 	Log             Log
 	Cluster         Cluster
+	Metrics         Metrics
 	ShutdownTimeout time.Duration
 	DrainTimeout    time.Duration
 	StallAfter      time.Duration
@@ -113,6 +114,8 @@ type Config struct {
 	MaxTasks int
 	// Dir is the folder of the file.
 	Dir string
+	// Sources are the files that were read. Only one goroutine may ask whether they have changed.
+	Sources []decode.Source
 	// Streams, Triggers and Sinks are in the file's order.
 	Streams  []Stream
 	Triggers []Trigger

@@ -116,6 +116,7 @@ func TestDefaults(t *testing.T) {
 
 var ignoreDerived = cmp.Options{
 	cmpopts.IgnoreUnexported(config.Config{}, config.Trigger{}), cmpopts.IgnoreTypes(config.Digest(0)),
+	cmpopts.IgnoreFields(config.Config{}, "Sources"),
 }
 
 func TestEveryKey(t *testing.T) {

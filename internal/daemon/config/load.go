@@ -34,9 +34,10 @@ func Load(path string, options Options) (*Config, error) {
 	d.Section(root, "", &file)
 	checkHTTP(d, root, &file.HTTP)
 	checkCertificate(d, root, file.HTTP.TLS)
+	checkMetrics(d, root, file.Metrics)
 	c := &Config{
 		Store: storeLocation(d, root, file.Store, options.Stores), Retention: time.Duration(file.Retention),
-		HTTP: file.HTTP, Log: file.Log, Cluster: file.Cluster,
+		HTTP: file.HTTP, Log: file.Log, Cluster: file.Cluster, Metrics: file.Metrics,
 		ShutdownTimeout: file.ShutdownTimeout, DrainTimeout: file.DrainTimeout, MaxTasks: file.MaxTasks,
 		StallAfter: file.StallAfter, Unrecorded: !file.Recorder,
 		Dir: d.Absolute(root.Place, "."), triggerKinds: options.TriggerKinds, Stores: options.Stores,
@@ -47,7 +48,7 @@ func Load(path string, options Options) (*Config, error) {
 	c.Streams = streamBuilder{decoder: d, kinds: options.Kinds}.build(file.Streams.Entries)
 	c.Sinks = sinkBuilder{decoder: d, kinds: options.SinkKinds, dir: c.Dir}.build(file.Sinks.Entries)
 	c.Triggers = newTriggerBuilder(d, c.triggerKinds, c.Streams, c.Sinks).build(file.Triggers.Entries)
-	c.secrets = d.Redactor()
+	c.secrets, c.Sources = d.Redactor(), d.Sources()
 	if err := d.Err(); err != nil {
 		return nil, err
 	}
@@ -84,8 +85,8 @@ func LoadTriggers(path string, options Options) (*Config, error) {
 	return c, nil
 }
 
-// LoadStore returns what Load would give as Config.Store. It looks at no other key, so it compiles nothing and needs
-// none of the brokers' variables. Its error is [decode.Mistakes].
+// LoadStore returns what Load would give as Config.Store. It looks at no other key, so it compiles nothing, needs
+// none of the brokers' variables, and passes over a syntax error elsewhere. Its error is [decode.Mistakes].
 func LoadStore(path string, options Options) (string, error) {
 	d := decode.New(path, options.Environ)
 	root, file := readOneKey(d, path, "store")
@@ -101,7 +102,7 @@ func LoadStore(path string, options Options) (string, error) {
 
 // readOneKey decodes one top-level key, and leaves the rest at their defaults. root is nil if the file is unreadable.
 func readOneKey(d *decode.Decoder, path, key string) (root *decode.Node, file fileSettings) {
-	root = d.ReadTree(path, configurationFile)
+	root = d.ReadKey(path, configurationFile, key)
 	if root == nil {
 		return nil, file
 	}

@@ -4,7 +4,9 @@ import (
 	"errors"
 	"log/slog"
 	"net/url"
+	"path"
 	"regexp"
+	"slices"
 	"strings"
 	"time"
 
@@ -19,6 +21,7 @@ type fileSettings struct {
 	HTTP            HTTP          `key:"http" doc:"The HTTP server."`
 	Log             Log           `key:"log" doc:"The log on standard error."`
 	Cluster         Cluster       `key:"cluster" doc:"Nodes that share a store."`
+	Metrics         Metrics       `key:"metrics" doc:"The metrics at /metrics."`
 	ShutdownTimeout time.Duration `key:"shutdown_timeout" default:"30s" doc:"How long messages in flight get to finish after a signal."`
 	DrainTimeout    time.Duration `key:"drain_timeout" default:"30s" doc:"How long --drain retries a broker or store that is down."`
 	StallAfter      time.Duration `key:"stall_after" default:"1m" doc:"How long a stream or sink may have work and make no progress."`
@@ -53,6 +56,28 @@ func (*retention) SchemaForms() []*decode.Schema {
 type Log struct {
 	Level  slog.Level `key:"level" default:"info" oneof:"debug info warn error" doc:"The least severe level logged."`
 	Format string     `key:"format" default:"auto" oneof:"auto text json" doc:"Auto is text on a terminal, else JSON."`
+}
+
+// Metrics configures the daemon's metrics.
+type Metrics struct {
+	Triggers []string `key:"triggers,commas" doc:"The triggers that get series of their own. A * stands for any text."`
+}
+
+// Names reports whether a trigger gets series of its own.
+func (m Metrics) Names(trigger string) bool {
+	return slices.ContainsFunc(m.Triggers, func(pattern string) bool {
+		matches, _ := path.Match(pattern, trigger) // loading has checked the pattern
+		return matches
+	})
+}
+
+func checkMetrics(d *decode.Decoder, root *decode.Node, m Metrics) {
+	for _, pattern := range m.Triggers {
+		if !decode.IsName(strings.ReplaceAll(pattern, "*", "a")) {
+			d.Report(root.PlaceOf("metrics.triggers"), "metrics.triggers",
+				"%.200q is not the name of a trigger, with * for any text", pattern)
+		}
+	}
 }
 
 // Cluster configures nodes that share a store.

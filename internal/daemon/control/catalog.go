@@ -33,6 +33,9 @@ type Catalog struct {
 
 	mu       sync.Mutex // held while the snapshot is replaced
 	snapshot atomic.Pointer[Snapshot]
+
+	outlined *config.Config // belongs to SaveOutline
+	purge    purgeProgress  // belongs to PurgeDeleted
 }
 
 // A Snapshot is the catalog at one moment. It never changes.
@@ -49,9 +52,11 @@ type Snapshot struct {
 
 	stored    map[string]stored
 	positions map[string]int // in Config.Triggers
+	// lastDeletion is the revision at which a stored trigger was last deleted, as far as that has not been purged.
+	lastDeletion persist.Revision
 }
 
-// stored is a trigger's definition in the store. One that has been deleted stays, with a nil Value.
+// stored is a trigger's definition in the store.
 type stored struct {
 	persist.Setting
 	trigger config.Trigger
@@ -95,12 +100,27 @@ func (c *Catalog) Refresh(ctx context.Context) (err error) {
 		return err
 	}
 	if next.Revision != last.Revision {
-		if next, err = c.readSettings(ctx, next, last.Revision); err != nil {
+		if next, err = c.readChanges(ctx, next, last.Revision); err != nil {
 			return err
 		}
 	}
 	c.snapshot.Store(next)
 	return nil
+}
+
+// readChanges reads everything again if a deletion that it had yet to read may have been purged.
+func (c *Catalog) readChanges(ctx context.Context, next *Snapshot, after persist.Revision) (*Snapshot, error) {
+	next, err := c.readSettings(ctx, next, after)
+	if err != nil || after < 0 {
+		return next, err
+	}
+	purged, err := c.lastPurged(ctx)
+	if err != nil || purged <= after {
+		return next, err
+	}
+	c.triggerHolds.Outdate()
+	next.stored = nil
+	return c.readSettings(ctx, next.merged(), -1)
 }
 
 func (c *Catalog) readSettings(ctx context.Context, next *Snapshot, after persist.Revision) (*Snapshot, error) {
@@ -122,13 +142,16 @@ func (s *Snapshot) with(settings []persist.Setting) *Snapshot {
 	all := make(map[string]stored, len(s.stored)+len(settings))
 	maps.Copy(all, s.stored)
 	for _, setting := range settings {
-		entry := stored{Setting: setting}
-		if setting.Value != nil {
-			entry.trigger, entry.err = s.File.RestoreTrigger(setting.Name, setting.Value)
-			// A trigger that is deleted and put back between two refreshes has lost its state, and must be restarted.
-			// The revision makes its digest differ even though its definition does not.
-			entry.trigger.Digest += config.Digest(setting.Revision)
+		if setting.Value == nil {
+			delete(all, setting.Name)
+			s.lastDeletion = max(s.lastDeletion, setting.Revision)
+			continue
 		}
+		entry := stored{Setting: setting}
+		entry.trigger, entry.err = s.File.RestoreTrigger(setting.Name, setting.Value)
+		// A trigger that is deleted and put back between two refreshes has lost its state, and must be restarted. The
+		// revision makes its digest differ even though its definition does not.
+		entry.trigger.Digest += config.Digest(setting.Revision)
 		all[setting.Name] = entry
 	}
 	s.stored = all
@@ -143,7 +166,7 @@ func (s *Snapshot) merged() *Snapshot {
 	}
 	var more []config.Trigger
 	for _, name := range slices.Sorted(maps.Keys(s.stored)) {
-		if entry := s.stored[name]; entry.Value != nil && entry.err == nil && !s.inFile(name) {
+		if entry := s.stored[name]; entry.err == nil && !s.inFile(name) {
 			s.positions[name] = len(s.File.Triggers) + len(more)
 			more = append(more, entry.trigger)
 		}

@@ -12,6 +12,7 @@ import (
 	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/daemon/cluster"
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/totals"
 	"github.com/triggerd/triggerd/internal/holds"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/internal/sqlstore"
@@ -57,14 +58,14 @@ func (c *Catalog) put(ctx context.Context, name string, definition []byte, onlyN
 	var created bool
 	exists := fmt.Errorf("trigger %q %w", name, ErrExists)
 	outcome, err := c.change(ctx, func(ctx context.Context, s *Snapshot) error {
-		if onlyNew && s.knows(name) {
+		if onlyNew && s.Knows(name) {
 			return exists
 		}
 		if s.inFile(name) {
 			return fmt.Errorf("trigger %q %w", name, ErrInFile)
 		}
 		trigger, err := s.File.ParseTrigger(name, definition)
-		last, known := s.stored[name]
+		last := s.stored[name]
 		created = last.Value == nil
 		switch {
 		case err != nil, bytes.Equal(last.Value, trigger.Definition):
@@ -73,11 +74,8 @@ func (c *Catalog) put(ctx context.Context, name string, definition []byte, onlyN
 			return ErrTooMany
 		}
 		return c.db.Transact(ctx, func(tx *sql.Tx) error {
-			// If the deletion of an earlier trigger of this name was cut short, the new one would inherit its state.
-			if known && created {
-				if err := forget(ctx, tx, name); err != nil {
-					return err
-				}
+			if err := finishDeletion(ctx, tx, name); err != nil {
+				return err
 			}
 			if onlyNew {
 				if present, err := sqlstore.LockSetting(ctx, tx, definitionKind, name); err != nil || present {
@@ -105,7 +103,7 @@ func (c *Catalog) Delete(ctx context.Context, name string) (Outcome, error) {
 		}
 		return s.noTrigger(name)
 	})
-	if s := c.Snapshot(); err != nil || s.knows(name) {
+	if s := c.Snapshot(); err != nil || s.Knows(name) {
 		return outcome, err
 	}
 	// The state is deleted only after the nodes have stopped the trigger. Until then it could still store more.
@@ -117,7 +115,22 @@ func (c *Catalog) Delete(ctx context.Context, name string) (Outcome, error) {
 	return outcome, c.Refresh(ctx)
 }
 
+// finishDeletion keeps a new trigger from inheriting the state of an earlier one whose deletion was cut short.
+func finishDeletion(ctx context.Context, tx *sql.Tx, name string) error {
+	var deleted bool
+	err := tx.QueryRowContext(ctx, `SELECT EXISTS (SELECT 1 FROM triggerd_settings
+		WHERE kind = $1 AND name = $2 AND value IS NULL)`, definitionKind, name).Scan(&deleted)
+	if err != nil || !deleted {
+		return err
+	}
+	return forget(ctx, tx, name)
+}
+
 func forget(ctx context.Context, tx *sql.Tx, name string) error {
+	// The totals come first. A node that froze while it saved them must not be waited for under the lock of the appends.
+	if err := totals.Forget(ctx, tx, totals.Subject{Kind: totals.Trigger, Name: name}); err != nil {
+		return err
+	}
 	if err := sqlstore.ForgetTrigger(sqlstore.ExecIn(ctx, tx), name); err != nil {
 		return err
 	}
@@ -128,7 +141,7 @@ func forget(ctx context.Context, tx *sql.Tx, name string) error {
 // Forget deletes the state, parked messages and hold of a trigger that is no longer defined.
 func (c *Catalog) Forget(ctx context.Context, name string) (Outcome, error) {
 	return c.change(ctx, func(ctx context.Context, s *Snapshot) error {
-		if s.knows(name) {
+		if s.Knows(name) {
 			return fmt.Errorf("trigger %q is still defined", name)
 		}
 		return c.db.Transact(ctx, func(tx *sql.Tx) error { return forget(ctx, tx, name) })
@@ -138,7 +151,7 @@ func (c *Catalog) Forget(ctx context.Context, name string) (Outcome, error) {
 // PauseTrigger has a trigger's messages parked and its timers held back. One that is held already stays as it is.
 func (c *Catalog) PauseTrigger(ctx context.Context, name string) (Outcome, error) {
 	return c.change(ctx, func(ctx context.Context, s *Snapshot) error {
-		if _, held := s.TriggerHolds[name]; held || !s.knows(name) {
+		if _, held := s.TriggerHolds[name]; held || !s.Knows(name) {
 			return s.noTrigger(name)
 		}
 		return c.triggerHolds.Pause(ctx, name)
@@ -213,11 +226,12 @@ func (c *Catalog) awaitNodes(ctx context.Context, revision persist.Revision) {
 	}
 }
 
-func (s *Snapshot) knows(name string) bool { return s.inFile(name) || s.stored[name].Value != nil }
+// Knows reports whether a trigger is defined, in the file or in the store.
+func (s *Snapshot) Knows(name string) bool { return s.inFile(name) || s.stored[name].Value != nil }
 
 // noTrigger returns an error that wraps [ErrNotFound], or nil if the trigger exists.
 func (s *Snapshot) noTrigger(name string) error {
-	if s.knows(name) {
+	if s.Knows(name) {
 		return nil
 	}
 	return notFound("trigger", name, s.Config.Triggers, func(t config.Trigger) string { return t.Name })

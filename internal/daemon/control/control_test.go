@@ -172,7 +172,7 @@ func TestACreateLosesToOneThatCommitsAfterItHasLooked(t *testing.T) {
 	ctx, store := t.Context(), &racedStore{Store: openStore(t)}
 	c := openCatalog(t, store, twoStreams)
 	store.once = func() { must(store.PutSetting(ctx, definitionKind, "new", []byte(`{"stream":"a"}`))) }
-	if _, err := c.Create(ctx, "new", []byte("stream: b")); !errors.Is(err, ErrExists) || c.Snapshot().knows("new") {
+	if _, err := c.Create(ctx, "new", []byte("stream: b")); !errors.Is(err, ErrExists) || c.Snapshot().Knows("new") {
 		t.Errorf("got %v, want ErrExists from the transaction itself", err)
 	}
 	if stored := must(store.Settings(ctx, definitionKind, 0)); string(stored[0].Value) != `{"stream":"a"}` {

@@ -2,12 +2,15 @@ package control
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"iter"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/triggerd/triggerd/internal/daemon/report"
+	"github.com/triggerd/triggerd/internal/daemon/totals"
 	"github.com/triggerd/triggerd/persist"
 )
 
@@ -17,6 +20,31 @@ func (s *Snapshot) Triggers() []report.Trigger {
 	all := slices.AppendSeq(make([]report.Trigger, 0, len(s.positions)), s.EachTrigger())
 	slices.SortFunc(all, func(a, b report.Trigger) int { return cmp.Compare(a.Name, b.Name) })
 	return all
+}
+
+// CountedTriggers is [Snapshot.Triggers] with the counts that the nodes have saved.
+func (c *Catalog) CountedTriggers(ctx context.Context) ([]report.Trigger, error) {
+	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
+	counts, err := totals.Read(ctx, c.db, totals.Trigger)
+	all := c.Snapshot().Triggers()
+	for i := range all {
+		SetCounts(&all[i].Status, counts[all[i].Name])
+	}
+	return all, err
+}
+
+// StoredTriggerNames lists the triggers that are defined in a store.
+func StoredTriggerNames(ctx context.Context, store persist.Store) (names []string, err error) {
+	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
+	settings, err := store.Settings(ctx, definitionKind, 0)
+	for _, setting := range settings {
+		if setting.Value != nil {
+			names = append(names, setting.Name)
+		}
+	}
+	return names, err
 }
 
 // EachTrigger yields what Triggers returns, in the order of the configuration.
@@ -77,6 +105,15 @@ func (s *Snapshot) state(name string, entry *stored) (report.State, string) {
 	return report.Active, ""
 }
 
+// SetCounts fills in a trigger's counts from its totals.
+func SetCounts(status *report.TriggerStatus, total totals.Figures) {
+	status.Handled, status.Fired, status.Keys = total[totals.Handled], total[totals.Events], int(total[totals.Keys])
+	status.Rejected, status.Crashes = total[totals.Rejected], total[totals.Crashes]
+	if micros := total[totals.LastFired]; micros != 0 {
+		status.LastFired = time.UnixMicro(micros).UTC()
+	}
+}
+
 // HoldState describes a trigger or sink that is held.
 func HoldState(hold persist.Hold) (state report.State, reason string) {
 	since := hold.Since.UTC().Format("2006-01-02 15:04:05 UTC")
@@ -102,15 +139,15 @@ func (s *Snapshot) Problems() (problems []report.Problem) {
 	add := func(name, format string, args ...any) {
 		problems = append(problems, report.Problem{Subject: "trigger", Name: name, Message: fmt.Sprintf(format, args...)})
 	}
-	for name, entry := range s.stored {
+	for name := range s.stored {
 		if err := s.mismatch(name); err != nil {
 			add(name, "the stored definition does not fit the configuration: %v", err)
-		} else if entry.Value != nil && s.inFile(name) {
+		} else if s.inFile(name) {
 			add(name, "the file overrides a stored definition; `triggerd trigger delete %s` removes the latter", name)
 		}
 	}
 	for name, count := range s.Parked {
-		if !s.knows(name) {
+		if !s.Knows(name) {
 			add(name, "it is not defined, and has %d parked messages; `triggerd trigger forget %s` deletes them", count, name)
 		}
 	}

@@ -4,6 +4,7 @@ package counts
 
 import (
 	"fmt"
+	"iter"
 	"log/slog"
 	"math/bits"
 	"sync"
@@ -40,8 +41,16 @@ func (c *Counter) Totals() Totals {
 }
 
 // Stream returns the sums for one stream.
-func (c *Counter) Stream(name string) Stream {
-	s := c.stream(name)
+func (c *Counter) Stream(name string) Stream { return c.stream(name).load() }
+
+// Streams yields the sums for each stream that has any, by name.
+func (c *Counter) Streams() iter.Seq2[string, Stream] {
+	return func(yield func(string, Stream) bool) {
+		c.streams.Range(func(name, s any) bool { return yield(name.(string), s.(*streamCounter).load()) })
+	}
+}
+
+func (s *streamCounter) load() Stream {
 	return Stream{
 		Received: s.received.Load(), Acknowledged: s.acknowledged.Load(),
 		Events: s.events.Load(), DeadLetters: s.deadLetters.Load(),

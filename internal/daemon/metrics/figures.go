@@ -15,8 +15,10 @@ type Figures struct {
 	Triggers     report.TriggerCounts
 	DeadLetters  int64
 	ReloadFailed bool
+	// StoreDown leaves out the figures that are read from the store, since they are not known.
+	StoreDown bool
 
-	Nodes, Leases, Unowned, Disagreements int
+	Nodes, SilentNodes, Leases, Unowned, Disagreements int
 }
 
 var triggerStates = []report.State{
@@ -36,16 +38,19 @@ func (c figureCollector) Collect(out chan<- prometheus.Metric) {
 		desc := prometheus.NewDesc("triggerd_"+name, help, nil, labels)
 		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(value))
 	}
-	gauge("dead_letters", "Dead letters in the store.", f.DeadLetters, nil)
-	gauge("parked_messages", "Messages that wait in the store for a trigger.", f.Triggers.Parked, nil)
 	gauge("reload_failed", "Whether the last reload of the file was refused.", flag(f.ReloadFailed), nil)
 	gauge("task_pool_size", "The most programs that run at once.", int64(f.Tasks.Size), nil)
 	gauge("task_pool_running", "Programs that are running.", int64(f.Tasks.Running), nil)
 	gauge("task_pool_waiting", "Tasks that wait for room in the pool.", int64(f.Tasks.Waiting), nil)
-	gauge("cluster_nodes", "Live nodes.", int64(f.Nodes), nil)
 	gauge("cluster_leases", "Leases that this node holds.", int64(f.Leases), nil)
-	gauge("cluster_unowned", "Streams, sinks and groups of schedules that need an owner.", int64(f.Unowned), nil)
-	gauge("cluster_disagreements", "Streams for which nodes have different triggers.", int64(f.Disagreements), nil)
+	if !f.StoreDown {
+		gauge("dead_letters", "Dead letters in the store.", f.DeadLetters, nil)
+		gauge("parked_messages", "Messages that wait in the store for a trigger.", f.Triggers.Parked, nil)
+		gauge("cluster_nodes", "Live nodes.", int64(f.Nodes), nil)
+		gauge("cluster_silent_nodes", "Live nodes that have stopped renewing their leases.", int64(f.SilentNodes), nil)
+		gauge("cluster_unowned", "Streams, sinks and groups of schedules that need an owner.", int64(f.Unowned), nil)
+		gauge("cluster_disagreements", "Streams for which nodes have different triggers.", int64(f.Disagreements), nil)
+	}
 	for _, state := range triggerStates {
 		gauge("triggers", "Triggers, by state.", int64(f.Triggers.ByState[state]), prometheus.Labels{"state": string(state)})
 	}

@@ -3,6 +3,7 @@ package metrics
 
 import (
 	"net/http"
+	"sync"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -19,13 +20,17 @@ type Metrics struct {
 
 	registry       *prometheus.Registry
 	fenced, lapses prometheus.Counter
+
+	mu      sync.Mutex
+	streams map[string]bool // whether each that has had series is still configured
 }
 
-// New returns a registry that calls figures at every scrape.
-func New(figures func() Figures) *Metrics {
+// New returns a registry that calls figures at every scrape. namesTrigger chooses the triggers that get series of their
+// own.
+func New(figures func() Figures, namesTrigger func(name string) bool) *Metrics {
 	// The daemon counts triggers itself, to include those that are invalid or run on other nodes.
-	m := &Metrics{Library: library.NewCollector(library.Options{OmitTriggerCounts: true})}
-	m.registry = prometheus.NewRegistry()
+	m := &Metrics{Library: library.NewCollector(library.Options{OmitTriggerCounts: true, NamesTrigger: namesTrigger})}
+	m.registry, m.streams = prometheus.NewRegistry(), map[string]bool{}
 	m.registry.MustRegister(
 		collectors.NewGoCollector(),
 		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
@@ -57,5 +62,33 @@ func (m *Metrics) OnLapse() { m.lapses.Inc() }
 
 // Handler serves the metrics.
 func (m *Metrics) Handler() http.Handler {
-	return promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{})
+	handler := promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{})
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		m.forgetRemovedStreams()
+		handler.ServeHTTP(w, r)
+	})
+}
+
+// SetStreams names the configured streams. Their counters start at zero, and any others' are no longer exported.
+func (m *Metrics) SetStreams(names []string) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for name := range m.streams {
+		m.streams[name] = false
+	}
+	for _, name := range names {
+		m.streams[name] = true
+		m.Library.AddStream(name)
+	}
+}
+
+// forgetRemovedStreams runs at each scrape, since a stream that is finishing brings its counters back.
+func (m *Metrics) forgetRemovedStreams() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for name, configured := range m.streams {
+		if !configured {
+			m.Library.ForgetStream(name)
+		}
+	}
 }

@@ -6,7 +6,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/triggerd/triggerd/internal/daemon/report"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/sink"
@@ -62,7 +61,7 @@ func benchmarkTraffic(b *testing.B, perSecond, fireOneIn int) {
 			r.Advanced("orders", settled, nil)
 			r.Attempted(sink.Attempt{Sink: "ops", Events: events})
 		}
-		r.Sample(report.Status{})
+		r.Tick()
 	}
 	b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(b.N*perSecond), "ns/message")
 }

@@ -1,6 +1,6 @@
-// Package recorder is the flight recorder: the timelines of recent messages, and ten minutes of counters for charts.
-// It is in memory and bounded. It records every message while traffic is light and a sample when it is heavy, and one
-// that it leaves out costs a hash and an atomic load.
+// Package recorder is the flight recorder: the timelines of recent messages. It is in memory and bounded. It records
+// every message while traffic is light and a sample when it is heavy, and one that it leaves out costs a hash and an
+// atomic load.
 package recorder
 
 import (
@@ -26,13 +26,15 @@ type Recorder struct {
 	redact  redactor
 	sampler sampler
 	buffer  *buffer
-	history history
 }
 
 // New returns an empty recorder. Errors, reasons and what programs print pass through redact before they are kept.
 func New(redact func(string) string) *Recorder {
 	return &Recorder{redact: redact, buffer: newBuffer()}
 }
+
+// Tick is the clock by which messages are sampled. One goroutine calls it, once a second.
+func (r *Recorder) Tick() { r.sampler.tick() }
 
 // Received notes messages that were read from a broker. Their IDs must be final.
 func (r *Recorder) Received(stream string, batch []*producer.Message) {
@@ -87,7 +89,7 @@ func (r *Recorder) stored(e *persist.Event, seconds float64) {
 	if spontaneous && !r.wants(key, e.Trigger, Fired) || !spontaneous && !r.buffer.has(key) {
 		return
 	}
-	step := Step{Time: time.Now(), Kind: Stored, Trigger: e.Trigger, ID: e.ID.String(), Seconds: seconds}
+	step := Step{Time: time.Now(), Kind: Stored, Trigger: e.Trigger, ID: e.ID.String(), Seconds: seconds, event: refOf(e)}
 	if from, isOutput := strings.CutPrefix(e.Trigger, outputTrigger); isOutput {
 		step.Kind, step.Trigger, step.Sink, step.Detail = Output, "", from, head(r.redact, e.Data, maxDetail)
 	}
@@ -159,8 +161,9 @@ func (r *Recorder) Attempted(a sink.Attempt) {
 		e := &a.Events[i]
 		key := r.keyOf(e.Stream, e.MessageID, e.Trigger)
 		if a.Errs == nil || a.Errs[i] == nil {
-			if r.buffer.has(key) {
-				r.buffer.add(key, nil, sinkStep(Delivered, a.Sink, e, a.Took))
+			// The event may be from another node, or from before a restart, and so have no timeline here yet.
+			if r.wants(key, a.Sink, Delivered) {
+				r.buffer.add(key, func() Timeline { return describeEvent(e) }, sinkStep(Delivered, a.Sink, e, a.Took))
 			}
 		} else if r.wants(key, a.Sink, Undelivered) {
 			step := sinkStep(Undelivered, a.Sink, e, a.Took)
@@ -207,6 +210,7 @@ func taskClass(exitCode int) Kind {
 func sinkStep(kind Kind, sinkName string, e *persist.Event, took time.Duration) Step {
 	return Step{
 		Time: time.Now(), Kind: kind, Trigger: e.Trigger, Sink: sinkName, ID: e.ID.String(), Seconds: took.Seconds(),
+		event: refOf(e),
 	}
 }
 

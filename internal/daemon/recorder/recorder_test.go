@@ -16,7 +16,6 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/triggerd/triggerd/internal/daemon/report"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/sink"
@@ -36,7 +35,7 @@ type rig struct {
 
 func newRig() *rig { return &rig{Recorder: New(hide)} }
 
-func (r *rig) nextSecond() { r.Sample(report.Status{}) }
+func (r *rig) nextSecond() { r.Tick() }
 
 func (r *rig) receive(n int, body string) []*producer.Message {
 	batch, shared := make([]*producer.Message, n), []byte(body)
@@ -158,7 +157,8 @@ func TestWhatNoRecordedMessageCausedGetsItsOwnTimeline(t *testing.T) {
 	}})
 
 	r.want(t, Query{}, "garbled: dead_lettered not JSON", "first: task t report timed out{-1 }",
-		"refused: undelivered t ops 400", "tick: fired nightly, stored nightly", "timer/a/1: fired quiet, stored quiet")
+		"refused: undelivered t ops 400", "routine: delivered t ops",
+		"tick: fired nightly, stored nightly", "timer/a/1: fired quiet, stored quiet")
 }
 
 func TestQueries(t *testing.T) {
@@ -180,10 +180,10 @@ func TestQueries(t *testing.T) {
 
 func TestListsAreNeverNull(t *testing.T) {
 	r := newRig()
-	empty := []any{r.Timelines(Query{}), r.History()}
+	empty := []any{r.Timelines(Query{})}
 	r.receive(1, "")
 	r.nextSecond()
-	if text, err := json.Marshal([]any{empty, r.Timelines(Query{}), r.History()}); err != nil ||
+	if text, err := json.Marshal([]any{empty, r.Timelines(Query{})}); err != nil ||
 		strings.Contains(string(text), "null") {
 		t.Errorf("got %s, %v", text, err)
 	}
@@ -333,33 +333,6 @@ func TestNoCutExposesPartOfASecretOrOfACharacter(t *testing.T) {
 			!utf8.ValidString(start+end+plain) || start == "" || end == "" || len(plain) <= limit-utf8.UTFMax {
 			t.Errorf("at %d bytes: head %q, tail %q, clip %q", limit, start, end, plain)
 		}
-	}
-}
-
-func TestHistoryKeepsTenMinutes(t *testing.T) {
-	r, start, lag := newRig(), time.Now(), int64(3)
-	sample := func(second int) {
-		r.Sample(report.Status{
-			Time:    start.Add(time.Duration(second) * time.Second),
-			Streams: []report.Stream{{Name: "s", Received: int64(second), LagMessages: &lag}},
-			Sinks:   []report.Sink{{Name: "ops", Delivered: 2, LagSeconds: 1.5}},
-		})
-	}
-	for second := range 700 {
-		sample(second)
-	}
-	want := Sample{
-		Time:    start.Add(100 * time.Second),
-		Streams: []StreamSample{{Name: "s", Received: 100, LagMessages: new(lag)}},
-		Sinks:   []SinkSample{{Name: "ops", Delivered: 2, LagSeconds: 1.5}},
-	}
-	lag++
-	if got := r.History(); len(got) != 600 || !cmp.Equal(got[0], want) {
-		t.Errorf("got %d samples, starting with %+v", len(got), got[0])
-	}
-	sample(5000)
-	if len(r.History()) != 1 {
-		t.Errorf("after a long sleep, %d samples are left", len(r.History()))
 	}
 }
 

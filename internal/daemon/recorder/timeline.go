@@ -22,6 +22,8 @@ type Timeline struct {
 	// Steps are oldest first. Omitted counts those that there was no room for.
 	Steps   []Step `json:"steps"`
 	Omitted int    `json:"omitted"`
+	// Deliveries is empty until [AddDeliveries] fills it in.
+	Deliveries []Delivery `json:"deliveries,omitempty"`
 }
 
 // A Header is one of a message's.
@@ -48,6 +50,8 @@ type Step struct {
 	Repeats int `json:"repeats,omitempty"`
 	// Task is set on a step of that kind.
 	Task *TaskOutput `json:"task,omitempty"`
+
+	event eventRef // zero unless the step is about a stored event
 }
 
 // TaskOutput is how a program ended.

@@ -4,7 +4,13 @@ package report
 
 import "time"
 
-// Status is the daemon as one node sees it.
+// StreamUnit names a stream among what a node runs. It is also the name of the stream's lease.
+func StreamUnit(name string) string { return "stream/" + name }
+
+// SinkUnit is StreamUnit for a sink.
+func SinkUnit(name string) string { return "sink/" + name }
+
+// Status is the whole cluster, as far as the node that answers can tell.
 type Status struct {
 	Version string `json:"version"`
 	// Node is the ID of the node that answers.
@@ -19,9 +25,13 @@ type Status struct {
 	Streams  []Stream      `json:"streams"`
 	Triggers TriggerCounts `json:"triggers"`
 	Sinks    []Sink        `json:"sinks"`
-	Tasks    Tasks         `json:"tasks"`
+	// Tasks and Recorder are about the node that answers. Recorder is false if it keeps no timelines.
+	Tasks    Tasks `json:"tasks"`
+	Recorder bool  `json:"recorder"`
 	// Nodes lists the live nodes, this one included.
 	Nodes []Node `json:"nodes"`
+	// Departed lists the nodes that have died or frozen in the last day, the latest first.
+	Departed []Departure `json:"departed"`
 }
 
 // A Problem is one thing that is wrong or, as a warning, probably wrong.
@@ -56,7 +66,7 @@ const (
 	Active      State = "active"      // all
 	Pending     State = "pending"     // all: not running yet, or not yet on every node
 	Idle        State = "idle"        // a stream with no triggers, which is not read
-	Down        State = "down"        // a stream or sink that cannot reach its broker or destination
+	Down        State = "down"        // a stream or sink that is failing
 	Stalled     State = "stalled"     // all: it has work and makes no progress
 	Paused      State = "paused"      // a trigger or sink
 	Quarantined State = "quarantined" // a trigger or sink
@@ -65,7 +75,8 @@ const (
 	Invalid     State = "invalid"     // a stored trigger that does not fit the configuration
 )
 
-// A Stream is one stream on one node. Its counts are since that node started.
+// A Stream is one stream. Its counts are the totals of all nodes and runs, except within a [Node], where they are since
+// that node started.
 type Stream struct {
 	Name string `json:"name"`
 	// Kind is that of its broker.
@@ -73,9 +84,11 @@ type Stream struct {
 	State State  `json:"state"`
 	Error string `json:"error,omitempty"`
 	Diagnosis
-	// Owner is the one node that reads the stream, and whose figures these are. It is empty if the nodes share it.
+	// Owner is the one node that reads the stream. It is empty if the nodes share it.
 	Owner    string `json:"owner,omitempty"`
 	Triggers int    `json:"triggers"`
+	// Stale is set if the figures are the last that were known, since its node is silent or the store is away.
+	Stale bool `json:"stale,omitempty"`
 
 	Received     int64 `json:"received"`
 	Acknowledged int64 `json:"acknowledged"`
@@ -85,6 +98,8 @@ type Stream struct {
 	// LagMessages is nil if the broker cannot tell.
 	LagMessages *int64  `json:"lag_messages"`
 	LagSeconds  float64 `json:"lag_seconds"`
+	// LagUnknown is set if LagSeconds cannot be measured just now, and so means nothing.
+	LagUnknown bool `json:"lag_unknown,omitempty"`
 	// Lanes lists those with messages outstanding on the node that answers, the longest held first, up to 100.
 	Lanes []Lane `json:"lanes"`
 }
@@ -116,7 +131,8 @@ type TriggerCounts struct {
 	Parked int64 `json:"parked"`
 }
 
-// A Sink is one sink. Its counts are since its owner started it.
+// A Sink is one sink. Its counts are the totals of all nodes and runs, except within a [Node], where they are since that
+// node started the sink.
 type Sink struct {
 	Name string `json:"name"`
 	// Kind is that of its destination.
@@ -129,6 +145,10 @@ type Sink struct {
 	Diagnosis
 	// Owner is the node that runs it.
 	Owner string `json:"owner,omitempty"`
+	// Stale is as for a [Stream].
+	Stale bool `json:"stale,omitempty"`
+	// LagUnknown is set if LagEvents and LagSeconds cannot be measured just now, and so mean nothing.
+	LagUnknown bool `json:"lag_unknown,omitempty"`
 
 	LagEvents   int64   `json:"lag_events"`
 	LagSeconds  float64 `json:"lag_seconds"`
@@ -161,15 +181,35 @@ type Tasks struct {
 
 // A Node is one daemon, as it last described itself to the store.
 type Node struct {
-	ID      string    `json:"id"`
+	ID string `json:"id"`
+	// Address is the URL of its API and page, if it serves them.
+	Address string    `json:"address,omitempty"`
 	Version string    `json:"version"`
 	Started time.Time `json:"started"`
 	// SilentSeconds is how long ago that was.
 	SilentSeconds float64 `json:"silent_seconds"`
+	// Stale is set if it has been silent for too long, or the node that answers cannot read the store.
+	Stale bool `json:"stale,omitempty"`
 	// Owns lists its leases, such as "sink/ops".
 	Owns []string `json:"owns"`
 	// Streams and Sinks are those that it runs, without lanes.
 	Streams []Stream `json:"streams"`
 	Sinks   []Sink   `json:"sinks"`
 	Tasks   Tasks    `json:"tasks"`
+}
+
+// A Departure is a node that ended without leaving the cluster.
+type Departure struct {
+	ID        string    `json:"id"`
+	Address   string    `json:"address,omitempty"`
+	LastHeard time.Time `json:"last_heard"`
+	// Cause is died, froze, or silent if it is not known which.
+	Cause string `json:"cause"`
+	Work  []Work `json:"work"`
+}
+
+// Work is something that a departed node ran, such as "sink/ops", and the nodes that run it now.
+type Work struct {
+	Name  string   `json:"name"`
+	Nodes []string `json:"nodes"`
 }

@@ -29,7 +29,7 @@ type TriggerStatus struct {
 	// Parked counts its messages that wait in the store.
 	Parked int64 `json:"parked"`
 
-	// The rest is what the node that answers has seen since it started the trigger.
+	// The rest covers all nodes and runs. Another node's work takes a few seconds to show.
 	Handled   int64     `json:"handled"`
 	Fired     int64     `json:"fired"`
 	Rejected  int64     `json:"rejected"`

@@ -12,9 +12,9 @@ import (
 	"github.com/triggerd/triggerd/persist/postgres"
 )
 
-type oneWarning struct{}
+type oneAddress struct{}
 
-func (oneWarning) describeWork(into *cluster.NodeReport) { into.Warnings = []string{"busy"} }
+func (oneAddress) describeWork(into *cluster.NodeReport) { into.Address = "here" }
 
 func joinPostgres(t *testing.T, lease time.Duration) *membership {
 	t.Helper()
@@ -22,7 +22,7 @@ func joinPostgres(t *testing.T, lease time.Duration) *membership {
 	must(t, err)
 	t.Cleanup(func() { must(t, store.Close()) })
 	settings := config.Cluster{Node: "n", Lease: lease}
-	m, err := joinCluster(t.Context(), store, settings, cluster.NodeReport{Version: "v1"}, oneWarning{}, discard)
+	m, err := joinCluster(t.Context(), store, settings, cluster.NodeReport{Version: "v1"}, oneAddress{}, discard)
 	must(t, err)
 	t.Cleanup(m.leave)
 	return m
@@ -36,7 +36,7 @@ func TestARenewalPublishesBothHalvesOfTheReport(t *testing.T) {
 	must(t, m.renew(t.Context()))
 	view, err := m.look(t.Context())
 	must(t, err)
-	if got := view.Nodes[0]; got.Version != "v1" || got.Applied != 7 || len(got.Warnings) != 1 {
+	if got := view.Nodes[0]; got.Version != "v1" || got.Applied != 7 || got.Address != "here" {
 		t.Errorf("the node is %+v", got)
 	}
 }

@@ -80,3 +80,14 @@ func (s *nodeState) sinkStatus() (all []sink.Status) {
 	}
 	return all
 }
+
+// leases lists those that the units run under, in order.
+func (s *nodeState) leases() (keys []string) {
+	for key, u := range s.units {
+		if u.store.hasLease() {
+			keys = append(keys, key)
+		}
+	}
+	slices.Sort(keys)
+	return keys
+}

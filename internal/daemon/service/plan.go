@@ -10,6 +10,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/report"
 	"github.com/triggerd/triggerd/triggers"
 )
 
@@ -40,14 +41,10 @@ type plan struct {
 	recipients map[string][]string
 }
 
-func streamKey(name string) string { return "stream/" + name }
-
-func sinkKey(name string) string { return "sink/" + name }
-
 // triggerKey names the unit that runs a trigger.
 func triggerKey(trigger, stream string) string {
 	if stream != "" {
-		return streamKey(stream)
+		return report.StreamUnit(stream)
 	}
 	return "schedules/" + strconv.Itoa(int(crc32.ChecksumIEEE([]byte(trigger))%scheduleGroups))
 }
@@ -57,11 +54,11 @@ func newPlan(c *config.Config) *plan {
 	for i := range c.Streams {
 		stream := &c.Streams[i]
 		_, exclusive := stream.Broker.(config.Exclusive)
-		p.add(&unitSpec{key: streamKey(stream.Name), exclusive: exclusive, digest: stream.Digest, stream: stream})
+		p.add(&unitSpec{key: report.StreamUnit(stream.Name), exclusive: exclusive, digest: stream.Digest, stream: stream})
 	}
 	for i := range c.Sinks {
 		sink := &c.Sinks[i]
-		p.add(&unitSpec{key: sinkKey(sink.Name), exclusive: true, digest: sink.Digest, sink: sink})
+		p.add(&unitSpec{key: report.SinkUnit(sink.Name), exclusive: true, digest: sink.Digest, sink: sink})
 	}
 	for i := range c.Triggers {
 		p.addTrigger(&c.Triggers[i])
@@ -91,19 +88,10 @@ func (p *plan) addTrigger(t *config.Trigger) {
 		p.recipients[t.Name] = t.To
 	}
 	for _, name := range t.To {
-		if sink := p.specs[sinkKey(name)]; sink != nil {
+		if sink := p.specs[report.SinkUnit(name)]; sink != nil {
 			sink.feeds = append(sink.feeds, t.Name)
 		}
 	}
-}
-
-// sinkNames lists all the sinks.
-func (p *plan) sinkNames() []string {
-	names := make([]string, len(p.config.Sinks))
-	for i := range names {
-		names[i] = p.config.Sinks[i].Name
-	}
-	return names
 }
 
 // triggerSets gives a digest of the triggers of each stream that has any, and under "" of the schedules. Nodes compare

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/report"
 	"github.com/triggerd/triggerd/internal/sqlstore/sinkcursors"
 )
 
@@ -21,7 +22,7 @@ type planner struct {
 	// sinksRegistered is called each time that all the file's sinks have their cursors.
 	sinksRegistered func()
 	recipients      *recipientTable
-	metrics         interface{ AddStream(name string) }
+	metrics         interface{ SetStreams(names []string) }
 	log             *slog.Logger
 }
 
@@ -50,10 +51,9 @@ func (p *planner) registerSinks(ctx context.Context, file *config.Config) error 
 
 // activate makes next the plan that events are addressed by. last is nil for a node's first plan.
 func (p *planner) activate(last, next *plan) {
-	for i := range next.config.Streams {
-		name := next.config.Streams[i].Name
-		p.metrics.AddStream(name)
-		if key := streamKey(name); next.specs[key] == nil && (last == nil || last.specs[key] != nil) {
+	p.metrics.SetStreams(next.config.Names("streams"))
+	for _, name := range next.config.Names("streams") {
+		if key := report.StreamUnit(name); next.specs[key] == nil && (last == nil || last.specs[key] != nil) {
 			p.log.Warn("the stream has no triggers, so it is not read", "stream", name)
 		}
 	}

@@ -99,7 +99,7 @@ func (r *reconciler) reconcile(ctx context.Context) error {
 		errs = append(errs, r.reconcileUnit(ctx, key, assigned, wasBlocked[key]))
 	}
 	for _, key := range slices.Sorted(maps.Keys(r.plan.specs)) {
-		if spec := r.plan.specs[key]; r.units[key] == nil && r.shouldRun(spec, assigned) {
+		if spec := r.plan.specs[key]; r.units[key] == nil && r.shouldRun(spec, assigned) && !r.mustWait(spec) {
 			r.startUnit(ctx, spec, wasBlocked[key])
 		}
 	}
@@ -159,6 +159,17 @@ func (r *reconciler) shouldRun(spec *unitSpec, assigned map[string]string) bool 
 	return !r.needsLease(spec) || assigned == nil || assigned[spec.key] == r.parts.member.id()
 }
 
+// mustWait reports that a unit which is ending still has what the spec takes over, as when a stream has been renamed.
+func (r *reconciler) mustWait(spec *unitSpec) bool {
+	for _, u := range r.units {
+		ending := u.stopping.Load() || !u.canUpdateTo(r.plan, r.plan.specs[u.spec.key])
+		if ending && !u.isDone() && followsOn(spec, u.spec) {
+			return true
+		}
+	}
+	return false
+}
+
 // reconcileUnit removes a unit that has stopped, stops one that should, and brings any other up to date. lastErr is why
 // that failed in the last pass.
 func (r *reconciler) reconcileUnit(ctx context.Context, key string, assigned map[string]string, lastErr error) error {
@@ -177,6 +188,8 @@ func (r *reconciler) reconcileUnit(ctx context.Context, key string, assigned map
 	case !u.canUpdateTo(r.plan, spec) || !r.shouldRun(spec, assigned):
 		r.parts.log.Info("stopping", "unit", key)
 		u.finish()
+	case spec != u.spec && r.mustWait(spec):
+		// It goes on with its old triggers until then.
 	default:
 		return r.updateUnit(ctx, u, spec, lastErr)
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/control"
+	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/persist"
 )
 
@@ -48,6 +49,7 @@ type reloader struct {
 	catalog    atomic.Pointer[control.Catalog] // nil until it has been read
 	catalogCtx context.Context                 // see untilRollback
 	lastErr    atomic.Pointer[error]           // nil unless the last reload failed
+	changed    atomic.Pointer[changedFile]     // nil unless a file differs from what was loaded
 }
 
 func newReloader(file *configFile, log *slog.Logger) *reloader {
@@ -96,6 +98,36 @@ func (r *reloader) reload(load func() (*config.Config, error)) {
 	if pending := r.needsRestart(); pending != "" {
 		r.log.Warn(pending)
 	}
+}
+
+// A changedFile is one of a configuration's files that is no longer as it was read.
+type changedFile struct {
+	of   *config.Config
+	path string
+}
+
+// watchFiles compares the configuration's files with what was loaded, until ctx ends.
+func (r *reloader) watchFiles(ctx context.Context) {
+	for retry.Sleep(ctx, watchPeriod) == nil {
+		file := r.latestFile()
+		var changed *changedFile
+		for i := range file.Sources {
+			if file.Sources[i].HasChanged() {
+				changed = &changedFile{file, file.Sources[i].Path}
+				break
+			}
+		}
+		r.changed.Store(changed)
+	}
+}
+
+// changedOnDisk warns of a file that differs from what is running, or is empty. A reload that failed says more.
+func (r *reloader) changedOnDisk() string {
+	changed := r.changed.Load()
+	if changed == nil || changed.of != r.latestFile() || r.reloadErr() != nil {
+		return ""
+	}
+	return changed.path + " has changed on disk since it was loaded; run `triggerd check`, and send SIGHUP to apply it"
 }
 
 func (r *reloader) latestFile() *config.Config { return r.file.latest.Load() }

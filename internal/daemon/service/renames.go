@@ -8,7 +8,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/daemon/cluster"
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/report"
+	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 )
 
@@ -48,4 +51,44 @@ func formerNames(
 	return slices.DeleteFunc(names, func(name string) bool {
 		return slices.ContainsFunc(all, func(configured config.Stream) bool { return configured.Name == name })
 	}), nil
+}
+
+// awaitFormerOwner returns an error while a node holds the lease of a stream under one of its former names. The caller
+// holds the lease of the new name, so of two nodes that try at once, at least one sees the other.
+func awaitFormerOwner(ctx context.Context, store persist.Store, spec *unitSpec, formerNames []string) error {
+	if !spec.exclusive || len(formerNames) == 0 {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, namesTimeout)
+	defer cancel()
+	view, err := cluster.Look(ctx, store)
+	for _, name := range formerNames {
+		if owner := view.Owners[report.StreamUnit(name)]; owner != "" {
+			return fmt.Errorf("%w, which node %s holds under the stream's other name, %s", errLeased, owner, name)
+		}
+	}
+	return err
+}
+
+// followsOn reports whether a spec takes over the messages or a trigger of a stream's old spec. It must not run until
+// that has finished with them, or a message could fire under both names, and two units would write one trigger's state.
+func followsOn(spec, old *unitSpec) bool {
+	if spec.stream == nil || old.stream == nil || spec.key == old.key {
+		return false
+	}
+	if spec.digest == old.digest || sharesClaim(spec.stream, old.stream) {
+		return true
+	}
+	names := make(map[string]bool, len(old.triggers))
+	for _, t := range old.triggers {
+		names[t.Name] = true
+	}
+	return slices.ContainsFunc(spec.triggers, func(t *config.Trigger) bool { return names[t.Name] })
+}
+
+func sharesClaim(a, b *config.Stream) bool {
+	first, _ := a.Broker.(config.Claimer)
+	second, _ := b.Broker.(config.Claimer)
+	return first != nil && second != nil &&
+		slices.ContainsFunc(first.Claims(), func(claim string) bool { return slices.Contains(second.Claims(), claim) })
 }

@@ -8,15 +8,20 @@ import (
 	"log/slog"
 	"maps"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/triggerd/triggerd/internal/daemon/cluster"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/control"
 	"github.com/triggerd/triggerd/internal/daemon/counts"
+	"github.com/triggerd/triggerd/internal/daemon/incidents"
 	"github.com/triggerd/triggerd/internal/daemon/redact"
 	"github.com/triggerd/triggerd/internal/daemon/report"
+	"github.com/triggerd/triggerd/internal/daemon/totals"
+	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/sink/task"
 	"github.com/triggerd/triggerd/triggers"
 )
@@ -24,7 +29,7 @@ import (
 // watchPeriod is the time between checks for stalls, and between samples of the recorder's history.
 const watchPeriod = time.Second
 
-// A reporter describes the daemon: this node in reporter.go, and the whole cluster in status.go. It changes nothing
+// A reporter describes the daemon: this node in this file, and the whole cluster in status.go. It changes nothing
 // that it describes. Its methods may be called at any time, and only watch blocks.
 type reporter struct {
 	version string
@@ -39,8 +44,14 @@ type reporter struct {
 	counter interface {
 		Stream(name string) counts.Stream
 	}
-	tasks  *task.Pool
-	stalls *stallDetector
+	tally *tally
+	saved interface {
+		departedNodes() []cluster.Departure
+		storedIncidents() []incidents.Incident
+	}
+	address atomic.Pointer[string] // nil until the HTTP server listens
+	tasks   *task.Pool
+	stalls  *stallDetector
 }
 
 // reloadStatus is what a reporter needs of the [reloader].
@@ -49,6 +60,7 @@ type reloadStatus interface {
 	snapshot() *control.Snapshot
 	reloadErr() error
 	needsRestart() string
+	changedOnDisk() string
 }
 
 // storeStatus is what a reporter needs of the [storeMonitor].
@@ -60,12 +72,13 @@ type storeStatus interface {
 }
 
 // watch looks for stalls and for nodes that disagree, and passes a summary to sample, each second until ctx ends.
-func (r *reporter) watch(ctx context.Context, sample func(report.Status)) {
+func (r *reporter) watch(ctx context.Context, sample func(*report.Status)) {
 	disagreementLog := disagreementLog{log: r.log}
 	for retry.Sleep(ctx, watchPeriod) == nil {
 		r.stalls.check(r.progress())
 		disagreementLog.update(disagreements(r.view()))
-		sample(r.summary())
+		r.tally.addTriggersIfDue()
+		sample(new(r.summarize(r.overview())))
 	}
 }
 
@@ -73,10 +86,10 @@ func (r *reporter) watch(ctx context.Context, sample func(report.Status)) {
 func (r *reporter) progress() map[string]progress {
 	state, all := r.node.state(), map[string]progress{}
 	for _, status := range state.runnerStatus().Streams {
-		all[streamKey(status.Name)] = streamProgress(status, r.counter.Stream(status.Name).Acknowledged)
+		all[report.StreamUnit(status.Name)] = streamProgress(status, r.counter.Stream(status.Name).Acknowledged)
 	}
 	for _, status := range state.sinkStatus() {
-		if spec := state.spec(sinkKey(status.Name)); spec != nil {
+		if spec := state.spec(report.SinkUnit(status.Name)); spec != nil {
 			all[spec.key] = sinkProgress(status, spec.sink.Target, r.config.StallAfter)
 		}
 	}
@@ -118,21 +131,35 @@ func (r *reporter) describeWork(into *cluster.NodeReport) {
 	state := r.node.state()
 	runners := state.runnerStatus()
 	into.Streams, into.Sinks = r.localStreams(state, runners), r.localSinks(state)
-	into.Tasks, into.Warnings = r.taskUse(), runners.Warnings
+	into.Problems, into.Warnings = r.nodeFindings(state, runners.Warnings)
+	into.Tasks, into.Leases = r.taskUse(), state.leases()
+	into.Triggers = map[string]cluster.TriggerTrouble{}
+	for name, trouble := range r.tally.troubledTriggers() {
+		trouble.Reason = fmt.Sprintf("%.*s", maxSharedText, r.redact(trouble.Reason))
+		into.Triggers[name] = trouble
+	}
+	if address := r.address.Load(); address != nil {
+		into.Address = *address
+	}
 }
 
 func (r *reporter) localStreams(state *nodeState, runners triggers.Status) []report.Stream {
 	streams := []report.Stream{}
 	for _, status := range runners.Streams {
-		key := streamKey(status.Name)
+		key := report.StreamUnit(status.Name)
 		spec := state.spec(key)
 		if spec == nil { // it has been removed, and is finishing
 			continue
 		}
-		stream := r.streamCounts(status.Name, spec.stream.Kind, len(spec.triggers))
+		counted := r.counter.Stream(status.Name)
+		stream := report.Stream{
+			Name: status.Name, Kind: spec.stream.Kind, Triggers: len(spec.triggers), Lanes: []report.Lane{},
+			Received: counted.Received, Acknowledged: counted.Acknowledged,
+			Events: counted.Events, DeadLetters: counted.DeadLetters,
+			Outstanding: status.Outstanding, LagSeconds: status.LagAge.Seconds(), LagUnknown: status.LagUnknown,
+		}
 		stream.State, stream.Error = r.unitState(key, status.Err)
 		stream.Diagnosis = r.redactDiagnosis(status.Diagnosis)
-		stream.Outstanding, stream.LagSeconds = status.Outstanding, status.LagAge.Seconds()
 		if status.LagMessages >= 0 {
 			stream.LagMessages = &status.LagMessages
 		}
@@ -144,26 +171,16 @@ func (r *reporter) localStreams(state *nodeState, runners triggers.Status) []rep
 	return streams
 }
 
-// streamCounts describes as much of a stream as is known whether or not it is running.
-func (r *reporter) streamCounts(name, kind string, triggers int) report.Stream {
-	counted := r.counter.Stream(name)
-	return report.Stream{
-		Name: name, Kind: kind, Triggers: triggers, Lanes: []report.Lane{},
-		Received: counted.Received, Acknowledged: counted.Acknowledged,
-		Events: counted.Events, DeadLetters: counted.DeadLetters,
-	}
-}
-
 func (r *reporter) localSinks(state *nodeState) []report.Sink {
 	sinks := []report.Sink{}
-	for _, status := range state.sinkStatus() {
-		spec := state.spec(sinkKey(status.Name))
+	for _, status := range r.sinkStatus(state) {
+		spec := state.spec(report.SinkUnit(status.Name))
 		if spec == nil { // it has been removed, and is finishing
 			continue
 		}
 		described := report.Sink{
 			Name: status.Name, Kind: spec.sink.Kind, RunsTasks: spec.sink.RunsTasks(), Owner: state.id,
-			LagEvents: status.LagEvents, LagSeconds: status.LagAge.Seconds(),
+			LagEvents: status.LagEvents, LagSeconds: status.LagAge.Seconds(), LagUnknown: status.LagUnknown,
 			Delivered: status.Delivered, DeadLetters: status.DeadLetters, Skipped: status.Skipped, Retries: status.Retries,
 			Busy: status.Busy, Concurrency: status.Concurrency, Diagnosis: r.redactDiagnosis(status.Diagnosis),
 			Stuck: r.describeStuck(status.Stuck), Failing: status.Failing,
@@ -173,9 +190,28 @@ func (r *reporter) localSinks(state *nodeState) []report.Sink {
 		} else {
 			described.State, described.Error = r.unitState(spec.key, status.Err)
 		}
+		if at := slices.IndexFunc(described.Problems, findings.IsGivingUp); at >= 0 && described.State == report.Active {
+			described.State, described.Error = report.Down, described.Problems[at]
+		}
 		sinks = append(sinks, described)
 	}
 	return sinks
+}
+
+// sinkStatus adds to the dispatchers' status what they cannot know: an outage of the store that has yet to fail a read,
+// and the events that a sink gave up on before this node started it.
+func (r *reporter) sinkStatus(state *nodeState) []sink.Status {
+	r.tally.addStreamsAndSinks()
+	all := state.sinkStatus()
+	for i := range all {
+		s := &all[i]
+		s.LagUnknown = s.LagUnknown || r.store.err() != nil
+		if !slices.ContainsFunc(s.Diagnosis.Problems, findings.IsGivingUp) {
+			total := r.tally.table.Get(totals.Subject{Kind: totals.Sink, Name: s.Name})
+			s.Diagnosis.Problems = findings.AppendGivingUp(s.Diagnosis.Problems, total[totals.GivenUp], total[totals.Delivered], nil)
+		}
+	}
+	return all
 }
 
 // unitState gives the state of a running stream or sink, and the reason for any state but active.

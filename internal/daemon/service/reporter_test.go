@@ -12,16 +12,18 @@ import (
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/counts"
 	"github.com/triggerd/triggerd/internal/daemon/report"
+	"github.com/triggerd/triggerd/internal/daemon/totals"
 	"github.com/triggerd/triggerd/sink/task"
 )
 
 // newTestReporter describes a node that runs nothing, with a store that has not been opened.
 func newTestReporter(file *config.Config, node *currentNode) (*reporter, *storeMonitor) {
-	store := newStoreMonitor(discard)
+	store, counter := newStoreMonitor(discard), counts.New(discard)
 	return &reporter{
 		config: file, redact: strings.NewReplacer("hunter2", "(hidden)").Replace, log: discard,
 		node: node, reloads: newReloader(newConfigFile(file), discard), store: store,
-		counter: counts.New(discard), tasks: task.NewPool(1), stalls: newStallDetector(time.Minute, discard),
+		tally: newTally(totals.NewTable(), counter), saved: new(statusSaver),
+		counter: counter, tasks: task.NewPool(1), stalls: newStallDetector(time.Minute, discard),
 	}, store
 }
 

@@ -14,11 +14,13 @@ import (
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/control"
 	"github.com/triggerd/triggerd/internal/daemon/counts"
+	"github.com/triggerd/triggerd/internal/daemon/history"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/stores"
 	"github.com/triggerd/triggerd/internal/daemon/metrics"
 	"github.com/triggerd/triggerd/internal/daemon/recorder"
 	"github.com/triggerd/triggerd/internal/daemon/redact"
 	"github.com/triggerd/triggerd/internal/daemon/report"
+	"github.com/triggerd/triggerd/internal/daemon/totals"
 	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink"
@@ -56,6 +58,8 @@ type Service struct {
 	counter  *counts.Counter
 	metrics  *metrics.Metrics
 	recorder *recorder.Recorder
+	history  *history.History
+	saver    *statusSaver
 	tasks    *task.Pool
 }
 
@@ -69,16 +73,19 @@ func New(c *config.Config, options Options) *Service {
 		current: new(currentNode), stored: new(eventSignal),
 		counter: counts.New(log), recorder: recorder.New(file.redact), tasks: task.NewPool(c.MaxTasks),
 	}
+	s.history = new(history.History)
+	s.saver = &statusSaver{
+		node: s.current, catalog: s.Catalog, redact: file.redact, log: log,
+		tally: newTally(totals.NewTable(), s.counter), history: s.history,
+	}
 	s.reporter = &reporter{
 		version: options.Version, started: time.Now(), config: c, redact: file.redact, log: log,
 		node: s.current, reloads: s.reloader, store: s.store, counter: s.counter, tasks: s.tasks,
-		stalls: newStallDetector(c.StallAfter, log),
+		tally: s.saver.tally, saved: s.saver, stalls: newStallDetector(c.StallAfter, log),
 	}
 	s.metrics = newMetrics(s.reporter)
 	s.metrics.WatchLog(options.DroppedLogLines)
-	for _, stream := range c.Streams {
-		s.metrics.Library.AddStream(stream.Name)
-	}
+	s.metrics.SetStreams(c.Names("streams"))
 	return s
 }
 
@@ -91,6 +98,7 @@ func (s *Service) Run(ctx context.Context) (err error) {
 			return err
 		}
 		defer server.Close()
+		s.reporter.address.Store(new(server.URL()))
 	}
 
 	var store persist.Store
@@ -114,12 +122,16 @@ func (s *Service) work(ctx context.Context, store persist.Store) error {
 		return s.result(ctx, err)
 	}
 
+	s.saver.start(ctx, sqlstore.DatabaseOf(store))
+	defer s.saveLastStatus(ctx)
 	backgroundCtx, stopBackground := context.WithCancel(ctx)
 	var background sync.WaitGroup
 	defer background.Wait()
 	defer stopBackground()
 	background.Go(func() { s.store.watch(backgroundCtx, s.current) })
-	background.Go(func() { s.reporter.watch(backgroundCtx, s.recorder.Sample) })
+	background.Go(func() { s.reporter.watch(backgroundCtx, s.sample) })
+	background.Go(func() { s.reloader.watchFiles(backgroundCtx) })
+	background.Go(func() { s.saver.run(backgroundCtx) })
 	// Retention starts only once the sinks have their cursors. Before that it could delete events that a new sink must
 	// get.
 	startRetention := sync.OnceFunc(func() {
@@ -143,6 +155,22 @@ func (s *Service) work(ctx context.Context, store persist.Store) error {
 			return s.result(ctx, err)
 		}
 	}
+}
+
+// sample is called once a second.
+func (s *Service) sample(status *report.Status) {
+	s.history.Add(status)
+	s.recorder.Tick()
+}
+
+// saveLastStatus is skipped while the store is down, where it would only make the stop longer.
+func (s *Service) saveLastStatus(ctx context.Context) {
+	if s.store.err() != nil {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), leaveTimeout)
+	defer cancel()
+	s.saver.finish(ctx)
 }
 
 // join enters the cluster. If the store has been rolled back since the catalog was read, it first reads that again.
@@ -174,11 +202,12 @@ func (s *Service) newNode(store persist.Store, member *membership, observer *obs
 	untilRollback, recipients, db := s.reloader.untilRollback(), new(recipientTable), sqlstore.DatabaseOf(store)
 	factory := &unitFactory{
 		config: s.config, store: store, merger: newTxMerger(fencedAppends{db}), recipients: recipients,
-		rolledBack: untilRollback.Done(), observer: observer, tasks: s.tasks, redact: s.Redact, log: s.log,
+		rolledBack: untilRollback.Done(), observer: observer, tally: s.saver.tally, tasks: s.tasks,
+		redact: s.Redact, log: s.log,
 	}
 	planner := &planner{
 		store: store, retains: s.config.Retention > 0, sinksRegistered: sinksRegistered,
-		recipients: recipients, metrics: s.metrics.Library, log: s.log,
+		recipients: recipients, metrics: s.metrics, log: s.log,
 	}
 	n := &node{
 		member: member, untilRollback: untilRollback, metrics: s.metrics, log: s.log,
@@ -246,10 +275,13 @@ func (s *Service) Totals() counts.Totals { return s.counter.Totals() }
 // Status describes the whole cluster. What other nodes run is as they last told the store.
 func (s *Service) Status() report.Status { return s.reporter.status() }
 
+// History returns the last ten minutes of the status's counters and lag, oldest first.
+func (s *Service) History() []history.Sample { return s.history.Samples() }
+
 // Ready returns why this node is not reading what it should, or cannot store.
 func (s *Service) Ready() error { return s.reporter.ready() }
 
-// Describe adds what this node has seen to triggers from the catalog.
+// Describe adds their counts, and what the nodes know of their state, to triggers from the catalog.
 func (s *Service) Describe(all []report.Trigger) { s.reporter.describeTriggers(all) }
 
 // Streams merges the status of this node's runners.

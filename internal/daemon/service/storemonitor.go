@@ -79,7 +79,7 @@ func (m *storeMonitor) strandedWarnings() []report.Problem { return m.stranded.w
 // counts and checks the dead letters. That is slow in a large table, so it gets at most a hundredth of the time.
 func (m *storeMonitor) watch(ctx context.Context, node stateSource) {
 	store, countAt := m.get(), time.Now()
-	for retry.Sleep(ctx, pingPeriod) == nil {
+	for pause := time.Duration(0); retry.Sleep(ctx, pause) == nil; pause = pingPeriod {
 		pingCtx, cancel := context.WithTimeout(ctx, pingTimeout)
 		err := store.Ping(pingCtx)
 		if ctx.Err() == nil {

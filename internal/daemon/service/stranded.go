@@ -39,7 +39,7 @@ func (s *strandedRetries) search(ctx context.Context, store persist.Reader, p *p
 		case letter.Sink != "":
 		case letter.Trigger != "":
 			missing[retryTarget{"trigger", letter.Trigger}] = time.Now()
-		case p.specs[streamKey(letter.Stream)] == nil:
+		case p.specs[report.StreamUnit(letter.Stream)] == nil:
 			missing[retryTarget{"stream", letter.Stream}] = time.Now()
 		}
 	}
@@ -57,7 +57,7 @@ func (s *strandedRetries) search(ctx context.Context, store persist.Reader, p *p
 	s.since = missing
 }
 
-func (s *strandedRetries) warnings() (warnings []report.Problem) {
+func (s *strandedRetries) warnings() []report.Problem {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var messages []string
@@ -69,5 +69,7 @@ func (s *strandedRetries) warnings() (warnings []report.Problem) {
 		}
 	}
 	slices.Sort(messages)
-	return appendNew(nil, "configuration", "", messages)
+	var warnings problemList
+	warnings.add("configuration", "", messages...)
+	return warnings
 }

@@ -8,15 +8,15 @@ import (
 	"github.com/triggerd/triggerd/sink"
 )
 
-// maxStuckText bounds a stuck event's key and error, since every node's status goes through the store.
-const maxStuckText = 300
+// maxSharedText bounds a key or an error, since every node's status goes through the store.
+const maxSharedText = 300
 
 func (r *reporter) describeStuck(events []sink.StuckEvent) (described []report.StuckEvent) {
 	for _, event := range events {
 		described = append(described, report.StuckEvent{
 			ID: event.ID.String(), Since: event.Since.UTC(),
-			Key:   fmt.Sprintf("%.*s", maxStuckText, strings.ToValidUTF8(string(event.Key), "\uFFFD")),
-			Error: fmt.Sprintf("%.*s", maxStuckText, r.redact.ErrorText(event.Err)),
+			Key:   fmt.Sprintf("%.*s", maxSharedText, strings.ToValidUTF8(string(event.Key), "\uFFFD")),
+			Error: fmt.Sprintf("%.*s", maxSharedText, r.redact.ErrorText(event.Err)),
 		})
 	}
 	return described

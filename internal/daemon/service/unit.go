@@ -79,7 +79,7 @@ func (u *unit) canUpdateTo(p *plan, spec *unitSpec) bool {
 	// start.
 	_, forwards := spec.sink.Destination.(config.Forwarder)
 	unknown := func(name string) bool { return !slices.Contains(u.knownSinks, name) }
-	return !forwards || !slices.ContainsFunc(p.sinkNames(), unknown)
+	return !forwards || !slices.ContainsFunc(p.config.Names("sinks"), unknown)
 }
 
 // updateTo changes the unit's triggers to those of a spec that canUpdateTo has allowed.

@@ -21,6 +21,7 @@ type unitFactory struct {
 	recipients *recipientTable
 	rolledBack <-chan struct{}
 	observer   *observer
+	tally      *tally
 	tasks      *task.Pool
 	redact     func(string) string
 	log        *slog.Logger
@@ -29,7 +30,7 @@ type unitFactory struct {
 // newUnit returns a unit that is ready to start, and has connected to nothing but the store. lease is nil if the unit
 // needs none.
 func (f *unitFactory) newUnit(ctx context.Context, p *plan, spec *unitSpec, lease *cluster.Lease) (*unit, error) {
-	u := &unit{spec: spec, done: make(chan struct{}), knownSinks: p.sinkNames()}
+	u := &unit{spec: spec, done: make(chan struct{}), knownSinks: p.config.Names("sinks")}
 	u.store = &unitStore{
 		storeReader: f.store, db: sqlstore.DatabaseOf(f.store), merger: f.merger, recipients: f.recipients,
 		redact: f.redact, rolledBack: f.rolledBack,
@@ -52,6 +53,7 @@ func (f *unitFactory) newUnit(ctx context.Context, p *plan, spec *unitSpec, leas
 	}
 	// The lease comes last, because a write that it refuses aborts the engine, and until now there was none.
 	u.store.lease.Store(lease)
+	f.tally.follow(u)
 	return u, nil
 }
 
@@ -74,6 +76,9 @@ func (f *unitFactory) newRunner(
 	stream := configured.Unopened()
 	var err error
 	if stream.FormerNames, err = formerNames(ctx, f.store, f.log, configured, p.config.Streams); err != nil {
+		return nil, err
+	}
+	if err := awaitFormerOwner(ctx, f.store, spec, stream.FormerNames); err != nil {
 		return nil, err
 	}
 	stream.Open, err = configured.Broker.Opener(config.Environment{

@@ -17,6 +17,7 @@ type Report struct {
 	Err         error
 	LagMessages int64
 	LagAge      time.Duration
+	LagUnknown  bool
 	Diagnosis   producer.Diagnosis
 }
 
@@ -25,7 +26,7 @@ func (m *Monitor) Report(read broker.Status) Report {
 	h := m.snapshot()
 	report := Report{Err: cmp.Or(h.err, m.notReady()), LagMessages: h.backlog.Messages, Diagnosis: m.diagnose()}
 	if h.err != nil { // The last count says nothing of what has been published since.
-		report.LagMessages = -1
+		report.LagMessages, report.LagUnknown = -1, true
 	}
 	if oldest := h.oldestWaiting(read.Outstanding, read.Oldest); !oldest.IsZero() {
 		report.LagAge = max(time.Since(oldest), 0)

@@ -39,6 +39,7 @@ type Decoder struct {
 	mistakes Mistakes
 	mistaken map[string]bool   // the keys whose values could not be read, and the sections above them
 	hidden   map[string]string // values that no message may show, and what to show in their place
+	sources  []Source
 }
 
 // New returns a decoder that expands ${NAME} from environ, which is in the form of os.Environ. path names the main

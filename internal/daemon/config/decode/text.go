@@ -30,6 +30,7 @@ func (p *parser) readText() (string, bool) {
 		p.report(0, "cannot read the %s: %v%s", p.kind.Name, err, remedy)
 		return "", false
 	}
+	p.decoder.noteSource(p.path, data)
 	return p.decodeText(data)
 }
 

@@ -2,7 +2,7 @@
 
 import { named, send } from './api.js';
 import { h } from './dom.js';
-import { clock, count, shorten, words } from './format.js';
+import { clock, count, duration, shorten, words } from './format.js';
 import { indent } from './json.js';
 import { href } from './route.js';
 
@@ -13,13 +13,25 @@ const FIRST_PAGE = { offset: '', before: '' };
 const TONES = {
   good: ['active', 'acknowledged', 'delivered'],
   info: ['pending', 'catching_up', 'fired', 'tracked', 'output', 'retrying'],
-  warn: ['paused', 'restarting', 'parked', 'unacknowledged', 'undelivered'],
+  warn: ['paused', 'restarting', 'parked', 'unacknowledged', 'undelivered', 'waiting', 'stale'],
   bad: ['down', 'stalled', 'quarantined', 'invalid', 'rejected', 'crashed', 'dead_lettered'],
 };
 
 export const toneOf = (state) => Object.keys(TONES).find((tone) => TONES[tone].includes(state)) ?? 'plain';
 
 export const badge = (state, label = words(state), tone = toneOf(state)) => h('span.badge', { class: tone }, label);
+
+// stateBadge is for a stream or sink, whose state may be only the last that was known.
+export function stateBadge({ state, stale }) {
+  if (!stale) return badge(state);
+  return [badge(state, words(state), state === 'active' ? 'plain' : toneOf(state)), ' ', badge('stale')];
+}
+
+// lagText shows a stream's or sink's lag_seconds, lag_messages or lag_events.
+export function lagText(member, field) {
+  if (member.lag_unknown) return h('span.muted', 'unknown');
+  return field === 'lag_seconds' ? duration(member[field]) : count(member[field]);
+}
 
 export const notice = (tone, ...content) => h('p.notice', { class: tone }, content);
 

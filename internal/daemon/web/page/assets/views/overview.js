@@ -2,7 +2,7 @@ import { overallCharts } from '../lib/chart.js';
 import { h } from '../lib/dom.js';
 import { count, duration, plural, rate, secondsBetween, words } from '../lib/format.js';
 import {
-  badge, card, cardHeading, empty, heading, link, linkButton, notice, subjectLink, table,
+  card, cardHeading, empty, heading, lagText, link, linkButton, notice, stateBadge, subjectLink, table,
 } from '../lib/parts.js';
 import { href } from '../lib/route.js';
 import { latest, perSecond } from '../lib/series.js';
@@ -49,7 +49,7 @@ export default function overview(page) {
 }
 
 function subjectOf({ subject, name }) {
-  if (subject === 'cluster') return link(subject, 'nodes');
+  if (subject === 'cluster') return link(name ? `${subject} ${name}` : subject, 'nodes');
   return [subject, ' ', ['stream', 'trigger', 'sink'].includes(subject) ? subjectLink(subject, name) : name];
 }
 
@@ -61,19 +61,20 @@ function tiles({ triggers, store }) {
   return h('div.tiles',
     tile('Triggers', count(triggers.total), others || (triggers.total ? 'all active' : 'none yet'), href('triggers')),
     tile('Events', rate(latest(perSecond('streams', 'events'))), 'fired and stored', href('events')),
-    tile('Parked', count(triggers.parked), 'messages that wait for a trigger',
+    tile('Parked', count(store.error ? null : triggers.parked), 'messages that wait for a trigger',
       href('triggers', { state: ['quarantined', 'paused', 'catching_up'].find((state) => triggers.by_state[state]) })),
-    tile('Dead letters', count(store.dead_letters), store.dead_letters ? 'to retry or drop' : 'none', href('dead')));
+    store.error ? tile('Dead letters', count(null), 'the store is away', href('dead'))
+      : tile('Dead letters', count(store.dead_letters), store.dead_letters ? 'to retry or drop' : 'none', href('dead')));
 }
 
 function streams(status) {
   return card('streams', cardHeading('Streams'), status.streams.length
     ? table('Streams', status.streams, (s) => s.name, [
       ['Name', (s) => subjectLink('stream', s.name)],
-      ['State', (s) => badge(s.state)],
+      ['State', (s) => stateBadge(s)],
       ['Received', (s) => rate(latest(perSecond('streams', 'received', s.name))), 'number'],
-      ['Backlog', (s) => count(s.lag_messages), 'number'],
-      ['Lag', (s) => duration(s.lag_seconds), 'number'],
+      ['Backlog', (s) => lagText(s, 'lag_messages'), 'number'],
+      ['Lag', (s) => lagText(s, 'lag_seconds'), 'number'],
     ])
     : empty('No streams', 'Name a broker under ', h('code', 'streams'), ' in the configuration.'));
 }
@@ -82,10 +83,10 @@ function sinks(status) {
   return card('sinks', cardHeading('Sinks'), status.sinks.length
     ? table('Sinks', status.sinks, (s) => s.name, [
       ['Name', (s) => subjectLink('sink', s.name)],
-      ['State', (s) => badge(s.state)],
+      ['State', (s) => stateBadge(s)],
       ['Delivered', (s) => rate(latest(perSecond('sinks', 'delivered', s.name))), 'number'],
-      ['Backlog', (s) => count(s.lag_events), 'number'],
-      ['Lag', (s) => duration(s.lag_seconds), 'number'],
+      ['Backlog', (s) => lagText(s, 'lag_events'), 'number'],
+      ['Lag', (s) => lagText(s, 'lag_seconds'), 'number'],
     ])
     : empty('No sinks', 'Events are only stored. Add one under ', h('code', 'sinks'), ' to act on them.'));
 }

@@ -35,6 +35,10 @@ export default function recorder(page) {
   }
 
   function list() {
+    if (!page.status.recorder) {
+      return empty('The recorder is off', 'Messages are handled, but with ', h('code', 'recorder: false'),
+        ' no timeline is kept.');
+    }
     if (!timelines) return loading();
     if (timelines.length) {
       return [rows.draw(timelines, {
@@ -70,8 +74,9 @@ export default function recorder(page) {
       heading('Recorder',
         'What became of this node’s recent messages: all of them in light traffic, a sample in heavy.',
         h('button', { type: 'button', onclick: save }, 'Download')),
-      page.status.nodes.length > 1 && notice('info', 'Each node records only its own part. A delivery is recorded on ',
-        link('the node that runs the sink', 'nodes'), '.'),
+      page.status.nodes.length > 1 && notice('info',
+        'Each node records the messages that it reads. A sink’s attempts are on ',
+        link('the node that runs it', 'nodes'), '.'),
       card('list',
         filters(searchFilter(page, 'q', 'Search IDs, keys, bodies and errors'),
           searchFilter(page, 'trigger', 'Trigger’s full name'),

@@ -2,10 +2,10 @@ import { named, send } from '../lib/api.js';
 import { sinkCharts } from '../lib/chart.js';
 import { confirm } from '../lib/dialogs.js';
 import { h } from '../lib/dom.js';
-import { count, duration, plural, shorten } from '../lib/format.js';
+import { count, plural, shorten } from '../lib/format.js';
 import {
-  badge, card, cardHeading, empty, facts, heading, holdButton, link, linkButton, meter, muted, notice, subjectLink,
-  table, time, toneOf,
+  card, cardHeading, empty, facts, heading, holdButton, lagText, link, linkButton, meter, muted, notice, stateBadge,
+  subjectLink, table, time, toneOf,
 } from '../lib/parts.js';
 
 export default function sinks(page) {
@@ -28,7 +28,7 @@ export default function sinks(page) {
 
 function sink(page, s, charted) {
   return card(s.name,
-    cardHeading([subjectLink('sink', s.name), badge(s.state), muted(s.kind)],
+    cardHeading([subjectLink('sink', s.name), stateBadge(s), muted(s.kind)],
       linkButton('Recent deliveries', 'recorder', { q: s.name }), holdButton(page, 'sink', s.name, s.state)),
     s.error && notice(toneOf(s.state) === 'bad' ? 'bad' : 'warn', s.error),
     facts(
@@ -36,9 +36,9 @@ function sink(page, s, charted) {
       ['Retries', count(s.retries)],
       ['Skipped', count(s.skipped)],
       ['Dead letters', link(count(s.dead_letters), 'dead', { sink: s.name })],
-      ['Backlog', count(s.lag_events)],
-      ['Lag', duration(s.lag_seconds)],
-      s.concurrency > 0 && ['Busy', meter('Deliveries under way', s.busy, s.concurrency)],
+      ['Backlog', lagText(s, 'lag_events')],
+      ['Lag', lagText(s, 'lag_seconds')],
+      s.concurrency > 0 && !s.stale && ['Busy', meter('Deliveries under way', s.busy, s.concurrency)],
       page.status.nodes.length > 1 && ['Run by', s.owner || 'no node yet']),
     s.stuck && stuckEvents(page, s),
     charted && sinkCharts(page, s.name));

@@ -2,7 +2,8 @@ import { streamCharts } from '../lib/chart.js';
 import { h } from '../lib/dom.js';
 import { count, duration, shorten } from '../lib/format.js';
 import {
-  badge, card, cardHeading, empty, facts, heading, link, linkButton, muted, notice, subjectLink, table, toneOf,
+  card, cardHeading, empty, facts, heading, lagText, link, linkButton, muted, notice, stateBadge, subjectLink, table,
+  toneOf,
 } from '../lib/parts.js';
 
 // With more streams than this, only one that is looked at alone has charts.
@@ -47,27 +48,27 @@ function steadyLanes(seen, s) {
 function stream(page, s, rows, charted) {
   const filter = { stream: s.name };
   return card(s.name,
-    cardHeading([subjectLink('stream', s.name), badge(s.state), muted(s.kind)],
+    cardHeading([subjectLink('stream', s.name), stateBadge(s), muted(s.kind)],
       linkButton('Recent messages', 'recorder', filter), linkButton('Try a message', 'try', filter)),
     s.error && notice(toneOf(s.state) === 'bad' ? 'bad' : 'warn', s.error),
     facts(
       ['Triggers', link(count(s.triggers), 'triggers', filter)],
       ['Received', count(s.received)],
       ['Acknowledged', count(s.acknowledged)],
-      ['Outstanding', count(s.outstanding)],
+      ['Outstanding', count(s.stale ? null : s.outstanding)],
       ['Events', link(count(s.events), 'events', filter)],
       ['Dead letters', link(count(s.dead_letters), 'dead', filter)],
-      ['Backlog', count(s.lag_messages)],
-      ['Lag', duration(s.lag_seconds)],
-      page.status.nodes.length > 1 && ['Read by', s.owner || 'every node; these figures are this one’s']),
+      ['Backlog', lagText(s, 'lag_messages')],
+      ['Lag', lagText(s, 'lag_seconds')],
+      page.status.nodes.length > 1 && ['Read by', s.owner || 'every node']),
     charted && streamCharts(page, s.name),
-    h('h3', 'Lanes'), lanes(page.status, s, rows));
+    h('h3', page.status.nodes.length > 1 && !s.owner ? 'Lanes on this node' : 'Lanes'), lanes(page.status, s, rows));
 }
 
 function lanes(status, s, rows) {
   if (s.state === 'idle') return h('p.muted', 'No trigger watches this stream, so it is not read.');
   if (s.owner && s.owner !== status.node) return h('p.muted', `Node ${s.owner} reads it. Its own page has the lanes.`);
-  if (!rows.length) return h('p.muted', 'No message is outstanding, so no lane is held up.');
+  if (!rows.length) return h('p.muted', 'No message is outstanding here, so no lane is held up.');
   const head = ({ head_id: id }) => id && link(shorten(id, 60), 'recorder', { stream: s.name, q: id.slice(0, 60) });
   return h('div.lanes', table(`Lanes of ${s.name}`, rows, (lane) => lane.name, [
     ['Lane', (lane) => lane.name || muted('the only one')],

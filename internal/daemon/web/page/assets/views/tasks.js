@@ -2,7 +2,8 @@ import { get } from '../lib/api.js';
 import { h } from '../lib/dom.js';
 import { count, duration } from '../lib/format.js';
 import {
-  badge, card, cardHeading, empty, excerpt, heading, holdButton, link, loading, meter, subjectLink, table, time,
+  card, cardHeading, empty, excerpt, heading, holdButton, lagText, link, loading, meter, stateBadge, subjectLink, table,
+  time,
 } from '../lib/parts.js';
 import { PAGE_SIZE, Rows } from '../lib/rows.js';
 import { exitBadge, taskOutput } from './timeline.js';
@@ -13,8 +14,14 @@ export default function tasks(page) {
   let runs = null;
 
   function recentRuns() {
+    if (!page.status.recorder) {
+      return empty('The recorder is off', 'Programs run, but with ', h('code', 'recorder: false'), ' no run is kept.');
+    }
     if (!runs) return loading();
-    if (!runs.length) return empty('No program has run lately', 'Runs on this node appear here, with what they print.');
+    if (!runs.length) {
+      return empty('No run is recorded on this node',
+        'Runs appear here, with what they print, until the node stops. Other nodes list their own.');
+    }
     return rows.draw(runs, {
       kind: 'runs', titles: ['Ended', 'Sink', 'Result', 'Took', 'Output'], keyOf: (run) => `${run.id} ${run.time}`,
       cells: (run) => [
@@ -66,9 +73,9 @@ function pools(status) {
 function sinks(page, list) {
   return card('sinks', cardHeading('Task sinks'), table('Task sinks', list, (s) => s.name, [
     ['Name', (s) => subjectLink('sink', s.name)],
-    ['State', (s) => badge(s.state)],
+    ['State', (s) => stateBadge(s)],
     ['Done', (s) => count(s.delivered), 'number'],
-    ['Backlog', (s) => count(s.lag_events), 'number'],
+    ['Backlog', (s) => lagText(s, 'lag_events'), 'number'],
     ['Action', (s) => holdButton(page, 'sink', s.name, s.state), 'action'],
   ]));
 }

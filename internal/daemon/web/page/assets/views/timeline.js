@@ -5,23 +5,44 @@ import { duration, plural, secondsBetween, shorten, words } from '../lib/format.
 import { badge, code, facts, muted, subjectLink, toneOf } from '../lib/parts.js';
 import { tryButton } from './try.js';
 
-// The kinds of step that sum up a timeline.
-const TELLING = ['fired', 'parked', 'crashed', 'unacknowledged', 'delivered', 'undelivered', 'dead_lettered'];
+// The kinds of step, and the states of a delivery, that sum up a timeline.
+const TELLING = [
+  'fired', 'parked', 'crashed', 'unacknowledged', 'delivered', 'finished', 'waiting', 'unknown', 'undelivered',
+  'dead_lettered',
+];
 
-export function outcome({ steps }) {
-  const has = (kind) => steps.some((step) => step.kind === kind);
+const DELIVERY_WORDS = { waiting: 'waiting for', finished: 'finished by', unknown: 'unknown for' };
+
+export function outcome({ steps, deliveries = [] }) {
+  // A sink's own steps give way to the store's word on it, which is later and covers every node.
+  const failed = (step) => step.kind === 'undelivered';
+  const isCovered = (step) => deliveries.some((d) => d.sink === step.sink && (d.state !== 'waiting' || !failed(step)));
+  const isFailing = (d) => d.state === 'waiting' && steps.some((step) => step.sink === d.sink && failed(step));
+  const known = [
+    ...steps.filter((step) => !isCovered(step)),
+    ...deliveries.filter((d) => !isFailing(d)).map(({ sink, state }) => ({ sink, kind: state })),
+  ];
+  const has = (kind) => known.some((fact) => fact.kind === kind);
+  const allDelivered = deliveries.every((d) => d.state === 'delivered');
   const told = TELLING.filter(has).map((kind) => {
-    const names = [...new Set(steps.filter((s) => s.kind === kind).map((s) => s.sink || s.trigger).filter(Boolean))];
+    const names = [...new Set(known.filter((f) => f.kind === kind).map((f) => f.sink || f.trigger).filter(Boolean))];
     const who = names.length > 1 ? `×${names.length}` : names[0] ?? '';
-    return [badge(kind, kind === 'delivered' ? kind : `${words(kind)} ${who}`), ' '];
+    if (kind === 'delivered') return [badge(kind, allDelivered ? kind : `delivered to ${who}`), ' '];
+    return [badge(kind, `${DELIVERY_WORDS[kind] ?? words(kind)} ${who}`), ' '];
   });
   return told.length ? told : muted(has('acknowledged') ? 'nothing fired' : words(steps.at(-1).kind));
+}
+
+function deliveryList(deliveries) {
+  return h('div.labelled', h('h3', 'Sinks'), deliveries.map((d) =>
+    h('div', { key: `${d.event} ${d.sink}` }, subjectLink('sink', d.sink), ' ', badge(d.state))));
 }
 
 export function timeline(t) {
   return h('div.timeline',
     h('div',
       h('ol.steps', t.steps.map((s) => step(t, s))),
+      t.deliveries && deliveryList(t.deliveries),
       t.omitted > 0 && h('p.muted', `There was no room for ${plural(t.omitted, 'more step')}.`),
       t.partial && h('p.muted', 'Recording began after this was received, so earlier steps may be missing.')),
     h('div',

@@ -94,7 +94,7 @@ function definition(t) {
 }
 
 function counts(status, { name, status: s }) {
-  return card('counts', cardHeading('On this node'),
+  return card('counts', cardHeading('Counts'),
     facts(
       ['Handled', count(s.handled)],
       ['Fired', count(s.fired)],

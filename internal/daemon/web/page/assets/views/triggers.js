@@ -7,7 +7,7 @@ import {
 } from '../lib/parts.js';
 import { PAGE_SIZE } from '../lib/rows.js';
 
-const STATES = ['active', 'pending', 'paused', 'catching_up', 'restarting', 'quarantined', 'invalid'];
+const STATES = ['active', 'pending', 'paused', 'catching_up', 'restarting', 'stalled', 'quarantined', 'invalid'];
 
 // The daemon searches and pages, so the browser holds one page however many triggers there are.
 export default function triggers(page) {
@@ -62,7 +62,7 @@ export default function triggers(page) {
     draw() {
       const { by_state: byState } = page.status.triggers;
       return [
-        heading('Triggers', 'Counts are what this node has seen since it took each trigger up.',
+        heading('Triggers', 'Counts cover every node, and outlast restarts.',
           linkButton('New trigger', 'edit')),
         card('list',
           filters(

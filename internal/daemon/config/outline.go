@@ -1,0 +1,82 @@
+package config
+
+import (
+	"encoding/json"
+	"fmt"
+)
+
+// An outline is the part of a configuration that commands need to name, list and define triggers. It holds no secret.
+// Its JSON is part of the store's format.
+type outline struct {
+	Streams  []streamOutline  `json:"streams"`
+	Triggers []triggerOutline `json:"triggers"`
+	Sinks    []string         `json:"sinks"`
+}
+
+type streamOutline struct {
+	Name   string `json:"name"`
+	Format string `json:"format"`
+}
+
+type triggerOutline struct {
+	Name       string          `json:"name"`
+	Kind       string          `json:"kind"`
+	Stream     string          `json:"stream,omitempty"`
+	To         []string        `json:"to,omitempty"`
+	Definition json.RawMessage `json:"definition,omitempty"`
+}
+
+// Outline returns the names of the streams and sinks, and the triggers as they were written, for [FromOutline].
+func (c *Config) Outline() []byte {
+	o := outline{Sinks: c.Names("sinks")}
+	for i := range c.Streams {
+		o.Streams = append(o.Streams, streamOutline{c.Streams[i].Name, c.Streams[i].Format.String()})
+	}
+	for i := range c.Triggers {
+		t := &c.Triggers[i]
+		o.Triggers = append(o.Triggers, triggerOutline{t.Name, t.Kind, t.Stream, t.To, t.Definition})
+	}
+	text, _ := json.Marshal(o) // it holds only text and valid JSON
+	return text
+}
+
+// FromOutline stands in for [LoadTriggers] while the file cannot be loaded. Its triggers are described, but not built.
+func FromOutline(text []byte, options Options) (*Config, error) {
+	var o outline
+	if err := json.Unmarshal(text, &o); err != nil {
+		return nil, fmt.Errorf("the outline of the configuration is damaged: %w", err)
+	}
+	c := &Config{triggerKinds: options.TriggerKinds, Stores: options.Stores, Streams: make([]Stream, len(o.Streams))}
+	for i, stream := range o.Streams {
+		c.Streams[i].Name = stream.Name
+		if err := c.Streams[i].Format.UnmarshalText([]byte(stream.Format)); err != nil {
+			return nil, fmt.Errorf("the outline of stream %q: %w", stream.Name, err)
+		}
+	}
+	for _, t := range o.Triggers {
+		c.Triggers = append(c.Triggers, Trigger{Name: t.Name, Kind: t.Kind, Stream: t.Stream, To: t.To, Definition: t.Definition})
+	}
+	for _, name := range o.Sinks {
+		c.Sinks = append(c.Sinks, Sink{Name: name})
+	}
+	return c, nil
+}
+
+// Names lists the names under streams, triggers or sinks.
+func (c *Config) Names(section string) (names []string) {
+	switch section {
+	case "streams":
+		for i := range c.Streams {
+			names = append(names, c.Streams[i].Name)
+		}
+	case "triggers":
+		for i := range c.Triggers {
+			names = append(names, c.Triggers[i].Name)
+		}
+	case "sinks":
+		for i := range c.Sinks {
+			names = append(names, c.Sinks[i].Name)
+		}
+	}
+	return names
+}
