@@ -187,7 +187,8 @@ func (s *Sink) outcome(reply reply, created string) error {
 	return s.api.failure(reply)
 }
 
-// blamesData reports whether the detail of a 422 is about one of the parts that events differ in.
+// blamesData reports whether the detail of a 422 is about the conf or the extra, which are all that an event supplies
+// beside a date that has been checked.
 func blamesData(detail json.RawMessage) bool {
 	var ofDatabase struct{ Reason string }
 	if json.Unmarshal(detail, &ofDatabase) == nil {
@@ -198,7 +199,7 @@ func blamesData(detail json.RawMessage) bool {
 	}
 	_ = json.Unmarshal(detail, &invalid) // Any other shape names no field.
 	for _, field := range invalid {
-		if len(field.Loc) > 1 && (field.Loc[1] == "conf" || field.Loc[1] == "extra" || field.Loc[1] == "logical_date") {
+		if len(field.Loc) > 1 && (field.Loc[1] == "conf" || field.Loc[1] == "extra") {
 			return true
 		}
 	}
