@@ -17,9 +17,11 @@ package lanes
 
 import (
 	"context"
+	"math"
 	"sync"
 	"time"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/fifo"
 	"github.com/triggerd/triggerd/producer"
@@ -46,6 +48,17 @@ type SetOptions struct {
 	// High and Low are the watermarks, and are required. The set is full from the moment either part of its load reaches
 	// High until both parts have fallen to Low.
 	High, Low Load
+	// Share, if set, lowers both marks to what it allows at the time.
+	Share *budget.Share
+}
+
+// messageOverhead is about what a message takes beside its content, with its entry and its place in a queue.
+const messageOverhead = 256
+
+// memory returns the bytes that a load takes. It leaves room for a caller to double the result.
+func (l Load) memory() int {
+	const most = math.MaxInt / 8
+	return min(l.Bytes, most) + min(l.Messages, most/messageOverhead)*messageOverhead
 }
 
 // A Load is an amount of messages that have been added and not yet advanced.
@@ -116,7 +129,20 @@ func (s *Set) Add(entries []*Entry) {
 		s.load.Bytes += e.size
 		s.noteIfReady(l)
 	}
-	s.full = s.full || s.load.Messages >= s.options.High.Messages || s.load.Bytes >= s.options.High.Bytes
+	s.updateFull()
+}
+
+// updateFull follows each change of the load. The caller holds the lock.
+func (s *Set) updateFull() {
+	high, low := s.options.High, s.options.Low
+	held, most := s.load.memory(), high.memory()
+	limit := s.options.Share.Limit(held, most)
+	switch {
+	case s.load.Messages >= high.Messages, s.load.Bytes >= high.Bytes, held >= limit:
+		s.full = true
+	case s.load.Messages <= low.Messages && s.load.Bytes <= low.Bytes && (limit == most || held <= limit-limit/4):
+		s.full = false
+	}
 }
 
 func (s *Set) laneNamed(name string) *lane {

@@ -78,9 +78,7 @@ func (s *Set) reduceLoad(advanced Load) {
 	defer s.mu.Unlock()
 	s.load.Messages -= advanced.Messages
 	s.load.Bytes -= advanced.Bytes
-	if s.load.Messages <= s.options.Low.Messages && s.load.Bytes <= s.options.Low.Bytes {
-		s.full = false
-	}
+	s.updateFull()
 	if s.loadFell != nil {
 		close(s.loadFell)
 		s.loadFell = nil

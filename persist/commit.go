@@ -18,6 +18,7 @@ import (
 // The chaos test's mutant is built by rewriting the call of commit, so that line must stay as it is.
 func (w *Writer) run(ctx context.Context) {
 	defer close(w.done)
+	defer w.queue.share.Close()
 	for g := w.queue.take(); g != nil; g = w.queue.take() {
 		w.commit(ctx, g, g.members)
 		w.queue.release(g)

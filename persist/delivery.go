@@ -23,8 +23,8 @@ type FeedQuery struct {
 	Triggers []string
 	// After is excluded and Through included.
 	After, Through Cursor
-	// Limit is as in [Query].
-	Limit int
+	// Limit and MaxBytes are as in [Query].
+	Limit, MaxBytes int
 }
 
 // DeadLetterDesk lets an operator retry, drop and count dead letters. A retry is a request: the process that runs the

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/subscriber"
 )
 
@@ -62,9 +63,12 @@ type waiter struct {
 
 // A queue gathers changes into groups, first come first served. Any number of goroutines put, and one takes.
 type queue struct {
-	limit, groupLimit load
+	share      *budget.Share
+	maxBytes   int
+	groupLimit load
 
 	mu      sync.Mutex
+	limit   load      // its bytes are what the share allowed when it was last asked
 	filled  sync.Cond // signalled when a group is started or the queue is closed
 	groups  []*group
 	pending load      // all that is not yet durable: the groups, and the one being committed
@@ -79,8 +83,8 @@ type queue struct {
 // enoughToCommit is the load at which gathering stops. Beside that much work, the fixed cost of a transaction is small.
 var enoughToCommit = load{rows: 1000, bytes: 1 << 20}
 
-func newQueue(limit, groupLimit load) *queue {
-	q := &queue{limit: limit, groupLimit: groupLimit}
+func newQueue(share *budget.Share, limit, groupLimit load) *queue {
+	q := &queue{share: share, maxBytes: limit.bytes, limit: limit, groupLimit: groupLimit}
 	q.filled.L = &q.mu
 	return q
 }
@@ -94,7 +98,7 @@ func (q *queue) put(ctx context.Context, change Change, result chan<- error) err
 		q.mu.Unlock()
 		return ErrClosed
 	}
-	if q.waiters.Len() == 0 && q.pending.hasRoom(s.load, q.limit) {
+	if q.waiters.Len() == 0 && q.hasRoom(s.load) {
 		q.add(s)
 		q.mu.Unlock()
 		return nil
@@ -120,6 +124,16 @@ func (q *queue) put(ctx context.Context, change Change, result chan<- error) err
 		return ctx.Err()
 	}
 }
+
+// hasRoom asks the budget only when the last answer is used up, and not for each change. The caller holds the lock.
+func (q *queue) hasRoom(more load) bool {
+	if !q.pending.hasRoom(more, q.limit) {
+		q.updateLimit()
+	}
+	return q.pending.hasRoom(more, q.limit)
+}
+
+func (q *queue) updateLimit() { q.limit.bytes = q.share.Limit(q.pending.bytes, q.maxBytes) }
 
 // add copies a change's rows into the last group, or into a new one if that is full. The caller holds the lock.
 func (q *queue) add(s submission) {
@@ -187,7 +201,7 @@ func (q *queue) gather() {
 func (q *queue) admit() {
 	for first := q.waiters.Front(); first != nil; first = q.waiters.Front() {
 		w := first.Value.(*waiter)
-		if !q.pending.hasRoom(w.load, q.limit) {
+		if !q.hasRoom(w.load) {
 			return
 		}
 		q.waiters.Remove(first)
@@ -210,6 +224,7 @@ func (q *queue) take() *group {
 	q.groups[0] = nil
 	q.groups = q.groups[1:]
 	q.lastLen = len(g.Events)
+	q.updateLimit()
 	return g
 }
 
@@ -218,6 +233,7 @@ func (q *queue) release(g *group) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.pending = load{q.pending.rows - g.load.rows, q.pending.bytes - g.load.bytes}
+	q.updateLimit()
 	q.admit()
 }
 

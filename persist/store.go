@@ -84,6 +84,8 @@ type Query struct {
 	Before Cursor
 	// Limit is the most rows to return. The default is 1000.
 	Limit int
+	// MaxBytes, if positive, lowers the store's own bound on the content of a page. A page with one row may be larger.
+	MaxBytes int
 	// Stream and Trigger, if set, select the rows with that name.
 	Stream, Trigger string
 	// Sink, if set, selects the dead letters of that sink, and Retry those that wait for another try. Events ignores both.

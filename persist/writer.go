@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/subscriber"
 )
@@ -46,6 +47,8 @@ type WriterOptions struct {
 	// QueueRows and QueueBytes bound what has been submitted and is not yet durable. The defaults are 30,000 rows
 	// and 64 MiB. A change that is larger waits until it has the queue to itself.
 	QueueRows, QueueBytes int
+	// Budget, if set, lowers QueueBytes to what it allows at the time.
+	Budget *budget.Budget
 	// BatchRows and BatchBytes bound a transaction of more than one change. The defaults are 10,000 rows and 16 MiB.
 	BatchRows, BatchBytes int
 	// AppendTimeout is the deadline of each call to the store. The default is 30 seconds.
@@ -87,7 +90,7 @@ func NewWriter(store Appender, options WriterOptions) *Writer {
 	w := &Writer{
 		store:   store,
 		options: options,
-		queue: newQueue(
+		queue: newQueue(options.Budget.Share(),
 			load{positiveOr(options.QueueRows, 30_000), positiveOr(options.QueueBytes, 64<<20)},
 			load{positiveOr(options.BatchRows, 10_000), positiveOr(options.BatchBytes, 16<<20)}),
 		maxChanges: math.MaxInt,

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/persist"
 )
 
@@ -20,6 +21,8 @@ type Config struct {
 	Targets map[string]Target
 	// Elsewhere names the sinks that other dispatchers run on the same store, and that outputs may be addressed to.
 	Elsewhere []string
+	// Budget, if set, bounds the events that all the sinks have read and not yet delivered. Each has at most 32 MiB.
+	Budget *budget.Budget
 
 	// OnAttempt, if set, is called after each call of a sink, from any goroutine. It must be quick.
 	OnAttempt func(Attempt)

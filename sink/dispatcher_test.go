@@ -17,6 +17,7 @@ import (
 
 	"go.uber.org/goleak"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/persist/sqlite"
 	"github.com/triggerd/triggerd/sink"
@@ -33,6 +34,7 @@ type rig struct {
 	targets    map[string]sink.Target
 	dispatcher *sink.Dispatcher
 	fired      int
+	budget     *budget.Budget
 	began      time.Time
 }
 
@@ -86,7 +88,7 @@ func (r *rig) prepare() *sink.Dispatcher {
 	r.Helper()
 	var err error
 	r.dispatcher, err = sink.NewDispatcher(r.Context(), sink.Config{
-		Store: r.store, Targets: r.targets, Logger: slog.New(slog.DiscardHandler),
+		Store: r.store, Targets: r.targets, Budget: r.budget, Logger: slog.New(slog.DiscardHandler),
 	})
 	r.check(err)
 	return r.dispatcher

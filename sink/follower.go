@@ -80,6 +80,9 @@ func newFollower(d *Dispatcher, name string, target Target, start persist.Cursor
 
 // run takes no more events once ctx ends, and returns when the deliveries under way have. deliveryCtx bounds those.
 func (f *follower) run(ctx, deliveryCtx context.Context) {
+	share := f.dispatcher.config.Budget.Share()
+	defer share.Close()
+	f.window.useShare(share)
 	defer f.window.wakeTimer.Stop()
 	defer context.AfterFunc(ctx, f.window.wakeAll)()
 	var tasks sync.WaitGroup
@@ -149,7 +152,7 @@ func (f *follower) readSome(ctx context.Context) (more bool, err error) {
 		return f.rewind(ctx)
 	}
 	state := f.window.state()
-	query := persist.FeedQuery{Sink: f.name, Triggers: *f.triggers.Load(), After: state.read}
+	query := persist.FeedQuery{Sink: f.name, Triggers: *f.triggers.Load(), After: state.read, MaxBytes: state.pageBytes}
 	if state.full {
 		if err := f.findProbes(ctx, query, last); err != nil {
 			return false, err
@@ -157,7 +160,7 @@ func (f *follower) readSome(ctx context.Context) (more bool, err error) {
 		return f.countUnread(ctx, query, last)
 	}
 	if state.retries == 0 {
-		if err := f.readRetries(ctx); err != nil {
+		if err := f.readRetries(ctx, state.pageBytes); err != nil {
 			return false, err
 		}
 	}
@@ -218,12 +221,12 @@ func (f *follower) countUnread(ctx context.Context, query persist.FeedQuery, las
 }
 
 // readRetries adds a page of the dead letters that wait for another try. None may be in the window.
-func (f *follower) readRetries(ctx context.Context) error {
+func (f *follower) readRetries(ctx context.Context, maxBytes int) error {
 	asked := f.retriesAsked.Load()
 	if asked == f.retriesClear.Load() && time.Now().Before(f.retriesDueAt) {
 		return nil
 	}
-	letters, err := f.store.DeadLetters(ctx, persist.Query{Sink: f.name, Retry: true})
+	letters, err := f.store.DeadLetters(ctx, persist.Query{Sink: f.name, Retry: true, MaxBytes: maxBytes})
 	if err != nil {
 		return err
 	}

@@ -42,7 +42,7 @@ func (f *follower) findProbes(ctx context.Context, query persist.FeedQuery, last
 		return nil
 	}
 
-	var picked sample
+	picked := sample{size: probeSample, maxBytes: query.MaxBytes}
 	// Keys are kept as hashes, to bound the memory. A collision only passes over an event that could have gone.
 	seed, seen := maphash.MakeSeed(), map[uint64]bool{}
 	for began, searched := time.Now(), 0; query.After < last && searched < scanSpan && time.Since(began) < searchTime; {
@@ -81,19 +81,24 @@ func (f *follower) findProbes(ctx context.Context, query persist.FeedQuery, last
 type sample struct {
 	newest, others []persist.Event
 	passed         int
+	// size bounds each of the two lists. It shrinks, down to 1, so that they fit in maxBytes.
+	size, maxBytes int
 }
 
 func (s *sample) add(event persist.Event) {
+	s.size = min(s.size, max(s.maxBytes/2/(eventBytes(&event)+1), 1))
+	s.newest = slices.Delete(s.newest, 0, max(len(s.newest)-s.size, 0))
+	s.others = slices.Delete(s.others, 0, max(len(s.others)-s.size, 0))
 	s.newest = append(s.newest, event)
-	if len(s.newest) <= probeSample {
+	if len(s.newest) <= s.size {
 		return
 	}
 	oldest := s.newest[0]
 	s.newest = slices.Delete(s.newest, 0, 1)
 	s.passed++
-	if len(s.others) < probeSample {
+	if len(s.others) < s.size {
 		s.others = append(s.others, oldest)
-	} else if at := rand.IntN(s.passed); at < probeSample {
+	} else if at := rand.IntN(s.passed); at < s.size {
 		s.others[at] = oldest
 	}
 }

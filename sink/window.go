@@ -5,13 +5,15 @@ import (
 	"sync"
 	"time"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/fifo"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/persist"
 )
 
-// A window holds no more than this, plus one page. The rest of a sink's backlog stays in the store.
+// A window holds no more than this, plus one page of as many bytes. A budget may allow fewer. The rest
+// of a sink's backlog stays in the store.
 var windowEvents, windowBytes = 20_000, 16 << 20
 
 // A window is the events that a sink has read and its cursor has not passed. It keeps each key in order, and knows how
@@ -20,18 +22,20 @@ type window struct {
 	target *Target
 	room   chan struct{} // signalled when events leave
 
-	mu      sync.Mutex
-	work    sync.Cond
-	items   fifo.Queue[*item]        // in cursor order, without retried dead letters
-	ahead   map[persist.Cursor]*item // events past read that were added early as probes, until read reaches them
-	groups  map[string]*keyGroup
-	read    persist.Cursor // every event up to here has been added
-	added   int64
-	bytes   int
-	waiting int // items that are neither taken nor done
-	open    int // items that are not done
-	retries int // retried dead letters that are not done
-	failing int // items that are not done and have a failure of their own
+	mu       sync.Mutex
+	share    *budget.Share
+	maxBytes int // what the share allowed when it was last asked
+	work     sync.Cond
+	items    fifo.Queue[*item]        // in cursor order, without retried dead letters
+	ahead    map[persist.Cursor]*item // events past read that were added early as probes, until read reaches them
+	groups   map[string]*keyGroup
+	read     persist.Cursor // every event up to here has been added
+	added    int64
+	bytes    int
+	waiting  int // items that are neither taken nor done
+	open     int // items that are not done
+	retries  int // retried dead letters that are not done
+	failing  int // items that are not done and have a failure of their own
 
 	scheduler scheduler
 	evidence  evidence
@@ -97,7 +101,7 @@ func (r *delayTimer) add(g *keyGroup) {
 
 func newWindow(target *Target, start persist.Cursor) *window {
 	w := &window{
-		target: target, room: make(chan struct{}, 1), read: start,
+		target: target, room: make(chan struct{}, 1), read: start, maxBytes: windowBytes,
 		groups: map[string]*keyGroup{}, ahead: map[persist.Cursor]*item{}, scheduler: newScheduler(target),
 	}
 	w.work.L = &w.mu
@@ -383,7 +387,23 @@ func (w *window) newDelayTimer(wait time.Duration) *delayTimer {
 	return r
 }
 
-func (w *window) full() bool { return w.items.Len() >= windowEvents || w.bytes >= windowBytes }
+func (w *window) full() bool { return w.items.Len() >= windowEvents || w.bytes >= w.maxBytes }
+
+// eventOverhead is about what a window spends on an event beside its content.
+const eventOverhead = 256
+
+func (w *window) useShare(share *budget.Share) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.share = share
+}
+
+// updateLimit asks the budget. Half of what that allows is for the page that may come when the window is nearly full.
+func (w *window) updateLimit() {
+	overhead := w.items.Len() * eventOverhead
+	limit := w.share.Limit(2*w.bytes+overhead, 2*windowBytes+overhead)
+	w.maxBytes = max((limit-overhead)/2, 1)
+}
 
 func (w *window) passed() persist.Cursor {
 	if w.items.Len() > 0 {
@@ -398,15 +418,17 @@ type windowState struct {
 	open, retries, failing int
 	ahead                  int
 	full                   bool
+	pageBytes              int       // the most that the next page may have
 	oldest                 time.Time // when the first event that is not done was fired
 }
 
 func (w *window) state() windowState {
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	w.updateLimit()
 	s := windowState{
 		passed: w.passed(), read: w.read, open: w.open, retries: w.retries, failing: w.failing, full: w.full(),
-		ahead: len(w.ahead),
+		ahead: len(w.ahead), pageBytes: w.maxBytes,
 	}
 	if w.items.Len() > 0 {
 		s.oldest = w.items.Front().event.Time

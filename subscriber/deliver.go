@@ -27,6 +27,8 @@ type Batch struct {
 	Refusals []error
 	// Tracked adds the messages to the lanes, where they wait for verdicts. Without it they take the fast path.
 	Tracked bool
+	// QueueSize, if positive, lowers [SetOptions.QueueSize] for these messages, as suits large ones.
+	QueueSize int
 }
 
 func (b *Batch) refusal(i int) error {
@@ -118,7 +120,7 @@ func (set *Set) routeChunk(batch Batch, start int) {
 	f.matches, f.bounds = matches, bounds
 
 	// The lanes keep parts of this slice and later clear them, so it cannot be the caller's.
-	f.chunk = Batch{Messages: slices.Clone(batch.Messages[start:end]), Tracked: batch.Tracked}
+	f.chunk = Batch{Messages: slices.Clone(batch.Messages[start:end]), Tracked: batch.Tracked, QueueSize: batch.QueueSize}
 	if batch.Refusals != nil {
 		f.chunk.Refusals = batch.Refusals[start:end]
 	}
@@ -155,6 +157,10 @@ func (set *Set) queueUntilFull(start int) (next int, graceLeft time.Duration, er
 	}
 	f, now := &set.fanOut, set.now()
 	set.tracked, set.blockedBy = f.chunk.Tracked, nil
+	set.queueSize = set.options.QueueSize
+	if f.chunk.QueueSize > 0 {
+		set.queueSize = min(set.queueSize, f.chunk.QueueSize)
+	}
 	for next = start; next < len(f.chunk.Messages); {
 		// The count is read before makeRoom, so that a member which is evicted there still fails this message.
 		counted, refusal, end := set.members.counted, f.chunk.refusal(next), next+1

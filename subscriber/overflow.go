@@ -13,11 +13,11 @@ func (set *Set) makeRoom(recipients []*membership, now time.Duration) (graceLeft
 	var overdue []*Subscriber
 	for _, m := range recipients {
 		s := m.receiver()
-		if s == nil || s.queue.Len() < set.options.QueueSize {
+		if s == nil || s.queue.Len() < set.queueSize {
 			continue
 		}
 		s.endPrefetch() // the queue may only look full
-		if s.queue.Len() < set.options.QueueSize {
+		if s.queue.Len() < set.queueSize {
 			continue
 		}
 		// endPrefetch can set lastTake to a time after now, which must not lengthen a grace of zero.
@@ -52,7 +52,7 @@ func (set *Set) waitForRoom(ctx context.Context, graceLeft time.Duration) error 
 // unblockDeliver wakes Deliver if it waits for the queue of s, once an eighth of that queue is free. Waking it for each
 // free place would make the two goroutines take turns message by message.
 func (set *Set) unblockDeliver(s *Subscriber) {
-	size := set.options.QueueSize
+	size := set.queueSize
 	if set.blockedBy == s && s.queue.Len() < size-size/8 {
 		set.blockedBy = nil
 		chans.Signal(set.room)

@@ -71,6 +71,8 @@ type Set struct {
 	state   state
 	endErr  error // what a subscriber gets at the end of its queue; nil until End
 	tracked bool  // whether the latest batch was tracked
+	// queueSize is the bound on each queue for the latest batch.
+	queueSize int
 
 	members     memberTable
 	subscribers map[*Subscriber]struct{} // those that are present, and those that have left but await confirmations

@@ -70,11 +70,15 @@ func (f *filter) named(column, name string) {
 }
 
 // readPage measures a page before it fetches it, so that large rows which would not fit never leave the database.
-// Of q it uses the cursors and the limit.
+// Of q it uses the cursors and the limits.
 func readPage[R any](ctx context.Context, db Querier, t Table[R], f filter, q persist.Query) ([]R, error) {
 	limit, order := q.Limit, "ASC"
 	if limit <= 0 {
 		limit = defaultPageRows
+	}
+	maxBytes := int64(pageBytes)
+	if q.MaxBytes > 0 {
+		maxBytes = min(maxBytes, int64(q.MaxBytes))
 	}
 	if q.Before != 0 {
 		order = "DESC"
@@ -92,8 +96,8 @@ func readPage[R any](ctx context.Context, db Querier, t Table[R], f filter, q pe
 		if err != nil || count == 0 {
 			return nil, err
 		}
-		if count > 1 && size > pageBytes {
-			limit = count / 2
+		if count > 1 && size > maxBytes {
+			limit = max(min(count*3/4, int(int64(count)*maxBytes/size)), 1)
 			continue
 		}
 		fetch := f
