@@ -22,11 +22,32 @@ func (g *group) pump() {
 // advance tells the source the outcomes of settled messages of one lane. Only a producer.Producer has any.
 func (g *group) advance(batch []producer.Settled) error {
 	started := time.Now()
+	var redelivered []*producer.Message
 	err := g.withDeadline(g.lifeCtx, "advance", g.options.AdvanceTimeout, func(ctx context.Context) error {
-		return g.source.get().(producer.Producer).Advance(ctx, batch)
+		source := g.source.get().(producer.Producer)
+		if err := source.Advance(ctx, batch); err != nil {
+			return err
+		}
+		redelivered = redeliveries(source, batch)
+		return nil
 	})
-	g.options.OnAdvance(Advance{Key: g.stream.Key, Batch: batch, Took: time.Since(started), Err: err})
+	g.options.OnAdvance(Advance{
+		Key: g.stream.Key, Batch: batch, Took: time.Since(started), Redelivered: redelivered, Err: err,
+	})
 	return err
+}
+
+// redeliveries returns the messages of an advanced batch that will come again.
+func redeliveries(source producer.Producer, batch []producer.Settled) (again []*producer.Message) {
+	if reporter, ok := source.(producer.RedeliveryReporter); ok {
+		return reporter.Redeliveries(batch)
+	}
+	for i := range batch {
+		if batch[i].Outcome.Failed > 0 {
+			again = append(again, batch[i].Message)
+		}
+	}
+	return again
 }
 
 // withDeadline calls a source's code with a timeout. A call that heeds the timeout returns its own error, which says

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/lanes"
 	"github.com/triggerd/triggerd/subscriber"
@@ -25,6 +26,8 @@ type group struct {
 	lanes       *lanes.Set
 	subscribers *subscriber.Set
 	source      sourceSlot
+	// These are the group's parts of the budget: for what the source reads ahead, and for what has been fanned out.
+	sourceShare, fanOutShare *budget.Share
 	// predecessors are the key's groups that had yet to close their sources when this one began. Once the group has
 	// started, only read uses them.
 	predecessors []*group
@@ -47,33 +50,47 @@ type group struct {
 }
 
 func newGroup(stream Stream, options *Options, vacant []subscriber.Member) *group {
+	fanOutShare := options.Budget.Share()
 	g := &group{
+		sourceShare: options.Budget.Share(), fanOutShare: fanOutShare,
 		stream:  stream,
 		options: options,
 		log:     options.Logger.With("stream", stream.Key),
 		lanes: lanes.NewSet(lanes.SetOptions{
-			High: lanes.Load{Messages: options.HighMessages, Bytes: options.HighBytes},
-			Low:  lanes.Load{Messages: options.LowMessages, Bytes: options.LowBytes},
+			High:  lanes.Load{Messages: options.HighMessages, Bytes: options.HighBytes},
+			Low:   lanes.Load{Messages: options.LowMessages, Bytes: options.LowBytes},
+			Share: fanOutShare,
 		}),
 		readDone: make(chan struct{}),
 		pumpDone: make(chan struct{}),
 		done:     make(chan struct{}),
 	}
-	g.lifeCtx, g.abort = context.WithCancel(context.Background())
+	g.lifeCtx, g.abort = context.WithCancel(budget.NewContext(context.Background(), g.sourceShare))
 	g.workCtx, g.beginEnding = context.WithCancel(g.lifeCtx)
 	g.pollCtx, g.stopPolling = context.WithCancel(g.workCtx)
 	g.subscribers = subscriber.NewSet(subscriber.SetOptions{
 		Lanes: g.lanes, Vacant: vacant, Logger: g.log,
 		QueueSize: options.QueueSize, AckTimeout: options.AckTimeout, OverflowGrace: options.OverflowGrace,
-		Suspended: options.Suspended, OnEmpty: g.endWhenEmpty,
+		Suspended: g.isSuspended, OnEmpty: g.endWhenEmpty,
 	})
 	return g
+}
+
+func (g *group) isSuspended() bool {
+	all, own := g.options.Suspended, g.stream.Suspended
+	return all != nil && all() || own != nil && own()
+}
+
+func (g *group) closeShares() {
+	g.sourceShare.Close()
+	g.fanOutShare.Close()
 }
 
 // run owns the group's other goroutines, and calls forget just before it returns.
 func (g *group) run(forget func()) {
 	defer close(g.done)
 	defer forget()
+	defer g.closeShares()
 	go g.read()
 	go g.pump()
 	var timeouts sync.WaitGroup

@@ -53,6 +53,8 @@ type Stream struct {
 	// It returns nil, or an element for each message: one with an error reaches nobody and counts as rejected by all.
 	// The poll waits for it. If it fails, the stream ends.
 	Screen func(ctx context.Context, batch []*producer.Message) (refusals []error, err error)
+	// Suspended, if set, is [Options.Suspended] for this stream alone.
+	Suspended func() bool
 }
 
 // A Manager runs the poll loops. It is safe for concurrent use.
@@ -167,6 +169,7 @@ func (m *Manager) startGroup(stream Stream, members []subscriber.Member) ([]*sub
 	g := newGroup(stream, &m.options, slices.Collect(maps.Values(m.durable[stream.Key])))
 	subscribers, err := g.subscribers.Join(members)
 	if err != nil {
+		g.closeShares()
 		return nil, err
 	}
 	g.predecessors = withKey(m.running, stream.Key)

@@ -4,11 +4,12 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/producer"
 )
 
-// Options configure a [Manager]. Every limit applies to each stream separately. A number or duration that is zero or
-// less takes its default.
+// Options configure a [Manager]. Every limit but Budget applies to each stream separately. A number or duration that is
+// zero or less takes its default.
 type Options struct {
 	// QueueSize bounds the messages that a subscriber has yet to take. When a queue is full the poll waits.
 	// The default is 1024.
@@ -33,6 +34,9 @@ type Options struct {
 	// LowMessages and LowBytes are where polling resumes. They default to three quarters of the high marks, and are
 	// never above them.
 	LowMessages, LowBytes int
+	// Budget, if set, bounds the bytes of all streams together: what their sources read ahead, and what is fanned out and
+	// not yet advanced. A stream's marks, and on the fast path its queues, are lowered to what the budget allows.
+	Budget *budget.Budget
 
 	// CohortGrace delays the opening of each new stream, for more subscribers to join before the first message. Those
 	// that are known in advance should use [Manager.SubscribeAll] instead. The default is no delay.
@@ -66,6 +70,9 @@ type Advance struct {
 	// Batch must not be changed or kept.
 	Batch []producer.Settled
 	Took  time.Duration
+	// Redelivered has the messages of Batch that will come again: those that a producer.RedeliveryReporter names, or
+	// else those that failed.
+	Redelivered []*producer.Message
 	// Err, if not nil, ends the stream.
 	Err error
 }

@@ -117,6 +117,9 @@ func (g *group) readBatch(source producer.Source) error {
 
 	batch := subscriber.Batch{Messages: messages}
 	_, batch.Tracked = source.(producer.Producer)
+	if !batch.Tracked && g.fanOutShare != nil {
+		batch.QueueSize = g.queueSizeFor(messages)
+	}
 	if g.stream.Screen != nil {
 		batch.Refusals, err = g.stream.Screen(g.workCtx, messages)
 		if err != nil {
@@ -127,4 +130,15 @@ func (g *group) readBatch(source producer.Source) error {
 		}
 	}
 	return g.subscribers.Deliver(g.workCtx, batch)
+}
+
+// queueSizeFor returns how many such messages a queue may hold. The fast path has no lanes to count their bytes, so the
+// queues alone bound those.
+func (g *group) queueSizeFor(messages []*producer.Message) int {
+	bytes := 0
+	for _, m := range messages {
+		bytes += m.Size()
+	}
+	average := bytes/len(messages) + 1
+	return max(g.fanOutShare.Limit(bytes, g.options.HighBytes)/average, 1)
 }

@@ -11,6 +11,8 @@ import (
 
 // An Opener connects to a broker. It is called once for each poll loop, and again after that loop has failed.
 // ctx bounds the call only, not the life of the source. An opener that fails leaves nothing to close.
+//
+// A source that reads ahead of Poll should keep within the share that budget.FromContext finds in ctx.
 type Opener func(ctx context.Context) (Source, error)
 
 // A Source yields the messages of one stream. A source that is not also a [Producer] runs on the fast path: nothing
@@ -49,6 +51,14 @@ type Producer interface {
 type Settled struct {
 	Message *Message
 	Outcome Outcome
+}
+
+// A RedeliveryReporter is a producer that delivers more messages again than those that failed, as when it rewinds a
+// partition. Triggers with state remember those messages until they come, however many others come first.
+type RedeliveryReporter interface {
+	// Redeliveries is called after each Advance that succeeds, with the same batch. It returns the messages of the batch
+	// that will be delivered again. It must not block.
+	Redeliveries(batch []Settled) []*Message
 }
 
 // A BacklogReporter is a source that can tell how far behind its broker it is. It is what makes lag metrics,

@@ -32,6 +32,27 @@ func (s *source) Advance(ctx context.Context, batch []producer.Settled) error {
 	return nil
 }
 
+// Redeliveries implements [producer.RedeliveryReporter]. A partition is read again from its barrier, so that is every
+// message of an ended generation that the partition is not done with, whatever its own outcome.
+func (s *source) Redeliveries(batch []producer.Settled) (again []*producer.Message) {
+	first := receiptOf(batch[0].Message).generation
+	if first == receiptOf(batch[len(batch)-1].Message).generation && first.partition.member.stillReading(first) {
+		return nil
+	}
+	for _, settled := range batch {
+		if r := receiptOf(settled.Message); r.generation.partition.member.isUndone(r) {
+			again = append(again, settled.Message)
+		}
+	}
+	return again
+}
+
+func (m *member) isUndone(r *receipt) bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return !r.generation.isCurrent() && r.at.Offset >= r.generation.partition.done.Offset
+}
+
 // latestGeneration returns the end of the batch that belongs to the generation of its last message. A lane keeps the
 // order of polling, so whatever precedes that is from generations that are over.
 func latestGeneration(batch []producer.Settled) (*generation, []producer.Settled, error) {

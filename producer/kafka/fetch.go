@@ -15,6 +15,9 @@ import (
 // from tiered storage, as well as at the log's end.
 var errEmptyFetch = errors.New("the broker returned no records")
 
+// lookupBytes is how much of a lookup is decompressed. The batch that passes it is the last.
+const lookupBytes = 8 << 20
+
 // A lookup is one fetch from one partition, made beside the group's consumer.
 type lookup struct {
 	id       partitionID
@@ -53,9 +56,10 @@ func (c *cluster) fetch(ctx context.Context, l lookup) (records []*kgo.Record, n
 	if len(response.Topics) != 1 || len(response.Topics[0].Partitions) != 1 {
 		return nil, l.offset, fmt.Errorf("%w at offset %d", errEmptyFetch, l.offset)
 	}
-	fetched, next := kgo.ProcessFetchPartition(options, &response.Topics[0].Partitions[0], c.decompressor, nil)
+	decompressor := newBoundedDecompressor(c.decompressor, lookupBytes)
+	fetched, next := kgo.ProcessFetchPartition(options, &response.Topics[0].Partitions[0], decompressor, nil)
 	switch {
-	case fetched.Err != nil:
+	case fetched.Err != nil && !errors.Is(fetched.Err, errNoRoom):
 		return nil, l.offset, fetched.Err
 	case next <= l.offset:
 		return nil, l.offset, fmt.Errorf("%w at offset %d", errEmptyFetch, l.offset)

@@ -20,6 +20,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/producer"
 )
@@ -52,6 +53,7 @@ type source struct {
 	findings *findings.List
 	place    *place
 	sharing  *sharing
+	share    *budget.Share // for what its members read ahead
 	delays   delays
 	progress progress
 	// stopSaving returns once the goroutine that saves the place has ended.
@@ -80,6 +82,7 @@ func open(ctx context.Context, config Config) (_ *source, err error) {
 
 	list := &findings.List{Logger: config.Logger}
 	s := &source{config: config, findings: list, delays: delays{config: config, findings: list}}
+	s.share = budget.FromContext(ctx)
 	if s.place, err = loadPlace(ctx, config); err != nil {
 		return nil, err
 	}
@@ -146,7 +149,7 @@ func (s *source) firstSurvey(ctx context.Context) (survey, error) {
 }
 
 func (s *source) startMember() error {
-	m, err := newMember(s.cluster, s.place, s.findings)
+	m, err := newMember(s.cluster, s.place, s.findings, s.share)
 	if err == nil {
 		s.member.Store(m)
 	}

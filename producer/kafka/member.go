@@ -11,13 +11,12 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/internal/retry"
 )
 
 const (
-	// fetchBytes bounds what is read ahead from each broker, before decompression. A larger batch still arrives.
-	fetchBytes = 4 << 20
 	// handoverTimeout bounds the last commit of a partition, for which the whole group is waiting.
 	handoverTimeout = 3 * time.Second
 	// leaveTimeout bounds each way of telling the group that a member has gone.
@@ -37,6 +36,7 @@ type member struct {
 	// disconnect fails whatever the client is waiting for.
 	disconnect context.CancelFunc
 	committer  committer
+	readAhead  *readAhead
 	// unpolled is what is left of the last fetch. Only poll uses it.
 	unpolled []run
 	// verifyAgainAt is when to repeat a check of logs that could not be made. Only poll uses it.
@@ -61,7 +61,7 @@ type member struct {
 	faultExpires time.Time
 }
 
-func newMember(cluster *cluster, place *place, list *findings.List) (*member, error) {
+func newMember(cluster *cluster, place *place, list *findings.List, share *budget.Share) (*member, error) {
 	config := cluster.config
 	ctx, disconnect := context.WithCancel(context.Background())
 	m := &member{
@@ -70,6 +70,7 @@ func newMember(cluster *cluster, place *place, list *findings.List) (*member, er
 		place:      place,
 		findings:   list,
 		disconnect: disconnect,
+		readAhead:  newReadAhead(share, cluster.decompressor),
 		partitions: map[partitionName]*partition{},
 		paused:     map[*partition]struct{}{},
 		unverified: map[*partition]struct{}{},
@@ -100,11 +101,12 @@ func newMember(cluster *cluster, place *place, list *findings.List) (*member, er
 		kgo.ConsumeResetOffset(kgo.NewOffset().AtStart()),
 		kgo.FetchIsolationLevel(kgo.ReadCommitted()),
 		kgo.KeepControlRecords(),
-		kgo.FetchMaxBytes(fetchBytes),
+		kgo.FetchMaxBytes(m.readAhead.firstFetchBytes()),
+		kgo.WithDecompressor(m.readAhead.decompressor),
 		kgo.FetchMaxWait(config.FetchWait),
 		kgo.RetryBackoffFn(clientBackoff),
 		kgo.WithPools(new(recordPool)),
-		kgo.WithHooks(&m.joining, &m.disconnections),
+		kgo.WithHooks(&m.joining, &m.disconnections, m.readAhead),
 	}
 	if slices.ContainsFunc(config.Topics, place.lackedID) {
 		// The client rides these out by itself, but one may be the only sign that a topic was deleted.

@@ -59,11 +59,23 @@ func (m *member) fetch(ctx context.Context) error {
 	}
 	fetches := m.client.PollFetches(wait)
 	defer m.client.AllowRebalance()
+	m.sizeFetches()
 
 	err := m.receive(fetches, trimmed)
 	// Rewinding comes second because what was just fetched predates it.
 	m.client.SetOffsets(m.resumeDue())
 	return err
+}
+
+// sizeFetches follows each taking of the client's fetches. The client holds one from each broker that it reads from.
+func (m *member) sizeFetches() {
+	m.mu.Lock()
+	partitions := len(m.partitions)
+	m.mu.Unlock()
+	brokers := min(partitions, len(m.client.DiscoveredBrokers()))
+	if fetchBytes := m.readAhead.noteTaken(brokers); fetchBytes > 0 {
+		m.client.UpdateFetchMaxBytes(fetchBytes, partitionFetchBytes)
+	}
 }
 
 // nextBatch makes messages of the oldest unpolled runs, passing over those whose generation has ended meanwhile.
@@ -204,7 +216,7 @@ func (m *member) receiveRecords(from partitionID, fetched *kgo.FetchPartition) {
 
 // receiveError deals with an error that came with a fetch, and returns it if it ends the stream.
 func (m *member) receiveError(name partitionName, err error) error {
-	if err == nil {
+	if err == nil || errors.Is(err, errNoRoom) {
 		return nil
 	}
 	if session, ok := errors.AsType[*kgo.ErrGroupSession](err); ok {

@@ -53,6 +53,8 @@ type shareSession struct {
 	fetching   []*sharePartition // as the broker knows them
 	wait, lock time.Duration
 	lingering  bool // some calls were left in the queue
+	// undecoded is what is left of the last fetch, which expanded to more than there was room for.
+	undecoded []*fetchedShare
 }
 
 func newShareSession(source *shareSource, leader int32) *shareSession {
@@ -156,13 +158,20 @@ func (s *shareSession) step() (fetched bool, err error) {
 		s.fault.set(nil) // A fetch that is not made cannot clear it.
 		return false, nil
 	}
+	roomBytes := max(s.source.inbox.RoomBytes()/brokers, 1)
+	if len(s.undecoded) > 0 {
+		s.acknowledge(verdicts)
+		_, err := s.addUndecoded(roomBytes)
+		s.fault.set(err)
+		return true, nil
+	}
 	acks := s.collect(verdicts)
 	// Naming a partition in a fetch would have the broker fetch it too.
 	if !acks.areWithin(partitions) {
 		acks.finish(s.sendAcks(acks))
 		acks = s.collect(nil)
 	}
-	return true, s.fetch(partitions, limit, acks)
+	return true, s.fetch(partitions, limit, roomBytes, acks)
 }
 
 func (s *shareSession) acknowledge(calls []*ackCall) {
@@ -173,7 +182,7 @@ func (s *shareSession) acknowledge(calls []*ackCall) {
 // noteAnswer moves to the next request, or gives the session up after an error that concerns all of it.
 func (s *shareSession) noteAnswer(err error, lockMillis int32) error {
 	if err != nil {
-		s.epoch, s.fetching = 0, nil
+		s.epoch, s.fetching, s.undecoded = 0, nil, nil
 		s.generation++
 		return err
 	}
@@ -218,14 +227,16 @@ func (s *shareSession) sendAcks(acks *ackSet) error {
 }
 
 // fetch leases records, and sends acknowledgements in the same request.
-func (s *shareSession) fetch(partitions []*sharePartition, limit int, acks *ackSet) error {
+func (s *shareSession) fetch(partitions []*sharePartition, limit, roomBytes int, acks *ackSet) error {
 	if len(acks.ranges) > 0 {
 		s.wait = shortestShareWait
 	}
 	ctx, cancel := context.WithTimeout(s.source.running, s.wait+s.source.config.RequestTimeout)
 	defer cancel()
 	asked := time.Now()
-	response, err := s.fetchRequest(partitions, limit, acks).RequestWith(ctx, s.broker)
+	request := s.fetchRequest(partitions, limit, acks)
+	request.MaxBytes = int32(min(roomBytes, shareFetchBytes))
+	response, err := request.RequestWith(ctx, s.broker)
 	if err == nil {
 		err = s.noteAnswer(brokerError(response.ErrorCode, response.ErrorMessage), response.AcquisitionLockTimeoutMillis)
 	} else {
@@ -247,7 +258,9 @@ func (s *shareSession) fetch(partitions []*sharePartition, limit int, acks *ackS
 	}
 	acks.finish(nil)
 
-	added, err := s.addRecords(partitions, response, asked)
+	fetchErr := s.receive(partitions, response, asked)
+	added, err := s.addUndecoded(roomBytes)
+	err = cmp.Or(fetchErr, err)
 	s.fault.set(err)
 	if added > 0 {
 		s.wait = shortestShareWait
@@ -261,7 +274,7 @@ func (s *shareSession) fetchRequest(partitions []*sharePartition, limit int, ack
 	request := kmsg.NewPtrShareFetchRequest()
 	request.GroupID, request.MemberID = &s.source.config.ShareGroup, &s.source.member.id
 	request.ShareSessionEpoch, request.MaxWaitMillis = s.epoch, int32(s.wait.Milliseconds())
-	request.MinBytes, request.MaxBytes = 1, shareFetchBytes
+	request.MinBytes = 1
 	request.MaxRecords, request.BatchSize = int32(limit), int32(limit)
 	for _, p := range partitions {
 		wanted := kmsg.ShareFetchRequestTopicPartition{Partition: p.id.number}
@@ -285,33 +298,4 @@ func (s *shareSession) fetchRequest(partitions []*sharePartition, limit int, ack
 		}
 	}
 	return request
-}
-
-// addRecords returns how many deliveries a response held, and the first error of a partition.
-func (s *shareSession) addRecords(
-	partitions []*sharePartition, response *kmsg.ShareFetchResponse, asked time.Time,
-) (added int, firstErr error) {
-	var deliveries []*shareDelivery
-	for _, topic := range response.Topics {
-		for i := range topic.Partitions {
-			fetched := &topic.Partitions[i]
-			at := slices.IndexFunc(partitions, func(p *sharePartition) bool {
-				return p.id.topicID == topic.TopicID && p.id.number == fetched.Partition
-			})
-			if at < 0 {
-				continue
-			}
-			err := brokerError(fetched.ErrorCode, fetched.ErrorMessage)
-			if err == nil {
-				deliveries, err = s.appendDeliveries(deliveries, partitions[at], fetched, asked.Add(s.lock))
-			}
-			if err != nil {
-				firstErr = cmp.Or(firstErr, fmt.Errorf("fetching partition %s: %w", partitions[at].lane, err))
-			}
-		}
-	}
-	// This comes first, because one of these records may be what has been crashing the process.
-	s.source.nearLimit.saveAdded(s.source.running)
-	s.source.inbox.Add(deliveries...)
-	return len(deliveries), firstErr
 }

@@ -25,6 +25,18 @@ func (in *Inbox[R]) Add(deliveries ...*Delivery[R]) {
 // Room returns how many more messages the limits allow, which may be zero.
 func (in *Inbox[R]) Room() int { return in.window.room() }
 
+// RoomBytes returns how many more bytes the limits allow, which may be zero.
+func (in *Inbox[R]) RoomBytes() int {
+	room, _ := in.window.byteLimits()
+	return room
+}
+
+// MaxBytes returns [Options.MaxBytes], or less if that is all that the memory budget allows just now.
+func (in *Inbox[R]) MaxBytes() int {
+	_, most := in.window.byteLimits()
+	return most
+}
+
 // WaitForRoom waits until Room is not zero, and returns it. It fails only if ctx ends.
 func (in *Inbox[R]) WaitForRoom(ctx context.Context) (int, error) {
 	defer in.conn.noteActivity() // The wait does not count towards ReceiveTimeout.

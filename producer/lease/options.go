@@ -37,7 +37,7 @@ type Options struct {
 	MaxReasonBytes int
 	// MaxMessages and MaxBytes bound what is received and not yet settled, polled or not. The limit that Receive is given
 	// allows for the size of recent messages, and a batch that crosses MaxBytes is kept whole. The defaults are 1,000
-	// messages and 64 MiB.
+	// messages and 64 MiB. The stream's share of a budget.Budget may allow fewer bytes.
 	MaxMessages, MaxBytes int
 
 	// Policy decides what becomes of a message that was both failed and rejected.

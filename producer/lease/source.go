@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
@@ -17,7 +18,8 @@ import (
 const receiveGrace = 3 * time.Second
 
 // Opener returns an opener whose sources implement [producer.Producer], [producer.BacklogReporter],
-// [producer.Diagnoser] and [producer.ReadinessReporter]. The context of dial bounds that call only.
+// [producer.RedeliveryReporter], [producer.Diagnoser] and [producer.ReadinessReporter]. The context of dial bounds that
+// call only.
 //
 // Opening fails if the options are invalid, or if dial or the first Inspect fails. Once open, a source rides out every
 // fault and reports it through Backlog, which makes no request. Advance returns once dead letters are copied.
@@ -51,7 +53,7 @@ func (s *source[R]) open(ctx context.Context) error {
 	if err := s.options.Validate(); err != nil {
 		return err
 	}
-	s.window = newWindow[R](s.options)
+	s.window = newWindow[R](s.options, budget.FromContext(ctx))
 	conn, err := s.connect(ctx)
 	if err != nil {
 		return err

@@ -48,6 +48,7 @@ func (w *window[R]) decide(verdicts []verdict[R]) {
 		if v.copied && !leftToBroker {
 			w.health.reportFor(s, deadLettering, v.copyErr)
 		}
+		s.comesAgain = true
 		switch {
 		case !s.giveBackAt.IsZero():
 			w.delay(d, time.Until(s.giveBackAt), w.makeDue)
@@ -57,10 +58,22 @@ func (w *window[R]) decide(verdicts []verdict[R]) {
 			w.fail(d, w.options.backoff(s.attempt))
 		default:
 			delete(w.attempts, s.id)
-			s.action = v.action
+			s.action, s.comesAgain = v.action, false
 			w.makeDue(d)
 		}
 	}
+}
+
+// Redeliveries implements [producer.RedeliveryReporter].
+func (s *source[R]) Redeliveries(batch []producer.Settled) (again []*producer.Message) {
+	s.window.mu.Lock()
+	defer s.window.mu.Unlock()
+	for _, settled := range batch {
+		if settled.Message.Payload.(*Delivery[R]).state.comesAgain {
+			again = append(again, settled.Message)
+		}
+	}
+	return again
 }
 
 // fail has a message delivered again after a wait. It stays leased meanwhile, so that a passing fault does not use up

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/producer"
 )
 
@@ -45,9 +46,11 @@ type deliveryState struct {
 	renewAt, expires time.Time
 	renewing, lost   bool
 
-	stage  stage
-	action producer.Action
-	timer  *time.Timer
+	stage stage
+	// comesAgain is set if the last verdict has the message delivered again.
+	comesAgain bool
+	action     producer.Action
+	timer      *time.Timer
 	// giveBackAt is set if an earlier message of an ordered lane has failed, and is when that one is given back.
 	giveBackAt time.Time
 
@@ -64,6 +67,7 @@ func (d *Delivery[R]) isLost() bool { return d.state.lost || d.conn.ctx.Err() !=
 // count against the limits and come up for renewal. It calls no broker, and is safe for concurrent use.
 type window[R any] struct {
 	options Options
+	share   *budget.Share
 
 	mu sync.Mutex
 	// The conditions are signalled when unpolled grows, when due grows, and when held shrinks.
@@ -71,6 +75,7 @@ type window[R any] struct {
 
 	held       []*Delivery[R] // in no order
 	bytes      int
+	maxBytes   int // what the share allowed when it was last asked
 	recentSize int // of the largest recent message
 	unpolled   []*producer.Message
 	due        []*Delivery[R]
@@ -91,12 +96,13 @@ type window[R any] struct {
 	status   Status // the last that Inspect gave
 }
 
-func newWindow[R any](options Options) *window[R] {
+func newWindow[R any](options Options, share *budget.Share) *window[R] {
 	w := &window[R]{
-		options: options, attempts: map[string]int{}, blockers: map[string]*Delivery[R]{},
+		options: options, share: share, attempts: map[string]int{}, blockers: map[string]*Delivery[R]{},
 		health: health{logger: options.Logger}, progress: newProgress(options),
 	}
 	w.arrived.L, w.becameDue.L, w.removed.L = &w.mu, &w.mu, &w.mu
+	w.updateLimit()
 	return w
 }
 
@@ -166,6 +172,7 @@ func (w *window[R]) add(conn *connection[R], deliveries []*Delivery[R]) {
 			w.unpolled = append(w.unpolled, m)
 		}
 	}
+	w.updateLimit()
 	if conn.ctx.Err() == nil {
 		w.health.report(receiving, nil)
 	}
@@ -181,6 +188,9 @@ func (w *window[R]) remove(d *Delivery[R], returnsWithin time.Duration) {
 	w.held[last] = nil
 	w.held = w.held[:last]
 	w.bytes -= d.state.size
+	if len(w.held) == 0 {
+		w.updateLimit()
+	}
 	w.health.forget(&d.state, returnsWithin)
 	w.removed.Broadcast()
 }
@@ -205,8 +215,17 @@ func (w *window[R]) load() (messages, bytes int) {
 	return len(w.held), w.bytes
 }
 
+// updateLimit asks the budget. The caller holds the lock.
+func (w *window[R]) updateLimit() { w.maxBytes = w.share.Limit(w.bytes, w.options.MaxBytes) }
+
+func (w *window[R]) byteLimits() (room, most int) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return max(w.maxBytes-w.bytes, 0), w.maxBytes
+}
+
 func (w *window[R]) hasRoom() bool {
-	return len(w.held) < w.options.MaxMessages && w.bytes < w.options.MaxBytes
+	return len(w.held) < w.options.MaxMessages && w.bytes < w.maxBytes
 }
 
 func (w *window[R]) waitForRoom(ctx context.Context) (int, error) {
@@ -229,7 +248,7 @@ func (w *window[R]) room() int {
 
 // fitting returns how many more messages of the recent size would fit, and at least one.
 func (w *window[R]) fitting() int {
-	bySize := (w.options.MaxBytes - w.bytes) / cmp.Or(w.recentSize, assumedSize)
+	bySize := (w.maxBytes - w.bytes) / cmp.Or(w.recentSize, assumedSize)
 	return min(w.options.MaxMessages-len(w.held), max(bySize, 1))
 }
 

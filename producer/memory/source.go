@@ -8,10 +8,12 @@ import (
 	"slices"
 	"time"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/producer"
 )
 
-const maxBatch = 1024
+// A poll stops at either of these.
+const maxBatch, maxBatchBytes = 1024, 4 << 20
 
 var errClosed = errors.New("the source is closed")
 
@@ -45,7 +47,7 @@ func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) {
 			}
 		}
 		if len(q.ready) > 0 {
-			return s.lend(), nil
+			return s.lend(budget.FromContext(ctx).Limit(0, maxBatchBytes)), nil
 		}
 		if err := q.wait(ctx, nextDue); err != nil {
 			return nil, err
@@ -53,9 +55,13 @@ func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) {
 	}
 }
 
-func (s *source) lend() []*producer.Message {
+func (s *source) lend(maxBytes int) []*producer.Message {
 	q := s.queue
-	batch := make([]*producer.Message, min(len(q.ready), maxBatch))
+	count := 0
+	for bytes := 0; count < min(len(q.ready), maxBatch) && bytes < maxBytes; count++ {
+		bytes += q.ready[count].message.Size()
+	}
+	batch := make([]*producer.Message, count)
 	for i := range batch {
 		batch[i] = copyOf(q.ready[i].message)
 		batch[i].Payload = q.ready[i]

@@ -15,6 +15,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/producer"
 )
 
@@ -37,6 +38,9 @@ const (
 	maxBatch   = 1024
 	batchBytes = 4 << 20
 )
+
+// readBytes is the size at which a read stops. Nothing is read ahead of Poll, so the share has nothing to count.
+func readBytes(ctx context.Context) int { return budget.FromContext(ctx).Limit(0, batchBytes) }
 
 // Poll implements [producer.Source].
 func (s *source) Poll(ctx context.Context) ([]*producer.Message, error) {
@@ -83,7 +87,7 @@ func (s *source) readNext(ctx context.Context, skip exclusions) ([]*producer.Mes
 		ids, keys := append(s.aside.ids(), skip.ids...), append([]string{}, skip.keys...)
 		messages, size, err := s.read(ctx, false, next, ids, keys, limit)
 		if len(messages) > 0 {
-			s.limit = max(1, min(2*s.limit, maxBatch, batchBytes*len(messages)/size))
+			s.limit = max(1, min(2*s.limit, maxBatch, readBytes(ctx)*len(messages)/size))
 		}
 		if !mayBlameRows(ctx, err) {
 			return messages, err
@@ -138,12 +142,13 @@ func (s *source) read(
 	}
 	query := `SELECT id, coalesce(event_uuid::text, ''), event_type, event_key, payload, metadata, ` + created +
 		` FROM ` + s.name.Sanitize() + clause
+	maxBytes := readBytes(ctx)
 	err := s.transact(ctx, func(batch *pgx.Batch) {
 		if unconverted {
 			batch.Queue(`SET LOCAL client_encoding = 'SQL_ASCII'`)
 		}
 		batch.Queue(query, args...).Query(func(rows pgx.Rows) error {
-			for size < batchBytes && rows.Next() {
+			for size < maxBytes && rows.Next() {
 				m, err := s.message(rows)
 				if err != nil {
 					return err

@@ -124,6 +124,23 @@ func (w *window) judge(batch []producer.Settled, config *Config) (anyFailed bool
 	return true
 }
 
+// Redeliveries implements [producer.RedeliveryReporter].
+func (s *source) Redeliveries(batch []producer.Settled) []*producer.Message {
+	return s.window.unsettled(batch)
+}
+
+// unsettled returns the messages of a judged batch whose rows stay in the table.
+func (w *window) unsettled(batch []producer.Settled) (messages []*producer.Message) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, verdict := range batch {
+		if !verdict.Message.Payload.(*row).settled {
+			messages = append(messages, verdict.Message)
+		}
+	}
+	return messages
+}
+
 func (w *window) toDelete() []*row {
 	w.mu.Lock()
 	defer w.mu.Unlock()

@@ -126,11 +126,18 @@ func (p *pull) start(ctx context.Context) (err error) {
 		ClientId:                 p.clientID,
 		StreamAckDeadlineSeconds: int32(p.ackDeadline / time.Second),
 		MaxOutstandingMessages:   int64(p.options.MaxMessages),
-		MaxOutstandingBytes:      int64(p.options.MaxBytes),
+		MaxOutstandingBytes:      int64(p.maxBytes()),
 		ProtocolVersion:          pingProtocol,
 	})
 	p.ping()
 	return nil
+}
+
+// maxBytes follows the memory budget. A stream keeps the limit that it began with, so that is never made so low as to
+// slow a queue of small messages.
+func (p *pull) maxBytes() int {
+	const least = 1 << 20
+	return max(p.inbox.MaxBytes(), min(p.options.MaxBytes, least))
 }
 
 func (p *pull) ping() { _ = p.stream.Send(&pubsubpb.StreamingPullRequest{}) }
@@ -203,7 +210,7 @@ func (p *pull) read(overrun chan<- struct{}) error {
 		}
 		p.noteAnswer()
 		// The service may overshoot the limits by a response. Emulators ignore them altogether.
-		if messages, bytes := p.inbox.Held(); messages/2 >= p.options.MaxMessages || bytes/2 >= p.options.MaxBytes {
+		if messages, bytes := p.inbox.Held(); messages/2 >= p.options.MaxMessages || bytes/2 >= p.maxBytes() {
 			chans.Signal(overrun)
 		}
 	}

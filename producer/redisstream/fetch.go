@@ -1,32 +1,23 @@
 package redisstream
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/internal/retry"
 )
-
-// The server can limit a read only by count, so the count follows the size of recent entries.
-const (
-	firstBatch = 16
-	maxBatch   = 1024
-	batchBytes = 4 << 20
-)
-
-func nextCount(count, entries, size int) int {
-	return max(1, min(2*count, maxBatch, batchBytes*entries/size))
-}
 
 // A fetcher takes entries from the server and hands them to Poll.
 type fetcher struct {
 	*source
 	count  int
-	buffer bytes.Buffer
+	share  *budget.Share
+	aim    int // the size of the next read
+	buffer replyBuffer
 	// recovery is the scan of pending entries that is under way, or else the last one.
 	recovery  scan
 	nextSweep time.Time
@@ -34,8 +25,8 @@ type fetcher struct {
 	unsaved   bool     // entries were read since the last saving survey
 }
 
-func newFetcher(s *source) *fetcher {
-	return &fetcher{source: s, count: firstBatch, recovery: scan{consumer: s.config.Consumer}}
+func newFetcher(s *source, share *budget.Share) *fetcher {
+	return &fetcher{source: s, share: share, count: firstBatch, recovery: scan{consumer: s.config.Consumer}}
 }
 
 func (f *fetcher) run(ctx context.Context) {
@@ -58,6 +49,7 @@ func (f *fetcher) run(ctx context.Context) {
 
 // step fetches one batch, or waits a while for one. Pending entries come before new ones.
 func (f *fetcher) step(ctx context.Context) error {
+	f.updateLimits()
 	if f.recovery.finished && time.Now().After(f.nextSweep) {
 		f.recovery = scan{idle: f.config.Lease}
 	}
@@ -73,9 +65,22 @@ func (f *fetcher) step(ctx context.Context) error {
 	return nil
 }
 
+// updateLimits asks the budget. Up to half of what that allows is for reading: the reply, the batch that is made of it,
+// and the one that Poll has just taken.
+func (f *fetcher) updateLimits() {
+	const readCopies = 4
+	limit := f.share.Limit(f.held.returnedSize()+readCopies*f.buffer.kept.Len(), maxReturnedBytes+readCopies*batchBytes)
+	f.aim = min(max(limit/2/readCopies, leastBatchBytes), batchBytes)
+	f.held.setMaxBytes(min(max(limit-readCopies*f.aim, 1), maxReturnedBytes))
+}
+
 func (f *fetcher) recoverPage(ctx context.Context) error {
-	ids, err := f.nextPage(ctx, f.reader, &f.recovery, min(f.count, claimPage))
+	ids, err := f.nextPage(ctx, f.reader, &f.recovery, claimPage)
 	ids = f.held.unheld(ids)
+	if len(ids) > f.count {
+		ids = ids[:f.count]
+		f.recovery.after, f.recovery.finished = ids[f.count-1], false
+	}
 	if err != nil || len(ids) == 0 {
 		return unlessGroupIsGone(err) // the next read creates it
 	}
@@ -85,16 +90,13 @@ func (f *fetcher) recoverPage(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	err = f.reader.Process(asking, f.intoBuffer(asking, f.claim(toTake, f.recovery.idle, ids)...))
-	return f.deliver(ctx, found, &reply{f.buffer.Bytes(), err})
+	err = f.reader.Process(asking, f.intoBuffer(asking, len(ids), f.claim(toTake, f.recovery.idle, ids)...))
+	return f.deliver(ctx, found, f.buffer.reply(err))
 }
 
 // intoBuffer returns a command whose reply, even if it is an error, will be all that the buffer holds.
-func (f *fetcher) intoBuffer(ctx context.Context, command ...any) redis.Cmder {
-	f.buffer.Reset()
-	if f.buffer.Cap() > 4*batchBytes {
-		f.buffer = bytes.Buffer{}
-	}
+func (f *fetcher) intoBuffer(ctx context.Context, count int, command ...any) redis.Cmder {
+	f.buffer.reset(count, f.aim)
 	return redis.NewRawWriteToCmd(ctx, &f.buffer, command...)
 }
 
@@ -108,7 +110,7 @@ func (f *fetcher) readNew(ctx context.Context) error {
 	}
 	pipeline := f.reader.Pipeline()
 	surveyed := f.survey(asking, pipeline, mode, fromStart)
-	read := f.intoBuffer(asking, "XREADGROUP", "GROUP", f.config.Group, f.config.Consumer, "COUNT", f.count,
+	read := f.intoBuffer(asking, f.count, "XREADGROUP", "GROUP", f.config.Group, f.config.Consumer, "COUNT", f.count,
 		"STREAMS", f.config.Stream, ">")
 	_ = pipeline.Process(asking, read) // it is only queued
 	_, _ = pipeline.Exec(asking)       // each command has its own error
@@ -117,7 +119,7 @@ func (f *fetcher) readNew(ctx context.Context) error {
 		return err
 	}
 
-	streams := &reply{f.buffer.Bytes(), read.Err()}
+	streams := f.buffer.reply(read.Err())
 	// A save after an error also shows the SDK a server that has become a replica, so that it connects afresh.
 	f.unsaved = streams.array() > 0 || streams.err != nil
 	if f.unsaved {
@@ -146,8 +148,11 @@ func (f *fetcher) await(ctx context.Context, after entryID) error {
 func (f *fetcher) deliver(ctx context.Context, found survey, entries *reply) error {
 	batch, err := entries.entries(f.config.Stream, found.epoch)
 	reports := f.losses(found)
+	if entries.cut { // The entries that were discarded are pending for this consumer.
+		f.count, f.recovery = 1, scan{consumer: f.config.Consumer}
+	}
 	if len(batch) > 0 {
-		f.count = nextCount(f.count, len(batch), f.buffer.Len())
+		f.count = nextCount(f.count, len(batch), f.buffer.kept.Len(), f.aim)
 		last := batch[len(batch)-1].id
 		f.mu.Lock()
 		f.horizon.widen(last, last)

@@ -26,11 +26,27 @@ type heldEntries struct {
 	// delayed are to be delivered again, and decided to be acknowledged.
 	delayed, decided        []*delivery
 	returned, returnedBytes int // of both
+	maxBytes                int // bounds returnedBytes
 	nextDue                 time.Time
 }
 
 func newHeldEntries() *heldEntries {
-	return &heldEntries{changed: make(chan struct{}, 1), owners: map[string]*delivery{}}
+	return &heldEntries{changed: make(chan struct{}, 1), owners: map[string]*delivery{}, maxBytes: maxReturnedBytes}
+}
+
+func (h *heldEntries) returnedSize() int {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.returnedBytes
+}
+
+func (h *heldEntries) setMaxBytes(bytes int) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if !h.hasRoom() {
+		h.announce()
+	}
+	h.maxBytes = bytes
 }
 
 func (h *heldEntries) add(batch []*delivery) {
@@ -107,7 +123,7 @@ func (h *heldEntries) takeDue() (batch []*delivery, next time.Time, room bool) {
 }
 
 func (h *heldEntries) hasRoom() bool {
-	return h.returned < maxReturned && h.returnedBytes < maxReturnedBytes
+	return h.returned < maxReturned && h.returnedBytes < h.maxBytes
 }
 
 // takeDecided returns what is to be acknowledged. Each must come back through forget or retry.

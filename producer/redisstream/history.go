@@ -1,7 +1,6 @@
 package redisstream
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -133,12 +132,19 @@ func (h *history) read(ctx context.Context) ([]*delivery, error) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, h.config.RequestTimeout)
 	defer cancel()
-	var raw bytes.Buffer
+	var raw replyBuffer
+	raw.reset(h.count, batchBytes)
 	err := h.client.Process(ctx,
 		redis.NewRawWriteToCmd(ctx, &raw, "XRANGE", h.config.Stream, h.next, h.last.String(), "COUNT", h.count))
-	batch, err := (&reply{raw.Bytes(), err}).entries(h.config.Stream, h.epoch)
+	batch, err := raw.reply(err).entries(h.config.Stream, h.epoch)
 	if err != nil {
 		return nil, err
+	}
+	if raw.cut {
+		h.count = 1
+	}
+	if raw.cut && len(batch) == 0 {
+		return h.read(ctx)
 	}
 	// Asking afterwards shows that the entries were the epoch's, and that an empty page is not a stream that is gone.
 	if epoch, err := h.findEpoch(ctx); err != nil {
@@ -147,7 +153,7 @@ func (h *history) read(ctx context.Context) ([]*delivery, error) {
 		return nil, errors.New("it was deleted and created again meanwhile")
 	}
 	if len(batch) > 0 {
-		h.count = nextCount(h.count, len(batch), raw.Len())
+		h.count = nextCount(h.count, len(batch), raw.kept.Len(), batchBytes)
 		h.next = "(" + batch[len(batch)-1].name
 		if batch[len(batch)-1].id == h.last {
 			h.next = ""

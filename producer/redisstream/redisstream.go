@@ -16,6 +16,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/internal/conn/redisconn"
 	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/producer"
@@ -83,7 +84,7 @@ func open(ctx context.Context, config Config) (_ *source, err error) {
 		return nil, err
 	}
 	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
-	s.tasks.Go(func() { newFetcher(s).run(ctx) })
+	s.tasks.Go(func() { newFetcher(s, budget.FromContext(ctx)).run(ctx) })
 	s.tasks.Go(func() { s.keep(ctx) })
 	return s, nil
 }

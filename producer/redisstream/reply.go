@@ -19,6 +19,8 @@ var errReply = errors.New("the server's reply has an unexpected shape")
 type reply struct {
 	rest []byte
 	err  error
+	// cut is set if the end of the reply was discarded. entries then gives the whole ones, which may be none.
+	cut bool
 }
 
 // length reads the head of an array or a string. It is negative for null.
@@ -65,6 +67,9 @@ func (r *reply) entries(stream, epoch string) ([]*delivery, error) {
 		parts := r.array()
 		d := &delivery{name: string(r.text()), read: now, renewed: now}
 		digest := r.fields(d, previous)
+		if r.cut && errors.Is(r.err, errReply) {
+			return batch[:i], nil
+		}
 		if r.err == nil && parts != 2 {
 			r.err = errReply
 		}

@@ -74,6 +74,13 @@ func (r *reader) read(ctx context.Context, c *connection) {
 	r.idled = errors.Is(context.Cause(c.alive), errIdle)
 }
 
+// credits returns how many messages to ask for. The service limits a receive only by count, and the next messages may
+// be far larger than the last, so each is taken to be as large as the Standard tier allows.
+func (c *connection) credits(room int) int {
+	const largest, fewest = 256 << 10, 16
+	return min(room, batchSize, max(c.inbox.MaxBytes()/largest, fewest))
+}
+
 // receiveBatch asks for no more than there is room for, so that no credit is left over when the room runs out.
 func (r *reader) receiveBatch(ctx context.Context, c *connection) error {
 	room, err := c.inbox.WaitForRoom(ctx)
@@ -88,7 +95,7 @@ func (r *reader) receiveBatch(ctx context.Context, c *connection) error {
 	c.listen(func() {
 		err = guarded(func() (err error) {
 			options := &azservicebus.ReceiveMessagesOptions{TimeAfterFirstMessage: batchWait}
-			batch, err = receiver.ReceiveMessages(ctx, min(room, batchSize), options)
+			batch, err = receiver.ReceiveMessages(ctx, c.credits(room), options)
 			return err
 		})
 	})

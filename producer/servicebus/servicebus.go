@@ -53,6 +53,8 @@ type source struct {
 	// current is the latest connection, which may have failed. Inspect and Close hold replacing while they use it.
 	current   atomic.Pointer[connection]
 	replacing sync.Mutex
+	// peekHalvings is how often peekSize is halved for messages that are large. replacing guards it.
+	peekHalvings int
 	// ready hands each connection to Receive, which sets inbox before it takes the first.
 	ready chan *connection
 	inbox *lease.Inbox[lock]

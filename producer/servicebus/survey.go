@@ -13,9 +13,11 @@ import (
 )
 
 const (
-	// peekSize is how many messages one peek asks for. They come with their bodies, so a survey stops at the first full
+	// peekSize is the most messages that a peek asks for. They come with their bodies, so a survey stops at the first full
 	// page that has a waiting message, and takes at most peeksPerSurvey pages to get past those that do not wait.
 	peekSize, peeksPerSurvey = 32, 8
+	// peekBytes is the size that a page aims at.
+	peekBytes = 512 << 10
 	// partitionShift finds the partition in a sequence number.
 	partitionShift = 48
 )
@@ -108,10 +110,12 @@ func (c *connection) peek(ctx context.Context, found *surveyResult) error {
 	from, count := c.floor, int64(0)
 	for range peeksPerSurvey {
 		options := &azservicebus.PeekMessagesOptions{FromSequenceNumber: &from}
-		page, err := c.receiver.Load().PeekMessages(ctx, peekSize, options)
+		asked := peekSize >> c.peekHalvings
+		page, err := c.receiver.Load().PeekMessages(ctx, asked, options)
 		if err != nil {
 			return err
 		}
+		c.sizePeeks(page)
 		if len(page) == 0 {
 			found.count = count
 			return nil
@@ -133,11 +137,23 @@ func (c *connection) peek(ctx context.Context, found *surveyResult) error {
 				c.floor = from
 			}
 		}
-		if found.waiting && len(page) == peekSize {
+		if found.waiting && len(page) == asked {
 			break
 		}
 	}
 	return nil
+}
+
+// sizePeeks fits the next page to the size of this one's messages.
+func (s *source) sizePeeks(page []*azservicebus.ReceivedMessage) {
+	largest := 0
+	for _, m := range page {
+		largest = max(largest, len(m.Body))
+	}
+	s.peekHalvings = max(s.peekHalvings-1, 0)
+	for peekSize>>s.peekHalvings > 1 && peekSize>>s.peekHalvings*largest > peekBytes {
+		s.peekHalvings++
+	}
 }
 
 // isWaiting excludes what a peek shows and no receive will get. A scheduled message is renumbered when it is due.

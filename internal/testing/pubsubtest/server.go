@@ -1,9 +1,11 @@
 package pubsubtest
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
+	"math"
 	"net"
 	"path"
 	"slices"
@@ -180,14 +182,21 @@ func (s subscriber) StreamingPull(stream pb.Subscriber_StreamingPullServer) erro
 		ExactlyOnceDeliveryEnabled: settings.GetEnableExactlyOnceDelivery(),
 	}
 	var outstanding []string
+	sizes := map[string]int64{}
 	for idle := time.Duration(0); ctx.Err() == nil; time.Sleep(idle) {
 		outstanding = s.server.stillLeased(outstanding)
-		batch, err := s.lease(ctx, first, int32(min(first.GetMaxOutstandingMessages()-int64(len(outstanding)), 1000)))
+		roomBytes := cmp.Or(first.GetMaxOutstandingBytes(), math.MaxInt64)
+		for _, ackID := range outstanding {
+			roomBytes -= sizes[ackID]
+		}
+		room := min(first.GetMaxOutstandingMessages()-int64(len(outstanding)), 1000)
+		batch, err := s.leaseWithin(ctx, first, int32(room), roomBytes)
 		if err != nil {
 			return err
 		}
 		for _, m := range batch {
 			outstanding = append(outstanding, m.GetAckId())
+			sizes[m.GetAckId()] = int64(len(m.GetMessage().GetData()))
 		}
 		if len(batch) > 0 {
 			idle = 0
@@ -219,6 +228,29 @@ func (s subscriber) readPings(stream pb.Subscriber_StreamingPullServer, pings ch
 			pings <- struct{}{}
 		}
 	}
+}
+
+// leaseWithin is lease, except that it gives back the messages after the one that uses up roomBytes.
+func (s subscriber) leaseWithin(
+	ctx context.Context, stream *pb.StreamingPullRequest, room int32, roomBytes int64,
+) ([]*pb.ReceivedMessage, error) {
+	if roomBytes <= 0 {
+		return nil, nil
+	}
+	batch, err := s.lease(ctx, stream, room)
+	fitting := 0
+	for ; fitting < len(batch) && roomBytes > 0; fitting++ {
+		roomBytes -= int64(len(batch[fitting].GetMessage().GetData()))
+	}
+	if err != nil || fitting == len(batch) {
+		return batch, err
+	}
+	giveBack := &pb.ModifyAckDeadlineRequest{Subscription: stream.GetSubscription()}
+	for _, m := range batch[fitting:] {
+		giveBack.AckIds = append(giveBack.AckIds, m.GetAckId())
+	}
+	_, err = s.ModifyAckDeadline(ctx, giveBack)
+	return batch[:fitting], err
 }
 
 // lease takes up to room messages, for the stream's own deadline.

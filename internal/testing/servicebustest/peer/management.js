@@ -23,7 +23,16 @@ const operations = {
   'com.microsoft:peek-message'(entity, body) {
     const from = body['from-sequence-number'];
     const page = entity.peek(Buffer.isBuffer(from) ? from.readBigInt64BE() : BigInt(from), body['message-count']);
-    return page.length ? [200, { messages: page.map((stored) => ({ message: encode(stored) })) }] : [204];
+    // The answer must fit in the largest message that the link was agreed to carry.
+    const messages = [];
+    let room = 1_000_000;
+    for (const stored of page) {
+      const message = encode(stored);
+      room -= message.length;
+      if (room < 0 && messages.length) break;
+      messages.push({ message });
+    }
+    return messages.length ? [200, { messages }] : [204];
   },
 
   'com.microsoft:get-message-sessions'(entity, body) {
