@@ -82,7 +82,8 @@ func (s *snapshot) addTrigger(t triggers.TriggerStatus) {
 // describeGauges describes the metrics of a snapshot that has one of everything, so that no list of them is kept twice.
 func describeGauges(out chan<- *prometheus.Desc, options Options) {
 	sample := &snapshot{
-		hasRunners: true, streams: map[string]triggers.StreamStatus{"": {}}, sinks: map[string]sink.Status{"": {}},
+		hasRunners: true, streams: map[string]triggers.StreamStatus{"": {MaxParked: 1}},
+		sinks: map[string]sink.Status{"": {}},
 		named: map[string]triggers.TriggerStatus{"": {MaxKeys: 1, LastFired: time.Unix(1, 0)}},
 	}
 	collect := prometheus.CollectorFunc(func(out chan<- prometheus.Metric) { sample.collect(out, options) })
@@ -137,6 +138,10 @@ func (s series) stream(status triggers.StreamStatus) {
 	s.gauge("stream_problems", "Problems that the stream reports while it is being read.",
 		float64(len(status.Diagnosis.Problems)))
 	s.gauge("stream_warnings", "Warnings about the stream.", float64(len(status.Diagnosis.Warnings)))
+	if status.MaxParked > 0 {
+		s.gauge("parked_limit_ratio", "Use of the stream's limit on parked messages, if it has one.",
+			float64(status.Parked)/float64(status.MaxParked))
+	}
 	s.gauge("outstanding_messages", "Messages read and not yet acknowledged.", float64(status.Outstanding))
 	s.gauge("outstanding_bytes", "Size of the outstanding messages.", float64(status.OutstandingBytes))
 	if !status.LagUnknown {

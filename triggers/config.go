@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/broker"
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 )
@@ -32,8 +33,12 @@ type Config struct {
 	// Clocks are the triggers that have timers and no stream, by name. Each sets its first timer as a [Starter].
 	Clocks map[string]Timed
 
-	// Broker sets the queue sizes, watermarks and timeouts of the streams. Its Logger defaults to the one below.
+	// Broker sets the queue sizes, watermarks and timeouts of the streams. Its Budget and Logger default to those below.
 	Broker broker.Options
+	// Budget, if set, bounds the memory of all that is in flight: what sources read ahead, unacknowledged messages,
+	// results on their way to the store, and pages of parked messages and dead letters. Without it, each of those has
+	// only a bound of its own.
+	Budget *budget.Budget
 	// ParkAfter is how long a slow or stuck trigger may keep a message waiting before its messages are parked. It should
 	// be well below the broker's OverflowGrace. The default is 2 seconds.
 	ParkAfter time.Duration
@@ -69,6 +74,10 @@ type Stream struct {
 	// MaxBodyBytes and MaxDepth limit the size of a body and the nesting of a JSON one. A message past either becomes
 	// a dead letter. The defaults are 16 MiB and 256.
 	MaxBodyBytes, MaxDepth int
+	// MaxParked, if positive, bounds the parked messages of all the stream's triggers together. At the limit the stream
+	// waits, with a problem in its status, until some are handled or deleted. Runners that share a store learn of one
+	// another's parked messages every second, and may pass the limit by what the others park in that time.
+	MaxParked int
 	// Identity, if set, replaces each message's ID, so that copies which a publisher sent twice fire once. Where it
 	// returns "" the broker's ID stays. An error makes the message a dead letter.
 	Identity func(*producer.Message) (string, error)
@@ -84,6 +93,7 @@ func (c Config) withDefaults() Config {
 	c.CallTimeout = cmp.Or(max(c.CallTimeout, 0), time.Minute)
 	c.Attempts = cmp.Or(max(c.Attempts, 0), 3)
 	c.Logger = cmp.Or(c.Logger, slog.Default())
+	c.Broker.Budget = cmp.Or(c.Broker.Budget, c.Budget)
 	c.Broker.Logger = cmp.Or(c.Broker.Logger, c.Logger)
 	return c
 }

@@ -16,6 +16,7 @@ package triggers
 //	instance      one definition of a trigger; makes its calls                   instance.go, stateful.go
 //	watchdog      finds slow and stuck triggers                                  watchdog.go, blocking.go
 //	refresher     reads pauses and counts of parked messages from the store      refresh.go
+//	(limits)      memory for results; room for parked messages                   memory.go, parkedlimit.go
 //	drainer       waits for the end of Runner.Drain                              drain.go
 //
 // The parts in internal/ know none of these types, and have tests of their own:
@@ -25,6 +26,7 @@ package triggers
 //	redrive       retries of dead letters                                        joined in redrive.go
 //	monitor       a stream's health, lag and warnings
 //	calls         one call at a time; interruption; replacement
+//	gate          memory that all triggers hold together
 //	tasks         the goroutines, and the two contexts that end them
 //
 // Lock order. A goroutine that holds one of these locks takes only those that the arrows lead to, on any line:
@@ -35,7 +37,7 @@ package triggers
 //	             call lock → parking.Machine.mu
 //	redriver's lock → state.Shard.mu
 //
-// The locks of monitor.Monitor, progress.Tracker and state.Aging come after all of these.
+// The locks of monitor.Monitor, progress.Tracker, state.Aging, parking.Limit and gate.Gate come after all of these.
 //
 // The batch lock and the call lock belong to a calls.Caller. Of the locks in the diagram, only they, refresher.lock and
 // the redriver's lock are held while a call or the store is waited for, and the wait for each ends with a context. A

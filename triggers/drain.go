@@ -60,6 +60,9 @@ func (d *drainer) waitForStreams(ctx context.Context) error {
 // isDrained reports whether to stop waiting for a stream. cause is nil if it has caught up.
 func (d *drainer) isDrained(s *stream) (done bool, cause error) {
 	done, cause = s.monitor.Drained()
+	if err := d.parkedLimitErr(s); !done && err != nil {
+		return true, err
+	}
 	if done || d.env.canPark() {
 		return done, cause
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/subscriber"
 	"github.com/triggerd/triggerd/triggers/internal/clock"
+	"github.com/triggerd/triggerd/triggers/internal/gate"
 	"github.com/triggerd/triggerd/triggers/internal/parking"
 	"github.com/triggerd/triggerd/triggers/internal/state"
 	"github.com/triggerd/triggerd/triggers/internal/tasks"
@@ -45,11 +46,14 @@ func newEnvironment(config Config, clock *clock.Clock) *environment {
 	e.acks = &acks{manager: e.manager}
 
 	parkingStore, canPark := config.Store.(persist.Parking)
-	e.parking = &parking.Options{Store: parkingStore, Holds: e.holds, Tasks: e.tasks, ParkAfter: config.ParkAfter}
+	e.parking = &parking.Options{
+		Store: parkingStore, Holds: e.holds, Tasks: e.tasks, ParkAfter: config.ParkAfter,
+		Budget: config.Budget, Pages: gate.New(maxParkedPageBytes),
+	}
 	stateStore, _ := config.Store.(persist.StateReader)
 	e.state = &state.Shared{
 		Store: stateStore, Writer: e.store, Acks: e.acks, Tasks: e.tasks, Clock: clock,
-		Attempts: config.Attempts, CanPark: canPark,
+		Attempts: config.Attempts, CanPark: canPark, Results: gate.New(maxResultBytes),
 	}
 	return e
 }

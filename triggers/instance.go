@@ -3,6 +3,7 @@ package triggers
 import (
 	"context"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/triggerd/triggerd/internal/chans"
@@ -24,6 +25,8 @@ type instance struct {
 	stateful *stateful // nil unless it is Timed
 	caller   calls.Caller
 	watch    calls.Watch
+	// awaitsRoom is set while a call waits for the memory for its result.
+	awaitsRoom atomic.Bool
 
 	// The call lock guards these.
 	call      Call   // serves every call, so that none allocates
@@ -91,7 +94,7 @@ func (i *instance) isBusy() bool {
 		return true
 	}
 	c := i.worker.subscription.consumer.Load()
-	if c == nil || !c.isCalling() {
+	if c == nil || !c.isCalling() || i.awaitsRoom.Load() {
 		return false
 	}
 	return i.stateful == nil || !i.stateful.shard.IsFull()
@@ -106,6 +109,11 @@ func (i *instance) handle(ctx context.Context, d *delivery) error {
 		return err
 	}
 	defer i.caller.Unlock()
+	ticket, err := i.reserveResult(ctx, d.message)
+	if err != nil {
+		return err
+	}
+	defer ticket.Release()
 	call := i.newCall(d)
 	call.stateless = true
 	defer call.release()

@@ -21,6 +21,7 @@ func (c *consumer) park(ctx context.Context) (parked bool, err error) {
 	w := c.worker
 	c.state.Store(consumerParking)
 	defer c.state.Store(consumerPolling)
+	stored := false
 	// The results of earlier messages must be stored first. If the process were killed with those still in memory, the
 	// messages would come again, and be parked behind this one.
 	if !c.flushed && w.env.canPark() {
@@ -29,10 +30,18 @@ func (c *consumer) park(ctx context.Context) (parked bool, err error) {
 		}
 		c.flushed = true
 	}
+	reserved, err := c.reserveParked(ctx)
+	if err != nil {
+		return false, err
+	}
+	if reserved {
+		defer func() { c.stream.parkedLimit.Finish(stored) }()
+	}
 	parked, err = w.parking.Park(ctx, func(reason string) error {
 		if c.willBeRedelivered() {
 			return nil
 		}
+		stored = true
 		w.report(&c.current, Parked, 0, reason)
 		rows := []persist.Parked{w.current().parkedRow(&c.current)}
 		return w.env.store.Submit(ctx, persist.Change{Parked: rows, Seq: c.subscriber.Bind()})
@@ -126,6 +135,11 @@ func (h *parkedHandler) Reset() {
 	if h.stateful != nil {
 		h.epoch = h.stateful.shard.Epoch()
 	}
+}
+
+func (h *parkedHandler) IsStuck() bool {
+	i := h.instance
+	return i.caller.InCall() || i.stateErr() != nil || i.worker.parking.IsHeld()
 }
 
 func (h *parkedHandler) hasDroppedResults() bool {

@@ -18,7 +18,8 @@ func newRedriver(env *environment, registry *registry) *redrive.Redriver {
 		return nil
 	}
 	return redrive.New(redrive.Config{
-		Store: reader, Writer: env.store, Streams: redriveStreams{env, registry}, Tasks: env.tasks,
+		Budget: env.config.Budget,
+		Store:  reader, Writer: env.store, Streams: redriveStreams{env, registry}, Tasks: env.tasks,
 		CanPark: env.canPark(), SlowAfter: env.config.ParkAfter, Logger: env.config.Logger,
 	})
 }

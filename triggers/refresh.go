@@ -99,11 +99,13 @@ func (r *refresher) read(ctx context.Context) (changed []string, err error) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, readTimeout)
 	defer cancel()
+	noteCounts := r.beginParkedCount(ctx)
 	counts, err := r.env.parking.Store.CountParked(ctx)
 	if err != nil {
 		return changed, err
 	}
 	r.registry.setParkedCounts(counts)
+	noteCounts(counts)
 	return slices.AppendSeq(changed, maps.Keys(counts)), nil
 }
 

@@ -47,7 +47,7 @@ func NewRunner(config Config) (*Runner, error) {
 	hostOnAdvance := config.Broker.OnAdvance
 	config.Broker.OnAdvance = func(advance broker.Advance) {
 		if s := r.registry.stream(advance.Key); s != nil { // A removed stream still advances what it has settled.
-			s.noteAdvance(advance.Err)
+			s.noteAdvance(advance)
 		}
 		if hostOnAdvance != nil {
 			hostOnAdvance(advance)
@@ -96,9 +96,12 @@ func (r *Runner) run(ctx context.Context, probePeriod time.Duration, wait func(c
 	stopWatchingAbort := context.AfterFunc(r.abortCtx, cancel)
 	defer stopWatchingAbort()
 
+	closeShares := r.env.useBudget()
+	defer closeShares()
 	config := &r.env.config
 	writer := persist.NewWriter(config.Store, persist.WriterOptions{
 		Confirm: r.env.acks.Confirm, Fail: r.env.acks.Fail, OnCommit: config.OnCommit, Logger: config.Logger,
+		Budget: config.Budget,
 	})
 	r.env.store.open(writer)
 	r.env.tasks.Go(func(workCtx context.Context) {

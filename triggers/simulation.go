@@ -89,6 +89,7 @@ func (s *Simulation) register(given Config) (*registry, error) {
 		return nil, err
 	}
 	env := newEnvironment(config, s.clock)
+	env.state.Results = nil // Nothing commits in the background, so a call that waited for room would wait for ever.
 	env.store.open(&s.store)
 	return newRegistry(env, config)
 }

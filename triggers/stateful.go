@@ -38,7 +38,7 @@ func newStateful(i *instance, trigger Timed) (*stateful, error) {
 	}
 	if stream := w.stream; stream != nil {
 		config.Stream = &state.Stream{
-			Name: stream.name, FormerNames: stream.formerNames, Aging: stream.aging,
+			Name: stream.name, FormerNames: stream.formerNames, Aging: stream.aging, Redeliveries: &stream.redeliveries,
 			Progress: stream.monitor.Progress(), OnEarlyTimer: stream.monitor.NoteEarlyTimer,
 		}
 	}
@@ -57,6 +57,11 @@ func (s *stateful) handle(ctx context.Context, d *delivery) error {
 		return err
 	}
 	defer tx.End()
+	ticket, err := s.instance.reserveResult(ctx, d.message)
+	if err != nil {
+		return err
+	}
+	defer ticket.Release()
 	call := s.newCall(d, tx)
 	defer call.release()
 	bind := func() subscriber.Seq { return d.bind(call) }

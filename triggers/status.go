@@ -43,6 +43,9 @@ type StreamStatus struct {
 	LagAge time.Duration
 	// LagUnknown is set while the broker cannot be asked. LagAge then says nothing of what has been published since.
 	LagUnknown bool
+	// Parked counts the parked messages of its triggers, as of a second ago, and MaxParked is [Stream.MaxParked]. Both
+	// are zero if it has no such limit.
+	Parked, MaxParked int64
 	// Diagnosis is what else an operator should know. It has no part in [Status.Err].
 	Diagnosis producer.Diagnosis
 
@@ -70,7 +73,10 @@ func (r *Runner) Status() Status {
 	status := Status{StoreErr: r.env.store.Err(), StateErr: r.registry.stateErr(), Warnings: r.watchdog.warnings()}
 	for _, s := range r.registry.streams() {
 		if !s.isIdle() {
-			status.Streams = append(status.Streams, s.status(read[s.name]))
+			stream := s.status(read[s.name])
+			s.describeParked(&stream, r.registry.parkedCount)
+			stream.Diagnosis.Warnings = append(stream.Diagnosis.Warnings, s.fields.Warnings()...)
+			status.Streams = append(status.Streams, stream)
 		}
 	}
 	return status

@@ -11,9 +11,11 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/broker"
+	"github.com/triggerd/triggerd/internal/findings/fields"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/triggers/internal/monitor"
+	"github.com/triggerd/triggerd/triggers/internal/parking"
 	"github.com/triggerd/triggerd/triggers/internal/state"
 	"github.com/triggerd/triggerd/triggers/internal/tasks"
 )
@@ -33,16 +35,19 @@ var seenGeneration = state.Generation{Messages: 100_000, Blocks: 250_000}
 
 // A stream keeps one [Stream] open and its workers subscribed, for as long as it has any.
 type stream struct {
-	env         *environment
-	name        string
-	formerNames []string
-	format      Format
-	log         *slog.Logger
-	source      broker.Stream
-	screener    *screener
-	monitor     *monitor.Monitor
-	aging       *state.Aging
-	workers     workerList // changed under mu
+	env          *environment
+	name         string
+	formerNames  []string
+	format       Format
+	log          *slog.Logger
+	source       broker.Stream
+	screener     *screener
+	monitor      *monitor.Monitor
+	aging        *state.Aging
+	redeliveries state.Redeliveries
+	parkedLimit  *parking.Limit // nil if there is none
+	fields       *fields.Watcher
+	workers      workerList // changed under mu
 
 	removedCtx context.Context
 	stop       context.CancelFunc // ends the goroutines of a stream that has been removed
@@ -69,9 +74,13 @@ func newStream(env *environment, name string, config Stream) *stream {
 	})
 	s.screener = newScreener(config, s.monitor.NoteReusedID)
 	s.aging = state.NewAging(seenGeneration, s.newGeneration)
+	if config.MaxParked > 0 && env.canPark() {
+		s.parkedLimit = parking.NewLimit(int64(config.MaxParked))
+	}
+	s.fields = fields.NewWatcher(s.fieldReaders, s.format == JSON, s.log)
 	opener := config.Open // A closure over config would keep its triggers from being collected.
 	open := func(ctx context.Context) (producer.Source, error) { return s.monitor.Open(ctx, opener) }
-	s.source = broker.Stream{Key: name, Open: open, Screen: s.receive}
+	s.source = broker.Stream{Key: name, Open: open, Screen: s.receive, Suspended: s.parkedLimit.HasWaiters}
 	return s
 }
 
@@ -89,6 +98,15 @@ func (s *stream) TriggerCount() int { return len(s.workers.all()) }
 // HasTimers implements [monitor.Triggers].
 func (s *stream) HasTimers() bool {
 	return slices.ContainsFunc(s.workers.all(), func(w *worker) bool { return w.current().stateful != nil })
+}
+
+// fieldReaders yields each trigger's name, and the fields that its expressions read.
+func (s *stream) fieldReaders(yield func(string, []fields.Use) bool) {
+	for _, w := range s.workers.all() {
+		if !yield(w.name, fields.UsesOf(w.current().trigger)) {
+			return
+		}
+	}
 }
 
 func (s *stream) start(probePeriod time.Duration) {
@@ -164,12 +182,13 @@ func (s *stream) finishEnded(ctx context.Context, losses int64) {
 func (s *stream) lossCount() int64 { return s.losses.Load() + s.env.acks.failures.Load() }
 
 // noteAdvance records the outcome of acknowledging the source.
-func (s *stream) noteAdvance(err error) {
-	if err == nil {
-		s.monitor.NoteAdvance()
-	} else {
+func (s *stream) noteAdvance(advance broker.Advance) {
+	if advance.Err != nil {
 		s.losses.Add(1)
+		return
 	}
+	s.monitor.NoteAdvance()
+	s.redeliveries.NoteAdvance(advance.Batch, advance.Redelivered)
 }
 
 // receive is the stream's [broker.Stream.Screen], which the poll loop calls with each batch before any trigger sees it.
@@ -186,6 +205,7 @@ func (s *stream) receive(ctx context.Context, batch []*producer.Message) (refusa
 	}
 	s.monitor.NotePoll(batch[len(batch)-1].Time)
 	s.aging.NoteMessages(len(batch))
+	s.fields.NoteMessages(batch, refusals)
 
 	var letters []persist.DeadLetter
 	for i, refusal := range refusals {

@@ -84,6 +84,7 @@ func (s *stream) unsubscribeAll() {
 func (s *stream) install(updates []update) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	defer s.fields.NoteTriggersChanged()
 	wasIdle := s.isIdle()
 	s.workers.apply(updates)
 	if wasIdle {

@@ -45,6 +45,8 @@ func (c *compiler) comparison(e ast.Expr, r relation, left, right ast.Expr) node
 		u = inspected
 	}
 	a, b := c.compile(left, u), c.compile(right, u)
+	c.noteComparison(a, right)
+	c.noteComparison(b, left)
 	if _, swap := a.(constant); swap {
 		a, b, r = b, a, r.mirrored()
 	}
@@ -162,6 +164,7 @@ func (c *compiler) membership(e, element, container ast.Expr) node {
 		u = inspected
 	}
 	n := &membership{c.compile(element, u), c.compile(container, needed)}
+	c.noteMembership(n, container)
 	field, isField := n.element.(*field)
 	values, isConstant := n.container.(constant)
 	if list, isList := values.value.(traits.Lister); isField && isConstant && isList {

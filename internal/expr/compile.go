@@ -10,6 +10,8 @@ import (
 	"cel.dev/cel-go/common/types"
 	"cel.dev/cel-go/common/types/ref"
 	"cel.dev/cel-go/parser"
+
+	"github.com/triggerd/triggerd/internal/findings/fields"
 )
 
 // A compiler turns one checked tree into nodes.
@@ -24,6 +26,7 @@ type compiler struct {
 	tally     int64 // of the steps spent on constants
 	exhausted bool  // of those steps
 	mistakes  []error
+	uses      []fields.Use
 }
 
 type local struct {
@@ -58,7 +61,8 @@ func compile(source string, role Role, format Format) (program, error) {
 		rootUse = needed
 	}
 	root := c.compile(tree.Expr(), rootUse)
-	return program{root: root, slots: c.slots, unweighed: role == AsCondition}, errors.Join(c.mistakes...)
+	p := program{root: root, slots: c.slots, unweighed: role == AsCondition, uses: c.sharedUses()}
+	return p, errors.Join(c.mistakes...)
 }
 
 func (c *compiler) typeOf(e ast.Expr) *types.Type { return c.tree.GetType(e.ID()) }
@@ -158,6 +162,8 @@ func (c *compiler) call(e ast.Expr, u use) node {
 		return c.access(e, args[0], c.compile(args[1], needed), getOptional)
 	case operators.In:
 		return c.membership(e, args[0], args[1])
+	case "type": // An expression that asks for a field's type expects more than one.
+		c.noteUse(c.pathOf(args[0]), fields.NotNull, false)
 	case "or", "orValue":
 		return &fallback{c.compile(args[0], needed), c.compile(args[1], inspected), name == "orValue"}
 	}

@@ -8,6 +8,8 @@ import (
 	"cel.dev/cel-go/common/types"
 	"cel.dev/cel-go/common/types/ref"
 	"cel.dev/cel-go/common/types/traits"
+
+	"github.com/triggerd/triggerd/internal/findings/fields"
 )
 
 // A program is a compiled expression.
@@ -17,6 +19,7 @@ type program struct {
 	// unweighed is set where nothing goes through the result.
 	unweighed bool
 	maxSteps  int64 // zero for the usual limit
+	uses      *[]fields.Use
 }
 
 // A node is an immutable piece of a program. It reports failure as a value: a *types.Err or a *missing.

@@ -2,9 +2,7 @@ package expr
 
 import (
 	"math"
-	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"unsafe"
 
@@ -14,6 +12,7 @@ import (
 	"cel.dev/cel-go/common/types/ref"
 	"cel.dev/cel-go/common/types/traits"
 
+	"github.com/triggerd/triggerd/internal/findings/fields"
 	"github.com/triggerd/triggerd/internal/jsondoc"
 	"github.com/triggerd/triggerd/route"
 )
@@ -79,20 +78,8 @@ func (p *path) name() string { return p.missing.name }
 
 var knownPaths cache[*path]
 
-var identifier = regexp.MustCompile(`^[A-Za-z_]\w*$`)
-
 func newPath(v variable, steps []jsondoc.Step) *path {
-	name := []byte(variableNames[v])
-	for _, step := range steps {
-		switch {
-		case step.IsIndex:
-			name = append(strconv.AppendInt(append(name, '['), int64(step.Index), 10), ']')
-		case identifier.MatchString(step.Name):
-			name = append(append(name, '.'), step.Name...)
-		default:
-			name = append(strconv.AppendQuote(append(name, '['), step.Name), ']')
-		}
-	}
+	name := fields.PathName(variableNames[v], steps)
 	if p := knownPaths.get(name); p != nil {
 		return p
 	}
@@ -225,6 +212,7 @@ type field struct {
 }
 
 func (c *compiler) field(p *path, u use) node {
+	c.noteUse(p, 0, false)
 	if u == written && p.variable.isJSON() {
 		return &copiedField{p, c.role == AsKey}
 	}
@@ -297,6 +285,9 @@ const (
 func (c *compiler) access(e, operand ast.Expr, key node, mode accessMode) node {
 	n := &access{operand: c.compile(operand, inspected), key: key, mode: mode, nullIsMissing: c.nullIsMissing(needed)}
 	n.missing = newMissing(describe(e))
+	if mode != getValue {
+		c.notePresenceTest(c.pathOf(operand), key)
+	}
 	// Going by the path uses the body's index, and leaves the operand unread.
 	if name, ok := constantString(key); ok {
 		if p := c.pathOf(operand); p != nil && p.variable.isJSON() {

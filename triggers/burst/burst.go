@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/findings/fields"
 	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/triggers"
 	"github.com/triggerd/triggerd/triggers/internal/rule"
@@ -32,9 +33,13 @@ type Messages struct {
 
 // grouping is what the three kinds have in common.
 type grouping struct {
+	fieldReader
 	rule    rule.Rule
 	options triggers.StateOptions
 }
+
+// fieldReader lets the runner warn of fields that messages lack. The alias keeps it out of the exported names.
+type fieldReader = fields.Reader
 
 // newGrouping also checks the kind's one required duration.
 func newGrouping(kind string, messages Messages, name string, duration time.Duration) (grouping, error) {
@@ -49,7 +54,7 @@ func newGrouping(kind string, messages Messages, name string, duration time.Dura
 		ClockFallback: true, AdjustToClock: rule.ShiftTimer,
 		MayFireEarly: func(triggers.State) bool { return true }, // a split burst is better than a dead letter
 	}
-	return grouping{r, options}, err
+	return grouping{r.Fields(), r, options}, err
 }
 
 // Route implements [triggers.Routed].

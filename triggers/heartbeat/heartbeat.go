@@ -7,6 +7,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/findings/fields"
 	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/triggers"
 	"github.com/triggerd/triggerd/triggers/internal/rule"
@@ -45,10 +46,14 @@ type Config struct {
 // Beats that were missed while nothing was running collapse into one. A session expires only once the stream has
 // caught up to its maximum age, so an end that was published in time wins.
 type Trigger struct {
+	fieldReader
 	config     Config
 	rule       rule.Rule
 	start, end rule.Condition
 }
+
+// fieldReader lets the runner warn of fields that messages lack. The alias keeps it out of the exported names.
+type fieldReader = fields.Reader
 
 // New checks the configuration and reports every mistake.
 func New(config Config) (*Trigger, error) {
@@ -70,6 +75,7 @@ func New(config Config) (*Trigger, error) {
 	if err := errors.Join(errs[:]...); err != nil {
 		return nil, err
 	}
+	t.fieldReader = t.rule.Fields(t.start, t.end)
 	return t, nil
 }
 

@@ -9,6 +9,7 @@ import (
 	"errors"
 
 	"github.com/triggerd/triggerd/internal/expr"
+	"github.com/triggerd/triggerd/internal/findings/fields"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/triggers"
@@ -33,7 +34,13 @@ type Config struct {
 }
 
 // A Trigger fires one event for each message that meets its condition. It is safe for concurrent use.
-type Trigger struct{ rule rule.Rule }
+type Trigger struct {
+	fieldReader
+	rule rule.Rule
+}
+
+// fieldReader lets the runner warn of fields that messages lack. The alias keeps it out of the exported names.
+type fieldReader = fields.Reader
 
 var _ triggers.Routed = (*Trigger)(nil)
 
@@ -44,7 +51,7 @@ func New(config Config) (*Trigger, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Trigger{r}, nil
+	return &Trigger{r.Fields(), r}, nil
 }
 
 // Check reports the mistakes that New would, and those that show only once the stream's format is known, such as a

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/findings/fields"
 	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/triggers"
 	"github.com/triggerd/triggerd/triggers/internal/rule"
@@ -41,10 +42,14 @@ type Config struct {
 // A Trigger fires once for each silence of each key. The event's key is the tracked one. Its data has "phase", which is
 // "silent" or "returned"; "since", when the key was last heard or first expected; and "duration_ms", the time since.
 type Trigger struct {
+	fieldReader
 	config   Config
 	rule     rule.Rule
 	expected map[string]bool
 }
+
+// fieldReader lets the runner warn of fields that messages lack. The alias keeps it out of the exported names.
+type fieldReader = fields.Reader
 
 // A key's value is a stamp of when it was last heard, followed by what was emitted. While it is being listened for,
 // its timer waits for the stream. Once silent, it is kept only if something depends on that, and its timer does not.
@@ -80,7 +85,7 @@ func New(config Config) (*Trigger, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Trigger{config: config, rule: r, expected: map[string]bool{}}
+	t := &Trigger{fieldReader: r.Fields(), config: config, rule: r, expected: map[string]bool{}}
 	for _, key := range config.Expect {
 		t.expected[key] = true
 	}

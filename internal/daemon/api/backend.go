@@ -3,6 +3,7 @@ package api
 import (
 	"net/http"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/control"
 	"github.com/triggerd/triggerd/internal/daemon/history"
@@ -28,4 +29,6 @@ type Daemon interface {
 	Stored() <-chan struct{}
 	// Redact hides the configuration's secrets in the text of an error.
 	Redact(text string) string
+	// Budget is what pages of events and dead letters borrow their memory from. It may be nil.
+	Budget() *budget.Budget
 }

@@ -18,7 +18,7 @@ func (h *handler) deadLetters(c *call) error {
 	if err != nil {
 		return err
 	}
-	p, err := deadLetterTable.page(c.ctx, store, w)
+	p, err := deadLetterTable.page(c.ctx, store, h.daemon.Budget(), w)
 	if err != nil {
 		return err
 	}

@@ -103,7 +103,7 @@ func (f *follower) read(ctx context.Context) (page[persist.Event], error) {
 	case f.After == last:
 		return page[persist.Event]{next: last, ended: f.newestFirst}, nil
 	}
-	p, err := eventTable.page(ctx, f.store, f.window)
+	p, err := eventTable.page(ctx, f.store, f.daemon.Budget(), f.window)
 	if err != nil || f.newestFirst {
 		return p, err
 	}
@@ -112,6 +112,7 @@ func (f *follower) read(ctx context.Context) (page[persist.Event], error) {
 	}
 	if f.After > 0 && (len(p.rows) == 0 || p.rows[0].Cursor > f.After+1) {
 		if p.gap, err = f.passedByRetention(ctx); err != nil {
+			p.loan.Return()
 			return p, err
 		}
 	}

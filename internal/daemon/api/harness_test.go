@@ -15,6 +15,7 @@ import (
 
 	"go.uber.org/goleak"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/control"
 	"github.com/triggerd/triggerd/internal/daemon/history"
@@ -58,12 +59,15 @@ type bench struct {
 	store   persist.Store
 	catalog *control.Catalog
 	flight  *recorder.Recorder
+	memory  *budget.Budget
 
 	mu      sync.Mutex
 	unready error // also hides the store
 	stored  chan struct{}
 	events  int
 }
+
+func (b *bench) Budget() *budget.Budget { return b.memory }
 
 func (b *bench) Ready() error {
 	b.mu.Lock()

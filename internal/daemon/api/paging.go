@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/persist"
 )
 
@@ -54,12 +55,31 @@ type page[Row row] struct {
 	ended bool
 	// gap is set if retention may have deleted rows that belonged before these.
 	gap bool
+	// loan is the memory for the rows and their text. Whoever sends the page returns it.
+	loan *budget.Loan
 }
 
-func (t table[Row]) page(ctx context.Context, store persist.Store, w window) (page[Row], error) {
+// maxPageBytes bounds a page's rows and their text together.
+const maxPageBytes = 32 << 20
+
+// page reads as many rows as the budget has memory for, and at least one. A client that stops reading keeps its page in
+// memory until it is cut off, so the pages of later clients are shorter.
+func (t table[Row]) page(ctx context.Context, store persist.Store, memory *budget.Budget, w window) (page[Row], error) {
+	bytes, loan := memory.Borrow(maxPageBytes)
+	w.MaxBytes = bytes / 2
+	read := t.oldest
 	if w.newestFirst {
-		return t.newest(ctx, store, w.Query)
+		read = t.newest
 	}
+	p, err := read(ctx, store, w)
+	if err != nil || len(p.rows) == 0 {
+		loan.Return()
+	}
+	p.loan = loan
+	return p, err
+}
+
+func (t table[Row]) oldest(ctx context.Context, store persist.Store, w window) (page[Row], error) {
 	q := w.Query
 	q.Before = 0 // which would select the last rows, and not the first
 	rows, err := t.read(store, ctx, q)
@@ -71,7 +91,8 @@ func (t table[Row]) page(ctx context.Context, store persist.Store, w window) (pa
 	return p, err
 }
 
-func (t table[Row]) newest(ctx context.Context, store persist.Store, q persist.Query) (page[Row], error) {
+func (t table[Row]) newest(ctx context.Context, store persist.Store, w window) (page[Row], error) {
+	q := w.Query
 	q.Before = cmp.Or(q.Before, math.MaxInt64)
 	rows, err := t.read(store, ctx, q)
 	if err != nil || len(rows) == 0 {
@@ -95,6 +116,8 @@ func appendCursor(to []byte, cursor persist.Cursor) []byte {
 }
 
 func (t table[Row]) reply(c *call, p page[Row]) {
+	loan := p.loan
+	defer loan.Return()
 	body := []byte(`{"` + t.name + `":[`)
 	for i := range p.rows {
 		if i > 0 {
@@ -109,5 +132,8 @@ func (t table[Row]) reply(c *call, p page[Row]) {
 	if p.gap {
 		body = append(body, `,"gap":true`...)
 	}
-	send(c.w, http.StatusOK, "application/json", append(body, "}\n"...))
+	body = append(body, "}\n"...)
+	clear(p.rows)
+	loan.Resize(cap(body))
+	send(c.w, http.StatusOK, "application/json", body)
 }

@@ -24,6 +24,7 @@ func (f *follower) stream(ctx context.Context, c *call) error {
 	if err != nil {
 		return err
 	}
+	defer func() { p.loan.Return() }()
 	if fromNow {
 		start = p.next
 	}
@@ -38,6 +39,8 @@ func (f *follower) stream(ctx context.Context, c *call) error {
 	for sent := time.Now(); ctx.Err() == nil; {
 		if err == nil {
 			text = appendPage(text, p)
+			clear(p.rows)
+			p.loan.Resize(cap(text))
 		}
 		if len(text) == 0 && time.Since(sent) >= keepAlivePeriod {
 			text = append(appendCursor([]byte(": keep-alive\nid: "), f.After), "\n\n"...)
@@ -48,6 +51,7 @@ func (f *follower) stream(ctx context.Context, c *call) error {
 			}
 			text, sent = nil, time.Now()
 		}
+		p.loan.Return()
 		if err != nil || len(p.rows) == 0 {
 			f.await(ctx)
 		}

@@ -112,6 +112,8 @@ type Config struct {
 	Unrecorded bool
 	// MaxTasks is 0 for the default.
 	MaxTasks int
+	// BufferMemory is the size of the process's budget, in bytes.
+	BufferMemory int
 	// Dir is the folder of the file.
 	Dir string
 	// Sources are the files that were read. Only one goroutine may ask whether they have changed.
@@ -151,6 +153,7 @@ type Stream struct {
 	Identity     func(*producer.Message) (string, error)
 	MaxBodyBytes int
 	MaxDepth     int
+	MaxParked    int // 0 for no limit
 	Digest       Digest
 }
 

@@ -39,7 +39,8 @@ func Load(path string, options Options) (*Config, error) {
 		Store: storeLocation(d, root, file.Store, options.Stores), Retention: time.Duration(file.Retention),
 		HTTP: file.HTTP, Log: file.Log, Cluster: file.Cluster, Metrics: file.Metrics,
 		ShutdownTimeout: file.ShutdownTimeout, DrainTimeout: file.DrainTimeout, MaxTasks: file.MaxTasks,
-		StallAfter: file.StallAfter, Unrecorded: !file.Recorder,
+		BufferMemory: int(file.BufferMemory),
+		StallAfter:   file.StallAfter, Unrecorded: !file.Recorder,
 		Dir: d.Absolute(root.Place, "."), triggerKinds: options.TriggerKinds, Stores: options.Stores,
 	}
 	if c.Cluster.Lease < time.Second && !d.Mistaken("cluster.lease") {

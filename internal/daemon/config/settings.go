@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"log/slog"
+	"math"
 	"net/url"
 	"path"
 	"regexp"
@@ -27,6 +28,7 @@ type fileSettings struct {
 	StallAfter      time.Duration `key:"stall_after" default:"1m" doc:"How long a stream or sink may have work and make no progress."`
 	Recorder        bool          `key:"recorder" default:"true" doc:"Keeps the timelines of recent messages in memory, for the web page."`
 	MaxTasks        int           `key:"max_tasks" max:"10000" doc:"The most programs that task sinks run at once."`
+	BufferMemory    bufferMemory  `key:"buffer_memory" default:"256MiB" doc:"The most memory for messages and events in flight, over all streams, sinks and clients."`
 	Streams         decode.Named  `key:"streams" doc:"The streams, by name."`
 	Triggers        decode.Named  `key:"triggers" doc:"The triggers, by name."`
 	Sinks           decode.Named  `key:"sinks" doc:"The sinks, by name."`
@@ -51,6 +53,24 @@ func (r *retention) UnmarshalText(text []byte) error {
 func (*retention) SchemaForms() []*decode.Schema {
 	return []*decode.Schema{decode.Ref("duration"), decode.Matching(decode.AnyCase("for") + " *" + decode.AnyCase("ever"))}
 }
+
+// bufferMemory is a size that may be larger than any message.
+type bufferMemory int
+
+func (m *bufferMemory) UnmarshalText(text []byte) error {
+	const least, most = 16 << 20, min(1<<40, math.MaxInt)
+	bytes, err := decode.ParseSize(string(text))
+	if err != nil {
+		return err
+	}
+	if bytes < least || bytes > most {
+		return errors.New("is not from 16MiB to 1024GiB")
+	}
+	*m = bufferMemory(bytes)
+	return nil
+}
+
+func (*bufferMemory) SchemaForms() []*decode.Schema { return new(decode.Size).SchemaForms() }
 
 // Log configures the daemon's log.
 type Log struct {

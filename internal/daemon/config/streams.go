@@ -13,13 +13,14 @@ type streamSettings struct {
 	Format      triggers.Format `key:"format" default:"json" oneof:"json text bytes" doc:"What the bodies hold."`
 	ID          string          `key:"id,nonempty" doc:"An expression for a message's identity, to merge copies that were published twice."`
 	MaxBodySize decode.Size     `key:"max_body_size" default:"16MiB" doc:"A larger body becomes a dead letter."`
+	MaxParked   int             `key:"max_parked" doc:"The most messages parked for its triggers. At the limit the stream waits. Without it there is none."`
 	MaxDepth    int             `key:"max_depth" default:"256" max:"10000" doc:"JSON that nests deeper becomes a dead letter."`
 }
 
 // Unopened returns the stream as a runner takes it, but with no Open and no triggers yet.
 func (s Stream) Unopened() triggers.Stream {
 	return triggers.Stream{
-		Format: s.Format, Identity: s.Identity, MaxBodyBytes: s.MaxBodyBytes, MaxDepth: s.MaxDepth,
+		Format: s.Format, Identity: s.Identity, MaxBodyBytes: s.MaxBodyBytes, MaxDepth: s.MaxDepth, MaxParked: s.MaxParked,
 		Triggers: map[string]triggers.Trigger{},
 	}
 }
@@ -56,7 +57,7 @@ func (b streamBuilder) buildOne(e decode.Entry) Stream {
 	d.Section(e.Value, key, &settings, kindNames...)
 	stream := Stream{
 		Name: e.Key, Format: settings.Format, MaxBodyBytes: int(settings.MaxBodySize), MaxDepth: settings.MaxDepth,
-		Digest: digestOf(d, e.Value),
+		MaxParked: settings.MaxParked, Digest: digestOf(d, e.Value),
 	}
 	if settings.ID != "" {
 		var err error

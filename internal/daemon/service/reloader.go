@@ -157,7 +157,7 @@ func (r *reloader) needsRestart() string {
 		"http": !reflect.DeepEqual(was.HTTP, is.HTTP), "cluster": was.Cluster != is.Cluster,
 		"shutdown_timeout": was.ShutdownTimeout != is.ShutdownTimeout, "drain_timeout": was.DrainTimeout != is.DrainTimeout,
 		"stall_after": was.StallAfter != is.StallAfter, "max_tasks": was.MaxTasks != is.MaxTasks,
-		"recorder": was.Unrecorded != is.Unrecorded,
+		"buffer_memory": was.BufferMemory != is.BufferMemory, "recorder": was.Unrecorded != is.Unrecorded,
 	} {
 		if changed {
 			keys = append(keys, key)

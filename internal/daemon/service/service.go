@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/internal/daemon/api"
 	"github.com/triggerd/triggerd/internal/daemon/cluster"
 	"github.com/triggerd/triggerd/internal/daemon/config"
@@ -61,6 +62,7 @@ type Service struct {
 	history  *history.History
 	saver    *statusSaver
 	tasks    *task.Pool
+	budget   *budget.Budget
 }
 
 // New returns a service that has connected to nothing.
@@ -72,6 +74,7 @@ func New(c *config.Config, options Options) *Service {
 		file: file, reloader: newReloader(file, log), store: newStoreMonitor(log),
 		current: new(currentNode), stored: new(eventSignal),
 		counter: counts.New(log), recorder: recorder.New(file.redact), tasks: task.NewPool(c.MaxTasks),
+		budget: budget.New(c.BufferMemory),
 	}
 	s.history = new(history.History)
 	s.saver = &statusSaver{
@@ -201,6 +204,7 @@ func (s *Service) join(ctx context.Context, store persist.Store) (member *member
 func (s *Service) newNode(store persist.Store, member *membership, observer *observer, sinksRegistered func()) *node {
 	untilRollback, recipients, db := s.reloader.untilRollback(), new(recipientTable), sqlstore.DatabaseOf(store)
 	factory := &unitFactory{
+		budget: s.budget,
 		config: s.config, store: store, merger: newTxMerger(fencedAppends{db}), recipients: recipients,
 		rolledBack: untilRollback.Done(), observer: observer, tally: s.saver.tally, tasks: s.tasks,
 		redact: s.Redact, log: s.log,
@@ -289,3 +293,6 @@ func (s *Service) Streams() triggers.Status { return s.reporter.runnerStatus() }
 
 // Sinks lists the status of this node's dispatchers.
 func (s *Service) Sinks() []sink.Status { return s.current.state().sinkStatus() }
+
+// Budget returns the memory that the node's streams, sinks and clients share.
+func (s *Service) Budget() *budget.Budget { return s.budget }

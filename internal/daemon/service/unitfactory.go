@@ -4,6 +4,7 @@ import (
 	"context"
 	"log/slog"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/internal/daemon/cluster"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/sqlstore"
@@ -23,6 +24,7 @@ type unitFactory struct {
 	observer   *observer
 	tally      *tally
 	tasks      *task.Pool
+	budget     *budget.Budget
 	redact     func(string) string
 	log        *slog.Logger
 }
@@ -62,6 +64,7 @@ func (f *unitFactory) newRunner(
 ) (*triggers.Runner, error) {
 	c := triggers.Config{
 		Store: store, ShutdownTimeout: f.config.ShutdownTimeout, DrainPatience: f.config.DrainTimeout, Logger: f.log,
+		Budget: f.budget,
 	}
 	f.observer.observeRunner(&c)
 	configured := spec.stream
@@ -113,6 +116,7 @@ func (f *unitFactory) newDispatcher(
 	c := sink.Config{
 		Store: store, Targets: map[string]sink.Target{configured.Name: target}, Elsewhere: allSinks,
 		ShutdownTimeout: f.config.ShutdownTimeout, DrainPatience: f.config.DrainTimeout, Logger: f.log,
+		Budget: f.budget,
 	}
 	f.observer.observeDispatcher(&c)
 	return sink.NewDispatcher(ctx, c)

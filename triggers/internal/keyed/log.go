@@ -73,12 +73,18 @@ func (t *Table) Dirty() bool {
 }
 
 // Flush returns the segments that bring the log up to date. They must be stored together, and after all earlier ones.
-func (t *Table) Flush() []Segment {
+func (t *Table) Flush() []Segment { return t.flush(rewriteBytes) }
+
+// FlushSparingly is Flush for when memory is short. A compaction then goes only as fast as the keys change, which still
+// keeps the log from growing.
+func (t *Table) FlushSparingly() []Segment { return t.flush(1) }
+
+func (t *Table) flush(extraBytes int) []Segment {
 	if !t.Dirty() {
 		return nil
 	}
 	w := segmentWriter{table: t}
-	dropBefore := t.compactSome()
+	dropBefore := t.compactSome(extraBytes)
 	for _, e := range t.log.dirty {
 		w.entry(e)
 		e.dirty, e.logged = false, int32(len(e.value))
@@ -100,7 +106,7 @@ func (t *Table) Flush() []Segment {
 
 // compactSome marks the next part of a compaction as dirty, beginning one if the log is over twice its live size.
 // If that was the last part, it returns the number of the first segment that is still needed.
-func (t *Table) compactSome() (dropBefore int64) {
+func (t *Table) compactSome(extraBytes int) (dropBefore int64) {
 	live := t.log.liveBytes + seenRecordBytes*(len(t.seen.current)+len(t.seen.previous))
 	if t.log.compaction == nil && t.log.bytes > 2*live+slackBytes {
 		t.beginCompaction()
@@ -110,7 +116,7 @@ func (t *Table) compactSome() (dropBefore int64) {
 		return 0
 	}
 	count := len(t.log.dirty) + len(t.seen.dirty) + rewriteStep
-	room := t.dirtyBytes() + rewriteBytes
+	room := t.dirtyBytes() + extraBytes
 	for taken := 0; taken < count && room > 0 && len(c.entries) > 0; taken++ {
 		if e := takeLast(&c.entries, 1)[0]; !e.gone {
 			room -= len(e.key) + len(e.value)

@@ -187,6 +187,24 @@ func (s *seenSet) set(block blockID, marks uint64) {
 	s.dirty[block] = struct{}{}
 }
 
+// Renew moves the marks of those of a stream's messages that have been applied into the current generation.
+func (t *Table) Renew(stream string, messageIDs []string) {
+	s := &t.seen
+	inUse, salt := s.stream, s.salt
+	defer func() { s.stream, s.salt = inUse, salt }()
+	t.UseStream(stream)
+	for _, id := range messageIDs {
+		block, bit, seen := s.find(id)
+		if !seen {
+			continue
+		}
+		s.mark(block, bit)
+		if s.has(block.rejections(), bit) {
+			s.mark(block.rejections(), bit)
+		}
+	}
+}
+
 // NewGeneration forgets the messages that have not been marked since the last call but one.
 func (t *Table) NewGeneration() {
 	s := &t.seen

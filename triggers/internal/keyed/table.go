@@ -87,8 +87,16 @@ func (e *entry) state() State {
 	return State{Value: e.value, Timer: e.timer, Kind: min(e.kind, CaughtUp)}
 }
 
-// Put replaces a key's state, and keeps the value's bytes.
-func (t *Table) Put(key string, state State) { t.markDirty(t.put(key, state)) }
+// Put replaces a key's state, and keeps the value's bytes. It returns about how much that adds to the next Flush.
+func (t *Table) Put(key string, state State) (added int) {
+	before := t.log.liveBytes
+	e := t.put(key, state)
+	if e.dirty {
+		return max(t.log.liveBytes-before, 0)
+	}
+	t.markDirty(e)
+	return len(key) + len(e.value) - int(e.logged)
+}
 
 func (t *Table) put(key string, state State) *entry {
 	e := t.entries[key]

@@ -16,6 +16,7 @@ import (
 
 const (
 	pageSize    = 2000
+	pageBytes   = 4 << 20
 	readTimeout = time.Minute
 	// deletePeriod is the longest time between deletions of the messages that have been handled. It bounds the work that
 	// a slow trigger does again after the process is killed.
@@ -35,6 +36,8 @@ type Handler interface {
 	Queue(ctx context.Context, change persist.Change) error
 	// Flush returns once the results so far are stored, and so is every message that had been parked.
 	Flush(ctx context.Context) error
+	// IsStuck reports that Handle may be waiting for the trigger, and not for the store. It may overlap the others.
+	IsStuck() bool
 }
 
 // A Failure is an error that has kept coming since some time.
@@ -110,23 +113,10 @@ func (c *catchUp) pass(ctx context.Context) error {
 		return err
 	}
 	before := c.handled
-	for {
-		page, err := c.readPage(ctx)
-		if err != nil {
+	for more := true; more; {
+		var err error
+		if more, err = c.nextPage(ctx); err != nil {
 			return err
-		}
-		if len(page) == 0 {
-			break
-		}
-		began := time.Now()
-		if err := c.handlePage(ctx, page); err != nil {
-			return err
-		}
-		// After a short page that went quickly, what is left should fit in a hand-over.
-		if len(page) < pageSize && time.Since(began) < c.options.ParkAfter/8 {
-			c.machine.beginHandOver(c)
-		} else {
-			c.machine.cancelHandOver(c)
 		}
 	}
 	if c.handled == before {
@@ -135,13 +125,44 @@ func (c *catchUp) pass(ctx context.Context) error {
 	return c.handler.Flush(ctx)
 }
 
-func (c *catchUp) readPage(ctx context.Context) ([]persist.Parked, error) {
+// nextPage waits for the memory for a page, reads it and handles it. It reports false if there was none.
+func (c *catchUp) nextPage(ctx context.Context) (found bool, err error) {
+	ticket, err := c.options.Pages.Enter(ctx, pageBytes, c.handler.IsStuck)
+	if err != nil {
+		return false, err
+	}
+	defer ticket.Release()
+	maxBytes, loan := c.options.Budget.Borrow(pageBytes)
+	defer loan.Return()
+	page, err := c.readPage(ctx, maxBytes)
+	if err != nil || len(page) == 0 {
+		return false, err
+	}
+	bytes := persist.Batch{Parked: page}.Size()
+	ticket.Resize(bytes)
+	loan.Resize(bytes)
+
+	began := time.Now()
+	if err := c.handlePage(ctx, page); err != nil {
+		return false, err
+	}
+	// After a short page that went quickly, what is left should fit in a hand-over.
+	if len(page) < pageSize && bytes < maxBytes/2 && time.Since(began) < c.options.ParkAfter/8 {
+		c.machine.beginHandOver(c)
+	} else {
+		c.machine.cancelHandOver(c)
+	}
+	return true, nil
+}
+
+func (c *catchUp) readPage(ctx context.Context, maxBytes int) ([]persist.Parked, error) {
 	if c.options.Store == nil {
 		return nil, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, readTimeout)
 	defer cancel()
-	page, err := c.options.Store.Parked(ctx, persist.Query{Trigger: c.trigger.Name(), After: c.handled, Limit: pageSize})
+	query := persist.Query{Trigger: c.trigger.Name(), After: c.handled, Limit: pageSize, MaxBytes: maxBytes}
+	page, err := c.options.Store.Parked(ctx, query)
 	if err == nil {
 		c.failure.Store(nil)
 		return page, nil

@@ -26,8 +26,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/triggers/internal/calls"
+	"github.com/triggerd/triggerd/triggers/internal/gate"
 	"github.com/triggerd/triggerd/triggers/internal/tasks"
 )
 
@@ -55,6 +57,9 @@ type Options struct {
 	Store persist.Parking
 	Holds Holds
 	Tasks *tasks.Group
+	// Budget sizes the pages of parked messages, and Pages bounds how many are in memory at once. Both may be nil.
+	Budget *budget.Budget
+	Pages  *gate.Gate
 	// ParkAfter is how long a trigger may keep a message waiting. A hand-over lasts for at most half of it.
 	ParkAfter time.Duration
 }
@@ -222,4 +227,11 @@ func (m *Machine) announceChange() {
 		m.changed = nil
 	}
 	m.trigger.StateChanged()
+}
+
+// Changed returns a channel that is closed at the next change of state or hold.
+func (m *Machine) Changed() <-chan struct{} {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.nextChange()
 }

@@ -138,6 +138,7 @@ func (t *trigger) Caller() *calls.Caller       { return &t.caller }
 func (*trigger) TakesMessages() bool           { return true }
 func (t *trigger) NewHandler() parking.Handler { return t }
 func (*trigger) Reset()                        {}
+func (*trigger) IsStuck() bool                 { return false }
 
 func (t *trigger) Flush(context.Context) error {
 	t.flushes++

@@ -16,6 +16,7 @@ import (
 	"maps"
 	"time"
 
+	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/persist"
@@ -26,6 +27,7 @@ import (
 const (
 	pollPeriod  = time.Second
 	readTimeout = time.Minute
+	pageBytes   = 16 << 20
 )
 
 var errResultsDropped = errors.New("a trigger's latest results were dropped before they were stored")
@@ -36,6 +38,7 @@ type Config struct {
 	Writer  Writer
 	Streams Streams
 	Tasks   *tasks.Group
+	Budget  *budget.Budget // may be nil
 	// CanPark is set if the store can park a stream's dead letter for a trigger that cannot take it now.
 	CanPark bool
 	// SlowAfter is how long a call is waited for, before it is left to finish by itself.
@@ -167,19 +170,27 @@ func (r *Redriver) storeEarlierResults(ctx context.Context) error {
 }
 
 func (r *Redriver) retryPages(ctx context.Context) error {
-	query := persist.Query{Retry: true}
-	for {
-		readCtx, cancel := context.WithTimeout(ctx, readTimeout)
-		letters, err := r.config.Store.DeadLetters(readCtx, query)
-		cancel()
-		if err != nil || len(letters) == 0 {
+	for after := persist.Cursor(0); ; {
+		last, err := r.retryPageAfter(ctx, after)
+		if err != nil || last == after {
 			return err
 		}
-		if err := r.retryPage(ctx, letters); err != nil {
-			return err
-		}
-		query.After = letters[len(letters)-1].Cursor
+		after = last
 	}
+}
+
+// retryPageAfter returns the cursor of the page's last letter, or after if there is none.
+func (r *Redriver) retryPageAfter(ctx context.Context, after persist.Cursor) (persist.Cursor, error) {
+	maxBytes, loan := r.config.Budget.Borrow(pageBytes)
+	defer loan.Return()
+	readCtx, cancel := context.WithTimeout(ctx, readTimeout)
+	defer cancel()
+	letters, err := r.config.Store.DeadLetters(readCtx, persist.Query{Retry: true, After: after, MaxBytes: maxBytes})
+	if err != nil || len(letters) == 0 {
+		return after, err
+	}
+	loan.Resize(persist.Batch{DeadLetters: letters}.Size())
+	return letters[len(letters)-1].Cursor, r.retryPage(ctx, letters)
 }
 
 func (r *Redriver) retryPage(ctx context.Context, letters []persist.DeadLetter) error {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"github.com/triggerd/triggerd/internal/expr"
+	"github.com/triggerd/triggerd/internal/findings/fields"
 	"github.com/triggerd/triggerd/internal/jsondoc"
 	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/triggers"
@@ -79,6 +80,23 @@ func named(name string, err error) error {
 
 func input(call *triggers.Call) expr.Input {
 	return expr.Input{Message: call.Message, Stream: call.Stream, Format: expr.FormatOf(call.Format)}
+}
+
+// Fields returns the fields that the rule and some more conditions read, for a trigger to embed.
+func (r Rule) Fields(more ...Condition) fields.Reader {
+	var lists []*[]fields.Use
+	for _, c := range append(more, r.when) {
+		if c.compiled != nil {
+			lists = append(lists, c.compiled.Uses())
+		}
+	}
+	if r.key != nil {
+		lists = append(lists, r.key.Uses())
+	}
+	if r.emit != nil {
+		lists = append(lists, r.emit.Uses())
+	}
+	return fields.NewReader(lists...)
 }
 
 // Route holds every message that Select would select or fail on.

@@ -151,6 +151,7 @@ func (c *Committer) keepCommitting(ctx context.Context) error {
 // commit stores the shard's pending results, and confirms or fails their messages, which it counts.
 func (c *Committer) commit(ctx context.Context, last bool) (messages int, err error) {
 	taken, more := c.shard.takePending(last)
+	defer c.shared.Results.Add(-taken.counted)
 	if taken.change.Batch().Len() > 0 {
 		if err := c.shared.Writer.Write(ctx, taken.change); err != nil {
 			c.shared.Acks.Fail(taken.seqs...)

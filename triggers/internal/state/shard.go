@@ -19,6 +19,12 @@ const (
 	maxPendingBytes = 16 << 20
 )
 
+// countingStep is how much output a shard gathers before it tells [Shared.Results], which all shards contend for.
+const countingStep = 8 << 10
+
+// rowOverhead is about what a pending row takes beside its content.
+const rowOverhead = 200
+
 // A Shard is one log's keys in memory, with the results that wait for the next commit. It is safe for concurrent use.
 type Shard struct {
 	shared *Shared
@@ -48,15 +54,15 @@ type pending struct {
 	seqs   []subscriber.Seq
 	// rows and bytes measure what the calls have added, to bound it.
 	rows, bytes int
+	// counted is the part of that which [Shared.Results] knows of.
+	counted int
 }
-
-func (p *pending) isFull() bool { return p.rows >= maxPendingRows || p.bytes >= maxPendingBytes }
 
 // add takes the kinds of row that a call can make.
 func (p *pending) add(change *persist.Change) {
 	rows := change.Batch()
 	p.rows += rows.Len()
-	p.bytes += rows.Size()
+	p.bytes += rows.Size() + rows.Len()*rowOverhead
 	p.change.Events = append(p.change.Events, change.Events...)
 	p.change.DeadLetters = append(p.change.DeadLetters, change.DeadLetters...)
 	p.change.Resolved = append(p.change.Resolved, change.Resolved...)
@@ -80,7 +86,21 @@ func (s *Shard) Keys() (count, limit int) { return int(s.keys.Load()), s.config.
 func (s *Shard) IsFull() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.pending.isFull()
+	return s.isFull()
+}
+
+// isFull is never true of a shard with no output, so a call waits only for its own shard's commit. It needs mu.
+func (s *Shard) isFull() bool {
+	p := &s.pending
+	return p.rows >= maxPendingRows || p.bytes >= maxPendingBytes || p.counted > 0 && s.shared.Results.IsFull()
+}
+
+// countPending needs mu.
+func (s *Shard) countPending() {
+	if more := s.pending.bytes - s.pending.counted; more >= countingStep {
+		s.pending.counted += more
+		s.shared.Results.Add(more)
+	}
 }
 
 // Queue adds rows to the next commit. It returns calls.ErrWorkDropped if the epoch is no longer the given one.
@@ -91,6 +111,7 @@ func (s *Shard) Queue(epoch int64, change persist.Change) error {
 		return calls.ErrWorkDropped
 	}
 	s.pending.add(&change)
+	s.countPending()
 	s.Wake()
 	return nil
 }
@@ -112,6 +133,9 @@ func (s *Shard) NewGeneration() {
 // ageIfDue needs mu.
 func (s *Shard) ageIfDue() {
 	if s.agingDue.Load() && s.agingDue.Swap(false) { // The Load spares most messages a write to shared memory.
+		if stream := s.config.Stream; stream != nil {
+			s.table.Renew(stream.Name, stream.Redeliveries.IDs())
+		}
 		s.table.NewGeneration()
 	}
 }
@@ -144,7 +168,7 @@ func (s *Shard) begin(ctx context.Context, prepare func(*Txn)) (*Txn, error) {
 func (s *Shard) tryBegin(prepare func(*Txn)) (room, dropped <-chan struct{}) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.table == nil || s.pending.isFull() {
+	if s.table == nil || s.isFull() {
 		if s.room == nil {
 			s.room = make(chan struct{})
 		}
@@ -177,11 +201,12 @@ func (s *Shard) apply(tx *Txn, change *persist.Change) {
 		}
 		// With no stream, a timer has nothing to wait for but the clock.
 		w.entry.AfterCatchUp = w.entry.AfterCatchUp && s.config.Stream != nil
-		s.table.Put(w.key, w.entry.toKeyed())
+		s.pending.bytes += s.table.Put(w.key, w.entry.toKeyed())
 	}
 	if change != nil {
 		s.pending.add(change)
 	}
+	s.countPending()
 }
 
 // The methods below are for the Committer and the Timers.
@@ -215,10 +240,18 @@ func (s *Shard) takePending(last bool) (taken pending, more bool) {
 	s.ageIfDue()
 	taken = s.pending
 	s.pending = pending{}
-	for _, segment := range s.table.Flush() {
+	flush := s.table.Flush
+	if s.shared.Results.IsFull() {
+		flush = s.table.FlushSparingly
+	}
+	for _, segment := range flush() {
 		taken.change.States = append(taken.change.States, persist.StateSegment{
 			Trigger: s.config.Name, Number: segment.Number, Data: segment.Data, DropBefore: segment.DropBefore,
 		})
+	}
+	if extra := taken.change.Batch().Size() - taken.counted; extra >= countingStep { // as in a compaction
+		taken.counted += extra
+		s.shared.Results.Add(extra)
 	}
 	more = s.table.Dirty()
 	s.keys.Store(int64(s.table.Len()))
@@ -239,6 +272,7 @@ func (s *Shard) drop() {
 	defer s.mu.Unlock()
 	// The messages are failed first, so that whoever sees the new epoch also finds that its subscription has ended.
 	s.shared.Acks.Fail(s.pending.seqs...)
+	s.shared.Results.Add(-s.pending.counted)
 	s.table = nil
 	s.pending = pending{}
 	s.epoch.Add(1)

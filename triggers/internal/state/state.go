@@ -24,6 +24,7 @@ import (
 	"github.com/triggerd/triggerd/subscriber"
 	"github.com/triggerd/triggerd/triggers/internal/calls"
 	"github.com/triggerd/triggerd/triggers/internal/clock"
+	"github.com/triggerd/triggerd/triggers/internal/gate"
 	"github.com/triggerd/triggerd/triggers/internal/tasks"
 )
 
@@ -36,6 +37,8 @@ type Shared struct {
 	Acks   Acks
 	Tasks  *tasks.Group
 	Clock  *clock.Clock
+	// Results counts the output of all shards until it is committed.
+	Results *gate.Gate
 	// Attempts is how often a timer may crash its trigger before it becomes a dead letter.
 	Attempts int
 	// CanPark is set if the store can park messages.
@@ -113,10 +116,11 @@ type Status interface {
 
 // A Stream is the one that a trigger watches.
 type Stream struct {
-	Name        string
-	FormerNames []string
-	Aging       *Aging
-	Progress    Progress
+	Name         string
+	FormerNames  []string
+	Aging        *Aging
+	Redeliveries *Redeliveries
+	Progress     Progress
 	// OnEarlyTimer is called when a timer fires before the stream has caught up to it, to make room for a new key.
 	OnEarlyTimer func(trigger string, maxKeys int)
 }

@@ -68,22 +68,33 @@ var sizeUnits = map[string]float64{
 
 // UnmarshalText reads a size such as 16MiB.
 func (s *Size) UnmarshalText(text []byte) error {
-	trimmed := strings.TrimSpace(string(text))
+	bytes, err := ParseSize(string(text))
+	switch {
+	case err != nil:
+		return err
+	case bytes < 1 || bytes > maxSize || bytes != math.Round(bytes):
+		return errors.New("is not a whole number of bytes from 1 to 1GiB")
+	}
+	*s = Size(bytes)
+	return nil
+}
+
+// ParseSize reads a size of any magnitude. It is a whole number unless it was written as a fraction of a byte.
+func ParseSize(text string) (bytes float64, _ error) {
+	trimmed := strings.TrimSpace(text)
 	parts := quantity.FindStringSubmatch(trimmed)
 	if parts == nil || parts[0] != trimmed {
 		parts = []string{"", "", "no unit"}
 	}
 	unit := sizeUnits[strings.TrimSuffix(strings.ToLower(parts[2]), "b")]
 	if unit == 0 {
-		return errors.New("is not a size, such as 512KiB, 1MB or 16MiB")
+		return 0, errors.New("is not a size, such as 512KiB, 1MB or 16MiB")
 	}
 	amount, _ := strconv.ParseFloat(parts[1], 64) // out of range gives an infinity
-	bytes := math.Round(amount * unit)
-	if bytes < 1 || bytes > maxSize || unit == 1 && bytes != amount {
-		return errors.New("is not a whole number of bytes from 1 to 1GiB")
+	if unit == 1 {
+		return amount, nil
 	}
-	*s = Size(bytes)
-	return nil
+	return math.Round(amount * unit), nil
 }
 
 // SchemaForms implements [SchemaDescriber].
