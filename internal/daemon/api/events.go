@@ -28,6 +28,7 @@ var eventTable = table[persist.Event]{
 func (h *handler) events(c *call) error {
 	f := &follower{daemon: h.daemon, window: c.window()}
 	live := c.flag("follow") || strings.Contains(c.r.Header.Get("Accept"), "text/event-stream")
+	f.streamed = live
 	wait := c.duration("wait", maxWait)
 	if resume := c.r.Header.Get("Last-Event-ID"); live && resume != "" {
 		f.After = c.cursor("Last-Event-ID", resume)

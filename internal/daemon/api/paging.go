@@ -16,6 +16,7 @@ import (
 type window struct {
 	persist.Query
 	newestFirst bool
+	streamed    bool
 }
 
 // window reads the parameters that listings share, other than after.
@@ -59,13 +60,17 @@ type page[Row row] struct {
 	loan *budget.Loan
 }
 
-// maxPageBytes bounds a page's rows and their text together.
-const maxPageBytes = 32 << 20
+// These bound a page's rows and their text together. A stream's client cannot tell where its pages end.
+const maxPageBytes, maxStreamedPageBytes = 32 << 20, 2 << 20
 
 // page reads as many rows as the budget has memory for, and at least one. A client that stops reading keeps its page in
 // memory until it is cut off, so the pages of later clients are shorter.
 func (t table[Row]) page(ctx context.Context, store persist.Store, memory *budget.Budget, w window) (page[Row], error) {
-	bytes, loan := memory.Borrow(maxPageBytes)
+	most := maxPageBytes
+	if w.streamed {
+		most = maxStreamedPageBytes
+	}
+	bytes, loan := memory.Borrow(most)
 	w.MaxBytes = bytes / 2
 	read := t.oldest
 	if w.newestFirst {
