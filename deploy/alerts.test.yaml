@@ -13,7 +13,20 @@ tests:
       - {series: 'triggerd_triggers{state="quarantined"}', values: 0x9 2x30}
       - {series: 'triggerd_triggers{state="paused"}', values: 3x40}
       - {series: 'triggerd_dead_letters_stored_total{stream="orders"}', values: 7x9 8x30}
+      - {series: 'triggerd_parked_limit_ratio{stream="orders"}', values: 0x9 0.9x9 1x20}
     alert_rule_test:
+      - {eval_time: 19m, alertname: TriggerdParkedAtLimit}
+      - {eval_time: 21m, alertname: TriggerdParkedNearLimit}
+      - eval_time: 16m
+        alertname: TriggerdParkedNearLimit
+        exp_alerts:
+          - exp_labels: {severity: warning, stream: orders}
+            exp_annotations: {summary: Stream orders has 90% of its max_parked}
+      - eval_time: 22m
+        alertname: TriggerdParkedAtLimit
+        exp_alerts:
+          - exp_labels: {severity: critical, stream: orders}
+            exp_annotations: {summary: "Stream orders waits, because its parked messages are at max_parked"}
       - {eval_time: 9m, alertname: TriggerdTriggerQuarantined}
       - {eval_time: 9m, alertname: TriggerdDeadLetters}
       - {eval_time: 11m, alertname: TriggerdStreamStalled}

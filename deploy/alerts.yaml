@@ -77,6 +77,18 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "{{ $value | humanize }} messages are parked"}
 
+      - alert: TriggerdParkedNearLimit
+        expr: max by (job, stream) (triggerd_parked_limit_ratio) >= 0.8 < 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Stream {{ $labels.stream }} has {{ $value | humanizePercentage }} of its max_parked"}
+
+      - alert: TriggerdParkedAtLimit
+        expr: max by (job, stream) (triggerd_parked_limit_ratio) >= 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "Stream {{ $labels.stream }} waits, because its parked messages are at max_parked"}
+
       - alert: TriggerdStateNearLimit
         expr: max by (job) (triggerd_state_fullest_ratio) > 0.9
         for: 5m
