@@ -158,9 +158,3 @@ func (w *window) deleted(rows int) (wasFull bool) {
 	w.settled = slices.Delete(w.settled, 0, rows)
 	return wasFull
 }
-
-func (w *window) empty() bool {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return len(w.held) == 0
-}

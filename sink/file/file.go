@@ -43,8 +43,8 @@ func New(c Config) (*Sink, error) {
 	path, err := filepath.Abs(c.Path)
 	mistakes.Add("path", err)
 	if info, err := os.Stat(path); err == nil {
-		mistakes.Check(info.Mode().IsRegular() || info.IsDir(), "path", "is a device, pipe or socket, which cannot be synced "+
-			"or read back for repeats; for events on standard output, use `triggerd run --print` or `triggerd events -f`")
+		mistakes.Check(info.Mode().IsRegular() || info.IsDir(), "path", "is a device, pipe or socket, which cannot be "+
+			"synced or read back for repeats; to print events, use `triggerd run --print` or `triggerd events -f`")
 	}
 	if mistakes.Err() != nil {
 		return nil, mistakes.Err()

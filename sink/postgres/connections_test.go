@@ -20,7 +20,8 @@ func TestSinksShareTheirConnections(t *testing.T) {
 			t.Errorf("tenant %d has %d rows", n, rows)
 		}
 	}
-	if open := pgtest.Value[int](t, url, `SELECT count(*) FROM pg_stat_activity WHERE application_name = 'triggerd'`); open > 2 {
+	const ours = `SELECT count(*) FROM pg_stat_activity WHERE application_name = 'triggerd'`
+	if open := pgtest.Value[int](t, url, ours); open > 2 {
 		t.Errorf("%d connections are open", open)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 
 	"github.com/triggerd/triggerd/daemon/kind"
+	"github.com/triggerd/triggerd/internal/conn/pgurl"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/kinds"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/stores"
@@ -23,7 +24,12 @@ func Sink() kind.Kind {
 }
 
 // Store lets the key `store` be a postgres:// URL.
-func Store() kind.Kind { return kind.Kind(kinds.Store(stores.Postgres, openStore)) }
+func Store() kind.Kind { return kind.Kind(kinds.PostgresStore(openStore, checkURL)) }
+
+func checkURL(url string) error {
+	_, err := pgurl.Parse(url)
+	return err
+}
 
 func openStore(ctx context.Context, url string, access stores.Access) (persist.Store, error) {
 	return postgres.Open(ctx, url, postgres.Options{ReadOnly: access == stores.ReadOnly})

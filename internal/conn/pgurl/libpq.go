@@ -108,7 +108,8 @@ func (p parameters) applyKeepalives(conn *pgconn.Config) error {
 }
 
 var tlsVersions = map[string]uint16{
-	"": 0, "tlsv1": tls.VersionTLS10, "tlsv1.1": tls.VersionTLS11, "tlsv1.2": tls.VersionTLS12, "tlsv1.3": tls.VersionTLS13,
+	"":      0,
+	"tlsv1": tls.VersionTLS10, "tlsv1.1": tls.VersionTLS11, "tlsv1.2": tls.VersionTLS12, "tlsv1.3": tls.VersionTLS13,
 }
 
 func (p parameters) applyTLSVersions(conn *pgconn.Config) error {

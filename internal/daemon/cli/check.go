@@ -24,6 +24,9 @@ func (a *app) checkCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			for _, warning := range c.Warnings() {
+				a.say("warning: %s", warning.Message)
+			}
 			_, err = a.console.stdout.Write(checkReport(a.configPath, c))
 			return err
 		}),

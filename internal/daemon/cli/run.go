@@ -55,13 +55,19 @@ func (a *app) run(ctx context.Context, drain, printEvents bool) error {
 	// well, but tasks would inherit that.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 	log := a.console.queuedLogger(c.Log.Level, c.Log.Format)
-	options := service.Options{Drain: drain, Version: version(), Logger: log, DroppedLogLines: a.console.queue.dropped.Load}
+	options := service.Options{Drain: drain, Version: version(), Logger: log}
+	options.DroppedLogLines = a.console.queue.dropped.Load
 	if printEvents {
 		options.OnStored = a.eventPrinter()
 	}
 	daemon := service.New(c, options)
 
 	log.Info("starting", "version", version(), "streams", len(c.Streams), "triggers", len(c.Triggers))
+	for _, warning := range c.Warnings() {
+		if warning.Name == "" { // The rest are logged once the stored triggers are known.
+			log.Warn(warning.Message)
+		}
+	}
 	defer context.AfterFunc(ctx, func() { log.Info("finishing the messages in flight; signal again to stop at once") })()
 	began := time.Now()
 	endProgress := func() {}
@@ -97,9 +103,9 @@ func (a *app) run(ctx context.Context, drain, printEvents bool) error {
 	return err
 }
 
-// runWithStopLimit runs the daemon, and abandons it if it outlasts its timeout once ctx has ended. The process must then
-// exit, which loses no more than a kill does. Each step of a stop has a limit of its own, but those add up when a server
-// is frozen, and a disk that hangs heeds none.
+// runWithStopLimit runs the daemon, and abandons it if it outlasts its timeout once ctx has ended. The process must
+// then exit, which loses no more than a kill does. Each step of a stop has a limit of its own, but those add up when a
+// server is frozen, and a disk that hangs heeds none.
 func runWithStopLimit(ctx context.Context, daemon *service.Service, timeout time.Duration) error {
 	result := make(chan error, 1)
 	go func() { result <- daemon.Run(ctx) }()

@@ -32,6 +32,8 @@ type Options struct {
 	SinkKinds []SinkKind
 	// Stores are the kinds of store that the file may name. Nil allows any, and opens none.
 	Stores stores.Drivers
+	// CheckPostgresURL, if set, reports a mistake in the URL of a store. It connects to nothing.
+	CheckPostgresURL func(url string) error
 	// Environ is the environment, in the form of os.Environ.
 	Environ []string
 }
@@ -125,6 +127,8 @@ type Config struct {
 
 	secrets      *strings.Replacer
 	triggerKinds []TriggerKind
+	fileWarnings []string
+	feeds        []feed
 }
 
 // StoreLocation returns Store with the means to open it.

@@ -79,7 +79,7 @@ func TestAFileThatCannotBeReadNamesTheCauseAndLine(t *testing.T) {
 		"# nothing\n":                          "t.yaml: the file is empty",
 		"```yaml\nlog:\n```":                   "t.yaml:1: invalid YAML: this line is a Markdown fence",
 		"// note\nlog: {}\n":                   "t.yaml:2: invalid YAML: a comment starts with #",
-		"store:\u00a0a\nlog: {}\n":             "t.yaml:2: invalid YAML: a colon on this line or the one above",
+		"store:\u00a0a\nlog: {}\n":             "t.yaml:1: invalid YAML: the colon or dash on this line",
 		"- a":                                  "t.yaml:1: want keys such as streams and triggers, found a list",
 		"log:\n  level: info\n\tformat: x\n":   "t.yaml:3: invalid YAML: this line is indented with a tab",
 		"log:\n\u00a0 level: info":             "t.yaml:2: this line is indented with a non-breaking space",

@@ -49,10 +49,12 @@ func Load(path string, options Options) (*Config, error) {
 	c.Streams = streamBuilder{decoder: d, kinds: options.Kinds}.build(file.Streams.Entries)
 	c.Sinks = sinkBuilder{decoder: d, kinds: options.SinkKinds, dir: c.Dir}.build(file.Sinks.Entries)
 	c.Triggers = newTriggerBuilder(d, c.triggerKinds, c.Streams, c.Sinks).build(file.Triggers.Entries)
+	checkStoreURL(d, root, c.StoreLocation(), options)
 	c.secrets, c.Sources = d.Redactor(), d.Sources()
 	if err := d.Err(); err != nil {
 		return nil, err
 	}
+	c.fileWarnings, c.feeds = d.Warnings(), c.findFeeds()
 	return c, nil
 }
 

@@ -120,7 +120,7 @@ func storeLocation(d *decode.Decoder, root *decode.Node, store string, drivers s
 	case (prefix == "postgres:" || prefix == "postgresql:") && strings.HasPrefix(rest, "//"):
 		// Package url does not know PostgreSQL's lists of hosts.
 		if _, err := url.Parse(store); err != nil && !strings.Contains(store, ",") {
-			d.Report(at, "store", "is not a valid URL; percent-encode any special characters in the password")
+			d.ReportValue(at, "store", "is not a valid URL; percent-encode any special characters in the password")
 		}
 		address = prefix + rest
 	case prefix != "", store == ":memory:", strings.Contains(store, "://"), connectionString.MatchString(store):
@@ -132,4 +132,14 @@ func storeLocation(d *decode.Decoder, root *decode.Node, store string, drivers s
 		d.Report(at, "store", "%v", err)
 	}
 	return address
+}
+
+// checkStoreURL has the driver judge a PostgreSQL URL, unless it is already known to be wrong.
+func checkStoreURL(d *decode.Decoder, root *decode.Node, store stores.Location, options Options) {
+	if options.CheckPostgresURL == nil || store.Kind() != stores.Postgres || d.Mistaken("store") {
+		return
+	}
+	if err := options.CheckPostgresURL(store.Address); err != nil {
+		d.Report(root.PlaceOf("store"), "store", "%s", d.Redact(err.Error()))
+	}
 }

@@ -44,6 +44,13 @@ func Store(name string, open stores.Driver) Kind {
 	return Kind{"store", name, func(o *config.Options) { o.Stores[name] = open }}
 }
 
+// PostgresStore returns the kind of store whose address is a URL, which check judges when a file is loaded.
+func PostgresStore(open stores.Driver, check func(url string) error) Kind {
+	return Kind{"store", stores.Postgres, func(o *config.Options) {
+		o.Stores[stores.Postgres], o.CheckPostgresURL = open, check
+	}}
+}
+
 // Options collects the kinds in their order. The error has a line for each thing that is wrong with them.
 func Options[K ~definition](all ...K) (config.Options, error) {
 	options := config.Options{Stores: stores.Drivers{}}

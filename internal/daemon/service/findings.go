@@ -97,6 +97,7 @@ func (r *reporter) nodeFindings(state *nodeState, runnerWarnings []string) (prob
 	storeProblems, storeWarnings := r.store.notices()
 	problems.addAll(storeProblems)
 	warnings.addAll(storeWarnings)
+	warnings.addAll(state.plan.reportedWarnings())
 	warnings.add("cluster", state.id, runnerWarnings...)
 	return problems, warnings
 }

@@ -39,6 +39,7 @@ type plan struct {
 	leases []string // the keys of the exclusive units, sorted
 	// recipients has the sinks of each trigger that has any.
 	recipients map[string][]string
+	warnings   []config.Warning
 }
 
 // triggerKey names the unit that runs a trigger.
@@ -50,7 +51,7 @@ func triggerKey(trigger, stream string) string {
 }
 
 func newPlan(c *config.Config) *plan {
-	p := &plan{config: c, specs: map[string]*unitSpec{}, recipients: map[string][]string{}}
+	p := &plan{config: c, specs: map[string]*unitSpec{}, recipients: map[string][]string{}, warnings: c.Warnings()}
 	for i := range c.Streams {
 		stream := &c.Streams[i]
 		_, exclusive := stream.Broker.(config.Exclusive)
@@ -107,4 +108,15 @@ func triggerSets(file *config.Config) map[string]string {
 		sets[stream] = strconv.FormatUint(sum, 16)
 	}
 	return sets
+}
+
+// reportedWarnings lists the configuration's warnings. A nil plan has none.
+func (p *plan) reportedWarnings() (warnings []report.Problem) {
+	if p == nil {
+		return nil
+	}
+	for _, w := range p.warnings {
+		warnings = append(warnings, report.Problem{Subject: w.Subject, Name: w.Name, Message: w.Message})
+	}
+	return warnings
 }

@@ -57,5 +57,11 @@ func (p *planner) activate(last, next *plan) {
 			p.log.Warn("the stream has no triggers, so it is not read", "stream", name)
 		}
 	}
+	for _, warning := range next.warnings {
+		// Those of the file are logged when it is loaded, as they may be why the store cannot be opened.
+		if warning.Name != "" && (last == nil || !slices.Contains(last.warnings, warning)) {
+			p.log.Warn(warning.Message, warning.Subject, warning.Name)
+		}
+	}
 	p.recipients.update(next)
 }

@@ -37,6 +37,7 @@ type Decoder struct {
 	environ map[string]string // nil if variables are not expanded
 
 	mistakes Mistakes
+	warnings []string
 	mistaken map[string]bool   // the keys whose values could not be read, and the sections above them
 	hidden   map[string]string // values that no message may show, and what to show in their place
 	sources  []Source

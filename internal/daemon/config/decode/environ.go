@@ -18,7 +18,7 @@ var (
 func (d *Decoder) expand(n *Node, key string) (text string, ok bool) {
 	if n.Variable != "" {
 		d.Hide(n.Text, "${"+n.Variable+"}")
-		return n.Text, true
+		return d.variableValue(n, key, n.Variable, n.Text), true
 	}
 	if d.environ == nil || !strings.Contains(n.Text, "${") {
 		return n.Text, true
@@ -44,7 +44,7 @@ func (d *Decoder) expand(n *Node, key string) (text string, ok bool) {
 			ok = false
 		}
 		d.Hide(value, "${"+name+"}")
-		return value
+		return d.variableValue(n, key, name, value)
 	})
 	return text, ok
 }

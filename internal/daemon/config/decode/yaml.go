@@ -87,6 +87,9 @@ func (p *parser) reportSyntax(text string, linesRead int, err error) {
 		number, _ = strconv.Atoi(parts[1])
 	}
 	number = min(max(number, 1), len(lines))
+	if p.reportOddSpace(lines, number, err) {
+		return
+	}
 	above, line := lines[max(number-2, 0)], lines[number-1]
 	const quoteIt = "put single quotes around the whole value"
 	switch indent := line[:len(line)-len(strings.TrimLeft(line, " \t"))]; {
@@ -96,8 +99,10 @@ func (p *parser) reportSyntax(text string, linesRead int, err error) {
 		problem = "this line is a Markdown fence; remove it"
 	case strings.HasPrefix(line[len(indent):], "//"), strings.HasPrefix(strings.TrimSpace(above), "//"):
 		problem = "a comment starts with #, not //"
-	case strings.Contains(above+line, ":\u00a0"):
-		problem = "a colon on this line or the one above is followed by a non-breaking space; use an ordinary one"
+	case oddSpaceAsIndent.MatchString(line):
+		problem = "this line is indented with " + spaceName(oddSpaceAsIndent, line) + "; use ordinary spaces"
+	case strings.Contains(line, ":\u00a0"):
+		problem = "a colon on this line is followed by a non-breaking space; use an ordinary one"
 	case strings.HasPrefix(problem, "unknown anchor"): // which would show a password that starts with *
 		problem = "an alias has no anchor above it; if the * is part of a value, " + quoteIt
 	case strings.Contains(line, "${") && strings.Contains(problem, "expected ','"):
@@ -189,6 +194,9 @@ func (c *yamlConverter) convert(from *yaml.Node) *Node {
 	case from.Style&yaml.TaggedStyle != 0 && !standardTags[from.Tag], c.loneBangs[position{from.Line, from.Column}]:
 		c.file.report(n.Line, "YAML takes a value that starts with ! for a tag; put single quotes around the whole value")
 		n.Kind = Refused
+	case from.Style == 0 && oddSpaceInValue.MatchString(from.Value):
+		c.file.reportSpaceAfterKey(n.Line, spaceName(oddSpaceInValue, from.Value))
+		n.Kind = Refused
 	case from.Kind == yaml.SequenceNode:
 		n.Kind = Sequence
 		for _, item := range from.Content {
@@ -220,6 +228,10 @@ func (c *yamlConverter) convertEntries(to *Node, pairs []*yaml.Node) {
 		switch {
 		case key.Kind != yaml.ScalarNode:
 			c.file.report(at.Line, "a key must be a name; put quotes around a value that starts with { or [")
+		case key.Style == 0 && oddSpaceAsIndent.MatchString(key.Value):
+			c.file.report(at.Line, "this line is indented with %s; use ordinary spaces", spaceName(oddSpaceAsIndent, key.Value))
+		case key.Style == 0 && oddSpaceInValue.MatchString(key.Value):
+			c.file.reportSpaceAfterKey(at.Line, spaceName(oddSpaceInValue, key.Value))
 		case key.Tag != "!!merge":
 			c.file.addEntry(to, seen, Entry{at, key.Value, value})
 		case value.Kind == Sequence:

@@ -1,0 +1,24 @@
+package kafka
+
+import (
+	"github.com/triggerd/triggerd/internal/daemon/config"
+)
+
+func (s *sinkSettings) Writes() []config.Location { return topicLocations(s.Brokers, s.Topic) }
+
+func (s *kafkaSettings) Reads() []config.Location { return topicLocations(s.Brokers, s.Topics...) }
+
+func (s *kafkaSettings) Writes() []config.Location {
+	return topicLocations(s.Brokers, s.DeadLetterTopic)
+}
+
+func topicLocations(brokers []string, topics ...string) (locations []config.Location) {
+	var servers []string
+	for _, broker := range brokers {
+		servers = append(servers, config.ServerAddress(broker, "9092"))
+	}
+	for _, topic := range topics {
+		locations = append(locations, config.Location{Kind: "kafka", Servers: servers, Name: topic})
+	}
+	return locations
+}
