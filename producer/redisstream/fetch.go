@@ -22,6 +22,7 @@ type fetcher struct {
 	recovery  scan
 	nextSweep time.Time
 	noticed   []string // by the last survey
+	wasRead   bool     // the last step asked for new entries
 	unsaved   bool     // entries were read since the last saving survey
 }
 
@@ -35,6 +36,10 @@ func (f *fetcher) run(ctx context.Context) {
 		err := f.step(ctx)
 		if ctx.Err() != nil {
 			return
+		}
+		// A server that is full or read-only still lists what is pending, so only a read shows that it has recovered.
+		if err == nil && !f.wasRead {
+			continue
 		}
 		f.report(fetching, f.describe("reading", unlessGroupIsGone(err)))
 		if err == nil {
@@ -53,6 +58,7 @@ func (f *fetcher) step(ctx context.Context) error {
 	if f.recovery.finished && time.Now().After(f.nextSweep) {
 		f.recovery = scan{idle: f.config.Lease}
 	}
+	f.wasRead = f.recovery.finished
 	if f.recovery.finished {
 		return f.readNew(ctx)
 	}
