@@ -44,10 +44,10 @@ func New(figures func() Figures, namesTrigger func(name string) bool) *Metrics {
 	return m
 }
 
-// WatchLog reports what dropped returns, if that is not nil.
+// WatchLog reports what dropped returns. It is nil for a log that drops nothing.
 func (m *Metrics) WatchLog(dropped func() int64) {
 	if dropped == nil {
-		return
+		dropped = func() int64 { return 0 }
 	}
 	promauto.With(m.registry).NewCounterFunc(prometheus.CounterOpts{
 		Name: "triggerd_log_dropped_lines_total", Help: "Log lines dropped because their reader had stalled or gone.",
