@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/triggerd/triggerd/internal/testing/daemontest"
+	"github.com/triggerd/triggerd/internal/testing/pgtest"
 )
 
 // TestMain moves to the main module, so that the daemon is built with its requirements, and this module need not repeat
@@ -20,7 +21,7 @@ func TestMain(m *testing.M) {
 		log.Fatal(err)
 	}
 	defer daemontest.Cleanup()
-	m.Run()
+	pgtest.Main(m).Run()
 }
 
 // webhook starts a server that answers each event with the status that answer gives for its data, and returns its URL.

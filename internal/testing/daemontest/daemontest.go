@@ -25,20 +25,24 @@ var (
 	builds   sync.Map // a package's path in the module, to a function that builds it once
 )
 
-// build uses the race detector if the tests do.
+// buildCommand lacks only the package. It uses the race detector if the tests do.
+func buildCommand(output string) []string {
+	args := []string{"go", "build", "-ldflags=-w", "-o", output}
+	info, ok := debug.ReadBuildInfo()
+	if ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		args = append(args, "-race")
+	}
+	return args
+}
+
 func build(program string) (string, error) {
 	dir, err := buildDir()
 	if err != nil {
 		return "", err
 	}
 	path := filepath.Join(dir, filepath.Base(program))
-	args := []string{"build", "-ldflags=-w", "-o", path}
-	if info, ok := debug.ReadBuildInfo(); ok &&
-		slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		args = append(args, "-race")
-	}
-	args = append(args, "github.com/triggerd/triggerd/"+program)
-	command := exec.CommandContext(context.Background(), "go", args...)
+	args := append(buildCommand(path), "github.com/triggerd/triggerd/"+program)
+	command := exec.CommandContext(context.Background(), args[0], args[1:]...)
 	if output, err := command.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("build %s: %w\n%s", program, err, output)
 	}
@@ -74,6 +78,8 @@ type Project struct {
 	Dir string
 	// Program is what is run, as [Build] takes it. The default is triggerd.
 	Program string
+	// Binary, if set, is the path of a program to run in its place.
+	Binary string
 	// Env is added to the environment of the processes that are started from now on.
 	Env []string
 	// Token is sent with requests to those processes.

@@ -41,7 +41,10 @@ func (r Result) Want(t testing.TB, code int, phrases ...string) {
 // Start starts a command in the project's folder. A daemon that is not draining listens on a port of its own.
 func (p *Project) Start(args ...string) *Process {
 	p.t.Helper()
-	path := Build(p.t, cmp.Or(p.Program, "cmd/triggerd"))
+	path := p.Binary
+	if path == "" {
+		path = Build(p.t, cmp.Or(p.Program, "cmd/triggerd"))
+	}
 	process := &Process{t: p.t, command: exec.CommandContext(p.t.Context(), path, args...), exited: make(chan struct{})}
 	command := process.command
 	process.token = p.Token

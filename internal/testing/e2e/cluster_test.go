@@ -3,7 +3,6 @@
 package e2e
 
 import (
-	"encoding/json"
 	"fmt"
 	"net/http"
 	"os"
@@ -23,11 +22,9 @@ import (
 	"github.com/triggerd/triggerd/internal/testing/pgtest"
 )
 
-func statusOf(t *testing.T, daemon *daemontest.Process) (status report.Status) {
+func statusOf(t *testing.T, daemon *daemontest.Process) report.Status {
 	t.Helper()
-	_, body := daemon.Get("/v1/status")
-	must(t, json.Unmarshal([]byte(body), &status))
-	return status
+	return getJSON[report.Status](t, daemon, "/v1/status")
 }
 
 // awaitDivision waits until the daemons are the only nodes and share that many leases evenly. It returns the owner of
@@ -93,11 +90,21 @@ func (l *load) finish(t *testing.T) int {
 	return l.count
 }
 
-// awaitWork waits for a daemon to acknowledge more of a stream.
+// awaitWork waits for a daemon itself to acknowledge more of a stream.
 func awaitWork(t *testing.T, daemon *daemontest.Process, stream int) {
 	t.Helper()
-	before := statusOf(t, daemon).Streams[stream].Acknowledged
-	daemon.Await("more messages", func() bool { return statusOf(t, daemon).Streams[stream].Acknowledged != before })
+	acknowledged := func() int64 {
+		status := statusOf(t, daemon)
+		for _, node := range status.Nodes {
+			at := slices.IndexFunc(node.Streams, func(s report.Stream) bool { return s.Name == status.Streams[stream].Name })
+			if node.ID == status.Node && at >= 0 {
+				return node.Streams[at].Acknowledged
+			}
+		}
+		return 0
+	}
+	before := acknowledged()
+	daemon.Await("more messages", func() bool { return acknowledged() > before })
 }
 
 func TestClusterSurvivesAKillAFreezeAndANewcomer(t *testing.T) {

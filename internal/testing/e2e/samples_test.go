@@ -31,19 +31,28 @@ func TestEveryRecordedStoreOpensWhole(t *testing.T) {
 		t.Fatal("there are no samples")
 	}
 	for _, sample := range formats {
-		for kind, restore := range map[string]func(*testing.T, *daemontest.Project, string){
-			"sqlite": restoreSQLite, "postgres": restorePostgres,
-		} {
+		for _, kind := range []string{"sqlite", "postgres"} {
 			t.Run(filepath.Base(sample)+"/"+kind, func(t *testing.T) {
 				t.Parallel()
-				p := daemontest.New(t, "")
-				must(t, os.Remove(filepath.Join(p.Dir, "triggerd.yaml")))
-				must(t, os.CopyFS(p.Dir, os.DirFS(filepath.Join(samples, "job"))))
-				restore(t, p, sample)
+				p := sampleJob(t)
+				if kind == "sqlite" {
+					restoreSQLite(t, p, sample)
+				} else {
+					restorePostgres(t, p, sample)
+				}
 				carryOn(t, p, filepath.Join(sample, kind))
 			})
 		}
 	}
+}
+
+// sampleJob is the project that the samples were recorded from.
+func sampleJob(t *testing.T) *daemontest.Project {
+	t.Helper()
+	p := daemontest.New(t, "")
+	must(t, os.Remove(filepath.Join(p.Dir, "triggerd.yaml")))
+	must(t, os.CopyFS(p.Dir, os.DirFS(filepath.Join(samples, "job"))))
+	return p
 }
 
 func restoreSQLite(t *testing.T, p *daemontest.Project, sample string) {
@@ -55,15 +64,16 @@ func restoreSQLite(t *testing.T, p *daemontest.Project, sample string) {
 	p.Write("triggerd.db", string(store))
 }
 
-func restorePostgres(t *testing.T, p *daemontest.Project, sample string) {
+func restorePostgres(t *testing.T, p *daemontest.Project, sample string) (url string) {
 	t.Helper()
-	url := pgtest.Database(t)
+	url = pgtest.Database(t)
 	database, err := pgx.Connect(t.Context(), url)
 	must(t, err)
 	_, err = database.Exec(t.Context(), readFile(t, sample, "postgres.sql"))
 	must(t, err)
 	must(t, database.Close(t.Context()))
 	p.Env = append(p.Env, "TRIGGERD_STORE="+url)
+	return url
 }
 
 // carryOn takes the job up where the sample left it, which needs every part of the store.

@@ -3,7 +3,10 @@ package decode
 import (
 	"encoding/json"
 	"regexp"
+	"slices"
 	"strings"
+
+	"github.com/triggerd/triggerd/internal/suggest"
 )
 
 // ReadKey is ReadTree for a caller that needs only one top-level key. If the file does not parse, it parses that key's
@@ -31,7 +34,7 @@ func partWithKey(text, key string) (part string, found bool) {
 		FindAllStringSubmatchIndex(text, 2)
 	switch {
 	case len(mentions) == 0:
-		return "{}", strings.TrimSpace(text) != ""
+		return "{}", strings.TrimSpace(text) != "" && !mayBeMisspelt(text, key)
 	case len(mentions) > 1:
 		return "", false
 	}
@@ -52,4 +55,14 @@ func partWithKey(text, key string) (part string, found bool) {
 	return padding + text[start:], true
 }
 
-var nextTopLevelLine = regexp.MustCompile(`\n[^ \n#]`)
+var (
+	nextTopLevelLine = regexp.MustCompile(`\n[^ \n#]`)
+	topLevelKey      = regexp.MustCompile(`(?m)^["']?(\w{1,64})`)
+)
+
+// mayBeMisspelt keeps a key's default from being taken in place of a value that the file means to give.
+func mayBeMisspelt(text, key string) bool {
+	return slices.ContainsFunc(topLevelKey.FindAllStringSubmatch(text, -1), func(match []string) bool {
+		return suggest.Nearest(match[1], []string{key}) != ""
+	})
+}
