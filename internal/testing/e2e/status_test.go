@@ -265,7 +265,9 @@ func TestAStreamThatIsDownOnOneNodeIsAProblemOnAll(t *testing.T) {
 func TestALossStaysInTheStatusAfterARestart(t *testing.T) {
 	t.Parallel()
 	server := redistest.Start(t, redistest.Options{})
-	p := daemontest.New(t, oneStream, "triggerd.db", fmt.Sprintf("redis: {url: %q, stream: s, start_at: latest}", server.URL), "body.n")
+	stream := fmt.Sprintf("redis: {url: %q, stream: s, start_at: latest}", server.URL)
+	p := daemontest.New(t, oneStream, "triggerd.db", stream, "body.n")
+	p.MustRun("run", "--drain")
 	addEntries(t, server, "s", 0, 3)
 	p.MustRun("run", "--drain")
 	server.Do("XGROUP", "DESTROY", "s", "triggerd")

@@ -38,7 +38,18 @@ func Check(t *testing.T, record string, present []string) {
 
 // Compare returns the lines that are only recorded, and those that are only present.
 func Compare(recorded, present []string) (broken, added []string) {
-	return without(recorded, present), without(present, recorded)
+	broken = slices.DeleteFunc(without(recorded, present), func(line string) bool {
+		return slices.ContainsFunc(present, func(now string) bool { return requiresLess(now, line) })
+	})
+	return broken, without(present, recorded)
+}
+
+// requiresLess reports whether two lines list one section's required keys, and the first lists none that the second
+// lacks. A key that has become optional breaks nobody.
+func requiresLess(now, recorded string) bool {
+	section, keys, found := strings.Cut(strings.TrimSuffix(now, "]"), " requires [")
+	earlier, same := strings.CutPrefix(strings.TrimSuffix(recorded, "]"), section+" requires [")
+	return found && same && len(without(strings.Fields(keys), strings.Fields(earlier))) == 0
 }
 
 func without(lines, others []string) []string {
