@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/triggerd/triggerd/internal/daemon/history"
 	"github.com/triggerd/triggerd/internal/daemon/report"
 	"github.com/triggerd/triggerd/internal/testing/browsertest"
 	"github.com/triggerd/triggerd/internal/testing/daemontest"
@@ -94,6 +95,13 @@ func TestThePageTellsTheTruthOfTwoNodes(t *testing.T) {
 	tab.See("section", "queue", "down", "on "+workerID)
 	must(t, viewerFront.SetDown(t.Context(), true))
 	tab.See("section", "queue", "Backlog unknown", "Lag unknown")
+	viewer.Await("a sample of the outage", func() bool {
+		var answer struct{ Samples []history.Sample }
+		_, body := viewer.Get("/v1/history")
+		must(t, json.Unmarshal([]byte(body), &answer))
+		last := answer.Samples[len(answer.Samples)-1]
+		return len(last.Streams) > 0 && last.Streams[0].LagUnknown
+	})
 	must(t, workerFront.SetDown(t.Context(), false))
 	must(t, viewerFront.SetDown(t.Context(), false))
 	tab.Await(lineCount("Backlog") + " > " + lines)
