@@ -25,6 +25,10 @@ type Message struct {
 	Headers []Header
 	// Time is when the message was published, or failing that when it was read.
 	Time time.Time
+	// Topic names the topic, queue, subscription or file that the message came from.
+	Topic string
+	// Parent is set on a part of a message that its stream has split, and is the whole. A source leaves it nil.
+	Parent *Message
 	// Lane names the sequence within which the message is advanced in order. Lanes do not wait for one another.
 	Lane string
 	// Payload is whatever the producer needs to settle the message. Nothing else looks at it.
@@ -40,6 +44,11 @@ type Message struct {
 
 // jsonMemo is where triggerd's own triggers keep their index of a JSON body, without the allocation of a [Decoder].
 type jsonMemo = jsondoc.Memo //nolint:unused // as above
+
+// With returns a new message that is like m but for its key and body. It has no Payload, Defect or Parent.
+func (m *Message) With(key, body []byte) *Message {
+	return &Message{ID: m.ID, Key: key, Body: body, Headers: m.Headers, Time: m.Time, Topic: m.Topic, Lane: m.Lane}
+}
 
 // A Header is one named value of a message. Neither part need be valid UTF-8.
 type Header struct {
