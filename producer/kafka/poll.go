@@ -59,7 +59,7 @@ func (m *member) fetch(ctx context.Context) error {
 	}
 	fetches := m.client.PollFetches(wait)
 	defer m.client.AllowRebalance()
-	m.sizeFetches()
+	m.sizeFetches(len(fetches))
 
 	err := m.receive(fetches, trimmed)
 	// Rewinding comes second because what was just fetched predates it.
@@ -68,12 +68,12 @@ func (m *member) fetch(ctx context.Context) error {
 }
 
 // sizeFetches follows each taking of the client's fetches. The client holds one from each broker that it reads from.
-func (m *member) sizeFetches() {
+func (m *member) sizeFetches(taken int) {
 	m.mu.Lock()
 	partitions := len(m.partitions)
 	m.mu.Unlock()
 	brokers := min(partitions, len(m.client.DiscoveredBrokers()))
-	if fetchBytes := m.readAhead.noteTaken(brokers); fetchBytes > 0 {
+	if fetchBytes := m.readAhead.noteTaken(taken, brokers); fetchBytes > 0 {
 		m.client.UpdateFetchMaxBytes(fetchBytes, partitionFetchBytes)
 	}
 }

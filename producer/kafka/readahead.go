@@ -76,16 +76,19 @@ func (r *readAhead) OnFetchBatchRead(_ kgo.BrokerMetadata, _ string, _ int32, ba
 
 // noteTaken is called when all that the client held has been taken from it. It makes room for the next fetches, and
 // returns how large each broker's may be, or zero if nothing new is known.
-func (r *readAhead) noteTaken(brokers int) (fetchBytes int32) {
+func (r *readAhead) noteTaken(fetches, brokers int) (fetchBytes int32) {
 	sent, expanded := r.sent.Swap(0), r.expanded.Swap(0)
-	// Half of the limit is for what has just been taken, and half for what the client fetches meanwhile.
-	room := max(int64(r.share.Limit(2*int(expanded), maxReadAhead))/2, 1)
+	// Half of the limit is for what has just been taken, and half for what the client fetches meanwhile. Each half may
+	// come to twice what the fetches of all the brokers aim at.
+	brokers = max(brokers, fetches, 1)
+	held := 4 * int(expanded) / max(fetches, 1) * brokers
+	room := max(int64(r.share.Limit(min(held, maxReadAhead), maxReadAhead))/2, 1)
 	r.decompressor.room.Store(room)
 	if expanded == 0 {
 		return 0
 	}
 	// The fetches aim at half of the room, since the client backs off from a partition whose first batch is refused.
-	return clampFetch(room / 2 * sent / expanded / int64(max(brokers, 1)))
+	return clampFetch(room / 2 * sent / expanded / int64(brokers))
 }
 
 func clampFetch(bytes int64) int32 { return int32(min(max(bytes, leastFetchBytes), mostFetchBytes)) }

@@ -91,7 +91,7 @@ func (s *shareSession) keep(f *fetchedShare) {
 }
 
 // addUndecoded gives the inbox what has been fetched, until it has expanded to roomBytes. It returns the number of
-// deliveries, and the first error of a partition. Records whose locks have ended meanwhile are left to be fetched again.
+// deliveries, and the first error of a partition. Records whose locks have ended meanwhile are left to come again.
 func (s *shareSession) addUndecoded(roomBytes int) (added int, firstErr error) {
 	decompressor := newBoundedDecompressor(s.source.cluster.decompressor, roomBytes)
 	var deliveries []*shareDelivery

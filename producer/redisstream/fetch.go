@@ -75,7 +75,8 @@ func (f *fetcher) step(ctx context.Context) error {
 // and the one that Poll has just taken.
 func (f *fetcher) updateLimits() {
 	const readCopies = 4
-	limit := f.share.Limit(f.held.returnedSize()+readCopies*f.buffer.kept.Len(), maxReturnedBytes+readCopies*batchBytes)
+	reading := min(2*f.buffer.kept.Len(), batchBytes) * readCopies // A reply may be twice the size that was aimed at.
+	limit := f.share.Limit(f.held.returnedSize()+reading, maxReturnedBytes+readCopies*batchBytes)
 	f.aim = min(max(limit/2/readCopies, leastBatchBytes), batchBytes)
 	f.held.setMaxBytes(min(max(limit-readCopies*f.aim, 1), maxReturnedBytes))
 }

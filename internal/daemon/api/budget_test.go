@@ -29,10 +29,18 @@ func TestClientsThatDoNotReadShareOneBudgetAndStarveNoOther(t *testing.T) {
 			b.t.Fatal(err)
 		}
 
-		var stalled []*http.Response
+		var bodies []io.Closer
+		get := func(path string) io.Reader {
+			response, err := b.client.Get(b.base + path) //nolint:bodyclose // All are closed together, below.
+			if err != nil || response.StatusCode != http.StatusOK {
+				b.t.Fatalf("%s: %v, %v", path, response, err)
+			}
+			bodies = append(bodies, response.Body)
+			return response.Body
+		}
 		for range 10 {
 			for _, path := range []string{"/v1/events?follow=true", "/v1/events?limit=1000", "/v1/dead?order=newest"} {
-				stalled = append(stalled, must(b.client.Do(must(http.NewRequest(http.MethodGet, b.base+path, nil)))))
+				get(path)
 			}
 		}
 		synctest.Wait()
@@ -40,15 +48,11 @@ func TestClientsThatDoNotReadShareOneBudgetAndStarveNoOther(t *testing.T) {
 			b.t.Errorf("the clients hold %d bytes, with a budget of %d", held, size)
 		}
 
-		last := must(b.client.Get(b.base + "/v1/events?follow=true"))
-		if _, err := io.CopyN(io.Discard, last.Body, int64(rows*len(large))); err != nil {
+		if _, err := io.CopyN(io.Discard, get("/v1/events?follow=true"), int64(rows*len(large))); err != nil {
 			b.t.Errorf("a client that reads did not get every event: %v", err)
 		}
-		for _, response := range append(stalled, last) {
-			if response.StatusCode != http.StatusOK {
-				b.t.Errorf("%s: %s", response.Request.URL, response.Status)
-			}
-			_ = response.Body.Close()
+		for _, body := range bodies {
+			_ = body.Close()
 		}
 		time.Sleep(time.Minute)
 		synctest.Wait()

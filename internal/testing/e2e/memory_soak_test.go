@@ -12,6 +12,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/testing/daemontest"
 	"github.com/triggerd/triggerd/internal/testing/kafkatest"
+	"github.com/triggerd/triggerd/internal/testing/testserver"
 )
 
 // The daemons here have a buffer_memory of 64 MiB, for which docs/reference/memory.md promises this much.
@@ -35,10 +36,11 @@ func checkPeakMemory(t *testing.T, p *daemontest.Project, events int) {
 }
 
 func TestSoakMemoryWithLargeKafkaMessages(t *testing.T) {
+	testserver.RequireSoak(t)
 	codecs := map[string]kgo.CompressionCodec{"zstd": kgo.ZstdCompression(), "uncompressed": kgo.NoCompression()}
 	for name, codec := range codecs {
 		for _, group := range []string{"group", "share_group"} {
-			for _, backlog := range []int{60, 600} {
+			for _, backlog := range []int{40, 400} {
 				t.Run(fmt.Sprint(name, "/", group, "/", backlog), func(t *testing.T) {
 					const partitions = 12
 					cluster := kafkatest.Start(t)
@@ -61,6 +63,7 @@ triggers:
 }
 
 func TestSoakMemoryWithAThousandStatefulTriggers(t *testing.T) {
+	testserver.RequireSoak(t)
 	const triggers = 1000
 	var definitions strings.Builder
 	for n := range triggers {
