@@ -133,6 +133,7 @@ linters:
             - "!**/postgres/**"
             - "!**/outbox/**"
             - "!**/examples/embed-in-river/**"
+            - "!**/internal/conn/pgpool/**"
             - "!**/internal/conn/pgurl/**"
             - "!**/internal/testing/**"
             - "!**/internal/cmd/**"

@@ -21,6 +21,15 @@ func (g *group) pump() {
 
 // advance tells the source the outcomes of settled messages of one lane. Only a producer.Producer has any.
 func (g *group) advance(batch []producer.Settled) error {
+	if g.stream.Expand != nil {
+		return g.advanceExpanded(batch)
+	}
+	advance := g.callAdvance(batch)
+	g.options.OnAdvance(advance)
+	return advance.Err
+}
+
+func (g *group) callAdvance(batch []producer.Settled) Advance {
 	started := time.Now()
 	var redelivered []*producer.Message
 	err := g.withDeadline(g.lifeCtx, "advance", g.options.AdvanceTimeout, func(ctx context.Context) error {
@@ -31,10 +40,7 @@ func (g *group) advance(batch []producer.Settled) error {
 		redelivered = redeliveries(source, batch)
 		return nil
 	})
-	g.options.OnAdvance(Advance{
-		Key: g.stream.Key, Batch: batch, Took: time.Since(started), Redelivered: redelivered, Err: err,
-	})
-	return err
+	return Advance{Key: g.stream.Key, Batch: batch, Took: time.Since(started), Redelivered: redelivered, Err: err}
 }
 
 // redeliveries returns the messages of an advanced batch that will come again.

@@ -53,6 +53,12 @@ type Stream struct {
 	// It returns nil, or an element for each message: one with an error reaches nobody and counts as rejected by all.
 	// The poll waits for it. If it fails, the stream ends.
 	Screen func(ctx context.Context, batch []*producer.Message) (refusals []error, err error)
+	// Expand, if set, takes the place of Screen, for a stream whose subscribers get other messages than those that are
+	// polled, as when those are decoded or split. It returns an expansion for each of the first messages of a batch, at
+	// least one, and is called again with the rest. It must not change them.
+	//
+	// The poll waits for it. ctx ends when the polling stops. If it fails before that, the stream ends.
+	Expand func(ctx context.Context, batch []*producer.Message) ([]Expansion, error)
 	// Suspended, if set, is [Options.Suspended] for this stream alone.
 	Suspended func() bool
 }

@@ -73,6 +73,12 @@ type Advance struct {
 	// Redelivered has the messages of Batch that will come again: those that a producer.RedeliveryReporter names, or
 	// else those that failed.
 	Redelivered []*producer.Message
+	// Parts and RedeliveredParts are Batch and Redelivered as the subscribers had them, on a stream with [Stream.Expand].
+	// Each part has the outcome of the whole, and a message with none stands for itself. Otherwise both are nil.
+	Parts            []producer.Settled
+	RedeliveredParts []*producer.Message
+	// Empty counts the messages of Batch that were acknowledged because they have no parts.
+	Empty int
 	// Err, if not nil, ends the stream.
 	Err error
 }

@@ -115,11 +115,11 @@ func (g *group) readBatch(source producer.Source) error {
 	defer g.fanOutEdges.Add(1)
 	g.options.OnPoll(Poll{Key: g.stream.Key, Messages: len(messages)})
 
-	batch := subscriber.Batch{Messages: messages}
-	_, batch.Tracked = source.(producer.Producer)
-	if !batch.Tracked && g.fanOutShare != nil {
-		batch.QueueSize = g.queueSizeFor(messages)
+	_, tracked := source.(producer.Producer)
+	if g.stream.Expand != nil {
+		return g.expandAndDeliver(messages, tracked)
 	}
+	batch := subscriber.Batch{Messages: messages}
 	if g.stream.Screen != nil {
 		batch.Refusals, err = g.stream.Screen(g.workCtx, messages)
 		if err != nil {
@@ -128,6 +128,14 @@ func (g *group) readBatch(source producer.Source) error {
 		if batch.Refusals != nil && len(batch.Refusals) != len(messages) {
 			return fmt.Errorf("screen: %d refusals for %d messages", len(batch.Refusals), len(messages))
 		}
+	}
+	return g.deliver(batch, tracked)
+}
+
+func (g *group) deliver(batch subscriber.Batch, tracked bool) error {
+	batch.Tracked = tracked
+	if !tracked && g.fanOutShare != nil {
+		batch.QueueSize = g.queueSizeFor(batch.Messages)
 	}
 	return g.subscribers.Deliver(g.workCtx, batch)
 }

@@ -76,6 +76,8 @@ type Entry struct {
 	Outcome producer.Outcome
 	// Awaited is the number of verdicts still to come. With none, the entry is settled as soon as it is added.
 	Awaited int
+	// Retained is the bytes that stay in memory with the messages beside their own, and count towards the load.
+	Retained int
 
 	size int // of the messages, in bytes
 	lane *lane
@@ -114,7 +116,7 @@ func (s *Set) Add(entries []*Entry) {
 		if name := e.Messages[0].Lane; l == nil || l.name != name {
 			l = s.laneNamed(name)
 		}
-		e.lane = l
+		e.lane, e.size = l, e.Retained
 		for _, m := range e.Messages {
 			e.size += m.Size()
 		}

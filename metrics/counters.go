@@ -16,6 +16,7 @@ import (
 type counters struct {
 	received, settled, advanceErrors *prometheus.CounterVec
 	events, deadLetters, crashes     *prometheus.CounterVec
+	emptySplits                      *prometheus.CounterVec
 	duplicates                       prometheus.Counter
 	advanceSeconds                   *prometheus.HistogramVec
 	commitSeconds                    prometheus.Histogram
@@ -37,6 +38,7 @@ func newCounters() *counters {
 		advanceErrors: counter("triggerd_advance_errors_total", "Failed attempts to acknowledge the broker.", "stream"),
 		events:        counter("triggerd_events_stored_total", "Events stored for the first time.", "stream"),
 		deadLetters:   counter("triggerd_dead_letters_stored_total", "Dead letters stored for the first time.", "stream"),
+		emptySplits:   counter("triggerd_empty_splits_total", "Messages that were split into no parts.", "stream"),
 		duplicates:    counter("triggerd_duplicates_total", "Rows dropped as already stored.").WithLabelValues(),
 		crashes:       counter("triggerd_trigger_crashes_total", "Calls for a message that failed.", "stream"),
 		advanceSeconds: prometheus.NewHistogramVec(
@@ -47,7 +49,7 @@ func newCounters() *counters {
 
 // byStream returns the counters whose only label is the stream.
 func (c *counters) byStream() []*prometheus.CounterVec {
-	return []*prometheus.CounterVec{c.received, c.advanceErrors, c.events, c.deadLetters, c.crashes}
+	return []*prometheus.CounterVec{c.received, c.advanceErrors, c.events, c.deadLetters, c.crashes, c.emptySplits}
 }
 
 func (c *counters) all() []prometheus.Collector {
@@ -100,6 +102,9 @@ func (c *counters) onAdvance(advance broker.Advance) {
 	if advance.Err != nil {
 		c.advanceErrors.WithLabelValues(stream).Inc()
 		return
+	}
+	if advance.Empty > 0 {
+		c.emptySplits.WithLabelValues(stream).Add(float64(advance.Empty))
 	}
 	var counts [len(actions)]int
 	for i := range advance.Batch {

@@ -38,8 +38,8 @@ func (d DeadLetter) MarshalJSON() ([]byte, error) {
 
 // AppendJSON appends the dead letter in the manner of [Event.AppendJSON]. The fields are id, stream, trigger, sink,
 // reason, time, message_id, key, headers (a list of objects with name and value) and body. The body is a string, or
-// null for a tombstone; if it is not valid UTF-8, body_base64 stands in its place. Last come partial and
-// retry, only if they are true.
+// null for a tombstone; if it is not valid UTF-8, body_base64 stands in its place. Last come topic, parent, partial and
+// retry, only if they are set.
 func (d DeadLetter) AppendJSON(to []byte) []byte {
 	to = appendID(to, d.ID)
 	to = appendText(append(to, ','), "stream", []byte(d.Stream))
@@ -65,6 +65,12 @@ func (d DeadLetter) AppendJSON(to []byte) []byte {
 		to = appendText(append(to, ','), "body", d.Body)
 	default:
 		to = appendBase64(to, "body", d.Body)
+	}
+	if d.Topic != "" {
+		to = appendText(append(to, ','), "topic", []byte(d.Topic))
+	}
+	if d.Parent != nil {
+		to = appendText(append(to, ','), "parent", d.Parent)
 	}
 	if d.Partial {
 		to = append(to, `,"partial":true`...)

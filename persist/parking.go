@@ -21,6 +21,16 @@ type Parked struct {
 	Body        []byte
 	Headers     []producer.Header
 	MessageTime time.Time
+	// Topic is the message's, and Parent the body of the message that it is a part of, or nil. See [PartKeeper].
+	Topic  string
+	Parent []byte
+}
+
+// A PartKeeper is a store that keeps the Topic and Parent of its parked messages and dead letters. A store that reads
+// either back must be one for a stream to be split. Without it, the topic of a message that was stored is empty.
+type PartKeeper interface {
+	// KeepsParts is never called.
+	KeepsParts()
 }
 
 // An Unpark deletes a trigger's parked messages, up to and including a cursor.

@@ -56,4 +56,7 @@ type DeadLetter struct {
 	Body        []byte
 	Headers     []producer.Header
 	MessageTime time.Time
+	// Topic is the message's, and Parent the body of the message that it is a part of, or nil. See [PartKeeper].
+	Topic  string
+	Parent []byte
 }

@@ -195,6 +195,7 @@ func replacementLetters(row Batch, refusal error) (letter, minimal DeadLetter) {
 		letter = DeadLetter{
 			ID: p.ID, Stream: p.Stream, Trigger: p.Trigger, Reason: "the message could not be parked", Time: time.Now(),
 			MessageID: p.MessageID, Key: p.Key, Body: p.Body, Headers: p.Headers, MessageTime: p.MessageTime,
+			Topic: p.Topic, Parent: p.Parent,
 		}
 	default:
 		letter = row.DeadLetters[0]

@@ -3,6 +3,7 @@ package producer
 import "fmt"
 
 // An Outcome counts the verdicts on one message. The counts sum to the subscribers present when it was fanned out.
+// For a message that was split, each is the greatest among its parts, and a part that was rejected counts as acked.
 type Outcome struct {
 	// Acked counts subscribers that passed the message, with everything they fired confirmed as stored, and those
 	// whose route excluded it.

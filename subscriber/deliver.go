@@ -25,6 +25,8 @@ type Batch struct {
 	// Refusals is nil, or has an element for each message. A message with a refusal, or with a defect, reaches nobody
 	// and counts as rejected by all.
 	Refusals []error
+	// Retained is nil, or has for each message the further bytes that stay in memory until it is advanced.
+	Retained []int
 	// Tracked adds the messages to the lanes, where they wait for verdicts. Without it they take the fast path.
 	Tracked bool
 	// QueueSize, if positive, lowers [SetOptions.QueueSize] for these messages, as suits large ones.
@@ -53,13 +55,19 @@ type fanOut struct {
 
 func (f *fanOut) matchesOf(i int) []int { return f.matches[f.bounds[i]:f.bounds[i+1]] }
 
-func (f *fanOut) newEntry(messages []*producer.Message) *lanes.Entry {
+// newEntry returns the entry for a run of the chunk's messages.
+func (f *fanOut) newEntry(start, end int) *lanes.Entry {
 	if len(f.spareEntries) == 0 {
 		f.spareEntries = make([]lanes.Entry, entriesPerAllocation)
 	}
 	entry := &f.spareEntries[0]
 	f.spareEntries = f.spareEntries[1:]
-	entry.Messages = messages
+	entry.Messages = f.chunk.Messages[start:end]
+	if f.chunk.Retained != nil {
+		for _, bytes := range f.chunk.Retained[start:end] {
+			entry.Retained += bytes
+		}
+	}
 	f.newEntries = append(f.newEntries, entry)
 	return entry
 }
@@ -73,6 +81,8 @@ func (set *Set) Deliver(ctx context.Context, batch Batch) error {
 		return errors.New("a tracked batch needs SetOptions.Lanes")
 	case batch.Refusals != nil && len(batch.Refusals) != len(batch.Messages):
 		return fmt.Errorf("the batch has %d refusals for %d messages", len(batch.Refusals), len(batch.Messages))
+	case batch.Retained != nil && len(batch.Retained) != len(batch.Messages):
+		return fmt.Errorf("the batch has %d retained sizes for %d messages", len(batch.Retained), len(batch.Messages))
 	}
 	chunk := &set.fanOut.chunk
 	defer func() { *chunk = Batch{} }() // or a quiet stream would keep its last messages in memory
@@ -123,6 +133,9 @@ func (set *Set) routeChunk(batch Batch, start int) {
 	f.chunk = Batch{Messages: slices.Clone(batch.Messages[start:end]), Tracked: batch.Tracked, QueueSize: batch.QueueSize}
 	if batch.Refusals != nil {
 		f.chunk.Refusals = batch.Refusals[start:end]
+	}
+	if batch.Retained != nil {
+		f.chunk.Retained = batch.Retained[start:end]
 	}
 	if selectorErr != nil {
 		set.options.Logger.Error("a selector failed, so the message goes to every subscriber", "error", selectorErr)
@@ -177,7 +190,7 @@ func (set *Set) queueUntilFull(start int) (next int, graceLeft time.Duration, er
 
 		d := delivery{message: f.chunk.Messages[next], queuedAt: now}
 		if set.tracked {
-			d.entry = f.newEntry(f.chunk.Messages[next:end])
+			d.entry = f.newEntry(next, end)
 		}
 		queued := set.enqueue(d, recipients)
 		if set.tracked && refusal != nil {

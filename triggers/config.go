@@ -11,6 +11,7 @@ import (
 
 	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/budget"
+	"github.com/triggerd/triggerd/codec"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 )
@@ -25,6 +26,7 @@ type Config struct {
 	//   - persist.Parking, or else a trigger that cannot take messages holds up its stream.
 	//   - persist.Settings, or else pauses and quarantines end with the run.
 	//   - persist.Reader, or else no dead letter is retried.
+	//   - persist.PartKeeper, if a stream is split and the store is a persist.Parking or a persist.Reader.
 	Store persist.Appender
 	// Streams are by name. One is read only while it has triggers. See also [Runner.AddStream].
 	Streams map[string]Stream
@@ -64,6 +66,9 @@ type Config struct {
 	Logger *slog.Logger
 }
 
+// DefaultMaxParts is the default of [Stream.MaxParts].
+const DefaultMaxParts = 10_000
+
 // A Stream is a source of messages and the triggers that watch it.
 type Stream struct {
 	// Open is required.
@@ -74,6 +79,15 @@ type Stream struct {
 	// MaxBodyBytes and MaxDepth limit the size of a body and the nesting of a JSON one. A message past either becomes
 	// a dead letter. The defaults are 16 MiB and 256.
 	MaxBodyBytes, MaxDepth int
+	// Decoder, if set, turns each message into one in the stream's Format. A message that it refuses becomes a dead letter
+	// as it was polled.
+	Decoder codec.Decoder
+	// Split, if set, gives the bodies of a message's parts, which triggers get in its place; see match.Split. It runs
+	// after Decoder and Identity, and must give the same for every delivery. A part has the whole as its Parent, and the
+	// ID "index/ID". A message with no parts is acknowledged. An error makes it a dead letter, and so do more than
+	// MaxParts, or parts that together pass MaxBodyBytes.
+	Split    func(*producer.Message) ([][]byte, error)
+	MaxParts int
 	// MaxParked, if positive, bounds the parked messages of all the stream's triggers together. At the limit the stream
 	// waits, with a problem in its status, until some are handled or deleted. Runners that share a store learn of one
 	// another's parked messages every second, and may pass the limit by what the others park in that time.
@@ -101,11 +115,12 @@ func (c Config) withDefaults() Config {
 func (s Stream) withDefaults() Stream {
 	s.MaxBodyBytes = cmp.Or(max(s.MaxBodyBytes, 0), 16<<20)
 	s.MaxDepth = cmp.Or(max(s.MaxDepth, 0), 256)
+	s.MaxParts = cmp.Or(max(s.MaxParts, 0), DefaultMaxParts)
 	return s
 }
 
 // validate does not check the stream's triggers.
-func (s Stream) validate(name string) (errs []error) {
+func (s Stream) validate(name string, store persist.Appender) (errs []error) {
 	if name == "" {
 		errs = append(errs, errors.New("a stream has no name"))
 	}
@@ -114,6 +129,11 @@ func (s Stream) validate(name string) (errs []error) {
 	}
 	if !s.Format.valid() {
 		errs = append(errs, fmt.Errorf("stream %q has an unknown format", name))
+	}
+	_, parks := store.(persist.Parking)
+	_, retries := store.(persist.Reader)
+	if _, keepsParts := store.(persist.PartKeeper); s.Split != nil && (parks || retries) && !keepsParts {
+		errs = append(errs, fmt.Errorf("stream %q is split, and the store (%T) is not a persist.PartKeeper", name, store))
 	}
 	return errs
 }
@@ -136,7 +156,7 @@ func (c Config) validate() error {
 	check(c.Store != nil, "there is no store")
 	for _, name := range slices.Sorted(maps.Keys(c.Streams)) {
 		stream := c.Streams[name]
-		errs = append(errs, stream.validate(name)...)
+		errs = append(errs, stream.validate(name, c.Store)...)
 		for name, trigger := range stream.Triggers {
 			checkTrigger(name, trigger != nil)
 		}

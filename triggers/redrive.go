@@ -69,7 +69,15 @@ type redriveStream struct{ stream *stream }
 
 func (r redriveStream) CheckBody(m *producer.Message) error { return r.stream.screener.checkBody(m) }
 
-func (r redriveStream) Admit(m *producer.Message) error { return r.stream.screener.admit(m) }
+func (r redriveStream) Admit(
+	ctx context.Context, m *producer.Message,
+) (admitted []*producer.Message, refusal, err error) {
+	chunk, err := r.stream.expander.expandChunk(ctx, []*producer.Message{m})
+	if err != nil {
+		return nil, nil, err
+	}
+	return chunk[0].Messages, chunk[0].Refusal, nil
+}
 
 func (r redriveStream) Triggers() iter.Seq[redrive.Trigger] {
 	return func(yield func(redrive.Trigger) bool) {

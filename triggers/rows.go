@@ -81,6 +81,10 @@ func (o origin) deadLetter(m *producer.Message, reason string) persist.DeadLette
 	letter.Partial = m == nil || m.Defect != nil
 	if m != nil {
 		letter.Body, letter.Headers, letter.MessageTime = m.Body, m.Headers, m.Time
+		letter.Topic = m.Topic
+	}
+	if m != nil && m.Parent != nil {
+		letter.Parent = m.Parent.Body
 	}
 	return letter
 }

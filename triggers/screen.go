@@ -32,11 +32,13 @@ func newScreener(config Stream, onReusedID func(id string)) *screener {
 	}
 }
 
+var errNoID = errors.New("the source gave a message with no ID, which could not be told from any other")
+
 // screen returns nil if every message is admitted, and otherwise the refusal, or nil, for each.
 func (s *screener) screen(batch []*producer.Message) (refusals []error, err error) {
 	for i, m := range batch {
 		if m.ID == "" {
-			return nil, errors.New("the source gave a message with no ID, which could not be told from any other")
+			return nil, errNoID
 		}
 		refusal := s.admit(m)
 		if refusal == nil {
@@ -55,7 +57,7 @@ func (s *screener) admit(m *producer.Message) error {
 	if m.Defect != nil {
 		return m.Defect
 	}
-	if err := s.checkBody(m); err != nil || s.identity == nil {
+	if err := s.checkBody(m); err != nil || s.identity == nil || m.Parent != nil {
 		return err
 	}
 	return contain.Call(func() error { return s.identify(m) })
@@ -78,8 +80,8 @@ func (s *screener) identify(m *producer.Message) error {
 
 // checkBody returns why a body is too large, or not in the stream's format.
 func (s *screener) checkBody(m *producer.Message) error {
-	if len(m.Body) > s.maxBodyBytes {
-		return fmt.Errorf("the body has %d bytes, over the limit of %s", len(m.Body), sizeText(s.maxBodyBytes))
+	if err := s.checkSize("body", m.Body); err != nil {
+		return err
 	}
 	switch s.format {
 	case JSON:
@@ -95,6 +97,13 @@ func (s *screener) checkBody(m *producer.Message) error {
 			return errors.New("the body is not text: it " + cmp.Or(jsondoc.Foreign(m.Body), "is not valid UTF-8"))
 		}
 	case Bytes:
+	}
+	return nil
+}
+
+func (s *screener) checkSize(what string, content []byte) error {
+	if len(content) > s.maxBodyBytes {
+		return fmt.Errorf("the %s has %d bytes, over the limit of %s", what, len(content), sizeText(s.maxBodyBytes))
 	}
 	return nil
 }

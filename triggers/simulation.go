@@ -43,7 +43,7 @@ type simulatedStream struct {
 }
 
 // NewSimulation sets the clock to start, and starts the triggers with no state. It uses the configuration's Streams,
-// which need no Open, and its Clocks and Logger. It cannot run Loops.
+// which need no Open, and its Clocks, OnReceive and Logger. It cannot run Loops.
 func NewSimulation(ctx context.Context, config Config, start time.Time) (*Simulation, error) {
 	if len(config.Loops) > 0 {
 		return nil, errors.New("a loop keeps its own time, so it cannot be simulated")
@@ -79,7 +79,7 @@ func NewSimulation(ctx context.Context, config Config, start time.Time) (*Simula
 func (s *Simulation) register(given Config) (*registry, error) {
 	config := Config{
 		Store: &s.store, Streams: maps.Clone(given.Streams), Clocks: given.Clocks, Attempts: math.MaxInt,
-		Logger: cmp.Or(given.Logger, slog.New(slog.DiscardHandler)),
+		OnReceive: given.OnReceive, Logger: cmp.Or(given.Logger, slog.New(slog.DiscardHandler)),
 	}
 	for name, stream := range config.Streams {
 		stream.Open = func(context.Context) (producer.Source, error) { return nil, errors.ErrUnsupported }
@@ -118,6 +118,8 @@ func (s *Simulation) DeadLetters() []persist.DeadLetter {
 
 // Deliver gives a message to a stream's triggers, in order of name, and takes no time. It first fills in m: a missing
 // time is the present, a missing ID is "message-1" for the first delivery and so on, and the stream's Identity applies.
+// A stream that decodes or splits gives its triggers new messages instead, unless m has a Parent and so is a part
+// already. A decoder that is unavailable is an error.
 func (s *Simulation) Deliver(ctx context.Context, stream string, m *producer.Message) error {
 	to, known := s.streams[stream]
 	if !known {
@@ -129,9 +131,36 @@ func (s *Simulation) Deliver(ctx context.Context, stream string, m *producer.Mes
 	if to.stream.isIdle() {
 		return nil
 	}
-	if refusals, err := to.stream.receive(ctx, []*producer.Message{m}); err != nil || refusals != nil {
+	admitted, err := to.admit(ctx, m)
+	if err != nil {
 		return err
 	}
+	for _, m := range admitted {
+		if err := to.handle(ctx, m); err != nil {
+			return err
+		}
+	}
+	return s.Advance(ctx, 0)
+}
+
+// admit returns the messages that triggers get for one that is delivered.
+func (to simulatedStream) admit(ctx context.Context, m *producer.Message) ([]*producer.Message, error) {
+	batch := []*producer.Message{m}
+	if !to.stream.expander.isNeeded() {
+		refusals, err := to.stream.receive(ctx, batch)
+		if refusals != nil {
+			batch = nil
+		}
+		return batch, err
+	}
+	chunk, err := to.stream.expander.expandChunk(ctx, batch)
+	if err != nil {
+		return nil, err
+	}
+	return chunk[0].Messages, to.stream.receiveExpanded(ctx, batch, chunk)
+}
+
+func (to simulatedStream) handle(ctx context.Context, m *producer.Message) error {
 	candidates, err := to.routes.Match(nil, m)
 	if err != nil {
 		return fmt.Errorf("route: %w", err)
@@ -139,7 +168,7 @@ func (s *Simulation) Deliver(ctx context.Context, stream string, m *producer.Mes
 	slices.Sort(candidates)
 	for _, n := range candidates {
 		i := to.instances[n]
-		err := i.handle(ctx, &delivery{message: m, stream: to.stream, streamName: stream})
+		err := i.handle(ctx, &delivery{message: m, stream: to.stream, streamName: to.stream.name})
 		if err == nil && i.stateful != nil {
 			err = i.stateful.committer.CommitNow(ctx)
 		}
@@ -147,7 +176,7 @@ func (s *Simulation) Deliver(ctx context.Context, stream string, m *producer.Mes
 			return fmt.Errorf("trigger %q: %w", i.Name(), err)
 		}
 	}
-	return s.Advance(ctx, 0)
+	return nil
 }
 
 // Advance moves the clock forward, and fires each timer on the way, including those due at the very end. It fails if

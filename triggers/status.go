@@ -87,7 +87,7 @@ func (s *stream) status(read broker.Status) StreamStatus {
 	report := s.monitor.Report(read)
 	blockers, blockedErr := s.blockers()
 	return StreamStatus{
-		Name: s.name, Err: cmp.Or(report.Err, blockedErr), BlockedBy: blockers,
+		Name: s.name, Err: cmp.Or(report.Err, s.expander.err(), blockedErr), BlockedBy: blockers,
 		Outstanding: read.Outstanding, OutstandingBytes: read.OutstandingBytes,
 		LagMessages: report.LagMessages, LagAge: report.LagAge, LagUnknown: report.LagUnknown,
 		Diagnosis: report.Diagnosis,

@@ -42,6 +42,7 @@ type stream struct {
 	log          *slog.Logger
 	source       broker.Stream
 	screener     *screener
+	expander     *expander
 	monitor      *monitor.Monitor
 	aging        *state.Aging
 	redeliveries state.Redeliveries
@@ -73,6 +74,7 @@ func newStream(env *environment, name string, config Stream) *stream {
 		GiveUpAfter: env.config.DrainPatience, Logger: s.log,
 	})
 	s.screener = newScreener(config, s.monitor.NoteReusedID)
+	s.expander = &expander{screener: s.screener, decoder: config.Decoder, split: config.Split, maxParts: config.MaxParts}
 	s.aging = state.NewAging(seenGeneration, s.newGeneration)
 	if config.MaxParked > 0 && env.canPark() {
 		s.parkedLimit = parking.NewLimit(int64(config.MaxParked))
@@ -81,6 +83,9 @@ func newStream(env *environment, name string, config Stream) *stream {
 	opener := config.Open // A closure over config would keep its triggers from being collected.
 	open := func(ctx context.Context) (producer.Source, error) { return s.monitor.Open(ctx, opener) }
 	s.source = broker.Stream{Key: name, Open: open, Screen: s.receive, Suspended: s.parkedLimit.HasWaiters}
+	if s.expander.isNeeded() {
+		s.source.Expand = s.expandAndReceive
+	}
 	return s
 }
 
@@ -188,7 +193,11 @@ func (s *stream) noteAdvance(advance broker.Advance) {
 		return
 	}
 	s.monitor.NoteAdvance()
-	s.redeliveries.NoteAdvance(advance.Batch, advance.Redelivered)
+	if s.expander.isNeeded() {
+		s.redeliveries.NoteAdvance(advance.Parts, advance.RedeliveredParts)
+	} else {
+		s.redeliveries.NoteAdvance(advance.Batch, advance.Redelivered)
+	}
 }
 
 // receive is the stream's [broker.Stream.Screen], which the poll loop calls with each batch before any trigger sees it.
@@ -197,6 +206,11 @@ func (s *stream) receive(ctx context.Context, batch []*producer.Message) (refusa
 	if refusals, err = s.screener.screen(batch); err != nil {
 		return nil, err
 	}
+	return refusals, s.receiveScreened(ctx, batch, refusals)
+}
+
+// receiveScreened takes note of messages, and stores the dead letters of those that are refused.
+func (s *stream) receiveScreened(ctx context.Context, batch []*producer.Message, refusals []error) error {
 	if onReceive := s.env.config.OnReceive; onReceive != nil {
 		onReceive(s.name, batch)
 	}
@@ -209,7 +223,7 @@ func (s *stream) receive(ctx context.Context, batch []*producer.Message) (refusa
 
 	var letters []persist.DeadLetter
 	for i, refusal := range refusals {
-		if refusal != nil {
+		if refusal != nil && !errors.Is(refusal, errUnexamined) {
 			m := batch[i]
 			from := origin{stream: s.name, messageID: m.ID, key: m.Key}
 			letters = append(letters, from.deadLetter(m, refusal.Error()))
@@ -217,10 +231,10 @@ func (s *stream) receive(ctx context.Context, batch []*producer.Message) (refusa
 	}
 	for some := range slices.Chunk(letters, deadLettersPerChange) {
 		if err := s.env.store.Write(ctx, persist.Change{DeadLetters: some}); err != nil {
-			return nil, fmt.Errorf("store dead letters: %w", err)
+			return fmt.Errorf("store dead letters: %w", err)
 		}
 	}
-	return refusals, nil
+	return nil
 }
 
 // newGeneration has the triggers with state forget their oldest seen messages. It leaves out one that is parking, since

@@ -34,7 +34,7 @@ func (r *Runner) RemoveStream(ctx context.Context, name string) error {
 }
 
 func (r *registry) addStream(name string, config Stream) error {
-	if err := errors.Join(config.validate(name)...); err != nil {
+	if err := errors.Join(config.validate(name, r.env.config.Store)...); err != nil {
 		return err
 	}
 	r.mu.Lock()

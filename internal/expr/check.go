@@ -154,7 +154,8 @@ func resultMistake(role Role, t *types.Type) string {
 		return fmt.Sprintf("the result has type %s, want true or false", t)
 	case role == AsKey && !slices.Contains(keyKinds, t.Kind()):
 		return fmt.Sprintf("the result has type %s, want a string or a number", t)
-	case role == asTexts && t.Kind() != types.ListKind:
+	case role == AsParts && t.TypeName() == types.OptionalType.TypeName():
+	case (role == asTexts || role == AsParts) && t.Kind() != types.ListKind:
 		return fmt.Sprintf("the result has type %s, want a list", t)
 	}
 	return ""

@@ -44,6 +44,9 @@ func (f *frame) left() int64 {
 		if f.Message != nil {
 			f.allowed += stepsPerByte * int64(len(f.Message.Body))
 		}
+		if f.Message != nil && f.Message.Parent != nil {
+			f.allowed += stepsPerByte * int64(len(f.Message.Parent.Body))
+		}
 		for _, event := range f.events {
 			f.allowed += stepsPerByte * int64(len(event.Root()))
 		}

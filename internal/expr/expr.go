@@ -62,11 +62,12 @@ type Input struct {
 // A Role is what an expression is for. It decides what the result may be and what a null field means.
 type Role int
 
-// The roles of a [Condition], a [Value] and a [Key].
+// The roles of a [Condition], a [Value], a [Key] and [Parts].
 const (
 	AsCondition Role = iota
 	AsValue
 	AsKey
+	AsParts
 
 	asText
 	asTexts

@@ -14,6 +14,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/findings/fields"
 	"github.com/triggerd/triggerd/internal/jsondoc"
+	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/route"
 )
 
@@ -26,11 +27,15 @@ const (
 	idVariable
 	timeVariable
 	streamVariable
+	topicVariable
+	parentVariable
 	eventVariable
 	eventsVariable
 )
 
-var variableNames = [...]string{"body", "key", "headers", "id", "time", "stream", "event", "events"}
+var variableNames = [...]string{
+	"body", "key", "headers", "id", "time", "stream", "topic", "parent", "event", "events",
+}
 
 // variables names those that an expression may use.
 func (f Format) variables() []string {
@@ -47,11 +52,28 @@ func (f Format) variables() []string {
 func variableNamed(name string) variable { return variable(slices.Index(variableNames[:], name)) }
 
 // isJSON reports whether the fields of v may be read from raw JSON.
-func (v variable) isJSON() bool { return v == bodyVariable || v == eventVariable }
+func (v variable) isJSON() bool { return v.isBody() || v == eventVariable }
+
+// isBody reports whether v is the body of the message, or of the message that it is a part of.
+func (v variable) isBody() bool { return v == bodyVariable || v == parentVariable }
+
+// noParent stands for the parent of a message that is no part, so that parent is null.
+var noParent = new(producer.Message)
+
+// holder returns the message that has the path's variable.
+func (p *path) holder(f *frame) *producer.Message {
+	switch {
+	case p.variable != parentVariable:
+		return f.Message
+	case f.Message.Parent == nil:
+		return noParent
+	}
+	return f.Message.Parent
+}
 
 func (v variable) typeIn(format Format) *types.Type {
 	switch v {
-	case bodyVariable:
+	case bodyVariable, parentVariable:
 		return [...]*types.Type{JSON: types.DynType, Text: types.StringType, Bytes: types.BytesType}[format]
 	case headersVariable:
 		return types.NewMapType(types.StringType, types.StringType)
@@ -137,10 +159,11 @@ func (p *path) raw(f *frame) (jsondoc.Value, bool) {
 	if p.variable == eventVariable && len(p.steps) > 0 && !p.isEventTime() {
 		return f.events[0].Find(p.steps), true
 	}
-	if p.variable != bodyVariable || f.Format != JSON {
+	if !p.variable.isBody() || f.Format != JSON {
 		return "", false
 	}
-	doc, err := jsondoc.Of(f.Message, f.Message.Body)
+	m := p.holder(f)
+	doc, err := jsondoc.Of(m, m.Body)
 	if err != nil {
 		return "", false
 	}
@@ -149,12 +172,12 @@ func (p *path) raw(f *frame) (jsondoc.Value, bool) {
 
 // text returns the value at the path if that is a string, without copying it.
 func (p *path) text(f *frame) (string, bool) {
-	switch m := f.Message; {
-	case p.variable == bodyVariable && f.Format == JSON, p.variable == eventVariable:
+	switch m := p.holder(f); {
+	case p.variable.isBody() && f.Format == JSON, p.variable == eventVariable:
 		if raw, _ := p.raw(f); raw.Kind() == jsondoc.String {
 			return raw.Text(), true
 		}
-	case p.variable == bodyVariable:
+	case p.variable.isBody():
 		return view(m.Body), f.Format == Text && len(p.steps) == 0 && m.Body != nil
 	case p.variable == keyVariable:
 		return view(m.Key), true
@@ -165,6 +188,8 @@ func (p *path) text(f *frame) (string, bool) {
 		return m.ID, true
 	case p.variable == streamVariable:
 		return f.Stream, true
+	case p.variable == topicVariable:
+		return m.Topic, true
 	}
 	return "", false
 }
@@ -179,8 +204,8 @@ func (p *path) value(f *frame) ref.Val {
 	if text, ok := p.text(f); ok {
 		return types.String(text)
 	}
-	switch m := f.Message; {
-	case p.variable == bodyVariable && f.Format == JSON:
+	switch m := p.holder(f); {
+	case p.variable.isBody() && f.Format == JSON:
 		_, err := jsondoc.Of(m, m.Body)
 		return types.WrapErr(err)
 	case p.variable >= eventVariable:

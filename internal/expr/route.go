@@ -44,7 +44,7 @@ func routeOf(n node, format Format) route.Route {
 	case *fieldMembership:
 		return routeAmong(n.field.selectors[format], n.texts, n.others...)
 	case *fieldPrefix:
-		if selector := n.field.selectors[format]; selector.Select != nil && n.field.variable == bodyVariable {
+		if selector := n.field.selectors[format]; selector.Select != nil && n.field.variable.isBody() {
 			return route.HasPrefix(selector, n.prefix, otherTag)
 		} else if selector.Select != nil {
 			return route.HasPrefix(selector, n.prefix)
@@ -92,14 +92,14 @@ func numberKey(n number) string {
 func selectorOf(p *path, format Format) route.Selector {
 	switch {
 	case p.variable == timeVariable, p.variable == streamVariable, p.variable == headersVariable && len(p.steps) == 0,
-		p.variable == bodyVariable && format == Bytes, p.variable >= eventVariable:
+		p.variable.isBody() && format == Bytes, p.variable >= eventVariable:
 		return route.Selector{}
 	}
 	return route.Selector{Name: p.name(), Select: func(m *producer.Message) (string, bool) {
 		f := frame{Input: Input{Message: m, Format: format}}
 		raw, isJSON := p.raw(&f)
 		if !isJSON {
-			if p.variable == bodyVariable && format == JSON { // Evaluating the condition on this body may be an error.
+			if p.variable.isBody() && format == JSON { // Evaluating the condition on this body may be an error.
 				return route.Unreadable, true
 			}
 			if text, ok := p.text(&f); ok {

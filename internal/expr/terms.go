@@ -156,7 +156,7 @@ func (c *compiler) soughtPath(e ast.Expr) *path {
 		literal, _ := e.AsCall().Args()[1].AsLiteral().(types.String)
 		parent, name = c.soughtPath(e.AsCall().Args()[0]), string(literal)
 	}
-	if parent == nil || parent.variable != bodyVariable && parent.name() != "headers" {
+	if parent == nil || !parent.variable.isBody() && parent.name() != "headers" {
 		return nil
 	}
 	return newPath(parent.variable, append(slices.Clip(parent.steps), jsondoc.Step{Name: name}))

@@ -89,7 +89,7 @@ func Number(batch persist.Batch, last [3]persist.Cursor) {
 
 // BeforeInserts makes a batch's deletions. Like [AfterInserts], it needs a transaction that holds the append lock.
 func BeforeInserts(exec Exec, batch persist.Batch) error {
-	if _, err := forIDs(exec, deleteDeadLetters, batch.Resolved); err != nil {
+	if _, err := deleteDeadLetters(exec, batch.Resolved); err != nil {
 		return err
 	}
 	return unpark(exec, batch.Unparked)
@@ -98,6 +98,9 @@ func BeforeInserts(exec Exec, batch persist.Batch) error {
 // AfterInserts stores the rest of a batch, once the cursors of its skipped rows have been zeroed.
 func AfterInserts(exec Exec, batch persist.Batch) error {
 	if err := countParked(exec, batch.Parked); err != nil {
+		return err
+	}
+	if err := insertParents(exec, batch); err != nil {
 		return err
 	}
 	return appendStates(exec, batch.States)

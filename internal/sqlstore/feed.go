@@ -17,7 +17,7 @@ func (s Store) LastCursor(ctx context.Context) (persist.Cursor, error) {
 // Feed returns one page of a sink's events, oldest first.
 func (s Store) Feed(ctx context.Context, q persist.FeedQuery) ([]persist.Event, error) {
 	page := persist.Query{After: q.After, Limit: q.Limit, MaxBytes: q.MaxBytes}
-	events, err := readPage(ctx, s.db.Reads, Events, s.feedFilter(q), page)
+	events, err := readPage(ctx, s.db, Events, s.feedFilter(q), page)
 	return events, Describe("read a sink's events", err)
 }
 

@@ -8,7 +8,7 @@ import (
 
 // Parked returns one page of parked messages, oldest first.
 func (s Store) Parked(ctx context.Context, q persist.Query) ([]persist.Parked, error) {
-	parked, err := readPage(ctx, s.db.Reads, Parked, filterFor(q), q)
+	parked, err := readPage(ctx, s.db, Parked, filterFor(q), q)
 	return parked, Describe("read parked messages", err)
 }
 
@@ -43,7 +43,11 @@ func unpark(exec Exec, unparked []persist.Unpark) error {
 		}
 	}
 	for trigger, through := range changes {
-		deleted, err := exec(`DELETE FROM triggerd_parked WHERE trigger_name = $1 AND cursor <= $2`, trigger, through)
+		const rows = `trigger_name = $1 AND cursor <= $2`
+		if _, err := exec(deleteParents(Parked.Name, DeadLetters.Name, rows), trigger, through); err != nil {
+			return err
+		}
+		deleted, err := exec(`DELETE FROM triggerd_parked WHERE `+rows, trigger, through)
 		if err != nil {
 			return err
 		}

@@ -17,7 +17,7 @@ const (
 
 // Events returns one page of events, oldest first.
 func (s Store) Events(ctx context.Context, q persist.Query) ([]persist.Event, error) {
-	events, err := readPage(ctx, s.db.Reads, Events, filterFor(q), q)
+	events, err := readPage(ctx, s.db, Events, filterFor(q), q)
 	return events, Describe("read events", err)
 }
 
@@ -28,7 +28,7 @@ func (s Store) DeadLetters(ctx context.Context, q persist.Query) ([]persist.Dead
 	if q.Retry {
 		f.and("retry = 1")
 	}
-	letters, err := readPage(ctx, s.db.Reads, DeadLetters, f, q)
+	letters, err := readPage(ctx, s.db, DeadLetters, f, q)
 	return letters, Describe("read dead letters", err)
 }
 
@@ -71,7 +71,9 @@ func (f *filter) named(column, name string) {
 
 // readPage measures a page before it fetches it, so that large rows which would not fit never leave the database.
 // Of q it uses the cursors and the limits.
-func readPage[R any](ctx context.Context, db Querier, t Table[R], f filter, q persist.Query) ([]R, error) {
+func readPage[R any](ctx context.Context, d *Database, t Table[R], f filter, q persist.Query) ([]R, error) {
+	db := d.Reads
+	columns, rowSize := t.reading(d)
 	limit, order := q.Limit, "ASC"
 	if limit <= 0 {
 		limit = defaultPageRows
@@ -91,7 +93,7 @@ func readPage[R any](ctx context.Context, db Querier, t Table[R], f filter, q pe
 		var first, last, size int64
 		err := db.QueryRowContext(ctx, fmt.Sprintf(`
 			SELECT count(*), coalesce(min(cursor), 0), coalesce(max(cursor), 0), coalesce(sum(size), 0)
-			FROM (SELECT cursor, %s AS size FROM %s WHERE %s) AS page`, t.size, t.Name, measure.sql), measure.args...).
+			FROM (SELECT cursor, %s AS size FROM %s WHERE %s) AS page`, rowSize, t.Name, measure.sql), measure.args...).
 			Scan(&count, &first, &last, &size)
 		if err != nil || count == 0 {
 			return nil, err
@@ -102,7 +104,7 @@ func readPage[R any](ctx context.Context, db Querier, t Table[R], f filter, q pe
 		}
 		fetch := f
 		fetch.and("cursor BETWEEN $? AND $? ORDER BY cursor LIMIT $?", first, last, int64(limit))
-		query := fmt.Sprintf(`SELECT %s FROM %s WHERE %s`, t.Columns, t.Name, fetch.sql)
+		query := fmt.Sprintf(`SELECT %s FROM %s WHERE %s`, columns, t.Name, fetch.sql)
 		// If the page was pruned meanwhile there may be another after it.
 		if rows, err := Collect(ctx, db, t.scan, query, fetch.args...); err != nil || len(rows) > 0 {
 			return rows, err

@@ -67,7 +67,7 @@ func (d *Database) LastRevision(ctx context.Context) (persist.Revision, error) {
 
 // ForgetTrigger deletes a trigger's state and parked messages, within a transaction.
 func ForgetTrigger(exec Exec, trigger string) error {
-	if _, err := exec(`UPDATE triggerd_counters SET last_parked = last_parked`); err != nil { // the append lock
+	if err := lockAppends(exec); err != nil {
 		return err
 	}
 	if _, err := exec(`DELETE FROM triggerd_states WHERE trigger_name = $1`, keyFor(trigger)); err != nil {

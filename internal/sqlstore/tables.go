@@ -22,6 +22,25 @@ type Table[R any] struct {
 	size string // an expression for a row's bytes
 }
 
+// Parked messages and dead letters end with these columns. The parent is stored as an ID, and read as its body.
+const (
+	partColumns   = ", topic, parent"
+	selectedParts = ", topic, (SELECT body FROM triggerd_parents WHERE triggerd_parents.id = parent)"
+	parentSize    = " + coalesce((SELECT octet_length(body) FROM triggerd_parents WHERE triggerd_parents.id = parent), 0)"
+)
+
+// reading returns what to select for a row and for its size. A store that has not been migrated has no parts.
+func (t Table[R]) reading(d *Database) (columns, size string) {
+	columns, hasParts := strings.CutSuffix(t.Columns, partColumns)
+	switch {
+	case !hasParts:
+		return columns, t.size
+	case d.Unmigrated:
+		return columns + ", NULL, NULL", t.size
+	}
+	return columns + selectedParts, t.size + parentSize
+}
+
 // An Encoder turns values into what its database takes.
 type Encoder interface {
 	Integer(int64)
@@ -63,7 +82,7 @@ var Events = Table[persist.Event]{
 var DeadLetters = Table[persist.DeadLetter]{
 	Name: "triggerd_dead_letters",
 	Columns: "cursor, refused_at, message_seconds, message_nanos, id, stream, trigger_name, sink, reason, " +
-		"message_id, message_key, headers, body, partial, retry",
+		"message_id, message_key, headers, body, partial, retry" + partColumns,
 	Cursor: func(d *persist.DeadLetter) *persist.Cursor { return &d.Cursor },
 	Encode: func(to Encoder, d *persist.DeadLetter) {
 		to.Integer(int64(d.Cursor))
@@ -81,13 +100,16 @@ var DeadLetters = Table[persist.DeadLetter]{
 		to.Bytes(d.Body)
 		to.Integer(flag(d.Partial))
 		to.Integer(flag(d.Retry))
+		to.Binary(d.Topic)
+		to.Bytes(parentID(d.Stream, d.MessageID, d.Parent))
 	},
 	scan: func(rows *sql.Rows, d *persist.DeadLetter) error {
 		var seconds, nanos int64
+		var topic []byte
 		err := rows.Scan((*int64)(&d.Cursor), (*timeColumn)(&d.Time), &seconds, &nanos, (*idColumn)(&d.ID), &d.Stream,
 			&d.Trigger, &d.Sink, &d.Reason, &d.MessageID, &d.Key, (*headersColumn)(&d.Headers), &d.Body,
-			&d.Partial, &d.Retry)
-		d.MessageTime = time.Unix(seconds, nanos).UTC()
+			&d.Partial, &d.Retry, &topic, &d.Parent)
+		d.MessageTime, d.Topic = time.Unix(seconds, nanos).UTC(), string(topic)
 		return err
 	},
 	size: "octet_length(reason) + " + messageSize,
@@ -95,9 +117,10 @@ var DeadLetters = Table[persist.DeadLetter]{
 
 // Parked is the table of messages that wait for a trigger.
 var Parked = Table[persist.Parked]{
-	Name:    "triggerd_parked",
-	Columns: "cursor, message_seconds, message_nanos, id, stream, trigger_name, message_id, message_key, headers, body",
-	Cursor:  func(p *persist.Parked) *persist.Cursor { return &p.Cursor },
+	Name: "triggerd_parked",
+	Columns: "cursor, message_seconds, message_nanos, id, stream, trigger_name, " +
+		"message_id, message_key, headers, body" + partColumns,
+	Cursor: func(p *persist.Parked) *persist.Cursor { return &p.Cursor },
 	Encode: func(to Encoder, p *persist.Parked) {
 		to.Integer(int64(p.Cursor))
 		to.Integer(p.MessageTime.Unix())
@@ -109,12 +132,15 @@ var Parked = Table[persist.Parked]{
 		to.Bytes(p.Key)
 		to.Bytes(encodeHeaders(p.Headers))
 		to.Bytes(p.Body)
+		to.Binary(p.Topic)
+		to.Bytes(parentID(p.Stream, p.MessageID, p.Parent))
 	},
 	scan: func(rows *sql.Rows, p *persist.Parked) error {
 		var seconds, nanos int64
+		var topic []byte
 		err := rows.Scan((*int64)(&p.Cursor), &seconds, &nanos, (*idColumn)(&p.ID), &p.Stream, &p.Trigger,
-			&p.MessageID, &p.Key, (*headersColumn)(&p.Headers), &p.Body)
-		p.MessageTime = time.Unix(seconds, nanos).UTC()
+			&p.MessageID, &p.Key, (*headersColumn)(&p.Headers), &p.Body, &topic, &p.Parent)
+		p.MessageTime, p.Topic = time.Unix(seconds, nanos).UTC(), string(topic)
 		return err
 	},
 	size: messageSize,

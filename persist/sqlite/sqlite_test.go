@@ -270,24 +270,25 @@ func TestMigrationsApplyInOrderOrNotAtAll(t *testing.T) {
 		"migrations/0001_store.sql":      {Data: []byte(`already applied`)},
 		"migrations/0002_operations.sql": {Data: []byte(`already applied`)},
 		"migrations/0003_status.sql":     {Data: []byte(`already applied`)},
-		"migrations/0004_add.sql":        {Data: []byte(`CREATE TABLE triggerd_later (n)`)},
-		"migrations/0005_fill.sql":       {Data: []byte(`not SQL`)},
+		"migrations/0004_parents.sql":    {Data: []byte(`already applied`)},
+		"migrations/0005_add.sql":        {Data: []byte(`CREATE TABLE triggerd_later (n)`)},
+		"migrations/0006_fill.sql":       {Data: []byte(`not SQL`)},
 	}
 	next := *store.db
 	next.Migrations = later
-	if err := next.Migrate(t.Context()); err == nil || !strings.Contains(err.Error(), "version 5") {
-		t.Fatalf("got %v, want a failure at version 5", err)
+	if err := next.Migrate(t.Context()); err == nil || !strings.Contains(err.Error(), "version 6") {
+		t.Fatalf("got %v, want a failure at version 6", err)
 	}
 	reader := next
 	reader.Writes = nil
 	must(t, reader.Migrate(t.Context()))
 	var version int
 	must(t, reader.Reads.QueryRowContext(t.Context(), `SELECT max(version) FROM triggerd_migrations`).Scan(&version))
-	if version != 3 || !reader.Unmigrated {
-		t.Fatalf("a reader finds version %d, want it to be still 3", version)
+	if version != 4 || !reader.Unmigrated {
+		t.Fatalf("a reader finds version %d, want it to be still 4", version)
 	}
 
-	later["migrations/0005_fill.sql"].Data = []byte(`INSERT INTO triggerd_later VALUES (1)`)
+	later["migrations/0006_fill.sql"].Data = []byte(`INSERT INTO triggerd_later VALUES (1)`)
 	must(t, next.Migrate(t.Context()))
 	must(t, reader.Migrate(t.Context()))
 	expectEvents(t, store, 2)

@@ -42,7 +42,7 @@ func (v version) digest() digest {
 }
 
 func (v version) message(folder string, now time.Time) *producer.Message {
-	m := &producer.Message{ID: v.id(), Key: []byte(v.relativePath), Time: now}
+	m := &producer.Message{ID: v.id(), Key: []byte(v.relativePath), Time: now, Topic: folder}
 	file := File{
 		Path: filepath.Join(folder, filepath.FromSlash(v.relativePath)), RelativePath: v.relativePath,
 		Name: path.Base(v.relativePath), Size: v.size, Modified: v.modified.UTC(),

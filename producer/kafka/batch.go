@@ -62,7 +62,7 @@ func (b *batch) add(p *partition, records []*kgo.Record) int {
 		message.ID = b.ids.String()[idStart:]
 		message.Key, message.Body = record.Key, record.Value
 		message.Lane, message.Payload = p.lane, &slot.receipt
-		message.Time = record.Timestamp
+		message.Time, message.Topic = record.Timestamp, record.Topic
 		if message.Time.Unix() < 0 { // The record has no timestamp.
 			message.Time = time.Now()
 		}

@@ -25,6 +25,7 @@ func (slot *shareSlot) fill(p *sharePartition, record *kgo.Record) *shareDeliver
 	id := string(strconv.AppendInt(append(buffer[:0], p.idPrefix...), record.Offset, 10))
 	m := &slot.message
 	m.ID, m.Key, m.Body, m.Lane = id, record.Key, record.Value, p.lane
+	m.Topic = record.Topic
 	if record.Timestamp.Unix() >= 0 { // Otherwise the record has no timestamp.
 		m.Time = record.Timestamp
 	}

@@ -175,7 +175,7 @@ func (s *source) warnOfReusedUUID(r *row, m *producer.Message) {
 }
 
 func (s *source) message(from pgx.Row) (*producer.Message, error) {
-	r, m := new(row), &producer.Message{Lane: s.name[1], Time: time.Now()}
+	r, m := new(row), &producer.Message{Lane: s.name[1], Topic: s.name[1], Time: time.Now()}
 	var eventType, metadata []byte
 	var created pgtype.Timestamptz
 	if err := from.Scan(&r.id, &r.uuid, &eventType, &m.Key, &m.Body, &metadata, &created); err != nil {

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"math"
 	"net/url"
+	"path"
 	"slices"
 	"strconv"
 	"sync/atomic"
@@ -231,10 +232,11 @@ func (s *source) deliveries(received []*pubsubpb.ReceivedMessage) []*delivery {
 
 func (s *source) message(from *pubsubpb.PubsubMessage) *producer.Message {
 	m := &producer.Message{
-		ID:   from.GetMessageId(),
-		Body: from.GetData(),
-		Time: from.GetPublishTime().AsTime(),
-		Lane: from.GetOrderingKey(),
+		ID:    from.GetMessageId(),
+		Body:  from.GetData(),
+		Time:  from.GetPublishTime().AsTime(),
+		Lane:  from.GetOrderingKey(),
+		Topic: path.Base(s.subscription),
 	}
 	if s.emulated {
 		// An emulator numbers from the start each time that it is run.

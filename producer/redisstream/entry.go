@@ -84,6 +84,7 @@ func (d *delivery) identify(stream string, digest uint64) {
 
 func (d *delivery) fill(m *producer.Message, config *Config) {
 	m.ID, m.Lane, m.Payload, m.Time, m.Headers, m.Defect = d.messageID, config.Stream, d, d.read, d.fields, d.lost
+	m.Topic = config.Stream
 	if d.id.ms >= firstClockMS && d.id.ms <= uint64(d.read.UnixMilli()) {
 		m.Time = time.UnixMilli(int64(d.id.ms))
 	}

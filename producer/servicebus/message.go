@@ -2,6 +2,7 @@ package servicebus
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"maps"
@@ -14,8 +15,8 @@ import (
 	"github.com/triggerd/triggerd/producer"
 )
 
-func message(from *azservicebus.ReceivedMessage, lane string) *producer.Message {
-	m := &producer.Message{Lane: lane, Headers: headers(from)}
+func message(from *azservicebus.ReceivedMessage, config *Config, lane string) *producer.Message {
+	m := &producer.Message{Lane: lane, Headers: headers(from), Topic: cmp.Or(config.Queue, config.Subscription)}
 	if from.EnqueuedTime != nil {
 		m.Time = *from.EnqueuedTime
 		// Sequence numbers start again when an entity is recreated.

@@ -115,7 +115,7 @@ func (r *reader) receiveBatch(ctx context.Context, c *connection) error {
 	for i, received := range batch {
 		c.noteSequence(received)
 		deliveries[i] = &delivery{
-			Message: message(received, ""),
+			Message: message(received, &c.config, ""),
 			Receipt: lock{received: received, receiver: receiver},
 			Lease:   renewalsPerLock * c.renewalPeriod(received.LockedUntil),
 		}

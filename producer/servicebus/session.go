@@ -132,7 +132,8 @@ func (s *session) read(ctx context.Context) {
 		switch {
 		case len(batch) > 0:
 			s.update(func() { s.outstanding++ })
-			s.inbox.Add(&delivery{Message: message(batch[0], s.id), Receipt: lock{received: batch[0], session: s}})
+			m := message(batch[0], &s.config, s.id)
+			s.inbox.Add(&delivery{Message: m, Receipt: lock{received: batch[0], session: s}})
 			continue
 		case errors.Is(err, errUnreadable):
 			s.noteUnreadable(err)

@@ -336,6 +336,10 @@ components:
           items: {type: object, required: [name, value], properties: {name: *string, name_base64: *exact, value: *string, value_base64: *exact}}
         body: {type: [string, "null"], description: "Null for a tombstone, and left out if it is not UTF-8."}
         body_base64: *exact
+        topic: *string
+        topic_base64: *exact
+        parent: {type: string, description: The body of the message that this is a part of.}
+        parent_base64: *exact
         partial: {type: boolean, description: "Set if its source could not make a message of it, so that it cannot be retried."}
         retry: {type: boolean, description: Set while it waits for another try.}
         cursor: *cursor
@@ -348,10 +352,12 @@ components:
 
     Question:
       type: object
-      required: [body]
       properties:
         stream: {type: string, description: Needed unless a trigger is named.}
-        body: {type: [string, "null"], description: "The raw body, or null for a tombstone."}
+        body: {type: [string, "null"], description: "The body, after any decoding, or null for a tombstone. Give this or `body_base64`."}
+        body_base64: {type: string, contentEncoding: base64, description: The body as the broker has it. The stream decodes it.}
+        topic: *string
+        parent: {type: string, description: "The whole message, if the body is one of its parts and is not to be split."}
         key: *string
         headers: {type: object, additionalProperties: *string}
         trigger: {type: string, description: Tries only this one.}
@@ -361,6 +367,7 @@ components:
       required: [total, fired, results]
       properties:
         refused: {type: string, description: Why the stream would make a dead letter of it before any trigger saw it.}
+        parts: {type: integer, description: "How many the message was split into, if the stream splits."}
         total: {type: integer, description: How many triggers were tried.}
         fired: {type: integer, description: How many of them fired.}
         results:
@@ -459,6 +466,7 @@ components:
         acknowledged: *integer
         events: *integer
         dead_letters: *integer
+        empty_splits: {type: integer, description: "The messages that were split into no parts, if there are any."}
         outstanding: *integer
         lag_messages: &lag {type: [integer, "null"], description: Null if the broker cannot tell.}
         lag_seconds: *number
@@ -548,10 +556,12 @@ components:
         message_id: *string
         key: *string
         lane: *string
+        topic: *string
+        parent: {type: string, description: The body of the message that this is a part of.}
         time: *time
         headers: {type: array, items: {type: object, required: [name, value], properties: {name: *string, value: *string}}}
         body: *string
-        truncated: {type: boolean, description: "Set if the key, headers or body were cut short."}
+        truncated: {type: boolean, description: "Set if the key, headers, body or parent were cut short."}
         from_event: {type: boolean, description: "Set if no message was seen, and the body is an event's data."}
         partial: {type: boolean, description: "Set if recording began after receipt, so that steps may be missing."}
         steps: {type: array, items: {$ref: "#/components/schemas/Step"}}

@@ -18,8 +18,13 @@ import (
 const tryTimeout = 10 * time.Second
 
 type tryRequest struct {
-	Stream  string            `json:"stream"`
-	Body    json.RawMessage   `json:"body"`
+	Stream string          `json:"stream"`
+	Body   json.RawMessage `json:"body"`
+	// BodyBase64 takes the place of Body for bytes that the stream has yet to decode.
+	BodyBase64 []byte `json:"body_base64"`
+	Topic      string `json:"topic"`
+	// Parent marks the message as a part.
+	Parent  *string           `json:"parent"`
 	Key     string            `json:"key"`
 	Headers map[string]string `json:"headers"`
 	Trigger string            `json:"trigger"`
@@ -67,15 +72,23 @@ func (h *handler) try(c *call) error {
 
 // question notes the request's mistakes on the call.
 func (r *tryRequest) question(c *call, snapshot *control.Snapshot) trial.Question {
-	q := trial.Question{Message: &producer.Message{}, Limit: cmp.Or(r.Limit, defaultLimit)}
+	q := trial.Question{Message: &producer.Message{Topic: r.Topic}, Limit: cmp.Or(r.Limit, defaultLimit)}
 	if q.Limit < 1 || q.Limit > maxLimit {
 		c.note("limit", "want a whole number from 1 to %d", maxLimit)
 	}
 	var body *string
-	if json.Unmarshal(r.Body, &body) != nil {
+	switch {
+	case r.BodyBase64 != nil && r.Body != nil:
+		c.note("body_base64", "give either this or body")
+	case r.BodyBase64 != nil:
+		q.Message.Body, q.Encoded = r.BodyBase64, true
+	case json.Unmarshal(r.Body, &body) != nil:
 		c.note("body", "want the message's body as a string, even if it is JSON, or null for a tombstone")
-	} else if body != nil {
+	case body != nil:
 		q.Message.Body = []byte(*body)
+	}
+	if r.Parent != nil {
+		q.Message.Parent = &producer.Message{Body: []byte(*r.Parent)}
 	}
 	if r.Key != "" {
 		q.Message.Key = []byte(r.Key)

@@ -15,6 +15,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/triggerd/triggerd/codec"
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/stores"
 	"github.com/triggerd/triggerd/internal/expr"
@@ -154,7 +155,11 @@ type Stream struct {
 	Broker Broker
 	Format triggers.Format
 	// Identity is nil unless the stream has an id expression.
-	Identity     func(*producer.Message) (string, error)
+	Identity func(*producer.Message) (string, error)
+	// Decoder and Split are nil unless the stream decodes, or splits.
+	Decoder      codec.Decoder
+	Split        func(*producer.Message) ([][]byte, error)
+	MaxParts     int
 	MaxBodyBytes int
 	MaxDepth     int
 	MaxParked    int // 0 for no limit

@@ -26,12 +26,16 @@ type Sample struct {
 	Time      time.Time
 	Key, Body []byte
 	Headers   []producer.Header
+	Topic     string
+	// Encoded is set if Body is as the broker would have it. Otherwise it is as the stream's decoder would give it.
+	Encoded bool
 }
 
 type stepSettings struct {
 	Stream     string            `key:"stream,nonempty"`
 	Key        string            `key:"key"`
 	Headers    map[string]string `key:"headers"`
+	Topic      string            `key:"topic"`
 	ID         string            `key:"id,nonempty"`
 	Time       string            `key:"time,nonempty"`
 	BodyBase64 string            `key:"body_base64"`
@@ -109,7 +113,7 @@ func (l *caseLoader) step(n *decode.Node, key, stream string, c *Case) {
 
 func (l *caseLoader) addSamples(n *decode.Node, key string, s *stepSettings, c *Case) {
 	sample := Sample{
-		Place: placeText(n.Place), Stream: s.Stream, At: c.Length, ID: s.ID,
+		Place: placeText(n.Place), Stream: s.Stream, At: c.Length, ID: s.ID, Topic: s.Topic,
 		Time: l.instant(n.PlaceOf("time"), decode.Dotted(key, "time"), s.Time, time.Time{}),
 	}
 	if s.Key != "" {
@@ -133,6 +137,7 @@ func (l *caseLoader) addSamples(n *decode.Node, key string, s *stepSettings, c *
 		return
 	case body == nil:
 		var err error
+		sample.Encoded = true
 		if sample.Body, err = base64.StdEncoding.DecodeString(s.BodyBase64); err != nil {
 			l.decoder.Report(n.PlaceOf("body_base64"), decode.Dotted(key, "body_base64"), "is not base64")
 		}

@@ -12,6 +12,8 @@ import (
 type streamSettings struct {
 	Format      triggers.Format `key:"format" default:"json" oneof:"json text bytes" doc:"What the bodies hold."`
 	ID          string          `key:"id,nonempty" doc:"An expression for a message's identity, to merge copies that were published twice."`
+	Split       string          `key:"split,nonempty" doc:"An expression for a list. Each element is a message for the triggers."`
+	MaxParts    int             `key:"max_parts" default:"10000" max:"1000000" doc:"A message that splits into more becomes a dead letter."`
 	MaxBodySize decode.Size     `key:"max_body_size" default:"16MiB" doc:"A larger body becomes a dead letter."`
 	MaxParked   int             `key:"max_parked" doc:"The most messages parked for its triggers. At the limit the stream waits. Without it there is none."`
 	MaxDepth    int             `key:"max_depth" default:"256" max:"10000" doc:"JSON that nests deeper becomes a dead letter."`
@@ -21,7 +23,7 @@ type streamSettings struct {
 func (s Stream) Unopened() triggers.Stream {
 	return triggers.Stream{
 		Format: s.Format, Identity: s.Identity, MaxBodyBytes: s.MaxBodyBytes, MaxDepth: s.MaxDepth, MaxParked: s.MaxParked,
-		Triggers: map[string]triggers.Trigger{},
+		Decoder: s.Decoder, Split: s.Split, MaxParts: s.MaxParts, Triggers: map[string]triggers.Trigger{},
 	}
 }
 
@@ -57,12 +59,17 @@ func (b streamBuilder) buildOne(e decode.Entry) Stream {
 	d.Section(e.Value, key, &settings, kindNames...)
 	stream := Stream{
 		Name: e.Key, Format: settings.Format, MaxBodyBytes: int(settings.MaxBodySize), MaxDepth: settings.MaxDepth,
-		MaxParked: settings.MaxParked, Digest: digestOf(d, e.Value),
+		MaxParked: settings.MaxParked, MaxParts: settings.MaxParts, Digest: digestOf(d, e.Value),
 	}
 	if settings.ID != "" {
 		var err error
 		stream.Identity, err = match.Identity(settings.ID, settings.Format)
 		reportExpression(d, e.Value.Find("id"), decode.Dotted(key, "id"), err)
+	}
+	if settings.Split != "" {
+		var err error
+		stream.Split, err = match.Split(settings.Split, settings.Format, settings.MaxParts)
+		reportExpression(d, e.Value.Find("split"), decode.Dotted(key, "split"), err)
 	}
 	d.ChooseKind(e.Value, key, kindNames, "broker", func(kind int, n *decode.Node, section string) {
 		if b.skipBrokers {

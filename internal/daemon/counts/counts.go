@@ -20,7 +20,7 @@ type Totals struct {
 }
 
 // Stream is the work done for one stream.
-type Stream struct{ Received, Acknowledged, Events, DeadLetters int64 }
+type Stream struct{ Received, Acknowledged, Events, DeadLetters, EmptySplits int64 }
 
 // A Counter keeps the sums. It is safe for concurrent use.
 type Counter struct {
@@ -30,7 +30,7 @@ type Counter struct {
 	streams                           sync.Map // of *streamCounter, by name
 }
 
-type streamCounter struct{ received, acknowledged, events, deadLetters atomic.Int64 }
+type streamCounter struct{ received, acknowledged, events, deadLetters, emptySplits atomic.Int64 }
 
 // New returns a counter at zero, which tells log of dead letters.
 func New(log *slog.Logger) *Counter { return &Counter{log: log} }
@@ -53,7 +53,7 @@ func (c *Counter) Streams() iter.Seq2[string, Stream] {
 func (s *streamCounter) load() Stream {
 	return Stream{
 		Received: s.received.Load(), Acknowledged: s.acknowledged.Load(),
-		Events: s.events.Load(), DeadLetters: s.deadLetters.Load(),
+		Events: s.events.Load(), DeadLetters: s.deadLetters.Load(), EmptySplits: s.emptySplits.Load(),
 	}
 }
 
@@ -74,6 +74,13 @@ func (c *Counter) AddReceived(stream string, messages int) {
 func (c *Counter) AddAcknowledged(stream string, messages int64) {
 	c.acknowledged.Add(messages)
 	c.stream(stream).acknowledged.Add(messages)
+}
+
+// AddEmptySplits counts acknowledged messages that had no parts.
+func (c *Counter) AddEmptySplits(stream string, messages int) {
+	if messages > 0 {
+		c.stream(stream).emptySplits.Add(int64(messages))
+	}
 }
 
 // AddStored counts the new rows of one commit.

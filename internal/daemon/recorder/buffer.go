@@ -161,7 +161,7 @@ func (e *entry) note(step Step) (appended bool) {
 func (e *entry) size() int {
 	const perKey = 48 // in the index
 	size := int(unsafe.Sizeof(*e)) + cap(e.Steps)*int(unsafe.Sizeof(Step{})) + len(e.keys)*perKey +
-		len(e.MessageID) + len(e.Key) + len(e.Lane) + len(e.Body)
+		len(e.MessageID) + len(e.Key) + len(e.Lane) + len(e.Body) + len(e.Topic) + len(e.Parent)
 	for _, h := range e.Headers {
 		size += int(unsafe.Sizeof(h)) + len(h.Name) + len(h.Value)
 	}

@@ -31,6 +31,11 @@ func describe(stream string, m *producer.Message) Timeline {
 		Truncated: len(m.Body) > maxBody || len(m.Key) > maxName || len(m.Headers) > maxHeaders,
 		Headers:   make([]Header, min(len(m.Headers), maxHeaders)),
 	}
+	t.Topic = clip(m.Topic, maxName)
+	if m.Parent != nil {
+		t.Parent = clip(m.Parent.Body, maxBody)
+		t.Truncated = t.Truncated || len(m.Parent.Body) > maxBody
+	}
 	for i := range t.Headers {
 		h := m.Headers[i]
 		t.Headers[i] = Header{Name: clip(h.Name, maxName), Value: clip(h.Value, maxName)}

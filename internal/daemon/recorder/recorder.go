@@ -114,7 +114,11 @@ func (r *Recorder) deadLettered(d *persist.DeadLetter, seconds float64) {
 		return
 	}
 	r.buffer.add(key, func() Timeline {
-		t := describe(d.Stream, &producer.Message{ID: d.MessageID, Key: d.Key, Body: d.Body, Headers: d.Headers})
+		m := &producer.Message{ID: d.MessageID, Key: d.Key, Body: d.Body, Headers: d.Headers, Topic: d.Topic}
+		if d.Parent != nil {
+			m.Parent = &producer.Message{Body: d.Parent}
+		}
+		t := describe(d.Stream, m)
 		t.Partial, t.FromEvent = true, d.Sink != ""
 		return t
 	}, Step{

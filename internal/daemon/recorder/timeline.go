@@ -9,11 +9,14 @@ type Timeline struct {
 	MessageID string `json:"message_id"`
 	Key       string `json:"key"`
 	Lane      string `json:"lane"`
+	Topic     string `json:"topic,omitempty"`
+	// Parent is the body of the message that this is a part of.
+	Parent string `json:"parent,omitempty"`
 	// Time is when the message was received or, failing that, first seen.
 	Time    time.Time `json:"time"`
 	Headers []Header  `json:"headers"`
 	Body    string    `json:"body"`
-	// Truncated reports that the key, headers or body were cut short.
+	// Truncated reports that the key, headers, body or parent were cut short.
 	Truncated bool `json:"truncated"`
 	// FromEvent reports that no message was seen, and Body is an event's data.
 	FromEvent bool `json:"from_event"`

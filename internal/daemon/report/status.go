@@ -94,7 +94,9 @@ type Stream struct {
 	Acknowledged int64 `json:"acknowledged"`
 	Events       int64 `json:"events"`
 	DeadLetters  int64 `json:"dead_letters"`
-	Outstanding  int   `json:"outstanding"`
+	// EmptySplits counts the messages that were acknowledged because splitting them gave no parts.
+	EmptySplits int64 `json:"empty_splits,omitempty"`
+	Outstanding int   `json:"outstanding"`
 	// LagMessages is nil if the broker cannot tell.
 	LagMessages *int64  `json:"lag_messages"`
 	LagSeconds  float64 `json:"lag_seconds"`

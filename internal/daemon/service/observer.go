@@ -44,7 +44,9 @@ func (o *observer) onPoll(poll broker.Poll) {
 }
 
 func (o *observer) onAdvance(a broker.Advance) {
-	if o.recorder != nil {
+	if o.recorder != nil && a.Parts != nil {
+		o.recorder.Advanced(a.Key, a.Parts, a.Err)
+	} else if o.recorder != nil {
 		o.recorder.Advanced(a.Key, a.Batch, a.Err)
 	}
 	if a.Err != nil {
@@ -57,6 +59,7 @@ func (o *observer) onAdvance(a broker.Advance) {
 		}
 	}
 	o.counter.AddAcknowledged(a.Key, acknowledged)
+	o.counter.AddEmptySplits(a.Key, a.Empty)
 }
 
 func (o *observer) onCommit(commit persist.Commit) {

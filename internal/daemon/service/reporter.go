@@ -155,7 +155,7 @@ func (r *reporter) localStreams(state *nodeState, runners triggers.Status) []rep
 		stream := report.Stream{
 			Name: status.Name, Kind: spec.stream.Kind, Triggers: len(spec.triggers), Lanes: []report.Lane{},
 			Received: counted.Received, Acknowledged: counted.Acknowledged,
-			Events: counted.Events, DeadLetters: counted.DeadLetters,
+			Events: counted.Events, DeadLetters: counted.DeadLetters, EmptySplits: counted.EmptySplits,
 			Outstanding: status.Outstanding, LagSeconds: status.LagAge.Seconds(), LagUnknown: status.LagUnknown,
 		}
 		stream.State, stream.Error = r.unitState(key, status.Err)

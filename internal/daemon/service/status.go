@@ -101,7 +101,7 @@ func (r *reporter) allStreams(all *overview.Cluster) []report.Stream {
 		s := &streams[i]
 		total := r.tally.table.Get(totals.Subject{Kind: totals.Stream, Name: s.Name})
 		s.Received, s.Acknowledged = total[totals.Received], total[totals.Acknowledged]
-		s.Events, s.DeadLetters = total[totals.Events], total[totals.DeadLetters]
+		s.Events, s.DeadLetters, s.EmptySplits = total[totals.Events], total[totals.DeadLetters], total[totals.EmptySplits]
 		s.Stale = s.Stale || !r.tally.table.IsRead()
 	}
 	return streams

@@ -67,6 +67,7 @@ func (t *tally) addStreamsAndSinks() {
 		t.table.Add(subject, totals.Acknowledged, now.Acknowledged-last.Acknowledged)
 		t.table.Add(subject, totals.Events, now.Events-last.Events)
 		t.table.Add(subject, totals.DeadLetters, now.DeadLetters-last.DeadLetters)
+		t.table.Add(subject, totals.EmptySplits, now.EmptySplits-last.EmptySplits)
 		t.streams[name] = now
 	}
 	for u, last := range t.sinks {

@@ -132,5 +132,8 @@ func (s *unitStore) Prune(ctx context.Context, before time.Time, limit int) (int
 	return writeAndReturn(s, func(store sqlstore.FencedStore) (int, error) { return store.Prune(ctx, before, limit) })
 }
 
+// KeepsParts implements [persist.PartKeeper], as both built-in stores do.
+func (*unitStore) KeepsParts() {}
+
 // Close does nothing, because the service owns the store.
 func (*unitStore) Close() error { return nil }

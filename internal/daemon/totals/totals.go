@@ -42,13 +42,14 @@ const (
 	Skipped                    // sink
 	Retries                    // sink
 	GivenUp                    // sink: the events that it has given up since its last delivery
+	EmptySplits                // stream
 	figureCount
 )
 
 // figureNames are stored.
 var figureNames = [figureCount]string{
 	"received", "acknowledged", "events", "dead_letters", "last_fired", "handled", "rejected", "crashes", "keys",
-	"delivered", "skipped", "retries", "given_up",
+	"delivered", "skipped", "retries", "given_up", "empty_splits",
 }
 
 // Figures has a subject's counts, by [Figure].

@@ -128,6 +128,9 @@ func (r *report) verdict(t config.Trigger, d delivery) (string, []expr.Reason) {
 	if len(d.letters) > 0 && d.letters[0].trigger == "" {
 		return "was refused by the stream: " + d.letters[0].reason, nil
 	}
+	if d.isEmpty {
+		return "was split into no parts", nil
+	}
 	itsOwn := func(row row) bool { return row.trigger == t.Name }
 	reasons := t.Selection.Explain(expr.Input{
 		Message: d.message, Stream: d.Stream, Format: expr.FormatOf(r.streams[d.Stream].Format),

@@ -31,11 +31,12 @@ type row struct {
 	reason               string
 }
 
-// A delivery is a sample as the triggers saw it, and the rows that it caused at once.
+// A delivery is a sample, or one of its parts, as the triggers saw it, and the rows that it caused at once.
 type delivery struct {
 	config.Sample
 	message         *producer.Message
 	copyOf          string // the place of an earlier message with its ID
+	isEmpty         bool   // it was split into nothing
 	events, letters []row
 }
 
@@ -46,13 +47,15 @@ func Run(ctx context.Context, c *config.Config, test config.Case) (*Result, erro
 	if err != nil {
 		return nil, err
 	}
+	var received []*producer.Message
+	chosen.OnReceive = func(_ string, batch []*producer.Message) { received = batch }
 	simulation, err := triggers.NewSimulation(ctx, chosen, test.Start)
 	if err != nil {
 		return nil, err
 	}
 	advanceTo := func(at time.Duration) error {
 		err := simulation.Advance(ctx, test.Start.Add(at).Sub(simulation.Now()))
-		r.collect(simulation, "")
+		r.collect(simulation, nil)
 		return err
 	}
 	firstPlaces := map[[2]string]string{}
@@ -60,17 +63,26 @@ func Run(ctx context.Context, c *config.Config, test config.Case) (*Result, erro
 		if err := advanceTo(sample.At); err != nil {
 			return nil, err
 		}
-		m := &producer.Message{ID: sample.ID, Key: sample.Key, Body: sample.Body, Headers: sample.Headers, Time: sample.Time}
+		m := &producer.Message{
+			ID: sample.ID, Key: sample.Key, Body: sample.Body, Headers: sample.Headers, Time: sample.Time, Topic: sample.Topic,
+		}
+		markDecoded(m, sample.Encoded)
+		received = []*producer.Message{m} // A stream with no triggers receives nothing.
 		if err := simulation.Deliver(ctx, sample.Stream, m); err != nil {
 			return nil, fmt.Errorf("the message at %s: %w", sample.Place, err)
 		}
-		identity := [2]string{sample.Stream, m.ID}
-		d := delivery{Sample: sample, message: m, copyOf: firstPlaces[identity]}
-		if d.copyOf == "" {
-			firstPlaces[identity] = sample.Place
+		events, letters := r.collect(simulation, received)
+		for _, m := range received {
+			identity := [2]string{sample.Stream, m.ID}
+			d := delivery{
+				Sample: sample, message: m, copyOf: firstPlaces[identity], events: events[m.ID], letters: letters[m.ID],
+				isEmpty: hasNoParts(r.streams[sample.Stream], received),
+			}
+			if d.copyOf == "" {
+				firstPlaces[identity] = sample.Place
+			}
+			r.deliveries = append(r.deliveries, d)
 		}
-		d.events, d.letters = r.collect(simulation, m.ID)
-		r.deliveries = append(r.deliveries, d)
 	}
 	if err := advanceTo(test.Length); err != nil {
 		return nil, err
@@ -83,7 +95,7 @@ func Run(ctx context.Context, c *config.Config, test config.Case) (*Result, erro
 func (r *Result) chooseTriggers(c *config.Config) (triggers.Config, error) {
 	r.streams = map[string]triggers.Stream{}
 	for _, stream := range c.Streams {
-		r.streams[stream.Name] = stream.Unopened()
+		r.streams[stream.Name] = simulated(stream)
 	}
 	clocks := map[string]triggers.Timed{}
 	for _, t := range c.Triggers {
@@ -104,15 +116,29 @@ func (r *Result) chooseTriggers(c *config.Config) (triggers.Config, error) {
 	return triggers.Config{Streams: r.streams, Clocks: clocks}, nil
 }
 
-// collect notes and returns the rows that are new since it was last called.
-func (r *Result) collect(simulation *triggers.Simulation, messageID string) (events, letters []row) {
+// collect notes the rows that are new since it was last called, and returns them by the ID of the message that caused
+// them, which is one of received. A row that names none of those, such as a timer's, goes with the last.
+func (r *Result) collect(
+	simulation *triggers.Simulation, received []*producer.Message,
+) (events, letters map[string][]row) {
+	ids, last := map[string]bool{}, ""
+	for _, m := range received {
+		ids[m.ID], last = true, m.ID
+	}
+	add := func(to *comparison, byMessage map[string][]row, added row) {
+		if !ids[added.messageID] {
+			added.messageID = last
+		}
+		to.rows = append(to.rows, added)
+		byMessage[added.messageID] = append(byMessage[added.messageID], added)
+	}
+	events, letters = map[string][]row{}, map[string][]row{}
 	for _, e := range simulation.Events()[len(r.events.rows):] {
-		events = append(events, row{e.Trigger, e.Stream, string(e.Key), messageID, e.Time.Sub(r.test.Start), e.Data, ""})
+		add(&r.events, events, row{e.Trigger, e.Stream, string(e.Key), e.MessageID, e.Time.Sub(r.test.Start), e.Data, ""})
 	}
 	for _, l := range simulation.DeadLetters()[len(r.letters.rows):] {
-		letters = append(letters, row{l.Trigger, l.Stream, string(l.Key), messageID, l.Time.Sub(r.test.Start), nil, l.Reason})
+		add(&r.letters, letters, row{l.Trigger, l.Stream, string(l.Key), l.MessageID, l.Time.Sub(r.test.Start), nil, l.Reason})
 	}
-	r.events.rows, r.letters.rows = append(r.events.rows, events...), append(r.letters.rows, letters...)
 	return events, letters
 }
 

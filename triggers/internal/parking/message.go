@@ -6,6 +6,7 @@ import (
 
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/triggers/internal/stored"
 )
 
 // A Message is one that is about to be parked, or has been read back.
@@ -41,7 +42,10 @@ const (
 func (m Message) Row(trigger string) persist.Parked {
 	row := persist.Parked{
 		ID: persist.ParkedID(m.Stream, m.ID, trigger), Stream: m.Stream, Trigger: trigger,
-		MessageID: m.ID, Key: m.Key, Body: m.Body, Headers: m.Headers, MessageTime: m.Time,
+		MessageID: m.ID, Key: m.Key, Body: m.Body, Headers: m.Headers, MessageTime: m.Time, Topic: m.Topic,
+	}
+	if m.Parent != nil {
+		row.Parent = m.Parent.Body
 	}
 	if a := m.Arrival; a != nil {
 		value := fmt.Appendf(nil, arrivalFormat, a.Read, a.Earliest, a.ClockID, a.ClockOffset)
@@ -54,10 +58,10 @@ func (m Message) Row(trigger string) persist.Parked {
 // messageOf is the inverse of [Message.Row].
 func messageOf(row *persist.Parked) Message {
 	headers, arrival := splitArrival(row.Headers)
-	return Message{
-		Message: &producer.Message{ID: row.MessageID, Key: row.Key, Body: row.Body, Headers: headers, Time: row.MessageTime},
-		Stream:  row.Stream, Arrival: arrival, Cursor: row.Cursor,
+	m := &producer.Message{
+		ID: row.MessageID, Key: row.Key, Body: row.Body, Headers: headers, Time: row.MessageTime, Topic: row.Topic,
 	}
+	return Message{Message: stored.WithParent(m, row.Parent), Stream: row.Stream, Arrival: arrival, Cursor: row.Cursor}
 }
 
 func splitArrival(headers []producer.Header) (own []producer.Header, _ *Arrival) {

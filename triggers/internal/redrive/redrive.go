@@ -21,6 +21,7 @@ import (
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/triggers/internal/stored"
 	"github.com/triggerd/triggerd/triggers/internal/tasks"
 )
 
@@ -75,8 +76,9 @@ type Streams interface {
 type Stream interface {
 	// CheckBody returns why a body is not valid in the stream, or nil.
 	CheckBody(m *producer.Message) error
-	// Admit is CheckBody for a message that no trigger has had yet. It also applies the stream's identity to m.
-	Admit(m *producer.Message) error
+	// Admit treats a message that no trigger has had yet as if it had just been polled. It returns what triggers get in
+	// its place, or why it is refused. After an error it can only be tried again later.
+	Admit(ctx context.Context, m *producer.Message) (admitted []*producer.Message, refusal, err error)
 	Triggers() iter.Seq[Trigger]
 }
 
@@ -119,7 +121,8 @@ type Redriver struct {
 
 	lock      chans.Mutex // held for a whole round; guards the fields below
 	slow      map[string]SlowCall
-	unflushed bool // some retries may have results that are not stored yet
+	waiting   map[string]bool // the streams whose decoder has been unavailable in this round
+	unflushed bool            // some retries may have results that are not stored yet
 }
 
 // New returns a redriver. It starts nothing.
@@ -143,6 +146,7 @@ func (r *Redriver) Round(ctx context.Context) (slow map[string]SlowCall, err err
 		return nil, err
 	}
 	defer r.lock.Unlock()
+	r.waiting = map[string]bool{}
 	err = r.storeEarlierResults(ctx)
 	if err == nil && !r.config.Streams.IsEmpty() {
 		err = r.retryPages(ctx)
@@ -233,26 +237,49 @@ func (r *Redriver) writeAfterResults(ctx context.Context, epoch int64, change pe
 func (r *Redriver) retryLetter(
 	ctx context.Context, stream Stream, letter persist.DeadLetter, last *persist.Change,
 ) error {
-	m := Message{Stream: letter.Stream, Message: &producer.Message{
+	m := stored.WithParent(&producer.Message{
 		ID: letter.MessageID, Key: letter.Key, Body: letter.Body, Headers: letter.Headers, Time: letter.MessageTime,
-	}}
+		Topic: letter.Topic,
+	}, letter.Parent)
 	forStream := letter.Trigger == ""
-	check := stream.CheckBody // A trigger's letter was valid once, but the stream's format may have changed since.
-	if forStream {
-		check = stream.Admit
+	messages := []*producer.Message{m}
+	if forStream && r.waiting[letter.Stream] {
+		return nil
 	}
-	if refusal := check(m.Message); refusal != nil {
+	var refusal, err error
+	if forStream {
+		messages, refusal, err = stream.Admit(ctx, m)
+	} else {
+		refusal = stream.CheckBody(m) // It was valid once, but the stream's format may have changed since.
+	}
+	switch {
+	case err != nil: // The letter stays marked, and the rest of the stream's wait with it for a later round.
+		r.waiting[letter.Stream] = true
+		return ctx.Err()
+	case refusal != nil:
 		letter.Reason, letter.Time, letter.Retry = refusal.Error(), time.Now(), false
 		last.Resolved = append(last.Resolved, letter.ID)
 		last.DeadLetters = append(last.DeadLetters, letter)
 		return nil
-	}
-	if forStream {
+	case forStream:
 		last.Resolved = append(last.Resolved, letter.ID)
-	} else {
+	}
+	for _, m := range messages {
+		if err := r.retryMessage(ctx, stream, &letter, m, last); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// retryMessage gives a letter's message, or one of its parts, to the triggers that the letter is for.
+func (r *Redriver) retryMessage(
+	ctx context.Context, stream Stream, letter *persist.DeadLetter, message *producer.Message, last *persist.Change,
+) error {
+	m, forStream := Message{Message: message, Stream: letter.Stream}, letter.Trigger == ""
+	if !forStream {
 		m.Resolves = []persist.ID{letter.ID}
 	}
-
 	for trigger := range stream.Triggers() {
 		if !forStream && trigger.Name() != letter.Trigger {
 			continue

@@ -119,7 +119,10 @@ func (*rig) HasTrigger(string) bool              { return true }
 func (*rig) IsEmpty() bool                       { return false }
 func (r *rig) Epoch() int64                      { return r.epoch }
 func (r *rig) CheckBody(*producer.Message) error { return r.refusal }
-func (r *rig) Admit(*producer.Message) error     { return r.refusal }
+
+func (r *rig) Admit(_ context.Context, m *producer.Message) (admitted []*producer.Message, refusal, err error) {
+	return []*producer.Message{m}, r.refusal, nil
+}
 
 func (r *rig) Triggers() iter.Seq[redrive.Trigger] { return slices.Values([]redrive.Trigger{r.a, r.b}) }
 

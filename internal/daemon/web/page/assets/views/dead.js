@@ -7,7 +7,7 @@ import {
   notice, searchFilter, subjectLink, time,
 } from '../lib/parts.js';
 import { Feed } from '../lib/rows.js';
-import { headerList } from './timeline.js';
+import { headerList, parentOf } from './timeline.js';
 import { tryButton } from './try.js';
 
 export default function dead(page) {
@@ -40,8 +40,8 @@ export default function dead(page) {
       notice('bad', shorten(d.reason, 5000)),
       facts(['Stream', subjectLink('stream', d.stream)], ['Trigger', subjectLink('trigger', d.trigger)],
         ['Sink', subjectLink('sink', d.sink)], ['Key', shorten(d.key, 200)], ['Message', shorten(d.message_id, 200)],
-        ['ID', d.id]),
-      headerList(d.headers), body(d),
+        ['Topic', d.topic], ['ID', d.id]),
+      headerList(d.headers), body(d), parentOf(d),
       d.partial && h('p.muted', 'Its source could not make a message of this, so it cannot be retried.'),
       h('div.actions', buttons([d]),
         !d.sink && d.stream && typeof d.body === 'string' && tryButton(d, d.trigger),

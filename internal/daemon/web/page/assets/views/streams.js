@@ -58,6 +58,7 @@ function stream(page, s, rows, charted) {
       ['Outstanding', count(s.stale ? null : s.outstanding)],
       ['Events', link(count(s.events), 'events', filter)],
       ['Dead letters', link(count(s.dead_letters), 'dead', filter)],
+      s.empty_splits > 0 && ['With no parts', count(s.empty_splits)],
       ['Backlog', lagText(s, 'lag_messages')],
       ['Lag', lagText(s, 'lag_seconds')],
       page.status.nodes.length > 1 && ['Read by', s.owner || 'every node']),

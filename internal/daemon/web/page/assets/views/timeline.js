@@ -46,8 +46,9 @@ export function timeline(t) {
       t.omitted > 0 && h('p.muted', `There was no room for ${plural(t.omitted, 'more step')}.`),
       t.partial && h('p.muted', 'Recording began after this was received, so earlier steps may be missing.')),
     h('div',
-      facts(['Message', t.message_id], ['Key', t.key], ['Lane', t.lane]), headerList(t.headers),
-      t.body ? code(t.body) : h('p.muted', 'There is no body.'),
+      facts(['Message', t.message_id], ['Key', t.key], ['Topic', t.topic], ['Lane', t.lane]),
+      headerList(t.headers),
+      t.body ? code(t.body) : h('p.muted', 'There is no body.'), parentOf(t),
       t.from_event && h('p.muted', 'This is an event’s data. No message was recorded.'),
       t.truncated && h('p.muted', 'The recorder keeps only the start of a long message.'),
       !t.from_event && t.stream && h('div.actions', tryButton(t))));
@@ -78,6 +79,8 @@ export function taskOutput({ stdout, stderr }) {
   return Object.entries({ stdout, stderr }).map(([key, text]) =>
     text && h('div.labelled', { key }, h('h3', key), h('pre', text.trimEnd())));
 }
+
+export const parentOf = ({ parent }) => parent && h('div.labelled', h('h3', 'It is a part of'), code(parent));
 
 export function headerList(headers) {
   const lines = headers.map(({ name, value }) => shorten(`${name}: ${value}`, 1000));

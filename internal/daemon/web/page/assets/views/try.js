@@ -10,12 +10,12 @@ import { go } from '../lib/route.js';
 const OUTCOMES = { fired: 'would fire', tracked: 'would track it', rejected: 'would reject it', passed: 'no match' };
 
 // The form outlives the view, so that one can look at a trigger and come back. Messages are kept out of the address.
-const form = { stream: '', trigger: '', body: '', key: '', headers: '', truncated: false };
+const form = { stream: '', trigger: '', body: '', key: '', topic: '', headers: '', parent: '', truncated: false };
 let tryAtOnce = false;
 
-function fill({ stream, body, key, headers, truncated = false }) {
+function fill({ stream, body, key, headers, topic = '', parent = '', truncated = false }) {
   const lines = headers.map(({ name, value }) => `${name}: ${value}`);
-  Object.assign(form, { stream, body, key, headers: lines.join('\n'), truncated });
+  Object.assign(form, { stream, body, key, topic, parent, headers: lines.join('\n'), truncated });
 }
 
 // tryButton carries a recorded message or a dead letter to this view.
@@ -43,10 +43,11 @@ export default function tryMessage(page) {
 
   async function run() {
     try {
-      const { stream, body, key } = form;
+      const { stream, body, key, topic } = form;
+      const parent = form.parent || undefined;
       const trigger = form.trigger.trim() || undefined;
       const headers = parseHeaders(form.headers);
-      answer = await send('POST', 'try', { stream, body, key, headers, trigger }, { verbatim: 'events' });
+      answer = await send('POST', 'try', { stream, body, key, topic, parent, headers, trigger }, { verbatim: 'events' });
       failure = null;
     } catch (error) {
       [answer, failure] = [null, error];
@@ -72,7 +73,7 @@ export default function tryMessage(page) {
       name, value: form[name], spellcheck: 'false', autocomplete: 'off', ...more,
       oninput: ({ target }) => {
         form[name] = target.value;
-        form.truncated &&= name !== 'body';
+        form.truncated &&= name !== 'body' && name !== 'parent';
         page.redraw();
       },
     });
@@ -85,9 +86,12 @@ export default function tryMessage(page) {
         h('label.field', 'Trigger', h('input', bind('trigger', { placeholder: 'All of the stream’s' })))),
       h('label.field', 'Body',
         h('textarea', bind('body', { rows: 10, placeholder: '{"tenant": "acme", "amount": 250}' }))),
+      form.parent && h('label.field', 'Parent, of which the body is a part. Empty it to have the body split.',
+        h('textarea', bind('parent', { rows: 4 }))),
       form.truncated && notice('warn', 'The recorder kept only the start of this message. Paste in the whole of it.'),
       h('div.fields',
         h('label.field', 'Key', h('input', bind('key'))),
+        h('label.field', 'Topic', h('input', bind('topic'))),
         h('label.field', 'Headers', h('textarea', bind('headers', { rows: 1, placeholder: 'name: value' })))),
       h('div.actions', h('button.primary', { title: 'Ctrl+Enter' }, 'Try'),
         h('button', { type: 'button', onclick: useLatest }, 'Use the latest message')));
@@ -107,6 +111,7 @@ export default function tryMessage(page) {
     return [
       h('p', { role: 'status' },
         h('strong', `${count(answer.fired)} of ${plural(answer.total, 'trigger')} would fire.`),
+        answer.parts != null && ` The stream splits it into ${plural(answer.parts, 'part')}.`,
         answer.results.length < answer.total &&
           ` The first ${count(answer.results.length)} are listed. Name a trigger to see any other.`),
       h('ul.results', answer.results.map((r) => h('li', { key: r.trigger },

@@ -1,0 +1,82 @@
+package sqlstore
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/triggerd/triggerd/persist"
+)
+
+// A message that was split is stored once, however many of its parts are parked or are dead letters, and is deleted with
+// the last of those. Every change to it is made under the append lock, so no part can lose its parent to a race.
+
+// KeepsParts implements [persist.PartKeeper].
+func (Store) KeepsParts() {}
+
+// parentID is part of the store format. It is nil for a row that is no part. The content counts, because two messages
+// may share an identity.
+func parentID(stream, partID string, parent []byte) []byte {
+	if parent == nil {
+		return nil
+	}
+	_, whole, _ := strings.Cut(partID, "/")
+	id := persist.EventID(stream, whole, fmt.Sprintf("%016x", xxhash.Sum64(parent)), len(parent))
+	return id[:]
+}
+
+// insertParents stores the parents of the batch's rows that were new.
+func insertParents(exec Exec, batch persist.Batch) error {
+	var parents map[string][]byte
+	add := func(cursor persist.Cursor, stream, partID string, parent []byte) {
+		if cursor == 0 || parent == nil {
+			return
+		}
+		if parents == nil {
+			parents = map[string][]byte{}
+		}
+		parents[string(parentID(stream, partID, parent))] = parent
+	}
+	for i := range batch.DeadLetters {
+		d := &batch.DeadLetters[i]
+		add(d.Cursor, d.Stream, d.MessageID, d.Parent)
+	}
+	for i := range batch.Parked {
+		p := &batch.Parked[i]
+		add(p.Cursor, p.Stream, p.MessageID, p.Parent)
+	}
+
+	var tuples []string
+	var args []any
+	for id, body := range parents {
+		tuples = append(tuples, fmt.Sprintf("($%d, $%d)", len(args)+1, len(args)+2))
+		args = append(args, []byte(id), body)
+		delete(parents, id)
+		if len(tuples) < 100 && len(parents) > 0 {
+			continue
+		}
+		_, err := exec(`INSERT INTO triggerd_parents (id, body) VALUES `+strings.Join(tuples, ", ")+` ON CONFLICT DO NOTHING`,
+			args...)
+		if err != nil {
+			return err
+		}
+		tuples, args = nil, nil
+	}
+	return nil
+}
+
+// deleteParents returns a statement that deletes the parents which only some rows of a table have. It must come before
+// the deletion of those rows.
+func deleteParents(table, otherTable, rows string) string {
+	return `DELETE FROM triggerd_parents
+		WHERE id IN (SELECT parent FROM ` + table + ` WHERE parent IS NOT NULL AND ` + rows + `)
+		AND NOT EXISTS (SELECT 1 FROM ` + table + ` WHERE parent = triggerd_parents.id AND NOT (` + rows + `))
+		AND NOT EXISTS (SELECT 1 FROM ` + otherTable + ` WHERE parent = triggerd_parents.id)`
+}
+
+// lockAppends waits for the appends under way, and holds off others until the transaction ends.
+func lockAppends(exec Exec) error {
+	_, err := exec(`UPDATE triggerd_counters SET last_parked = last_parked`)
+	return err
+}
