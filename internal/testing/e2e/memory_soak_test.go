@@ -15,7 +15,8 @@ import (
 	"github.com/triggerd/triggerd/internal/testing/testserver"
 )
 
-// The daemons here have a buffer_memory of 64 MiB, for which docs/reference/memory.md promises this much.
+// The daemons here have a buffer_memory of 64 MiB, for which docs/reference/memory.md promises this much, plus the
+// triggers and their keys. That does not hold under the race detector, which `make soak` does not use.
 const promisedMiB = 2*64 + 128
 
 func megabyteBody(n int) string {
@@ -23,15 +24,15 @@ func megabyteBody(n int) string {
 }
 
 // checkPeakMemory runs a daemon until a stream has stored some events, and then checks its peak resident size.
-func checkPeakMemory(t *testing.T, p *daemontest.Project, events int) {
+func checkPeakMemory(t *testing.T, p *daemontest.Project, events, triggersMiB int) {
 	t.Helper()
 	daemon := p.Start("run")
 	daemon.AwaitGet("/metrics", http.StatusOK, fmt.Sprintf("triggerd_events_stored_total{stream=\"in\"} %d\n", events))
 	peak := daemon.PeakMiB()
 	daemon.Stop()
 	t.Logf("peak RSS: %d MiB", peak)
-	if peak > promisedMiB {
-		t.Errorf("that is over the %d MiB that the manual promises", promisedMiB)
+	if peak > promisedMiB+triggersMiB {
+		t.Errorf("that is over the %d MiB that the manual promises", promisedMiB+triggersMiB)
 	}
 }
 
@@ -55,7 +56,7 @@ streams:
   in: {kafka: {brokers: [%q], topics: [in], %s: g}}
 triggers:
   whole: {stream: in}
-`, cluster.Brokers[0], group), backlog)
+`, cluster.Brokers[0], group), backlog, 0)
 				})
 			}
 		}
@@ -64,7 +65,7 @@ triggers:
 
 func TestSoakMemoryWithAThousandStatefulTriggers(t *testing.T) {
 	testserver.RequireSoak(t)
-	const triggers = 1000
+	const triggers, triggersMiB = 1000, 32 // Each keeps one body, and takes some kilobytes itself.
 	var definitions strings.Builder
 	for n := range triggers {
 		fmt.Fprintf(&definitions, "  t%d: {stream: in, batch: {size: 2, max_wait: 1h}}\n", n)
@@ -73,7 +74,7 @@ func TestSoakMemoryWithAThousandStatefulTriggers(t *testing.T) {
 		t.Run(fmt.Sprint(backlog), func(t *testing.T) {
 			p := daemontest.New(t, "buffer_memory: 64MiB\nstreams: {in: {file: {path: in.jsonl}}}\ntriggers:\n%s", &definitions)
 			p.Write("in.jsonl", strings.Repeat(`{"pad":"`+strings.Repeat("x", 20_000)+"\"}\n", backlog))
-			checkPeakMemory(t, p, triggers*backlog/2)
+			checkPeakMemory(t, p, triggers*backlog/2, triggersMiB)
 		})
 	}
 }
