@@ -1,5 +1,5 @@
-// Package kind adds sources, sinks and triggers of your own to the daemon. Pass the results to daemon.Main, or with the
-// built-in kinds that you choose to bare.Main.
+// Package kind adds sources, decoders, sinks and triggers of your own to the daemon. Pass the results to daemon.Main,
+// or with the built-in kinds that you choose to bare.Main.
 //
 // A kind has a name, which is the key that selects it in the configuration, and a function that returns a pointer to a
 // new struct of settings. The daemon fills in that struct from the keys under the name, and then calls its method.
@@ -46,7 +46,7 @@ import (
 	"github.com/triggerd/triggerd/internal/daemon/kinds"
 )
 
-// A Kind is one kind of source, sink, trigger or store. The zero Kind is not valid.
+// A Kind is one kind of source, decoder, sink, trigger or store. The zero Kind is not valid.
 type Kind kinds.Kind
 
 // At marks err as a mistake in one key of the settings, such as "url" or "tls.ca_file". It returns nil if err is nil.

@@ -18,6 +18,13 @@ func (o Options) CheckKinds() error {
 		sources.check(kind.Name, anyResult(kind.New))
 	}
 
+	decoders := newKindChecker("decoder", reflect.TypeFor[streamSettings]())
+	decoders.wantsNewStruct = true
+	decoders.taken = slices.Clone(sources.taken) // since both are keys of a stream
+	for _, kind := range o.DecoderKinds {
+		decoders.check(kind.Name, anyResult(kind.New))
+	}
+
 	sinks := newKindChecker("sink", reflect.TypeFor[sinkSettings]())
 	sinks.wantsNewStruct = true
 	for _, kind := range o.SinkKinds {
@@ -36,7 +43,7 @@ func (o Options) CheckKinds() error {
 	for _, kind := range o.TriggerKinds {
 		triggers.check(kind.Name, anyResult(kind.New))
 	}
-	return errors.Join(slices.Concat(sources.errs, sinks.errs, triggers.errs)...)
+	return errors.Join(slices.Concat(sources.errs, decoders.errs, sinks.errs, triggers.errs)...)
 }
 
 func anyResult[T any](f func() T) func() any {
@@ -46,7 +53,7 @@ func anyResult[T any](f func() T) func() any {
 	return func() any { return f() }
 }
 
-// A kindChecker checks the kinds of one role: source, sink or trigger.
+// A kindChecker checks the kinds of one role: source, decoder, sink or trigger.
 type kindChecker struct {
 	role string
 	// commonKeys stand beside a kind's name in the file, and taken are the names of the kinds so far.

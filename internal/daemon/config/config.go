@@ -27,6 +27,8 @@ import (
 type Options struct {
 	// Kinds are the brokers that a stream may name.
 	Kinds []Kind
+	// DecoderKinds are the decoders that a stream may name.
+	DecoderKinds []DecoderKind
 	// TriggerKinds are the kinds that a trigger may name. One that names none is a match trigger.
 	TriggerKinds []TriggerKind
 	// SinkKinds are the destinations that a sink may name.
@@ -55,7 +57,7 @@ type Broker interface {
 	Opener(Environment) (producer.Opener, error)
 }
 
-// An adapter is a [Broker], [Destination] or [TriggerSettings] that stands for the settings of a user's kind.
+// An adapter is what the New of a user's kind returns, and stands for the user's settings.
 type adapter interface {
 	// Settings returns the pointer to the user's tagged struct.
 	Settings() any
@@ -164,6 +166,8 @@ type Stream struct {
 	MaxDepth     int
 	MaxParked    int // 0 for no limit
 	Digest       Digest
+
+	decoderLog *redirectedLog // nil without a Decoder
 }
 
 // A Trigger is a built trigger and the stream that it watches.

@@ -46,7 +46,8 @@ func Load(path string, options Options) (*Config, error) {
 	if c.Cluster.Lease < time.Second && !d.Mistaken("cluster.lease") {
 		d.Report(root.PlaceOf("cluster.lease"), "cluster.lease", "must be at least 1s")
 	}
-	c.Streams = streamBuilder{decoder: d, kinds: options.Kinds}.build(file.Streams.Entries)
+	streams := streamBuilder{decoder: d, kinds: options.Kinds, decoderKinds: options.DecoderKinds}
+	c.Streams = streams.build(file.Streams.Entries)
 	c.Sinks = sinkBuilder{decoder: d, kinds: options.SinkKinds, dir: c.Dir}.build(file.Sinks.Entries)
 	c.Triggers = newTriggerBuilder(d, c.triggerKinds, c.Streams, c.Sinks).build(file.Triggers.Entries)
 	checkStoreURL(d, root, c.StoreLocation(), options)
@@ -60,7 +61,7 @@ func Load(path string, options Options) (*Config, error) {
 
 // LoadTriggers returns the Streams and Triggers that Load would, but the streams have no Broker, and the Sinks only
 // names. It does not look into the brokers, the sinks or the daemon's own keys, so it needs none of their variables,
-// files or programs. Its error is [decode.Mistakes].
+// files or programs. A stream's Decoder reads its keys when it is first called. The error is [decode.Mistakes].
 func LoadTriggers(path string, options Options) (*Config, error) {
 	d := decode.New(path, options.Environ)
 	root := d.ReadTree(path, configurationFile)
@@ -80,7 +81,10 @@ func LoadTriggers(path string, options Options) (*Config, error) {
 	for _, e := range file.Sinks.Entries {
 		c.Sinks = append(c.Sinks, Sink{Name: e.Key})
 	}
-	c.Streams = streamBuilder{decoder: d, kinds: options.Kinds, skipBrokers: true}.build(file.Streams.Entries)
+	c.Streams = streamBuilder{
+		decoder: d, kinds: options.Kinds, decoderKinds: options.DecoderKinds, skipBrokers: true,
+		newDecoder: func() *decode.Decoder { return decode.New(path, options.Environ) },
+	}.build(file.Streams.Entries)
 	c.Triggers = newTriggerBuilder(d, c.triggerKinds, c.Streams, c.Sinks).build(file.Triggers.Entries)
 	if err := d.Err(); err != nil {
 		return nil, err

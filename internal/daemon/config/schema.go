@@ -39,9 +39,14 @@ func (o Options) triggerSections() (sections []kindSection) {
 // Keys lists every key, each section before the keys within it. In a path, NAME stands for the name of a stream,
 // trigger or sink.
 func Keys(options Options) []decode.Key {
+	var decoderKeys []decode.Key
+	for _, kind := range options.DecoderKinds {
+		decoderKeys = append(decoderKeys, kind.keys("streams.NAME")...)
+	}
 	return slices.Concat(
 		decode.Keys("", fileType),
 		keysWithKinds("streams.NAME", reflect.TypeFor[streamSettings](), options.brokerSections()),
+		decoderKeys,
 		keysWithKinds("sinks.NAME", reflect.TypeFor[sinkSettings](), options.sinkSections()),
 		keysWithKinds("triggers.NAME", reflect.TypeFor[commonTriggerSettings](), options.triggerSections()))
 }
@@ -61,6 +66,9 @@ func keysWithKinds(section string, common reflect.Type, kinds []kindSection) []d
 func Schema(options Options) []byte {
 	root := decode.FileSchema("triggerd configuration", fileType)
 	root.Definitions["streams"] = schemaWithOneKind(reflect.TypeFor[streamSettings](), options.brokerSections())
+	for _, kind := range options.DecoderKinds {
+		root.Definitions["streams"].Properties[kind.Name] = kind.schema()
+	}
 	root.Definitions["sinks"] = schemaWithOneKind(reflect.TypeFor[sinkSettings](), options.sinkSections())
 	root.Definitions["triggers"] = triggerSchema(options.TriggerKinds)
 	return root.JSON()

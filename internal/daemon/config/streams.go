@@ -2,6 +2,7 @@ package config
 
 import (
 	"log/slog"
+	"slices"
 
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/triggers"
@@ -29,10 +30,13 @@ func (s Stream) Unopened() triggers.Stream {
 
 // A streamBuilder builds the streams of a file.
 type streamBuilder struct {
-	decoder *decode.Decoder
-	kinds   []Kind
+	decoder      *decode.Decoder
+	kinds        []Kind
+	decoderKinds []DecoderKind
 	// skipBrokers checks only that each stream names a broker, and leaves its Kind and Broker unset.
 	skipBrokers bool
+	// newDecoder goes with skipBrokers. It returns a reader for the keys that are put off until after the load.
+	newDecoder func() *decode.Decoder
 }
 
 func (b streamBuilder) build(entries []decode.Entry) []Stream {
@@ -55,8 +59,12 @@ func (b streamBuilder) buildOne(e decode.Entry) Stream {
 	for _, kind := range b.kinds {
 		kindNames = append(kindNames, kind.Name)
 	}
+	otherKeys := slices.Clone(kindNames)
+	for _, kind := range b.decoderKinds {
+		otherKeys = append(otherKeys, kind.Name)
+	}
 	var settings streamSettings
-	d.Section(e.Value, key, &settings, kindNames...)
+	d.Section(e.Value, key, &settings, otherKeys...)
 	stream := Stream{
 		Name: e.Key, Format: settings.Format, MaxBodyBytes: int(settings.MaxBodySize), MaxDepth: settings.MaxDepth,
 		MaxParked: settings.MaxParked, MaxParts: settings.MaxParts, Digest: digestOf(d, e.Value),
@@ -71,13 +79,14 @@ func (b streamBuilder) buildOne(e decode.Entry) Stream {
 		stream.Split, err = match.Split(settings.Split, settings.Format, settings.MaxParts)
 		reportExpression(d, e.Value.Find("split"), decode.Dotted(key, "split"), err)
 	}
+	b.addDecoder(e, &stream)
 	d.ChooseKind(e.Value, key, kindNames, "broker", func(kind int, n *decode.Node, section string) {
 		if b.skipBrokers {
 			return
 		}
 		stream.Kind, stream.Broker = kindNames[kind], b.kinds[kind].New()
 		d.Section(n, section, settingsOf(stream.Broker))
-		if reader, ok := stream.Broker.(TextReader); ok && stream.Format != triggers.Bytes {
+		if reader, ok := stream.Broker.(TextReader); ok && stream.Format != triggers.Bytes && stream.Decoder == nil {
 			reader.RequireUTF8()
 		}
 		_, err := stream.Broker.Opener(Environment{

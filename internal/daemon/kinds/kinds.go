@@ -12,7 +12,7 @@ import (
 	"github.com/triggerd/triggerd/internal/daemon/kinds/stores"
 )
 
-// A Kind is one kind of source, sink, trigger or store.
+// A Kind is one kind of source, decoder, sink, trigger or store.
 type Kind definition
 
 type definition = struct {
@@ -25,6 +25,11 @@ func Broker(name string, newSettings func() config.Broker) Kind {
 	return Kind{"source", name, func(o *config.Options) {
 		o.Kinds = append(o.Kinds, config.Kind{Name: name, New: newSettings})
 	}}
+}
+
+// Decoder returns a kind of decoder. It has the role of a source, as either's name is a key of a stream.
+func Decoder(kind config.DecoderKind) Kind {
+	return Kind{"source", kind.Name, func(o *config.Options) { o.DecoderKinds = append(o.DecoderKinds, kind) }}
 }
 
 // Sink returns a kind of sink.

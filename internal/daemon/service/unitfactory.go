@@ -76,6 +76,7 @@ func (f *unitFactory) newRunner(
 		return triggers.NewRunner(c)
 	}
 
+	configured.LogDecodingTo(f.log.With("stream", configured.Name))
 	stream := configured.Unopened()
 	var err error
 	if stream.FormerNames, err = formerNames(ctx, f.store, f.log, configured, p.config.Streams); err != nil {

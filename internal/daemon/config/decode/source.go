@@ -21,6 +21,16 @@ type Source struct {
 // Sources lists the regular files that have been read as text. A pipe cannot be read again, so it is left out.
 func (d *Decoder) Sources() []Source { return d.sources }
 
+// NoteFile adds a file that another package is about to read to the [Decoder.Sources], if it can be read.
+func (d *Decoder) NoteFile(path string) {
+	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() {
+		return // Reading a pipe would leave nothing for that package.
+	}
+	if content, err := ReadLimited(path); err == nil {
+		d.noteSource(path, content)
+	}
+}
+
 func (d *Decoder) noteSource(path string, content []byte) {
 	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() {
 		d.sources = append(d.sources, Source{Path: path, digest: xxhash.Sum64(content)})
