@@ -83,6 +83,7 @@ func (s *screener) checkBody(m *producer.Message) error {
 	if err := s.checkSize("body", m.Body); err != nil {
 		return err
 	}
+	jsondoc.SetDepthLimit(m, s.maxDepth)
 	switch s.format {
 	case JSON:
 		doc, err := jsondoc.Of(m, m.Body)

@@ -133,6 +133,9 @@ func (c *compiler) libraryCall(e ast.Expr, name string, args []ast.Expr) node {
 	if _, ok := usesPattern[name]; ok {
 		return c.patternCall(e, &patternCall{call: *n})
 	}
+	if name == "json.parse" || name == "yaml.parse" {
+		return c.parseCall(e, n)
+	}
 	if special := specialCall(n); special != nil {
 		return special
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"cel.dev/cel-go/common/ast"
 	"cel.dev/cel-go/common/operators"
@@ -164,6 +165,8 @@ func (c *compiler) call(e ast.Expr, u use) node {
 		return c.membership(e, args[0], args[1])
 	case "type": // An expression that asks for a field's type expects more than one.
 		c.noteUse(c.pathOf(args[0]), fields.NotNull, false)
+	case "value":
+		return c.optionalValue(e, args[0])
 	case "or", "orValue":
 		return &fallback{c.compile(args[0], needed), c.compile(args[1], inspected), name == "orValue"}
 	}
@@ -255,6 +258,9 @@ func isNullLiteral(e ast.Expr) bool {
 	return e.Kind() == ast.LiteralKind && e.AsLiteral() == ref.Val(types.NullValue)
 }
 
+// undescribed stands for a subexpression that has no short name.
+const undescribed = "(…)"
+
 // describe names a subexpression in a message.
 func describe(e ast.Expr) string {
 	switch e.Kind() {
@@ -267,10 +273,15 @@ func describe(e ast.Expr) string {
 	case ast.StructKind:
 		return e.AsStruct().TypeName() + "{…}"
 	case ast.CallKind:
-		if call := e.AsCall(); call.FunctionName() == operators.Index {
-			return describe(call.Args()[0]) + "[" + describe(call.Args()[1]) + "]"
+		switch args := e.AsCall().Args(); e.AsCall().FunctionName() {
+		case operators.Index:
+			return describe(args[0]) + "[" + describe(args[1]) + "]"
+		case operators.OptIndex:
+			return describe(args[0]) + "[?" + describe(args[1]) + "]"
+		case operators.OptSelect:
+			return describe(args[0]) + ".?" + strings.Trim(describe(args[1]), `"`)
 		}
 	default:
 	}
-	return "(…)"
+	return undescribed
 }

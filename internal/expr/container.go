@@ -31,6 +31,26 @@ func valueOf(raw jsondoc.Value) ref.Val {
 	}
 }
 
+// constantOf is valueOf for a value that evaluations share. It reads all of it now.
+func constantOf(raw jsondoc.Value) ref.Val {
+	switch raw.Kind() {
+	case jsondoc.Array:
+		elements := []ref.Val{}
+		for element := range raw.Elements() {
+			elements = append(elements, constantOf(element))
+		}
+		return newList(elements)
+	case jsondoc.Object:
+		o := &object{}
+		for name, value := range raw.Members() {
+			o.put(types.String(name), constantOf(value))
+		}
+		return o
+	default:
+		return valueOf(raw)
+	}
+}
+
 func newList(elements []ref.Val) traits.Lister {
 	return types.NewRefValList(types.DefaultTypeAdapter, elements)
 }

@@ -200,7 +200,7 @@ func priceOf(name string, arity int) price {
 	switch name {
 	case "size", "first", "last", "optional.ofNonZeroValue":
 		return func(f *frame, args []ref.Val) bool { return f.open(args[0]) && f.afford(leafSteps(args[0])) }
-	case "dyn", "type", "optional.of", "value":
+	case "dyn", "type", "optional.of":
 		return func(*frame, []ref.Val) bool { return true }
 	case "startsWith", "endsWith":
 		return func(f *frame, args []ref.Val) bool { return f.compare(args[0], args[1]) }
@@ -224,9 +224,12 @@ func priceOf(name string, arity int) price {
 		})
 	case "flatten":
 		return plus(func(weight int64, args []ref.Val) int64 { return weight * min(1+wholeOf(args[arity-1]), 256) })
-	case "charAt", "substring", "lowerAscii", "upperAscii", "reverse", "strings.quote", "json.encode":
+	case "charAt", "substring", "lowerAscii", "upperAscii", "reverse", "strings.quote", "json.encode", "json.parse",
+		"url.decode", "url.encode":
 		return times(3)
-	case "format", "json.parse":
+	case "hash":
+		return plus(func(weight int64, _ []ref.Val) int64 { return 8 + weight })
+	case "format":
 		return times(16)
 	case "yaml.encode":
 		return times(64)

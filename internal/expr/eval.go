@@ -32,6 +32,8 @@ type frame struct {
 	Input
 	slots []ref.Val
 	stack []ref.Val // the arguments of the calls under way
+	// whyEmpty has the causes of the empty optionals that failed parses gave.
+	whyEmpty map[*types.Optional]string
 
 	spent, allowed int64 // steps; allowed is 0 until it is needed
 	maxSteps       int64 // the program's

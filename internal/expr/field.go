@@ -335,7 +335,10 @@ func constantString(n node) (string, bool) {
 func (n *access) eval(f *frame) ref.Val {
 	v, mode := n.operand.eval(f), n.mode
 	if n.key != nil {
-		if _, chained := v.(*types.Optional); chained {
+		if optional, chained := v.(*types.Optional); chained {
+			if mode != testPresence && f.whyEmpty[optional] != "" {
+				return v // which keeps its cause
+			}
 			v = unwrapped(v)
 			if mode == getValue {
 				mode = getOptional

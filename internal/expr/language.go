@@ -35,8 +35,8 @@ type scope struct {
 }
 
 var theLanguage = sync.OnceValue(func() *language {
-	env := must(cel.NewEnv(cel.OptionalTypes(), ext.Bindings(), ext.Encoders(), ext.Lists(), ext.Math(), ext.Regex(),
-		ext.Sets(), ext.Strings(), ext.TwoVarComprehensions()))
+	env := must(cel.NewEnv(append(ownFunctions(), cel.OptionalTypes(), ext.Bindings(), ext.Encoders(), ext.Lists(),
+		ext.Math(), ext.Regex(), ext.Sets(), ext.Strings(), ext.TwoVarComprehensions())...))
 	l := &language{env: env, functions: env.Functions(), bindings: map[string]*functions.Overload{}}
 	l.parser = must(parser.NewParser(parser.Macros(env.Macros()...), parser.EnablePrattParser(true),
 		parser.EnableOptionalSyntax(true), parser.EnableIdentEscapeSyntax(true), parser.EnableVariadicOperatorASTs(true)))

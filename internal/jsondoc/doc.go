@@ -5,8 +5,10 @@ package jsondoc
 
 import (
 	"bytes"
+	"math"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"unsafe"
 )
 
@@ -24,9 +26,18 @@ type Doc struct {
 
 // A Memo keeps what parsing found out about one body. Embed it in whatever holds the body.
 type Memo struct {
-	parsing sync.Once
-	found   index
+	parsing    sync.Once
+	depthLimit atomic.Int32
+	found      index
 }
+
+// SetDepthLimit records how deep the holder's stream lets JSON nest, for those who find more JSON within its body.
+func SetDepthLimit(holder interface{ memo() *Memo }, limit int) {
+	holder.memo().depthLimit.Store(int32(min(limit, math.MaxInt32)))
+}
+
+// DepthLimit returns what [SetDepthLimit] recorded, or 0.
+func DepthLimit(holder interface{ memo() *Memo }) int { return int(holder.memo().depthLimit.Load()) }
 
 func (m *Memo) memo() *Memo { return m }
 
