@@ -44,7 +44,7 @@ soak: ## Run the long tests, with three Kafka brokers; SOAK=regexp chooses among
 	TRIGGERD_TEST_REAL=1 TRIGGERD_TEST_SOAK=1 go test -count 1 -p 1 -timeout 60m -v -run '^TestSoak.*$(SOAK)' \
 	  $(call with_tests,TestSoak)
 
-test-servers: ## Install Kafka, MongoDB, Airflow and the Service Bus emulator; needs Maven, micromamba, Python and Node.js
+test-servers: ## Install Kafka, MongoDB, Airflow, moto and the Service Bus emulator; needs Maven, micromamba, Python and Node.js
 	cd internal/testing/servicebustest/peer && npm ci --ignore-scripts --no-audit --no-fund
 	tools/servers/install
 

@@ -4,6 +4,8 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"path"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -14,6 +16,7 @@ import (
 	"github.com/triggerd/triggerd/internal/testing/oauthtest"
 	"github.com/triggerd/triggerd/internal/testing/pgtest"
 	"github.com/triggerd/triggerd/internal/testing/redistest"
+	"github.com/triggerd/triggerd/internal/testing/sqstest"
 	"github.com/triggerd/triggerd/internal/testing/testserver"
 )
 
@@ -28,6 +31,7 @@ var variables = map[string]struct {
 	"WEBHOOK_URL":         {"http://127.0.0.1:1/", (*servers).startWebhook},
 	"APP_DATABASE":        {"postgres://127.0.0.1:1/app", (*servers).startPostgres},
 	"REDIS_URL":           {"redis://127.0.0.1:1", (*servers).startRedis},
+	"QUEUE_URL":           {"http://127.0.0.1:1/1/q", (*servers).startQueue},
 	"KAFKA_TLS":           {placeholder: "false"},
 	"OAUTH_TOKEN_URL":     {"http://127.0.0.1:1/", (*servers).startIssuer},
 	"OAUTH_CLIENT_ID":     {placeholder: oauthtest.ClientID},
@@ -112,6 +116,19 @@ func (s *servers) startKafka(t *testing.T) string {
 	}
 	cluster.AcceptTokens()
 	return cluster.Brokers[0]
+}
+
+// startQueue sends the recipe's sample messages itself, since its README does that with the AWS CLI.
+func (s *servers) startQueue(t *testing.T) string {
+	t.Helper()
+	queue := sqstest.Start(t).Queue(t, "", nil)
+	samples, err := filepath.Glob(filepath.Join(path.Base(path.Dir(t.Name())), "*.jsonl"))
+	must(t, err)
+	for _, name := range samples {
+		must(t, queue.Send(t.Context(), "", strings.Split(strings.TrimSpace(read(t, name)), "\n")...))
+	}
+	s.env = append(s.env, sqstest.Environment()...)
+	return queue.URL
 }
 
 func (*servers) startIssuer(t *testing.T) string {

@@ -103,10 +103,12 @@ func (w *window[R]) backlog() (producer.Backlog, error) {
 	if w.status.Backlog != nil {
 		return *w.status.Backlog, nil
 	}
-	if w.status.Messages > 0 || w.status.Exact && w.status.Messages == 0 {
-		backlog.Messages = max(w.status.Messages, int64(len(w.held)))
-	}
 	backlog.CaughtUpTo = w.progress.caughtUpTo
 	backlog.CaughtUp = !backlog.CaughtUpTo.Before(w.progress.opened)
+	// Before the source has caught up, timers would take an estimate of zero for proof that nothing is waiting.
+	zeroCounts := w.status.Exact || w.status.Estimated && backlog.CaughtUp
+	if w.status.Messages > 0 || zeroCounts && w.status.Messages == 0 {
+		backlog.Messages = max(w.status.Messages, int64(len(w.held)))
+	}
 	return backlog, nil
 }

@@ -97,8 +97,10 @@ type Delivery[R any] struct {
 // Status is what a broker says about its queue. The zero value says nothing, and each field that is set makes progress
 // quicker or more certain. The fields cover every unacknowledged message, including those that are leased to anybody.
 type Status struct {
-	// Messages counts the messages. Zero means unknown, unless Exact is set.
+	// Messages counts the messages. Zero means unknown, unless Exact or Estimated is set.
 	Messages int64
+	// Estimated says that Messages is the broker's estimate even if it is zero. It shows as lag, and proves nothing.
+	Estimated bool
 	// Exact says that Messages was true at some moment during the call. Leave it false for an estimate.
 	Exact bool
 	// Oldest is when the oldest message was published, by the broker's clock.

@@ -181,9 +181,12 @@ func (w *window[R]) settled(batch []*Delivery[R], err error) {
 			w.health.reportFor(s, settling, nil)
 			if s.action == producer.Redeliver {
 				w.removeUntilReturn(d, d.RetryDelay)
-			} else {
-				w.remove(d, 0)
+				break
 			}
+			if w.options.Ordered { // The broker may have withheld the rest of the lane, so the quiet so far proves nothing.
+				w.progress.expectReturn(s.published, 0)
+			}
+			w.remove(d, 0)
 		case errors.Is(result, ErrLost):
 			w.health.reportFor(s, settling, nil)
 			w.removeLost(d)

@@ -14,6 +14,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/triggerd/triggerd/internal/testing/pgtest"
+	"github.com/triggerd/triggerd/internal/testing/sqstest"
 	"github.com/triggerd/triggerd/internal/testing/testserver"
 )
 
@@ -102,6 +103,16 @@ func TestBaselinesRun(t *testing.T) {
 	}
 	if !strings.Contains(out.String(), "bare PostgreSQL insert") || strings.Contains(out.String(), " 0.0k") {
 		t.Errorf("want a rate for each side:\n%s", &out)
+	}
+}
+
+func TestTheSQSRowRuns(t *testing.T) {
+	testserver.Require(t, sqstest.Program(), testserver.InstallHint)
+	sqs := rows[slices.IndexFunc(rows, func(r row) bool { return r.name == "sqs" })]
+	var out strings.Builder
+	opts := options{rows: []row{sqs}, pairs: 1, events: 10_000, timeout: time.Minute}
+	if err := run(t.Context(), opts, &out, io.Discard); err != nil || !strings.Contains(out.String(), "AWS SDK") {
+		t.Errorf("got error %v, and the report:\n%s", err, &out)
 	}
 }
 

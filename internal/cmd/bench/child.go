@@ -19,7 +19,7 @@ const childVariable = "BENCH_CHILD"
 type childJob struct {
 	Role     role
 	Workload workload
-	// Server is a broker's address, and Database a URL.
+	// Server is a broker's address, and Database a URL. For SQS, Group is the queue's URL.
 	Server, Database, Group string
 }
 
@@ -33,6 +33,9 @@ const (
 	relayRole    role = "relay"
 	shareRole    role = "share"
 	sourceRole   role = "share-source"
+
+	sqsLoopRole   role = "sqs-loop"
+	sqsSourceRole role = "sqs-source"
 )
 
 // command returns the child's command, not yet started. Its standard input stays open for as long as this process
@@ -80,6 +83,10 @@ func runChild() int {
 		err = consumeShared(ctx, job)
 	case sourceRole:
 		err = readShareSource(ctx, job)
+	case sqsLoopRole:
+		err = loopOverQueue(ctx, job)
+	case sqsSourceRole:
+		err = readQueueSource(ctx, job)
 	default:
 		err = errors.Join(err, fmt.Errorf("unknown role %q", job.Role))
 	}

@@ -103,6 +103,14 @@ var rows = []row{
 		},
 		figures: speed(0, 0),
 	},
+	{
+		name: "sqs",
+		sides: func(o options) (side, side) {
+			messages := max(o.events/250, 10) // moto is slow, and the more so the longer its queue is.
+			return queueConsumer{messages, sqsSourceRole}, queueConsumer{messages, sqsLoopRole}
+		},
+		figures: speed(0, 0.8),
+	},
 	peerRow(1, 1, 1),
 	peerRow(1000, 20, 15),
 	{

@@ -11,7 +11,6 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/kafka"
 )
 
@@ -131,27 +130,8 @@ func consumeShared(ctx context.Context, job childJob) error {
 	return client.FlushAcks(ctx)
 }
 
-// readShareSource is the process of the source alone, with the same setting of the garbage collector as consumeShared.
+// readShareSource is the process of the source alone.
 func readShareSource(ctx context.Context, job childJob) error {
-	debug.SetGCPercent(400)
 	config := kafka.Config{Brokers: []string{job.Server}, Topics: []string{topic}, ShareGroup: job.Group}
-	opened, err := kafka.Opener(config)(ctx)
-	if err != nil {
-		return err
-	}
-	source := opened.(producer.Producer)
-	var batch []producer.Settled
-	for count := 0; count < job.Workload.Messages && err == nil; {
-		var messages []*producer.Message
-		messages, err = source.Poll(ctx)
-		for i, m := range messages {
-			batch = append(batch, producer.Settled{Message: m, Outcome: producer.Outcome{Acked: 1}})
-			if endsLane := i == len(messages)-1 || messages[i+1].Lane != m.Lane; endsLane {
-				err = errors.Join(err, source.Advance(ctx, batch))
-				batch = batch[:0]
-			}
-		}
-		count += len(messages)
-	}
-	return errors.Join(err, source.Close(ctx))
+	return acknowledgeAll(ctx, job, kafka.Opener(config))
 }

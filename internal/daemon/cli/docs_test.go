@@ -263,7 +263,7 @@ func TestEveryGoNameInTheDocsIsExported(t *testing.T) {
 }
 
 // A table of settings follows a line that starts "Under `section`", or "At the top level". Sources and sinks share
-// one table for tls and one for sasl.
+// one table for tls, one for sasl and one for AWS credentials.
 func TestTheDocsHaveEverySettingOnceWithItsDefault(t *testing.T) {
 	row := regexp.MustCompile("^\\| `([a-z_.]+)` \\| (?:`([^`]*)`|(required))?")
 	under := regexp.MustCompile("^(?:At the top level|Under `([^`]+)`)")
@@ -288,9 +288,11 @@ func TestTheDocsHaveEverySettingOnceWithItsDefault(t *testing.T) {
 	}
 
 	shared := regexp.MustCompile(`^(?:streams|sinks)\..*\.(tls\.\w+|sasl\.[\w.]+)$`)
+	aws := regexp.MustCompile(`^.*\.(?:sqs|aws)\.` +
+		`(region|access_key_id|secret_access_key|session_token|profile|role_arn|external_id|sts_endpoint)$`)
 	declared := map[string]string{}
 	for _, key := range config.Keys(builtIn()) {
-		path, value := shared.ReplaceAllString(key.Path, "$1"), key.Default
+		path, value := shared.ReplaceAllString(aws.ReplaceAllString(key.Path, "aws.$1"), "$1"), key.Default
 		if key.Required {
 			value = "required"
 		}

@@ -22,6 +22,7 @@ import (
 	"github.com/triggerd/triggerd/internal/testing/redistest"
 	"github.com/triggerd/triggerd/internal/testing/relay"
 	"github.com/triggerd/triggerd/internal/testing/servicebustest"
+	"github.com/triggerd/triggerd/internal/testing/sqstest"
 )
 
 func getJSON[T any](t *testing.T, daemon *daemontest.Process, path string) (answer T) {
@@ -83,6 +84,13 @@ func TestLagIsUnknownThroughAnOutageOfEachBroker(t *testing.T) {
 			front := relay.Start(t, project.Server.Addr)
 			return front, fmt.Sprintf("{subscription: %s, emulator: %q}", project.NewFeed(nil).Subscription, front.Addr)
 		},
+		"sqs": func(t *testing.T) (*relay.Relay, string) {
+			t.Helper()
+			moto := sqstest.Start(t)
+			front, url := relay.Before(t, moto.URL)
+			return front, fmt.Sprintf("{queue_url: %q, endpoint: %q, visibility_timeout: 1s, wait_time: 1s}",
+				moto.Queue(t, "", nil).URL, url)
+		},
 		"servicebus": func(t *testing.T) (*relay.Relay, string) {
 			t.Helper()
 			entity := servicebustest.Start(t, servicebustest.Settings{})
@@ -95,6 +103,7 @@ func TestLagIsUnknownThroughAnOutageOfEachBroker(t *testing.T) {
 			t.Parallel()
 			front, settings := start(t)
 			p := daemontest.New(t, oneStream, "triggerd.db", name+": "+settings, "body")
+			p.Env = sqstest.Environment()
 			daemon := p.Start("run")
 			isKnown := func(s report.Status) bool { return s.Streams[0].State == report.Active && !s.Streams[0].LagUnknown }
 			awaitStatus(t, daemon, "a known lag", isKnown)

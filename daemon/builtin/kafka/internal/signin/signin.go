@@ -15,22 +15,25 @@ import (
 	"github.com/triggerd/triggerd/auth/oauth"
 	"github.com/triggerd/triggerd/auth/oauthbearer"
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/awskeys"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/secure"
 )
 
-const oauthBearer = "OAUTHBEARER"
+const oauthBearer, mskIAM = "OAUTHBEARER", "AWS_MSK_IAM"
 
 // SASL is the credentials for a Kafka cluster.
 //
 //nolint:lll // A tag cannot be wrapped.
 type SASL struct {
-	Mechanism  string            `key:"mechanism,required" oneof:"PLAIN SCRAM-SHA-256 SCRAM-SHA-512 OAUTHBEARER" doc:"The SASL mechanism."`
+	Mechanism  string            `key:"mechanism,required" oneof:"PLAIN SCRAM-SHA-256 SCRAM-SHA-512 OAUTHBEARER AWS_MSK_IAM" doc:"The SASL mechanism."`
 	Username   string            `key:"username,nonempty" doc:"The user, for PLAIN and SCRAM."`
 	Password   string            `key:"password,secret,nonempty" doc:"The user's password."`
 	OAuth      *secure.OAuth     `key:"oauth" doc:"Gets OAUTHBEARER's tokens from an issuer or a file."`
 	Entra      *Entra            `key:"entra,toggle" doc:"Gets them from Microsoft Entra ID. True uses Azure's default credentials."`
 	Google     *Google           `key:"google,toggle" doc:"Gets them from Google. True uses Application Default Credentials."`
 	Extensions map[string]string `key:"extensions" doc:"SASL extensions to send with each token."`
+
+	AWS *awskeys.Credentials `key:"aws" doc:"Whom AWS_MSK_IAM signs in as, if not the default credentials."`
 }
 
 // Entra is the keys for Microsoft Entra ID.
@@ -59,7 +62,7 @@ type Provider struct {
 	mechanism func(Request) (sasl.Mechanism, error)
 }
 
-// NewProvider returns the provider for a key under `sasl`. Its function connects to nothing, and places mistakes at
+// NewProvider returns the provider for a key under `sasl`, or "msk". Its function connects to nothing, and places mistakes at
 // their keys.
 func NewProvider(key string, mechanism func(Request) (sasl.Mechanism, error)) Provider {
 	return Provider{key, mechanism}
@@ -83,7 +86,13 @@ func (r Request) Resolve(providers []Provider) (Password, sasl.Mechanism, error)
 	given := map[string]bool{"oauth": r.OAuth != nil, "entra": r.Entra != nil, "google": r.Google != nil}
 	maps.DeleteFunc(given, func(_ string, isGiven bool) bool { return !isGiven })
 	keys := slices.Sorted(maps.Keys(given))
-	if r.Mechanism != oauthBearer {
+	switch {
+	case r.Mechanism == mskIAM:
+		mechanism, err := r.iam(keys, providers)
+		return Password{}, mechanism, err
+	case r.AWS != nil:
+		return Password{}, nil, decode.Under("sasl.aws", errors.New("needs the mechanism "+mskIAM))
+	case r.Mechanism != oauthBearer:
 		password, err := r.password(keys)
 		return password, nil, err
 	}
@@ -122,13 +131,25 @@ func (r Request) mechanism(keys []string, providers []Provider) (sasl.Mechanism,
 	case r.OAuth != nil:
 		return r.Bearer(r.OAuth.Tokens("sasl.oauth", r.Logger))
 	}
+	return r.provide(keys[0], "sasl."+keys[0], providers)
+}
+
+func (r Request) iam(tokenKeys []string, providers []Provider) (sasl.Mechanism, error) {
+	if r.Username != "" || r.Password != "" || len(tokenKeys) > 0 || len(r.Extensions) > 0 {
+		return nil, decode.Under("sasl", errors.New(mskIAM+" takes no password, token or extensions; see the key aws"))
+	}
+	return r.provide("msk", "sasl.mechanism", providers)
+}
+
+// provide asks the named provider. If the program lacks it, the mistake is placed at the key.
+func (r Request) provide(name, key string, providers []Provider) (sasl.Mechanism, error) {
 	for _, provider := range providers {
-		if provider.key == keys[0] {
+		if provider.key == name {
 			return provider.mechanism(r)
 		}
 	}
-	return nil, decode.Under("sasl."+keys[0], fmt.Errorf(
-		"this program was built without it; pass %s.Provider() to kafka.Source and kafka.Sink", keys[0]))
+	return nil, decode.Under(key, fmt.Errorf(
+		"this program was built without it; pass %s.Provider() to kafka.Source and kafka.Sink", name))
 }
 
 // Bearer returns the OAUTHBEARER mechanism for a source of tokens, unless making that source failed.
