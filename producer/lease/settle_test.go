@@ -242,7 +242,10 @@ func TestAFailureGivesBackTheRestOfItsOrderedLaneOnly(t *testing.T) {
 		s.settle(acked, s.take(1)...)
 		s.wantJobs("a2:1 a3:1 a4:1 a5:1")
 		s.wantCalls("DeadLetter a4", 0)
-		s.settle(acked, s.take(4)...)
+		// This broker may deliver one of them before the one that failed is back, and it is then given back once more.
+		for again := s.take(4); len(again) > 0; again = s.poll(time.Second) {
+			s.settle(acked, again...)
+		}
 		s.wantJobs("")
 	})
 }
