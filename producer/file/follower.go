@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/findings"
+	"github.com/triggerd/triggerd/producer"
 )
 
 // settleTime is how long a change at the path is given to complete: an editor to write the content back, or a program
@@ -49,6 +50,8 @@ type step struct {
 	records []record
 	// began, if set, starts a generation. It comes after the records.
 	began *position
+	// table, if set, replaces that of a glob in the same way.
+	table *fileTable
 	// reached, if set, is a time such that all that was there then has now been returned.
 	reached time.Time
 }
@@ -76,6 +79,9 @@ func newFollower(config Config, start savedPositions) (*follower, error) {
 	}
 	return f, nil
 }
+
+// Diagnose implements [producer.Diagnoser].
+func (f *follower) Diagnose() producer.Diagnosis { return f.findings.Diagnose() }
 
 func (f *follower) close() {
 	f.use(nil)

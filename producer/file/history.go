@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"path/filepath"
 	"slices"
 	"sync/atomic"
 
@@ -15,7 +14,7 @@ import (
 
 // History returns an opener of the lines that the file at the path holds when it is called. Files that were rotated
 // away are left out. Given the same Checkpoints and Name, messages have the IDs that [Opener] gives them. To learn
-// those, opening reads the file through once.
+// those, opening reads the file through once. With a Glob, it covers each file that matches then.
 //
 // The source saves no position. It is a [producer.BacklogReporter], which has caught up once a Poll has found no more.
 // After an error, Poll may be called again and goes on from where it was.
@@ -30,6 +29,13 @@ func History(config Config) producer.Opener {
 		start, err := loadPosition(loading, config)
 		if err != nil {
 			return nil, err
+		}
+		if len(config.Glob) > 0 {
+			h, err := openGlobHistory(ctx, config, start)
+			if err != nil {
+				return nil, err
+			}
+			return h, nil
 		}
 		scout, err := newFollower(config, start)
 		if err != nil {
@@ -97,7 +103,7 @@ func (h *history) Poll(ctx context.Context) ([]*producer.Message, error) {
 		return nil, cmp.Or(ctx.Err(), fmt.Errorf("reading the history of %s: %w", path, cmp.Or(err, errRewritten)))
 	}
 	h.left.Store(h.last - records[len(records)-1].end.Lines)
-	return messagesOf(records, filepath.Base(path), nil), nil
+	return messagesOf(records, h.scout.config, nil), nil
 }
 
 // Backlog implements [producer.BacklogReporter].

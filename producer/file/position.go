@@ -28,10 +28,21 @@ type position struct {
 type savedPositions struct {
 	position
 	Earlier []position `json:"earlier,omitempty"`
+	// Table has the positions of a stream with a glob.
+	Table *fileTable `json:"table,omitempty"`
+	// Awaited is set if the stream was to start at [Latest], and its path was missing.
+	Awaited bool `json:"awaited,omitempty"`
 }
 
+func (c *savedPositions) isNew() bool { return c.Generation == 0 && c.Table == nil && !c.Awaited }
+
 // pass moves the position of a record's generation to the record's end.
-func (c *savedPositions) pass(end *position) {
+func (c *savedPositions) pass(r *record) {
+	end := &r.end
+	if r.origin != nil {
+		c.Table.pass(end)
+		return
+	}
 	if end.Generation == c.Generation {
 		c.position = *end
 		return

@@ -29,6 +29,7 @@ type record struct {
 	number int64
 	end    position
 	read   time.Time
+	origin *origin // nil unless the stream has a glob
 }
 
 // A reader turns the lines of one file into records, and decides when a last line with no newline is whole.

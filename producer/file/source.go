@@ -20,15 +20,22 @@ import (
 
 const saveTimeout = 10 * time.Second
 
-// A source delivers a follower's records on one lane, and commits cumulatively. It keeps each record until it is
+// A feed gives the records of a stream: a follower those of one path, and a fileSet those of a glob.
+type feed interface {
+	producer.Diagnoser
+	step(ctx context.Context) (step, error)
+	unread() int64
+	close()
+}
+
+// A source delivers a feed's records on one lane, and commits cumulatively. It keeps each record until it is
 // committed, so it can redeliver even from a file that has since been truncated.
 type source struct {
 	config Config
-	lane   string
 	wake   chan struct{} // tells Poll that Advance has changed something
 
-	reading  sync.Mutex // guards follower, which Close may reach while a stuck Poll still has it
-	follower *follower
+	reading sync.Mutex // guards feed, which Close may reach while a stuck Poll still has it
+	feed    feed
 
 	saving *semaphore.Weighted // keeps saves in order
 
@@ -38,11 +45,12 @@ type source struct {
 	round   *round    // replaced by each rewind
 	resume  time.Time // when the last rewind's backoff ends
 	backoff *retry.Backoff
-	next    *position // a generation that starts once pending is empty
+	next    *step // has a generation or a table that starts once pending is empty
 
 	committed savedPositions
 	changes   int64 // counts those of committed
 	unsaved   bool
+	begun     int64 // the count of changes at the last new table, until that is saved
 	saveErr   error
 
 	// Counts of records since the source was opened.
@@ -61,12 +69,11 @@ var (
 	_ producer.Diagnoser       = (*source)(nil)
 )
 
-func newSource(config Config, follower *follower, start savedPositions) *source {
+func newSource(config Config, feed feed, start savedPositions) *source {
 	return &source{
 		config:    config,
-		lane:      filepath.Base(config.Path),
 		wake:      make(chan struct{}, 1),
-		follower:  follower,
+		feed:      feed,
 		saving:    semaphore.NewWeighted(1),
 		round:     new(round),
 		backoff:   retry.New(100*time.Millisecond, 30*time.Second),
@@ -106,7 +113,11 @@ func (s *source) deliver() (messages []*producer.Message, mayRead bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.next != nil && len(s.pending) == 0 {
-		s.committed.begin(*s.next)
+		if s.next.table != nil {
+			s.committed.Table, s.begun = s.next.table, s.changes+1
+		} else {
+			s.committed.begin(*s.next.began)
+		}
 		s.changes, s.unsaved, s.next = s.changes+1, true, nil
 	}
 	if time.Now().Before(s.resume) {
@@ -114,15 +125,20 @@ func (s *source) deliver() (messages []*producer.Message, mayRead bool) {
 	}
 	records := s.pending[s.sent:min(len(s.pending), s.sent+batchRecords)]
 	s.sent += len(records)
-	return messagesOf(records, s.lane, s.round), s.next == nil
+	return messagesOf(records, s.config, s.round), s.next == nil
 }
 
-func messagesOf(records []record, lane string, in *round) []*producer.Message {
+func messagesOf(records []record, config Config, in *round) []*producer.Message {
+	lane := filepath.Base(config.Path)
 	block := make([]producer.Message, len(records))
 	messages := make([]*producer.Message, len(records))
 	for i := range records {
 		r, m := &records[i], &block[i]
 		m.ID, m.Body, m.Defect, m.Time, m.Lane, m.Payload = r.id(), r.body, r.defect, r.read, lane, in
+		m.Topic = config.Path
+		if r.origin != nil {
+			m.Topic = r.origin.topic
+		}
 		messages[i] = m
 	}
 	return messages
@@ -131,7 +147,12 @@ func messagesOf(records []record, lane string, in *round) []*producer.Message {
 func (r *record) id() string {
 	var sum [8]byte
 	binary.BigEndian.PutUint64(sum[:], uint64(r.end.Sum))
-	id := strconv.AppendInt(make([]byte, 0, 64), r.end.Generation, 10)
+	id := make([]byte, 0, 64)
+	if r.origin != nil {
+		id = append(id, r.origin.idPrefix...)
+	} else {
+		id = strconv.AppendInt(id, r.end.Generation, 10)
+	}
 	id = hex.AppendEncode(append(id, '~'), sum[:])
 	return string(strconv.AppendInt(append(id, ':'), r.number, 10))
 }
@@ -140,19 +161,22 @@ func (r *record) id() string {
 func (s *source) read(ctx context.Context) (progress bool, err error) {
 	s.reading.Lock()
 	defer s.reading.Unlock()
-	step, err := s.follower.step(ctx)
-	unread := s.follower.unread()
+	step, err := s.feed.step(ctx)
+	unread := s.feed.unread()
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.pending, s.next, s.unread = append(s.pending, step.records...), step.began, unread
+	s.pending, s.unread = append(s.pending, step.records...), unread
+	if step.began != nil || step.table != nil {
+		s.next = &step
+	}
 	if !step.reached.IsZero() {
 		s.goals.Aim(step.reached, s.passed+int64(len(s.pending)))
 	}
 	if len(step.records) > 0 {
 		return true, nil // an error will come again
 	}
-	return step.began != nil, err
+	return s.next != nil, err
 }
 
 // Advance implements [producer.Producer]. A position that cannot be saved does not end the stream: it shows in
@@ -165,7 +189,7 @@ func (s *source) Advance(ctx context.Context, batch []producer.Settled) error {
 		case s.config.Policy.Decide(settled.Outcome) == producer.Redeliver:
 			s.round, s.sent, s.resume = new(round), 0, time.Now().Add(s.backoff.NextBackOff())
 		default:
-			s.committed.pass(&s.pending[0].end)
+			s.committed.pass(&s.pending[0])
 			s.changes, s.unsaved = s.changes+1, true
 			s.pending[0] = record{}
 			s.pending, s.sent, s.passed = s.pending[1:], s.sent-1, s.passed+1
@@ -181,11 +205,12 @@ func (s *source) Advance(ctx context.Context, batch []producer.Settled) error {
 	return nil
 }
 
-// retrySave saves a position that Advance will not: the start of a generation, or one whose save failed. It reports
-// whether the store is up to date in those respects.
+// retrySave saves a position that Advance will not: the start of a generation, a new table, or one whose save failed.
+// It reports whether the store is up to date in those respects.
 func (s *source) retrySave(ctx context.Context) bool {
 	s.mu.Lock()
-	due := s.unsaved && (s.saveErr != nil || s.committed.Lines == 0)
+	unread := len(s.config.Glob) == 0 && s.committed.Lines == 0
+	due := s.unsaved && (s.saveErr != nil || s.begun > 0 || unread)
 	s.mu.Unlock()
 	return !due || s.save(ctx) == nil
 }
@@ -200,7 +225,7 @@ func (s *source) save(ctx context.Context) error {
 	}
 	s.mu.Lock()
 	at, changes, passed, unsaved := s.committed, s.changes, s.passed, s.unsaved
-	at.Earlier = slices.Clone(at.Earlier)
+	at.Earlier, at.Table = slices.Clone(at.Earlier), at.Table.clone()
 	s.mu.Unlock()
 	if !unsaved {
 		return nil
@@ -213,6 +238,9 @@ func (s *source) save(ctx context.Context) error {
 	defer s.mu.Unlock()
 	if err == nil {
 		s.saved, s.unsaved = passed, s.changes != changes
+		if s.begun <= changes {
+			s.begun = 0
+		}
 	}
 	s.saveErr = err
 	if !s.unsaved {
@@ -237,12 +265,12 @@ func (s *source) Backlog(context.Context) (producer.Backlog, error) {
 }
 
 // Diagnose implements [producer.Diagnoser].
-func (s *source) Diagnose() producer.Diagnosis { return s.follower.findings.Diagnose() }
+func (s *source) Diagnose() producer.Diagnosis { return s.feed.Diagnose() }
 
 // Close implements [producer.Source].
 func (s *source) Close(ctx context.Context) error {
 	s.reading.Lock()
-	s.follower.close()
+	s.feed.close()
 	s.reading.Unlock()
 	return s.save(ctx)
 }

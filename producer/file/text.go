@@ -35,6 +35,9 @@ type textReader struct {
 	head, tail []byte // the first and last bytes before offset
 	scratch    []byte
 
+	// witness is set once the reader has been suspended. Its opening is then past checking.
+	witness *witness
+
 	// unpacked gives the content of a rotated file that was compressed. It is nil for any other.
 	unpacked *bufio.Reader
 	// damage is why it ended too soon.
@@ -100,13 +103,13 @@ func (r *textReader) readInto(text []byte) (_ []byte, more bool, err error) {
 		// The only error is for half a character at the end, which is left for next time.
 		written, read, _ := r.utf16.Transform(text[start:cap(text)], raw[used:], false)
 		text, used = text[:start+written], used+read
-	case len(r.opening) == 0:
+	case len(r.opening) == 0 && r.witness == nil:
 		// A writer that keeps its offset when its file is truncated leaves a hole of NULs.
 		text, used = append(text, bytes.TrimLeft(raw, "\x00")...), len(raw)
 	default:
 		text, used = append(text, raw...), len(raw)
 	}
-	if room := chunkBytes - len(r.opening); room > 0 {
+	if room := chunkBytes - len(r.opening); room > 0 && r.witness == nil {
 		opening := append(r.opening, text[start:min(len(text), start+room)]...) //nolint:gocritic // kept only if sound
 		if err := checkLayout(opening); err != nil {
 			return text[:start], false, retry.Final(fmt.Errorf("%s %w", r.file.Name(), err))

@@ -2,6 +2,8 @@ package e2e
 
 import (
 	"fmt"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -77,5 +79,22 @@ func TestMissingFileOrFolderFailsAlone(t *testing.T) {
 		"no-file":    {"file: {path: absent.jsonl}", "absent.jsonl: no such file"},
 		"no-folder":  {"directory: {path: absent}", "absent: no such file"},
 		"not-folder": {"directory: {path: triggerd.yaml}", "is not a folder"},
+	})
+}
+
+func TestAGlobSurvivesKillsAndRotation(t *testing.T) {
+	t.Parallel()
+	p := daemontest.New(t, oneStream, "triggerd.db", `file: {path: "*.log*"}`, "body.n")
+	killRepeatedly(t, p, 3000, func(from, to int) {
+		var files [3]strings.Builder
+		for n := from; n < to; n++ {
+			fmt.Fprintf(&files[n%3], "{\"n\":%d}\n", n)
+		}
+		if from > 0 {
+			must(t, os.Rename(filepath.Join(p.Dir, "app.log"), filepath.Join(p.Dir, fmt.Sprint("app.log.", from))))
+		}
+		p.Append("app.log", files[0].String())
+		p.Append("steady.log", files[1].String())
+		p.Append(fmt.Sprintf("new-%d.log", from), files[2].String())
 	})
 }
