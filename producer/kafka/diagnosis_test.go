@@ -1,7 +1,9 @@
 package kafka_test
 
 import (
+	"bytes"
 	"fmt"
+	"log/slog"
 	"slices"
 	"strings"
 	"testing"
@@ -155,6 +157,8 @@ func TestAMemberOfAFullGroupSaysSo(t *testing.T) {
 	full := s.Fake.Fault(kfake.Fault{
 		Keys: []kmsg.Key{kmsg.JoinGroup}, TopLevel: true, Err: kerr.GroupMaxSizeReached, Count: -1,
 	})
+	var log bytes.Buffer
+	s.config.Logger = slog.New(slog.NewTextHandler(&log, nil))
 	r := s.open()
 	eventually(t, func() error {
 		r.pollBriefly()
@@ -163,6 +167,11 @@ func TestAMemberOfAFullGroupSaysSo(t *testing.T) {
 		}
 		return nil
 	})
+	for began := time.Now(); time.Since(began) < 2*time.Second; { // It is refused several times more.
+		r.pollBriefly()
+	}
 	full.Remove()
 	eventually(t, r.Ready)
+	r.close()
+	check(t, "warnings", strings.Count(log.String(), "rejoining the group"), 1)
 }

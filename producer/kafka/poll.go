@@ -223,7 +223,9 @@ func (m *member) receiveError(name partitionName, err error) error {
 		if slices.ContainsFunc(refusals, func(refusal error) bool { return errors.Is(err, refusal) }) {
 			return fmt.Errorf("joining group %q: %w", m.config.Group, session.Err)
 		}
-		m.config.Logger.Warn("rejoining the group", "group", m.config.Group, "reason", session.Err)
+		if last := m.joining.refusal; last == nil || last.Error() != session.Err.Error() {
+			m.config.Logger.Warn("rejoining the group", "group", m.config.Group, "reason", session.Err)
+		}
 		if !m.joining.isOver() {
 			m.joining.refusal = session.Err
 		}
