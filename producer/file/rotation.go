@@ -54,8 +54,8 @@ func (f *follower) firstUnread(
 		switch {
 		case !eligible(s) || !s.info.ModTime().After(after) || f.earlier.includes(ctx, s):
 		case s.isCompressed() && !strings.HasSuffix(s.path, gzipSuffix):
-			f.findings.Incident("compressed "+s.info.ModTime().String(), fmt.Sprintf("lines in %s may have been passed over, as "+
-				"only gzip can be unpacked; rotate with gzip or with logrotate's delaycompress", filepath.Base(s.path)))
+			f.findings.Incident("compressed "+s.info.ModTime().String(), fmt.Sprintf("lines in %s may have been passed over, "+
+				"as only gzip can be unpacked; rotate with gzip or with logrotate's delaycompress", filepath.Base(s.path)))
 		default:
 			return s.path
 		}
@@ -67,6 +67,6 @@ func (f *follower) firstUnread(
 func (f *follower) reportGap(after position) {
 	const key = "gap"
 	f.findings.Clear(key) // so that each one is logged
-	f.findings.Incident(key, fmt.Sprintf("at %s the file was found truncated or replaced, with no copy of the old one; any "+
-		"lines that followed its first %d are lost", time.Now().UTC().Format(time.RFC3339), after.Lines))
+	f.findings.Incident(key, fmt.Sprintf("at %s the file was found truncated or replaced, with no copy of the old one; "+
+		"any lines that followed its first %d are lost", time.Now().UTC().Format(time.RFC3339), after.Lines))
 }

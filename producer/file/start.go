@@ -17,7 +17,7 @@ const (
 	Latest Start = "latest"
 )
 
-// skipExisting returns the position after the lines that are there now. It saves that, so that a restart cannot move it.
+// skipExisting returns the position after the lines that are there now. It saves that, so a restart cannot move it.
 func skipExisting(ctx context.Context, config Config) (start savedPositions, err error) {
 	if len(config.Glob) > 0 {
 		start.Table, err = endsOfMatches(ctx, config)

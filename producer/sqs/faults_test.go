@@ -223,7 +223,7 @@ func TestABacklogBehindHeldMessagesIsBoundedRenewedAndDrained(t *testing.T) {
 	r.WantNothing(2 * s.config.VisibilityTimeout)
 	r.AwaitBacklog("the whole count", func(b producer.Backlog) bool { return b.Messages == 200 })
 	r.Settle(acked, held...)
-	all := append(held, r.Serve(acked, "the queue to drain", func() bool { return s.holds(s.Queue, 0) })...)
+	all := slices.Concat(held, r.Serve(acked, "the queue to drain", func() bool { return s.holds(s.Queue, 0) }))
 	leasedtest.WantBodies(t, all, want...)
 	if len(held) != 40 || len(all) != len(want) {
 		t.Errorf("%d messages were held at once, and %d came in all", len(held), len(all))

@@ -5,9 +5,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/triggerd/triggerd/daemon/builtin/internal/awsconfig"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
-	"github.com/triggerd/triggerd/internal/daemon/kinds/awskeys/awsconfig"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/sqs"
 )

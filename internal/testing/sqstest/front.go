@@ -2,6 +2,7 @@ package sqstest
 
 import (
 	"bytes"
+	"context"
 	"encoding/json"
 	"io"
 	"net/http"
@@ -141,7 +142,9 @@ func (f *Front) send(origin *http.Request, request Request) (_ Answer, changed <
 	}
 	failure := Refusal(http.StatusBadGateway, "InternalError")
 	// The request is not cancelled with its origin, as moto would go on with it beside the next.
-	out, err := http.NewRequest(origin.Method, f.moto+origin.URL.Path, bytes.NewReader(request.Body)) //nolint:noctx // ditto
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(origin.Context()), time.Minute)
+	defer cancel()
+	out, err := http.NewRequestWithContext(ctx, origin.Method, f.moto+origin.URL.Path, bytes.NewReader(request.Body))
 	if err != nil || origin.Context().Err() != nil {
 		return failure, f.changed
 	}

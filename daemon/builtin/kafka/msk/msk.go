@@ -7,10 +7,10 @@ import (
 	"github.com/twmb/franz-go/pkg/sasl"
 
 	"github.com/triggerd/triggerd/auth/mskiam"
+	"github.com/triggerd/triggerd/daemon/builtin/internal/awsconfig"
 	"github.com/triggerd/triggerd/daemon/builtin/kafka"
 	"github.com/triggerd/triggerd/daemon/builtin/kafka/internal/signin"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/awskeys"
-	"github.com/triggerd/triggerd/internal/daemon/kinds/awskeys/awsconfig"
 )
 
 // Provider serves the mechanism `AWS_MSK_IAM`, and the key `sasl.aws`.

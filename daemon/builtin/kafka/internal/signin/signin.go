@@ -62,8 +62,8 @@ type Provider struct {
 	mechanism func(Request) (sasl.Mechanism, error)
 }
 
-// NewProvider returns the provider for a key under `sasl`, or "msk". Its function connects to nothing, and places mistakes at
-// their keys.
+// NewProvider returns the provider for a key under `sasl`, or "msk". Its function connects to nothing, and places
+// mistakes at their keys.
 func NewProvider(key string, mechanism func(Request) (sasl.Mechanism, error)) Provider {
 	return Provider{key, mechanism}
 }

@@ -16,8 +16,6 @@ import (
 )
 
 // Service is the keys of a kind that calls an AWS service over HTTP. The kind's settings embed it.
-//
-//nolint:lll // A tag cannot be wrapped.
 type Service struct {
 	awskeys.Credentials
 
