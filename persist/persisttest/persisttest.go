@@ -50,6 +50,7 @@ var suites = []struct {
 	{"Appender", appenderChecks},
 	{"StateReader", stateChecks},
 	{"Parking", parkingChecks},
+	{"PartKeeper", partChecks},
 	{"Settings", settingsChecks},
 	{"Reader", slices.Concat(readChecks, contentChecks)},
 	{"Cursors", cursorChecks},

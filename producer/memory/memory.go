@@ -126,6 +126,7 @@ func (q *Queue) wait(ctx context.Context, timer <-chan time.Time) error {
 
 func copyOf(m *producer.Message) *producer.Message {
 	return &producer.Message{
-		ID: m.ID, Key: m.Key, Body: m.Body, Headers: m.Headers, Time: m.Time, Lane: m.Lane, Defect: m.Defect,
+		ID: m.ID, Key: m.Key, Body: m.Body, Headers: m.Headers, Time: m.Time, Topic: m.Topic,
+		Lane: m.Lane, Defect: m.Defect,
 	}
 }

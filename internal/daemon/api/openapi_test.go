@@ -174,6 +174,8 @@ func fill(v reflect.Value) {
 		v.SetBool(true)
 	case v.CanInt():
 		v.SetInt(1)
+	case v.CanUint():
+		v.SetUint(1)
 	default:
 		v.SetFloat(1.5)
 	}

@@ -188,9 +188,9 @@ orders  0     3            m7    1m10s    slow (handling)
 SINK  KIND     STATE  DELIVERED  DEAD  RETRIES  BUSY  LAG  BEHIND
 ops   webhook  down   0          0     0        0/8   7    2s
 
-NODE  VERSION  UP      SILENT  OWNS
-a-1   v1       1h0m0s  0s      sink/ops
-b-1   v1       1m0s    3s      -
+NODE  VERSION  UP      SILENT  OWNS      ADDRESS
+a-1   v1       1h0m0s  0s      sink/ops  -
+b-1   v1       1m0s    3s      -         -
 `)
 
 	mute := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }))

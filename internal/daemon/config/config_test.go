@@ -106,7 +106,7 @@ func TestDefaults(t *testing.T) {
 		StallAfter: time.Minute,
 		Streams: []config.Stream{{
 			Name: "s", Kind: "queue", Broker: &queue{Hosts: []string{"a"}, Wait: 5 * time.Second},
-			MaxBodyBytes: 16 << 20, MaxDepth: 256,
+			MaxBodyBytes: 16 << 20, MaxDepth: 256, MaxParts: 10_000,
 		}},
 	}
 	if diff := cmp.Diff(want, got, cmpopts.EquateEmpty(), ignoreDerived); diff != "" || err != nil {
@@ -158,13 +158,13 @@ triggers:
 		Log: config.Log{Level: slog.LevelDebug, Format: "json"}, Cluster: config.Cluster{Lease: time.Minute},
 		ShutdownTimeout: 5 * time.Second, DrainTimeout: 2 * time.Hour, StallAfter: time.Minute,
 		Streams: []config.Stream{{
-			Name: "z", Kind: "topic", Format: triggers.Text, MaxBodyBytes: 1e6, MaxDepth: 8,
+			Name: "z", Kind: "topic", Format: triggers.Text, MaxBodyBytes: 1e6, MaxDepth: 8, MaxParts: 10_000,
 			Broker: &queue{
 				Hosts: []string{"a", "[::1]:9"}, Label: "007", Spool: filepath.Join(path, "../../spool"),
 				Wait: 5 * time.Second, Auth: &auth{User: "guest"},
 			},
 		}, {
-			Name: "a", Kind: "queue", MaxBodyBytes: 16 << 20, MaxDepth: 256,
+			Name: "a", Kind: "queue", MaxBodyBytes: 16 << 20, MaxDepth: 256, MaxParts: 10_000,
 			Broker: &queue{Hosts: []string{"[::1]:9", "b"}, Wait: 5 * time.Second},
 		}},
 		Triggers: []config.Trigger{{Name: "second", Kind: "match", Stream: "a"}, {Name: "first", Kind: "match", Stream: "z"}},

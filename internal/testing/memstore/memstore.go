@@ -185,3 +185,6 @@ func (s *Store) DeadLetters() []persist.DeadLetter {
 	defer s.mu.Unlock()
 	return slices.Clone(s.stored.DeadLetters)
 }
+
+// KeepsParts implements persist.PartKeeper.
+func (*Store) KeepsParts() {}
