@@ -47,6 +47,7 @@ linters:
           files: ["**/route/*.go", "**/lanes/*.go", "!$test"]
           allow:
             - $gostd
+            - github.com/triggerd/triggerd/budget$
             - github.com/triggerd/triggerd/internal/chans$
             - github.com/triggerd/triggerd/internal/contain$
             - github.com/triggerd/triggerd/internal/fifo$
@@ -67,6 +68,7 @@ linters:
           files: ["**/broker/*.go", "!$test"]
           allow:
             - $gostd
+            - github.com/triggerd/triggerd/budget$
             - github.com/triggerd/triggerd/internal/chans$
             - github.com/triggerd/triggerd/internal/contain$
             - github.com/triggerd/triggerd/internal/retry$

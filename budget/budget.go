@@ -31,8 +31,13 @@ type Budget struct {
 	lent   int // over half of size if some hold more than they were allowed
 }
 
-// New returns a budget of that many bytes.
-func New(bytes int) *Budget { return &Budget{size: max(bytes, 0)} }
+// New returns a budget of that many bytes. With none it returns nil, which bounds nothing.
+func New(bytes int) *Budget {
+	if bytes <= 0 {
+		return nil
+	}
+	return &Budget{size: bytes}
+}
 
 // Size returns the bytes that New was given.
 func (b *Budget) Size() int {

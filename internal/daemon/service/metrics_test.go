@@ -23,6 +23,7 @@ import (
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/memory"
 	"github.com/triggerd/triggerd/triggers"
+	"github.com/triggerd/triggerd/triggers/silence"
 )
 
 type queueBroker struct{ *memory.Queue }
@@ -40,7 +41,8 @@ func scrape(t *testing.T, count int) (text string) {
 		queue := memory.NewQueue(memory.Options{})
 		c := &config.Config{
 			StallAfter: time.Hour, Cluster: config.Cluster{Lease: time.Minute},
-			Streams: []config.Stream{{Name: "s", Broker: queueBroker{queue}}},
+			Streams: []config.Stream{{Name: "s", Broker: queueBroker{queue}, MaxParked: 100_000}},
+			Metrics: config.Metrics{Triggers: []string{"t0", "quiet"}},
 			Sinks:   []config.Sink{{Name: "out", Destination: slowDestination{}}},
 		}
 		for n := range count {
@@ -59,6 +61,9 @@ func scrape(t *testing.T, count int) (text string) {
 				}),
 			})
 		}
+		quiet, err := silence.New(silence.Config{After: time.Hour})
+		must(t, err)
+		c.Triggers = append(c.Triggers, config.Trigger{Name: "quiet", Stream: "s", Trigger: quiet})
 		s := New(c, Options{Drain: true, Logger: discard})
 		err = errors.Join(queue.Publish(t.Context(), &producer.Message{}), s.work(t.Context(), store), store.Close())
 		if err != nil {
@@ -87,7 +92,7 @@ func TestSeriesDoNotGrowWithTheTriggers(t *testing.T) {
 }
 
 func TestMetricsKeepTheirRecord(t *testing.T) {
-	text := regexp.MustCompile(`(stream|sink|le)="[^"]*"`).ReplaceAllString(scrape(t, 10), "$1")
+	text := regexp.MustCompile(`(stream|sink|trigger|le)="[^"]*"`).ReplaceAllString(scrape(t, 10), "$1")
 	surface.Check(t, "metrics.txt", matches(`(?m)^(# TYPE triggerd_.*|triggerd_\S+)`, text))
 }
 

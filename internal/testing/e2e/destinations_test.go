@@ -147,7 +147,7 @@ sinks:
 	if diff := cmp.Diff(map[string]string{
 		"webhook": "overridden order v1, [17]", "file": p.MustRun("events"), "kafka": `17 {"order":17}`,
 		"postgres": id + ` {"order": 17}`, "redis": "t true",
-		"airflow": "[{report triggerd__" + id + ` {"order":17}}]`,
+		"airflow": "[{report triggerd__" + id + ` {"order":17} null}]`,
 	}, got); diff != "" {
 		t.Error(diff)
 	}

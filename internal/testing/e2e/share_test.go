@@ -70,7 +70,11 @@ func TestASwitchToAShareGroupStoresNothingTwice(t *testing.T) {
 		p.Write("triggerd.yaml", fmt.Sprintf(shareProject, "triggerd.db", cluster.Brokers[0], key))
 		node := p.Start("run")
 		node.Await(fmt.Sprint(wantRead, " records and no lag"), func() bool {
-			stream := statusOf(t, node).Streams[0]
+			nodes := statusOf(t, node).Nodes
+			if len(nodes) == 0 || len(nodes[0].Streams) == 0 {
+				return false
+			}
+			stream := nodes[0].Streams[0]
 			return stream.Acknowledged == wantRead && stream.LagMessages != nil && *stream.LagMessages == 0
 		})
 		node.Stop()
