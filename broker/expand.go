@@ -49,7 +49,7 @@ func (g *group) expandAndDeliver(messages []*producer.Message, tracked bool) err
 		expansions, err := g.stream.Expand(ctx, messages)
 		switch {
 		case err != nil && ctx.Err() != nil:
-			return nil
+			return nil //nolint:nilerr // A stop is no failure, and the broker delivers the rest again.
 		case err != nil:
 			return fmt.Errorf("expand: %w", err)
 		case len(expansions) == 0 || len(expansions) > len(messages):
@@ -64,7 +64,7 @@ func (g *group) expandAndDeliver(messages []*producer.Message, tracked bool) err
 		}
 		messages = messages[len(expansions):]
 		if len(messages) > 0 && g.lanes.WaitForRoom(ctx) != nil {
-			return nil
+			return nil //nolint:nilerr // Only a stop ends the wait.
 		}
 	}
 	return nil

@@ -16,7 +16,8 @@ import (
 	"github.com/triggerd/triggerd/producer"
 )
 
-// This file is the stage that decodes and splits. A stream with neither a Decoder nor a Split has none of it on its way.
+// This file is the stage that decodes and splits. A stream with neither a Decoder nor a Split has none of it on its
+// way.
 
 const (
 	// The messages that are expanded together end once they have made this much.
@@ -51,7 +52,7 @@ func (e *expander) expand(ctx context.Context, m *producer.Message) (broker.Expa
 	}
 	switch {
 	case err != nil:
-		return broker.Expansion{Refusal: err}, nil
+		return broker.Expansion{Refusal: err}, nil //nolint:nilerr // A refusal is a result.
 	case e.split == nil || whole.Parent != nil:
 		return broker.Expansion{Messages: []*producer.Message{whole}}, nil
 	}

@@ -64,7 +64,8 @@ func TestSplittingAnEnvelope(t *testing.T) {
 			t.Errorf("%s gives %q and %v, want nothing", in.Message.Body, bodies, err)
 		}
 	}
-	if _, err := parts.Bodies(envelope("hello"), 10); err == nil || !strings.Contains(err.Error(), "invalid JSON at byte 1") {
+	if _, err := parts.Bodies(envelope("hello"), 10); err == nil ||
+		!strings.Contains(err.Error(), "invalid JSON at byte 1") {
 		t.Errorf("got %v, want the cause", err)
 	}
 }

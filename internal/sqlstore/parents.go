@@ -9,8 +9,8 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// A message that was split is stored once, however many of its parts are parked or are dead letters, and is deleted with
-// the last of those. Every change to it is made under the append lock, so no part can lose its parent to a race.
+// A message that was split is stored once, however many of its parts are parked or are dead letters, and is deleted
+// with the last of those. Every change to it is made under the append lock, so no part can lose its parent to a race.
 
 // KeepsParts implements [persist.PartKeeper].
 func (Store) KeepsParts() {}

@@ -61,8 +61,9 @@ func (s *source) groupStart() (from string, resumed bool) {
 }
 
 func (s *source) warnOfLostGroup() {
-	s.findings.Incident("group lost", fmt.Sprintf("group %q of stream %q was gone, so reading goes on from the place that "+
-		"the store kept; entries that were deleted meanwhile are lost", s.config.Group, s.config.Stream))
+	s.findings.Incident("group lost",
+		fmt.Sprintf("group %q of stream %q was gone, so reading goes on from the place that "+
+			"the store kept; entries that were deleted meanwhile are lost", s.config.Group, s.config.Stream))
 }
 
 // follow notes where a survey found the group.

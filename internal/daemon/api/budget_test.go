@@ -31,7 +31,8 @@ func TestClientsThatDoNotReadShareOneBudgetAndStarveNoOther(t *testing.T) {
 
 		var bodies []io.Closer
 		get := func(path string) io.Reader {
-			response, err := b.client.Get(b.base + path) //nolint:bodyclose // All are closed together, below.
+			request, _ := http.NewRequestWithContext(b.t.Context(), http.MethodGet, b.base+path, nil)
+			response, err := b.client.Do(request) //nolint:bodyclose // All are closed together, below.
 			if err != nil || response.StatusCode != http.StatusOK {
 				b.t.Fatalf("%s: %v, %v", path, response, err)
 			}

@@ -17,7 +17,8 @@ func (a *app) sayUnknownNames(ctx context.Context, store persist.Store, query pe
 	if query.Stream != "" {
 		a.sayIfUnknown("stream", query.Stream, a.namesOf(ctx, store, "streams"))
 	}
-	if query.Sink != "" && !strings.HasPrefix(query.Sink, "triggerd/") { // the store itself refuses events under such a name
+	// The store itself refuses events under a name that starts with triggerd/.
+	if query.Sink != "" && !strings.HasPrefix(query.Sink, "triggerd/") {
 		a.sayIfUnknown("sink", query.Sink, a.namesOf(ctx, store, "sinks"))
 	}
 	if sink, isOutput := strings.CutPrefix(query.Trigger, "sink:"); isOutput {

@@ -1,5 +1,5 @@
-// Package history keeps ten minutes of the cluster's counters and lag, for the charts. Every node takes its own samples,
-// and the store has a copy for the nodes that start later.
+// Package history keeps ten minutes of the cluster's counters and lag, for the charts. Every node takes its own
+// samples, and the store has a copy for the nodes that start later.
 package history
 
 import (

@@ -1,5 +1,5 @@
-// Package incidents keeps in the store what a source has found once and would not find again, such as messages that were
-// deleted unread. A restart would otherwise take the only sign of them out of the status.
+// Package incidents keeps in the store what a source has found once and would not find again, such as messages that
+// were deleted unread. A restart would otherwise take the only sign of them out of the status.
 package incidents
 
 import (

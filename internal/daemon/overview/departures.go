@@ -41,7 +41,8 @@ func (c *Cluster) Departed() []report.Departure {
 	}
 	for i := range c.Departures {
 		d := &c.Departures[i]
-		departed[i] = report.Departure{ID: d.ID, Address: d.Address, LastHeard: d.Heard, Cause: d.Cause, Work: []report.Work{}}
+		departed[i] = report.Departure{ID: d.ID, Address: d.Address, LastHeard: d.Heard, Cause: d.Cause,
+			Work: []report.Work{}}
 		for _, unit := range unitsOf(&d.NodeReport) {
 			departed[i].Work = append(departed[i].Work, report.Work{Name: unit, Nodes: append([]string{}, runBy[unit]...)})
 		}

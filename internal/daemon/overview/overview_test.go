@@ -34,7 +34,8 @@ func TestASharedStreamIsDescribedFromAllItsNodes(t *testing.T) {
 		`stalled "node b runs it, and has been silent for 1m0s" 2 outstanding, lag 1 unknown=true`: seenByA(silent),
 	} {
 		s := c.Streams()["s"]
-		got := fmt.Sprintf("%s %q %d outstanding, lag %v unknown=%t", s.State, s.Error, s.Outstanding, s.LagSeconds, s.LagUnknown)
+		got := fmt.Sprintf("%s %q %d outstanding, lag %v unknown=%t", s.State, s.Error, s.Outstanding, s.LagSeconds,
+			s.LagUnknown)
 		if got != want {
 			t.Errorf("got %s, want %s", got, want)
 		}

@@ -40,7 +40,8 @@ func readRows(ctx context.Context, q sqlstore.Querier, afterVersion int64) ([]ro
 // nextVersion comes before any change to the totals. Its lock makes versions commit in order, so a reader that asks for
 // those after its last misses none.
 func nextVersion(ctx context.Context, tx *sql.Tx) (version int64, err error) {
-	err = tx.QueryRowContext(ctx, `UPDATE triggerd_totals_state SET version = version + 1 RETURNING version`).Scan(&version)
+	err = tx.QueryRowContext(ctx,
+		`UPDATE triggerd_totals_state SET version = version + 1 RETURNING version`).Scan(&version)
 	return version, err
 }
 

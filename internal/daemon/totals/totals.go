@@ -1,5 +1,5 @@
-// Package totals keeps the counts of streams, triggers and sinks in the store, so that they cover every node and outlast
-// restarts.
+// Package totals keeps the counts of streams, triggers and sinks in the store, so that they cover every node and
+// outlast restarts.
 //
 // A node gathers its changes in memory, and saves them about once a second. So counting costs a message nothing, and a
 // node that is killed loses its last second of counts. A trigger's events are the exception. They are counted from the

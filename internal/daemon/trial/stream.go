@@ -23,12 +23,13 @@ func markDecoded(m *producer.Message, encoded bool) {
 func simulated(configured config.Stream) triggers.Stream {
 	stream := configured.Unopened()
 	if decoder := stream.Decoder; decoder != nil {
-		stream.Decoder = codec.Func(func(ctx context.Context, m *producer.Message, limits codec.Limits) (codec.Decoded, error) {
+		decode := func(ctx context.Context, m *producer.Message, limits codec.Limits) (codec.Decoded, error) {
 			if m.Payload == (decodedAlready{}) {
 				return codec.Decoded{Key: m.Key, Body: m.Body}, nil
 			}
 			return decoder.Decode(ctx, m, limits)
-		})
+		}
+		stream.Decoder = codec.Func(decode)
 	}
 	return stream
 }

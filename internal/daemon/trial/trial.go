@@ -137,7 +137,8 @@ func (r *Result) collect(
 		add(&r.events, events, row{e.Trigger, e.Stream, string(e.Key), e.MessageID, e.Time.Sub(r.test.Start), e.Data, ""})
 	}
 	for _, l := range simulation.DeadLetters()[len(r.letters.rows):] {
-		add(&r.letters, letters, row{l.Trigger, l.Stream, string(l.Key), l.MessageID, l.Time.Sub(r.test.Start), nil, l.Reason})
+		add(&r.letters, letters,
+			row{l.Trigger, l.Stream, string(l.Key), l.MessageID, l.Time.Sub(r.test.Start), nil, l.Reason})
 	}
 	return events, letters
 }

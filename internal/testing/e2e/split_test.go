@@ -53,9 +53,11 @@ triggers:
 		want := []string{part("picky", "a", "1")}
 		p.WantEvents(want...)
 		if dead := cluster.Read("dead", 1); string(dead[0].Value) != single || storedParents(t, p, store) != 1 {
-			t.Errorf("the broker's first dead letter is %s, and %d parents are stored", dead[0].Value, storedParents(t, p, store))
+			t.Errorf("the broker's first dead letter is %s, and %d parents are stored", dead[0].Value,
+				storedParents(t, p, store))
 		}
-		if listed := p.MustRun("dead", "list", "--trigger", "picky"); !strings.Contains(listed, `"topic":"bundles","parent":"{`) {
+		if listed := p.MustRun("dead", "list", "--trigger", "picky"); !strings.Contains(listed,
+			`"topic":"bundles","parent":"{`) {
 			t.Errorf("the dead letters are %s", listed)
 		}
 

@@ -117,7 +117,8 @@ func TestLagIsUnknownThroughAnOutageOfEachBroker(t *testing.T) {
 			daemon.Await("a gap in the chart and the metrics", func() bool {
 				samples := historyOf(t, daemon)
 				_, metrics := daemon.Get("/metrics")
-				return len(samples) > 0 && samples[len(samples)-1].Streams[0].LagUnknown && !strings.Contains(metrics, "triggerd_lag_")
+				return len(samples) > 0 && samples[len(samples)-1].Streams[0].LagUnknown &&
+					!strings.Contains(metrics, "triggerd_lag_")
 			})
 			if shown := p.MustRun("status", "--url", daemon.URL("")); !strings.Contains(shown, " ?\n") {
 				t.Errorf("status shows no unknown figure:\n%s", shown)
@@ -156,7 +157,8 @@ func awaitCounts(t *testing.T, daemon *daemontest.Process, messages int64) {
 			s.Sinks[1].DeadLetters == messages/2 && s.Sinks[1].State == report.Down &&
 			mentions(s.Problems, "sink picky", fmt.Sprint("given up on its last ", messages/2))
 	})
-	daemon.AwaitGet("/v1/triggers/even", 200, fmt.Sprint(`"handled":`, messages, `,"fired":`, messages/2, ","), `"last_fired"`)
+	daemon.AwaitGet("/v1/triggers/even", 200, fmt.Sprint(`"handled":`, messages, `,"fired":`, messages/2, ","),
+		`"last_fired"`)
 }
 
 func TestCountsChartsAndProblemsOutlastARestart(t *testing.T) {
@@ -169,7 +171,8 @@ func TestCountsChartsAndProblemsOutlastARestart(t *testing.T) {
 		daemon := p.Start("run")
 		awaitCounts(t, daemon, 8)
 		daemon.AwaitGet("/v1/history", 200, `"received":8`)
-		daemon.AwaitGet("/metrics", 200, `triggerd_trigger_fired_total{trigger="even"} 4`, `triggerd_sink_problems{sink="picky"} 1`)
+		daemon.AwaitGet("/metrics", 200, `triggerd_trigger_fired_total{trigger="even"} 4`,
+			`triggerd_sink_problems{sink="picky"} 1`)
 		if _, metrics := daemon.Get("/metrics"); strings.Contains(metrics, `trigger="other"`) {
 			t.Error("a trigger has series that were not asked for")
 		}
@@ -291,7 +294,8 @@ func TestCommandsWorkWhileTheFileIsBroken(t *testing.T) {
 	t.Parallel()
 	onEachStore(t, func(t *testing.T, store string) {
 		t.Helper()
-		p := daemontest.New(t, statusProject, store, newHook(t, always(http.StatusOK)).url, newHook(t, always(http.StatusOK)).url)
+		p := daemontest.New(t, statusProject, store, newHook(t, always(http.StatusOK)).url,
+			newHook(t, always(http.StatusOK)).url)
 		appendNumbers(p, 0, 2)
 		p.MustRun("run", "--drain")
 		p.MustRun("trigger", "put", "stored", "--stream", "lines")

@@ -111,7 +111,8 @@ func TestAKillInMidMigrationLeavesAStoreThatOpens(t *testing.T) {
 			must(t, database.Close())
 		}
 		// This writes without end, so the unfinished transaction spills into the log.
-		execute(`CREATE TABLE ballast (data BLOB); CREATE TRIGGER hold AFTER INSERT ON triggerd_migrations WHEN new.version = 4 BEGIN
+		execute(`CREATE TABLE ballast (data BLOB);
+			CREATE TRIGGER hold AFTER INSERT ON triggerd_migrations WHEN new.version = 4 BEGIN
 			INSERT INTO ballast SELECT zeroblob(1000) FROM (
 				WITH RECURSIVE endless(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM endless) SELECT n FROM endless); END`)
 

@@ -260,7 +260,7 @@ func (r *Redriver) retryLetter(
 		letter.Reason, letter.Time, letter.Retry = refusal.Error(), time.Now(), false
 		last.Resolved = append(last.Resolved, letter.ID)
 		last.DeadLetters = append(last.DeadLetters, letter)
-		return nil
+		return nil //nolint:nilerr // The refusal is recorded as the letter's new reason.
 	case forStream:
 		last.Resolved = append(last.Resolved, letter.ID)
 	}

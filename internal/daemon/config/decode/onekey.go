@@ -10,7 +10,8 @@ import (
 )
 
 // ReadKey is ReadTree for a caller that needs only one top-level key. If the file does not parse, it parses that key's
-// own lines, so that a mistake elsewhere does not matter. The tree then has that key alone, or none if the file lacks it.
+// own lines, so that a mistake elsewhere does not matter. The tree then has that key alone, or none if the file lacks
+// it.
 func (d *Decoder) ReadKey(path string, kind FileKind, key string) *Node {
 	p := &parser{decoder: NewLiteral(path), path: path, kind: kind}
 	text, ok := p.readText()
@@ -27,8 +28,8 @@ func (d *Decoder) ReadKey(path string, kind FileKind, key string) *Node {
 	return p.parseTree(text)
 }
 
-// partWithKey returns a document that has only the key, on the line where the text has it. It reports false if it cannot
-// be sure which lines those are, or that there are none.
+// partWithKey returns a document that has only the key, on the line where the text has it. It reports false if it
+// cannot be sure which lines those are, or that there are none.
 func partWithKey(text, key string) (part string, found bool) {
 	mentions := regexp.MustCompile(`(?m)(?:^|[{,])[ \t]*(["']?`+regexp.QuoteMeta(key)+`["']?[ \t]*:)`).
 		FindAllStringSubmatchIndex(text, 2)
