@@ -112,6 +112,7 @@ linters:
             - "!**/kafka/**"
             - "!**/internal/conn/kafkaconn/**"
             - "!**/auth/oauthbearer/**"
+            - "!**/auth/mskiam/**"
             - "!**/internal/testing/**"
             - "!**/internal/cmd/**"
           deny:
@@ -127,6 +128,19 @@ linters:
           files: [$all, "!$test", "!**/servicebus/**", "!**/auth/entra/**", "!**/internal/testing/**"]
           deny:
             - {pkg: github.com/Azure, desc: belongs to its adapter}
+        aws-sdk:
+          list-mode: lax
+          files:
+            - $all
+            - "!$test"
+            - "!**/sqs/**"
+            - "!**/auth/awsauth/**"
+            - "!**/auth/mskiam/**"
+            - "!**/awsconfig/**"
+            - "!**/internal/testing/**"
+            - "!**/internal/cmd/**"
+          deny:
+            - {pkg: github.com/aws, desc: belongs to its adapter}
         postgres-driver:
           list-mode: lax
           files:
