@@ -112,11 +112,18 @@ linters:
             - "!**/kafka/**"
             - "!**/internal/conn/kafkaconn/**"
             - "!**/auth/oauthbearer/**"
+            - "!**/codec/schemaregistry/**"
             - "!**/auth/mskiam/**"
             - "!**/internal/testing/**"
             - "!**/internal/cmd/**"
           deny:
             - {pkg: github.com/twmb/franz-go, desc: belongs to its adapter}
+        decoders:
+          list-mode: lax
+          files: [$all, "!$test", "!**/codec/*/**", "!**/internal/cmd/bench/**"]
+          deny:
+            - {pkg: github.com/twmb/avro, desc: belongs to its decoder}
+            - {pkg: github.com/bufbuild/protocompile, desc: belongs to its decoder}
         pubsub-sdk:
           list-mode: lax
           files: [$all, "!$test", "!**/pubsub/**", "!**/auth/google/**", "!**/internal/testing/**"]

@@ -13,8 +13,8 @@ var foreignFormats = []struct {
 }{
 	{starting("fffe0000|0000feff|(7b|5b)000000..000000|000000(7b|5b)000000"), "is UTF-32, want UTF-8"},
 	{starting("fffe|feff|(7b|5b|22)00..00|00(7b|5b|22)00[0-7]"), "is UTF-16, want UTF-8"},
-	{starting("1f8b"), "looks compressed with gzip" + uncompressed},
-	{starting("28b52ffd"), "looks compressed with zstd" + uncompressed},
+	{starting("1f8b"), "looks compressed with gzip; give the stream `compression: gzip`"},
+	{starting("28b52ffd"), "looks compressed with zstd; give the stream `compression: zstd`"},
 	{starting("04224d18"), "looks compressed with LZ4" + uncompressed},
 	{starting("ff060000734e61507059|82534e41505059"), "looks compressed with Snappy" + uncompressed},
 	{starting("425a683[1-9]314159"), "looks compressed with bzip2" + uncompressed},
@@ -53,6 +53,6 @@ func Foreign(body []byte) string {
 	if rest := body[registryFrame:]; len(rest) > 0 && (rest[0] == '{' || rest[0] == '[') {
 		content = "JSON"
 	}
-	return fmt.Sprintf("looks like %s behind a schema registry's five-byte prefix, with schema ID %d%s",
-		content, binary.BigEndian.Uint32(body[1:]), plainJSON)
+	return fmt.Sprintf("looks like %s behind a schema registry's five-byte prefix, with schema ID %d; "+
+		"give the stream a `schema_registry`", content, binary.BigEndian.Uint32(body[1:]))
 }

@@ -11,9 +11,10 @@ func TestABodyInAnotherFormatIsNamed(t *testing.T) {
 	for body, want := range map[string]string{
 		"\x00\x00\x00\x00\x7b{\"a\":1}":      "JSON behind a schema registry's five-byte prefix, with schema ID 123",
 		"\x00\x00\x01\x86\xa1\x02\x06abc":    "Avro or Protobuf behind a schema registry's five-byte prefix",
-		"\x1f\x8b\x08\x00":                   "gzip",
+		"\x1f\x8b\x08\x00":                   "`compression: gzip`",
+		"\x00\x00\x00\x00\x07\x02":           "ID 7; give the stream a `schema_registry`",
 		"H4sIAAAAAAAA":                       "gzip in base64",
-		"\x28\xb5\x2f\xfd\x04":               "zstd",
+		"\x28\xb5\x2f\xfd\x04":               "`compression: zstd`",
 		"\x04\x22\x4d\x18\x64":               "LZ4",
 		"\x82SNAPPY\x00":                     "Snappy",
 		"x\x9c\xabV":                         "zlib",

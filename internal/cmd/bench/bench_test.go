@@ -88,10 +88,11 @@ func TestBaselinesRun(t *testing.T) {
 	testserver.Require(t, pgtest.Program("initdb"), pgtest.InstallHint)
 	w := workload{Messages: 6000, Triggers: 10, Mix: allFire}
 	baselines := row{name: "baselines", figures: speed(0, 0), sides: func(options) (side, side) {
-		return bareInsert{w}, bareConsumer{w}
+		return bareInsert{w}, bareConsumer{workload{Messages: 6000, Triggers: 10, Mix: allFire, Avro: true}}
 	}}
 	others := row{name: "others", figures: speed(0, 0), sides: func(options) (side, side) {
-		return paced{workload{Messages: 100, Triggers: 1, Mix: allFire}, true}, plainLoop{workload{1000, 100, ranges}}
+		return paced{workload{Messages: 100, Triggers: 1, Mix: allFire}, true},
+			plainLoop{workload{Messages: 1000, Triggers: 100, Mix: ranges}}
 	}}
 	share := row{name: "share", figures: speed(0, 0), sides: func(options) (side, side) {
 		return shareConsumer{w, sourceRole}, shareConsumer{w, shareRole}

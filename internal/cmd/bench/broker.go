@@ -152,6 +152,11 @@ func writeBacklog(ctx context.Context, address string, w workload) error {
 	// This makes record batches of up to 1,000 messages.
 	chunk := make([]*kgo.Record, 0, 1000*partitions)
 	for o := range w.orders() {
+		if w.Avro {
+			if o.body, err = framedAvro(o.body); err != nil {
+				return err
+			}
+		}
 		chunk = append(chunk, &kgo.Record{Partition: o.partition, Key: o.key, Value: o.body})
 		if len(chunk) < cap(chunk) {
 			continue

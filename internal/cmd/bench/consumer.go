@@ -12,7 +12,12 @@ import (
 // A bareConsumer is a franz-go group consumer that counts and commits: the most that any reader could do.
 type bareConsumer struct{ workload workload }
 
-func (bareConsumer) String() string { return "bare franz-go consumer" }
+func (c bareConsumer) String() string {
+	if c.workload.Avro {
+		return "bare franz-go consumer that decodes Avro"
+	}
+	return "bare franz-go consumer"
+}
 
 func (c bareConsumer) run(ctx context.Context, l *lab, dir string) (sample, error) {
 	b, err := l.broker(c.workload)
@@ -41,6 +46,14 @@ func consume(ctx context.Context, job childJob) error {
 			return err
 		}
 		count += fetches.NumRecords()
+		if !job.Workload.Avro {
+			continue
+		}
+		for record := range fetches.RecordsAll() {
+			if err := decodeAvro(record.Value); err != nil {
+				return err
+			}
+		}
 	}
 	return client.CommitUncommittedOffsets(ctx)
 }

@@ -25,6 +25,8 @@ type daemon struct {
 	only string
 	// unrecorded turns the flight recorder off, and watched makes the requests of an open web page.
 	unrecorded, watched bool
+	// registry is the URL of the schema registry, which prepare starts for a workload in Avro.
+	registry string
 }
 
 func (d daemon) String() string {
@@ -58,6 +60,9 @@ func (d daemon) prepare(ctx context.Context, l *lab, dir string) (counter, error
 	committed := b.committed(group)
 	if d.shared {
 		committed = b.accepted(group)
+	}
+	if d.workload.Avro {
+		d.registry = serveOrderSchema(ctx)
 	}
 	return committed, os.WriteFile(filepath.Join(dir, "triggerd.yaml"), d.config(store, b.address, group), 0o600)
 }
@@ -109,8 +114,11 @@ func (d daemon) config(store, broker, group string) []byte {
 streams:
   orders:
     kafka: {brokers: [%q], topics: [%s], %s: %s}
-triggers:
 `, store, broker, topic, groupKey, group)
+	if d.registry != "" {
+		config = fmt.Appendf(config, "    schema_registry: {url: %q}\n", d.registry)
+	}
+	config = append(config, "triggers:\n"...)
 	if d.only != "" {
 		return fmt.Appendf(config, "  only:\n    stream: orders\n    %s\n", d.only)
 	}

@@ -88,6 +88,14 @@ var rows = []row{
 		figures: speed(0.4, 0.75),
 	},
 	{
+		name: "avro",
+		sides: func(o options) (side, side) {
+			w := workload{Messages: o.messages, Triggers: 1000, Mix: fewWatched, Avro: true}
+			return daemon{workload: w}, bareConsumer{w}
+		},
+		figures: speed(0, 0.6),
+	},
+	{
 		name: "share",
 		sides: func(o options) (side, side) {
 			w := workload{Messages: o.messages, Triggers: 1000, Mix: fewWatched}

@@ -27,10 +27,16 @@ const (
 type workload struct {
 	Messages, Triggers int
 	Mix                mix
+	// Avro has the broker hold the orders as Avro, in a schema registry's frames.
+	Avro bool
 }
 
 func (w workload) String() string {
-	return fmt.Sprintf("%d triggers, %d messages, %s", w.Triggers, w.Messages, w.Mix)
+	text := fmt.Sprintf("%d triggers, %d messages, %s", w.Triggers, w.Messages, w.Mix)
+	if w.Avro {
+		return text + ", in Avro"
+	}
+	return text
 }
 
 func triggerName(k int) string { return fmt.Sprintf("big-order-%d", k) }

@@ -134,7 +134,7 @@ func checkYAML(t *testing.T, snippet string) {
 		"APP_DATABASE=postgres://triggerd@127.0.0.1/app",
 		"SERVICEBUS=Endpoint=sb://127.0.0.1;SharedAccessKeyName=name;SharedAccessKey=key",
 	}}
-	loading.TriggerKinds = kindtest.BuiltIn().TriggerKinds
+	loading.TriggerKinds, loading.DecoderKinds = kindtest.BuiltIn().TriggerKinds, kindtest.BuiltIn().DecoderKinds
 	if code := execute(t.Context(), args, loading, &out, &out); code != exitSuccess {
 		t.Errorf("exit code %d:\n%s", code, &out)
 	}
@@ -290,8 +290,11 @@ func TestTheDocsHaveEverySettingOnceWithItsDefault(t *testing.T) {
 	shared := regexp.MustCompile(`^(?:streams|sinks)\..*\.(tls\.\w+|sasl\.[\w.]+)$`)
 	aws := regexp.MustCompile(`^.*\.(?:sqs|aws)\.` +
 		`(region|access_key_id|secret_access_key|session_token|profile|role_arn|external_id|sts_endpoint)$`)
+	// The registry's oauth has the keys of Kafka's, and shares its table.
+	registryOAuth := strings.NewReplacer("schema_registry.oauth.", "kafka.sasl.oauth.")
 	declared := map[string]string{}
 	for _, key := range config.Keys(builtIn()) {
+		key.Path = registryOAuth.Replace(key.Path)
 		path, value := shared.ReplaceAllString(aws.ReplaceAllString(key.Path, "aws.$1"), "$1"), key.Default
 		if key.Required {
 			value = "required"

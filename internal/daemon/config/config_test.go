@@ -115,7 +115,7 @@ func TestDefaults(t *testing.T) {
 }
 
 var ignoreDerived = cmp.Options{
-	cmpopts.IgnoreUnexported(config.Config{}, config.Trigger{}), cmpopts.IgnoreTypes(config.Digest(0)),
+	cmpopts.IgnoreUnexported(config.Config{}, config.Stream{}, config.Trigger{}), cmpopts.IgnoreTypes(config.Digest(0)),
 	cmpopts.IgnoreFields(config.Config{}, "Sources"),
 }
 

@@ -23,10 +23,11 @@ const (
 	jobsTable = "CREATE TABLE jobs (n int, batch bigint, node text)"
 )
 
-func TestAKafkaOnlyDaemonLinksNoOtherSDKAndRuns(t *testing.T) {
+func TestAKafkaOnlyDaemonLinksNoOtherSDKOrDecoderAndRuns(t *testing.T) {
 	t.Parallel()
 	const program = "examples/kafka-only-daemon"
-	sdk := regexp.MustCompile(`(?i)^cloud\.google\.com|^google\.golang\.org/(api|grpc)|azure|aws|mongo|redis|jackc`)
+	sdk := regexp.MustCompile(`(?i)^cloud\.google\.com|^google\.golang\.org/(api|grpc)|azure|aws|mongo|redis|jackc|` +
+		`twmb/avro|franz-go/pkg/sr|protocompile`)
 	sdksOf := func(path string) (modules []string) {
 		info, err := buildinfo.ReadFile(path)
 		must(t, err)

@@ -3,6 +3,7 @@ package all
 
 import (
 	"github.com/triggerd/triggerd/daemon/builtin"
+	"github.com/triggerd/triggerd/daemon/builtin/decompress"
 	"github.com/triggerd/triggerd/daemon/builtin/kafka"
 	"github.com/triggerd/triggerd/daemon/builtin/kafka/entra"
 	"github.com/triggerd/triggerd/daemon/builtin/kafka/google"
@@ -11,6 +12,7 @@ import (
 	"github.com/triggerd/triggerd/daemon/builtin/postgres"
 	"github.com/triggerd/triggerd/daemon/builtin/pubsub"
 	"github.com/triggerd/triggerd/daemon/builtin/redis"
+	"github.com/triggerd/triggerd/daemon/builtin/schemas"
 	"github.com/triggerd/triggerd/daemon/builtin/servicebus"
 	"github.com/triggerd/triggerd/daemon/builtin/sqlite"
 	"github.com/triggerd/triggerd/daemon/builtin/sqs"
@@ -23,6 +25,8 @@ func Kinds() []kind.Kind {
 	return []kind.Kind{
 		kafka.Source(clouds...), pubsub.Source(), servicebus.Source(), sqs.Source(), redis.Source(),
 		postgres.OutboxSource(), builtin.DirectorySource(), builtin.FileSource(),
+
+		schemas.RegistryDecoder(), schemas.FileDecoder(), decompress.Decoder(),
 
 		builtin.SilenceTrigger(), builtin.HeartbeatTrigger(), builtin.DebounceTrigger(), builtin.CooldownTrigger(),
 		builtin.BatchTrigger(), builtin.ScheduleTrigger(),
