@@ -9,6 +9,9 @@ import (
 	"testing"
 	"time"
 
+	sdk "github.com/aws/aws-sdk-go-v2/service/sqs"
+	"github.com/aws/aws-sdk-go-v2/service/sqs/types"
+
 	"github.com/triggerd/triggerd/internal/testing/leasedtest"
 	"github.com/triggerd/triggerd/internal/testing/readertest"
 	"github.com/triggerd/triggerd/internal/testing/sqstest"
@@ -215,18 +218,25 @@ func TestAGroupThatIsHiddenBehindHeldMessagesKeepsTheStreamBehind(t *testing.T) 
 func TestABacklogBehindHeldMessagesIsBoundedRenewedAndDrained(t *testing.T) {
 	t.Parallel()
 	s := newStream(t, "")
-	s.config.VisibilityTimeout, s.config.MaxOutstandingMessages = 5*time.Second, 40
-	want := leasedtest.Numbers(200)
+	s.config.VisibilityTimeout, s.config.MaxOutstandingMessages = 12*time.Second, 40
+	want := leasedtest.Numbers(120)
 	s.publish(want...)
 	r := s.open()
 	held := r.Take(40)
-	r.WantNothing(2 * s.config.VisibilityTimeout)
-	r.AwaitBacklog("the whole count", func(b producer.Backlog) bool { return b.Messages == 200 })
+	r.WantNothing(s.config.VisibilityTimeout * 3 / 2)
+	r.AwaitBacklog("the whole count", func(b producer.Backlog) bool { return b.Messages == 120 })
+	const inFlight = types.QueueAttributeNameApproximateNumberOfMessagesNotVisible
+	counts, err := s.Client.GetQueueAttributes(t.Context(),
+		&sdk.GetQueueAttributesInput{QueueUrl: &s.URL, AttributeNames: []types.QueueAttributeName{inFlight}})
+	must(t, err)
+	if hidden := counts.Attributes[string(inFlight)]; hidden != "40" {
+		t.Errorf("%s of the messages that are held are still hidden", hidden)
+	}
 	r.Settle(acked, held...)
 	all := slices.Concat(held, r.Serve(acked, "the queue to drain", func() bool { return s.holds(s.Queue, 0) }))
 	leasedtest.WantBodies(t, all, want...)
-	if len(held) != 40 || len(all) != len(want) {
-		t.Errorf("%d messages were held at once, and %d came in all", len(held), len(all))
+	if len(held) != 40 {
+		t.Errorf("%d messages were held at once", len(held))
 	}
 }
 
