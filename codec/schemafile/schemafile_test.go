@@ -217,7 +217,7 @@ func TestABadBodyIsRefusedWithItsSchemaAndTheCause(t *testing.T) {
 		nested, packed = sized(1, nested), sized(1, sized(1, "p.M")+sized(2, packed))
 	}
 	const values, depth, size = "limit of 262144 values", "limit of 50 levels", "limit of 100000 bytes"
-	longName := strings.Repeat("n", 5000)
+	longName := strings.Repeat("n", 500)
 	for name, c := range map[string]struct {
 		decoder    codec.Decoder
 		body, want string
@@ -313,6 +313,24 @@ func TestSchemasSpanFilesAndTheirMistakesHaveLines(t *testing.T) {
 		}
 		if !strings.Contains(got, want) {
 			t.Errorf("%s: got %s, want %s", c.Path, got, want)
+		}
+	}
+}
+
+func TestSchemasThatAreCostlyToCompileAreRefused(t *testing.T) {
+	name := strings.Repeat("n", 300)
+	for _, c := range []struct{ path, text, want string }{
+		{"s.proto", "option (a) = " + strings.Repeat("{a: '}' /*}*/ b:", 200), "nesting depth is more than 100"},
+		{"s.proto", strings.Repeat(";", 250_001), "more than 250000 tokens"},
+		{"s.proto", strings.Repeat("IgAiACIA", 200_000), "more than 250000 tokens"},
+		{"s.proto", "message " + name + name + " {}", "a name is longer"},
+		{"s.proto", "message " + name + " { message " + name + " {} }", "a name is longer"},
+		{"s.avsc", "[" + strings.Repeat(`"int",`, 60_000) + `"int"]`, "more than 60000 fields, types and names"},
+		{"s.avsc", array(record(name + name)), "a name is longer"},
+	} {
+		_, err := files{c.path: c.text}.compile(schemafile.Config{Path: c.path})
+		if err == nil || !strings.Contains(err.Error(), c.want) {
+			t.Errorf("%.40s: got %.200v, want %s", c.text, err, c.want)
 		}
 	}
 }

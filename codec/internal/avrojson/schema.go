@@ -33,17 +33,24 @@ type Schema struct {
 
 // Compile returns the last of the schemas. Each may use the named types of those before it.
 func Compile(sources []Source) (*Schema, error) {
+	var texts simplifier
 	var cache avro.SchemaCache
 	var parsed *avro.Schema
+	// The library parses a type again for each schema that uses it.
+	work := 0
 	anyName := avro.WithLaxNames(func(string) error { return nil }) // Registries take names with hyphens.
 	for _, source := range sources {
-		text, err := withoutDefaults(source)
+		text, err := texts.simplified(source)
 		if err != nil {
 			return nil, err
 		}
 		parsed, err = cache.Parse(text, anyName)
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", source.Name, err)
+		}
+		work += max(len(parsed.String()), len(parsed.Canonical()))
+		if work > 4*bounds.MaxSchemaBytes {
+			return nil, errors.New("its references repeat too much of one another")
 		}
 	}
 	plain, err := avro.Parse(string(parsed.Canonical()), anyName)
@@ -58,9 +65,15 @@ func Compile(sources []Source) (*Schema, error) {
 	return s, p.err
 }
 
-// withoutDefaults drops the fields' defaults. Registries take ones of the wrong type, which the library refuses, and
-// they play no part in reading a message with the schema that wrote it.
-func withoutDefaults(source Source) (string, error) {
+// maxParts allows 20,000 plain fields. The library takes kilobytes for each while it parses.
+const maxParts = 60_000
+
+// A simplifier prepares the texts of one schema, and refuses those that would be too costly to parse.
+type simplifier struct{ parts int }
+
+// simplified drops defaults and aliases, which play no part in reading a message with the schema that wrote it.
+// Registries take defaults of the wrong type, which the library refuses.
+func (s *simplifier) simplified(source Source) (string, error) {
 	var tree any
 	decoder := json.NewDecoder(strings.NewReader(source.Text))
 	decoder.UseNumber()
@@ -78,23 +91,40 @@ func withoutDefaults(source Source) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("%s:%d: %w", source.Name, 1+strings.Count(source.Text[:offset], "\n"), err)
 	}
-	dropDefaults(tree)
+	if err := s.simplify(tree); err != nil {
+		return "", fmt.Errorf("%s: %w", source.Name, err)
+	}
 	text, err := json.Marshal(tree)
 	return string(text), err
 }
 
-func dropDefaults(tree any) {
+func (s *simplifier) simplify(tree any) error {
+	if tree == nil {
+		return nil
+	}
+	s.parts++
+	if s.parts > maxParts {
+		return fmt.Errorf("with its references it has more than %d fields, types and names", maxParts)
+	}
+	var within []any
 	switch tree := tree.(type) {
-	case []any:
-		for _, item := range tree {
-			dropDefaults(item)
+	case string:
+		if len(tree) > bounds.MaxNameBytes {
+			return bounds.ErrNameTooLong
 		}
+	case []any:
+		within = tree
 	case map[string]any:
 		delete(tree, "default")
-		for _, key := range []string{"type", "fields", "items", "values"} {
-			dropDefaults(tree[key])
+		delete(tree, "aliases")
+		within = []any{tree["name"], tree["namespace"], tree["type"], tree["fields"], tree["items"], tree["values"]}
+	}
+	for _, part := range within {
+		if err := s.simplify(part); err != nil {
+			return err
 		}
 	}
+	return nil
 }
 
 // IsBytes reports whether the whole schema is the type bytes.

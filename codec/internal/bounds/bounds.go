@@ -14,6 +14,12 @@ const MaxSchemaBytes = 4 << 20
 // ErrSchemaTooLarge says that a schema is past [MaxSchemaBytes].
 var ErrSchemaTooLarge = fmt.Errorf("with its references it is larger than the limit of %d MiB", MaxSchemaBytes>>20)
 
+// MaxNameBytes bounds a name in a schema. The libraries copy the name of a scope for everything within it.
+const MaxNameBytes = 512
+
+// ErrNameTooLong says that a name is past [MaxNameBytes].
+var ErrNameTooLong = fmt.Errorf("a name is longer than the limit of %d bytes", MaxNameBytes)
+
 // OrDefault gives a limit that is zero the value which a stream has by default.
 func OrDefault(limits codec.Limits) codec.Limits {
 	return codec.Limits{MaxBytes: cmp.Or(limits.MaxBytes, 16<<20), MaxDepth: cmp.Or(limits.MaxDepth, 256)}

@@ -39,7 +39,7 @@ var confluentImports = map[string]string{
 // google/protobuf itself.
 func commonImport(name string, otherwise error) (protocompile.SearchResult, error) {
 	if text, ok := confluentImports[name]; ok {
-		return parse(name, `syntax = "proto3";`+text)
+		return new(fileParser).parse(name, `syntax = "proto3";`+text)
 	}
 	file, err := protoregistry.GlobalFiles.FindFileByPath(name)
 	if err != nil || !strings.HasPrefix(name, "google/type/") {

@@ -3,20 +3,13 @@ package protobufjson
 
 import (
 	"context"
-	"encoding/base64"
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/bufbuild/protocompile"
-	"github.com/bufbuild/protocompile/parser"
-	"github.com/bufbuild/protocompile/reporter"
-	"github.com/bufbuild/protocompile/walk"
-	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protodesc"
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/reflect/protoregistry"
-	"google.golang.org/protobuf/types/descriptorpb"
 
 	"github.com/triggerd/triggerd/codec"
 	"github.com/triggerd/triggerd/codec/internal/bounds"
@@ -34,12 +27,13 @@ type Schema struct {
 // base64, as some clients of a registry send. If it fails for a common import, a built-in copy is used. Calls of read
 // do not overlap.
 func Compile(name string, read func(name string) (string, error)) (*Schema, error) {
+	var files fileParser
 	resolver := protocompile.ResolverFunc(func(name string) (protocompile.SearchResult, error) {
 		text, err := read(name)
 		if err != nil {
 			return commonImport(name, err)
 		}
-		return parse(name, text)
+		return files.parse(name, text)
 	})
 	compiler := protocompile.Compiler{Resolver: protocompile.WithStandardImports(resolver), MaxParallelism: 1}
 	compiled, err := compiler.Compile(context.Background(), name)
@@ -49,64 +43,6 @@ func Compile(name string, read func(name string) (string, error)) (*Schema, erro
 	s := &Schema{files: new(protoregistry.Files)}
 	s.file, err = s.register(compiled[0])
 	return s, err
-}
-
-func parse(name, text string) (protocompile.SearchResult, error) {
-	if serialized, err := base64.StdEncoding.DecodeString(text); err == nil && len(serialized) > 0 {
-		file := new(descriptorpb.FileDescriptorProto)
-		err := proto.UnmarshalOptions{DiscardUnknown: true, RecursionLimit: 100}.Unmarshal(serialized, file)
-		if err != nil {
-			return protocompile.SearchResult{}, fmt.Errorf("%s is neither Protobuf's language nor a descriptor", name)
-		}
-		file.Name, file.SourceCodeInfo = &name, nil
-		err = walk.DescriptorProtos(file, fillJSONName)
-		return protocompile.SearchResult{Proto: file}, err
-	}
-	mistakes := reporter.NewHandler(nil)
-	tree, err := parser.Parse(name, strings.NewReader(text), mistakes)
-	if err != nil {
-		return protocompile.SearchResult{}, err
-	}
-	parsed, err := parser.ResultFromAST(tree, true, mistakes)
-	if err != nil {
-		return protocompile.SearchResult{}, err
-	}
-	dropCustomOptions(parsed.FileDescriptorProto().ProtoReflect())
-	return protocompile.SearchResult{ParseResult: parsed}, nil
-}
-
-// fillJSONName gives a field the JSON name that Python's descriptors leave out. The compiler would take them all for
-// the same empty one.
-func fillJSONName(_ protoreflect.FullName, element proto.Message) error {
-	if f, ok := element.(*descriptorpb.FieldDescriptorProto); ok && f.JsonName == nil && f.Extendee == nil {
-		f.JsonName = f.Name
-	}
-	return nil
-}
-
-// dropCustomOptions removes the options in parentheses, at every level. They play no part in decoding, and a registry
-// takes ones that nothing defines.
-func dropCustomOptions(m protoreflect.Message) {
-	for f, value := range m.Range {
-		switch {
-		case f.Name() == "uninterpreted_option":
-			list, kept := value.List(), 0
-			for i := range list.Len() {
-				option := list.Get(i).Message().Interface().(*descriptorpb.UninterpretedOption)
-				if !slices.ContainsFunc(option.GetName(), (*descriptorpb.UninterpretedOption_NamePart).GetIsExtension) {
-					list.Set(kept, list.Get(i))
-					kept++
-				}
-			}
-			list.Truncate(kept)
-		case f.Message() != nil && f.IsList():
-			for i := range value.List().Len() {
-				dropCustomOptions(value.List().Get(i).Message())
-			}
-		case f.Message() != nil:
-			dropCustomOptions(value.Message())
-		}
-	}
 }
 
 // register makes the runtime's own descriptors of a file and its imports. They are smaller and quicker than the
