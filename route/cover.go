@@ -4,7 +4,12 @@ package route
 type usage struct {
 	routesWanting map[want]int   // for each value, how many routes want it
 	distinct      map[string]int // for each selector, how many different values are wanted of it
+	// mostRoutes remembers that of the cover of each wide term.
+	mostRoutes map[*node]int
 }
+
+// isWide reports whether a term has so many values that the routes which share it should not each go through them.
+func (n *node) isWide() bool { return len(n.values) > 16 }
 
 // A want is one value, or one prefix, that a term asks of a selector.
 type want struct {
@@ -14,22 +19,50 @@ type want struct {
 }
 
 func countUsage(routes []Route) usage {
-	u := usage{routesWanting: map[want]int{}, distinct: map[string]int{}}
+	u := usage{routesWanting: map[want]int{}, distinct: map[string]int{}, mostRoutes: map[*node]int{}}
+	count := func(t *node, routes int) {
+		for _, value := range t.values {
+			key := want{t.selector.Name, t.kind, value}
+			u.routesWanting[key] += routes
+			if u.routesWanting[key] == routes {
+				u.distinct[t.selector.Name]++
+			}
+		}
+	}
+	wide := map[*node]int{}
 	for _, r := range routes {
 		if r.Everything() {
 			continue
 		}
 		r.node.eachTerm(func(t *node) {
-			for _, value := range t.values {
-				key := want{t.selector.Name, t.kind, value}
-				u.routesWanting[key]++
-				if u.routesWanting[key] == 1 {
-					u.distinct[t.selector.Name]++
-				}
+			if t.isWide() {
+				wide[t]++
+			} else {
+				count(t, 1)
 			}
 		})
 	}
+	for t, routes := range wide {
+		count(t, routes)
+	}
+	for t := range wide {
+		u.mostRoutes[t] = u.mostWanting(t)
+	}
 	return u
+}
+
+// mostWanting returns the most routes that want any one of a term's values.
+func (u usage) mostWanting(t *node) int {
+	most, known := u.mostRoutes[t]
+	if known {
+		return most
+	}
+	for _, value := range t.values {
+		if t.kind == equals || value != RarePrefix {
+			most = max(most, u.routesWanting[want{t.selector.Name, t.kind, value}])
+		}
+	}
+	return most
 }
 
 // A cover is a set of terms of which every message in a route satisfies at least one.
@@ -56,13 +89,10 @@ func (a cover) betterThan(b cover) bool {
 // message must satisfy every child. For anyOf the covers of all the children are needed.
 func (u usage) bestCover(n *node) cover {
 	if n.isTerm() {
-		best := cover{terms: []*node{n}, prefixed: n.kind == hasPrefix, fewestValues: u.distinct[n.selector.Name]}
-		for _, value := range n.values {
-			if n.kind == equals || value != RarePrefix {
-				best.mostRoutes = max(best.mostRoutes, u.routesWanting[want{n.selector.Name, n.kind, value}])
-			}
+		return cover{
+			terms: []*node{n}, mostRoutes: u.mostWanting(n), prefixed: n.kind == hasPrefix,
+			fewestValues: u.distinct[n.selector.Name],
 		}
-		return best
 	}
 	var best cover
 	for i, child := range n.children {

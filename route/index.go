@@ -43,6 +43,14 @@ const (
 type listing struct {
 	candidates []candidate
 	first      [1]candidate // backs candidates while there is only one, which saves most listings an allocation
+	shared     *sharedListing
+}
+
+// A sharedListing adds to a value's listing the routes that share a wide term with that value. They are listed once, and
+// not once for each of its values.
+type sharedListing struct {
+	routes *listing
+	next   *sharedListing
 }
 
 // A candidate is a route that may hold a message, and the step at which its test starts.
@@ -66,7 +74,7 @@ type column struct {
 // NewIndex indexes routes by their position in the slice.
 func NewIndex(routes []Route) *Index {
 	x := &Index{selectors: make([][]string, len(routes)), testedFor: make([]uint64, len(routes))}
-	b := &builder{Index: x, columns: map[string]*column{}}
+	b := &builder{Index: x, columns: map[string]*column{}, wide: map[*node]*listing{}}
 	used := countUsage(routes)
 	for i, r := range routes {
 		if r.Everything() {
@@ -94,9 +102,11 @@ func NewIndex(routes []Route) *Index {
 type builder struct {
 	*Index
 	columns map[string]*column
-	unused  []listing       // the rest of the latest block
-	made    int             // listings so far; each block doubles their number
-	values  strings.Builder // backs the keys of the columns' maps
+	// wide has the wide terms that have been listed, and the routes after the first that have each.
+	wide   map[*node]*listing
+	unused []listing       // the rest of the latest block
+	made   int             // listings so far; each block doubles their number
+	values strings.Builder // backs the keys of the columns' maps
 }
 
 func (b *builder) columnOf(t *node) *column {
@@ -163,6 +173,20 @@ func (b *builder) list(route candidate, t *node) {
 	if t.kind == hasPrefix {
 		listings = c.byPrefix
 	}
+	if later, listed := b.wide[t]; listed {
+		if later == nil {
+			later = new(listing)
+			b.wide[t] = later
+			for _, value := range t.values {
+				listings[value].shared = &sharedListing{later, listings[value].shared}
+			}
+		}
+		later.candidates = append(later.candidates, route)
+		return
+	}
+	if t.isWide() {
+		b.wide[t] = nil
+	}
 	for _, value := range t.values {
 		l := b.listingIn(listings, value)
 		l.candidates = append(l.candidates, route)
@@ -228,6 +252,9 @@ func (x *Index) appendAllListed(positions []int, c *column, m *producer.Message)
 func (x *Index) appendMatches(positions []int, l *listing, m *producer.Message) []int {
 	if l == nil {
 		return positions
+	}
+	for shared := l.shared; shared != nil; shared = shared.next {
+		positions = x.appendMatches(positions, shared.routes, m)
 	}
 	for _, route := range l.candidates {
 		if x.testedFor[route.position] == x.messageNumber {

@@ -28,7 +28,7 @@ type airflowSettings struct {
 }
 
 func (s *airflowSettings) Sink(env config.SinkEnvironment) (sink.Sink, error) {
-	var keys sinkkeys.Reader
+	keys := sinkkeys.Reader{Vars: env.Vars}
 	return keys.Result(airflow.New(airflow.Config{
 		URL: s.URL, Username: s.Username, Password: s.Password, Token: s.Token, TLS: keys.TLS(s.TLS, env.Logger),
 		DAG: s.DAG, Asset: s.Asset, AssetURI: s.AssetURI, Data: keys.JSON("data", s.Data), Logger: env.Logger,

@@ -52,7 +52,7 @@ func (s *taskSettings) Tune(tuning *sink.Tuning) error {
 }
 
 func (s *taskSettings) Sink(env config.SinkEnvironment) (sink.Sink, error) {
-	arrange, argsErr := s.arrangement()
+	arrange, argsErr := s.arrangement(env.Vars)
 	command, commandErr := s.command(env.Dir)
 	if argsErr != nil {
 		argsErr = &decode.KeyError{Key: "args", Err: argsErr}
@@ -106,7 +106,9 @@ func (s *taskSettings) command(dir string) ([]string, error) {
 	return command, nil
 }
 
-func (s *taskSettings) arrangement() (func(context.Context, []persist.Event, []task.Task) ([]task.Task, error), error) {
+func (s *taskSettings) arrangement(
+	vars *expr.Vars,
+) (func(context.Context, []persist.Event, []task.Task) ([]task.Task, error), error) {
 	var args *expr.EventTexts
 	if s.Args != "" {
 		subject := expr.OneEvent
@@ -114,7 +116,7 @@ func (s *taskSettings) arrangement() (func(context.Context, []persist.Event, []t
 			subject = expr.Window
 		}
 		var err error
-		if args, err = expr.CompileEventTexts(s.Args, subject); err != nil {
+		if args, err = expr.CompileEventTexts(s.Args, subject, vars); err != nil {
 			return nil, err
 		}
 	}

@@ -31,7 +31,7 @@ type cloudEventsSettings struct {
 }
 
 func (s *webhookSettings) Sink(env config.SinkEnvironment) (sink.Sink, error) {
-	var keys sinkkeys.Reader
+	keys := sinkkeys.Reader{Vars: env.Vars}
 	statuses := func(key string, texts []string) (numbers []int) {
 		for _, text := range texts {
 			if number, err := strconv.Atoi(text); err == nil {

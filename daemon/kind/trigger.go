@@ -7,6 +7,7 @@ import (
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/kinds"
 	"github.com/triggerd/triggerd/triggers"
+	"github.com/triggerd/triggerd/triggers/match"
 )
 
 // Trigger returns a kind of trigger that watches a stream. description is one sentence for the schema and the page,
@@ -58,6 +59,9 @@ type TriggerEnvironment struct {
 	When, Emit string
 	// MaxSteps is the key max_steps, and is zero if not given.
 	MaxSteps int
+	// Vars are the configuration's vars, for every expression that the kind compiles. A reload builds the trigger again
+	// if it changes one that they read.
+	Vars *match.Vars
 	// Format is that of the trigger's stream. match.Identity needs it, to compile an expression for a key.
 	Format triggers.Format
 
@@ -79,7 +83,9 @@ func (ownTrigger) Expressions() []config.Expression { return nil }
 
 func (t ownTrigger) Build(e config.TriggerEnvironment) (built config.BuiltTrigger, err error) {
 	defer contain.Recover(&err)
-	built, err = t.build(TriggerEnvironment{When: e.When, Emit: e.Emit, MaxSteps: e.MaxSteps, Format: e.Format})
+	built, err = t.build(TriggerEnvironment{
+		When: e.When, Emit: e.Emit, MaxSteps: e.MaxSteps, Vars: e.Vars, Format: e.Format,
+	})
 	if built.Trigger == nil && built.Clock == nil && err == nil {
 		return built, errors.New("the kind returned neither a trigger nor an error")
 	}

@@ -14,7 +14,7 @@ type nthSettings struct {
 }
 
 func (s *nthSettings) Trigger(env kind.TriggerEnvironment) (triggers.Trigger, error) {
-	matcher, err := match.New(match.Config{When: env.When, Emit: env.Emit, MaxSteps: env.MaxSteps})
+	matcher, err := match.New(match.Config{When: env.When, Emit: env.Emit, MaxSteps: env.MaxSteps, Vars: env.Vars})
 	if err != nil {
 		return nil, err
 	}

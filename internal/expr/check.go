@@ -121,6 +121,9 @@ func (l *language) explainName(name, text string, format Format) string {
 		what, candidates = "function", l.names
 	}
 	nearest := suggest.Nearest(name, candidates)
+	if nearest == "" && name == "var" {
+		nearest = varsName
+	}
 	if nearest == "" && what == "name" && format >= oneEvent {
 		return fmt.Sprintf("unknown name %q; the only variable here is %s, and a string needs quotes", name, candidates[0])
 	}

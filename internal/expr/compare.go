@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync/atomic"
 
 	"cel.dev/cel-go/common/ast"
 	"cel.dev/cel-go/common/operators"
@@ -11,7 +12,9 @@ import (
 	"cel.dev/cel-go/common/types/ref"
 	"cel.dev/cel-go/common/types/traits"
 
+	"github.com/triggerd/triggerd/internal/findings/fields"
 	"github.com/triggerd/triggerd/internal/jsondoc"
+	"github.com/triggerd/triggerd/route"
 )
 
 // A relation is the set of orderings for which a comparison holds.
@@ -41,7 +44,7 @@ func (c *compiler) comparison(e ast.Expr, r relation, left, right ast.Expr) node
 		return c.refuse(e, "%s never equals %s", c.typeOf(left), c.typeOf(right))
 	}
 	u := needed
-	if (r == same || r == different) && (isNullLiteral(left) || isNullLiteral(right)) {
+	if (r == same || r == different) && (c.isNullConstant(left) || c.isNullConstant(right)) {
 		u = inspected
 	}
 	a, b := c.compile(left, u), c.compile(right, u)
@@ -159,8 +162,11 @@ func (c *compiler) membership(e, element, container ast.Expr) node {
 	if t := c.typeOf(container); len(t.Parameters()) > 0 && !mayEqual(c.typeOf(element), t.Parameters()[0]) {
 		return c.refuse(e, "%s is never in %s", c.typeOf(element), t)
 	}
+	if value := c.varValue(container); value != nil {
+		return c.varMembership(e, element, container, value)
+	}
 	u := needed
-	if container.Kind() == ast.ListKind && slices.ContainsFunc(container.AsList().Elements(), isNullLiteral) {
+	if container.Kind() == ast.ListKind && slices.ContainsFunc(container.AsList().Elements(), c.isNullConstant) {
 		u = inspected
 	}
 	n := &membership{c.compile(element, u), c.compile(container, needed)}
@@ -204,6 +210,9 @@ type fieldMembership struct {
 	field  field
 	texts  []string // sorted
 	others []ref.Val
+	// numbers has the sorted routing keys of the numbers among others, if there are too many to go through.
+	numbers []string
+	routes  [Bytes + 1]atomic.Pointer[route.Route] // by format, once they are asked for
 }
 
 func newFieldMembership(of field, values []ref.Val) *fieldMembership {
@@ -216,7 +225,28 @@ func newFieldMembership(of field, values []ref.Val) *fieldMembership {
 		}
 	}
 	slices.Sort(n.texts)
+	if len(n.others) >= indexFromEntries {
+		for _, v := range n.others {
+			if number, ok := numberOf(v); ok {
+				n.numbers = append(n.numbers, numberKey(number))
+			}
+		}
+		slices.Sort(n.numbers)
+	}
 	return n
+}
+
+// kinds returns the JSON types that the field could be found as.
+func (n *fieldMembership) kinds() (kinds fields.Kinds) {
+	if len(n.texts) > 0 {
+		kinds = kindsOf(types.StringType)
+	}
+	for _, v := range n.others {
+		if t, ok := v.Type().(*types.Type); ok {
+			kinds |= kindsOf(t)
+		}
+	}
+	return kinds
 }
 
 func (n *fieldMembership) eval(f *frame) ref.Val {
@@ -227,6 +257,10 @@ func (n *fieldMembership) eval(f *frame) ref.Val {
 	v := n.field.read(f)
 	if failed(v) {
 		return v
+	}
+	if number, ok := numberOf(v); ok && n.numbers != nil {
+		_, found := slices.BinarySearch(n.numbers, numberKey(number))
+		return types.Bool(found)
 	}
 	return contains(n.others, v)
 }

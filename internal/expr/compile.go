@@ -20,6 +20,7 @@ type compiler struct {
 	*language
 	tree      *ast.AST
 	role      Role
+	vars      *Vars
 	locals    []local // in scope, innermost last
 	slots     int
 	loops     int   // how many comprehensions enclose the expression being compiled
@@ -47,13 +48,13 @@ const (
 	written
 )
 
-func compile(source string, role Role, format Format) (program, error) {
+func compile(source string, role Role, format Format, vars *Vars) (program, error) {
 	l := theLanguage()
 	tree, err := l.check(source, format)
 	if err != nil {
 		return program{}, err
 	}
-	c := &compiler{language: l, tree: tree, role: role, tally: baseSteps - constantSteps}
+	c := &compiler{language: l, tree: tree, role: role, vars: vars, tally: baseSteps - constantSteps}
 	if message := resultMistake(role, c.typeOf(tree.Expr())); message != "" {
 		c.mistakes = append(c.mistakes, &Mistake{Message: message})
 	}
@@ -62,6 +63,9 @@ func compile(source string, role Role, format Format) (program, error) {
 		rootUse = needed
 	}
 	root := c.compile(tree.Expr(), rootUse)
+	if value, isType := c.typeOfVar(tree.Expr()); isType && resultMistake(role, value) != "" {
+		c.mistakes = append(c.mistakes, &Mistake{Message: resultMistake(role, value)})
+	}
 	p := program{root: root, slots: c.slots, unweighed: role == AsCondition, uses: c.sharedUses()}
 	return p, errors.Join(c.mistakes...)
 }
@@ -84,6 +88,9 @@ func (c *compiler) compile(e ast.Expr, u use) node {
 	c.nodes++
 	if p := c.pathOf(e); p != nil {
 		return c.field(p, u)
+	}
+	if steps, isVar := c.varSteps(e); isVar {
+		return c.variable(e, steps)
 	}
 	n := c.compileKind(e, u)
 	if _, isConstant := n.(constant); !isConstant && c.nullIsMissing(u) && isDynamic(c.typeOf(e)) {

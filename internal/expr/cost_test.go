@@ -74,7 +74,7 @@ func TestCompilingIsBounded(t *testing.T) {
 		chain("{}", "{}", 40, "[v0[v1], v1]"):                               types,
 		strings.Repeat("[", 200) + strings.Repeat("]", 200):                 types,
 	} {
-		if _, err := expr.CompileValue(source); err == nil || strings.Count(err.Error(), want) != 1 {
+		if _, err := expr.CompileValue(source, nil); err == nil || strings.Count(err.Error(), want) != 1 {
 			t.Errorf("%.80s: got %.300v, want %q once", source, err, want)
 		}
 	}

@@ -31,8 +31,8 @@ const (
 type EventValue struct{ eventProgram }
 
 // CompileEventValue compiles an [EventValue].
-func CompileEventValue(source string, subject Subject) (*EventValue, error) {
-	p, err := compile(source, AsValue, Format(subject))
+func CompileEventValue(source string, subject Subject, vars *Vars) (*EventValue, error) {
+	p, err := compile(source, AsValue, Format(subject), vars)
 	if err != nil {
 		return nil, err
 	}
@@ -52,8 +52,8 @@ func (v *EventValue) JSON(events ...persist.Event) ([]byte, error) {
 type EventText struct{ eventProgram }
 
 // CompileEventText compiles an [EventText].
-func CompileEventText(source string, subject Subject) (*EventText, error) {
-	p, err := compile(source, asText, Format(subject))
+func CompileEventText(source string, subject Subject, vars *Vars) (*EventText, error) {
+	p, err := compile(source, asText, Format(subject), vars)
 	if err != nil {
 		return nil, err
 	}
@@ -74,8 +74,8 @@ func (t *EventText) Text(events ...persist.Event) (string, error) {
 type EventTexts struct{ eventProgram }
 
 // CompileEventTexts compiles an [EventTexts].
-func CompileEventTexts(source string, subject Subject) (*EventTexts, error) {
-	p, err := compile(source, asTexts, Format(subject))
+func CompileEventTexts(source string, subject Subject, vars *Vars) (*EventTexts, error) {
+	p, err := compile(source, asTexts, Format(subject), vars)
 	if err != nil {
 		return nil, err
 	}

@@ -54,7 +54,7 @@ func TestEventValues(t *testing.T) {
 			t.Errorf("%s\n got %s\nwant %s", source, got, want)
 		}
 	}
-	if _, err := expr.CompileValue("event.id"); err == nil {
+	if _, err := expr.CompileValue("event.id", nil); err == nil {
 		t.Error("a trigger's expression can see event")
 	}
 }

@@ -16,7 +16,8 @@ type Selection struct {
 	// When must hold, and so must one of Start and End. Those that are empty do not count.
 	When, Start, End string
 	// Key, if given, must not come out empty.
-	Key string
+	Key  string
+	Vars *Vars
 	// Redact, if set, takes secrets out of the text of the expressions before it is shown.
 	Redact func(string) string
 
@@ -74,8 +75,8 @@ func (r Reason) String() string {
 func (s *Selection) Explain(in Input) []Reason {
 	s.once.Do(func() {
 		s.when, s.start, s.end = s.termOf(s.When), s.termOf(s.Start), s.termOf(s.End)
-		if key, err := CompileKey(s.Key); err == nil {
-			s.key, s.keyReads = key, readingsOf(s.Key)
+		if key, err := CompileKey(s.Key, s.Vars); err == nil {
+			s.key, s.keyReads = key, readingsOf(s.Key, s.Vars)
 		}
 	})
 	// The terms are evaluated one by one, and some more than once.
@@ -105,7 +106,7 @@ func (s *Selection) Explain(in Input) []Reason {
 
 // termOf leaves a condition as written if taking it apart would respell a secret, which Redact would then miss.
 func (s *Selection) termOf(source string) *term {
-	t := newTerm(source)
+	t := newTerm(source, s.Vars)
 	if secrets := s.secretsIn(source); t != nil && secrets > 0 && s.secretsInLeaves(t) < secrets {
 		return &term{program: t.program, text: source}
 	}

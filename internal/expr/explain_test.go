@@ -50,7 +50,7 @@ func TestExplainNamesTheTermsAtFault(t *testing.T) {
 		if got != want {
 			t.Errorf("%s:\n got %s\nwant %s", when, got, want)
 		}
-		condition, err := expr.CompileCondition(when)
+		condition, err := expr.CompileCondition(when, nil)
 		if err != nil {
 			t.Fatal(err)
 		}

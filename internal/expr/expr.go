@@ -74,8 +74,8 @@ const (
 )
 
 // Check reports the mistakes that compiling would, and those that show only once the body's format is known.
-func Check(source string, role Role, format Format) error {
-	_, err := compile(source, role, format)
+func Check(source string, role Role, format Format, vars *Vars) error {
+	_, err := compile(source, role, format, vars)
 	return err
 }
 
@@ -83,8 +83,8 @@ func Check(source string, role Role, format Format) error {
 type Condition struct{ program }
 
 // CompileCondition compiles a condition for bodies of any format.
-func CompileCondition(source string) (*Condition, error) {
-	p, err := compile(source, AsCondition, JSON)
+func CompileCondition(source string, vars *Vars) (*Condition, error) {
+	p, err := compile(source, AsCondition, JSON, vars)
 	if err != nil {
 		return nil, err
 	}
@@ -112,8 +112,8 @@ func (c *Condition) Route(format Format) route.Route { return routeOf(c.root, fo
 type Value struct{ program }
 
 // CompileValue compiles a value for bodies of any format.
-func CompileValue(source string) (*Value, error) {
-	p, err := compile(source, AsValue, JSON)
+func CompileValue(source string, vars *Vars) (*Value, error) {
+	p, err := compile(source, AsValue, JSON, vars)
 	if err != nil {
 		return nil, err
 	}
@@ -133,8 +133,8 @@ func (v *Value) JSON(in Input) ([]byte, error) {
 type Key struct{ program }
 
 // CompileKey compiles a key for bodies of any format.
-func CompileKey(source string) (*Key, error) {
-	p, err := compile(source, AsKey, JSON)
+func CompileKey(source string, vars *Vars) (*Key, error) {
+	p, err := compile(source, AsKey, JSON, vars)
 	if err != nil {
 		return nil, err
 	}

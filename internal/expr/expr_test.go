@@ -32,7 +32,7 @@ func input(body string) expr.Input {
 // verdict is "true", "false" or the error.
 func verdict(t *testing.T, source string, in expr.Input) string {
 	t.Helper()
-	condition, err := expr.CompileCondition(source)
+	condition, err := expr.CompileCondition(source, nil)
 	if err != nil {
 		return "does not compile: " + err.Error()
 	}
@@ -46,7 +46,7 @@ func verdict(t *testing.T, source string, in expr.Input) string {
 // output is the JSON or the error.
 func output(t *testing.T, source string, in expr.Input) string {
 	t.Helper()
-	value, err := expr.CompileValue(source)
+	value, err := expr.CompileValue(source, nil)
 	if err != nil {
 		return "does not compile: " + err.Error()
 	}
@@ -198,7 +198,7 @@ func TestFormatsAndTombstones(t *testing.T) {
 		{expr.Bytes, nil, `[body, body == null]`, `[null,true]`},
 		{expr.JSON, []byte("{"), `body.a`, `invalid JSON: the body ends after byte 1, want a name in double quotes`},
 	} {
-		if err := expr.Check(c.source, expr.AsValue, c.format); err != nil {
+		if err := expr.Check(c.source, expr.AsValue, c.format, nil); err != nil {
 			t.Errorf("%s: %v", c.source, err)
 		}
 		in := expr.Input{Message: &producer.Message{Body: c.body}, Format: c.format}
@@ -216,7 +216,7 @@ func TestKeys(t *testing.T) {
 		`body.o`:        "the result is a map, want a string or a number",
 		`body.huge * 2`: "the result is not a finite number",
 	} {
-		key, err := expr.CompileKey(source)
+		key, err := expr.CompileKey(source, nil)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -251,11 +251,11 @@ func TestMistakes(t *testing.T) {
 		strings.Repeat("(", 5000):       "recursion",
 		strings.Repeat("true||", 20000): "over 100000 bytes",
 	} {
-		if err := expr.Check(source, expr.AsCondition, expr.JSON); err == nil || !strings.Contains(err.Error(), want) {
+		if err := expr.Check(source, expr.AsCondition, expr.JSON, nil); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.40s: got %v, want %s", source, err, want)
 		}
 	}
-	err := expr.Check(`body.x == 1`, expr.AsCondition, expr.Text)
+	err := expr.Check(`body.x == 1`, expr.AsCondition, expr.Text, nil)
 	if err == nil || !strings.Contains(err.Error(), "format is text, so body is a string") {
 		t.Errorf("a field of text: got %v", err)
 	}

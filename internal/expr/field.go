@@ -113,25 +113,35 @@ func newPath(v variable, steps []jsondoc.Step) *path {
 	return p
 }
 
-// pathOf returns e as a path, or nil if it is something else.
-func (c *compiler) pathOf(e ast.Expr) *path {
-	var steps []jsondoc.Step
+// stepsOf takes e apart into a variable and constant steps below it. root is empty if e is something else.
+func (c *compiler) stepsOf(e ast.Expr) (root string, steps []jsondoc.Step) {
 	for e.Kind() != ast.IdentKind {
 		operand, step, ok := lastStep(e)
 		if !ok {
-			return nil
+			return "", nil
 		}
 		e, steps = operand, append(steps, step)
 	}
 	slices.Reverse(steps)
+	if _, shadowed := c.local(e.AsIdent()); shadowed {
+		return "", nil
+	}
 	// The checker writes a leading dot where a variable must be told from a local of the same name.
-	v := variableNamed(strings.TrimPrefix(e.AsIdent(), "."))
-	_, shadowed := c.local(e.AsIdent())
+	return strings.TrimPrefix(e.AsIdent(), "."), steps
+}
+
+// pathOf returns e as a path, or nil if it is something else.
+func (c *compiler) pathOf(e ast.Expr) *path {
+	root, steps := c.stepsOf(e)
+	v := variableNamed(root)
 	oneHeader := v == headersVariable && len(steps) == 1 && !steps[0].IsIndex
-	if v < 0 || shadowed || len(steps) > 0 && !v.isJSON() && !oneHeader {
+	if v < 0 || len(steps) > 0 && !v.isJSON() && !oneHeader {
 		return nil
 	}
 	if v == eventVariable && len(steps) > 0 {
+		for range steps {
+			e, _, _ = lastStep(e)
+		}
 		c.checkEventField(e, steps[0].Name)
 	}
 	return newPath(v, steps)

@@ -63,6 +63,7 @@ func (l *language) checker(s scope) *checker.Env {
 	for _, name := range s.format.variables() {
 		mustDo(env.AddIdents(decls.NewVariable(name, variableNamed(name).typeIn(s.format))))
 	}
+	mustDo(env.AddIdents(decls.NewVariable(varsName, types.NewMapType(types.StringType, types.DynType))))
 	declared := maps.Clone(l.functions)
 	for _, function := range l.widened(s) {
 		declared[function.Name()] = function

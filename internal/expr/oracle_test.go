@@ -73,7 +73,7 @@ func TestWeAgreeWithTheStandardInterpreter(t *testing.T) {
 			t.Fatal(err)
 		}
 		want, _, wantErr := program.Eval(map[string]any{"body": body})
-		value, err := expr.CompileValue(source)
+		value, err := expr.CompileValue(source, nil)
 		if err != nil && (strings.Contains(err.Error(), "by zero") || strings.Contains(err.Error(), "overflow")) {
 			continue // found early, among constants
 		} else if err != nil {

@@ -48,7 +48,7 @@ func TestParsingTextWithinABody(t *testing.T) {
 }
 
 func TestSplittingAnEnvelope(t *testing.T) {
-	parts, err := expr.CompileParts(`json.parse(body.Message).value().Records`, expr.JSON)
+	parts, err := expr.CompileParts(`json.parse(body.Message).value().Records`, expr.JSON, nil)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -14,8 +14,8 @@ import (
 type Parts struct{ program }
 
 // CompileParts compiles the expression for bodies of one format.
-func CompileParts(source string, format Format) (*Parts, error) {
-	p, err := compile(source, AsParts, format)
+func CompileParts(source string, format Format, vars *Vars) (*Parts, error) {
+	p, err := compile(source, AsParts, format, vars)
 	if err != nil {
 		return nil, err
 	}

@@ -42,7 +42,10 @@ func routeOf(n node, format Format) route.Route {
 			return knownRoutes.share(key, routeAmong(n.field.selectors[format], nil, n.with))
 		}
 	case *fieldMembership:
-		return routeAmong(n.field.selectors[format], n.texts, n.others...)
+		if n.routes[format].Load() == nil {
+			n.routes[format].CompareAndSwap(nil, new(routeAmong(n.field.selectors[format], n.texts, n.others...)))
+		}
+		return *n.routes[format].Load()
 	case *fieldPrefix:
 		if selector := n.field.selectors[format]; selector.Select != nil && n.field.variable.isBody() {
 			return route.HasPrefix(selector, n.prefix, otherTag)

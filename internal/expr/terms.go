@@ -53,12 +53,14 @@ func (q quotable) quote(e ast.Expr) string {
 }
 
 // newTerm returns nil if source is not a condition.
-func newTerm(source string) *term { return splitTerm(source, new(4*len(source)+16<<10)) }
+func newTerm(source string, vars *Vars) *term {
+	return splitTerm(source, vars, new(4*len(source)+16<<10))
+}
 
 // splitTerm stops taking terms apart once it has compiled that many bytes, as each level compiles all those below it.
-func splitTerm(source string, bytesLeft *int) *term {
+func splitTerm(source string, vars *Vars, bytesLeft *int) *term {
 	*bytesLeft -= len(source)
-	p, err := compile(source, AsCondition, JSON)
+	p, err := compile(source, AsCondition, JSON, vars)
 	if err != nil {
 		return nil
 	}
@@ -73,11 +75,11 @@ func splitTerm(source string, bytesLeft *int) *term {
 	operator := functionOf(root)
 	if *bytesLeft > 0 && (operator == operators.LogicalAnd || operator == operators.LogicalOr) {
 		for _, operand := range operandsOf(root, operator) {
-			t.parts = append(t.parts, splitTerm(q.quote(operand), bytesLeft))
+			t.parts = append(t.parts, splitTerm(q.quote(operand), vars, bytesLeft))
 		}
 	}
 	if len(t.parts) == 0 || slices.Contains(t.parts, nil) { // no part may go unmentioned
-		t.parts, t.reads = nil, q.readings()
+		t.parts, t.reads = nil, q.readings(vars)
 	}
 	return t
 }
@@ -100,15 +102,15 @@ func operandsOf(e ast.Expr, operator string) (operands []ast.Expr) {
 	return operands
 }
 
-func readingsOf(source string) []reading {
+func readingsOf(source string, vars *Vars) []reading {
 	if q := parseQuotable(source); q.tree != nil {
-		return q.readings()
+		return q.readings(vars)
 	}
 	return nil
 }
 
 // readings returns the computed sides of a comparison, and then the fields that the expression reads.
-func (q quotable) readings() (reads []reading) {
+func (q quotable) readings(vars *Vars) (reads []reading) {
 	add := func(r reading) {
 		if !slices.ContainsFunc(reads, func(known reading) bool { return known.name == r.name }) {
 			reads = append(reads, r)
@@ -118,7 +120,7 @@ func (q quotable) readings() (reads []reading) {
 	if _, compares := comparisonOperators[functionOf(root)]; compares || functionOf(root) == operators.In {
 		for _, side := range root.AsCall().Args() {
 			text := q.quote(side)
-			p, err := compile(text, AsValue, JSON)
+			p, err := compile(text, AsValue, JSON, vars)
 			if _, fixed := p.root.(constant); err == nil && !fixed && new(compiler).pathOf(side) == nil {
 				add(reading{p, text})
 			}

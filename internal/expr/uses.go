@@ -37,7 +37,11 @@ func (c *compiler) noteUse(p *path, compared fields.Kinds, optional bool) {
 
 // noteComparison notes that a compiled operand, if it is a field, is compared with the value of other.
 func (c *compiler) noteComparison(operand node, other ast.Expr) {
-	c.noteUse(fieldOf(operand), kindsOf(c.typeOf(other)), false)
+	t, isVar := c.typeOfVar(other)
+	if !isVar {
+		t = c.typeOf(other)
+	}
+	c.noteUse(fieldOf(operand), kindsOf(t), false)
 }
 
 // noteMembership notes the test `element in container`, of which both sides have been compiled.

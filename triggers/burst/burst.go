@@ -10,10 +10,12 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/expr"
 	"github.com/triggerd/triggerd/internal/findings/fields"
 	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/triggers"
 	"github.com/triggerd/triggerd/triggers/internal/rule"
+	"github.com/triggerd/triggerd/triggers/match"
 )
 
 // Messages says which messages a trigger takes and how it groups them. Its strings are expressions, as in match.
@@ -29,6 +31,8 @@ type Messages struct {
 	MaxKeys int
 	// MaxSteps is as in package match.
 	MaxSteps int
+	// Vars are the constants that the expressions may read. Nil has none.
+	Vars *match.Vars
 }
 
 // grouping is what the three kinds have in common.
@@ -45,6 +49,7 @@ type fieldReader = fields.Reader
 func newGrouping(kind string, messages Messages, name string, duration time.Duration) (grouping, error) {
 	r, err := rule.Compile(rule.Expressions{
 		When: messages.When, Emit: messages.Emit, Key: messages.Key, MaxSteps: messages.MaxSteps,
+		Vars: (*expr.Vars)(messages.Vars),
 	})
 	if duration <= 0 {
 		err = errors.Join(err, fmt.Errorf("%s: must be more than zero", name))

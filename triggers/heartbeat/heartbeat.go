@@ -7,10 +7,12 @@ import (
 	"errors"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/expr"
 	"github.com/triggerd/triggerd/internal/findings/fields"
 	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/triggers"
 	"github.com/triggerd/triggerd/triggers/internal/rule"
+	"github.com/triggerd/triggerd/triggers/match"
 )
 
 // lateBeat is how overdue a beat must be to show that the trigger has not been running.
@@ -37,6 +39,8 @@ type Config struct {
 	MaxKeys int
 	// MaxSteps is as in package match.
 	MaxSteps int
+	// Vars are the constants that the expressions may read. Nil has none.
+	Vars *match.Vars
 
 	_ [0]func() // not comparable, so that fields of any type can be added
 }
@@ -63,9 +67,10 @@ func New(config Config) (*Trigger, error) {
 	var errs [4]error
 	t.rule, errs[0] = rule.Compile(rule.Expressions{
 		When: config.When, Emit: config.Emit, Key: config.Key, MaxSteps: config.MaxSteps,
+		Vars: (*expr.Vars)(config.Vars),
 	})
-	t.start, errs[1] = rule.CompileCondition("start", config.Start, config.MaxSteps)
-	t.end, errs[2] = rule.CompileCondition("end", config.End, config.MaxSteps)
+	t.start, errs[1] = rule.CompileCondition("start", config.Start, config.MaxSteps, (*expr.Vars)(config.Vars))
+	t.end, errs[2] = rule.CompileCondition("end", config.End, config.MaxSteps, (*expr.Vars)(config.Vars))
 	if config.Start == "" {
 		errs[1] = errors.New("start: is required")
 	}

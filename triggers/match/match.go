@@ -29,6 +29,8 @@ type Config struct {
 	// The default, which is also the most, is 5,000,000 and 2 for each byte of the body. Lower it for expressions that
 	// your own users write: 10,000 is enough for an ordinary condition on a body of a few kilobytes.
 	MaxSteps int
+	// Vars are the constants that the expressions may read. Nil has none.
+	Vars *Vars
 
 	_ [0]func() // not comparable, so that fields of any type can be added
 }
@@ -47,7 +49,9 @@ var _ triggers.Routed = (*Trigger)(nil)
 // New compiles the expressions, and reports the mistakes in both; [triggers.ExpressionErrors] gives their positions. It
 // is safe for concurrent use.
 func New(config Config) (*Trigger, error) {
-	r, err := rule.Compile(rule.Expressions{When: config.When, Emit: config.Emit, MaxSteps: config.MaxSteps})
+	r, err := rule.Compile(rule.Expressions{
+		When: config.When, Emit: config.Emit, MaxSteps: config.MaxSteps, Vars: (*expr.Vars)(config.Vars),
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -61,7 +65,7 @@ func Check(config Config, format triggers.Format) error {
 		if source == "" {
 			return nil
 		}
-		return rule.Mistakes(field, expr.Check(source, role, expr.FormatOf(format)))
+		return rule.Mistakes(field, expr.Check(source, role, expr.FormatOf(format), (*expr.Vars)(config.Vars)))
 	}
 	err := errors.Join(check("when", config.When, expr.AsCondition), check("emit", config.Emit, expr.AsValue))
 	if err != nil {
@@ -92,10 +96,15 @@ func (t *Trigger) Handle(_ context.Context, call *triggers.Call) error {
 //
 // The returned function is safe for concurrent use.
 func Identity(expression string, format triggers.Format) (func(*producer.Message) (string, error), error) {
-	if err := expr.Check(expression, expr.AsKey, expr.FormatOf(format)); err != nil {
+	return new(Vars).Identity(expression, format)
+}
+
+// Identity is the function [Identity], for an expression that may read these vars.
+func (v *Vars) Identity(expression string, format triggers.Format) (func(*producer.Message) (string, error), error) {
+	if err := expr.Check(expression, expr.AsKey, expr.FormatOf(format), (*expr.Vars)(v)); err != nil {
 		return nil, err
 	}
-	key, err := expr.CompileKey(expression)
+	key, err := expr.CompileKey(expression, (*expr.Vars)(v))
 	if err != nil {
 		return nil, err
 	}

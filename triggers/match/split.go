@@ -11,7 +11,14 @@ import (
 //
 // maxParts should be the stream's. The returned function stops one element past it, and is safe for concurrent use.
 func Split(expression string, format triggers.Format, maxParts int) (func(*producer.Message) ([][]byte, error), error) {
-	parts, err := expr.CompileParts(expression, expr.FormatOf(format))
+	return new(Vars).Split(expression, format, maxParts)
+}
+
+// Split is the function [Split], for an expression that may read these vars.
+func (v *Vars) Split(
+	expression string, format triggers.Format, maxParts int,
+) (func(*producer.Message) ([][]byte, error), error) {
+	parts, err := expr.CompileParts(expression, expr.FormatOf(format), (*expr.Vars)(v))
 	if err != nil {
 		return nil, err
 	}

@@ -8,9 +8,11 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/expr"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/triggers"
 	"github.com/triggerd/triggerd/triggers/internal/rule"
+	"github.com/triggerd/triggerd/triggers/match"
 )
 
 // Config describes a trigger. It needs either Every or Cron.
@@ -30,6 +32,8 @@ type Config struct {
 	When, Emit string
 	// MaxSteps is as in package match.
 	MaxSteps int
+	// Vars are the constants that the expressions may read. Nil has none.
+	Vars *match.Vars
 
 	_ [0]func() // not comparable, so that fields of any type can be added
 }
@@ -52,7 +56,9 @@ const maxSkew = time.Minute
 // New checks the configuration and reports every mistake.
 func New(config Config) (*Trigger, error) {
 	config.Location = cmp.Or(config.Location, time.UTC)
-	r, ruleErr := rule.Compile(rule.Expressions{When: config.When, Emit: config.Emit, MaxSteps: config.MaxSteps})
+	r, ruleErr := rule.Compile(rule.Expressions{
+		When: config.When, Emit: config.Emit, MaxSteps: config.MaxSteps, Vars: (*expr.Vars)(config.Vars),
+	})
 	ticks, ticksErr := newTicks(config)
 	if err := errors.Join(ruleErr, ticksErr); err != nil {
 		return nil, err

@@ -11,10 +11,12 @@ import (
 	"slices"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/expr"
 	"github.com/triggerd/triggerd/internal/findings/fields"
 	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/triggers"
 	"github.com/triggerd/triggerd/triggers/internal/rule"
+	"github.com/triggerd/triggerd/triggers/match"
 )
 
 // Config describes a trigger. Its strings are expressions, as in package match.
@@ -37,6 +39,8 @@ type Config struct {
 	MaxKeys int
 	// MaxSteps is as in package match.
 	MaxSteps int
+	// Vars are the constants that the expressions may read. Nil has none.
+	Vars *match.Vars
 }
 
 // A Trigger fires once for each silence of each key. The event's key is the tracked one. Its data has "phase", which is
@@ -75,6 +79,7 @@ func New(config Config) (*Trigger, error) {
 	config.RememberFor = cmp.Or(max(config.RememberFor, 0), 30*24*time.Hour)
 	r, err := rule.Compile(rule.Expressions{
 		When: config.When, Emit: config.Emit, Key: config.Key, MaxSteps: config.MaxSteps,
+		Vars: (*expr.Vars)(config.Vars),
 	})
 	if config.After <= 0 {
 		err = errors.Join(err, errors.New("after: must be more than zero"))

@@ -25,7 +25,7 @@ type sinkSettings struct {
 }
 
 func (s *sinkSettings) Sink(env config.SinkEnvironment) (sink.Sink, error) {
-	var keys sinkkeys.Reader
+	keys := sinkkeys.Reader{Vars: env.Vars}
 	password, mechanism, err := signin.Request{SASL: s.SASL, Brokers: s.Brokers, Logger: env.Logger}.Resolve(s.providers)
 	keys.AddPlaced(err)
 	c := kafka.Config{

@@ -16,7 +16,7 @@ type sinkSettings struct {
 }
 
 func (s *sinkSettings) Sink(env config.SinkEnvironment) (sink.Sink, error) {
-	var keys sinkkeys.Reader
+	keys := sinkkeys.Reader{Vars: env.Vars}
 	return keys.Result(mongodb.New(mongodb.Config{
 		URL: s.URL, Database: s.Database, Collection: s.Collection, TLS: keys.TLS(s.TLS, env.Logger),
 	}))

@@ -31,7 +31,7 @@ type sinkSettings struct {
 
 func (s *sinkSettings) Sink(env config.SinkEnvironment) (sink.Sink, error) {
 	redisconn.SilenceSDK()
-	var keys sinkkeys.Reader
+	keys := sinkkeys.Reader{Vars: env.Vars}
 	fields := map[string]sinkkeys.Render{}
 	for _, name := range slices.Sorted(maps.Keys(s.Fields)) {
 		fields[name] = keys.Text("fields."+name, s.Fields[name])

@@ -28,20 +28,21 @@ type Expressions struct {
 	When, Emit, Key string
 	// MaxSteps lowers the limit on each evaluation, unless it is zero.
 	MaxSteps int
+	Vars     *expr.Vars
 }
 
 // Compile reports the mistakes in all three expressions.
 func Compile(source Expressions) (r Rule, err error) {
 	var whenErr, emitErr, keyErr, stepsErr error
-	r.when, whenErr = CompileCondition("when", source.When, source.MaxSteps)
+	r.when, whenErr = CompileCondition("when", source.When, source.MaxSteps, source.Vars)
 	if source.Emit != "" {
-		r.emit, emitErr = expr.CompileValue(source.Emit)
+		r.emit, emitErr = expr.CompileValue(source.Emit, source.Vars)
 		if emitErr == nil {
 			r.emit.LimitSteps(source.MaxSteps)
 		}
 	}
 	if source.Key != "" {
-		r.key, keyErr = expr.CompileKey(source.Key)
+		r.key, keyErr = expr.CompileKey(source.Key, source.Vars)
 		if keyErr == nil {
 			r.key.LimitSteps(source.MaxSteps)
 		}
@@ -146,11 +147,11 @@ type Condition struct {
 }
 
 // CompileCondition compiles a condition, whose errors will start with its name.
-func CompileCondition(name, source string, maxSteps int) (Condition, error) {
+func CompileCondition(name, source string, maxSteps int, vars *expr.Vars) (Condition, error) {
 	if source == "" {
 		return Condition{}, nil
 	}
-	compiled, err := expr.CompileCondition(source)
+	compiled, err := expr.CompileCondition(source, vars)
 	if err != nil {
 		return Condition{}, Mistakes(name, err)
 	}

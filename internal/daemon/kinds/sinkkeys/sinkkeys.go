@@ -14,7 +14,12 @@ import (
 )
 
 // A Reader turns a destination's keys into the fields of its sink's configuration, and collects the mistakes.
-type Reader struct{ mistakes []error }
+type Reader struct {
+	// Vars are the constants that expressions may read.
+	Vars *expr.Vars
+
+	mistakes []error
+}
 
 // Render makes bytes of an event.
 type Render = func(persist.Event) ([]byte, error)
@@ -24,7 +29,7 @@ func (r *Reader) JSON(key, source string) Render {
 	if source == "" {
 		return nil
 	}
-	value, err := expr.CompileEventValue(source, expr.OneEvent)
+	value, err := expr.CompileEventValue(source, expr.OneEvent, r.Vars)
 	r.Add(key, err)
 	return func(event persist.Event) ([]byte, error) { return value.JSON(event) }
 }
@@ -34,7 +39,7 @@ func (r *Reader) Text(key, source string) Render {
 	if source == "" {
 		return nil
 	}
-	value, err := expr.CompileEventText(source, expr.OneEvent)
+	value, err := expr.CompileEventText(source, expr.OneEvent, r.Vars)
 	r.Add(key, err)
 	return func(event persist.Event) ([]byte, error) {
 		text, err := value.Text(event)

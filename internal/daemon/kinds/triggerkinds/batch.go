@@ -24,7 +24,9 @@ type batchSettings struct {
 }
 
 func (s *batchSettings) Build(e config.TriggerEnvironment) (config.BuiltTrigger, error) {
-	messages := burst.Messages{When: e.When, Emit: e.Emit, Key: s.Key, MaxKeys: s.MaxKeys, MaxSteps: e.MaxSteps}
+	messages := burst.Messages{
+		When: e.When, Emit: e.Emit, Key: s.Key, MaxKeys: s.MaxKeys, MaxSteps: e.MaxSteps, Vars: e.Vars,
+	}
 	trigger, err := burst.NewBatch(burst.BatchConfig{Messages: messages, Size: s.Size, MaxWait: s.MaxWait})
 	return config.BuiltTrigger{Trigger: trigger}, err
 }

@@ -23,7 +23,9 @@ type cooldownSettings struct {
 }
 
 func (s *cooldownSettings) Build(e config.TriggerEnvironment) (config.BuiltTrigger, error) {
-	messages := burst.Messages{When: e.When, Emit: e.Emit, Key: s.Key, MaxKeys: s.MaxKeys, MaxSteps: e.MaxSteps}
+	messages := burst.Messages{
+		When: e.When, Emit: e.Emit, Key: s.Key, MaxKeys: s.MaxKeys, MaxSteps: e.MaxSteps, Vars: e.Vars,
+	}
 	trigger, err := burst.NewCooldown(burst.CooldownConfig{Messages: messages, For: s.For})
 	return config.BuiltTrigger{Trigger: trigger}, err
 }

@@ -24,7 +24,9 @@ type debounceSettings struct {
 }
 
 func (s *debounceSettings) Build(e config.TriggerEnvironment) (config.BuiltTrigger, error) {
-	messages := burst.Messages{When: e.When, Emit: e.Emit, Key: s.Key, MaxKeys: s.MaxKeys, MaxSteps: e.MaxSteps}
+	messages := burst.Messages{
+		When: e.When, Emit: e.Emit, Key: s.Key, MaxKeys: s.MaxKeys, MaxSteps: e.MaxSteps, Vars: e.Vars,
+	}
 	trigger, err := burst.NewDebounce(burst.DebounceConfig{Messages: messages, Quiet: s.Quiet, MaxWait: s.MaxWait})
 	return config.BuiltTrigger{Trigger: trigger}, err
 }

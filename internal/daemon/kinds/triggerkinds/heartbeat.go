@@ -29,7 +29,7 @@ type heartbeatSettings struct {
 func (s *heartbeatSettings) Build(e config.TriggerEnvironment) (config.BuiltTrigger, error) {
 	trigger, err := heartbeat.New(heartbeat.Config{
 		When: e.When, Emit: e.Emit, Key: s.Key, Start: s.Start, End: s.End, Every: s.Every, MaxAge: s.MaxAge,
-		MaxKeys: s.MaxKeys, MaxSteps: e.MaxSteps,
+		MaxKeys: s.MaxKeys, MaxSteps: e.MaxSteps, Vars: e.Vars,
 	})
 	return config.BuiltTrigger{Trigger: trigger}, err
 }

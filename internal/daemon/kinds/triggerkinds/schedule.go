@@ -33,7 +33,7 @@ func (s *scheduleSettings) Build(e config.TriggerEnvironment) (config.BuiltTrigg
 	}
 	clock, err := schedule.New(schedule.Config{
 		When: e.When, Emit: e.Emit, Every: s.Every, Cron: s.Cron, Location: location, CatchUp: s.CatchUp,
-		MaxSteps: e.MaxSteps,
+		MaxSteps: e.MaxSteps, Vars: e.Vars,
 	})
 	return config.BuiltTrigger{Clock: clock}, errors.Join(zoneErr, err)
 }

@@ -28,7 +28,7 @@ type silenceSettings struct {
 func (s *silenceSettings) Build(e config.TriggerEnvironment) (config.BuiltTrigger, error) {
 	trigger, err := silence.New(silence.Config{
 		When: e.When, Emit: e.Emit, Key: s.Key, After: s.After, OnReturn: s.OnReturn, RememberFor: s.RememberFor,
-		Expect: s.Expect, MaxKeys: s.MaxKeys, MaxSteps: e.MaxSteps,
+		Expect: s.Expect, MaxKeys: s.MaxKeys, MaxSteps: e.MaxSteps, Vars: e.Vars,
 	})
 	return config.BuiltTrigger{Trigger: trigger}, err
 }
