@@ -43,6 +43,8 @@ type Store struct {
 	timeouts   timeouts
 	// redelivering is set while batches hold rows that are already stored, which would make COPY fail.
 	redelivering atomic.Bool
+	// credentials has the user and password from [Store.SetCredentials], if it has been called.
+	credentials atomic.Pointer[pgx.ConnConfig]
 
 	// The remaining fields are for a store from [OpenPool].
 	hostPool *pgxpool.Pool
@@ -84,7 +86,8 @@ func Open(ctx context.Context, url string, options Options) (*Store, error) {
 		return nil, fmt.Errorf("open PostgreSQL store: %w: %w", persist.ErrIncompatible, err)
 	}
 	s := &Store{stallLimit: cmp.Or(options.stallLimit, defaultStallLimit)}
-	connections := s.connector(stdlib.GetConnector(*config.ConnConfig), !options.ReadOnly)
+	base := stdlib.GetConnector(*config.ConnConfig, stdlib.OptionBeforeConnect(s.applyCredentials))
+	connections := s.connector(base, !options.ReadOnly)
 	pool := connections.open()
 	pool.SetMaxOpenConns(int(config.MaxConns))
 	pool.SetMaxIdleConns(int(config.MaxConns))
@@ -96,6 +99,24 @@ func Open(ctx context.Context, url string, options Options) (*Store, error) {
 	handlers.SetMaxIdleConns(math.MaxInt32)
 	handlers.SetConnMaxIdleTime(time.Minute)
 	return s.open(ctx, pool, pool, handlers)
+}
+
+// SetCredentials has new connections sign in with the user and password of url, for when those are rotated. The rest of
+// url is ignored, and open connections stay. It has no effect on a store from [OpenPool].
+func (s *Store) SetCredentials(url string) error {
+	config, err := pgurl.ParseForReading(url)
+	if err != nil {
+		return fmt.Errorf("PostgreSQL store: %w", err)
+	}
+	s.credentials.Store(config.ConnConfig)
+	return nil
+}
+
+func (s *Store) applyCredentials(_ context.Context, config *pgx.ConnConfig) error {
+	if latest := s.credentials.Load(); latest != nil {
+		config.User, config.Password = latest.User, latest.Password
+	}
+	return nil
 }
 
 func (s *Store) connector(base driver.Connector, writes bool) connector {

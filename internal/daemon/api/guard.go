@@ -10,6 +10,7 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"sync/atomic"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
 )
@@ -17,20 +18,25 @@ import (
 // A guard decides who is answered. Without a token, it is all that stands between a daemon on loopback and any web page
 // that its operator has open.
 type guard struct {
-	token   *[sha256.Size]byte // a digest, so that comparing gives away not even the length
+	token   atomic.Pointer[[sha256.Size]byte] // a digest, so that comparing gives away not even the length
 	hosts   []string
 	exposed bool // to other machines
 }
 
 func newGuard(settings config.HTTP, exposed bool) *guard {
 	g := &guard{exposed: exposed}
-	if settings.Token != "" {
-		g.token = new(sha256.Sum256([]byte(settings.Token)))
-	}
+	g.setToken(settings.Token)
 	for _, host := range append([]string{settings.Listen}, settings.Hosts...) {
 		g.hosts = append(g.hosts, hostName(host))
 	}
 	return g
+}
+
+// setToken ignores an empty one, so that a daemon which has a token never loses it.
+func (g *guard) setToken(token string) {
+	if token != "" {
+		g.token.Store(new(sha256.Sum256([]byte(token))))
+	}
 }
 
 var safetyHeaders = map[string]string{
@@ -100,14 +106,15 @@ func opensPage(r *http.Request) bool {
 
 // authorize returns nil if the request has the token, or none is needed.
 func (g *guard) authorize(r *http.Request) error {
-	if g.token == nil {
+	want := g.token.Load()
+	if want == nil {
 		return nil
 	}
 	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 	if !strings.EqualFold(scheme, "Bearer") {
 		return refuse(http.StatusUnauthorized, "send the daemon's http.token in the header Authorization: Bearer TOKEN")
 	}
-	if given := sha256.Sum256([]byte(strings.TrimSpace(token))); subtle.ConstantTimeCompare(given[:], g.token[:]) != 1 {
+	if given := sha256.Sum256([]byte(strings.TrimSpace(token))); subtle.ConstantTimeCompare(given[:], want[:]) != 1 {
 		return refuse(http.StatusUnauthorized, "the token is not the daemon's http.token")
 	}
 	return nil

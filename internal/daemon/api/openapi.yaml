@@ -261,7 +261,7 @@ components:
         max_steps: {type: [integer, string, "null"], description: A lower limit on the work of each expression.}
         to: {type: [array, string, "null"], items: *string}
     Expression: {type: [string, number, boolean], description: An expression in CEL.}
-    TriggerState: {type: string, enum: [active, pending, paused, quarantined, restarting, stalled, catching_up, invalid]}
+    TriggerState: {type: string, enum: [active, pending, paused, quarantined, restarting, stalled, catching_up, invalid, disabled]}
     Trigger:
       allOf: [{$ref: "#/components/schemas/Definition"}]
       type: object

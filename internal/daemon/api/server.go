@@ -36,6 +36,7 @@ const (
 // A Server is listening until Close.
 type Server struct {
 	server       *http.Server
+	guard        *guard
 	address      net.Addr
 	secure       bool
 	endFollowers context.CancelFunc
@@ -67,8 +68,9 @@ func Listen(
 
 	serving, endFollowers := context.WithCancel(context.WithoutCancel(ctx))
 	s := &Server{address: listener.Addr(), secure: secure != nil, endFollowers: endFollowers, served: make(chan struct{})}
+	s.guard = newGuard(settings, exposed)
 	s.server = &http.Server{
-		Handler: newHandler(serving, newGuard(settings, exposed), daemon, flight), TLSConfig: secure,
+		Handler: newHandler(serving, s.guard, daemon, flight), TLSConfig: secure,
 		ReadHeaderTimeout: headerTimeout, ReadTimeout: readTimeout, WriteTimeout: workTimeout + writeTimeout,
 		IdleTimeout: 2 * time.Minute, MaxHeaderBytes: maxHeaderBytes,
 		ErrorLog: serverLog(log), ConnState: newConnectionLimit(maxConnections, log).track,
@@ -93,6 +95,9 @@ func (s *Server) serve(listener net.Listener, log *slog.Logger) {
 		log.Error("the HTTP server stopped", "error", err)
 	}
 }
+
+// SetToken replaces the token that later requests must send.
+func (s *Server) SetToken(token string) { s.guard.setToken(token) }
 
 // Address is the host and port that were bound.
 func (s *Server) Address() string { return s.address.String() }

@@ -16,6 +16,7 @@ import (
 var triggerStates = []string{
 	string(report.Active), string(report.Pending), string(report.Paused), string(report.Quarantined),
 	string(report.Restarting), string(report.Stalled), string(report.CatchingUp), string(report.Invalid),
+	string(report.Disabled),
 }
 
 func (h *handler) listTriggers(c *call) error {

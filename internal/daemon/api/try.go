@@ -111,6 +111,8 @@ func (r *tryRequest) question(c *call, snapshot *control.Snapshot) trial.Questio
 	}
 	if at := slices.Index(names, r.Stream); at >= 0 {
 		q.Stream = snapshot.Config.Streams[at]
+	} else if slices.Contains(snapshot.Config.Disabled.Streams, r.Stream) {
+		c.note("stream", "it is disabled")
 	} else {
 		c.note("stream", "%.200q names no stream%s", r.Stream, advice(r.Stream, names))
 	}
@@ -126,6 +128,8 @@ func (r *tryRequest) checkTrigger(c *call, snapshot *control.Snapshot) bool {
 		c.note("trigger", "%v", err)
 	case t.Status.State == report.Invalid:
 		c.note("trigger", "it does not fit the configuration: %s", t.Status.Reason)
+	case t.Status.State == report.Disabled:
+		c.note("trigger", "it is disabled: %s", t.Status.Reason)
 	case t.Stream == "":
 		c.note("trigger", "a schedule takes no messages")
 	case t.Stream != r.Stream:

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"strings"
 	"text/tabwriter"
@@ -72,9 +73,23 @@ func checkReport(path string, c *config.Config) []byte {
 	for _, name := range names[""] {
 		row("-", name, "runs by the clock")
 	}
+	for _, name := range c.Disabled.Streams {
+		row(name, "-", "disabled, so the stream is not read")
+	}
+	for _, t := range c.Disabled.Triggers {
+		row(cmp.Or(t.Stream, "-"), t.Name, "disabled: "+t.Disabled)
+	}
 	_ = table.Flush()
-	fmt.Fprintf(&report, "\n%s is valid: %s, %s (%d routed), %s\n", path,
-		plural(len(c.Streams), "stream"), plural(len(c.Triggers), "trigger"), routed, plural(len(c.Sinks), "sink"))
+	for _, name := range c.Disabled.Sinks {
+		fmt.Fprintf(&report, "\nsink %s is disabled, so events for it are only stored\n", name)
+	}
+	disabled := ""
+	if count := len(c.Disabled.Streams) + len(c.Disabled.Triggers) + len(c.Disabled.Sinks); count > 0 {
+		disabled = fmt.Sprintf("; %d more disabled", count)
+	}
+	fmt.Fprintf(&report, "\n%s is valid: %s, %s (%d routed), %s%s\n", path,
+		plural(len(c.Streams), "stream"), plural(len(c.Triggers), "trigger"), routed, plural(len(c.Sinks), "sink"),
+		disabled)
 	return report.Bytes()
 }
 

@@ -66,6 +66,7 @@ type caseLoader struct {
 	decoder                   *decode.Decoder
 	streamNames, triggerNames []string
 	formats                   map[string]triggers.Format
+	disabled                  map[string][]string // the names of streams, and of triggers
 	// bodyBytes counts what has been read from files of bodies.
 	bodyBytes int
 }
@@ -82,6 +83,10 @@ func newCaseLoader(path string, c *Config) *caseLoader {
 	}
 	for _, trigger := range c.Triggers {
 		l.triggerNames = append(l.triggerNames, trigger.Name)
+	}
+	l.disabled = map[string][]string{"stream": c.Disabled.Streams}
+	for _, trigger := range c.Disabled.Triggers {
+		l.disabled["trigger"] = append(l.disabled["trigger"], trigger.Name)
 	}
 	return l
 }
@@ -201,7 +206,9 @@ func (l *caseLoader) expectation(n *decode.Node, key string, c *Case, others ...
 }
 
 func (l *caseLoader) checkName(at decode.Place, key, noun, name string, valid []string) {
-	if name != "" && !slices.Contains(valid, name) {
+	if slices.Contains(l.disabled[noun], name) {
+		l.decoder.ReportValue(at, key, "the %s %q is disabled; enable it to test it", noun, name)
+	} else if name != "" && !slices.Contains(valid, name) {
 		l.decoder.ReportValue(at, key, "%q names no %s%s", name, noun, decode.Advice(name, valid))
 	}
 }

@@ -13,8 +13,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/cespare/xxhash/v2"
-
 	"github.com/triggerd/triggerd/codec"
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/stores"
@@ -119,15 +117,21 @@ type Config struct {
 	MaxTasks int
 	// BufferMemory is the size of the process's budget, in bytes.
 	BufferMemory int
-	// Dir is the folder of the file.
+	// ReloadOnChange has the daemon reload when one of Sources changes.
+	ReloadOnChange bool
+	// Dir is the folder of the main file.
 	Dir string
 	// Sources are the files that were read. Only one goroutine may ask whether they have changed.
 	Sources []decode.Source
-	// Streams, Triggers and Sinks are in the file's order.
+	// Streams, Triggers and Sinks are those that are enabled, in the order of the files.
 	Streams  []Stream
 	Triggers []Trigger
 	Sinks    []Sink
+	Disabled Disabled
 
+	origin       origin
+	vars         *expr.Vars
+	varValues    map[string]json.RawMessage
 	secrets      *strings.Replacer
 	triggerKinds []TriggerKind
 	fileWarnings []string
@@ -159,13 +163,13 @@ type Stream struct {
 	// Identity is nil unless the stream has an id expression.
 	Identity func(*producer.Message) (string, error)
 	// Decoder and Split are nil unless the stream decodes, or splits.
-	Decoder      codec.Decoder
-	Split        func(*producer.Message) ([][]byte, error)
-	MaxParts     int
-	MaxBodyBytes int
-	MaxDepth     int
-	MaxParked    int // 0 for no limit
-	Digest       Digest
+	Decoder         codec.Decoder
+	Split           func(*producer.Message) ([][]byte, error)
+	MaxParts        int
+	MaxBodyBytes    int
+	MaxDepth        int
+	MaxParked       int // 0 for no limit
+	Digest, Secrets Digest
 
 	decoderLog *redirectedLog // nil without a Decoder
 }
@@ -178,9 +182,11 @@ type Trigger struct {
 	Stream string
 	To     []string
 	// Definition is its keys as compact JSON, with no variable expanded.
-	Definition json.RawMessage
-	Digest     Digest
-	Trigger    triggers.Trigger
+	Definition      json.RawMessage
+	Digest, Secrets Digest
+	// Disabled says why the trigger does not run, and is empty if it does. A disabled one is not built.
+	Disabled string
+	Trigger  triggers.Trigger
 	// Clock stands in place of Stream and Trigger for a trigger that watches none.
 	Clock triggers.Timed
 	// Selection says why the trigger passes over a message.
@@ -203,9 +209,3 @@ func (t *Trigger) Spare() (*Trigger, error) {
 	spare.Trigger, spare.Clock = built.Trigger, built.Clock
 	return &spare, nil
 }
-
-// A Digest stands for the settings of a stream, trigger or sink, once variables are expanded. Nodes compare digests,
-// and the store has some, so the way to compute one must not change.
-type Digest uint64
-
-func digestOf(d *decode.Decoder, n *decode.Node) Digest { return Digest(xxhash.Sum64(d.Canonical(n))) }

@@ -9,8 +9,6 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/cespare/xxhash/v2"
-
 	"github.com/triggerd/triggerd/codec"
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/internal/textfile"
@@ -113,11 +111,12 @@ func (b streamBuilder) addDecoder(e decode.Entry, stream *Stream) {
 		return
 	}
 	env.ReadFile = func(path string) ([]byte, error) {
-		b.decoder.NoteFile(path)
-		text, err := textfile.Read(path)
-		if err == nil {
-			stream.Digest = Digest(xxhash.Sum64(fmt.Appendf(nil, "%d %s", stream.Digest, text)))
+		content, err := b.decoder.ReadFile(path)
+		if err != nil {
+			return nil, err
 		}
+		text, err := decode.ToUTF8(content)
+		stream.Digest = stream.Digest.with(text)
 		return text, err
 	}
 	stream.Decoder = buildDecoders(b.decoder, chosen, env)

@@ -14,8 +14,8 @@ const MaxDefinitionBytes = 64 << 10
 
 var triggerFile = decode.FileKind{Name: "trigger", Keys: "stream and when", MaxNodes: MaxDefinitionBytes / 2}
 
-// ParseTrigger builds a trigger from its keys alone, in JSON or YAML, to run beside those of the configuration. No
-// variable is expanded, so whoever may define a trigger cannot read the environment. The keys name and status, which
+// ParseTrigger builds a trigger from its keys alone, in JSON or YAML, to run beside those of the configuration. Nothing
+// is expanded, so whoever may define a trigger cannot read the environment or a file. The keys name and status, which
 // the API adds, are ignored. The error is [decode.Mistakes].
 func (c *Config) ParseTrigger(name string, definition []byte) (Trigger, error) {
 	return c.parseTrigger(name, definition, true)
@@ -42,11 +42,16 @@ func (c *Config) parseTrigger(name string, definition []byte, checkSinks bool) (
 	only := decode.Entry{Key: name, Value: root}
 	d.CheckName(only, "")
 
-	builder := newTriggerBuilder(d, c.triggerKinds, c.Streams, c.Sinks)
+	builder := newTriggerBuilder(d, c)
 	builder.allowsUnknownSinks = !checkSinks
 	var built Trigger
+	build := func() {
+		if all := slices.Concat(builder.build([]decode.Entry{only})); len(all) > 0 {
+			built = all[0]
+		}
+	}
 	// The definition has no section above it, so its keys are named without one.
-	d.Reword(func() { built = builder.build([]decode.Entry{only})[0] }, func(m *decode.Mistake) {
+	d.Reword(build, func(m *decode.Mistake) {
 		m.Key = strings.TrimPrefix(strings.TrimPrefix(m.Key, decode.Dotted("triggers", name)), ".")
 	})
 	checkAPILimits(d, root)

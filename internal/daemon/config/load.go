@@ -1,8 +1,8 @@
 package config
 
 import (
+	"os"
 	"reflect"
-	"slices"
 	"strings"
 	"time"
 
@@ -24,12 +24,16 @@ func override(d *decode.Decoder, root *decode.Node, only string) {
 
 // Load reads and checks a configuration, and connects to nothing. Its error is [decode.Mistakes].
 func Load(path string, options Options) (*Config, error) {
-	d := decode.New(path, options.Environ)
-	root := d.ReadTree(path, configurationFile)
-	if root == nil {
+	return load(decode.New(path, options.Environ), path, options)
+}
+
+func load(d *decode.Decoder, path string, options Options) (*Config, error) {
+	root, complete := readFiles(d, path)
+	if !complete {
 		return nil, d.Err()
 	}
 	override(d, root, "")
+	root.Take("include")
 	var file fileSettings
 	d.Section(root, "", &file)
 	checkHTTP(d, root, &file.HTTP)
@@ -40,16 +44,21 @@ func Load(path string, options Options) (*Config, error) {
 		HTTP: file.HTTP, Log: file.Log, Cluster: file.Cluster, Metrics: file.Metrics,
 		ShutdownTimeout: file.ShutdownTimeout, DrainTimeout: file.DrainTimeout, MaxTasks: file.MaxTasks,
 		BufferMemory: int(file.BufferMemory),
-		StallAfter:   file.StallAfter, Unrecorded: !file.Recorder,
-		Dir: d.Absolute(root.Place, "."), triggerKinds: options.TriggerKinds, Stores: options.Stores,
+		StallAfter:   file.StallAfter, Unrecorded: !file.Recorder, ReloadOnChange: file.ReloadOnChange,
+		origin: originOf(d, root, path, options),
+		Dir:    d.Absolute(root.Place, "."), triggerKinds: options.TriggerKinds, Stores: options.Stores,
 	}
 	if c.Cluster.Lease < time.Second && !d.Mistaken("cluster.lease") {
 		d.Report(root.PlaceOf("cluster.lease"), "cluster.lease", "must be at least 1s")
 	}
-	streams := streamBuilder{decoder: d, kinds: options.Kinds, decoderKinds: options.DecoderKinds}
+	if !c.readShared(d, &file) {
+		return nil, d.Err()
+	}
+	streams := streamBuilder{decoder: d, kinds: options.Kinds, decoderKinds: options.DecoderKinds, vars: c.vars}
 	c.Streams = streams.build(file.Streams.Entries)
-	c.Sinks = sinkBuilder{decoder: d, kinds: options.SinkKinds, dir: c.Dir}.build(file.Sinks.Entries)
-	c.Triggers = newTriggerBuilder(d, c.triggerKinds, c.Streams, c.Sinks).build(file.Triggers.Entries)
+	sinks := sinkBuilder{decoder: d, kinds: options.SinkKinds, vars: c.vars, disabled: c.Disabled.Sinks}
+	c.Sinks = sinks.build(file.Sinks.Entries)
+	c.Triggers, c.Disabled.Triggers = newTriggerBuilder(d, c).build(file.Triggers.Entries)
 	checkStoreURL(d, root, c.StoreLocation(), options)
 	c.secrets, c.Sources = d.Redactor(), d.Sources()
 	if err := d.Err(); err != nil {
@@ -59,20 +68,28 @@ func Load(path string, options Options) (*Config, error) {
 	return c, nil
 }
 
+// readShared reads the vars, and takes the disabled streams and sinks out of file. It reports whether to go on.
+func (c *Config) readShared(d *decode.Decoder, file *fileSettings) bool {
+	file.Streams.Entries, c.Disabled.Streams = splitEnabled(d, "streams", file.Streams.Entries)
+	file.Sinks.Entries, c.Disabled.Sinks = splitEnabled(d, "sinks", file.Sinks.Entries)
+	return c.readVars(d, file.Vars.Entries)
+}
+
 // LoadTriggers returns the Streams and Triggers that Load would, but the streams have no Broker, and the Sinks only
 // names. It does not look into the brokers, the sinks or the daemon's own keys, so it needs none of their variables,
 // files or programs. A stream's Decoder reads its keys when it is first called. The error is [decode.Mistakes].
 func LoadTriggers(path string, options Options) (*Config, error) {
 	d := decode.New(path, options.Environ)
-	root := d.ReadTree(path, configurationFile)
-	if root == nil {
+	root, complete := readFiles(d, path)
+	if !complete {
 		return nil, d.Err()
 	}
-	override(d, root, "streams")
-	override(d, root, "triggers")
+	for _, section := range []string{"vars", "streams", "triggers"} {
+		override(d, root, section)
+	}
 	for _, key := range decode.Keys("", fileType) {
 		if key.Type != decode.NamedKey && !strings.Contains(key.Path, ".") {
-			root.Entries = slices.DeleteFunc(root.Entries, func(e decode.Entry) bool { return e.Key == key.Path })
+			root.Take(key.Path)
 		}
 	}
 	var file fileSettings
@@ -81,11 +98,15 @@ func LoadTriggers(path string, options Options) (*Config, error) {
 	for _, e := range file.Sinks.Entries {
 		c.Sinks = append(c.Sinks, Sink{Name: e.Key})
 	}
+	file.Sinks.Entries = nil // Whether one is enabled may depend on a variable too.
+	if !c.readShared(d, &file) {
+		return nil, d.Err()
+	}
 	c.Streams = streamBuilder{
-		decoder: d, kinds: options.Kinds, decoderKinds: options.DecoderKinds, skipBrokers: true,
+		decoder: d, kinds: options.Kinds, decoderKinds: options.DecoderKinds, vars: c.vars, skipBrokers: true,
 		newDecoder: func() *decode.Decoder { return decode.New(path, options.Environ) },
 	}.build(file.Streams.Entries)
-	c.Triggers = newTriggerBuilder(d, c.triggerKinds, c.Streams, c.Sinks).build(file.Triggers.Entries)
+	c.Triggers, c.Disabled.Triggers = newTriggerBuilder(d, c).build(file.Triggers.Entries)
 	if err := d.Err(); err != nil {
 		return nil, err
 	}
@@ -125,9 +146,9 @@ func readOneKey(d *decode.Decoder, path, key string) (root *decode.Node, file fi
 	return root, file
 }
 
-// Names lists the names under streams, triggers or sinks, as far as the file can be read. It checks nothing.
+// Names lists the names under streams, triggers or sinks, as far as the files can be read. It checks nothing.
 func Names(path, section string) []string {
-	root := decode.NewLiteral(path).ReadTree(path, configurationFile)
+	root, _ := readFiles(decode.New(path, os.Environ()), path)
 	if root == nil || root.Find(section) == nil {
 		return nil
 	}

@@ -3,6 +3,7 @@ package config
 import (
 	"encoding/json"
 	"fmt"
+	"slices"
 )
 
 // An outline is the part of a configuration that commands need to name, list and define triggers. It holds no secret.
@@ -11,6 +12,9 @@ type outline struct {
 	Streams  []streamOutline  `json:"streams"`
 	Triggers []triggerOutline `json:"triggers"`
 	Sinks    []string         `json:"sinks"`
+
+	Vars            map[string]json.RawMessage `json:"vars,omitempty"`
+	DisabledStreams []string                   `json:"disabled_streams,omitempty"`
 }
 
 type streamOutline struct {
@@ -24,17 +28,17 @@ type triggerOutline struct {
 	Stream     string          `json:"stream,omitempty"`
 	To         []string        `json:"to,omitempty"`
 	Definition json.RawMessage `json:"definition,omitempty"`
+	Disabled   string          `json:"disabled,omitempty"`
 }
 
-// Outline returns the names of the streams and sinks, and the triggers as they were written, for [FromOutline].
+// Outline returns the names of the streams and sinks, the vars, and the triggers as written, for [FromOutline].
 func (c *Config) Outline() []byte {
-	o := outline{Sinks: c.Names("sinks")}
+	o := outline{Sinks: c.SinkNames(), Vars: c.varValues, DisabledStreams: c.Disabled.Streams}
 	for i := range c.Streams {
 		o.Streams = append(o.Streams, streamOutline{c.Streams[i].Name, c.Streams[i].Format.String()})
 	}
-	for i := range c.Triggers {
-		t := &c.Triggers[i]
-		o.Triggers = append(o.Triggers, triggerOutline{t.Name, t.Kind, t.Stream, t.To, t.Definition})
+	for _, t := range slices.Concat(c.Triggers, c.Disabled.Triggers) {
+		o.Triggers = append(o.Triggers, triggerOutline{t.Name, t.Kind, t.Stream, t.To, t.Definition, t.Disabled})
 	}
 	text, _ := json.Marshal(o) // it holds only text and valid JSON
 	return text
@@ -54,7 +58,17 @@ func FromOutline(text []byte, options Options) (*Config, error) {
 		}
 	}
 	for _, t := range o.Triggers {
-		c.Triggers = append(c.Triggers, Trigger{Name: t.Name, Kind: t.Kind, Stream: t.Stream, To: t.To, Definition: t.Definition})
+		list := &c.Triggers
+		if t.Disabled != "" {
+			list = &c.Disabled.Triggers
+		}
+		*list = append(*list, Trigger{
+			Name: t.Name, Kind: t.Kind, Stream: t.Stream, To: t.To, Definition: t.Definition, Disabled: t.Disabled,
+		})
+	}
+	c.Disabled.Streams = o.DisabledStreams
+	if err := c.setVars(o.Vars); err != nil {
+		return nil, fmt.Errorf("the outline of the configuration is damaged: %w", err)
 	}
 	for _, name := range o.Sinks {
 		c.Sinks = append(c.Sinks, Sink{Name: name})

@@ -38,6 +38,9 @@ func (c *Config) Replay(name string, period Period) (Replay, error) {
 		names = append(names, trigger.Name)
 	}
 	at := slices.Index(names, name)
+	if slices.ContainsFunc(c.Disabled.Triggers, func(t Trigger) bool { return t.Name == name }) {
+		return Replay{}, fmt.Errorf("trigger %q is disabled", name)
+	}
 	if at < 0 {
 		return Replay{}, fmt.Errorf("there is no trigger %q%s", name, decode.Advice(name, names))
 	}

@@ -201,42 +201,8 @@ func (l *caseLoader) makeRoom(path, text string, c *Case) bool {
 // jsonUnder returns the value under a name as JSON, or nil if there is none.
 func (l *caseLoader) jsonUnder(parent *decode.Node, section, name string) []byte {
 	if n := parent.Find(name); n != nil {
-		return l.appendJSON(nil, n, decode.Dotted(section, name))
+		asWritten := func(n *decode.Node) []byte { return expr.AppendString(nil, n.Text) }
+		return appendJSON(l.decoder, nil, n, decode.Dotted(section, name), asWritten)
 	}
 	return nil
-}
-
-func (l *caseLoader) appendJSON(out []byte, n *decode.Node, key string) []byte {
-	switch {
-	case n.Kind == decode.Mapping:
-		out = append(out, '{')
-		for i, e := range n.Entries {
-			if i > 0 {
-				out = append(out, ',')
-			}
-			if e.Value.Kind == decode.Null && strings.Contains(e.Key, ":") {
-				l.decoder.Report(e.Place, key, "put a space after the colon in %q", e.Key)
-			}
-			out = l.appendJSON(append(expr.AppendString(out, e.Key), ':'), e.Value, key)
-		}
-		return append(out, '}')
-	case n.Kind == decode.Sequence:
-		out = append(out, '[')
-		for i, item := range n.Items {
-			if i > 0 {
-				out = append(out, ',')
-			}
-			out = l.appendJSON(out, item, key)
-		}
-		return append(out, ']')
-	case n.Kind != decode.Scalar:
-		return append(out, "null"...)
-	case !n.NotText:
-		return expr.AppendString(out, n.Text)
-	}
-	literal := strings.ToLower(n.Text)
-	if !json.Valid([]byte(literal)) {
-		l.decoder.Report(n.Place, key, "%s is not a number as JSON writes them; write it so, or put quotes around it", n.Text)
-	}
-	return append(out, literal...)
 }

@@ -64,7 +64,17 @@ func keysWithKinds(section string, common reflect.Type, kinds []kindSection) []d
 // Schema returns a JSON Schema of the configuration, made from the declarations that [Load] decodes by. It describes
 // the form of each value. Expressions, references to names and the rules of one broker or sink are left to Load.
 func Schema(options Options) []byte {
-	root := decode.FileSchema("triggerd configuration", fileType)
+	return fileSchema("triggerd configuration", fileType, options)
+}
+
+// IncludedSchema is [Schema] for an included file.
+func IncludedSchema(options Options) []byte {
+	return fileSchema("triggerd included file", includedType, options)
+}
+
+func fileSchema(title string, settings reflect.Type, options Options) []byte {
+	root := decode.FileSchema(title, settings)
+	root.Definitions["vars"] = &decode.Schema{Description: "Any value that JSON can hold."}
 	root.Definitions["streams"] = schemaWithOneKind(reflect.TypeFor[streamSettings](), options.brokerSections())
 	for _, kind := range options.DecoderKinds {
 		root.Definitions["streams"].Properties[kind.Name] = kind.schema()

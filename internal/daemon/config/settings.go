@@ -29,9 +29,17 @@ type fileSettings struct {
 	Recorder        bool          `key:"recorder" default:"true" doc:"Keeps the timelines of recent messages in memory, for the web page."`
 	MaxTasks        int           `key:"max_tasks" max:"10000" doc:"The most programs that task sinks run at once."`
 	BufferMemory    bufferMemory  `key:"buffer_memory" default:"256MiB" doc:"The most memory for messages and events in flight, over all streams, sinks and clients."`
-	Streams         decode.Named  `key:"streams" doc:"The streams, by name."`
-	Triggers        decode.Named  `key:"triggers" doc:"The triggers, by name."`
-	Sinks           decode.Named  `key:"sinks" doc:"The sinks, by name."`
+	ReloadOnChange  bool          `key:"reload_on_change" default:"false" doc:"Reloads when a file of the configuration changes on disk, as SIGHUP does."`
+	includedSettings
+}
+
+// includedSettings are the keys that every file of a configuration may have.
+type includedSettings struct {
+	Include  []string     `key:"include" doc:"Files with more vars, streams, triggers and sinks, as paths or patterns."`
+	Vars     decode.Named `key:"vars" doc:"Constants for expressions, which read them as vars.NAME. Never secrets."`
+	Streams  decode.Named `key:"streams" doc:"The streams, by name."`
+	Triggers decode.Named `key:"triggers" doc:"The triggers, by name."`
+	Sinks    decode.Named `key:"sinks" doc:"The sinks, by name."`
 }
 
 // retention is a duration, or zero for ever.

@@ -10,6 +10,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/internal/daemon/recorder"
+	"github.com/triggerd/triggerd/internal/expr"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/sink/task"
@@ -49,8 +50,9 @@ type TaskRunner interface {
 // SinkEnvironment is what the daemon gives a destination.
 type SinkEnvironment struct {
 	Sink string
-	// Dir is the folder of the configuration file.
+	// Dir is the folder of the file that defines the sink.
 	Dir    string
+	Vars   *expr.Vars
 	Logger *slog.Logger
 	// Store passes the fence of the sink's lease in each transaction. It is nil while only checking.
 	Store persist.Transactor
@@ -83,7 +85,10 @@ type Sink struct {
 	Destination Destination
 	// Target lacks its Sink and its Triggers.
 	Target sink.Target
-	Digest Digest
+	// Dir and Vars are for its [SinkEnvironment].
+	Dir             string
+	Vars            *expr.Vars
+	Digest, Secrets Digest
 }
 
 // RunsTasks reports whether the destination is a [TaskRunner].
@@ -94,6 +99,7 @@ func (s Sink) RunsTasks() bool {
 
 //nolint:lll // A tag cannot be wrapped.
 type sinkSettings struct {
+	switchSettings
 	StartAt     string        `key:"start_at" default:"earliest" oneof:"earliest latest" doc:"Where a new sink begins."`
 	BatchSize   int           `key:"batch_size" max:"10000" doc:"The most events in one delivery."`
 	BatchWait   time.Duration `key:"batch_wait" doc:"How long an event waits for its batch to fill."`
@@ -110,9 +116,10 @@ var policies = map[string]sink.Policy{"dead_letter": sink.DeadLetter, "skip": si
 
 // A sinkBuilder builds the sinks of a file.
 type sinkBuilder struct {
-	decoder *decode.Decoder
-	kinds   []SinkKind
-	dir     string
+	decoder  *decode.Decoder
+	kinds    []SinkKind
+	vars     *expr.Vars
+	disabled []string
 }
 
 func (b sinkBuilder) build(entries []decode.Entry) []Sink {
@@ -127,6 +134,7 @@ func (b sinkBuilder) build(entries []decode.Entry) []Sink {
 			break
 		}
 		key := decode.Dotted("sinks", e.Key)
+		d.TakeUsage()
 		var s sinkSettings
 		d.Section(e.Value, key, &s, kindNames...)
 		built := Sink{Name: e.Key, Digest: digestOf(d, e.Value), Target: sink.Target{
@@ -136,6 +144,7 @@ func (b sinkBuilder) build(entries []decode.Entry) []Sink {
 				BatchSize: s.BatchSize, BatchWait: s.BatchWait, Concurrency: s.Concurrency, Timeout: s.Timeout,
 			},
 		}}
+		built.Dir, built.Vars = d.Absolute(e.Place, "."), b.vars.Unused()
 		d.ChooseKind(e.Value, key, kindNames, "destination", func(kind int, n *decode.Node, section string) {
 			built.Kind, built.Destination = kindNames[kind], b.kinds[kind].New()
 			d.Section(n, section, settingsOf(built.Destination))
@@ -143,37 +152,40 @@ func (b sinkBuilder) build(entries []decode.Entry) []Sink {
 				d.ReportKeyErrors(n, section, tuner.Tune(&built.Target.Tuning))
 			}
 			_, err := built.Destination.Sink(SinkEnvironment{
-				Sink: e.Key, Dir: b.dir, Logger: slog.New(slog.DiscardHandler),
+				Sink: e.Key, Dir: built.Dir, Vars: built.Vars, Logger: slog.New(slog.DiscardHandler),
 			})
 			d.ReportKeyErrors(n, section, err)
 		})
+		built.Digest = built.Digest.with(built.Vars.Used()).withFolder(d, e.Place)
+		built.Secrets = Digest(d.TakeUsage().Secrets)
 		sinks = append(sinks, built)
 	}
-	checkForwarding(d, entries, sinks)
+	checkForwarding(d, entries, sinks, b.disabled)
 	return sinks
 }
 
 // checkSinkNames reports the names in a "to" list that are not among the sinks.
-func checkSinkNames(d *decode.Decoder, at decode.Place, key string, to []string, sinks []Sink) {
+func checkSinkNames(d *decode.Decoder, at decode.Place, key string, to, sinks []string) {
 	for _, name := range to {
-		if slices.ContainsFunc(sinks, func(s Sink) bool { return s.Name == name }) || d.Mistaken("sinks") && len(sinks) == 0 {
+		if slices.Contains(sinks, name) || d.Mistaken("sinks") && len(sinks) == 0 {
 			continue
 		}
-		var names []string
-		for _, s := range sinks {
-			names = append(names, s.Name)
-		}
-		d.Report(at, key, "%q names no sink%s", name, decode.Advice(name, names))
+		d.Report(at, key, "%q names no sink%s", name, decode.Advice(name, sinks))
 	}
 }
 
 // checkForwarding reports sinks that pass outputs to an unknown sink, or in a loop.
-func checkForwarding(d *decode.Decoder, entries []decode.Entry, sinks []Sink) {
+func checkForwarding(d *decode.Decoder, entries []decode.Entry, sinks []Sink, disabled []string) {
+	var names []string
+	for _, s := range sinks {
+		names = append(names, s.Name)
+	}
+	names = append(names, disabled...)
 	forwards, places := map[string][]string{}, map[string]decode.Place{}
 	for i, s := range sinks {
 		if forwarder, ok := s.Destination.(Forwarder); ok {
 			forwards[s.Name], places[s.Name] = forwarder.Forwards(), entries[i].Value.PlaceOf(s.Kind+".to")
-			checkSinkNames(d, places[s.Name], "sinks."+s.Name+"."+s.Kind+".to", forwards[s.Name], sinks)
+			checkSinkNames(d, places[s.Name], "sinks."+s.Name+"."+s.Kind+".to", forwards[s.Name], names)
 		}
 	}
 	visited := map[string]bool{}

@@ -5,12 +5,14 @@ import (
 	"slices"
 
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
+	"github.com/triggerd/triggerd/internal/expr"
 	"github.com/triggerd/triggerd/triggers"
 	"github.com/triggerd/triggerd/triggers/match"
 )
 
 //nolint:lll // A tag cannot be wrapped.
 type streamSettings struct {
+	switchSettings
 	Format      triggers.Format `key:"format" default:"json" oneof:"json text bytes" doc:"What the bodies hold."`
 	ID          string          `key:"id,nonempty" doc:"An expression for a message's identity, to merge copies that were published twice."`
 	Split       string          `key:"split,nonempty" doc:"An expression for a list. Each element is a message for the triggers."`
@@ -33,6 +35,7 @@ type streamBuilder struct {
 	decoder      *decode.Decoder
 	kinds        []Kind
 	decoderKinds []DecoderKind
+	vars         *expr.Vars
 	// skipBrokers checks only that each stream names a broker, and leaves its Kind and Broker unset.
 	skipBrokers bool
 	// newDecoder goes with skipBrokers. It returns a reader for the keys that are put off until after the load.
@@ -63,6 +66,8 @@ func (b streamBuilder) buildOne(e decode.Entry) Stream {
 	for _, kind := range b.decoderKinds {
 		otherKeys = append(otherKeys, kind.Name)
 	}
+	d.TakeUsage()
+	vars := b.vars.Unused()
 	var settings streamSettings
 	d.Section(e.Value, key, &settings, otherKeys...)
 	stream := Stream{
@@ -71,12 +76,12 @@ func (b streamBuilder) buildOne(e decode.Entry) Stream {
 	}
 	if settings.ID != "" {
 		var err error
-		stream.Identity, err = match.Identity(settings.ID, settings.Format)
+		stream.Identity, err = (*match.Vars)(vars).Identity(settings.ID, settings.Format)
 		reportExpression(d, e.Value.Find("id"), decode.Dotted(key, "id"), err)
 	}
 	if settings.Split != "" {
 		var err error
-		stream.Split, err = match.Split(settings.Split, settings.Format, settings.MaxParts)
+		stream.Split, err = (*match.Vars)(vars).Split(settings.Split, settings.Format, settings.MaxParts)
 		reportExpression(d, e.Value.Find("split"), decode.Dotted(key, "split"), err)
 	}
 	b.addDecoder(e, &stream)
@@ -94,6 +99,11 @@ func (b streamBuilder) buildOne(e decode.Entry) Stream {
 		})
 		d.ReportKeyErrors(n, section, err)
 	})
+	usage := d.TakeUsage()
+	stream.Digest, stream.Secrets = stream.Digest.with(vars.Used()), Digest(usage.Secrets)
+	if usage.RelativePaths {
+		stream.Digest = stream.Digest.withFolder(d, e.Place)
+	}
 	return stream
 }
 

@@ -53,6 +53,8 @@ type TriggerEnvironment struct {
 	When, Emit string
 	// MaxSteps is zero for the usual limit.
 	MaxSteps int
+	// Vars must be given to every expression that the kind compiles.
+	Vars *match.Vars
 	// Format is that of the trigger's stream.
 	Format triggers.Format
 }
@@ -81,7 +83,7 @@ const matchKind = "match"
 type matchSettings struct{}
 
 func (matchSettings) Build(e TriggerEnvironment) (BuiltTrigger, error) {
-	trigger, err := match.New(match.Config{When: e.When, Emit: e.Emit, MaxSteps: e.MaxSteps})
+	trigger, err := match.New(match.Config{When: e.When, Emit: e.Emit, MaxSteps: e.MaxSteps, Vars: e.Vars})
 	return BuiltTrigger{Trigger: trigger}, err
 }
 

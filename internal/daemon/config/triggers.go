@@ -2,6 +2,7 @@ package config
 
 import (
 	"cmp"
+	"encoding/json"
 	"errors"
 	"reflect"
 	"runtime"
@@ -12,10 +13,12 @@ import (
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/internal/expr"
 	"github.com/triggerd/triggerd/triggers"
+	"github.com/triggerd/triggerd/triggers/match"
 )
 
 // commonTriggerSettings are the keys that every kind of trigger has.
 type commonTriggerSettings struct {
+	switchSettings
 	Stream string   `key:"stream,nonempty" doc:"The stream to watch. Every trigger but a schedule needs one."`
 	When   string   `key:"when,nonempty" doc:"The condition. Without it every message matches."`
 	Emit   string   `key:"emit,nonempty" doc:"An expression for the event's data. Without it the data is the body."`
@@ -30,6 +33,7 @@ type decodedTrigger struct {
 	// section is the key that selects its kind, and is empty for a match trigger.
 	section  string
 	settings TriggerSettings
+	vars     *expr.Vars // which record those that it reads
 }
 
 // A triggerBuilder builds triggers, to run on streams and sinks that have been built before.
@@ -39,17 +43,22 @@ type triggerBuilder struct {
 	kindNames   []string
 	streamNames []string
 	formats     map[string]triggers.Format // by stream
-	sinks       []Sink
+	sinks       []string
+	vars        *expr.Vars
+	disabled    Disabled
 	// allowsUnknownSinks is for a stored trigger, whose sinks may be in the files of other nodes.
 	allowsUnknownSinks bool
 }
 
-func newTriggerBuilder(d *decode.Decoder, kinds []TriggerKind, streams []Stream, sinks []Sink) *triggerBuilder {
-	b := &triggerBuilder{decoder: d, kinds: kinds, formats: map[string]triggers.Format{}, sinks: sinks}
-	for _, kind := range kinds {
+func newTriggerBuilder(d *decode.Decoder, c *Config) *triggerBuilder {
+	b := &triggerBuilder{
+		decoder: d, kinds: c.triggerKinds, formats: map[string]triggers.Format{}, sinks: c.SinkNames(),
+		vars: c.vars, disabled: c.Disabled,
+	}
+	for _, kind := range b.kinds {
 		b.kindNames = append(b.kindNames, kind.Name)
 	}
-	for _, stream := range streams {
+	for _, stream := range c.Streams {
 		b.streamNames = append(b.streamNames, stream.Name)
 		b.formats[stream.Name] = stream.Format
 	}
@@ -58,14 +67,21 @@ func newTriggerBuilder(d *decode.Decoder, kinds []TriggerKind, streams []Stream,
 
 // build returns a trigger for each entry. Compiling is the slow part, so it runs on all cores. The decoder is not safe
 // for that, so the keys are decoded before it and its mistakes are reported after it.
-func (b *triggerBuilder) build(entries []decode.Entry) []Trigger {
-	decoded, built := make([]decodedTrigger, len(entries)), make([]Trigger, len(entries))
-	for i, e := range entries {
+func (b *triggerBuilder) build(all []decode.Entry) (built, disabled []Trigger) {
+	entries, decoded := make([]decode.Entry, 0, len(all)), make([]decodedTrigger, 0, len(all))
+	built = make([]Trigger, 0, len(all))
+	for _, e := range all {
 		if b.decoder.HasTooManyMistakes() {
-			return built
+			return built, disabled
 		}
-		decoded[i] = b.decodeKeys(e)
-		built[i] = b.describe(e, &decoded[i])
+		b.decoder.TakeUsage()
+		t := b.describeIfDisabled(e)
+		if t.Disabled != "" {
+			disabled = append(disabled, t)
+			continue
+		}
+		entries, decoded = append(entries, e), append(decoded, b.decodeKeys(e))
+		built = append(built, b.describe(e, &decoded[len(decoded)-1], t.Definition))
 	}
 
 	mistakes := make([][]*decode.KeyError, len(entries))
@@ -82,14 +98,15 @@ func (b *triggerBuilder) build(entries []decode.Entry) []Trigger {
 
 	for i, e := range entries {
 		b.reportCompileMistakes(e, mistakes[i])
+		built[i].Digest = built[i].Digest.with(decoded[i].vars.Used())
 	}
-	return built
+	return built, disabled
 }
 
 // decodeKeys reads a trigger's keys, and checks the names in them.
 func (b *triggerBuilder) decodeKeys(e decode.Entry) decodedTrigger {
 	d, n, key := b.decoder, e.Value, decode.Dotted("triggers", e.Key)
-	t := decodedTrigger{settings: matchSettings{}}
+	t := decodedTrigger{settings: matchSettings{}, vars: b.vars.Unused()}
 	d.Section(n, key, &t.common, b.kindNames...)
 	var given []TriggerKind
 	for _, kind := range b.kinds {
@@ -148,20 +165,23 @@ func (b *triggerBuilder) checkStreamName(n *decode.Node, key, name string) {
 }
 
 // describe returns all of a trigger but what compile adds.
-func (b *triggerBuilder) describe(e decode.Entry, t *decodedTrigger) Trigger {
-	selection := &expr.Selection{When: t.common.When, Redact: b.decoder.Redact}
+func (b *triggerBuilder) describe(e decode.Entry, t *decodedTrigger, definition json.RawMessage) Trigger {
+	selection := &expr.Selection{When: t.common.When, Vars: t.vars, Redact: b.decoder.Redact}
 	if selector, ok := t.settings.(Selector); ok {
 		selector.Select(selection)
 	}
 	return Trigger{
 		Name: e.Key, Kind: cmp.Or(t.section, matchKind), Stream: t.common.Stream, To: t.common.To,
-		Definition: e.Value.AsWritten(), Digest: digestOf(b.decoder, e.Value), Selection: selection,
+		Definition: definition, Digest: digestOf(b.decoder, e.Value), Secrets: Digest(b.decoder.TakeUsage().Secrets),
+		Selection: selection,
 	}
 }
 
 // compile fills in the trigger that runs, or returns what is wrong with it for its stream's format.
 func (t *decodedTrigger) compile(format triggers.Format, into *Trigger) (mistakes []*decode.KeyError) {
-	env := TriggerEnvironment{When: t.common.When, Emit: t.common.Emit, MaxSteps: t.common.MaxSteps, Format: format}
+	env := TriggerEnvironment{
+		When: t.common.When, Emit: t.common.Emit, MaxSteps: t.common.MaxSteps, Vars: (*match.Vars)(t.vars), Format: format,
+	}
 	built, err := t.settings.Build(env)
 	into.Trigger, into.Clock = built.Trigger, built.Clock
 	if _, isUsers := t.settings.(adapter); isUsers {
@@ -179,7 +199,7 @@ func (t *decodedTrigger) compile(format triggers.Format, into *Trigger) (mistake
 	expressions = append(expressions,
 		Expression{"when", t.common.When, expr.AsCondition}, Expression{"emit", t.common.Emit, expr.AsValue})
 	for _, e := range expressions {
-		if err := e.check(format); err != nil {
+		if err := e.check(format, t.vars); err != nil {
 			mistakes = append(mistakes, &decode.KeyError{Key: e.Key, Err: err})
 		}
 	}
@@ -214,11 +234,11 @@ func (t *decodedTrigger) locate(err error) *decode.KeyError {
 	return &decode.KeyError{Key: t.section, Err: err}
 }
 
-func (e Expression) check(format triggers.Format) error {
+func (e Expression) check(format triggers.Format, vars *expr.Vars) error {
 	if e.Source == "" {
 		return nil
 	}
-	return expr.Check(e.Source, e.Role, expr.FormatOf(format))
+	return expr.Check(e.Source, e.Role, expr.FormatOf(format), vars)
 }
 
 func (b *triggerBuilder) reportCompileMistakes(e decode.Entry, mistakes []*decode.KeyError) {

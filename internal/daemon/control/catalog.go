@@ -51,7 +51,8 @@ type Snapshot struct {
 	View                    cluster.View
 
 	stored    map[string]stored
-	positions map[string]int // in Config.Triggers
+	positions map[string]int             // in Config.Triggers
+	disabled  map[string]*config.Trigger // those of the file
 	// lastDeletion is the revision at which a stored trigger was last deleted, as far as that has not been purged.
 	lastDeletion persist.Revision
 }
@@ -164,9 +165,13 @@ func (s *Snapshot) merged() *Snapshot {
 	for i := range s.File.Triggers {
 		s.positions[s.File.Triggers[i].Name] = i
 	}
+	s.disabled = make(map[string]*config.Trigger, len(s.File.Disabled.Triggers))
+	for i := range s.File.Disabled.Triggers {
+		s.disabled[s.File.Disabled.Triggers[i].Name] = &s.File.Disabled.Triggers[i]
+	}
 	var more []config.Trigger
 	for _, name := range slices.Sorted(maps.Keys(s.stored)) {
-		if entry := s.stored[name]; entry.err == nil && !s.inFile(name) {
+		if entry := s.stored[name]; entry.err == nil && entry.trigger.Disabled == "" && !s.inFile(name) {
 			s.positions[name] = len(s.File.Triggers) + len(more)
 			more = append(more, entry.trigger)
 		}
@@ -180,10 +185,10 @@ func (s *Snapshot) merged() *Snapshot {
 
 func (s *Snapshot) inFile(name string) bool {
 	at, known := s.positions[name]
-	return known && at < len(s.File.Triggers)
+	return known && at < len(s.File.Triggers) || s.disabled[name] != nil
 }
 
-// SetFile replaces the configuration file, unless that would leave a stored trigger without its stream or a sink.
+// SetFile replaces the configuration file, unless that would leave a stored trigger without its stream, a sink or a var.
 func (c *Catalog) SetFile(file *config.Config) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -223,5 +228,6 @@ func (s *Snapshot) mismatch(name string) error {
 }
 
 func (s *Snapshot) hasSink(name string) bool {
-	return slices.ContainsFunc(s.File.Sinks, func(sink config.Sink) bool { return sink.Name == name })
+	return slices.ContainsFunc(s.File.Sinks, func(sink config.Sink) bool { return sink.Name == name }) ||
+		slices.Contains(s.File.Disabled.Sinks, name)
 }

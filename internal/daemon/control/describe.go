@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"iter"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -55,7 +56,7 @@ func (s *Snapshot) EachTrigger() iter.Seq[report.Trigger] {
 				return
 			}
 		}
-		for _, name := range s.Unfit() {
+		for _, name := range append(s.Unfit(), s.disabledNames()...) {
 			if t, _ := s.Trigger(name); !yield(t) {
 				return
 			}
@@ -70,7 +71,11 @@ func (s *Snapshot) Trigger(name string) (report.Trigger, error) {
 	}
 	entry, source := s.stored[name], "api"
 	if s.inFile(name) {
-		entry, source = stored{trigger: s.File.Triggers[s.positions[name]]}, "file"
+		inFile := s.disabled[name]
+		if inFile == nil {
+			inFile = &s.File.Triggers[s.positions[name]]
+		}
+		entry, source = stored{trigger: *inFile}, "file"
 		entry.Value = entry.trigger.Definition
 	}
 	t := report.Trigger{
@@ -84,6 +89,9 @@ func (s *Snapshot) Trigger(name string) (report.Trigger, error) {
 func (s *Snapshot) state(name string, entry *stored) (report.State, string) {
 	if entry.err != nil {
 		return report.Invalid, entry.err.Error()
+	}
+	if entry.trigger.Disabled != "" {
+		return report.Disabled, entry.trigger.Disabled
 	}
 	if hold, held := s.TriggerHolds[name]; held {
 		return HoldState(hold)
@@ -127,6 +135,18 @@ func HoldState(hold persist.Hold) (state report.State, reason string) {
 func (s *Snapshot) Unfit() (names []string) {
 	for name, entry := range s.stored {
 		if entry.err != nil && !s.inFile(name) {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	return names
+}
+
+// disabledNames lists the disabled triggers of the file and the store.
+func (s *Snapshot) disabledNames() []string {
+	names := slices.Collect(maps.Keys(s.disabled))
+	for name, entry := range s.stored {
+		if entry.err == nil && entry.trigger.Disabled != "" && !s.inFile(name) {
 			names = append(names, name)
 		}
 	}

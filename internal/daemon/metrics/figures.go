@@ -23,7 +23,7 @@ type Figures struct {
 
 var triggerStates = []report.State{
 	report.Active, report.Pending, report.Paused, report.Quarantined, report.Restarting, report.Stalled,
-	report.CatchingUp, report.Invalid,
+	report.CatchingUp, report.Invalid, report.Disabled,
 }
 
 // A figureCollector turns figures into metrics.

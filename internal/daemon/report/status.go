@@ -73,6 +73,7 @@ const (
 	Restarting  State = "restarting"  // a trigger that has crashed
 	CatchingUp  State = "catching_up" // a trigger that is working through its parked messages
 	Invalid     State = "invalid"     // a stored trigger that does not fit the configuration
+	Disabled    State = "disabled"    // a trigger with enabled: false, or on a stream with that
 )
 
 // A Stream is one stream. Its counts are the totals of all nodes and runs, except within a [Node], where they are since

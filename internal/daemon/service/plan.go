@@ -55,11 +55,13 @@ func newPlan(c *config.Config) *plan {
 	for i := range c.Streams {
 		stream := &c.Streams[i]
 		_, exclusive := stream.Broker.(config.Exclusive)
-		p.add(&unitSpec{key: report.StreamUnit(stream.Name), exclusive: exclusive, digest: stream.Digest, stream: stream})
+		p.add(&unitSpec{
+			key: report.StreamUnit(stream.Name), exclusive: exclusive, digest: stream.Digest + stream.Secrets, stream: stream,
+		})
 	}
 	for i := range c.Sinks {
 		sink := &c.Sinks[i]
-		p.add(&unitSpec{key: report.SinkUnit(sink.Name), exclusive: true, digest: sink.Digest, sink: sink})
+		p.add(&unitSpec{key: report.SinkUnit(sink.Name), exclusive: true, digest: sink.Digest + sink.Secrets, sink: sink})
 	}
 	for i := range c.Triggers {
 		p.addTrigger(&c.Triggers[i])

@@ -40,7 +40,7 @@ func (p *planner) registerSinks(ctx context.Context, file *config.Config) error 
 		return err
 	}
 	for _, name := range slices.Sorted(maps.Keys(cursors)) {
-		if _, configured := skipsHistory[name]; !configured && p.retains {
+		if _, configured := skipsHistory[name]; !configured && p.retains && !slices.Contains(file.Disabled.Sinks, name) {
 			p.log.Warn("a sink that is not configured keeps old events from being deleted; "+
 				"if it is gone for good, run `triggerd sink forget NAME`", "sink", name)
 		}

@@ -12,7 +12,7 @@ import (
 	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/control"
-	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/internal/daemon/kinds/stores"
 	"github.com/triggerd/triggerd/persist"
 )
 
@@ -20,6 +20,8 @@ import (
 type configFile struct {
 	initial *config.Config
 	latest  atomic.Pointer[config.Config]
+	// previous is the one before latest, or nil. Units go on using it until they have been restarted.
+	previous atomic.Pointer[config.Config]
 }
 
 func newConfigFile(c *config.Config) *configFile {
@@ -28,10 +30,13 @@ func newConfigFile(c *config.Config) *configFile {
 	return f
 }
 
-// redact hides the secrets of both versions, since the store and the HTTP server go on using the initial ones.
+// redact hides the secrets of all three versions, since the store and the HTTP server may go on using the initial ones.
 func (f *configFile) redact(text string) string {
 	if latest := f.latest.Load(); latest != f.initial {
 		text = latest.Redact(text)
+	}
+	if previous := f.previous.Load(); previous != nil && previous != f.initial {
+		text = previous.Redact(text)
 	}
 	return f.initial.Redact(text)
 }
@@ -48,18 +53,29 @@ type reloader struct {
 	mu         sync.Mutex
 	catalog    atomic.Pointer[control.Catalog] // nil until it has been read
 	catalogCtx context.Context                 // see untilRollback
-	lastErr    atomic.Pointer[error]           // nil unless the last reload failed
-	changed    atomic.Pointer[changedFile]     // nil unless a file differs from what was loaded
+	store      persist.Store                   // nil until the catalog is opened
+	setToken   func(string)                    // nil without an HTTP server
+
+	reloads, rotations outcome
+	onDisk             atomic.Pointer[fileState] // of the files other than secrets
 }
 
 func newReloader(file *configFile, log *slog.Logger) *reloader {
-	return &reloader{file: file, log: log, reloaded: make(chan struct{}, 1)}
+	return &reloader{
+		file: file, log: log, reloaded: make(chan struct{}, 1),
+		reloads: outcome{
+			done: "reloaded the configuration", refused: "the configuration was not reloaded, and nothing has changed",
+		},
+		rotations: outcome{done: "applied new secrets", refused: "a secret has changed, but the old ones stay in use"},
+	}
 }
 
 // openCatalog reads the catalog afresh: at the start, and after each rollback of the store.
 func (r *reloader) openCatalog(ctx context.Context, store persist.Store) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.store = store
+	r.passOnCredentials()
 	catalogCtx := untilNextRollback(store) // taken first, so that a rollback during the reading also ends it
 	catalog, err := control.Open(ctx, store, r.file.latest.Load())
 	if err != nil {
@@ -77,57 +93,104 @@ func (r *reloader) openCatalog(ctx context.Context, store persist.Store) error {
 // that calls openCatalog may call it.
 func (r *reloader) untilRollback() context.Context { return r.catalogCtx }
 
+// An outcome is that of the last attempt at one kind of change.
+type outcome struct {
+	// done and refused are for the log.
+	done, refused string
+	lastErr       atomic.Pointer[error]
+}
+
+func (o *outcome) err() error {
+	if err := o.lastErr.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
 // reload is [Service.Reload].
 func (r *reloader) reload(load func() (*config.Config, error)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	file, err := load()
+	if err = r.apply(file, err, &r.reloads); err != nil {
+		r.log.Error(r.reloads.refused, "error", err)
+	}
+}
+
+// replace applies what the watcher has loaded, unless a signal has replaced the configuration that it began from. The
+// watcher tries again and again, so an error is logged only if it is new.
+func (r *reloader) replace(from, next *config.Config, loadErr error, kind *outcome) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if from != r.latestFile() {
+		return
+	}
+	last := kind.err()
+	if err := r.apply(next, loadErr, kind); err != nil && (last == nil || last.Error() != err.Error()) {
+		r.log.Error(kind.refused, "error", err)
+	}
+}
+
+// apply takes the results of a load. The caller holds mu.
+func (r *reloader) apply(file *config.Config, err error, kind *outcome) error {
 	if catalog := r.catalog.Load(); err == nil && catalog != nil {
 		err = catalog.SetFile(file)
 	}
+	kind.lastErr.Store(&err)
 	if err != nil {
-		r.lastErr.Store(&err)
-		r.log.Error("the configuration was not reloaded, and nothing has changed", "error", err)
-		return
+		return err
 	}
-	r.lastErr.Store(nil)
+	r.rotations.lastErr.Store(nil) // every load reads the secrets
+	r.file.previous.Store(r.file.latest.Load())
 	r.file.latest.Store(file)
+	r.passOnCredentials()
 	chans.Signal(r.reloaded)
-	r.log.Info("reloaded the configuration",
-		"streams", len(file.Streams), "triggers", len(file.Triggers), "sinks", len(file.Sinks))
+	r.log.Info(kind.done, "streams", len(file.Streams), "triggers", len(file.Triggers), "sinks", len(file.Sinks))
 	if pending := r.needsRestart(); pending != "" {
 		r.log.Warn(pending)
 	}
+	return nil
 }
 
-// A changedFile is one of a configuration's files that is no longer as it was read.
-type changedFile struct {
-	of   *config.Config
-	path string
+// serving has new tokens passed on to the HTTP server.
+func (r *reloader) serving(setToken func(string)) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.setToken = setToken
+	r.passOnCredentials()
 }
 
-// watchFiles compares the configuration's files with what was loaded, until ctx ends.
-func (r *reloader) watchFiles(ctx context.Context) {
-	for retry.Sleep(ctx, watchPeriod) == nil {
-		file := r.latestFile()
-		var changed *changedFile
-		for i := range file.Sources {
-			if file.Sources[i].HasChanged() {
-				changed = &changedFile{file, file.Sources[i].Path}
-				break
-			}
-		}
-		r.changed.Store(changed)
+// passOnCredentials gives new secrets to the two parts that no reload restarts. The caller holds mu.
+func (r *reloader) passOnCredentials() {
+	initial, latest := r.file.initial, r.latestFile()
+	if latest == initial {
+		return
 	}
+	if r.setToken != nil && latest.RotatesToken(initial) {
+		r.setToken(latest.HTTP.Token)
+	}
+	if store, ok := r.store.(interface{ SetCredentials(url string) error }); ok && latest.RotatesStore(initial) {
+		if err := store.SetCredentials(latest.Store); err != nil {
+			r.log.Error("the store keeps its old credentials", "error", err)
+		}
+	}
+}
+
+// storeLocation returns that of the store which the daemon began with, with its latest credentials.
+func (r *reloader) storeLocation() stores.Location {
+	if latest := r.latestFile(); latest.RotatesStore(r.file.initial) {
+		return latest.StoreLocation()
+	}
+	return r.file.initial.StoreLocation()
 }
 
 // changedOnDisk warns of a file that differs from what is running, or is empty. A reload that failed says more.
 func (r *reloader) changedOnDisk() string {
-	changed := r.changed.Load()
-	if changed == nil || changed.of != r.latestFile() || r.reloadErr() != nil {
+	state := r.onDisk.Load()
+	if state == nil || state.changed == "" || state.of != r.latestFile() || state.of.ReloadOnChange || r.reloadErr() != nil {
 		return ""
 	}
-	return changed.path + " has changed on disk since it was loaded; run `triggerd check`, and send SIGHUP to apply it"
+	return state.changed + " has changed on disk since it was loaded; run `triggerd check`, and send SIGHUP to apply it"
 }
 
 func (r *reloader) latestFile() *config.Config { return r.file.latest.Load() }
@@ -141,20 +204,20 @@ func (r *reloader) snapshot() *control.Snapshot {
 }
 
 // reloadErr returns why the last reload failed, or nil.
-func (r *reloader) reloadErr() error {
-	if err := r.lastErr.Load(); err != nil {
-		return *err
-	}
-	return nil
-}
+func (r *reloader) reloadErr() error { return r.reloads.err() }
 
 // needsRestart says which of the file's changes are not in force, or is empty.
 func (r *reloader) needsRestart() string {
 	was, is := r.file.initial, r.file.latest.Load()
+	wasHTTP := was.HTTP
+	if is.RotatesToken(was) {
+		wasHTTP.Token = is.HTTP.Token
+	}
 	var keys []string
 	for key, changed := range map[string]bool{
-		"store": was.Store != is.Store, "retention": was.Retention != is.Retention, "log": was.Log != is.Log,
-		"http": !reflect.DeepEqual(was.HTTP, is.HTTP), "cluster": was.Cluster != is.Cluster,
+		"store":     was.Store != is.Store && !is.RotatesStore(was),
+		"retention": was.Retention != is.Retention, "log": was.Log != is.Log,
+		"http": !reflect.DeepEqual(wasHTTP, is.HTTP), "cluster": was.Cluster != is.Cluster,
 		"shutdown_timeout": was.ShutdownTimeout != is.ShutdownTimeout, "drain_timeout": was.DrainTimeout != is.DrainTimeout,
 		"stall_after": was.StallAfter != is.StallAfter, "max_tasks": was.MaxTasks != is.MaxTasks,
 		"buffer_memory": was.BufferMemory != is.BufferMemory, "recorder": was.Unrecorded != is.Unrecorded,

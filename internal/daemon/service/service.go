@@ -101,12 +101,20 @@ func (s *Service) Run(ctx context.Context) (err error) {
 			return err
 		}
 		defer server.Close()
+		s.reloader.serving(server.SetToken)
 		s.reporter.address.Store(new(server.URL()))
 	}
 
+	// The files are watched before the store is open, since a new password may be what opening it needs.
+	watching, stopWatching := context.WithCancel(ctx)
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	defer stopWatching()
+	watcher.Go(func() { (&fileWatcher{reloader: s.reloader}).run(watching) })
+
 	var store persist.Store
 	err = s.retryWhileStoreIsDown(ctx, func() (err error) {
-		store, err = s.config.StoreLocation().Open(ctx)
+		store, err = s.reloader.storeLocation().Open(ctx)
 		return err
 	})
 	if err != nil {
@@ -133,7 +141,6 @@ func (s *Service) work(ctx context.Context, store persist.Store) error {
 	defer stopBackground()
 	background.Go(func() { s.store.watch(backgroundCtx, s.current) })
 	background.Go(func() { s.reporter.watch(backgroundCtx, s.sample) })
-	background.Go(func() { s.reloader.watchFiles(backgroundCtx) })
 	background.Go(func() { s.saver.run(backgroundCtx) })
 	// Retention starts only once the sinks have their cursors. Before that it could delete events that a new sink must
 	// get.

@@ -40,6 +40,7 @@ type storeMonitor struct {
 	lastErr     atomic.Pointer[error]         // from opening or pinging it
 	deadLetters atomic.Int64                  // in the store, from any run
 	stranded    strandedRetries
+	idleCursors idleCursors
 }
 
 func newStoreMonitor(log *slog.Logger) *storeMonitor {
@@ -73,7 +74,9 @@ func (m *storeMonitor) err() error { return *m.lastErr.Load() }
 
 func (m *storeMonitor) deadLetterCount() int64 { return m.deadLetters.Load() }
 
-func (m *storeMonitor) strandedWarnings() []report.Problem { return m.stranded.warnings() }
+func (m *storeMonitor) strandedWarnings() []report.Problem {
+	return append(m.stranded.warnings(), m.idleCursors.warnings()...)
+}
 
 // watch pings the open store until ctx ends, so that an outage shows even while there is nothing to write. It also
 // counts and checks the dead letters. That is slow in a large table, so it gets at most a hundredth of the time.
@@ -90,6 +93,7 @@ func (m *storeMonitor) watch(ctx context.Context, node stateSource) {
 				m.deadLetters.Store(count)
 			}
 			m.stranded.search(pingCtx, store, node.state().plan)
+			m.idleCursors.search(pingCtx, store, node.state().plan, m.log)
 			countAt = began.Add(100 * time.Since(began))
 		}
 		cancel()

@@ -79,7 +79,7 @@ func (u *unit) canUpdateTo(p *plan, spec *unitSpec) bool {
 	// start.
 	_, forwards := spec.sink.Destination.(config.Forwarder)
 	unknown := func(name string) bool { return !slices.Contains(u.knownSinks, name) }
-	return !forwards || !slices.ContainsFunc(p.config.Names("sinks"), unknown)
+	return !forwards || !slices.ContainsFunc(p.config.SinkNames(), unknown)
 }
 
 // updateTo changes the unit's triggers to those of a spec that canUpdateTo has allowed.
@@ -102,10 +102,10 @@ func (u *unit) updateTo(spec *unitSpec) error {
 func changesBetween(before, after []*config.Trigger) (changes []triggers.Change) {
 	running := make(map[string]config.Digest, len(before))
 	for _, t := range before {
-		running[t.Name] = t.Digest
+		running[t.Name] = t.Digest + t.Secrets
 	}
 	for _, t := range after {
-		if digest, known := running[t.Name]; !known || digest != t.Digest {
+		if digest, known := running[t.Name]; !known || digest != t.Digest+t.Secrets {
 			changes = append(changes, triggers.Change{Name: t.Name, Stream: t.Stream, Trigger: t.Trigger, Clock: t.Clock})
 		}
 		delete(running, t.Name)

@@ -32,7 +32,7 @@ type unitFactory struct {
 // newUnit returns a unit that is ready to start, and has connected to nothing but the store. lease is nil if the unit
 // needs none.
 func (f *unitFactory) newUnit(ctx context.Context, p *plan, spec *unitSpec, lease *cluster.Lease) (*unit, error) {
-	u := &unit{spec: spec, done: make(chan struct{}), knownSinks: p.config.Names("sinks")}
+	u := &unit{spec: spec, done: make(chan struct{}), knownSinks: p.config.SinkNames()}
 	u.store = &unitStore{
 		storeReader: f.store, db: sqlstore.DatabaseOf(f.store), merger: f.merger, recipients: f.recipients,
 		redact: f.redact, rolledBack: f.rolledBack,
@@ -104,7 +104,7 @@ func (f *unitFactory) newDispatcher(
 ) (*sink.Dispatcher, error) {
 	configured := spec.sink
 	destination, err := configured.Destination.Sink(config.SinkEnvironment{
-		Sink: configured.Name, Dir: f.config.Dir, Tasks: f.tasks, Recorder: f.observer.recorder,
+		Sink: configured.Name, Dir: configured.Dir, Vars: configured.Vars, Tasks: f.tasks, Recorder: f.observer.recorder,
 		Logger: f.log.With("sink", configured.Name),
 		// The struct hides the store's other methods, which are not promised to a user's sink.
 		Store: struct{ persist.Transactor }{store},

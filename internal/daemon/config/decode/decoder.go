@@ -40,11 +40,18 @@ type Decoder struct {
 	warnings []string
 	mistaken map[string]bool   // the keys whose values could not be read, and the sections above them
 	hidden   map[string]string // values that no message may show, and what to show in their place
-	sources  []Source
+	// public is set while a value is read that is no secret.
+	public bool
+	usage  Usage
+
+	sources     []Source
+	reused      map[string][]byte // by path; nil unless Reuse has been called
+	secretFiles map[string]string // by path
+	bytesRead   int
 }
 
-// New returns a decoder that expands ${NAME} from environ, which is in the form of os.Environ. path names the main
-// file.
+// New returns a decoder that expands ${file:PATH}, and ${NAME} from environ, which is in the form of os.Environ. path
+// names the main file.
 func New(path string, environ []string) *Decoder {
 	d := NewLiteral(path)
 	d.environ = make(map[string]string, len(environ))
@@ -55,14 +62,18 @@ func New(path string, environ []string) *Decoder {
 	return d
 }
 
-// NewLiteral returns a decoder that takes ${NAME} as it stands, for text whose author must not read the environment.
+// NewLiteral returns a decoder that expands nothing, for text whose author must not read the environment or any file.
 func NewLiteral(path string) *Decoder {
-	return &Decoder{path: path, mistaken: map[string]bool{}, hidden: map[string]string{}}
+	return &Decoder{
+		path: path, mistaken: map[string]bool{}, hidden: map[string]string{},
+		secretFiles: map[string]string{},
+	}
 }
 
 // Absolute resolves a path that was written at a place, from the folder of that place's file.
 func (d *Decoder) Absolute(at Place, path string) string {
 	if !filepath.IsAbs(path) {
+		d.usage.RelativePaths = true
 		path = filepath.Join(filepath.Dir(cmp.Or(at.File, d.path)), path)
 	}
 	if absolute, err := filepath.Abs(path); err == nil {

@@ -8,13 +8,13 @@ import (
 	"strings"
 )
 
-// reference matches the escape $${, or ${ with whatever follows up to a closing brace.
+// reference matches the escape $${, a file whose path may use variables, or ${ with all up to a closing brace.
 var (
-	reference     = regexp.MustCompile(`\$\$\{|\$\{[^}]*\}?`)
+	reference     = regexp.MustCompile(`\$\$\{|\$\{file:(?:\$\{[^}]*\}|[^}])*\}|\$\{[^}]*\}?`)
 	wellFormedUse = regexp.MustCompile(`(?s)^\$\{([A-Za-z_]\w*)(:-(.*))?\}$`)
 )
 
-// expand replaces ${NAME} and ${NAME:-default} in a scalar. What it puts in is not expanded again.
+// expand replaces ${NAME}, ${NAME:-default} and ${file:PATH} in a scalar. What it puts in is not expanded again.
 func (d *Decoder) expand(n *Node, key string) (text string, ok bool) {
 	if n.Variable != "" {
 		d.Hide(n.Text, "${"+n.Variable+"}")
@@ -29,8 +29,13 @@ func (d *Decoder) expand(n *Node, key string) (text string, ok bool) {
 			return "${"
 		}
 		parts := wellFormedUse.FindStringSubmatch(use)
+		if parts == nil && strings.HasPrefix(use, filePrefix) && strings.HasSuffix(use, "}") {
+			value, read := d.fileValue(n, key, use)
+			ok = ok && read
+			return value
+		}
 		if parts == nil || strings.Contains(parts[3], "${") {
-			d.ReportValue(n.Place, key, "want ${NAME} or ${NAME:-default}; write $${ for a literal ${")
+			d.ReportValue(n.Place, key, "want ${NAME} or ${NAME:-default}, or ${file:PATH}; write $${ for a literal ${")
 			ok = false
 			return ""
 		}

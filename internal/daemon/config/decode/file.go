@@ -1,6 +1,9 @@
 package decode
 
-import "unicode/utf8"
+import (
+	"strings"
+	"unicode/utf8"
+)
 
 // A FileKind says what a file holds, for the wording of its mistakes and for its limits.
 type FileKind struct {
@@ -12,6 +15,8 @@ type FileKind struct {
 	IfMissing string
 	// MaxNodes bounds the tree once its aliases are written out. The default is two million.
 	MaxNodes int
+	// MayBeComments allows a file that has only comments. One with nothing at all may be half written, and is refused.
+	MayBeComments bool
 	// AnyCharacters allows characters that YAML would refuse or misread. It is for a file that is not parsed.
 	AnyCharacters bool
 }
@@ -66,6 +71,8 @@ func (p *parser) parseTree(text string) *Node {
 	}
 	switch {
 	case root == nil || root.Kind == Refused:
+	case root.Kind == Null && p.kind.MayBeComments && strings.TrimSpace(text) != "":
+		return &Node{Place: p.at(0), Kind: Mapping}
 	case root.Kind == Null:
 		p.report(0, "the file is empty; it needs %s", p.kind.Keys)
 	case root.Kind != Mapping:

@@ -19,8 +19,11 @@ func (d *Decoder) variableValue(n *Node, key, variable, value string) string {
 		return value
 	}
 	// An earlier release may have made a store with the break in its name.
-	_, statErr := os.Lstat(d.Absolute(n.Place, strings.Replace(n.Text, "${"+variable+"}", value, 1)))
-	if exactKey.MatchString(key) || key == "store" && statErr == nil {
+	storeExists := func() bool {
+		_, err := os.Lstat(d.Absolute(n.Place, strings.Replace(n.Text, "${"+variable+"}", value, 1)))
+		return err == nil
+	}
+	if !d.public && exactKey.MatchString(key) || key == "store" && storeExists() {
 		d.warn(key + ": the variable " + variable + " ends in a line break, which is kept as part of the value; " +
 			"if that is not meant, remove it, as `echo -n` does")
 		return value

@@ -14,7 +14,7 @@ const shortestHidden = 4
 // Hide has Redact and Redactor show a placeholder for a value. Decoding hides the secret keys, and whatever it takes
 // from the environment.
 func (d *Decoder) Hide(value, placeholder string) {
-	if len(value) >= shortestHidden && d.hidden[value] == "" {
+	if !d.public && len(value) >= shortestHidden && d.hidden[value] == "" {
 		quoted := strconv.Quote(value) // which is how an error is likely to show it
 		d.hidden[value], d.hidden[quoted[1:len(quoted)-1]] = placeholder, placeholder
 	}

@@ -1,54 +1,110 @@
 package decode
 
 import (
+	"fmt"
 	"os"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
 )
 
-// A Source is a file as it was when a decoder read it.
+// A Source is a file as it was when a decoder read it, or a pattern with the files that it then matched.
 type Source struct {
-	Path   string
-	digest uint64
+	Path string
+	// Secret is set for a file that ${file:…} names.
+	Secret bool
+
+	pattern *pattern // nil for a file
+	pipe    bool     // which cannot be read again
+	content []byte   // for [Decoder.Reuse]
+	digest  uint64
 
 	// These are from the last time that the content was compared.
-	size     int64
-	modified time.Time
-	changed  bool
+	seen       os.FileInfo
+	seenDigest uint64
 }
 
-// Sources lists the regular files that have been read as text. A pipe cannot be read again, so it is left out.
-func (d *Decoder) Sources() []Source { return d.sources }
-
-// NoteFile adds a file that another package is about to read to the [Decoder.Sources], if it can be read.
-func (d *Decoder) NoteFile(path string) {
-	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() {
-		return // Reading a pipe would leave nothing for that package.
+// Sources lists what has been read.
+func (d *Decoder) Sources() []Source {
+	if !slices.ContainsFunc(d.sources, func(s Source) bool { return s.Secret }) {
+		for i := range d.sources {
+			d.sources[i].content = nil // there will be no reason to reuse it
+		}
 	}
-	if content, err := ReadLimited(path); err == nil {
-		d.noteSource(path, content)
+	return d.sources
+}
+
+// Reuse has the decoder read secrets afresh, and all else as it was when an earlier decoder read it.
+func (d *Decoder) Reuse(earlier []Source) {
+	d.reused = map[string][]byte{}
+	for i := range earlier {
+		if !earlier[i].Secret {
+			d.reused[earlier[i].Path] = earlier[i].content
+		}
 	}
 }
 
-func (d *Decoder) noteSource(path string, content []byte) {
-	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() {
-		d.sources = append(d.sources, Source{Path: path, digest: xxhash.Sum64(content)})
+// Reuses reports whether Reuse has been called, so that what is on disk now says nothing of the files.
+func (d *Decoder) Reuses() bool { return d.reused != nil }
+
+// ReadFile is [ReadLimited] for a file that is to be among the sources.
+func (d *Decoder) ReadFile(path string) ([]byte, error) {
+	content, known := d.reused[path]
+	if !known {
+		var err error
+		if content, err = ReadLimited(path); err != nil {
+			return nil, err
+		}
 	}
+	info, err := os.Stat(path)
+	pipe := err == nil && !info.Mode().IsRegular()
+	d.sources = append(d.sources, Source{Path: path, pipe: pipe, content: content, digest: xxhash.Sum64(content)})
+	d.bytesRead += len(content)
+	return content, nil
 }
 
-// HasChanged reports whether the file is gone or has other content. It does not read one whose size and time it has
-// seen, unless the time is so recent that a further write could share it. Calls must not overlap.
-func (s *Source) HasChanged() bool {
-	const timeResolution = 3 * time.Second
+// BytesRead is the total size of the files that have been read, other than secrets.
+func (d *Decoder) BytesRead() int { return d.bytesRead }
+
+// Compare reports whether a file is gone or has other content, or a pattern other matches. state differs between two
+// calls if the source changed between them. Calls must not overlap.
+func (s *Source) Compare() (changed bool, state uint64) {
+	if s.pattern != nil {
+		return s.compareMatches()
+	}
+	if s.pipe {
+		return false, 0
+	}
 	info, err := os.Stat(s.Path)
 	if err != nil || !info.Mode().IsRegular() {
-		return true
+		return true, 0
 	}
-	if info.Size() != s.size || !info.ModTime().Equal(s.modified) || time.Since(s.modified).Abs() < timeResolution {
+	// A file that looks the same is not read, unless its time is so recent that a further write could share it.
+	const timeResolution = 3 * time.Second
+	if s.seen == nil || !os.SameFile(info, s.seen) || info.Size() != s.seen.Size() ||
+		!info.ModTime().Equal(s.seen.ModTime()) || time.Since(info.ModTime()).Abs() < timeResolution {
 		content, err := ReadLimited(s.Path)
-		s.size, s.modified = info.Size(), info.ModTime()
-		s.changed = err != nil || xxhash.Sum64(content) != s.digest
+		if err != nil {
+			return true, 0
+		}
+		s.seen, s.seenDigest = info, xxhash.Sum64(content)
 	}
-	return s.changed
+	return s.seenDigest != s.digest, s.seenDigest
+}
+
+func (s *Source) compareMatches() (changed bool, state uint64) {
+	matches, err := s.pattern.find()
+	if err == nil && xxhash.Sum64String(strings.Join(matches, "\x00")) == s.digest {
+		return false, s.digest
+	}
+	// A new match is no source yet, so nothing else would notice that it is still being written.
+	hash := xxhash.New()
+	for _, path := range matches {
+		if info, err := os.Stat(path); err == nil {
+			_, _ = fmt.Fprintln(hash, path, info.Size(), info.ModTime().UnixNano()) // a hash cannot fail
+		}
+	}
+	return true, hash.Sum64()
 }

@@ -18,7 +18,7 @@ import (
 const maxFileBytes = 16 << 20
 
 func (p *parser) readText() (string, bool) {
-	data, err := ReadLimited(p.path)
+	data, err := p.decoder.ReadFile(p.path)
 	if failure, ok := errors.AsType[*fs.PathError](err); ok {
 		err = failure.Err
 	}
@@ -30,17 +30,14 @@ func (p *parser) readText() (string, bool) {
 		p.report(0, "cannot read the %s: %v%s", p.kind.Name, err, remedy)
 		return "", false
 	}
-	p.decoder.noteSource(p.path, data)
 	return p.decodeText(data)
 }
 
 func (p *parser) decodeText(data []byte) (string, bool) {
-	if wide := wideEncoding(data); wide != nil {
-		var err error
-		if data, err = wide.NewDecoder().Bytes(data); err != nil {
-			p.report(0, "cannot read the %s: %v", p.kind.Name, err)
-			return "", false
-		}
+	data, err := ToUTF8(data)
+	if err != nil {
+		p.report(0, "cannot read the %s: %v", p.kind.Name, err)
+		return "", false
 	}
 
 	var text strings.Builder
@@ -72,6 +69,14 @@ func ReadLimited(path string) ([]byte, error) {
 		data, err = nil, errors.New("it is larger than the limit of 16 MiB")
 	}
 	return data, errors.Join(err, file.Close())
+}
+
+// ToUTF8 converts text in UTF-16 or UTF-32, and drops a byte-order mark. It leaves other bytes as they are.
+func ToUTF8(data []byte) (_ []byte, err error) {
+	if wide := wideEncoding(data); wide != nil {
+		data, err = wide.NewDecoder().Bytes(data)
+	}
+	return bytes.TrimPrefix(data, []byte("\uFEFF")), err
 }
 
 // wideEncoding recognises UTF-16 and UTF-32 by a byte-order mark, or by the zeros around a first ASCII character.

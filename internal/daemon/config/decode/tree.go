@@ -2,6 +2,7 @@ package decode
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 )
 
@@ -15,8 +16,10 @@ type Node struct {
 	Block bool
 	// NotText is set for a scalar that is written as a number, or as true or false.
 	NotText bool
-	Items   []*Node
-	Entries []Entry
+	// Unquoted is set for a scalar of YAML that has no quotes, and is no block.
+	Unquoted bool
+	Items    []*Node
+	Entries  []Entry
 }
 
 // A Place is where something was written: a line of a file, or an environment variable.
@@ -74,6 +77,27 @@ func (n *Node) Find(keys ...string) *Node {
 		n = e.Value
 	}
 	return n
+}
+
+// Take removes a key, and returns its value or nil.
+func (n *Node) Take(key string) *Node {
+	value := n.Find(key)
+	if value != nil {
+		n.Entries = slices.DeleteFunc(n.Entries, func(e Entry) bool { return e.Key == key })
+	}
+	return value
+}
+
+// Size counts the values in a node. A long text counts as several.
+func (n *Node) Size() int {
+	size := 1 + len(n.Text)/64
+	for _, item := range n.Items {
+		size += item.Size()
+	}
+	for _, e := range n.Entries {
+		size += e.Value.Size()
+	}
+	return size
 }
 
 // PlaceOf returns where a dotted key is, or else the nearest section above it.

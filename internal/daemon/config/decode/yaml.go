@@ -207,6 +207,7 @@ func (c *yamlConverter) convert(from *yaml.Node) *Node {
 		c.convertEntries(n, from.Content)
 	case from.Tag != "!!null":
 		n.Kind, n.Text, n.Block = Scalar, from.Value, from.Style&yaml.LiteralStyle != 0
+		n.Unquoted = from.Style == 0
 		n.NotText = from.Tag == "!!int" || from.Tag == "!!float" || from.Tag == "!!bool"
 	}
 	return n

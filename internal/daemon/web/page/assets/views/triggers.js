@@ -7,7 +7,7 @@ import {
 } from '../lib/parts.js';
 import { PAGE_SIZE } from '../lib/rows.js';
 
-const STATES = ['active', 'pending', 'paused', 'catching_up', 'restarting', 'stalled', 'quarantined', 'invalid'];
+const STATES = ['active', 'pending', 'paused', 'catching_up', 'restarting', 'stalled', 'quarantined', 'invalid', 'disabled'];
 
 // The daemon searches and pages, so the browser holds one page however many triggers there are.
 export default function triggers(page) {
