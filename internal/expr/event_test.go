@@ -16,10 +16,11 @@ var event = persist.Event{
 
 // shown gives the result of compiling and evaluating, or the error of either.
 func shown[Program, Result any](
-	compile func(string, expr.Subject) (Program, error), evaluate func(Program, ...persist.Event) (Result, error),
+	compile func(string, expr.Subject, *expr.Vars) (Program, error),
+	evaluate func(Program, ...persist.Event) (Result, error),
 	format, source string, subject expr.Subject, events ...persist.Event,
 ) string {
-	program, err := compile(source, subject)
+	program, err := compile(source, subject, nil)
 	if err != nil {
 		return "does not compile: " + err.Error()
 	}

@@ -255,6 +255,7 @@ components:
       description: A trigger's keys, as in the configuration file and as they were written.
       # The daemon adds a property for each of its kinds of trigger, and lists those under x-kinds.
       properties:
+        enabled: {type: [boolean, string, integer], description: With false the trigger does not run.}
         stream: *string
         when: &expression {$ref: "#/components/schemas/Expression"}
         emit: *expression

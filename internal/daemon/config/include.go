@@ -28,25 +28,17 @@ var (
 
 // An includer joins the sections of included files to those of the main file.
 type includer struct {
-	decoder *decode.Decoder
-	root    *decode.Node
-	defined map[[2]string]decode.Place // by section and name
-	seen    map[string]bool            // by real path
-	values  int
+	decoder          *decode.Decoder
+	root             *decode.Node
+	defined          map[[2]string]decode.Place // by section and name
+	seen             map[string]bool            // by real path
+	values, patterns int
 	// incomplete is set if a file could not be read. Its names would then be missed everywhere, so checking stops.
 	incomplete, overLimit bool
 }
 
 // An inclusion is a file, by the path that messages give and by the one that tells it from others.
 type inclusion struct{ path, real string }
-
-func inclusionOf(d *decode.Decoder, path string) inclusion {
-	absolute, _ := filepath.Abs(path)
-	if resolved, err := filepath.EvalSymlinks(absolute); err == nil && !d.Reuses() {
-		return inclusion{path, resolved}
-	}
-	return inclusion{path, absolute}
-}
 
 // readFiles returns the main file with all that it includes. root is nil if the main file is unreadable, and complete is
 // false if any file is.
@@ -59,7 +51,7 @@ func readFiles(d *decode.Decoder, path string) (root *decode.Node, complete bool
 	if root.Find("include") == nil {
 		return root, true
 	}
-	main := inclusionOf(d, path)
+	main := inclusion{path, d.RealPath(path)}
 	in := &includer{
 		decoder: d, root: root, defined: map[[2]string]decode.Place{}, seen: map[string]bool{main.real: true},
 		values: root.Size(),
@@ -91,6 +83,11 @@ func (in *includer) follow(file *decode.Node, chain []inclusion) {
 		patterns = []*decode.Node{list}
 	}
 	for _, n := range patterns {
+		in.patterns++
+		if in.patterns > maxFiles && !in.overLimit {
+			in.fail(n.Place, "the configuration passes its limit of %d paths and patterns", maxFiles)
+			in.overLimit = true
+		}
 		for _, next := range in.match(n, chain[len(chain)-1]) {
 			if !in.overLimit && !in.decoder.HasTooManyMistakes() {
 				in.include(n.Place, append(slices.Clip(chain), next))
@@ -113,7 +110,7 @@ func (in *includer) match(n *decode.Node, from inclusion) (files []inclusion) {
 	}
 	paths, err := in.decoder.Match(n.Place, pattern)
 	for _, path := range paths {
-		file := inclusionOf(in.decoder, path)
+		file := inclusion{path, in.decoder.RealPath(path)}
 		isTest := strings.HasSuffix(strings.TrimSuffix(path, filepath.Ext(path)), ".test")
 		if !decode.IsPattern(pattern) || file.real != from.real && !isTest {
 			files = append(files, file)

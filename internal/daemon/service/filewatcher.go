@@ -74,7 +74,7 @@ func (w *fileWatcher) look() {
 			r.replace(file, next, err, &r.reloads)
 		}
 	}
-	if secrets := stateOf(file, true); w.secrets.isDue(secrets, r.rotations.err() != nil) {
+	if secrets := stateOf(file, true); w.secrets.isDue(secrets, r.rotationErr() != nil) {
 		next, err := file.WithNewSecrets()
 		if stateOf(file, true) == secrets {
 			r.replace(file, next, err, &r.rotations)

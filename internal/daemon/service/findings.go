@@ -91,8 +91,8 @@ func (r *reporter) nodeFindings(state *nodeState, runnerWarnings []string) (prob
 	if err := r.reloads.reloadErr(); err != nil {
 		problems.add("configuration", "", "the last reload failed, and changed nothing: "+r.redact.ErrorText(err))
 	}
-	if err := r.reloads.rotations.err(); err != nil {
-		problems.add("configuration", "", r.reloads.rotations.refused+": "+r.redact.ErrorText(err))
+	if err := r.reloads.rotationErr(); err != nil {
+		problems.add("configuration", "", rotationRefused+": "+r.redact.ErrorText(err))
 	}
 	problems.add("configuration", "", r.reloads.needsRestart())
 	warnings.add("configuration", "", r.reloads.changedOnDisk())

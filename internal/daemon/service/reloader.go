@@ -66,7 +66,7 @@ func newReloader(file *configFile, log *slog.Logger) *reloader {
 		reloads: outcome{
 			done: "reloaded the configuration", refused: "the configuration was not reloaded, and nothing has changed",
 		},
-		rotations: outcome{done: "applied new secrets", refused: "a secret has changed, but the old ones stay in use"},
+		rotations: outcome{done: "applied new secrets", refused: rotationRefused},
 	}
 }
 
@@ -205,6 +205,11 @@ func (r *reloader) snapshot() *control.Snapshot {
 
 // reloadErr returns why the last reload failed, or nil.
 func (r *reloader) reloadErr() error { return r.reloads.err() }
+
+const rotationRefused = "a secret has changed, but the old ones stay in use"
+
+// rotationErr returns why new secrets could not be applied, or nil.
+func (r *reloader) rotationErr() error { return r.rotations.err() }
 
 // needsRestart says which of the file's changes are not in force, or is empty.
 func (r *reloader) needsRestart() string {

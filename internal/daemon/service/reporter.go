@@ -59,6 +59,7 @@ type reloadStatus interface {
 	latestFile() *config.Config
 	snapshot() *control.Snapshot
 	reloadErr() error
+	rotationErr() error
 	needsRestart() string
 	changedOnDisk() string
 }

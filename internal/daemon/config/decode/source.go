@@ -1,8 +1,10 @@
 package decode
 
 import (
+	"cmp"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -17,7 +19,7 @@ type Source struct {
 	Secret bool
 
 	pattern *pattern // nil for a file
-	pipe    bool     // which cannot be read again
+	fixed   bool     // for what is never compared, such as a pipe
 	content []byte   // for [Decoder.Reuse]
 	digest  uint64
 
@@ -60,9 +62,22 @@ func (d *Decoder) ReadFile(path string) ([]byte, error) {
 	}
 	info, err := os.Stat(path)
 	pipe := err == nil && !info.Mode().IsRegular()
-	d.sources = append(d.sources, Source{Path: path, pipe: pipe, content: content, digest: xxhash.Sum64(content)})
+	d.sources = append(d.sources, Source{Path: path, fixed: pipe, content: content, digest: xxhash.Sum64(content)})
 	d.bytesRead += len(content)
 	return content, nil
+}
+
+// RealPath returns a name for a file that is the same by whichever links it is reached.
+func (d *Decoder) RealPath(path string) string {
+	key := "real path of " + path
+	resolved, known := d.reused[key]
+	if !known {
+		absolute, _ := filepath.Abs(path)
+		target, _ := filepath.EvalSymlinks(absolute) // reading the file will say what is wrong
+		resolved = []byte(cmp.Or(target, absolute))
+	}
+	d.sources = append(d.sources, Source{Path: key, fixed: true, content: resolved})
+	return string(resolved)
 }
 
 // BytesRead is the total size of the files that have been read, other than secrets.
@@ -74,7 +89,7 @@ func (s *Source) Compare() (changed bool, state uint64) {
 	if s.pattern != nil {
 		return s.compareMatches()
 	}
-	if s.pipe {
+	if s.fixed {
 		return false, 0
 	}
 	info, err := os.Stat(s.Path)

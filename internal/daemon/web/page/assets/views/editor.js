@@ -24,13 +24,14 @@ function formOf(t, kinds) {
   const text = (key) => String(t[key] ?? '');
   return {
     name: text('name'), stream: text('stream'), when: text('when'), emit: text('emit'), to: sinksOf(t), kind, settings,
-    max_steps: text('max_steps'),
+    max_steps: text('max_steps'), enabled: String(t.status?.state !== 'disabled' || (t.enabled ?? true) === true),
   };
 }
 
 // definitionOf throws a SyntaxError if the kind's settings are not JSON.
-function definitionOf({ kind, stream, when, emit, to, settings, max_steps: maxSteps }, takesStream) {
+function definitionOf({ kind, stream, when, emit, to, settings, max_steps: maxSteps, enabled }, takesStream) {
   return {
+    enabled: enabled === 'false' ? false : undefined,
     stream: (takesStream && stream) || undefined,
     when: (takesStream && when.trim()) || undefined,
     emit: emit.trim() || undefined,
@@ -110,6 +111,8 @@ export default function editor(page) {
         area(2, '{"order": body.id}')),
       field('max_steps', 'Max steps', 'A lower limit on the work of each expression. It may be left empty.',
         (a) => h('input', { ...a, inputmode: 'numeric', autocomplete: 'off' })),
+      existing && field('enabled', 'Enabled', 'A disabled trigger gets no messages, and none are parked for it.',
+        (a) => select([['true', 'yes'], ['false', 'no']], a)),
     ];
     return [controls, sinkChoice(), [...unplaced].map((m) =>
       h('div', { role: 'alert' }, notice('bad', m.key && `${m.key}: `, m.message)))];
