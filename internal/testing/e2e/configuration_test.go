@@ -25,6 +25,7 @@ streams: {s: {file: {path: s.jsonl}}}
 	const team = "vars: {%s}\ntriggers: {a: {stream: s, when: body > 0, to: out}}\n" +
 		"sinks: {out: {enabled: %t, file: {path: out.jsonl}}}"
 	p.Write("team-a.yaml", fmt.Sprintf(team, "wanted: [1]", true))
+	p.Write("s.jsonl", "")
 	daemon := p.Start("run", "--print")
 	daemon.AwaitGet("/v1/triggers/a", 200, `"state":"active"`)
 	p.MustRun("trigger", "put", "stored", "--stream", "s", "--when", "body in vars.wanted")
