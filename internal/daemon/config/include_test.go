@@ -148,7 +148,7 @@ func TestANewSecretIsAppliedWithoutOtherEdits(t *testing.T) {
 		"in/a.yaml": "streams: {s: {queue: {hosts: a, auth: {password: '${file:${NAME}}'}}}}",
 		"link.yaml": "->in/a.yaml", "in/pw": "\uFEFFfirst one\r\n", "db": "old-one\n",
 	}.load(t, "NAME=pw")
-	files{"in/pw": "second one\n", "db": "new-one", "in/a.yaml": "{{", "in/b.yaml": aStream}.put(t)
+	files{"in/pw": "second one\n \n", "db": "new-one", "in/a.yaml": "{{", "in/b.yaml": aStream}.put(t)
 	second, err := first.WithNewSecrets()
 	if err != nil {
 		t.Fatal(err)

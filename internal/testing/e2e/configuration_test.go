@@ -37,8 +37,10 @@ streams: {s: {file: {path: s.jsonl}}}
 	p.Write("team-b.yaml", "triggers: {b: {stream: s, enabled: false}, c: {stream: s, when: body == 2}}")
 	daemon.AwaitGet("/v1/triggers/b", 200, `"state":"disabled"`)
 	daemon.AwaitGet("/v1/status", 200, `"problems":[]`, "triggerd sink forget out")
-	p.Run("check").Want(t, 0, "disabled: enabled is false", "sink out is disabled", "2 more disabled")
-	p.Run("trigger", "list").Want(t, 0, "disabled")
+	shown := p.MustRun("check") + p.MustRun("trigger", "list")
+	if strings.Count(shown, "enabled is false") != 2 || !strings.Contains(shown, "sink out is disabled") {
+		t.Errorf("check and trigger list print:\n%s", shown)
+	}
 	p.Append("s.jsonl", "1\n2\n")
 	daemon.Await("events", func() bool { return strings.Count(daemon.Stdout(), "\n") >= 4 })
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"regexp"
 	"strings"
 
 	"github.com/cespare/xxhash/v2"
@@ -14,6 +15,9 @@ const (
 	filePrefix     = "${file:"
 	maxSecretBytes = 1 << 20
 )
+
+// blankEnd matches the last line break, and blank lines after it. A space before it may be part of a password.
+var blankEnd = regexp.MustCompile(`[\r\n]\s*$`)
 
 // fileValue returns what a reference of the form ${file:PATH} stands for. The path may itself use variables.
 func (d *Decoder) fileValue(n *Node, key, use string) (value string, ok bool) {
@@ -70,7 +74,7 @@ func (d *Decoder) readSecret(path string) (string, error) {
 		return "", err
 	}
 	text, err := ToUTF8(content)
-	value := strings.TrimRight(string(text), "\r\n")
+	value := blankEnd.ReplaceAllString(string(text), "")
 	switch {
 	case err != nil:
 		return "", err
