@@ -46,8 +46,8 @@ type listing struct {
 	shared     *sharedListing
 }
 
-// A sharedListing adds to a value's listing the routes that share a wide term with that value. They are listed once, and
-// not once for each of its values.
+// A sharedListing adds to a value's listing the routes that share a wide term with that value. They are listed once,
+// and not once for each of its values.
 type sharedListing struct {
 	routes *listing
 	next   *sharedListing

@@ -80,7 +80,7 @@ func (v *Vars) Unused() *Vars {
 	return &Vars{shared: v.shared}
 }
 
-// Used stands for the names and values of those that the expressions compiled with v read. It is empty if they read none.
+// Used stands for the names and values that the expressions compiled with v read. It is empty if they read none.
 func (v *Vars) Used() (digest []byte) {
 	if v == nil {
 		return nil

@@ -6,8 +6,8 @@ import (
 	"github.com/triggerd/triggerd/triggers"
 )
 
-// Split compiles an expression that gives a list, for [triggers.Stream.Split]. Each element is the body of a part, in the
-// stream's format. A list that is missing or null has none. The variable stream is empty here.
+// Split compiles an expression that gives a list, for [triggers.Stream.Split]. Each element is the body of a part, in
+// the stream's format. A list that is missing or null has none. The variable stream is empty here.
 //
 // maxParts should be the stream's. The returned function stops one element past it, and is safe for concurrent use.
 func Split(expression string, format triggers.Format, maxParts int) (func(*producer.Message) ([][]byte, error), error) {

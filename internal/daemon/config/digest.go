@@ -12,8 +12,8 @@ import (
 // A Digest stands for the settings of a stream, trigger or sink, once variables are expanded, and for the vars that it
 // reads. Nodes compare digests, and the store has some, so the way to compute one must not change.
 //
-// What ${file:…} gives has a digest of its own, Secrets, which only says when to restart. A new password must not make a
-// stream another, nor nodes differ while it reaches them one by one.
+// What ${file:…} gives has a digest of its own, Secrets, which only says when to restart. A new password must not make
+// a stream another, nor nodes differ while it reaches them one by one.
 type Digest uint64
 
 func digestOf(d *decode.Decoder, n *decode.Node) Digest { return Digest(xxhash.Sum64(d.Canonical(n))) }

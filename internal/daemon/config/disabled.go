@@ -15,7 +15,7 @@ type Disabled struct {
 
 // switchSettings is the key that every stream, trigger and sink has. isEnabled reads it, and takes it out of the tree.
 type switchSettings struct {
-	Enabled bool `key:"enabled,nonempty" default:"true" doc:"With false it does not run, and needs no variables or secrets."`
+	Enabled bool `key:"enabled,nonempty" default:"true" doc:"With false it does not run, and needs no secrets."`
 }
 
 // isEnabled takes the key out, so that `enabled: true` leaves a digest as it was.

@@ -40,8 +40,8 @@ type includer struct {
 // An inclusion is a file, by the path that messages give and by the one that tells it from others.
 type inclusion struct{ path, real string }
 
-// readFiles returns the main file with all that it includes. root is nil if the main file is unreadable, and complete is
-// false if any file is.
+// readFiles returns the main file with all that it includes. root is nil if the main file is unreadable, and complete
+// is false if any file is.
 func readFiles(d *decode.Decoder, path string) (root *decode.Node, complete bool) {
 	root = d.ReadTree(path, configurationFile)
 	if root == nil {

@@ -188,7 +188,7 @@ func (s *Snapshot) inFile(name string) bool {
 	return known && at < len(s.File.Triggers) || s.disabled[name] != nil
 }
 
-// SetFile replaces the configuration file, unless that would leave a stored trigger without its stream, a sink or a var.
+// SetFile replaces the configuration, unless that would leave a stored trigger without its stream, a sink or a var.
 func (c *Catalog) SetFile(file *config.Config) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -187,7 +187,8 @@ func (r *reloader) storeLocation() stores.Location {
 // changedOnDisk warns of a file that differs from what is running, or is empty. A reload that failed says more.
 func (r *reloader) changedOnDisk() string {
 	state := r.onDisk.Load()
-	if state == nil || state.changed == "" || state.of != r.latestFile() || state.of.ReloadOnChange || r.reloadErr() != nil {
+	current := state != nil && state.of == r.latestFile()
+	if !current || state.changed == "" || state.of.ReloadOnChange || r.reloadErr() != nil {
 		return ""
 	}
 	return state.changed + " has changed on disk since it was loaded; run `triggerd check`, and send SIGHUP to apply it"

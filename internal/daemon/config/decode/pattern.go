@@ -17,9 +17,9 @@ import (
 // maxSearched bounds the entries of folders that one pattern goes through.
 const maxSearched = 100_000
 
-// A pattern is a glob below a folder, whose own name is taken as it stands. Unlike with filepath.Glob, ** stands for any
-// folders, and a wildcard matches no hidden name. A Kubernetes volume has each file again under ..data, and editors keep
-// hidden copies.
+// A pattern is a glob below a folder, whose own name is taken as it stands. Unlike with filepath.Glob, ** stands for
+// any folders, and a wildcard matches no hidden name. A Kubernetes volume has each file again under ..data, and
+// editors keep hidden copies.
 type pattern struct {
 	dir   string
 	parts []string
