@@ -69,6 +69,48 @@ triggers:
 	}
 }
 
+func TestS3NotificationsInSNSInSQSFireOnceForEachObjectThroughKills(t *testing.T) {
+	t.Parallel()
+	front := sqstest.Start(t)
+	queue := front.Queue(t, "", nil)
+	p := daemontest.New(t, `
+streams:
+  uploads:
+    sqs: {queue_url: %q, region: eu-west-1, endpoint: %q, visibility_timeout: 3s, wait_time: 1s}
+    id: body.MessageId
+    split: json.parse(body.Message).value().Records
+triggers:
+  object: {stream: uploads, emit: url.decode(body.s3.object.key)}
+`, queue.URL, front.URL)
+	p.Env = sqstest.Environment()
+	envelope := func(id, message string) string { return fmt.Sprintf(`{"MessageId":%q,"Message":%q}`, id, message) }
+
+	// With deletes refused, every notification that was stored before a kill is delivered again.
+	front.Refuse("DeleteMessageBatch", sqstest.Refusal(http.StatusForbidden, "AccessDenied"))
+	var want []string
+	for round := range 2 {
+		bodies := []string{envelope(fmt.Sprint("test-", round), `{"Event":"s3:TestEvent"}`)}
+		for range 20 {
+			var records []string
+			for range 3 {
+				records = append(records, fmt.Sprintf(`{"s3":{"object":{"key":"my+file%%2B%d"}}}`, len(want)))
+				want = append(want, fmt.Sprintf(`object "my file+%d"`, len(want)))
+			}
+			bodies = append(bodies, envelope(fmt.Sprint(len(want)), `{"Records":[`+strings.Join(records, ",")+`]}`))
+		}
+		sentTwice := bodies[1]
+		must(t, queue.Send(t.Context(), "", append(bodies, sentTwice)...))
+		p.KillInMidStream(1)
+	}
+	front.SetFault(nil)
+	p.MustRun("run", "--drain")
+	p.WantEvents(want...)
+	left, err := queue.Count(t.Context())
+	if dead := p.Rows("dead", "list"); left != 0 || err != nil || len(dead) != 0 {
+		t.Errorf("%d messages are left (%v), and the dead letters are %+v", left, err, dead)
+	}
+}
+
 func TestKafkaSourceSinkAndDeadLettersSignInWithAWSCredentials(t *testing.T) {
 	t.Parallel()
 	cluster := kafkatest.Start(t)
