@@ -13,6 +13,7 @@ import (
 	"github.com/triggerd/triggerd/internal/testing/pgtest"
 	"github.com/triggerd/triggerd/internal/testing/readertest"
 	"github.com/triggerd/triggerd/internal/testing/relay"
+	"github.com/triggerd/triggerd/internal/testing/testserver"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/persist/persisttest"
 )
@@ -59,8 +60,8 @@ func TestConformanceOnAHostsPool(t *testing.T) {
 
 func TestRealConformanceOnAHostsPoolBehindPgBouncer(t *testing.T) {
 	t.Parallel()
-	pooler := pgtest.Pool(t, pgtest.Database(t))
-	database := func(t *testing.T) string { t.Helper(); return pgtest.At(t, pgtest.Database(t), pooler.Addr) }
+	testserver.RequireReal(t)
+	database := func(t *testing.T) string { t.Helper(); return pgtest.Pool(t, pgtest.Database(t)).URL }
 	runSuitesOnPool(t, database, pgx.QueryExecModeCacheStatement)
 }
 

@@ -19,6 +19,7 @@ import (
 	"github.com/triggerd/triggerd/internal/sqlstore/storebench"
 	"github.com/triggerd/triggerd/internal/testing/pgtest"
 	"github.com/triggerd/triggerd/internal/testing/readertest"
+	"github.com/triggerd/triggerd/internal/testing/testserver"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/persist/persisttest"
 )
@@ -87,10 +88,10 @@ func TestConformance(t *testing.T) {
 
 func TestRealConformanceBehindPgBouncer(t *testing.T) {
 	t.Parallel()
-	pooler := pgtest.Pool(t, pgtest.Database(t))
+	testserver.RequireReal(t)
 	persisttest.Run(t, func(t *testing.T) persisttest.Opener {
 		t.Helper()
-		url := pgtest.At(t, pgtest.Database(t), pooler.Addr)
+		url := pgtest.Pool(t, pgtest.Database(t)).URL
 		return func(ctx context.Context) (persist.Store, error) { return Open(ctx, url, Options{}) }
 	})
 }

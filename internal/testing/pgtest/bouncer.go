@@ -19,8 +19,6 @@ import (
 type Bouncer struct {
 	// URL names the database that the pooler was started for.
 	URL string
-	// Addr is the pooler's host:port.
-	Addr string
 
 	adminURL string
 }
@@ -41,6 +39,9 @@ max_client_conn = 500
 
 // Pool starts PgBouncer in front of a database, and stops it when the test ends. Each setting is a line of its
 // configuration. The test runs only against real servers; see [testserver.RequireReal].
+//
+// Give each database a pooler of its own. Dropping a database ends its sessions, and PgBouncer before 1.21 crashes if
+// a session ends while its query is being cancelled.
 func Pool(tb testing.TB, databaseURL string, settings ...string) *Bouncer {
 	tb.Helper()
 	testserver.RequireReal(tb)
@@ -60,8 +61,7 @@ func Pool(tb testing.TB, databaseURL string, settings ...string) *Bouncer {
 		if err := os.WriteFile(filepath.Join(dir, "pgbouncer.ini"), config, 0o644); err != nil {
 			return err
 		}
-		b.Addr = fmt.Sprint("127.0.0.1:", port)
-		b.URL = At(tb, databaseURL, b.Addr)
+		b.URL = At(tb, databaseURL, fmt.Sprint("127.0.0.1:", port))
 		cmd := exec.CommandContext(context.Background(), program, "pgbouncer.ini")
 		cmd.Dir, cmd.SysProcAttr = dir, account.attributes()
 		running, err := startProcess(cmd, b.URL)
