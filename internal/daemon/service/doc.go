@@ -14,6 +14,7 @@
 //	observer       passes what the units do to the metrics, the recorder and the counts
 //	notifier       wakes the sinks and the API's followers when events are stored
 //	reporter       the status, readiness and figures, with a stallDetector
+//	statusSaver    keeps counts, charts and incidents in the store, with a tally of this node's counts
 //
 // The reconciler publishes a nodeState after each pass. That is all that the other parts see of a node.
 //
@@ -39,6 +40,7 @@
 //	reloader.mu → control.Catalog.mu → the catalog's holds.Board locks
 //	membership.renewing → the runners' and dispatchers' locks, to read their status
 //	membership.renewing → cluster.Member.mu
+//	tally.visiting → tally.mu
 //	txMerger.writing → txMerger.mu
 //
 // No other lock is taken while that of an eventSignal or of strandedRetries is held.
