@@ -30,7 +30,7 @@ func (s *source) Backlog(ctx context.Context) (producer.Backlog, error) {
 		s.sharing.follow(ctx, found, m.joining.isOver())
 		s.delays.follow(found, m.isOthers)
 	}
-	if err := cmp.Or(err, found.missing, found.leaderless); err != nil {
+	if err := cmp.Or(err, found.missing, found.leaderless, s.cluster.topics.Load().err); err != nil {
 		return unknown, fmt.Errorf("kafka: %w", err)
 	}
 	s.progress.aim(asked, found)
@@ -61,6 +61,9 @@ func (p *progress) aim(asked time.Time, found survey) {
 	stable, high := ends{}, ends{}
 	for id, span := range found.partitions {
 		stable[id], high[id] = span.end, span.high
+	}
+	if listed := found.list.asOf; !listed.IsZero() && listed.Before(asked) {
+		asked = listed // A topic that was created since may hold earlier records than these.
 	}
 	p.goals.Aim(asked, high)
 	p.mu.Lock()

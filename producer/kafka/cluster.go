@@ -26,6 +26,8 @@ type cluster struct {
 	storeID string
 	// id is the cluster's, as of the last metadata response.
 	id atomic.Pointer[string]
+	// topics is set by connect, and renewed only if there are patterns.
+	topics atomic.Pointer[topicList]
 	// coordinator is the group's, or nil if it has to be found.
 	coordinator atomic.Pointer[kgo.Broker]
 }
@@ -55,17 +57,22 @@ func connect(ctx context.Context, config Config) (*cluster, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := connection.Ping(ctx, client); err != nil {
+	c := &cluster{config: config, client: client, compressor: compressor, decompressor: kgo.DefaultDecompressor()}
+	if err = connection.Ping(ctx, client); err == nil {
+		err = c.listTopics(ctx)
+	}
+	if err != nil {
 		client.Close()
 		return nil, err
 	}
-	return &cluster{config: config, client: client, compressor: compressor, decompressor: kgo.DefaultDecompressor()}, nil
+	return c, nil
 }
 
 // describe asks a broker about topics, bypassing the client's cache and creating none.
 func (c *cluster) describe(ctx context.Context, topics ...string) ([]kmsg.MetadataResponseTopic, error) {
 	request := kmsg.NewPtrMetadataRequest()
 	request.AllowAutoTopicCreation = false
+	request.Topics = []kmsg.MetadataRequestTopic{} // Nil would ask for all.
 	for _, topic := range topics {
 		request.Topics = append(request.Topics, kmsg.MetadataRequestTopic{Topic: &topic})
 	}

@@ -22,7 +22,8 @@ import (
 type Config struct {
 	// Brokers are the host:port addresses from which the rest of the cluster is discovered.
 	Brokers []string
-	// Topics must exist when the source is opened.
+	// Topics must exist when the source is opened. An entry that starts with ^ is a regular expression, which stands for
+	// every topic whose whole name matches it, now or later. A share group takes no such pattern.
 	Topics []string
 	// Group is the consumer group, whose members divide the partitions among them. The default is "triggerd".
 	Group string
@@ -33,7 +34,8 @@ type Config struct {
 	// SessionTimeout is how long the group waits for a silent member before it moves that member's partitions. The
 	// default is 45 seconds, and brokers usually refuse less than 6.
 	SessionTimeout time.Duration
-	// StartAt is where the stream begins a topic that is new to it and to the group. The default is [Earliest].
+	// StartAt is where the stream begins a topic that is new to it and to the group. The default is [Earliest]. A
+	// topic that comes to match a pattern later is always read from its beginning.
 	StartAt Start
 	// CommitInterval is the least time between commits, which spares the coordinator when messages trickle in. The
 	// default is 20 milliseconds, or 300 on Azure Event Hubs. A share group has none.
@@ -108,11 +110,19 @@ func (c Config) Validate() error {
 
 	check(len(c.Topics) > 0, "no topics are given")
 	for _, topic := range c.Topics {
-		errs = append(errs, kafkaconn.ValidateTopic(topic))
+		if kafkaconn.IsPattern(topic) {
+			check(c.ShareGroup == "", "a share group cannot read the pattern %s; name its topics", topic)
+		} else if err := kafkaconn.ValidateTopic(topic); err != nil && strings.ContainsAny(topic, `*+?[(|\`) {
+			check(false, `%w; or start a regular expression with ^, as in ^orders\..+`, err)
+		} else {
+			errs = append(errs, err)
+		}
 	}
+	isRead, patternErr := kafkaconn.MatchTopics(c.Topics...)
+	errs = append(errs, patternErr)
 	if c.DeadLetterTopic != "" {
 		errs = append(errs, kafkaconn.ValidateTopic(c.DeadLetterTopic))
-		check(!slices.Contains(c.Topics, c.DeadLetterTopic),
+		check(patternErr != nil || !isRead(c.DeadLetterTopic),
 			"dead-letter topic %q is also read by the stream, so a rejected record would never end", c.DeadLetterTopic)
 	}
 	_, err := kafkaconn.NewCompressor(c.Compression)

@@ -177,7 +177,7 @@ func (h *history) relocate(ctx context.Context) error {
 	for _, s := range h.unread {
 		now, exists := found.partitions[s.id]
 		if !exists {
-			return fmt.Errorf("topic %q was deleted and created again while its history was being read", s.id.topic)
+			return fmt.Errorf("topic %q was deleted or recreated while its history was being read", s.id.topic)
 		}
 		s.leader = now.leader
 		if now.start > s.next && s.next < s.end {

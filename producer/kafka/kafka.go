@@ -56,8 +56,8 @@ type source struct {
 	share    *budget.Share // for what its members read ahead
 	delays   delays
 	progress progress
-	// stopSaving returns once the goroutine that saves the place has ended.
-	stopSaving func()
+	// stopLoops returns once the goroutines that save the place and list the topics have ended.
+	stopLoops func()
 
 	member atomic.Pointer[member]
 	// replacing keeps a Poll that has outlived Close from starting a member that nobody would stop.
@@ -101,10 +101,14 @@ func open(ctx context.Context, config Config) (_ *source, err error) {
 		return nil, err
 	}
 
-	saving, stop := context.WithCancel(context.Background())
-	var saver sync.WaitGroup
-	saver.Go(func() { s.place.keepSaving(saving) })
-	s.stopSaving = func() { stop(); saver.Wait() }
+	running, stop := context.WithCancel(context.Background())
+	var loops sync.WaitGroup
+	loops.Go(func() { s.place.keepSaving(running) })
+	if len(config.patterns()) > 0 {
+		s.warnIfUnmatched()
+		loops.Go(func() { s.keepListing(running) })
+	}
+	s.stopLoops = func() { stop(); loops.Wait() }
 	return s, nil
 }
 
@@ -192,10 +196,13 @@ func (s *source) replaceMember(ctx context.Context) error {
 }
 
 // Pause implements [producer.Pauser]. Whole topics are paused, which holds whatever a rebalance does meanwhile.
-func (s *source) Pause() { s.member.Load().client.PauseFetchTopics(s.config.Topics...) }
+func (s *source) Pause() { s.member.Load().client.PauseFetchTopics(s.cluster.topics.Load().names...) }
 
 // Resume implements [producer.Pauser].
-func (s *source) Resume() { s.member.Load().client.ResumeFetchTopics(s.config.Topics...) }
+func (s *source) Resume() {
+	client := s.member.Load().client
+	client.ResumeFetchTopics(client.PauseFetchTopics()...) // With no topics, that call lists those that are paused.
+}
 
 // Close implements [producer.Source]. An error means that some settled messages will be delivered again.
 func (s *source) Close(ctx context.Context) error {
@@ -205,7 +212,7 @@ func (s *source) Close(ctx context.Context) error {
 		return nil
 	}
 	s.closed = true
-	s.stopSaving()
+	s.stopLoops()
 	defer s.place.saveWithin(ctx, closingSaveTimeout)
 	defer s.cluster.client.Close()
 	if err := s.member.Load().leave(ctx); err != nil {

@@ -43,7 +43,9 @@ type member struct {
 	verifyAgainAt  time.Time
 	disconnections disconnections
 
-	mu         sync.Mutex
+	mu sync.Mutex
+	// topics are those that the client has been told to read.
+	topics     *topicList
 	partitions map[partitionName]*partition
 	// paused partitions are not fetched until their time is up.
 	paused map[*partition]struct{}
@@ -68,6 +70,7 @@ func newMember(cluster *cluster, place *place, list *findings.List, share *budge
 		config:     config,
 		cluster:    cluster,
 		place:      place,
+		topics:     cluster.topics.Load(),
 		findings:   list,
 		disconnect: disconnect,
 		readAhead:  newReadAhead(share, cluster.decompressor),
@@ -78,14 +81,16 @@ func newMember(cluster *cluster, place *place, list *findings.List, share *budge
 		joining:    joining{awaited: map[partitionName]struct{}{}},
 		interrupt:  func() {},
 	}
-	m.joining.begin()
+	if len(m.topics.names) > 0 { // The client joins no group until it has a topic.
+		m.joining.begin()
+	}
 	// The client may call back before NewClient has returned.
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	options := []kgo.Opt{
 		kgo.WithContext(ctx),
 		kgo.ConsumerGroup(config.Group),
-		kgo.ConsumeTopics(config.Topics...),
+		kgo.ConsumeTopics(m.topics.names...),
 		kgo.SessionTimeout(config.SessionTimeout),
 		kgo.RebalanceTimeout(rebalanceTimeout),
 		kgo.HeartbeatInterval(min(config.SessionTimeout/3, time.Second)),
@@ -108,7 +113,7 @@ func newMember(cluster *cluster, place *place, list *findings.List, share *budge
 		kgo.WithPools(new(recordPool)),
 		kgo.WithHooks(&m.joining, &m.disconnections, m.readAhead),
 	}
-	if slices.ContainsFunc(config.Topics, place.lackedID) {
+	if slices.ContainsFunc(m.topics.names, place.lackedID) {
 		// The client rides these out by itself, but one may be the only sign that a topic was deleted.
 		options = append(options, kgo.KeepRetryableFetchErrors())
 	}

@@ -4,9 +4,11 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"slices"
 	"sync"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/conn/kafkaconn"
 	"github.com/triggerd/triggerd/internal/findings"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer/internal/checkpoint"
@@ -32,6 +34,8 @@ type savedPlace struct {
 	Cluster string                `json:"cluster"`
 	Group   string                `json:"group"`
 	Topics  map[string]savedTopic `json:"topics"`
+	// Patterns are those that the stream has begun to read.
+	Patterns []string `json:"patterns,omitempty"`
 }
 
 type savedTopic struct {
@@ -59,17 +63,19 @@ func loadPlace(ctx context.Context, config Config) (*place, error) {
 // chosen for topics that are new and begin at [Latest].
 //
 // A topic is not new if any of its partitions has a commit or a saved offset. Its other partitions, and a topic that
-// replaces it, begin at their earliest record, or their first ones would be lost.
+// replaces it, begin at their earliest record, or their first ones would be lost. So does a topic that has come to
+// match a pattern since the stream began that.
 func (p *place) begin(cluster string, found survey, list *findings.List) map[partitionID]position {
 	if p.saved.Group != p.config.Group || p.saved.Cluster != cluster {
 		p.forgetOffsets(cluster, list)
 	}
 	committed := found.numbers(func(s span) bool { return s.committed >= 0 })
+	matchesBegun, _ := kafkaconn.MatchTopics(p.saved.Patterns...) // They were validated before they were saved.
 	starts := map[partitionID]position{}
 	for id, span := range found.partitions {
 		switch topic := p.saved.Topics[id.topic]; {
 		case len(committed[id.topic]) > 0:
-		case topic.Offsets == nil && p.config.StartAt == Latest && !span.foreign:
+		case topic.Offsets == nil && p.config.StartAt == Latest && !span.foreign && !matchesBegun(id.topic):
 			starts[id] = position{Epoch: -1, Offset: span.end}
 		case topic.isSame(id.topicID) && topic.Offsets[id.number] > span.start:
 			list.Incident("group lost "+id.topic, p.describeLostGroup(id.topic))
@@ -78,6 +84,8 @@ func (p *place) begin(cluster string, found survey, list *findings.List) map[par
 	for id, start := range starts {
 		p.topic(id).Offsets[id.number] = start.Offset
 	}
+	p.changed = p.changed || !slices.Equal(p.saved.Patterns, p.config.patterns())
+	p.saved.Patterns = p.config.patterns()
 	return starts
 }
 
@@ -87,6 +95,7 @@ func (p *place) forgetOffsets(cluster string, list *findings.List) {
 			"topics of which group %q has no offsets", p.saved.Cluster, cluster, p.config.Group))
 	}
 	p.saved.Cluster, p.saved.Group, p.changed = cluster, p.config.Group, true
+	p.saved.Patterns = nil
 	for name, topic := range p.saved.Topics {
 		p.saved.Topics[name] = savedTopic{LackedID: topic.LackedID}
 	}
@@ -118,6 +127,9 @@ func (p *place) topic(id partitionID) savedTopic {
 func (p *place) follow(found survey) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if len(p.saved.Patterns) > 0 { // Topics may come and go without end.
+		maps.DeleteFunc(p.saved.Topics, func(name string, t savedTopic) bool { return !found.list.has(name) && !t.LackedID })
+	}
 	for id, span := range found.partitions {
 		if span.leader < 0 {
 			continue

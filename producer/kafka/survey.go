@@ -5,9 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/triggerd/triggerd/internal/conn/kafkaconn"
 )
 
 // The isolation levels, as requests spell them.
@@ -29,6 +32,8 @@ var (
 
 // A survey is what the brokers say of the stream's topics and the group's place in them.
 type survey struct {
+	// list has the topics that were asked about.
+	list       *topicList
 	topics     map[string]topicID
 	partitions map[partitionID]span
 	// missing explains the topics that are left out, and leaderless the partitions whose extent is unknown.
@@ -81,17 +86,21 @@ func (c *cluster) survey(ctx context.Context) (survey, error) {
 
 // surveyTopics finds the partitions and their leaders, and no offsets.
 func (c *cluster) surveyTopics(ctx context.Context) (survey, error) {
-	described, err := c.describe(ctx, c.config.Topics...)
+	list := c.topics.Load()
+	described, err := c.describe(ctx, list.names...)
 	if err != nil {
 		return survey{}, err
 	}
-	found := survey{topics: map[string]topicID{}, partitions: map[partitionID]span{}}
+	found := survey{list: list, topics: map[string]topicID{}, partitions: map[partitionID]span{}}
 	for _, topic := range described {
+		name := orEmpty(topic.Topic)
 		if err := topicError(topic); err != nil {
-			found.missing = cmp.Or(found.missing, err)
+			// A topic that only matched a pattern is free to go.
+			if topic.ErrorCode != kerr.UnknownTopicOrPartition.Code || slices.Contains(c.config.Topics, name) {
+				found.missing = cmp.Or(found.missing, err)
+			}
 			continue
 		}
-		name := orEmpty(topic.Topic)
 		found.topics[name] = topic.TopicID
 		for _, p := range topic.Partitions {
 			id := partitionID{partitionName{name, p.Partition}, topic.TopicID}
@@ -103,7 +112,7 @@ func (c *cluster) surveyTopics(ctx context.Context) (survey, error) {
 		}
 	}
 	for _, topic := range c.config.Topics {
-		if _, listed := found.topics[topic]; !listed {
+		if _, listed := found.topics[topic]; !listed && !kafkaconn.IsPattern(topic) {
 			found.missing = cmp.Or(found.missing, fmt.Errorf("the broker left topic %q out of its answer", topic))
 		}
 	}

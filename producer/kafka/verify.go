@@ -60,7 +60,7 @@ func (m *member) markAllUnverified() {
 // logsVerified reports whether the group's commits are known to belong to the logs that are there now. It can speak
 // only for this member's partitions, so it waits for those to be assigned.
 func (m *member) logsVerified() bool {
-	if !slices.ContainsFunc(m.config.Topics, m.place.lackedID) {
+	if !slices.ContainsFunc(m.cluster.topics.Load().names, m.place.lackedID) {
 		return true
 	}
 	m.mu.Lock()

@@ -1,6 +1,7 @@
 package kafka
 
 import (
+	"github.com/triggerd/triggerd/internal/conn/kafkaconn"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 )
 
@@ -18,7 +19,11 @@ func topicLocations(brokers []string, topics ...string) (locations []config.Loca
 		servers = append(servers, config.ServerAddress(broker, "9092"))
 	}
 	for _, topic := range topics {
-		locations = append(locations, config.Location{Kind: "kafka", Servers: servers, Name: topic})
+		location := config.Location{Kind: "kafka", Servers: servers, Name: topic}
+		if kafkaconn.IsPattern(topic) {
+			location.Covers, _ = kafkaconn.MatchTopics(topic) // A mistake has been reported, and leaves it nil.
+		}
+		locations = append(locations, location)
 	}
 	return locations
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/daemon/builtin/kafka/internal/signin"
+	"github.com/triggerd/triggerd/internal/conn/kafkaconn"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/internal/daemon/kinds/secure"
@@ -25,7 +26,7 @@ const (
 //nolint:lll // A tag cannot be wrapped.
 type kafkaSettings struct {
 	Brokers         []string        `key:"brokers,required,commas" doc:"The host:port addresses to find the cluster by."`
-	Topics          []string        `key:"topics,required,commas" doc:"The topics to read, which must exist."`
+	Topics          []string        `key:"topics,required,commas" doc:"The topics to read, which must exist. One that starts with ^ is a regular expression."`
 	Group           string          `key:"group" default:"triggerd" doc:"The consumer group."`
 	ShareGroup      string          `key:"share_group,nonempty" doc:"A share group to read in, in place of the consumer group. It needs Kafka 4.2."`
 	SessionTimeout  time.Duration   `key:"session_timeout" default:"45s" doc:"How long the group waits for a silent member."`
@@ -83,7 +84,7 @@ func (s *kafkaSettings) config(env config.Environment) (kafka.Config, error) {
 // mistakes has the producer judge each key among others that are valid, to learn which key is at fault.
 func (s *kafkaSettings) mistakes() error {
 	brokers, topics := []string{"localhost"}, []string{"any-valid-topic"}
-	topicsErr := kafka.Config{Brokers: brokers, Topics: s.Topics}.Validate()
+	topicsErr := kafka.Config{Brokers: brokers, Topics: s.Topics, ShareGroup: strings.TrimSpace(s.ShareGroup)}.Validate()
 	read := s.Topics
 	if topicsErr != nil {
 		read = topics
@@ -131,10 +132,30 @@ func (s *kafkaSettings) groupMistakes(valid kafka.Config) error {
 
 // Claims names each topic, since the members of a group divide its records.
 func (s *kafkaSettings) Claims() []string {
-	cluster := strings.Join(slices.Sorted(slices.Values(s.Brokers)), ",")
 	claims := make([]string, len(s.Topics))
 	for i, topic := range s.Topics {
-		claims[i] = fmt.Sprintf("topic %q at %s in group %q", topic, cluster, cmp.Or(s.ShareGroup, s.Group))
+		claims[i] = fmt.Sprintf("topic %q %s", topic, s.where())
 	}
 	return claims
+}
+
+// Overlap finds what a pattern shares with another stream of the group.
+func (s *kafkaSettings) Overlap(broker config.Broker) string {
+	other, ok := broker.(*kafkaSettings)
+	if !ok || !slices.ContainsFunc(s.Topics, kafkaconn.IsPattern) || other.where() != s.where() {
+		return ""
+	}
+	for _, own := range s.Topics {
+		for _, theirs := range other.Topics {
+			if own != theirs && kafkaconn.MayOverlap(own, theirs) {
+				return fmt.Sprintf("what both %s and %s can stand for %s", own, theirs, s.where())
+			}
+		}
+	}
+	return ""
+}
+
+func (s *kafkaSettings) where() string {
+	cluster := strings.Join(slices.Sorted(slices.Values(s.Brokers)), ",")
+	return fmt.Sprintf("at %s in group %q", cluster, cmp.Or(s.ShareGroup, s.Group))
 }

@@ -51,6 +51,7 @@ func (b streamBuilder) build(entries []decode.Entry) []Stream {
 		}
 		stream := b.buildOne(e)
 		b.checkClaims(e, stream, claimants)
+		b.checkOverlaps(e, stream, streams)
 		streams = append(streams, stream)
 	}
 	return streams

@@ -89,6 +89,6 @@ func followsOn(spec, old *unitSpec) bool {
 func sharesClaim(a, b *config.Stream) bool {
 	first, _ := a.Broker.(config.Claimer)
 	second, _ := b.Broker.(config.Claimer)
-	return first != nil && second != nil &&
+	return config.Overlap(a.Broker, b.Broker) != "" || first != nil && second != nil &&
 		slices.ContainsFunc(first.Claims(), func(claim string) bool { return slices.Contains(second.Claims(), claim) })
 }

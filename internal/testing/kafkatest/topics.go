@@ -24,12 +24,18 @@ func (c *Cluster) AddPartitions(topic string, total int) {
 // RecreateTopic deletes a topic, and creates an empty one of the same name.
 func (c *Cluster) RecreateTopic(topic string, partitions int) {
 	c.t.Helper()
+	c.DeleteTopic(topic)
+	c.CreateTopic(topic, partitions)
+}
+
+// DeleteTopic returns once the topic has gone.
+func (c *Cluster) DeleteTopic(topic string) {
+	c.t.Helper()
 	ctx, cancel := c.context()
 	defer cancel()
 	_, err := c.Admin.DeleteTopic(ctx, topic)
 	c.check("deleting topic "+topic, err)
 	c.awaitTopic(topic, func(t kmsg.MetadataResponseTopic) bool { return t.ErrorCode != 0 })
-	c.CreateTopic(topic, partitions)
 }
 
 // awaitTopic waits for a change, since Apache Kafka's controller answers before its brokers know. It then replaces the

@@ -2,10 +2,10 @@ package decode
 
 import (
 	"reflect"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
-	"unicode"
 
 	"go.yaml.in/yaml/v3"
 )
@@ -134,7 +134,10 @@ func splitList(text string, wholeList, commas bool) []string {
 	case bracketed && yaml.Unmarshal([]byte(text), &parts) == nil:
 		return parts
 	case commas:
-		return strings.FieldsFunc(text, func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
+		return listItem.FindAllString(text, -1)
 	}
 	return []string{text}
 }
+
+// listItem ends at a comma or a space, but not at the comma of a regular expression's {1,3}.
+var listItem = regexp.MustCompile(`(?:\{\d*,\d*\}|[^,\s\v\x{85}\p{Z}])+`)
