@@ -252,7 +252,7 @@ func TestAFailureGivesBackTheRestOfItsOrderedLaneOnly(t *testing.T) {
 
 func TestAKeptMessageIsPolledAgainWithoutBeingGivenBack(t *testing.T) {
 	inBubble(t, func(s *server) {
-		s.prepare = func(d *leased) { d.Keep = true }
+		s.prepare = func(d *leased) { d.Keep, d.Message.Topic = true, "jobs" }
 		s.publish("a")
 		s.open()
 		held, began := s.take(1)[0], time.Now()
@@ -260,8 +260,8 @@ func TestAKeptMessageIsPolledAgainWithoutBeingGivenBack(t *testing.T) {
 			held.ID = "replaced"
 			s.settle(failed, held)
 			again := s.take(1)[0]
-			if again == held || again.ID != "a" {
-				s.t.Fatalf("got the same Message, or the ID %q", again.ID)
+			if again == held || again.ID != "a" || again.Topic != "jobs" {
+				s.t.Fatalf("got the same Message, or the ID %q and the topic %q", again.ID, again.Topic)
 			}
 			held = again
 		}

@@ -125,9 +125,9 @@ func (w *window[R]) pollAgain(d *Delivery[R]) {
 	m, s := d.Message, &d.state
 	s.stage, s.giveBackAt = undecided, time.Time{}
 	s.attempt++
-	w.unpolled = append(w.unpolled, &producer.Message{
-		ID: s.id, Key: m.Key, Body: m.Body, Headers: m.Headers, Time: m.Time, Lane: m.Lane, Payload: d, Defect: m.Defect,
-	})
+	again := m.With(m.Key, m.Body)
+	again.ID, again.Payload, again.Defect = s.id, d, m.Defect
+	w.unpolled = append(w.unpolled, again)
 	w.arrived.Broadcast()
 }
 
