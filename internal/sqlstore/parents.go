@@ -2,9 +2,8 @@ package sqlstore
 
 import (
 	"fmt"
+	"hash/crc32"
 	"strings"
-
-	"github.com/cespare/xxhash/v2"
 
 	"github.com/triggerd/triggerd/persist"
 )
@@ -22,7 +21,7 @@ func parentID(stream, partID string, parent []byte) []byte {
 		return nil
 	}
 	_, whole, _ := strings.Cut(partID, "/")
-	id := persist.EventID(stream, whole, fmt.Sprintf("%016x", xxhash.Sum64(parent)), len(parent))
+	id := persist.EventID(stream, whole, fmt.Sprintf("%08x", crc32.ChecksumIEEE(parent)), len(parent))
 	return id[:]
 }
 

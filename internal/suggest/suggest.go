@@ -1,11 +1,7 @@
 // Package suggest finds the valid name that a mistyped one most likely stands for.
 package suggest
 
-import (
-	"strings"
-
-	"github.com/agnivade/levenshtein"
-)
+import "strings"
 
 // Nearest returns the candidate closest to name, the earliest of equals, or "" if none is close. Case and the choice
 // of hyphen or underscore do not count as differences.
@@ -17,7 +13,7 @@ func Nearest(name string, candidates []string) string {
 		if len(name) > 2*len(folded)+least {
 			continue
 		}
-		distance := levenshtein.ComputeDistance(name, folded)
+		distance := editDistance([]rune(name), []rune(folded))
 		if min(len(name), len(folded)) >= 3 && (strings.Contains(folded, name) || strings.Contains(name, folded)) {
 			distance = min(distance, 2)
 		}
@@ -29,3 +25,25 @@ func Nearest(name string, candidates []string) string {
 }
 
 func fold(name string) string { return strings.ReplaceAll(strings.ToLower(name), "-", "_") }
+
+// editDistance counts the insertions, deletions and replacements that make one name the other. It is written out so
+// that a program which embeds the engine links no library for it.
+func editDistance(a, b []rune) int {
+	row := make([]int, len(b)+1)
+	for j := range row {
+		row[j] = j
+	}
+	for i := range a {
+		diagonal := row[0]
+		row[0] = i + 1
+		for j := range b {
+			replaced := diagonal
+			if a[i] != b[j] {
+				replaced++
+			}
+			diagonal = row[j+1]
+			row[j+1] = min(replaced, row[j]+1, row[j+1]+1)
+		}
+	}
+	return row[len(b)]
+}

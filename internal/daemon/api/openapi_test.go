@@ -187,6 +187,7 @@ func TestTheSchemasHaveExactlyTheFieldsOfTheTypes(t *testing.T) {
 	event := persist.Event{MessageID: odd, Key: []byte(odd), To: "ops", Data: []byte(odd)}
 	letter := persist.DeadLetter{
 		Reason: odd, MessageID: odd, Key: []byte(odd), Body: []byte(odd), Partial: true, Retry: true,
+		Topic: odd, Parent: []byte(odd),
 		Headers: []producer.Header{{Name: odd, Value: []byte(odd)}},
 	}
 	wholeLetter := asJSON(json.RawMessage(deadLetterTable.appendRow(nil, &letter))).(object)

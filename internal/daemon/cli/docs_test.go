@@ -145,7 +145,7 @@ func wholeConfiguration(snippet string) string {
 	switch {
 	case has("schedule"):
 		snippet = "triggers:\n  shown:\n    " + snippet
-	case !has("streams") && !has("triggers") && !has("sinks") && !has("http") && !has("store"):
+	case !slices.ContainsFunc([]string{"streams", "triggers", "sinks", "http", "store", "metrics"}, has):
 		snippet = "triggers:\n  shown:\n    stream: orders\n    " + snippet
 	}
 	if !has("streams") {

@@ -103,7 +103,7 @@ func TestDefaults(t *testing.T) {
 		Store: filepath.Join(filepath.Dir(path), "triggerd.db"), Retention: 7 * 24 * time.Hour,
 		HTTP: config.HTTP{Listen: "127.0.0.1:7450"}, Log: config.Log{Level: slog.LevelInfo, Format: "auto"},
 		Cluster: config.Cluster{Lease: 30 * time.Second}, ShutdownTimeout: 30 * time.Second, DrainTimeout: 30 * time.Second,
-		StallAfter: time.Minute,
+		StallAfter: time.Minute, BufferMemory: 256 << 20,
 		Streams: []config.Stream{{
 			Name: "s", Kind: "queue", Broker: &queue{Hosts: []string{"a"}, Wait: 5 * time.Second},
 			MaxBodyBytes: 16 << 20, MaxDepth: 256, MaxParts: 10_000,
@@ -128,6 +128,7 @@ log: {level: DEBUG, format: json}
 cluster: {lease: 1m}
 shutdown_timeout: 5s
 drain_timeout: 2h
+buffer_memory: 64MiB
 streams:
   z:
     topic: {hosts: [a, "[::1]:9"], label: 007, spool: ../spool, auth: true}
@@ -156,7 +157,7 @@ triggers:
 		Dir:   filepath.Dir(path),
 		Store: "postgresql://u:p@db/x", HTTP: config.HTTP{Listen: "127.0.0.1:7450", ListenSet: true},
 		Log: config.Log{Level: slog.LevelDebug, Format: "json"}, Cluster: config.Cluster{Lease: time.Minute},
-		ShutdownTimeout: 5 * time.Second, DrainTimeout: 2 * time.Hour, StallAfter: time.Minute,
+		ShutdownTimeout: 5 * time.Second, DrainTimeout: 2 * time.Hour, StallAfter: time.Minute, BufferMemory: 64 << 20,
 		Streams: []config.Stream{{
 			Name: "z", Kind: "topic", Format: triggers.Text, MaxBodyBytes: 1e6, MaxDepth: 8, MaxParts: 10_000,
 			Broker: &queue{

@@ -134,8 +134,8 @@ type TriggerCounts struct {
 	Parked int64 `json:"parked"`
 }
 
-// A Sink is one sink. Its counts are the totals of all nodes and runs, except within a [Node], where they are since that
-// node started the sink.
+// A Sink is one sink. Its counts are the totals of all nodes and runs, except within a [Node], where they are since
+// that node started the sink.
 type Sink struct {
 	Name string `json:"name"`
 	// Kind is that of its destination.

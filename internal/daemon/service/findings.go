@@ -68,7 +68,8 @@ func (r *reporter) findings(
 	}
 	for _, incident := range r.saved.storedIncidents() {
 		if !slices.Contains(warnings, report.Problem{Subject: "stream", Name: incident.Stream, Message: incident.Message}) {
-			warnings.add("stream", incident.Stream, fmt.Sprintf("at %s: %s", incident.Found.Format(time.RFC3339), incident.Message))
+			warnings.add("stream", incident.Stream,
+				fmt.Sprintf("at %s: %s", incident.Found.Format(time.RFC3339), incident.Message))
 		}
 	}
 	warnings.addAll(r.store.strandedWarnings())

@@ -209,7 +209,8 @@ func (r *reporter) sinkStatus(state *nodeState) []sink.Status {
 		s.LagUnknown = s.LagUnknown || r.store.err() != nil
 		if !slices.ContainsFunc(s.Diagnosis.Problems, findings.IsGivingUp) {
 			total := r.tally.table.Get(totals.Subject{Kind: totals.Sink, Name: s.Name})
-			s.Diagnosis.Problems = findings.AppendGivingUp(s.Diagnosis.Problems, total[totals.GivenUp], total[totals.Delivered], nil)
+			s.Diagnosis.Problems = findings.AppendGivingUp(s.Diagnosis.Problems, total[totals.GivenUp], total[totals.Delivered],
+				nil)
 		}
 	}
 	return all
