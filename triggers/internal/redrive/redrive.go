@@ -201,6 +201,7 @@ func (r *Redriver) retryPage(ctx context.Context, letters []persist.DeadLetter) 
 	r.unflushed = true
 	epoch := r.config.Streams.Epoch()
 	var last persist.Change // stored after the triggers' results
+	parkedBytes := 0
 	for _, letter := range letters {
 		if event, ok := letter.RefusedEvent(); ok && r.config.Streams.HasTrigger(event.Trigger) {
 			last.Resolved = append(last.Resolved, letter.ID)
@@ -211,8 +212,17 @@ func (r *Redriver) retryPage(ctx context.Context, letters []persist.DeadLetter) 
 		if !ok {
 			continue
 		}
+		parkedBefore := len(last.Parked)
 		if err := r.retryLetter(ctx, stream, letter, &last); err != nil {
 			return err
+		}
+		// Letters are decoded and split, so what a page parks can be far larger than the page.
+		parkedBytes += persist.Batch{Parked: last.Parked[parkedBefore:]}.Size()
+		if parkedBytes >= pageBytes {
+			if err := r.writeAfterResults(ctx, epoch, last); err != nil {
+				return err
+			}
+			last, parkedBytes, r.unflushed = persist.Change{}, 0, true
 		}
 	}
 	return r.writeAfterResults(ctx, epoch, last)

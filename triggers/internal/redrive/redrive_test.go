@@ -6,6 +6,7 @@ import (
 	"iter"
 	"log/slog"
 	"slices"
+	"strconv"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -24,10 +25,12 @@ type rig struct {
 	a, b     *trigger
 	refusal  error
 	epoch    int64
+	decoded  []byte // the body that a stream's letter is admitted with
 
 	mu      sync.Mutex
 	letters []persist.DeadLetter
 	parked  []string
+	largest int          // the bytes in the largest change
 	pending []persist.ID // resolved by results that have not been flushed
 }
 
@@ -94,6 +97,7 @@ func (r *rig) DeadLetters(_ context.Context, q persist.Query) ([]persist.DeadLet
 }
 
 func (r *rig) Write(_ context.Context, change persist.Change) error {
+	r.largest = max(r.largest, change.Batch().Size())
 	r.letters = slices.DeleteFunc(r.letters, func(l persist.DeadLetter) bool {
 		return slices.Contains(change.Resolved, l.ID)
 	})
@@ -121,7 +125,7 @@ func (r *rig) Epoch() int64                      { return r.epoch }
 func (r *rig) CheckBody(*producer.Message) error { return r.refusal }
 
 func (r *rig) Admit(_ context.Context, m *producer.Message) (admitted []*producer.Message, refusal, err error) {
-	return []*producer.Message{m}, r.refusal, nil
+	return []*producer.Message{m.With(m.Key, r.decoded)}, r.refusal, nil
 }
 
 func (r *rig) Triggers() iter.Seq[redrive.Trigger] { return slices.Values([]redrive.Trigger{r.a, r.b}) }
@@ -132,7 +136,7 @@ func (*trigger) IsRetired() bool                    { return false }
 func (*trigger) AwaitResults(context.Context) error { return nil }
 
 func (t *trigger) ParkedRow(m redrive.Message) persist.Parked {
-	return persist.Parked{Trigger: t.name, MessageID: m.ID}
+	return persist.Parked{Trigger: t.name, MessageID: m.ID, Body: m.Body}
 }
 
 func (t *trigger) Retry(_ context.Context, m redrive.Message) error {
@@ -189,6 +193,20 @@ func TestAPausedTriggerMissesNothing(t *testing.T) {
 			r.Error("with no parking, the round succeeded")
 		}
 		r.wantMarked("2")
+	})
+}
+
+func TestWhatAPageOfLettersExpandsToIsParkedInSteps(t *testing.T) {
+	run(t, true, func(r *rig) {
+		r.a.paused, r.decoded = true, make([]byte, 1<<20)
+		for n := range 100 {
+			r.mark("s", "", strconv.Itoa(n))
+		}
+		r.round()
+		r.wantMarked()
+		if len(r.parked) != 100 || r.largest > 20<<20 {
+			r.Errorf("%d messages were parked, up to %d MiB at once", len(r.parked), r.largest>>20)
+		}
 	})
 }
 
