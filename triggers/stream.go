@@ -70,7 +70,7 @@ func newStream(env *environment, name string, config Stream) *stream {
 	}
 	s.removedCtx, s.stop = context.WithCancel(context.Background())
 	s.monitor = monitor.New(monitor.Config{
-		Name: name, Manager: env.manager, Triggers: s, StoreErr: env.store.Err,
+		Name: name, Manager: env.manager, Triggers: s, IsHeldUp: s.isHeldUp,
 		GiveUpAfter: env.config.DrainPatience, Logger: s.log,
 	})
 	s.screener = newScreener(config, s.monitor.NoteReusedID)
@@ -87,6 +87,11 @@ func newStream(env *environment, name string, config Stream) *stream {
 		s.source.Expand = s.expandAndReceive
 	}
 	return s
+}
+
+// isHeldUp reports that the stream is waiting for the store, for its decoder, or for room to park.
+func (s *stream) isHeldUp() bool {
+	return s.env.store.Err() != nil || s.expander.err() != nil || s.parkedLimit.HasWaiters()
 }
 
 // isNamed reports whether name is the stream's, or once was.

@@ -14,6 +14,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
+	"github.com/triggerd/triggerd/codec"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/triggers"
 	"github.com/triggerd/triggerd/triggers/burst"
@@ -151,6 +152,42 @@ func TestMessageThatCameInTimeWinsHoweverLateItIsRead(t *testing.T) {
 				r.publish(`"start"`, `"end"`)
 				time.Sleep(2 * time.Minute)
 			}, map[string]string{"silence": "silent", "session": "start end", "debounce": "end", "batch": "[start,start,end]"})
+		})
+	}
+}
+
+func TestMessageThatCameInTimeWinsAfterItsStreamHasWaited(t *testing.T) {
+	for _, waitsFor := range []string{"its decoder", "room to park"} {
+		t.Run(waitsFor, func(t *testing.T) {
+			onVirtualTime(t, func(r *rig) {
+				var away atomic.Bool
+				r.stream.Decoder = codec.Func(func(_ context.Context, m *producer.Message, _ codec.Limits) (codec.Decoded, error) {
+					if away.Load() {
+						return codec.Decoded{}, codec.ErrUnavailable
+					}
+					return codec.Decoded{Body: m.Body}, nil
+				})
+				r.stream.Triggers = map[string]triggers.Trigger{"session": timedKinds()["session"]}
+				r.stream.MaxParked, r.config.Broker.QueueSize = 1, 1
+				r.useFlakySource(true)
+				runner, stop := r.start()
+				r.publish(`"start"`)
+				time.Sleep(time.Second)
+
+				away.Store(waitsFor == "its decoder")
+				if !away.Load() {
+					r.check(runner.Pause(r.Context(), "session"))
+				}
+				r.publish(slices.Repeat([]string{`"start"`}, 10)...)
+				time.Sleep(10 * time.Second)
+				r.publish(`"end"`)
+				time.Sleep(2 * time.Minute)
+				away.Store(false)
+				r.check(runner.Resume(r.Context(), "session"))
+				time.Sleep(2 * time.Minute)
+				r.check(stop())
+				r.wantHistory(map[string]string{"session": "start end"})
+			})
 		})
 	}
 }

@@ -25,8 +25,8 @@ type Config struct {
 	Name     string
 	Manager  Manager
 	Triggers Triggers
-	// StoreErr says why the store is down, or returns nil.
-	StoreErr func() error
+	// IsHeldUp reports that messages may be going unread although the broker answers, as when the store is down.
+	IsHeldUp func() bool
 	// GiveUpAfter is how long the stream may keep failing before [Monitor.Drained] gives up on it.
 	GiveUpAfter time.Duration
 	Logger      *slog.Logger

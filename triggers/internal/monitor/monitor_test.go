@@ -35,7 +35,7 @@ func run(t *testing.T, steps func(*rig)) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{T: t, err: broker.ErrNotOpen}
 		r.Monitor = monitor.New(monitor.Config{
-			Name: "s", Manager: r, Triggers: r, StoreErr: func() error { return nil }, GiveUpAfter: giveUpAfter,
+			Name: "s", Manager: r, Triggers: r, IsHeldUp: func() bool { return false }, GiveUpAfter: giveUpAfter,
 			Logger: slog.New(slog.DiscardHandler),
 		})
 		go r.Monitor.Run(t.Context(), monitor.RunningPeriod)

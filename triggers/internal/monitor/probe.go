@@ -86,7 +86,7 @@ func (m *Monitor) hasNothingOutstanding() bool {
 }
 
 func (m *Monitor) record(ctx context.Context, answer progress.Answer) {
-	if m.config.StoreErr() != nil {
+	if m.config.IsHeldUp() {
 		m.progress.NoteInterruption(answer.Asked)
 	}
 	m.progress.NoteAnswer(m.waitForQueues(ctx, answer))
