@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
 	"strconv"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -23,6 +25,9 @@ const (
 	// The messages that are expanded together end once they have made this much.
 	chunkMessages = 4096
 	chunkBytes    = 4 << 20
+	// A chunk is decoded by one goroutine for each so many messages. Each may hold a body of the largest size.
+	messagesPerDecoder = 32
+	maxDecoders        = 4
 	// decodeTimeout is for one chunk.
 	decodeTimeout = 30 * time.Second
 )
@@ -40,13 +45,36 @@ func (e *expander) isNeeded() bool { return e.decoder != nil || e.split != nil }
 
 // expand returns an error only if the message can be neither given to triggers nor refused. It does not change it.
 func (e *expander) expand(ctx context.Context, m *producer.Message) (broker.Expansion, error) {
+	return e.finish(e.prepare(ctx, m))
+}
+
+// A decoding is a decoded message, or else why it is refused, or else why it must be tried again.
+type decoding struct {
+	whole            *producer.Message
+	refusal, failure error
+}
+
+// prepare does the part of expanding that needs no order.
+func (e *expander) prepare(ctx context.Context, m *producer.Message) decoding {
 	if m.ID == "" {
-		return broker.Expansion{}, errNoID
+		return decoding{failure: errNoID}
 	}
 	whole, err := e.decode(ctx, m)
-	if err != nil && (errors.Is(err, codec.ErrUnavailable) || ctx.Err() != nil) {
-		return broker.Expansion{}, err
+	switch {
+	case err == nil:
+		return decoding{whole: whole, refusal: e.screener.checkBody(whole)}
+	case errors.Is(err, codec.ErrUnavailable) || ctx.Err() != nil:
+		return decoding{failure: err}
 	}
+	return decoding{refusal: err}
+}
+
+// finish calls the stream's Identity and Split, which get a batch's messages one at a time and in order.
+func (e *expander) finish(d decoding) (broker.Expansion, error) {
+	if d.failure != nil {
+		return broker.Expansion{}, d.failure
+	}
+	whole, err := d.whole, d.refusal
 	if err == nil {
 		err = e.screener.admit(whole)
 	}
@@ -121,9 +149,20 @@ func (e *expander) partsOf(whole *producer.Message) ([]*producer.Message, error)
 func (e *expander) expandChunk(ctx context.Context, batch []*producer.Message) (chunk []broker.Expansion, _ error) {
 	ctx, cancel := context.WithTimeout(ctx, decodeTimeout)
 	defer cancel()
+	var ahead []decoding
+	if e.split == nil { // Parts can end a chunk at any message, and the work on the later ones would be wasted.
+		ahead = e.prepareInParallel(ctx, batch)
+		batch = batch[:len(ahead)]
+	}
 	chunk = make([]broker.Expansion, 0, min(len(batch), chunkMessages))
 	for messages, bytes := 0, 0; len(chunk) < len(batch) && messages < chunkMessages && bytes < chunkBytes; {
-		expansion, err := e.expand(ctx, batch[len(chunk)])
+		var next decoding
+		if ahead != nil {
+			next = ahead[len(chunk)]
+		} else {
+			next = e.prepare(ctx, batch[len(chunk)])
+		}
+		expansion, err := e.finish(next)
 		if err != nil && len(chunk) == 0 {
 			return nil, err
 		} else if err != nil {
@@ -139,6 +178,34 @@ func (e *expander) expandChunk(ctx context.Context, batch []*producer.Message) (
 		}
 	}
 	return chunk, nil
+}
+
+// prepareInParallel prepares the first of some messages, and as many more as fit in a chunk.
+func (e *expander) prepareInParallel(ctx context.Context, batch []*producer.Message) []decoding {
+	decodings := make([]decoding, min(len(batch), chunkMessages))
+	var taken, bytes atomic.Int64
+	work := func() {
+		for bytes.Load() < chunkBytes {
+			i := int(taken.Add(1)) - 1
+			if i >= len(decodings) {
+				return
+			}
+			d := e.prepare(ctx, batch[i])
+			decodings[i] = d
+			if d.failure != nil {
+				bytes.Add(chunkBytes) // The chunk ends here.
+			} else if d.whole != nil {
+				bytes.Add(int64(d.whole.Size()))
+			}
+		}
+	}
+	var others sync.WaitGroup
+	for range min(runtime.GOMAXPROCS(0), maxDecoders, len(decodings)/messagesPerDecoder) - 1 {
+		others.Go(work)
+	}
+	work()
+	others.Wait()
+	return decodings[:min(int(taken.Load()), len(decodings))]
 }
 
 func (e *expander) err() error {

@@ -196,6 +196,35 @@ func TestAnUnavailableDecoderHoldsTheStream(t *testing.T) {
 	})
 }
 
+func TestALargeBatchKeepsItsOrderThroughRefusalsAndOutages(t *testing.T) {
+	onVirtualTime(t, func(r *rig) {
+		var bodies, want, identified []string
+		for n := range 600 {
+			want = append(want, fmt.Sprint(n))
+			bodies = append(bodies, hex.EncodeToString([]byte(want[n])))
+		}
+		var outages atomic.Int64
+		r.stream.Decoder = codec.Func(func(ctx context.Context, m *producer.Message, l codec.Limits) (codec.Decoded, error) {
+			if string(m.Body) == bodies[400] && outages.Add(1) <= 3 {
+				return codec.Decoded{}, codec.ErrUnavailable
+			}
+			return fromHex(ctx, m, l)
+		})
+		r.stream.Identity = func(m *producer.Message) (string, error) {
+			identified = append(identified, string(m.Body))
+			return "", nil
+		}
+		r.match("echo", match.Config{})
+		r.publish(slices.Insert(slices.Clone(bodies), 200, "zz")...)
+		r.check(r.drain())
+		r.wantData(want...)
+		r.wantSettled(1, " zz: invalid byte")
+		if !slices.Equal(identified, want) {
+			r.Errorf("Identity was given %q", identified)
+		}
+	})
+}
+
 func TestSmallMessagesThatExpandAreNotAllHeldAtOnce(t *testing.T) {
 	onVirtualTime(t, func(r *rig) {
 		var decoded atomic.Int64
