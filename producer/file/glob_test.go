@@ -278,6 +278,34 @@ func TestGlobReadsEachLineOnceThroughRotation(t *testing.T) {
 		r.expect("3")
 	})
 
+	run(t, "files that had been rotated before they were found", func(r *rig) {
+		r.useGlob("app.log*")
+		r.write("/app.log.1", "1\n")
+		r.start()
+		r.expect("1")
+		r.rename("/app.log.1", "/app.log.2")
+		r.replaceWithGzip("/app.log.2")
+		r.expect()
+		r.stop()
+		r.rename("/app.log.2.gz", "/app.log.3.gz")
+		r.start()
+		r.expect()
+		r.wantFinding("")
+	})
+
+	run(t, "a compressed file that is renamed while stopped", func(r *rig) {
+		r.useGlob("*.gz")
+		line := strings.Repeat("1", 1000)
+		r.write("/new", line+"\n")
+		r.replaceWithGzip("/new")
+		r.start()
+		r.expect(line)
+		r.stop()
+		r.rename("/new.gz", "/done.gz")
+		r.start()
+		r.expect()
+	})
+
 	run(t, "twice while stopped, with a late writer and later compression", func(r *rig) {
 		r.useGlob("*.log")
 		r.write("/app.log", "1\n")

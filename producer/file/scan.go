@@ -139,7 +139,9 @@ func (c *scan) findRenamed(ctx context.Context, f *trackedFile) bool {
 			}
 			// The identity of a file that was closed and deleted can be given to a new one, even with the same lines.
 			certain := !f.rewritten && (f.isOpen() || f.endsAtPosition(file.info) || isUnchanged(f.info, file.info))
-			likely := file.asSiblingOf(f.origin.topic).related || file.info.Size() > f.Offset || f.Name == ""
+			// The size of a compressed file cannot be compared with the offset, but its time can with the position's.
+			likely := file.asSiblingOf(f.origin.topic).related || file.asSiblingOf(f.livePath()).related ||
+				f.Name == "" || file.info.Size() > f.Offset || file.info.ModTime().UnixNano() == f.Modified
 			if certain {
 				c.place(f, file)
 				return true
@@ -162,7 +164,8 @@ func (c *scan) findCopy(ctx context.Context, f *trackedFile) bool {
 	}
 	for _, file := range slices.Backward(c.near(f)) {
 		s := file.asSiblingOf(f.origin.topic)
-		eligible := s.series != "" && (!s.isCompressed() || s.mayBeCopyOf(f.position)) ||
+		eligible := s.series != "" && !s.isCompressed() || s.mayBeCopyOf(f.position) ||
+			file.asSiblingOf(f.livePath()).mayBeCopyOf(f.position) ||
 			file.path == c.absolute(f.Path)+gzipSuffix
 		if eligible && !c.taken[file.path] && c.moveIfItHolds(ctx, f, file) {
 			return true

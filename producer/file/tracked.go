@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"net/url"
 	"path/filepath"
+	"regexp"
 	"strconv"
 	"time"
 )
@@ -37,6 +38,12 @@ func (f *trackedFile) setName(folder, name string) {
 		idPrefix: url.PathEscape(filepath.ToSlash(name)) + "@" + strconv.FormatInt(f.Epoch, 10),
 	}
 }
+
+// rotationNumber ends a name such as app.log.1 or app.log.2.gz.
+var rotationNumber = regexp.MustCompile(`\.[0-9]{1,3}(\.gz)?$`)
+
+// livePath is where the file was found or, if it had been rotated by then, where it was written.
+func (f *trackedFile) livePath() string { return rotationNumber.ReplaceAllString(f.origin.topic, "") }
 
 func (f *trackedFile) isOpen() bool { return f.reader != nil && f.reader.lines.file != nil }
 
