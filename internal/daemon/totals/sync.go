@@ -26,14 +26,21 @@ type Syncer struct {
 	untilRollback context.Context // nil before the first read
 	triggersDueAt time.Time
 	undefined     map[Subject]bool // at the last sweep
+	receipt       receipt          // of the last save
+	inDoubt       bool             // that save failed, and may have committed all the same
 }
 
 // NewSyncer returns a syncer that has read nothing yet.
-func NewSyncer(table *Table, db *sqlstore.Database) *Syncer { return &Syncer{table: table, db: db} }
+func NewSyncer(table *Table, db *sqlstore.Database) *Syncer {
+	return &Syncer{table: table, db: db, receipt: newReceipt()}
+}
 
 // Sync saves this node's changes, counts new events, and reads what other nodes have saved. After an error the changes
 // are kept for the next call.
 func (s *Syncer) Sync(ctx context.Context) error {
+	if err := s.resolveDoubt(ctx); err != nil {
+		return err
+	}
 	if err := s.Read(ctx); err != nil {
 		return err
 	}
@@ -54,6 +61,9 @@ func (s *Syncer) Sync(ctx context.Context) error {
 
 // Flush saves all of this node's changes. It leaves new events for whichever node syncs next.
 func (s *Syncer) Flush(ctx context.Context) error {
+	if err := s.resolveDoubt(ctx); err != nil {
+		return err
+	}
 	if !s.table.IsRead() {
 		if err := s.Read(ctx); err != nil {
 			return err
@@ -72,10 +82,11 @@ func (s *Syncer) saveAndRead(ctx context.Context, withTriggers bool, events even
 
 func (s *Syncer) save(ctx context.Context, withTriggers bool, events eventCounts) (saved bool, err error) {
 	own := s.table.beginSaving(withTriggers)
-	defer func() { s.table.endSaving(saved) }()
 	if len(own) == 0 && events.through == 0 {
+		s.table.endSaving(false)
 		return false, nil
 	}
+	s.receipt.number++
 	err = s.db.Transact(ctx, func(tx *sql.Tx) error {
 		version, err := nextVersion(ctx, tx)
 		if err != nil {
@@ -84,9 +95,39 @@ func (s *Syncer) save(ctx context.Context, withTriggers bool, events eventCounts
 		if err := events.save(ctx, tx, version); err != nil {
 			return err
 		}
-		return write(ctx, tx, own, version)
+		if err := write(ctx, tx, own, version); err != nil {
+			return err
+		}
+		return s.receipt.write(ctx, tx)
 	})
-	return err == nil, sqlstore.Describe("save the totals", err)
+	if err != nil {
+		s.inDoubt = true
+		return false, sqlstore.Describe("save the totals", err)
+	}
+	s.table.endSaving(true)
+	return true, nil
+}
+
+// resolveDoubt finds out whether a save that failed had committed, as when only its answer was lost. To repeat such a
+// save would count its changes twice.
+func (s *Syncer) resolveDoubt(ctx context.Context) error {
+	if !s.inDoubt {
+		return nil
+	}
+	var saved bool
+	err := s.db.Transact(ctx, func(tx *sql.Tx) (err error) {
+		if _, err := nextVersion(ctx, tx); err != nil { // Its lock waits for a commit that is still under way.
+			return err
+		}
+		saved, err = s.receipt.isStored(ctx, tx)
+		return err
+	})
+	if err != nil {
+		return sqlstore.Describe("save the totals", err)
+	}
+	s.inDoubt = false
+	s.table.endSaving(saved)
+	return nil
 }
 
 // Read reads the rows that have changed, or all of them if any may have been deleted.

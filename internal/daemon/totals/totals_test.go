@@ -3,7 +3,9 @@ package totals
 import (
 	"context"
 	"database/sql"
+	"errors"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"sync"
@@ -116,6 +118,39 @@ func TestChangesOutlastAFailedSave(t *testing.T) {
 		must(t, other.Read(t.Context()))
 		want(t, other, out, GivenUp, 3)
 		want(t, other, orders, Received, 6)
+	})
+}
+
+// A lostAnswer lets a transaction commit, and then reports that it failed.
+type lostAnswer struct{}
+
+func (lostAnswer) BeforeCommit(context.Context, *sql.Tx) error { return nil }
+
+func (lostAnswer) Transact(_ context.Context, transaction func() error) error {
+	return errors.Join(transaction(), io.ErrUnexpectedEOF)
+}
+
+func TestASaveWhoseAnswerIsLostCountsOnce(t *testing.T) {
+	onEachStore(t, func(t *testing.T, store persist.Store) {
+		t.Helper()
+		node, other := newNode(store), newNode(store)
+		sound, faulty := node.db, new(*node.db)
+		faulty.Files = lostAnswer{}
+		for _, retry := range []func(context.Context) error{node.syncNow, node.Flush} {
+			node.db = faulty
+			node.table.Add(orders, Received, 5)
+			for range 2 {
+				if node.syncNow(t.Context()) == nil {
+					t.Fatal("the save did not fail")
+				}
+			}
+			node.db = sound
+			node.table.Add(orders, Received, 1)
+			must(t, retry(t.Context()))
+		}
+		must(t, other.Read(t.Context()))
+		want(t, node, orders, Received, 12)
+		want(t, other, orders, Received, 12)
 	})
 }
 
