@@ -137,6 +137,12 @@ func (s *statusSaver) sweep(ctx context.Context) error {
 	for i := range snapshot.File.Streams {
 		units[report.StreamUnit(snapshot.File.Streams[i].Name)] = true
 	}
+	for _, name := range snapshot.File.Disabled.Streams {
+		units[report.StreamUnit(name)] = true
+	}
+	for _, name := range snapshot.File.Disabled.Sinks {
+		units[report.SinkUnit(name)] = true
+	}
 	for i := range snapshot.View.Nodes {
 		for _, lease := range snapshot.View.Nodes[i].Wants {
 			units[lease] = true
