@@ -306,6 +306,25 @@ func TestGlobReadsEachLineOnceThroughRotation(t *testing.T) {
 		r.expect()
 	})
 
+	run(t, "a file that was empty at the stop, and is rotated before the start", func(r *rig) {
+		r.useGlob("*.log")
+		r.write("/app.log", "1\n")
+		r.age("/app.log", time.Hour)
+		r.start()
+		r.expect("1")
+		r.rename("/app.log", "/app.log-20260101")
+		r.write("/app.log", "")
+		r.expect()
+		r.stop()
+		r.append("/app.log", "2\n")
+		r.rename("/app.log", "/app.log-20260102")
+		r.write("/app.log", "3\n")
+		r.start()
+		r.expect("2", "3")
+		r.start()
+		r.expect()
+	})
+
 	run(t, "twice while stopped, with a late writer and later compression", func(r *rig) {
 		r.useGlob("*.log")
 		r.write("/app.log", "1\n")

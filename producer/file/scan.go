@@ -53,6 +53,11 @@ func (s *fileSet) scan(ctx context.Context, now time.Time) error {
 	if err != nil {
 		return err
 	}
+	if s.nextScan.IsZero() { // This is the first scan.
+		c.noteVacantNames(s.files)
+	} else {
+		c.noteVacantNames(displaced)
+	}
 	c.relocate(ctx, displaced)
 	if err := ctx.Err(); err != nil {
 		return err // The search was cut short, and proves nothing.
@@ -114,6 +119,24 @@ func (c *scan) findInPlace() (displaced []*trackedFile, _ error) {
 type departure struct {
 	*trackedFile
 	modified time.Time
+}
+
+// noteVacantNames counts as departures those of some files that were rotated earlier, and have no successor yet. An
+// empty file is not tracked, so one may since have been filled and rotated away unseen.
+func (c *scan) noteVacantNames(some []*trackedFile) {
+	if len(some) == 0 {
+		return
+	}
+	latest := map[string]*trackedFile{}
+	for _, f := range c.files {
+		latest[f.Name] = f
+	}
+	for _, f := range some {
+		rotated := listedFile{path: c.absolute(f.Path)}.asSiblingOf(f.origin.topic).series != ""
+		if rotated && latest[f.Name] == f {
+			c.departures = append(c.departures, departure{f, time.Unix(0, f.Modified)})
+		}
+	}
 }
 
 // relocate looks for each file by its identity. Only then does it go by content, which could be another file's too.
