@@ -74,9 +74,19 @@ func (p program) run(in Input) (result ref.Val) {
 type missing struct {
 	ref.Val
 	name string
+	// inCollection is set if only a piece of a list or a map needed the field, so that the rest was there.
+	inCollection bool
 }
 
-func newMissing(name string) *missing { return &missing{types.NullValue, name} }
+func newMissing(name string) *missing { return &missing{Val: types.NullValue, name: name} }
+
+// failedCollection is the value of a list or a map, one piece of which has failed.
+func failedCollection(failure ref.Val) ref.Val {
+	if m, ok := failure.(*missing); ok && !m.inCollection {
+		return &missing{Val: m.Val, name: m.name, inCollection: true}
+	}
+	return failure
+}
 
 func failed(v ref.Val) bool {
 	switch v.(type) {
@@ -265,10 +275,13 @@ func (n *listLiteral) eval(f *frame) ref.Val {
 		}
 		values, failure = append(values, v), worse(failure, v)
 	}
-	if failure != nil {
-		return failure
+	switch {
+	case failure == nil:
+		return newList(values)
+	case slices.ContainsFunc(values, func(v ref.Val) bool { return !failed(v) }):
+		return failedCollection(failure)
 	}
-	return newList(values)
+	return failure
 }
 
 type objectLiteral struct{ entries []objectEntry }
@@ -355,6 +368,9 @@ func (n *comprehension) eval(f *frame) ref.Val {
 	case traits.MutableMapper:
 		return result.ToImmutableMap()
 	default:
+		if n.collects == types.ListKind || n.collects == types.MapKind {
+			return failedCollection(result)
+		}
 		return result
 	}
 }

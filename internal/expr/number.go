@@ -193,6 +193,9 @@ func (n *arithmetic) combineOthers(f *frame, left, right ref.Val) ref.Val {
 	if _, collects := left.(traits.MutableLister); n.operator == '+' && leftIsList && rightIsList && !collects {
 		return newList(slices.Concat(elementsOf(a), elementsOf(b)))
 	}
+	if leftIsList || rightIsList {
+		return failedCollection(n.others.binary(left, right))
+	}
 	return n.others.binary(left, right)
 }
 

@@ -47,6 +47,32 @@ func TestParsingTextWithinABody(t *testing.T) {
 	}
 }
 
+func TestAMissingFieldDropsNoOtherParts(t *testing.T) {
+	in := input(`{"items":[{"n":1},{}],"tags":["a"],"none":null}`)
+	for source, want := range map[string]string{
+		`body.items.filter(i, i.n > 0)`:             "n is missing or null; guard it with has()",
+		`body.items.map(i, [i.n]).flatten()`:        "n is missing or null",
+		`body.tags + body.gone`:                     "body.gone is missing or null",
+		`body.none + body.tags`:                     "body.none is missing or null",
+		`[body.tags, body.gone]`:                    "body.gone is missing or null",
+		`body.items.filter(i, has(i.n) && i.n > 0)`: `[{"n":1}] <nil>`,
+		`body.tags + body.?gone.orValue([])`:        `["a"] <nil>`,
+		`body.gone.filter(i, i.n > 0)`:              "[] <nil>",
+		`body.gone + body.none`:                     "[] <nil>",
+		`[body.gone]`:                               "[] <nil>",
+		`body.gone in ["a"] ? body.tags : []`:       "[] <nil>",
+	} {
+		parts, err := expr.CompileParts(source, expr.JSON, nil)
+		if err != nil {
+			t.Fatal(err)
+		}
+		bodies, err := parts.Bodies(in, 10)
+		if got := fmt.Sprintf("%s %v", bodies, err); !strings.Contains(got, want) {
+			t.Errorf("%s gives %s, want %s", source, got, want)
+		}
+	}
+}
+
 func TestSplittingAnEnvelope(t *testing.T) {
 	parts, err := expr.CompileParts(`json.parse(body.Message).value().Records`, expr.JSON, nil)
 	if err != nil {

@@ -23,7 +23,7 @@ func CompileParts(source string, format Format, vars *Vars) (*Parts, error) {
 }
 
 // Bodies returns up to limit elements in the input's format. They share no memory with the message. A list that is
-// missing or null has none.
+// missing or null has none. A field that only some of the list needs is an error, or the rest would be lost unseen.
 func (p *Parts) Bodies(in Input, limit int) ([][]byte, error) {
 	result := p.run(in)
 	if optional, ok := result.(*types.Optional); ok {
@@ -36,7 +36,12 @@ func (p *Parts) Bodies(in Input, limit int) ([][]byte, error) {
 		result = valueOf(copied.raw)
 	}
 	switch list := result.(type) {
-	case *missing, types.Null:
+	case types.Null:
+		return nil, nil
+	case *missing:
+		if list.inCollection {
+			return nil, fmt.Errorf("%w; guard it with has(), or give it a default with orValue()", list.hasNoText())
+		}
 		return nil, nil
 	case *types.Err:
 		return nil, brief(list)
