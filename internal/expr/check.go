@@ -43,7 +43,7 @@ func mistakeAt(at common.Location, message string) *Mistake {
 }
 
 // check parses and type-checks an expression.
-func (l *language) check(text string, format Format) (*ast.AST, error) {
+func (l *language) check(text string, format Format, vars *Vars) (*ast.AST, error) {
 	switch {
 	case strings.TrimSpace(text) == "":
 		return nil, errors.Join(&Mistake{Message: "the expression is empty"})
@@ -73,7 +73,7 @@ func (l *language) check(text string, format Format) (*ast.AST, error) {
 	}
 	mistakes := make([]error, len(found))
 	for i, problem := range found {
-		mistakes[i] = mistakeAt(problem.Location, l.explainTypes(problem.Message, text, format))
+		mistakes[i] = mistakeAt(problem.Location, l.explainTypes(problem.Message, text, format, vars))
 	}
 	return nil, errors.Join(mistakes...)
 }
@@ -99,8 +99,11 @@ func explainSyntax(problem *common.Error, source common.Source) string {
 	return strings.Replace(problem.Message, "Syntax error", "syntax error", 1)
 }
 
-func (l *language) explainTypes(message, text string, format Format) string {
+func (l *language) explainTypes(message, text string, format Format, vars *Vars) string {
 	if match := undeclared.FindStringSubmatch(message); match != nil {
+		if vars.defines(match[1]) {
+			return fmt.Sprintf("unknown name %q; did you mean %q?", match[1], varsName+"."+match[1])
+		}
 		return l.explainName(match[1], text, format)
 	}
 	if match := noOverload.FindStringSubmatch(message); match != nil {

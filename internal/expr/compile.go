@@ -50,7 +50,7 @@ const (
 
 func compile(source string, role Role, format Format, vars *Vars) (program, error) {
 	l := theLanguage()
-	tree, err := l.check(source, format)
+	tree, err := l.check(source, format, vars)
 	if err != nil {
 		return program{}, err
 	}

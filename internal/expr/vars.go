@@ -93,6 +93,14 @@ func (v *Vars) Used() (digest []byte) {
 	return digest
 }
 
+func (v *Vars) defines(name string) bool {
+	if v == nil || v.shared == nil {
+		return false
+	}
+	_, defined := v.shared.digests[name]
+	return defined
+}
+
 // read returns all the values, and records the use of the one with a name, or with "" of all.
 func (v *Vars) read(name string) *object {
 	if v == nil || v.shared == nil {

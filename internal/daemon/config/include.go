@@ -116,9 +116,13 @@ func (in *includer) match(n *decode.Node, from inclusion) (files []inclusion) {
 			files = append(files, file)
 		}
 	}
-	if err != nil {
+	switch {
+	case err != nil:
 		in.fail(n.Place, "%q: %v", pattern, err)
-	} else if len(files) == 0 {
+	case len(files) > 0:
+	case strings.Contains(pattern, "{"):
+		in.fail(n.Place, "%q matches no file; braces are not expanded here, so list each pattern", pattern)
+	default:
 		in.fail(n.Place, "%q matches no file to include from %s", pattern, in.decoder.Absolute(n.Place, "."))
 	}
 	return files

@@ -98,6 +98,13 @@ func TestMistakesNameTheirOwnFileAndLine(t *testing.T) {
 		"vars: {zip: 01234}":           "in/a.yaml:1: vars.zip: 01234 is not a number as JSON writes them",
 		"sinks: {k: {enabled: maybe}}": `in/a.yaml:1: sinks.k.enabled: "maybe" is not true or false`,
 
+		"include: ['*.{yml,yaml}']": `in/a.yaml:1: include: "*.{yml,yaml}" matches no file; braces are not expanded`,
+
+		"streams: {q: {queue: {hosts: b, split: body.a}}}": `in/a.yaml:1: streams.q.queue: "split" is a key of the stream`,
+
+		"vars: {vip: []}\ntriggers: {t: {stream: s, when: key in vip}}": "in/a.yaml:2: triggers.t.when: column 8: " +
+			`unknown name "vip"; did you mean "vars.vip"?`,
+
 		"streams: {q: {queue: {hosts: '${file:gone}'}}}": "in/a.yaml:1: streams.q.queue.hosts: cannot read the secret in ",
 		"vars: {vip: []}\ntriggers: {t: {stream: s, when: key in vars.vips}}": "in/a.yaml:2: triggers.t.when: column 12: " +
 			`vars.vips is not defined; did you mean "vip"?`,

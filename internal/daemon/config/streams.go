@@ -2,6 +2,7 @@ package config
 
 import (
 	"log/slog"
+	"reflect"
 	"slices"
 
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
@@ -91,7 +92,7 @@ func (b streamBuilder) buildOne(e decode.Entry) Stream {
 			return
 		}
 		stream.Kind, stream.Broker = kindNames[kind], b.kinds[kind].New()
-		d.Section(n, section, settingsOf(stream.Broker))
+		d.Section(n, section, settingsOf(stream.Broker), b.reportMisplaced(n, section, stream)...)
 		if reader, ok := stream.Broker.(TextReader); ok && stream.Format != triggers.Bytes && stream.Decoder == nil {
 			reader.RequireUTF8()
 		}
@@ -106,6 +107,20 @@ func (b streamBuilder) buildOne(e decode.Entry) Stream {
 		stream.Digest = stream.Digest.withFolder(d, e.Place)
 	}
 	return stream
+}
+
+// reportMisplaced reports and returns the stream's own keys that were written among those of its broker.
+func (b streamBuilder) reportMisplaced(n *decode.Node, section string, stream Stream) (misplaced []string) {
+	brokerType := reflect.TypeOf(settingsOf(stream.Broker)).Elem()
+	for _, e := range n.Entries {
+		ofStream := decode.NearestKey(reflect.TypeFor[streamSettings](), e.Key) == e.Key ||
+			slices.ContainsFunc(b.decoderKinds, func(k DecoderKind) bool { return k.Name == e.Key })
+		if ofStream && e.Key != "" && decode.NearestKey(brokerType, e.Key) != e.Key {
+			b.decoder.Report(e.Place, section, "%q is a key of the stream; put it beside %s", e.Key, stream.Kind)
+			misplaced = append(misplaced, e.Key)
+		}
+	}
+	return misplaced
 }
 
 // checkClaims reports a stream that would share its messages with an earlier one. claimants has those by their claims.

@@ -90,10 +90,10 @@ func (r *reporter) nodeFindings(state *nodeState, runnerWarnings []string) (prob
 		problems.add(subject, name, r.redact.ErrorText(err))
 	}
 	if err := r.reloads.reloadErr(); err != nil {
-		problems.add("configuration", "", "the last reload failed, and changed nothing: "+r.redact.ErrorText(err))
+		problems.add("configuration", "", "the last reload failed, and changed nothing: "+r.mistakesText(err))
 	}
 	if err := r.reloads.rotationErr(); err != nil {
-		problems.add("configuration", "", rotationRefused+": "+r.redact.ErrorText(err))
+		problems.add("configuration", "", rotationRefused+": "+r.mistakesText(err))
 	}
 	problems.add("configuration", "", r.reloads.needsRestart())
 	warnings.add("configuration", "", r.reloads.changedOnDisk())
@@ -104,6 +104,11 @@ func (r *reporter) nodeFindings(state *nodeState, runnerWarnings []string) (prob
 	warnings.addAll(state.plan.reportedWarnings())
 	warnings.add("cluster", state.id, runnerWarnings...)
 	return problems, warnings
+}
+
+// mistakesText keeps a configuration's mistakes apart, as a problem is shown on one line.
+func (r *reporter) mistakesText(err error) string {
+	return strings.ReplaceAll(r.redact.ErrorText(err), "\n", "; ")
 }
 
 func (r *reporter) redactDiagnosis(diagnosis producer.Diagnosis) (redacted report.Diagnosis) {

@@ -180,6 +180,9 @@ func (q *Question) judge(
 ) (Verdict, error) {
 	sum := Verdict{Trigger: t.Name, Outcome: Passed, Events: []json.RawMessage{}}
 	var reasons []string
+	if len(q.seen) == 0 {
+		reasons = append(reasons, "the stream splits the message into no parts")
+	}
 	size := 0
 	for i, m := range messages {
 		v, err := q.judgeOne(ctx, t, m)

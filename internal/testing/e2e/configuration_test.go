@@ -33,6 +33,9 @@ streams: {s: {file: {path: s.jsonl}}}
 	p.Write("team-a.yaml", fmt.Sprintf(team, "", true))
 	daemon.AwaitGet("/v1/status", 200, "the last reload failed", "vars.wanted is not defined")
 
+	p.Write("team-a.yaml", "one: 1\ntwo: 2")
+	daemon.AwaitGet("/v1/status", 200, "; team-a.yaml:2: ")
+
 	p.Write("team-a.yaml", fmt.Sprintf(team, "wanted: [2]", false))
 	p.Write("team-b.yaml", "triggers: {b: {stream: s, enabled: false}, c: {stream: s, when: body == 2}}")
 	daemon.AwaitGet("/v1/triggers/b", 200, `"state":"disabled"`)

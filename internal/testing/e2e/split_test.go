@@ -79,7 +79,7 @@ triggers:
 		for request, phrases := range map[string][]string{
 			`"topic":"t","body":"{\"from\":\"d\",\"items\":[\"y\",7]}"`: {`"parts":2`, `["t","d",7]`, `part 0: when:`},
 			`"body":"8","parent":"{\"from\":\"e\"}"`:                    {`["","e",8]`},
-			`"body":"{}"`:                                               {`"parts":0`, `"fired":0`},
+			`"body":"{}"`:                                               {`"parts":0`, `"fired":0`, "into no parts"},
 		} {
 			_, answer := daemon.Ask("POST", "/v1/try", `{"trigger":"picky",`+request+"}", "Content-Type: application/json")
 			for _, phrase := range phrases {
