@@ -30,6 +30,7 @@ type fileSet struct {
 	findings *findings.List
 
 	files        []*trackedFile // in the order in which they were found
+	empty        []*trackedFile // as in fileTable
 	found, epoch int64          // as in fileTable
 	// changed is set if files have come, moved or gone since the table was last given out.
 	changed bool
@@ -57,12 +58,17 @@ func newFileSet(config Config, start savedPositions) *fileSet {
 		config: config, findings: &findings.List{Logger: config.Logger},
 		found: table.Found, epoch: table.Epoch, changed: start.Table == nil,
 	}
-	for _, saved := range table.Files {
-		f := &trackedFile{savedFile: saved}
-		f.setName(config.Path, saved.Name)
-		s.files = append(s.files, f)
-	}
+	s.files, s.empty = restoreFiles(config.Path, table.Files), restoreFiles(config.Path, table.Empty)
 	return s
+}
+
+func restoreFiles(folder string, all []savedFile) (files []*trackedFile) {
+	for _, saved := range all {
+		f := &trackedFile{savedFile: saved}
+		f.setName(folder, saved.Name)
+		files = append(files, f)
+	}
+	return files
 }
 
 func (s *fileSet) absolute(path string) string { return filepath.Join(s.config.Path, path) }
@@ -71,6 +77,9 @@ func (s *fileSet) table() *fileTable {
 	table := &fileTable{Found: s.found, Epoch: s.epoch, Files: make([]savedFile, len(s.files))}
 	for i, f := range s.files {
 		table.Files[i] = f.savedFile
+	}
+	for _, f := range s.empty {
+		table.Empty = append(table.Empty, f.savedFile)
 	}
 	return table
 }
@@ -156,7 +165,10 @@ func (s *fileSet) read(ctx context.Context, f *trackedFile) (records []record, d
 
 func (s *fileSet) finish(f *trackedFile, path string) {
 	s.findings.Clear(path)
-	f.finished = f.info
+	f.finished, f.halfLine = f.info, f.reader.ending == halfJSON && f.reader.lines.unpacked == nil
+	if f.halfLine && f.isAbandoned() { // The line is delivered once the file has settled.
+		s.partial = true
+	}
 	if err := f.reader.lines.damage; err != nil {
 		s.findings.Incident("damage", fmt.Sprintf("%s is damaged, and its lines after the first %d are lost: %v",
 			path, f.Lines, err))

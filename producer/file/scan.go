@@ -30,10 +30,11 @@ type scan struct {
 	*fileSet
 	now     time.Time
 	matches []listedFile
+	listed  map[string]fs.FileInfo // the matches by path
 	// taken has the paths that belong to a tracked file, and byID has the files themselves, which links also lead to.
 	taken map[string]bool
 	byID  map[fileID][]fs.FileInfo
-	// skipped is why a new file could not be taken up, if any could not.
+	// skipped is why a file could not be taken up or reached, if any could not.
 	skipped error
 	// These two keep what has been looked up.
 	ids     map[string]fileID
@@ -47,12 +48,12 @@ func (s *fileSet) scan(ctx context.Context, now time.Time) error {
 	}
 	c := &scan{
 		fileSet: s, now: now, matches: matches, taken: map[string]bool{}, byID: map[fileID][]fs.FileInfo{},
-		ids: map[string]fileID{}, folders: map[string][]listedFile{},
+		ids: map[string]fileID{}, folders: map[string][]listedFile{}, listed: make(map[string]fs.FileInfo, len(matches)),
 	}
-	displaced, err := c.findInPlace()
-	if err != nil {
-		return err
+	for _, match := range matches {
+		c.listed[match.path] = match.info
 	}
+	displaced := c.findInPlace()
 	if s.nextScan.IsZero() { // This is the first scan.
 		c.noteVacantNames(s.files)
 	} else {
@@ -70,7 +71,9 @@ func (s *fileSet) scan(ctx context.Context, now time.Time) error {
 		}
 	}
 	s.departures = nil
+	empty := c.addRotatedFromEmpty()
 	c.addMatches()
+	c.noteEmpty(empty)
 	c.report()
 	return nil
 }
@@ -89,18 +92,15 @@ func (c *scan) report() {
 }
 
 // findInPlace returns the files that are not where they were.
-func (c *scan) findInPlace() (displaced []*trackedFile, _ error) {
-	listed := make(map[string]fs.FileInfo, len(c.matches))
-	for _, match := range c.matches {
-		listed[match.path] = match.info
-	}
+func (c *scan) findInPlace() (displaced []*trackedFile) {
 	for _, f := range c.files {
 		path := c.absolute(f.Path)
-		info, ok := listed[path]
+		f.unreachable = nil
+		info, ok := c.listed[path]
 		if !ok {
 			var err error
 			if info, err = os.Stat(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
-				return nil, err
+				f.unreachable = err
 			}
 		}
 		switch {
@@ -112,7 +112,7 @@ func (c *scan) findInPlace() (displaced []*trackedFile, _ error) {
 			displaced = append(displaced, f)
 		}
 	}
-	return displaced, nil
+	return displaced
 }
 
 // A departure is a file that has left the name under which it was found, and when it was last changed there.
@@ -121,8 +121,8 @@ type departure struct {
 	modified time.Time
 }
 
-// noteVacantNames counts as departures those of some files that were rotated earlier, and have no successor yet. An
-// empty file is not tracked, so one may since have been filled and rotated away unseen.
+// noteVacantNames counts as departures those of some files that were rotated earlier, and have no successor yet. One
+// may since have been created, filled and rotated away unseen.
 func (c *scan) noteVacantNames(some []*trackedFile) {
 	if len(some) == 0 {
 		return
@@ -148,7 +148,11 @@ func (c *scan) relocate(ctx context.Context, displaced []*trackedFile) {
 	}
 	displaced = slices.DeleteFunc(displaced, func(f *trackedFile) bool { return c.findRenamed(ctx, f) })
 	for _, f := range displaced {
-		if !c.findCopy(ctx, f) {
+		switch {
+		case c.findCopy(ctx, f):
+		case f.unreachable != nil: // It may still be there, and would be read again if it were forgotten.
+			f.lostAt, c.skipped = time.Time{}, f.unreachable
+		default:
 			f.lostAt = cmp.Or(f.lostAt, c.now)
 		}
 	}
@@ -223,6 +227,7 @@ func (c *scan) place(f *trackedFile, file listedFile) {
 		f.setName(c.config.Path, f.Path)
 	}
 	f.info, f.lostAt, f.rewritten = file.info, time.Time{}, false
+	f.unreachable, f.leaving = nil, false
 	c.taken[file.path], c.byID[f.File] = true, append(c.byID[f.File], file.info)
 }
 
@@ -238,12 +243,15 @@ func (c *scan) forgetLost() {
 				f.info = info
 			}
 		}
-		if c.now.Sub(f.lostAt) < settleTime || f.isOpen() && f.isDue(c.now) {
+		f.leaving = c.now.Sub(f.lostAt) >= settleTime
+		if !f.leaving || f.isOpen() && f.isDue(c.now) {
 			c.taken[c.absolute(f.Path)], c.partial = true, true
 			return false
 		}
 		_, err := os.Stat(c.absolute(f.Path))
-		if replaced := err == nil && f.Path != ""; replaced || f.info != nil && !isUnchanged(f.finished, f.info) {
+		// Rotation gives the name of its oldest file to the next. That loses nothing if the file is known to be finished.
+		replaced := err == nil && f.Path != "" && (f.Path == f.Name || f.info == nil)
+		if replaced || f.halfLine || f.info != nil && !isUnchanged(f.finished, f.info) {
 			c.findings.Incident("gap "+f.Name, fmt.Sprintf("at %s, %s was found truncated, replaced or deleted, with no "+
 				"copy of it; any lines that followed its first %d are lost", c.now.UTC().Format(time.RFC3339), f.Name, f.Lines))
 		}
@@ -257,11 +265,16 @@ func (c *scan) forgetLost() {
 // forgetPutAway gives up the finished files that were moved out of the glob other than by rotation, as to an archive.
 func (c *scan) forgetPutAway() {
 	c.files = slices.DeleteFunc(c.files, func(f *trackedFile) bool {
-		if f.Path == f.Name || !f.lostAt.IsZero() || f.isDue(c.now) || c.now.Sub(f.info.ModTime()) < lateWriterPatience {
+		located := f.lostAt.IsZero() && f.unreachable == nil
+		if f.Path == f.Name || !located || c.now.Sub(f.info.ModTime()) < lateWriterPatience {
 			return false
 		}
 		file := listedFile{c.absolute(f.Path), f.info}
 		if file.asSiblingOf(f.origin.topic).related || c.config.Includes(filepath.ToSlash(f.Path)) {
+			return false
+		}
+		f.leaving = true
+		if f.isDue(c.now) {
 			return false
 		}
 		c.findings.Clear(file.path)
@@ -274,8 +287,12 @@ func (c *scan) forgetPutAway() {
 // addRotatedSince takes up the files that have had a name, and were rotated away, between two scans.
 func (c *scan) addRotatedSince(left departure) {
 	for _, file := range c.near(left.trackedFile) {
-		rotated := file.asSiblingOf(left.origin.topic).isPlainlyRotated()
-		if rotated && !c.taken[file.path] && file.info.ModTime().After(left.modified) {
+		modified := file.info.ModTime()
+		if modified.Before(left.modified) || c.taken[file.path] || !file.asSiblingOf(left.origin.topic).isPlainlyRotated() {
+			continue
+		}
+		// An empty file can be filled within the tick of the clock in which it was created.
+		if modified.After(left.modified) || left.Lines == 0 && c.id(file.path) == left.File {
 			c.add(file, left.Name)
 			c.epoch++
 		}

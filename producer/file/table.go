@@ -9,6 +9,9 @@ import (
 type fileTable struct {
 	// Files are in the order in which they were found, which their Generation counts.
 	Files []savedFile `json:"files"`
+	// Empty has the files that match and are empty. They are not followed, but their names and times lead to lines that
+	// are written and rotated away between two scans.
+	Empty []savedFile `json:"empty,omitempty"`
 	// Found is the last Generation that was given out.
 	Found int64 `json:"found"`
 	// Epoch rises whenever a file leaves its name, so that the next file of that name has other message IDs.
@@ -36,7 +39,7 @@ func (t *fileTable) clone() *fileTable {
 	if t == nil {
 		return nil
 	}
-	return &fileTable{Files: slices.Clone(t.Files), Found: t.Found, Epoch: t.Epoch}
+	return &fileTable{Files: slices.Clone(t.Files), Empty: slices.Clone(t.Empty), Found: t.Found, Epoch: t.Epoch}
 }
 
 // tableOf carries over the positions of a stream that has followed a single file so far. Their files get their names

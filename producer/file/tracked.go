@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io/fs"
 	"net/url"
+	"os"
 	"path/filepath"
 	"regexp"
 	"strconv"
@@ -29,6 +30,12 @@ type trackedFile struct {
 	rewritten bool
 	// retryAt is when to try a file that could not be read.
 	retryAt time.Time
+	// unreachable is why the last scan could not tell whether the file is at its path.
+	unreachable error
+	// halfLine is set if the file ended in unfinished JSON when it was last read to its end.
+	halfLine bool
+	// leaving is set if the file is to be forgotten as soon as it has been read.
+	leaving bool
 }
 
 func (f *trackedFile) setName(folder, name string) {
@@ -62,8 +69,43 @@ func (f *trackedFile) endsAtPosition(info fs.FileInfo) bool {
 
 // isDue reports whether the file may have lines that are not read.
 func (f *trackedFile) isDue(now time.Time) bool {
-	readable := f.lostAt.IsZero() || f.isOpen()
-	return readable && !now.Before(f.retryAt) && !isUnchanged(f.finished, f.info)
+	readable := f.unreachable == nil && (f.lostAt.IsZero() || f.isOpen())
+	return readable && !now.Before(f.retryAt) && (!isUnchanged(f.finished, f.info) || f.halfLine && f.isAbandoned())
+}
+
+// isAbandoned reports whether the file is about to be forgotten, or its writer has moved on to a new one.
+func (f *trackedFile) isAbandoned() bool {
+	if f.leaving {
+		return true
+	}
+	live := f.livePath()
+	if f.Path != f.Name {
+		live = f.origin.topic
+	} else if live == f.origin.topic {
+		return false
+	}
+	next, ok := statFile(live)
+	return ok && next.info.Size() > 0 && !os.SameFile(next.info, f.info)
+}
+
+// givesUpHalfLine reports whether the unfinished JSON that a read has ended at is to be delivered as it is.
+func (f *trackedFile) givesUpHalfLine() bool {
+	r := f.reader
+	if r.lines.unpacked != nil {
+		return r.lines.damage == nil // An archive that is cut short may still be being written.
+	}
+	return f.isAbandoned() && r.unchangedFor(settleTime)
+}
+
+// modified returns the time of an open file as it was read. The scan's is too early if the file has grown since.
+func (f *trackedFile) modified() time.Time {
+	lines := &f.reader.lines
+	if lines.unpacked == nil && lines.offset > f.info.Size() {
+		if info, err := lines.file.Stat(); err == nil && info.Size() == lines.offset {
+			return info.ModTime()
+		}
+	}
+	return f.info.ModTime()
 }
 
 // open returns errRewritten if the file at the path does not hold the position.
@@ -91,7 +133,10 @@ func (f *trackedFile) read(ctx context.Context) (records []record, done bool, er
 	r := f.reader
 	records, err = r.read(ctx)
 	if err == nil {
-		r.at.Modified = f.info.ModTime().UnixNano()
+		r.at.Modified = f.modified().UnixNano()
+		if len(records) == 0 && r.ending == halfJSON && f.givesUpHalfLine() {
+			records = r.flush(nil, time.Now())
+		}
 	}
 	for i := range records {
 		records[i].origin, records[i].end.Modified = f.origin, r.at.Modified
