@@ -294,7 +294,8 @@ func (m *Manager) WaitUntilClosed(ctx context.Context, key string) error {
 // Drain stops the polling of every stream for good, and waits until each message already polled has been finished,
 // confirmed and advanced. Subscribers must keep pulling meanwhile. It returns an error if ctx ends first, or if a
 // stream that has given messages fails during the call. Follow it with Stop, for a shutdown that causes no
-// redeliveries. Whoever subscribes after it gets [ErrStopped] from Next.
+// redeliveries, except of messages that were still waiting for a stream's Expand and so reached nobody. Whoever
+// subscribes after it gets [ErrStopped] from Next.
 func (m *Manager) Drain(ctx context.Context) error {
 	m.mu.Lock()
 	m.draining = true
