@@ -44,8 +44,8 @@ func (b Batch) Len() int {
 	return len(b.Events) + len(b.DeadLetters) + len(b.States) + len(b.Resolved) + len(b.Parked) + len(b.Unparked)
 }
 
-// Size returns the bytes of content in the rows: message IDs, keys, bodies, parents, headers, reasons and data. It
-// leaves out the names of streams, topics, triggers and sinks, and fields of a fixed size.
+// Size returns the bytes of content in the rows: message IDs, topics, keys, bodies, parents, headers, reasons and
+// data. It leaves out the names of streams, triggers and sinks, and fields of a fixed size.
 func (b Batch) Size() (bytes int) {
 	for i := range b.Events {
 		bytes += b.Events[i].size()
@@ -96,11 +96,12 @@ func (b *Batch) slice(from, to rowIndex) Batch {
 func (e *Event) size() int { return len(e.MessageID) + len(e.Key) + len(e.Data) }
 
 func (d *DeadLetter) size() int {
-	return len(d.Reason) + len(d.MessageID) + len(d.Key) + len(d.Body) + len(d.Parent) + headerBytes(d.Headers)
+	return len(d.Reason) + len(d.MessageID) + len(d.Topic) + len(d.Key) + len(d.Body) + len(d.Parent) +
+		headerBytes(d.Headers)
 }
 
 func (p *Parked) size() int {
-	return len(p.MessageID) + len(p.Key) + len(p.Body) + len(p.Parent) + headerBytes(p.Headers)
+	return len(p.MessageID) + len(p.Topic) + len(p.Key) + len(p.Body) + len(p.Parent) + headerBytes(p.Headers)
 }
 
 func headerBytes(headers []producer.Header) (size int) {

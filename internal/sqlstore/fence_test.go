@@ -40,6 +40,9 @@ func TestEveryWriteOfAFencedStoreIsRefusedAndNoReadIs(t *testing.T) {
 
 	samples := []reflect.Value{reflect.ValueOf(t.Context()), reflect.ValueOf(time.Now()), reflect.ValueOf(1)}
 	for method, call := range fenced.Methods() {
+		if method.Name == "KeepsParts" { // It only marks the type.
+			continue
+		}
 		var args []reflect.Value
 		for parameter := range call.Type().Ins() {
 			arg := reflect.Zero(parameter)

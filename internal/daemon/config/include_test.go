@@ -100,6 +100,8 @@ func TestMistakesNameTheirOwnFileAndLine(t *testing.T) {
 
 		"include: ['*.{yml,yaml}']": `in/a.yaml:1: include: "*.{yml,yaml}" matches no file; braces are not expanded`,
 
+		"streams: {q: {queue: {hosts: b}, format: Avro}}": "in/a.yaml:1: streams.q.format: to read Avro, set schema_registry",
+
 		"streams: {q: {queue: {hosts: b, split: body.a}}}": `in/a.yaml:1: streams.q.queue: "split" is a key of the stream`,
 
 		"vars: {vip: []}\ntriggers: {t: {stream: s, when: key in vip}}": "in/a.yaml:2: triggers.t.when: column 8: " +

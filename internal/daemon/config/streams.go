@@ -4,6 +4,7 @@ import (
 	"log/slog"
 	"reflect"
 	"slices"
+	"strings"
 
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/internal/expr"
@@ -70,6 +71,7 @@ func (b streamBuilder) buildOne(e decode.Entry) Stream {
 	}
 	d.TakeUsage()
 	vars := b.vars.Unused()
+	b.refuseEncodingAsFormat(e.Value, key)
 	var settings streamSettings
 	d.Section(e.Value, key, &settings, otherKeys...)
 	stream := Stream{
@@ -107,6 +109,26 @@ func (b streamBuilder) buildOne(e decode.Entry) Stream {
 		stream.Digest = stream.Digest.withFolder(d, e.Place)
 	}
 	return stream
+}
+
+// refuseEncodingAsFormat names the keys that decode a format such as avro. It removes the format, which would otherwise
+// be reported again.
+func (b streamBuilder) refuseEncodingAsFormat(stream *decode.Node, key string) {
+	format := stream.Find("format")
+	if format == nil {
+		return
+	}
+	var instead string
+	switch strings.ToLower(format.Text) {
+	case "avro", "protobuf", "proto":
+		instead = "schema_registry or schema_file"
+	case "gzip", "zstd":
+		instead = "compression"
+	default:
+		return
+	}
+	b.decoder.ReportValue(format.Place, decode.Dotted(key, "format"), "to read %s, set %s instead", format.Text, instead)
+	stream.Take("format")
 }
 
 // reportMisplaced reports and returns the stream's own keys that were written among those of its broker.
