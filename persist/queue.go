@@ -85,6 +85,7 @@ var enoughToCommit = load{rows: 1000, bytes: 1 << 20}
 
 func newQueue(share *budget.Share, limit, groupLimit load) *queue {
 	q := &queue{share: share, maxBytes: limit.bytes, limit: limit, groupLimit: groupLimit}
+	q.updateLimit() // Changes can arrive faster than the writer takes its first group.
 	q.filled.L = &q.mu
 	return q
 }

@@ -259,7 +259,7 @@ func TestPageIsBoundedInBytes(t *testing.T) {
 		events[i].Key = make([]byte, 5<<20)
 	}
 	must(t, store.Append(t.Context(), persist.Batch{Events: events}))
-	expectEvents(t, store, 2)
+	expectEvents(t, store, 3) // A fourth would pass 16 MiB.
 }
 
 func TestMigrationsApplyInOrderOrNotAtAll(t *testing.T) {

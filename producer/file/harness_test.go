@@ -156,6 +156,7 @@ func (r *rig) settle(outcome producer.Outcome, messages ...*producer.Message) {
 // take commits messages until none has come for the given time, and returns them.
 func (r *rig) take(quiet time.Duration) (all []*producer.Message) {
 	r.Helper()
+	quiet += time.Microsecond // so that it cannot end at the instant when a timer starts a read
 	for messages := r.poll(quiet); messages != nil; messages = r.poll(quiet) {
 		for _, m := range messages {
 			if r.stored[m.ID] {
