@@ -43,18 +43,13 @@ type expander struct {
 
 func (e *expander) isNeeded() bool { return e.decoder != nil || e.split != nil }
 
-// expand returns an error only if the message can be neither given to triggers nor refused. It does not change it.
-func (e *expander) expand(ctx context.Context, m *producer.Message) (broker.Expansion, error) {
-	return e.finish(e.prepare(ctx, m))
-}
-
 // A decoding is a decoded message, or else why it is refused, or else why it must be tried again.
 type decoding struct {
 	whole            *producer.Message
 	refusal, failure error
 }
 
-// prepare does the part of expanding that needs no order.
+// prepare does the part of expanding that needs no order. It does not change the message.
 func (e *expander) prepare(ctx context.Context, m *producer.Message) decoding {
 	if m.ID == "" {
 		return decoding{failure: errNoID}
@@ -69,7 +64,8 @@ func (e *expander) prepare(ctx context.Context, m *producer.Message) decoding {
 	return decoding{refusal: err}
 }
 
-// finish calls the stream's Identity and Split, which get a batch's messages one at a time and in order.
+// finish calls the stream's Identity and Split, which get a batch's messages one at a time and in order. It returns
+// an error only if the message can be neither given to triggers nor refused.
 func (e *expander) finish(d decoding) (broker.Expansion, error) {
 	if d.failure != nil {
 		return broker.Expansion{}, d.failure

@@ -35,11 +35,11 @@ func (r *rig) splitBy(expression string) {
 	r.check(err)
 }
 
-func (r *rig) match(name string, config match.Config) {
+func (r *rig) addMatch(config match.Config) {
 	r.Helper()
 	trigger, err := match.New(config)
 	r.check(err)
-	r.stream.Triggers[name] = trigger
+	r.stream.Triggers["echo"] = trigger
 }
 
 func (r *rig) wantData(want ...string) {
@@ -78,7 +78,7 @@ func TestEachPartIsAMessageOfItsOwn(t *testing.T) {
 		r.config.Broker.OnAdvance = func(a broker.Advance) { empty.Add(int64(a.Empty)) }
 		r.splitBy("body.items")
 		r.stream.Identity, _ = match.Identity("body.id", triggers.JSON)
-		r.match("echo", match.Config{When: "body > 0 && parent.id != 'x'", Emit: "[id, parent.id, body]"})
+		r.addMatch(match.Config{When: "body > 0 && parent.id != 'x'", Emit: "[id, parent.id, body]"})
 		r.publish(`{"id":"a","items":[1.50,0,18446744073709551617]}`, `{"items":[]}`, `{}`, `{"items":null}`,
 			`{"id":"a","items":[1.50]}`, `{"id":"b","items":["text",4]}`, `{"items":7}`, `{"id":"x","items":[9]}`)
 		r.check(r.drain())
@@ -95,7 +95,7 @@ func TestTextIsSplitIntoText(t *testing.T) {
 	onVirtualTime(t, func(r *rig) {
 		r.stream.Format = triggers.Text
 		r.splitBy(`body.split(",")`)
-		r.match("echo", match.Config{When: `parent.startsWith("a") && body != "b"`})
+		r.addMatch(match.Config{When: `parent.startsWith("a") && body != "b"`})
 		r.publish("a,b,,c", "z")
 		r.check(r.drain())
 		r.wantData(`"a"`, `""`, `"c"`)
@@ -144,7 +144,7 @@ func TestAMessageWaitsForAllItsParts(t *testing.T) {
 func TestADecodersRefusalKeepsTheOriginalBytes(t *testing.T) {
 	onVirtualTime(t, func(r *rig) {
 		r.stream.Decoder = codec.Chain(fromHex, fromHex)
-		r.match("echo", match.Config{When: "body > 0"})
+		r.addMatch(match.Config{When: "body > 0"})
 		twice := func(text string) string { return hex.EncodeToString([]byte(hex.EncodeToString([]byte(text)))) }
 		r.publish(twice("7"), "zz", twice("{"), twice(`"a"`))
 		r.check(r.drain())
@@ -214,7 +214,7 @@ func TestALargeBatchKeepsItsOrderThroughRefusalsAndOutages(t *testing.T) {
 			identified = append(identified, string(m.Body))
 			return "", nil
 		}
-		r.match("echo", match.Config{})
+		r.addMatch(match.Config{})
 		r.publish(slices.Insert(slices.Clone(bodies), 200, "zz")...)
 		r.check(r.drain())
 		r.wantData(want...)

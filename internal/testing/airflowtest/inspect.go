@@ -36,7 +36,8 @@ func (r *Real) Slot(tb testing.TB) Slot {
 // Runs returns the runs of a DAG.
 func (r *Real) Runs(tb testing.TB, dag string) []Run {
 	tb.Helper()
-	return query[Run](tb, r, "SELECT dag_id, run_id, conf FROM dag_run WHERE dag_id = $1 ORDER BY id", dag)
+	return query[Run](tb, r, `SELECT dag_id, run_id, conf, coalesce(to_jsonb(logical_date), 'null') FROM dag_run
+		WHERE dag_id = $1 ORDER BY id`, dag)
 }
 
 // Events returns the events of the active asset with a name.

@@ -44,11 +44,9 @@ func statusOf(t *testing.T, daemon *daemontest.Process) (status report.Status) {
 	return status
 }
 
-// lineCount is JavaScript for the number of separate lines in a chart's first series.
-func lineCount(title string) string {
-	return fmt.Sprintf(`([...document.querySelectorAll('figure.chart')].find((e) => e.innerText.startsWith(%q))
-		.querySelector('path').getAttribute('d').split('M').length - 1)`, title)
-}
+// backlogLines is JavaScript for the number of separate lines in the first series of the backlog's chart.
+const backlogLines = `([...document.querySelectorAll('figure.chart')].find((e) => e.innerText.startsWith('Backlog'))
+	.querySelector('path').getAttribute('d').split('M').length - 1)`
 
 func TestThePageTellsTheTruthOfTwoNodes(t *testing.T) {
 	t.Parallel()
@@ -89,8 +87,8 @@ func TestThePageTellsTheTruthOfTwoNodes(t *testing.T) {
 	tab.Screenshot("deliveries")
 
 	tab.Open(viewer.URL("/#/streams"))
-	tab.Await(lineCount("Backlog") + " > 0")
-	lines := tab.Eval(lineCount("Backlog"))
+	tab.Await(backlogLines + " > 0")
+	lines := tab.Eval(backlogLines)
 	must(t, workerFront.SetDown(t.Context(), true))
 	tab.See("section", "queue", "down", "on "+workerID)
 	must(t, viewerFront.SetDown(t.Context(), true))
@@ -104,7 +102,7 @@ func TestThePageTellsTheTruthOfTwoNodes(t *testing.T) {
 	})
 	must(t, workerFront.SetDown(t.Context(), false))
 	must(t, viewerFront.SetDown(t.Context(), false))
-	tab.Await(lineCount("Backlog") + " > " + lines)
+	tab.Await(backlogLines + " > " + lines)
 	tab.Screenshot("gap")
 
 	tab.Open(viewer.URL("/#/nodes"))
@@ -122,5 +120,5 @@ func TestThePageTellsTheTruthOfTwoNodes(t *testing.T) {
 	tab.See(".warnings", workerID, "it froze")
 	tab.See(".problems", "picky", "given up on its last")
 	tab.Open(viewer.URL("/#/streams"))
-	tab.Await(lineCount("Backlog") + " > " + lines)
+	tab.Await(backlogLines + " > " + lines)
 }
