@@ -20,7 +20,8 @@ import (
 
 const (
 	// A reader uses query_only, not mode=ro, which would create the -wal and -shm files and be unable to remove them.
-	readerSettings = "mode=rw&_pragma=busy_timeout(5000)&_pragma=query_only(1)"
+	// Its cache is small, since each commit empties it.
+	readerSettings = "mode=rw&_pragma=busy_timeout(5000)&_pragma=query_only(1)&_pragma=cache_size(-512)"
 
 	// fullfsync makes a sync reach the disk on macOS. The cache is 4 MiB, enough for all but rare batches, and the
 	// driver's allocator makes that twice as much. Checkpoints come every checkpointFrames, so that a busy index page is

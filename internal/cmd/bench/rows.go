@@ -114,7 +114,7 @@ var rows = []row{
 	{
 		name: "sqs",
 		sides: func(o options) (side, side) {
-			messages := max(o.events/250, 10) // moto is slow, and the more so the longer its queue is.
+			messages := max(o.events/1000, 10) // moto is slow, and the more so the longer its queue is.
 			return queueConsumer{messages, sqsSourceRole}, queueConsumer{messages, sqsLoopRole}
 		},
 		figures: speed(0, 0.8),

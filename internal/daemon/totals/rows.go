@@ -4,13 +4,15 @@ import (
 	"context"
 	"database/sql"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
 	"github.com/triggerd/triggerd/internal/sqlstore"
 )
 
-const rowsPerStatement = 100
+// rowsPerStatement is small, since SQLite takes quadratic time over a statement's parameters.
+const rowsPerStatement = 40
 
 // state is the one row of triggerd_totals_state.
 type state struct{ version, deletedAt, counted int64 }
@@ -47,7 +49,10 @@ func nextVersion(ctx context.Context, tx *sql.Tx) (version int64, err error) {
 
 func write(ctx context.Context, tx *sql.Tx, all changes, version int64) error {
 	var added, replaced []row
-	for subject, c := range all {
+	// In the order of the table's key, each of its pages is visited once.
+	byName := func(a, b Subject) int { return strings.Compare(a.Name, b.Name) }
+	for _, subject := range slices.SortedFunc(maps.Keys(all), byName) {
+		c := all[subject]
 		for figure, value := range c.values {
 			if c.replaces[figure] {
 				replaced = append(replaced, row{subject, Figure(figure), value})

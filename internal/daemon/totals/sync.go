@@ -87,8 +87,9 @@ func (s *Syncer) save(ctx context.Context, withTriggers bool, events eventCounts
 		return false, nil
 	}
 	s.receipt.number++
-	err = s.db.Transact(ctx, func(tx *sql.Tx) error {
-		version, err := nextVersion(ctx, tx)
+	var version int64
+	err = s.db.Transact(ctx, func(tx *sql.Tx) (err error) {
+		version, err = nextVersion(ctx, tx)
 		if err != nil {
 			return err
 		}
@@ -105,6 +106,10 @@ func (s *Syncer) save(ctx context.Context, withTriggers bool, events eventCounts
 		return false, sqlstore.Describe("save the totals", err)
 	}
 	s.table.endSaving(true)
+	if version == s.read.version+1 { // Nobody else has written since the last read, so there is nothing to read back.
+		s.table.addStored(events.changes)
+		s.read.version, s.read.counted = version, max(s.read.counted, events.through)
+	}
 	return true, nil
 }
 

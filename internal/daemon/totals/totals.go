@@ -157,9 +157,7 @@ func (t *Table) endSaving(saved bool) {
 	defer t.mu.Unlock()
 	for subject, c := range t.saving {
 		if saved {
-			figures := t.stored[subject]
-			c.applyTo(&figures)
-			t.stored[subject] = figures
+			t.applyToStored(subject, c)
 			continue
 		}
 		if later := t.unsaved[subject]; later != nil {
@@ -168,6 +166,22 @@ func (t *Table) endSaving(saved bool) {
 		t.unsaved[subject] = c
 	}
 	t.saving = nil
+}
+
+// addStored takes in changes that were saved without passing through the table.
+func (t *Table) addStored(saved changes) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for subject, c := range saved {
+		t.applyToStored(subject, c)
+	}
+}
+
+// applyToStored needs the lock.
+func (t *Table) applyToStored(subject Subject, c *change) {
+	figures := t.stored[subject]
+	c.applyTo(&figures)
+	t.stored[subject] = figures
 }
 
 // update takes in rows from the store. If they are all that it has, the rest are forgotten.
