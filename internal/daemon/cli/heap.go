@@ -11,7 +11,7 @@ import (
 const (
 	// The heap may grow past its usual live size by heapHeadroom and growthPercent. A collection costs in proportion
 	// to that size, so a fixed headroom would have each trigger slow every message.
-	heapHeadroom, growthPercent = 56 << 20, 40
+	heapHeadroom, growthPercent = 64 << 20, 40
 	// These bound its growth past what the last collection left.
 	leastPercent, mostPercent = 30, 400
 	// mostSwing is how much of a rise in the live size may be put down to messages in flight.

@@ -7,16 +7,16 @@ func TestTheHeapsGoalHoldsWhileItsLiveSizeSwings(t *testing.T) {
 	var pace heapPace
 	goalAfter := func(live int64) int64 { return live + live*int64(pace.percent(live*mebibyte))/100 }
 	goalAfter(15)
-	if goal := goalAfter(55); goal < 128 || goal > 138 {
-		t.Errorf("once the triggers are loaded the goal is %d MiB, want about 133 at once", goal)
+	if goal := goalAfter(55); goal < 136 || goal > 146 {
+		t.Errorf("once the triggers are loaded the goal is %d MiB, want about 141 at once", goal)
 	}
 	for range 50 {
 		goalAfter(50)
 		goalAfter(70)
 	}
 	for _, live := range []int64{50, 70} {
-		if goal := goalAfter(live); goal < 135 || goal > 145 {
-			t.Errorf("with %d MiB live the goal is %d, want about 140", live, goal)
+		if goal := goalAfter(live); goal < 143 || goal > 153 {
+			t.Errorf("with %d MiB live the goal is %d, want about 148", live, goal)
 		}
 	}
 	for _, live := range []int64{1000, 1500} {
