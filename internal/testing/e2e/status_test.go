@@ -245,8 +245,10 @@ func TestEveryNodeGivesTheClustersStatus(t *testing.T) {
 		return mentions(s.Warnings, readerID, "it froze", "stream/lines to "+otherID)
 	})
 	reader.Signal(syscall.SIGCONT)
-	appendNumbers(p, 8, 12)
+	// Until it finds that its lease has lapsed, it may read the file too, and those lines would be received twice.
+	awaitStatus(t, reader, "a new ID", func(s report.Status) bool { return s.Node != readerID })
 	awaitDivision(t, 3, nodes...)
+	appendNumbers(p, 8, 12)
 	for _, node := range nodes {
 		awaitCounts(t, node, 12)
 	}
