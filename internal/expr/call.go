@@ -155,6 +155,8 @@ func specialCall(n *call) node {
 		n.args[last] = &converted{n.args[last], oneNumberType}
 	case "cel.@mapInsert":
 		n.function.binding = &functions.Overload{Function: insertInto}
+	case overloads.TypeConvertTimestamp:
+		n.function.binding = &functions.Overload{Unary: toTimestamp}
 	case "json.encode":
 		n.function.binding = &functions.Overload{Unary: encodeToString}
 	}

@@ -21,6 +21,8 @@ func ownFunctions() []cel.EnvOption {
 		unary("url.decode", types.StringType, types.StringType, decodeURL),
 		unary("url.encode", types.StringType, types.StringType, encodeURL),
 		unary("hash", types.DynType, types.IntType, stableHash),
+		unary("timestamp", types.DoubleType, types.TimestampType, toTimestamp),
+		unary("timestamp", types.UintType, types.TimestampType, toTimestamp),
 	}
 }
 

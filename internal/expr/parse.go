@@ -8,12 +8,13 @@ import (
 	"cel.dev/cel-go/common/ast"
 	"cel.dev/cel-go/common/types"
 	"cel.dev/cel-go/common/types/ref"
+	"cel.dev/cel-go/common/types/traits"
 	"go.yaml.in/yaml/v3"
 
 	"github.com/triggerd/triggerd/internal/jsondoc"
 )
 
-// maxParseDepth limits json.parse where there is no stream to give a limit, as in a sink.
+// maxParseDepth limits json.parse and yaml.parse where there is no stream to give a limit, as in a sink.
 const maxParseDepth = 10_000
 
 // A parseCall is json.parse or yaml.parse. If the text does not parse, it gives an empty optional and notes why.
@@ -44,8 +45,42 @@ func (n *parseCall) eval(f *frame) ref.Val {
 	case n.function.name == "json.parse":
 		return n.parseJSON(f, string(text), args)
 	}
+	return n.parseYAML(f, string(text), args)
+}
+
+// parseDepthLimit is how deep parsed text may nest.
+func (f *frame) parseDepthLimit() int {
+	if f.Message == nil {
+		return maxParseDepth
+	}
+	return cmp.Or(jsondoc.DepthLimit(f.Message), maxParseDepth)
+}
+
+// depthOf counts the levels of lists and maps in a value. Aliases make that more than the text shows.
+func depthOf(v ref.Val) (depth int) {
+	switch v := v.(type) {
+	case *types.Optional:
+		return depthOf(v.GetValue())
+	case traits.Lister:
+		for _, element := range elementsOf(v) {
+			depth = max(depth, depthOf(element))
+		}
+	case traits.Mapper:
+		for _, e := range entriesOf(v) {
+			depth = max(depth, depthOf(e.value))
+		}
+	default:
+		return 0
+	}
+	return depth + 1
+}
+
+func (n *parseCall) parseYAML(f *frame, text string, args []ref.Val) ref.Val {
 	result := n.function.apply(args)
 	if !isEmptyOptional(result) {
+		if depth, limit := depthOf(result), f.parseDepthLimit(); depth > limit {
+			return f.empty(fmt.Sprintf("yaml.parse: the text is nested %d deep, over the limit of %d", depth, limit))
+		}
 		return result
 	}
 	var value any
@@ -67,11 +102,7 @@ func (n *parseCall) parseJSON(f *frame, text string, args []ref.Val) ref.Val {
 		cause, _, _ := strings.Cut(err.Error(), "; ") // what follows is advice about a stream's format
 		return f.empty("json.parse: " + strings.Replace(cause, "the body", "the text", 1))
 	}
-	limit := maxParseDepth
-	if f.Message != nil {
-		limit = cmp.Or(jsondoc.DepthLimit(f.Message), limit)
-	}
-	if doc.Depth() > limit {
+	if limit := f.parseDepthLimit(); doc.Depth() > limit {
 		return f.empty(fmt.Sprintf("json.parse: the text is nested %d deep, over the limit of %d", doc.Depth(), limit))
 	}
 	root := doc.Root()
