@@ -52,6 +52,8 @@ type Input struct {
 	Message *producer.Message
 	Stream  string
 	Format  Format
+	// Outline, if it is that of the message's body, saves searching the body. It may be nil.
+	Outline *jsondoc.Outline
 
 	events []jsondoc.Doc // in their JSON form
 	// tally, if set, counts the steps of several evaluations, which then share one limit. A tally that starts below zero

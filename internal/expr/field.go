@@ -173,11 +173,8 @@ func (p *path) raw(f *frame) (jsondoc.Value, bool) {
 		return "", false
 	}
 	m := p.holder(f)
-	doc, err := jsondoc.Of(m, m.Body)
-	if err != nil {
-		return "", false
-	}
-	return doc.Find(p.steps), true
+	place, err := f.Outline.Find(m, m.Body, p.steps)
+	return place.Value, err == nil
 }
 
 // text returns the value at the path if that is a string, without copying it.
