@@ -1,6 +1,7 @@
 package expr
 
 import (
+	"errors"
 	"math"
 	"math/bits"
 	"strings"
@@ -27,6 +28,14 @@ const (
 )
 
 var tooCostly = types.NewErr("the expression needs more work or memory than one evaluation may take")
+
+// quickSteps is the limit of an evaluation with [Input.Quick].
+const quickSteps = 10_000
+
+// ErrNotQuick says nothing of the message: the expression must be evaluated again without [Input.Quick].
+var ErrNotQuick = errors.New("the expression needs more than a quick evaluation")
+
+var notQuick = types.WrapErr(ErrNotQuick)
 
 // LimitSteps lowers the steps that one evaluation may take. Zero, or more than the usual limit, changes nothing. It
 // must be called before the first evaluation.

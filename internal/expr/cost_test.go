@@ -148,3 +148,35 @@ func TestALongErrorEndsInNoPartOfASecret(t *testing.T) {
 		}
 	}
 }
+
+func TestAQuickEvaluationGivesTheSameResultOrNone(t *testing.T) {
+	t.Parallel()
+	const costly = `body.xs.exists(x, x == 0)`
+	for _, c := range []struct {
+		source   string
+		maxSteps int
+		quick    bool
+	}{
+		{source: `body.t == "b"`, quick: true},
+		{source: `body.t > 1`, quick: true},
+		{source: costly},
+		{source: costly + ` || body.absent`},
+		{source: costly, maxSteps: 100, quick: true},
+		{source: costly, maxSteps: 11_000},
+	} {
+		condition, err := expr.CompileCondition(c.source, nil)
+		if err != nil {
+			t.Fatal(err)
+		}
+		condition.LimitSteps(c.maxSteps)
+		in := bulkyBody()
+		want := fmt.Sprint(condition.Matches(in))
+		if !c.quick {
+			want = fmt.Sprint(false, expr.ErrNotQuick)
+		}
+		in.Quick = true
+		if got := fmt.Sprint(condition.Matches(in)); got != want {
+			t.Errorf("%s with %d steps: got %s, want %s", c.source, c.maxSteps, got, want)
+		}
+	}
+}

@@ -45,9 +45,17 @@ func (p program) run(in Input) (result ref.Val) {
 	f := frames.Get().(*frame)
 	f.Input, f.slots = in, slices.Grow(f.slots, p.slots)[:p.slots]
 	f.maxSteps = p.maxSteps
+	lowered := in.Quick && (p.maxSteps == 0 || p.maxSteps > quickSteps)
+	if lowered {
+		f.maxSteps = quickSteps
+	}
 	defer func() {
 		if cause := recover(); cause != nil {
 			result = types.NewErr("the expression failed: %v", cause)
+		}
+		// The steps are checked as well as the result, since a missing field outranks the error of having run out of them.
+		if lowered && (f.spent > quickSteps || result == tooCostly) {
+			result = notQuick
 		}
 		if in.tally != nil {
 			*in.tally = min(*in.tally, 0) + f.spent

@@ -54,6 +54,9 @@ type Input struct {
 	Format  Format
 	// Outline, if it is that of the message's body, saves searching the body. It may be nil.
 	Outline *jsondoc.Outline
+	// Quick gives up with [ErrNotQuick] on an evaluation that needs more than 10,000 steps, a fraction of a millisecond.
+	// Any other result is what it would be without Quick.
+	Quick bool
 
 	events []jsondoc.Doc // in their JSON form
 	// tally, if set, counts the steps of several evaluations, which then share one limit. A tally that starts below zero
@@ -170,6 +173,9 @@ func (k *Key) Text(in Input) (string, error) {
 
 // brief shortens an evaluation error, which may quote any amount of the message.
 func brief(err error) error {
+	if errors.Is(err, ErrNotQuick) {
+		return ErrNotQuick
+	}
 	const limit = 500
 	text := err.Error()
 	if len(text) > limit {
