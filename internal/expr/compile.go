@@ -52,7 +52,7 @@ func compile(source string, role Role, format Format, vars *Vars) (program, erro
 	l := theLanguage()
 	tree, err := l.check(source, format, vars)
 	if err != nil {
-		return program{}, err
+		return program{}, withAdvice(err, source)
 	}
 	c := &compiler{language: l, tree: tree, role: role, vars: vars, tally: baseSteps - constantSteps}
 	if message := resultMistake(role, c.typeOf(tree.Expr())); message != "" {
@@ -67,7 +67,10 @@ func compile(source string, role Role, format Format, vars *Vars) (program, erro
 		c.mistakes = append(c.mistakes, &Mistake{Message: resultMistake(role, value)})
 	}
 	p := program{root: root, slots: c.slots, unweighed: role == AsCondition, uses: c.sharedUses()}
-	return p, errors.Join(c.mistakes...)
+	if len(c.mistakes) == 0 {
+		c.noteWarnings(source, format)
+	}
+	return p, withAdvice(errors.Join(c.mistakes...), source)
 }
 
 func (c *compiler) typeOf(e ast.Expr) *types.Type { return c.tree.GetType(e.ID()) }

@@ -32,6 +32,9 @@ type Vars struct {
 
 	mutex sync.Mutex
 	used  map[string]bool
+	// warnings are collected while watching is set.
+	watching bool
+	warnings []Warning
 }
 
 // A varTable is what all the copies of some Vars share, so that many expressions hold a long list once.

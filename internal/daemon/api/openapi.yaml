@@ -276,6 +276,10 @@ components:
           properties:
             state: {$ref: "#/components/schemas/TriggerState"}
             reason: {type: string, description: Explains any state but active.}
+            warnings: &expressionWarnings
+              type: array
+              description: What in the trigger's expressions is valid and probably wrong, with what to write instead.
+              items: *string
             kind: {type: string, description: "`match`, or the key that selects another kind."}
             source: {type: string, enum: [file, api]}
             parked: &integer {type: integer, format: int64}
@@ -382,6 +386,7 @@ components:
               outcome: {type: string, enum: [fired, rejected, tracked, passed]}
               reason: {type: string, description: A line for each term that was false or field that was missing.}
               events: {type: array, items: {description: An event's data.}}
+              warnings: *expressionWarnings
 
     Status:
       type: object

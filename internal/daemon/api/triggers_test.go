@@ -211,3 +211,11 @@ func TestTheRecorderAndItsHistoryAreServed(t *testing.T) {
 		t.Errorf("a download has the headers %v", a.header)
 	}
 }
+
+func TestSavingAndTryingATriggerGiveItsWarnings(t *testing.T) {
+	t.Parallel()
+	b := newBench(t, config.HTTP{})
+	const warning = `"warnings":["when: body.a and body.b do not count as different`
+	b.ask("PUT /v1/triggers/changed", `{"stream":"orders","when":"body.a != body.b"}`).want(201, warning)
+	b.ask("POST /v1/try", `{"trigger":"changed","body":"{}"}`).want(200, warning)
+}

@@ -39,6 +39,9 @@ func (a *app) testCommand() *cobra.Command {
 			if err != nil {
 				return configurationMistake(err)
 			}
+			for _, warning := range c.Warnings() {
+				a.say("warning: %s", warning.Message)
+			}
 			cases = slices.DeleteFunc(cases, func(c config.Case) bool { return !chosen.MatchString(c.Name) })
 			if len(cases) == 0 {
 				return fmt.Errorf("--run: no case has a name that matches %q", pattern)

@@ -202,11 +202,15 @@ func (a *app) put(ctx context.Context, call putCall, stdin io.Reader) error {
 		return err
 	}
 	definition, err := call.definition(stdin)
-	if err == nil {
-		_, err = c.ParseTrigger(call.name, definition) // before a store is created for it
-	}
 	if err != nil {
 		return call.place(err)
+	}
+	parsed, err := c.ParseTrigger(call.name, definition) // before a store is created for it
+	if err != nil {
+		return call.place(err)
+	}
+	for _, warning := range parsed.Warnings {
+		a.say("warning: %s", warning)
 	}
 	return withCatalog(ctx, c, stores.Location.OpenOrCreate, func(catalog *control.Catalog) error {
 		outcome, err := catalog.Put(ctx, call.name, definition)

@@ -191,6 +191,8 @@ type Trigger struct {
 	Clock triggers.Timed
 	// Selection says why the trigger passes over a message.
 	Selection *expr.Selection
+	// Warnings are about expressions that are valid and probably wrong. Each begins with its key, if that is known.
+	Warnings []string
 
 	rebuild func() (BuiltTrigger, error) // nil for a built-in kind
 }

@@ -64,7 +64,7 @@ func load(d *decode.Decoder, path string, options Options) (*Config, error) {
 	if err := d.Err(); err != nil {
 		return nil, err
 	}
-	c.fileWarnings, c.feeds = d.Warnings(), c.findFeeds()
+	c.fileWarnings, c.feeds = append(d.Warnings(), summariseWarnings(c.Triggers)...), c.findFeeds()
 	return c, nil
 }
 
@@ -110,6 +110,7 @@ func LoadTriggers(path string, options Options) (*Config, error) {
 	if err := d.Err(); err != nil {
 		return nil, err
 	}
+	c.fileWarnings = append(d.Warnings(), summariseWarnings(c.Triggers)...)
 	return c, nil
 }
 

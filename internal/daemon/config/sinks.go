@@ -144,7 +144,7 @@ func (b sinkBuilder) build(entries []decode.Entry) []Sink {
 				BatchSize: s.BatchSize, BatchWait: s.BatchWait, Concurrency: s.Concurrency, Timeout: s.Timeout,
 			},
 		}}
-		built.Dir, built.Vars = d.Absolute(e.Place, "."), b.vars.Unused()
+		built.Dir, built.Vars = d.Absolute(e.Place, "."), b.vars.Watching()
 		d.ChooseKind(e.Value, key, kindNames, "destination", func(kind int, n *decode.Node, section string) {
 			built.Kind, built.Destination = kindNames[kind], b.kinds[kind].New()
 			d.Section(n, section, settingsOf(built.Destination))
@@ -156,6 +156,7 @@ func (b sinkBuilder) build(entries []decode.Entry) []Sink {
 			})
 			d.ReportKeyErrors(n, section, err)
 		})
+		warnOfExpressions(d, "sink", e, built.Vars)
 		built.Digest = built.Digest.with(built.Vars.Used()).withFolder(d, e.Place)
 		built.Secrets = Digest(d.TakeUsage().Secrets)
 		sinks = append(sinks, built)

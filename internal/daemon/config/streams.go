@@ -70,7 +70,7 @@ func (b streamBuilder) buildOne(e decode.Entry) Stream {
 		otherKeys = append(otherKeys, kind.Name)
 	}
 	d.TakeUsage()
-	vars := b.vars.Unused()
+	vars := b.vars.Watching()
 	b.refuseEncodingAsFormat(e.Value, key)
 	var settings streamSettings
 	d.Section(e.Value, key, &settings, otherKeys...)
@@ -88,6 +88,7 @@ func (b streamBuilder) buildOne(e decode.Entry) Stream {
 		stream.Split, err = (*match.Vars)(vars).Split(settings.Split, settings.Format, settings.MaxParts)
 		reportExpression(d, e.Value.Find("split"), decode.Dotted(key, "split"), err)
 	}
+	warnOfExpressions(d, "stream", e, vars)
 	b.addDecoder(e, &stream)
 	d.ChooseKind(e.Value, key, kindNames, "broker", func(kind int, n *decode.Node, section string) {
 		if b.skipBrokers {

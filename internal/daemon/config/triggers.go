@@ -99,6 +99,7 @@ func (b *triggerBuilder) build(all []decode.Entry) (built, disabled []Trigger) {
 	for i, e := range entries {
 		b.reportCompileMistakes(e, mistakes[i])
 		built[i].Digest = built[i].Digest.with(decoded[i].vars.Used())
+		built[i].Warnings = expressionWarnings(b.decoder, e.Value, decoded[i].vars)
 	}
 	return built, disabled
 }
@@ -106,7 +107,7 @@ func (b *triggerBuilder) build(all []decode.Entry) (built, disabled []Trigger) {
 // decodeKeys reads a trigger's keys, and checks the names in them.
 func (b *triggerBuilder) decodeKeys(e decode.Entry) decodedTrigger {
 	d, n, key := b.decoder, e.Value, decode.Dotted("triggers", e.Key)
-	t := decodedTrigger{settings: matchSettings{}, vars: b.vars.Unused()}
+	t := decodedTrigger{settings: matchSettings{}, vars: b.vars.Watching()}
 	d.Section(n, key, &t.common, b.kindNames...)
 	var given []TriggerKind
 	for _, kind := range b.kinds {

@@ -3,6 +3,7 @@ package config_test
 import (
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -110,5 +111,34 @@ func TestAStoresURLAndOddSpacesAreReportedAtTheirLines(t *testing.T) {
 		if _, err := config.Load(write(t, text), kindtest.BuiltIn()); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", text, err, want)
 		}
+	}
+}
+
+func TestEveryExpressionIsWarnedOfOnce(t *testing.T) {
+	const zone = `'string(time.getHours("Mars/Base"))'`
+	loaded := loadBuiltIn(t, `
+streams: {s: {file: {path: in}, id: `+zone+`}}
+sinks: {out: {webhook: {url: "http://localhost", body: 'event.time.getHours("Mars/Base")'}}}
+triggers:
+  quiet: {stream: s, debounce: {key: `+zone+`, quiet: 1s}}
+  a: &folded
+    stream: s
+    when: >
+      body.a == 1 // the first
+      && body.b == 2
+  b: *folded
+  kept:
+    stream: s
+    when: |
+      body.a == 1 // the first
+      && body.b == 2
+`)
+	got := strings.Split(warningsOf(loaded), "\n")
+	want := []string{
+		"stream s: id: unknown time zone", "sink out: webhook.body: unknown time zone",
+		"trigger quiet: debounce.key: unknown time zone", "trigger a and 1 more: when: a // comment",
+	}
+	if !slices.EqualFunc(got, want, strings.HasPrefix) {
+		t.Errorf("got %q, want %q", got, want)
 	}
 }

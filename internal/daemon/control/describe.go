@@ -82,6 +82,7 @@ func (s *Snapshot) Trigger(name string) (report.Trigger, error) {
 		Name: name, Definition: entry.Value, Stream: entry.trigger.Stream,
 		Status: report.TriggerStatus{Kind: entry.trigger.Kind, Source: source, Parked: s.Parked[name]},
 	}
+	t.Status.Warnings = entry.trigger.Warnings
 	t.Status.State, t.Status.Reason = s.state(name, &entry)
 	return t, nil
 }

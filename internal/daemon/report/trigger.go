@@ -22,6 +22,8 @@ type TriggerStatus struct {
 	State State `json:"state"`
 	// Reason explains any state but active.
 	Reason string `json:"reason,omitempty"`
+	// Warnings are about expressions that are valid and probably wrong.
+	Warnings []string `json:"warnings,omitempty"`
 	// Kind is match, silence, heartbeat and so on.
 	Kind string `json:"kind"`
 	// Source is file or api.

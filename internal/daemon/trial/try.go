@@ -58,6 +58,8 @@ type Verdict struct {
 	// Reason has a line for each term at fault.
 	Reason string            `json:"reason"`
 	Events []json.RawMessage `json:"events"`
+	// Warnings are the trigger's, whatever the message.
+	Warnings []string `json:"warnings,omitempty"`
 }
 
 // An Outcome sums up a verdict.
@@ -206,7 +208,7 @@ func (q *Question) judge(
 			reasons = append(reasons, v.Reason)
 		}
 	}
-	sum.Reason = strings.Join(reasons, "\n")
+	sum.Reason, sum.Warnings = strings.Join(reasons, "\n"), t.Warnings
 	return sum, nil
 }
 

@@ -24,16 +24,17 @@ func (d *Decoder) variableValue(n *Node, key, variable, value string) string {
 		return err == nil
 	}
 	if !d.public && exactKey.MatchString(key) || key == "store" && storeExists() {
-		d.warn(key + ": the variable " + variable + " ends in a line break, which is kept as part of the value; " +
+		d.Warn(key + ": the variable " + variable + " ends in a line break, which is kept as part of the value; " +
 			"if that is not meant, remove it, as `echo -n` does")
 		return value
 	}
-	d.warn(key + ": the variable " + variable + " ends in a line break, which is ignored")
+	d.Warn(key + ": the variable " + variable + " ends in a line break, which is ignored")
 	d.Hide(trimmed, "${"+variable+"}")
 	return trimmed
 }
 
-func (d *Decoder) warn(text string) {
+// Warn adds to [Decoder.Warnings].
+func (d *Decoder) Warn(text string) {
 	if len(d.warnings) < maxMistakes {
 		d.warnings = append(d.warnings, text)
 	}

@@ -47,18 +47,22 @@ export default function editor(page) {
   let kinds = null;
   let form = null;
   let mistakes = [];
+  let warnings = [];
   const takesStream = () => kinds.find(({ name }) => name === form.kind).takes_stream;
 
   async function put() {
     const name = form.name.trim();
     const definition = definitionOf(form, takesStream());
     try {
-      await send('PUT', named('triggers', name), definition, { headers: existing ? {} : { 'If-None-Match': '*' } });
+      const headers = existing ? {} : { 'If-None-Match': '*' };
+      const saved = await send('PUT', named('triggers', name), definition, { headers });
+      warnings = saved.status.warnings ?? [];
     } catch (error) {
       if (error.status === 412) return [{ key: 'name', message: 'A trigger has this name already.' }];
       throw error;
     }
-    go('trigger', { name });
+    // A trigger with warnings stays in the editor, where they can be acted on.
+    go(warnings.length ? 'edit' : 'trigger', { name });
     return [];
   }
 
@@ -71,7 +75,7 @@ export default function editor(page) {
         const key = error instanceof SyntaxError ? form.kind : '';
         mistakes = error.mistakes?.length ? error.mistakes : [{ key, message: error.message }];
       }
-      if (!mistakes.length) return `Saved ${form.name.trim()}.`;
+      if (!mistakes.length) return `Saved ${form.name.trim()}${warnings.length ? ', with warnings' : ''}.`;
       page.redraw();
       document.querySelector('main [aria-invalid=true]')?.focus();
       return null;
@@ -132,10 +136,14 @@ export default function editor(page) {
     title,
     async load(signal) {
       kinds ??= await loadKinds(signal);
-      form ??= formOf(existing ? await get(named('triggers', existing), {}, { signal }) : {}, kinds);
+      if (form) return;
+      const trigger = existing ? await get(named('triggers', existing), {}, { signal }) : {};
+      warnings = trigger.status?.warnings ?? [];
+      form = formOf(trigger, kinds);
     },
     draw: () => [
       heading(title, 'It is kept in the store, and reaches every node without a restart.'),
+      h('div', { role: 'status' }, warnings.map((warning) => notice('warn', warning))),
       form
         ? card('form', h('form.stack', { onsubmit: save }, fields(), h('div.actions', h('button.primary', 'Save'),
           linkButton('Cancel', existing ? 'trigger' : 'triggers', { name: existing }))))

@@ -63,6 +63,7 @@ export default function trigger(page) {
           ? 'Defined through the API, and kept in the store.'
           : 'Defined in the configuration file. To change it, edit that and send the daemon SIGHUP.', actions()),
         t.status.reason && notice(toneOf(t.status.state), t.status.reason),
+        (t.status.warnings ?? []).map((warning) => notice('warn', warning)),
         obstacles(page.status, t),
         h('div.pair', definition(t), counts(page.status, t)),
         card('events',

@@ -117,6 +117,7 @@ export default function tryMessage(page) {
       h('ul.results', answer.results.map((r) => h('li', { key: r.trigger },
         h('div', badge(r.outcome, OUTCOMES[r.outcome]), ' ', subjectLink('trigger', r.trigger)),
         r.reason && h('code.reason', r.reason),
+        (r.warnings ?? []).map((warning) => notice('warn', warning)),
         elementsOf(r.events).map(code)))),
     ];
   }
