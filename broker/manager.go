@@ -240,7 +240,7 @@ func (m *Manager) Reroute(key, id string, to route.Route) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if member, durable := m.durable[key][id]; durable {
-		member.Route = to
+		member.Route, member.Forwarded = to, false
 		m.rememberDurable(key, member)
 	}
 	if g := m.byKey[key]; g != nil {

@@ -84,6 +84,16 @@ type Entry struct {
 	next *Entry
 }
 
+// Count adds a verdict to the outcome of an entry that has yet to be added to a set.
+func (e *Entry) Count(verdict producer.Outcome) {
+	if e.Outcome.Rejected == 0 {
+		e.Outcome.Reason = verdict.Reason
+	}
+	e.Outcome.Acked += verdict.Acked
+	e.Outcome.Failed += verdict.Failed
+	e.Outcome.Rejected += verdict.Rejected
+}
+
 // A Verdict is one subscriber's answer on one entry.
 type Verdict struct {
 	_ [0]func() // not comparable, so that fields of any type can be added
@@ -163,12 +173,7 @@ func (s *Set) Settle(verdicts []Verdict) {
 	defer s.mu.Unlock()
 	for _, v := range verdicts {
 		e := v.Entry
-		if e.Outcome.Rejected == 0 {
-			e.Outcome.Reason = v.Outcome.Reason
-		}
-		e.Outcome.Acked += v.Outcome.Acked
-		e.Outcome.Failed += v.Outcome.Failed
-		e.Outcome.Rejected += v.Outcome.Rejected
+		e.Count(v.Outcome)
 		e.Awaited--
 		if e.Awaited == 0 {
 			s.noteIfReady(e.lane)

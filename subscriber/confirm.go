@@ -11,10 +11,12 @@ import (
 // has passed it and the host has confirmed every Seq, in either order. The set's lock guards it.
 type pendingAck struct {
 	subscriber *Subscriber
-	entry      *lanes.Entry     // nil once the verdict has been given
+	holder     string           // the subscriber's ID, or that of a group's consumer
+	entry      *lanes.Entry     // nil once finished, and for a group until its message is in a lane
 	queuedAt   time.Duration    // on the set's clock
 	verdict    producer.Outcome // acked, or rejected after BindReject
 	passed     bool
+	finished   bool // the verdict has been given
 
 	// The set's confirmations keep these.
 	seqs        []Seq
@@ -45,7 +47,7 @@ func (s *Subscriber) bind(verdict producer.Outcome) Seq {
 	}
 	defer s.set.settleAndUnlock()
 	if s.heldAck == nil {
-		s.heldAck = &pendingAck{subscriber: s, entry: s.held.entry, queuedAt: s.held.queuedAt}
+		s.heldAck = &pendingAck{subscriber: s, holder: s.id, entry: s.held.entry, queuedAt: s.held.queuedAt}
 		s.pendingAcks.Push(s.heldAck)
 	}
 	if s.heldAck.verdict.Rejected == 0 {
@@ -104,11 +106,11 @@ func (set *Set) finishIfConfirmed(ack *pendingAck) {
 func (set *Set) finish(ack *pendingAck, verdict producer.Outcome) {
 	set.confirmations.forget(ack)
 	set.giveVerdict(ack.entry, verdict)
-	ack.entry = nil
+	ack.entry, ack.verdict, ack.finished = nil, verdict, true
 
 	// Acks can finish in any order. One in the middle of the queue stays there until those before it have finished.
 	s := ack.subscriber
-	for s.pendingAcks.Len() > 0 && s.pendingAcks.Front().entry == nil {
+	for s.pendingAcks.Len() > 0 && s.pendingAcks.Front().finished {
 		s.pendingAcks.Pop()
 	}
 	if s.left && s.pendingAcks.Len() == 0 {

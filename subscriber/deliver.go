@@ -40,9 +40,22 @@ func (b *Batch) refusal(i int) error {
 	return b.Messages[i].Defect
 }
 
+func (b *Batch) slice(start, end int) Batch {
+	part := *b
+	part.Messages = b.Messages[start:end]
+	if b.Refusals != nil {
+		part.Refusals = b.Refusals[start:end]
+	}
+	if b.Retained != nil {
+		part.Retained = b.Retained[start:end]
+	}
+	return part
+}
+
 // fanOut is the chunk that Deliver is working on, and the buffers that it reuses from one chunk to the next.
 type fanOut struct {
 	chunk   Batch
+	group   groupShare
 	matches []int // the router's positions for all the chunk's messages, end to end
 	bounds  []int // those of message i run from bounds[i] to bounds[i+1]
 
@@ -84,30 +97,42 @@ func (set *Set) Deliver(ctx context.Context, batch Batch) error {
 	case batch.Retained != nil && len(batch.Retained) != len(batch.Messages):
 		return fmt.Errorf("the batch has %d retained sizes for %d messages", len(batch.Retained), len(batch.Messages))
 	}
-	chunk := &set.fanOut.chunk
-	defer func() { *chunk = Batch{} }() // or a quiet stream would keep its last messages in memory
-	for start := 0; start < len(batch.Messages); start += len(chunk.Messages) {
-		set.noteSuspension()
-		set.updateRouter()
-		set.routeChunk(batch, start)
-		if err := set.queueChunk(ctx); err != nil {
+	for len(batch.Messages) > 0 {
+		delivered, err := set.deliverSome(ctx, batch)
+		if err != nil {
 			return err
 		}
+		batch = batch.slice(delivered, len(batch.Messages))
 	}
 	return nil
 }
 
-// updateRouter tells the router how the members have changed. It takes the lock, but not while it builds an index.
+// deliverSome fans out as many of a batch's messages as the group deals with in one call, and returns their number.
+func (set *Set) deliverSome(ctx context.Context, batch Batch) (int, error) {
+	f := &set.fanOut
+	defer func() { f.chunk = Batch{} }() // or a quiet stream would keep its last messages in memory
+	defer set.endGroupShare()
+	batch, err := set.consultGroup(ctx, batch)
+	if err != nil {
+		return 0, err
+	}
+	for start := 0; start < len(batch.Messages); start += len(f.chunk.Messages) {
+		set.noteSuspension()
+		set.updateRouter()
+		set.routeChunk(batch, start)
+		if err := set.queueChunk(ctx); err != nil {
+			return 0, err
+		}
+	}
+	return len(batch.Messages), nil
+}
+
+// updateRouter tells the router how the members have changed. It takes the lock, but not while the router indexes them.
 func (set *Set) updateRouter() {
 	set.mu.Lock()
-	added, changes := set.members.takeChanges()
-	if changes == 0 {
-		set.mu.Unlock()
-		return
-	}
-	set.router.update(added, changes)
+	added, dropped := set.members.takeChanges()
 	set.mu.Unlock()
-	set.router.reindex()
+	set.router.update(added, dropped)
 }
 
 // routeChunk makes a chunk of the batch's messages from start on, and finds their matches. It runs without the lock.
@@ -118,7 +143,7 @@ func (set *Set) routeChunk(batch Batch, start int) {
 	var selectorErr error
 	end := start
 	for ; end < len(batch.Messages) && end-start < chunkMessages && len(matches) < chunkMatches; end++ {
-		if batch.refusal(end) == nil {
+		if !set.router.isEmpty() && batch.refusal(end) == nil {
 			var err error
 			matches, err = set.router.match(matches, batch.Messages[end])
 			if err != nil {
@@ -129,14 +154,9 @@ func (set *Set) routeChunk(batch Batch, start int) {
 	}
 	f.matches, f.bounds = matches, bounds
 
+	f.chunk, f.group.first = batch.slice(start, end), start
 	// The lanes keep parts of this slice and later clear them, so it cannot be the caller's.
-	f.chunk = Batch{Messages: slices.Clone(batch.Messages[start:end]), Tracked: batch.Tracked, QueueSize: batch.QueueSize}
-	if batch.Refusals != nil {
-		f.chunk.Refusals = batch.Refusals[start:end]
-	}
-	if batch.Retained != nil {
-		f.chunk.Retained = batch.Retained[start:end]
-	}
+	f.chunk.Messages = slices.Clone(f.chunk.Messages)
 	if selectorErr != nil {
 		set.options.Logger.Error("a selector failed, so the message goes to every subscriber", "error", selectorErr)
 	}
@@ -176,12 +196,13 @@ func (set *Set) queueUntilFull(start int) (next int, graceLeft time.Duration, er
 	}
 	for next = start; next < len(f.chunk.Messages); {
 		// The count is read before makeRoom, so that a member which is evicted there still fails this message.
-		counted, refusal, end := set.members.counted, f.chunk.refusal(next), next+1
+		counted, refusal, end := set.members.routed+f.group.consumers, f.chunk.refusal(next), next+1
+		claims := f.group.claimsOn(next)
 		var recipients []*membership
 		if set.isUnwanted(next) {
 			end = set.endOfUnwanted(next)
 		} else if refusal == nil {
-			recipients = set.recipientsOf(next)
+			recipients = set.recipientsOf(next, claims)
 		}
 		graceLeft = set.makeRoom(recipients, now)
 		if graceLeft > 0 {
@@ -193,12 +214,15 @@ func (set *Set) queueUntilFull(start int) (next int, graceLeft time.Duration, er
 			d.entry = f.newEntry(next, end)
 		}
 		queued := set.enqueue(d, recipients)
+		f.group.claims = f.group.claims[len(claims):]
 		if set.tracked && refusal != nil {
 			d.entry.Outcome = producer.Outcome{Rejected: counted, Reason: refusal.Error()}
 		} else if set.tracked {
 			d.entry.Awaited = queued
 			d.entry.Outcome.Acked = counted - len(recipients) // their routes exclude the message
 			d.entry.Outcome.Failed = len(recipients) - queued // they have no working subscriber
+			awaitAcks(d.entry, claims)
+			set.failIfGroupIsLost(d)
 		}
 		next = end
 	}
@@ -211,10 +235,11 @@ func (set *Set) queueUntilFull(start int) (next int, graceLeft time.Duration, er
 	return next, graceLeft, nil
 }
 
-// isUnwanted reports whether message i of the chunk is outside every member's route, and is not refused.
+// isUnwanted reports whether message i of the chunk is for no member or consumer, and is not refused.
 func (set *Set) isUnwanted(i int) bool {
 	f := &set.fanOut
-	return f.bounds[i] == f.bounds[i+1] && len(set.members.unindexed) == 0 && f.chunk.refusal(i) == nil
+	return f.bounds[i] == f.bounds[i+1] && len(set.members.unindexed) == 0 && f.chunk.refusal(i) == nil &&
+		!f.group.isClaimed(i)
 }
 
 // endOfUnwanted returns the end of the run of unwanted messages, all of one lane, that starts at first. They have the
@@ -228,11 +253,20 @@ func (set *Set) endOfUnwanted(first int) int {
 }
 
 // recipientsOf returns the members that message i of the chunk is for. The slice is valid until the next call.
-func (set *Set) recipientsOf(i int) []*membership {
+func (set *Set) recipientsOf(i int, claims []claim) []*membership {
 	f := &set.fanOut
 	f.recipients = f.recipients[:0]
 	for _, position := range f.matchesOf(i) {
 		if m := set.router.members[position]; m.counted {
+			f.recipients = append(f.recipients, m)
+		}
+	}
+	for _, c := range claims {
+		m := c.member
+		if m != nil && !m.counted { // It has been removed, or has rejoined with a new membership.
+			m = set.members.byID[m.ID]
+		}
+		if m != nil && m.counted && m.Forwarded {
 			f.recipients = append(f.recipients, m)
 		}
 	}

@@ -20,6 +20,9 @@
 // failed, if the subscriber leaves, times out or overflows first, or the host fails a Seq. A message is settled once
 // every subscriber has given its verdict. Package lanes then advances the broker past it, in the order of its lane.
 //
+// A [Group] stands for many consumers that need no queue. Deliver calls it before it routes, and what it binds is passed
+// at once.
+//
 // On the fast path, which is for sources that take no acknowledgements, messages are queued and held in the same way.
 // They are in no lane, so nothing is bound, confirmed or settled.
 //
@@ -29,6 +32,6 @@
 // it reaches. The order is: a broker.Manager's lock, then the set's, then that of its lanes.Set.
 //
 // Two functions of the caller run under the set's lock: the wake function of [Subscriber.Poll], and the cancellation of
-// the context that [Subscriber.Each] gives to its handler. Selectors, the logger, and the callbacks in [SetOptions] run
-// outside it.
+// the context that [Subscriber.Each] gives to its handler. Selectors, the group, the logger, and the callbacks in
+// [SetOptions] run outside it.
 package subscriber

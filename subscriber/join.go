@@ -41,9 +41,15 @@ func (set *Set) checkJoin(members []Member) error {
 		return ErrSetClosed
 	}
 	joining := make(map[string]bool, len(members))
+	group := set.members.group
 	for _, member := range members {
-		if member.ID == "" {
+		switch {
+		case member.Group == nil && member.ID == "":
 			return errors.New("a subscriber has no ID")
+		case member.Group != nil && group != nil && group.ID != member.ID:
+			return fmt.Errorf("subscriber %q: the stream already has a group", member.ID)
+		case member.Group != nil:
+			group = &membership{Member: member}
 		}
 		existing := set.members.byID[member.ID]
 		if joining[member.ID] || existing != nil && existing.subscriber != nil {
@@ -60,7 +66,7 @@ func (set *Set) Reroute(id string, to route.Route) {
 	set.mu.Lock()
 	defer set.mu.Unlock()
 	old := set.members.byID[id]
-	if old == nil || !old.counted {
+	if old == nil || !old.counted || old.Group != nil {
 		return
 	}
 	m := set.members.replace(Member{ID: id, Route: to, Durable: old.Durable})

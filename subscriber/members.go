@@ -8,7 +8,7 @@ import (
 
 // A Member describes one subscriber of a stream.
 type Member struct {
-	// ID names the subscriber within its stream. It is required.
+	// ID names the subscriber within its stream. Only a group's may be empty.
 	ID string
 	// Route spares the subscriber the messages that it could not match: they count as acked without reaching it.
 	// The zero route takes every message.
@@ -17,7 +17,16 @@ type Member struct {
 	// is removed, every message in its route counts as failed, so the broker commits nothing that it has missed.
 	// When the broker delivers those messages again, polling backs off.
 	Durable bool
+
+	// Group, if set, makes the member stand for that group's consumers, and Route is then unused. Its type must be
+	// comparable, as a pointer is.
+	Group Group
+	// Forwarded is for one of the group's consumers that needs a queue after all. It gets the messages that the group
+	// forwards, in place of those in Route, until it is rerouted.
+	Forwarded bool
 }
+
+func (m *Member) isRouted() bool { return m.Group == nil && !m.Forwarded }
 
 // A membership is a member's place in a set. That of a durable member outlasts its subscribers.
 //
@@ -27,6 +36,8 @@ type membership struct {
 	Member
 	subscriber *Subscriber // nil before it joins and after it leaves
 	counted    bool        // whether outcomes count this member; once false, it stays so
+	indexed    bool        // whether the router has taken it
+	position   int         // in the router, which alone uses this
 	missed     *missed     // nil unless messages have failed for want of a subscriber since one last joined
 }
 
@@ -42,11 +53,14 @@ func (m *membership) isUncounted() bool { return !m.counted }
 
 // A memberTable holds a set's memberships, and the changes to them that the router has yet to learn of.
 type memberTable struct {
-	byID    map[string]*membership
-	counted int // the memberships that are counted, which is what the counts of an outcome sum to
+	byID  map[string]*membership
+	group *membership // nil if there is none
+	// routed is how many routed memberships are counted. With the group's consumers, that is what the counts of an
+	// outcome sum to.
+	routed int
 
 	unindexed []*membership // added since the last takeChanges; they get every message, whatever their routes
-	changes   int           // additions and removals since then
+	dropped   []*membership // taken earlier, and no longer counted
 }
 
 // replace adds a membership with no subscriber, in place of any that has the same ID.
@@ -54,14 +68,19 @@ func (t *memberTable) replace(member Member) *membership {
 	t.remove(member.ID)
 	m := &membership{Member: member, counted: true}
 	t.byID[member.ID] = m
-	t.counted++
+	if member.Group != nil {
+		t.group = m
+	}
+	if !member.isRouted() {
+		return m
+	}
+	t.routed++
 	// Changes are taken only when a message comes. If members come and go on a quiet stream, the list would grow without
 	// bound.
-	if len(t.unindexed) > 2*t.counted {
+	if len(t.unindexed) > 2*t.routed {
 		t.unindexed = slices.DeleteFunc(t.unindexed, (*membership).isUncounted)
 	}
 	t.unindexed = append(t.unindexed, m)
-	t.changes++
 	return m
 }
 
@@ -74,16 +93,28 @@ func (t *memberTable) remove(id string) {
 
 // stopCounting leaves a member out of all later messages. Its ID stays taken until it is removed.
 func (t *memberTable) stopCounting(m *membership) {
-	if m.counted {
-		m.counted = false
-		t.counted--
-		t.changes++
+	if !m.counted {
+		return
+	}
+	m.counted = false
+	if m == t.group {
+		t.group = nil
+	}
+	if m.isRouted() {
+		t.routed--
+	}
+	if m.indexed {
+		t.dropped = append(t.dropped, m)
 	}
 }
 
-// takeChanges returns the memberships that were added since its last call, and the number of additions and removals.
-func (t *memberTable) takeChanges() (added []*membership, changes int) {
-	added, changes = t.unindexed, t.changes
-	t.unindexed, t.changes = nil, 0
-	return added, changes
+// takeChanges returns the routed memberships that have been added since its last call, and those of earlier calls that
+// are no longer counted.
+func (t *memberTable) takeChanges() (added, dropped []*membership) {
+	added, dropped = slices.DeleteFunc(t.unindexed, (*membership).isUncounted), t.dropped
+	t.unindexed, t.dropped = nil, nil
+	for _, m := range added {
+		m.indexed = true
+	}
+	return added, dropped
 }

@@ -42,35 +42,26 @@ func TestConfirmationsForgetOnlyTheSeqsOfOneAck(t *testing.T) {
 	}
 }
 
-func TestRouterBuildsItsMainIndexAgainOnlyAfterManyChanges(t *testing.T) {
+func TestRouterGivesThePositionsOfDroppedMembersToNewOnes(t *testing.T) {
 	byID := route.Selector{Name: "id", Select: func(m *producer.Message) (string, bool) { return m.ID, true }}
 	table := memberTable{byID: map[string]*membership{}}
 	var r router
-	add := func(from, to int) {
-		for i := from; i < to; i++ {
+	for first := 0; first < 100; first += 5 {
+		for i := first; i < first+5; i++ {
+			table.remove(fmt.Sprint(i - 10))
 			table.replace(Member{ID: fmt.Sprint(i), Route: route.Equals(byID, fmt.Sprint(i))})
 		}
 		r.update(table.takeChanges())
-		r.reindex()
-		for id, want := range table.byID {
-			positions, err := r.match(nil, &producer.Message{ID: id})
-			if err != nil || len(positions) != 1 || r.members[positions[0]] != want {
-				t.Fatalf("message %s goes to positions %v, with error %v", id, positions, err)
+		for i := range 100 {
+			want := table.byID[fmt.Sprint(i)]
+			positions, err := r.match(nil, &producer.Message{ID: fmt.Sprint(i)})
+			if err != nil || len(positions) > 1 || (want != nil) != (len(positions) == 1 && r.members[positions[0]] == want) {
+				t.Fatalf("message %d goes to positions %v, with error %v", i, positions, err)
 			}
 		}
 	}
-
-	add(0, 80)
-	main := r.main
-	table.remove("0")
-	add(80, 85)
-	add(85, 89)
-	if r.main != main {
-		t.Error("ten changes to 80 members built the main index again")
-	}
-	add(89, 90)
-	if r.main == main || r.recent != nil || len(r.members) != 89 {
-		t.Errorf("after eleven changes, %d of %d members are in the main index", r.inMain, len(r.members))
+	if len(r.members) != 10 {
+		t.Errorf("ten members take %d positions", len(r.members))
 	}
 }
 

@@ -121,7 +121,7 @@ func (set *Set) outstandingLanes() []Lane {
 		}
 		for i := range s.pendingAcks.Len() {
 			if ack := s.pendingAcks.At(i); ack.passed {
-				noteIfHead(ack.entry, ack.queuedAt, Holder{ID: s.id, Passed: true})
+				noteIfHead(ack.entry, ack.queuedAt, Holder{ID: ack.holder, Passed: true})
 			}
 		}
 		noteIfHead(s.held.entry, s.held.queuedAt, Holder{ID: s.id, Held: true})

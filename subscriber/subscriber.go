@@ -175,6 +175,14 @@ func (s *Subscriber) Received() time.Time {
 	return s.set.started.Add(s.held.queuedAt)
 }
 
+// IsIdle reports that the subscription is in order, and the subscriber has passed every message that it was given.
+func (s *Subscriber) IsIdle() bool {
+	s.lockAndEndPrefetch()
+	defer s.set.settleAndUnlock()
+	_, busy := s.oldestUnpassed()
+	return s.err == nil && !busy
+}
+
 // Reject refuses the held message for good. It counts as rejected at once, and any Seq bound to it is forgotten. On the
 // fast path, or with no message held, Reject only logs a warning.
 func (s *Subscriber) Reject(reason string) {

@@ -40,7 +40,7 @@ func (s *stream) blockers() (names []string, err error) {
 		return nil, nil
 	}
 	var reasons []string
-	for _, w := range s.workers.all() {
+	for w := range s.workers.all() {
 		if !w.blocking.Load() {
 			continue
 		}

@@ -17,10 +17,18 @@ type delivery struct {
 	// rows have the same IDs whenever it is handled.
 	streamName string
 
-	consumer *consumer       // set if it comes from the broker
+	consumer *consumer       // set if it comes from the broker, through a worker's queue
+	place    placeInChunk    // set if it comes from the broker, through the rule set
 	parked   *parkedDelivery // set if it was parked
 	retried  bool            // set if it is a dead letter
 	resolves []persist.ID    // the trigger's own dead letter, which the result replaces
+}
+
+// A placeInChunk is a message among those that a rule set is dealing with.
+type placeInChunk struct {
+	chunk    *subscriber.Chunk
+	index    int
+	received time.Time
 }
 
 // origin attributes a trigger's rows to the message.
@@ -35,22 +43,27 @@ func (d *delivery) origin(trigger string) origin {
 // bind ends the call, and ties its result to the message. The broker is not acknowledged until the Seq is confirmed. It
 // is zero if no broker is waiting: the message came from the store, or has been parked during the call.
 func (d *delivery) bind(call *Call) subscriber.Seq {
-	if d.consumer == nil || !d.consumer.endCall() {
+	switch chunk := d.place.chunk; {
+	case chunk != nil && call.rejected:
+		return chunk.BindReject(d.place.index, call.Trigger, call.Trigger+": "+call.reason)
+	case chunk != nil:
+		return chunk.Bind(d.place.index, call.Trigger)
+	case d.consumer == nil || !d.consumer.endCall():
 		return 0
-	}
-	if call.rejected {
+	case call.rejected:
 		return d.consumer.subscriber.BindReject(call.Trigger + ": " + call.reason)
+	default:
+		return d.consumer.subscriber.Bind()
 	}
-	return d.consumer.subscriber.Bind()
 }
 
 // isDetached reports that the call for this message was slow, so another consumer has parked it or is about to.
 func (d *delivery) isDetached() bool { return d.consumer != nil && d.consumer.isDetached() }
 
-// received returns when the message was read from the broker, or zero if no consumer has it.
+// received returns when the message was read from the broker, or zero if no consumer or rule set has it.
 func (d *delivery) received() time.Time {
 	if d.consumer == nil || d.consumer.isDetached() {
-		return time.Time{}
+		return d.place.received
 	}
 	return d.consumer.subscriber.Received()
 }

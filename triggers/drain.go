@@ -67,7 +67,7 @@ func (d *drainer) isDrained(s *stream) (done bool, cause error) {
 		return done, cause
 	}
 	// Without parking, one trigger can hold up the stream for good.
-	for _, w := range s.workers.all() {
+	for w := range s.workers.all() {
 		if reason := d.giveUpReason(w); reason != nil {
 			return true, d.gaveUp(reason)
 		}
@@ -112,7 +112,7 @@ func (d *drainer) waitForParked(ctx context.Context) error {
 			return err
 		}
 		causes = nil
-		for _, w := range d.registry.workers.all() {
+		for w := range d.registry.workers.all() {
 			cause, err := d.waitForTrigger(ctx, w, w.parking.IsLive)
 			if err != nil {
 				return err
@@ -155,7 +155,7 @@ func (d *drainer) waitForTrigger(ctx context.Context, w *worker, done func() boo
 // counts only if it was due when the stream caught up.
 func (d *drainer) waitForTimers(ctx context.Context) error {
 	began := time.Now()
-	for _, w := range d.registry.workers.all() {
+	for w := range d.registry.workers.all() {
 		if w.current().stateful == nil {
 			continue
 		}
@@ -203,7 +203,7 @@ func (d *drainer) giveUpReason(w *worker) error {
 // quarantineErr names the triggers that a drain leaves with work undone.
 func (d *drainer) quarantineErr() error {
 	var errs []error
-	for _, w := range d.registry.workers.all() {
+	for w := range d.registry.workers.all() {
 		if hold := d.env.holds.Get(w.name); hold != nil && hold.Quarantined {
 			errs = append(errs, fmt.Errorf("trigger %q is quarantined: %s", w.name, hold.Reason))
 		}

@@ -28,6 +28,9 @@ type environment struct {
 	// quarantined is signalled when the board has a quarantine to store.
 	quarantined chan struct{}
 
+	// simulated is set for a [Simulation], which has no poll loop and so no rule set.
+	simulated bool
+
 	parking *parking.Options
 	state   *state.Shared
 }

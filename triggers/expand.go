@@ -5,15 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime"
 	"strconv"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/triggerd/triggerd/broker"
 	"github.com/triggerd/triggerd/codec"
 	"github.com/triggerd/triggerd/internal/contain"
+	"github.com/triggerd/triggerd/internal/parallel"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
 )
@@ -179,29 +178,14 @@ func (e *expander) expandChunk(ctx context.Context, batch []*producer.Message) (
 // prepareInParallel prepares the first of some messages, and as many more as fit in a chunk.
 func (e *expander) prepareInParallel(ctx context.Context, batch []*producer.Message) []decoding {
 	decodings := make([]decoding, min(len(batch), chunkMessages))
-	var taken, bytes atomic.Int64
-	work := func() {
-		for bytes.Load() < chunkBytes {
-			i := int(taken.Add(1)) - 1
-			if i >= len(decodings) {
-				return
-			}
-			d := e.prepare(ctx, batch[i])
-			decodings[i] = d
-			if d.failure != nil {
-				bytes.Add(chunkBytes) // The chunk ends here.
-			} else if d.whole != nil {
-				bytes.Add(int64(d.whole.Size()))
-			}
-		}
-	}
-	var others sync.WaitGroup
-	for range min(runtime.GOMAXPROCS(0), maxDecoders, len(decodings)/messagesPerDecoder) - 1 {
-		others.Go(work)
-	}
-	work()
-	others.Wait()
-	return decodings[:min(int(taken.Load()), len(decodings))]
+	var bytes atomic.Int64
+	workers := min(parallel.Workers(len(decodings), messagesPerDecoder), maxDecoders)
+	done := parallel.Blocks(len(decodings), 1, workers, func(_, i, _ int) bool {
+		d := e.prepare(ctx, batch[i])
+		decodings[i] = d
+		return d.failure == nil && (d.whole == nil || bytes.Add(int64(d.whole.Size())) < chunkBytes)
+	})
+	return decodings[:done]
 }
 
 func (e *expander) err() error {

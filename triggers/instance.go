@@ -22,6 +22,7 @@ type instance struct {
 	trigger  Trigger // nil unless it has a stream
 	loop     Loop    // nil unless it is a loop
 	route    route.Route
+	row      *row      // nil unless a rule set can run it
 	stateful *stateful // nil unless it is Timed
 	caller   calls.Caller
 	watch    calls.Watch
@@ -49,6 +50,10 @@ func newInstance(w *worker, trigger Trigger, clock Timed) (_ *instance, err erro
 		i.stateful, err = newStateful(i, timed)
 	}
 	return i, err
+}
+
+func newRowInstance(w *worker, r *row) *instance {
+	return &instance{worker: w, trigger: r.trigger, route: r.route, row: r, caller: calls.NewCaller()}
 }
 
 func newLoopInstance(w *worker, loop Loop) *instance {
@@ -123,27 +128,11 @@ func (i *instance) handle(ctx context.Context, d *delivery) error {
 	if call.isEmpty() && d.resolves == nil {
 		return nil
 	}
-	return i.submit(ctx, call, d)
-}
-
-// submit queues the result of a call without state.
-func (i *instance) submit(ctx context.Context, call *Call, d *delivery) error {
-	w := i.worker
-	from := d.origin(w.name)
-	events := newEventBuffer()
-	defer events.release()
-	if err := events.fill(from, call.fired); err != nil {
-		call.Reject(err.Error())
-	}
-	change := from.change(events.rows, call)
-	change.Resolved = d.resolves
-	change.Seq = d.bind(call)
-	w.noteResult(d, call, change.Events)
-	if err := w.env.store.Submit(ctx, change); err != nil {
+	if err := i.worker.submit(ctx, call, d); err != nil {
 		return err
 	}
 	if d.isDetached() {
-		w.parking.NoteHandled(d.streamName, d.message.ID)
+		i.worker.parking.NoteHandled(d.streamName, d.message.ID)
 	}
 	return nil
 }
@@ -167,6 +156,9 @@ func (i *instance) newCall(d *delivery) *Call {
 // leaves the call rejected, and returns nil. It needs the call lock.
 func (i *instance) callHandle(ctx context.Context, call *Call, d *delivery) error {
 	err := i.caller.Invoke(ctx, func(ctx context.Context) error { return i.trigger.Handle(ctx, call) })
+	if i.row != nil {
+		i.row.calls.Add(1)
+	}
 	if err == nil {
 		if i.isSuperseded(d) {
 			return calls.ErrWorkDropped

@@ -79,8 +79,8 @@ func (r *refresher) beginParkedCount(ctx context.Context) (noteCounts func(byTri
 	return func(byTrigger map[string]int64) {
 		stored := map[*stream]int64{}
 		for name, count := range byTrigger {
-			if w := r.registry.workers.find(name); w != nil {
-				stored[w.stream] += count
+			if e := r.registry.entries.find(name); e != nil {
+				stored[e.stream] += count
 			}
 		}
 		for s, counted := range covered {
@@ -131,7 +131,7 @@ func (s *stream) describeParked(status *StreamStatus, parkedCount func(trigger s
 // mostParked names the triggers that are parking, those with the most messages first.
 func (s *stream) mostParked(parkedCount func(trigger string) int64) string {
 	var names []string
-	for _, w := range s.workers.all() {
+	for w := range s.workers.all() {
 		if !w.parking.IsLive() {
 			names = append(names, w.name)
 		}

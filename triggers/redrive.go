@@ -2,10 +2,11 @@ package triggers
 
 import (
 	"context"
-	"iter"
 
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
+	"github.com/triggerd/triggerd/route"
+	"github.com/triggerd/triggerd/triggers/internal/parking"
 	"github.com/triggerd/triggerd/triggers/internal/redrive"
 )
 
@@ -29,9 +30,9 @@ type redriveStreams struct {
 	registry *registry
 }
 
-func (r redriveStreams) IsEmpty() bool { return len(r.registry.workers.all()) == 0 }
+func (r redriveStreams) IsEmpty() bool { return r.registry.entries.len() == 0 }
 
-func (r redriveStreams) HasTrigger(name string) bool { return r.registry.workers.find(name) != nil }
+func (r redriveStreams) HasTrigger(name string) bool { return r.registry.entries.find(name) != nil }
 
 func (r redriveStreams) StreamFor(letter *persist.DeadLetter) (redrive.Stream, bool) {
 	s := r.find(letter)
@@ -45,8 +46,8 @@ func (r redriveStreams) find(letter *persist.DeadLetter) *stream {
 		return nil
 	}
 	if letter.Trigger != "" {
-		if w := r.registry.workers.find(letter.Trigger); w != nil {
-			return w.stream
+		if e := r.registry.entries.find(letter.Trigger); e != nil {
+			return e.stream
 		}
 		return nil
 	}
@@ -79,16 +80,68 @@ func (r redriveStream) Admit(
 	return chunk[0].Messages, chunk[0].Refusal, nil
 }
 
-func (r redriveStream) Triggers() iter.Seq[redrive.Trigger] {
-	return func(yield func(redrive.Trigger) bool) {
-		for _, w := range r.stream.workers.all() {
-			if !yield(redriveTrigger{w.current()}) {
-				return
-			}
-		}
+func (r redriveStream) Trigger(name string) (redrive.Trigger, bool) {
+	e := r.stream.entries.find(name)
+	if e == nil {
+		return nil, false
 	}
+	return redriveTriggerOf(e), true
 }
 
+func (r redriveStream) TriggersFor(m *producer.Message) []redrive.Trigger {
+	s := r.stream
+	// With the lock, a trigger that has no worker is sure to be in the table.
+	s.mu.Lock()
+	table, workers := s.rules.table, s.workers.load()
+	s.mu.Unlock()
+	var all []redrive.Trigger
+	for w := range workers.Values() {
+		all = append(all, redriveTriggerOf(w.entry))
+	}
+	// After an error every row is a candidate.
+	candidates, _ := new(route.Matcher).Match(nil, table.routes, route.Input{Message: m})
+	for _, id := range candidates {
+		e := table.rows.Get(id).entry
+		if _, listed := workers.Get(e.name); !listed {
+			all = append(all, redriveTriggerOf(e))
+		}
+	}
+	return all
+}
+
+func redriveTriggerOf(e *entry) redrive.Trigger {
+	_, row, w := e.definition()
+	if w == nil {
+		return redriveRow{row}
+	}
+	return redriveTrigger{w.current()}
+}
+
+// A redriveRow is a trigger that has no worker.
+type redriveRow struct{ row *row }
+
+func (r redriveRow) Name() string { return r.row.entry.name }
+
+func (r redriveRow) IsLive() bool {
+	w := r.row.entry.own.Load()
+	return w == nil || w.parking.IsLive()
+}
+
+func (r redriveRow) IsRetired() bool {
+	return r.row.entry.removed.Load() || r.row.entry.row.Load() != r.row
+}
+
+func (r redriveRow) Retry(ctx context.Context, m redrive.Message) error {
+	return r.row.handle(ctx, retryOf(m, r.row.entry))
+}
+
+func (r redriveRow) ParkedRow(m redrive.Message) persist.Parked {
+	return parking.Message{Message: m.Message, Stream: m.Stream}.Row(r.Name())
+}
+
+func (redriveRow) AwaitResults(context.Context) error { return nil }
+
+// A redriveTrigger is one that has a worker.
 type redriveTrigger struct{ instance *instance }
 
 func (r redriveTrigger) Name() string { return r.instance.Name() }
@@ -98,19 +151,17 @@ func (r redriveTrigger) IsLive() bool { return r.instance.worker.parking.IsLive(
 func (r redriveTrigger) IsRetired() bool { return r.instance.caller.IsRetired() }
 
 func (r redriveTrigger) Retry(ctx context.Context, m redrive.Message) error {
-	return r.instance.handle(ctx, r.delivery(m))
+	return r.instance.handle(ctx, retryOf(m, r.instance.worker.entry))
 }
 
 func (r redriveTrigger) ParkedRow(m redrive.Message) persist.Parked {
-	return r.instance.parkedRow(r.delivery(m))
+	return r.instance.parkedRow(retryOf(m, r.instance.worker.entry))
 }
 
 func (r redriveTrigger) AwaitResults(ctx context.Context) error {
 	return r.instance.worker.awaitResults(ctx)
 }
 
-func (r redriveTrigger) delivery(m redrive.Message) *delivery {
-	return &delivery{
-		message: m.Message, stream: r.instance.worker.stream, streamName: m.Stream, retried: true, resolves: m.Resolves,
-	}
+func retryOf(m redrive.Message, e *entry) *delivery {
+	return &delivery{message: m.Message, stream: e.stream, streamName: m.Stream, retried: true, resolves: m.Resolves}
 }

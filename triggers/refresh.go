@@ -33,7 +33,7 @@ func (r *Runner) Resume(ctx context.Context, trigger string) error {
 }
 
 func (r *Runner) changeHold(ctx context.Context, trigger string, change func(context.Context, string) error) error {
-	if r.registry.workers.find(trigger) == nil {
+	if r.registry.entries.find(trigger) == nil {
 		return fmt.Errorf("there is no trigger %q", trigger)
 	}
 	if err := change(ctx, trigger); err != nil {

@@ -14,12 +14,12 @@ import (
 	"github.com/triggerd/triggerd/internal/chans"
 )
 
-// A registry holds a runner's streams and workers. It adds, replaces and removes them, and starts their work.
+// A registry holds a runner's streams and triggers. It adds, replaces and removes them, and starts their work.
 type registry struct {
 	env *environment
 	// streamsByName is replaced under mu, and never changed, so it is read with no lock.
 	streamsByName atomic.Pointer[map[string]*stream]
-	workers       workerList
+	triggerList   // changed under mu
 	// parked has the store's last count of each trigger's parked messages.
 	parked atomic.Pointer[map[string]int64]
 
@@ -33,11 +33,14 @@ type registry struct {
 	removedWhileParking map[string]bool
 }
 
-// An update is a change that has been checked and built. A nil instance removes the worker.
+// An update is a change that has been checked and built. With neither a row nor an instance, it removes the entry.
 type update struct {
-	worker   *worker
-	instance *instance
+	entry    *entry
+	row      *row      // set if a rule set can run the new definition
+	instance *instance // set if a worker is to run it
 }
+
+func (u update) isRemoval() bool { return u.row == nil && u.instance == nil }
 
 // newRegistry builds the streams and triggers of a valid configuration. It starts nothing.
 func newRegistry(env *environment, config Config) (*registry, error) {
@@ -49,7 +52,7 @@ func newRegistry(env *environment, config Config) (*registry, error) {
 	var changes []Change
 	for _, name := range slices.Sorted(maps.Keys(config.Streams)) {
 		stream := config.Streams[name]
-		streams[name] = newStream(env, name, stream)
+		streams[name] = newStream(r, name, stream)
 		if len(stream.Triggers) == 0 {
 			env.config.Logger.Warn("the stream has no triggers, so it is not read", "stream", name)
 		}
@@ -62,8 +65,8 @@ func newRegistry(env *environment, config Config) (*registry, error) {
 	}
 	var loops []update
 	for name, loop := range config.Loops {
-		w := newWorker(env, name, nil)
-		loops = append(loops, update{w, newLoopInstance(w, loop)})
+		e := &entry{name: name}
+		loops = append(loops, update{entry: e, instance: newLoopInstance(workerFor(env, e), loop)})
 	}
 	r.install(loops)
 	return r, r.apply(changes)
@@ -88,10 +91,11 @@ func (r *registry) start(probePeriod time.Duration) bool {
 	}
 	r.started = true
 	r.probePeriod = probePeriod
-	for _, w := range r.workers.all() {
+	for w := range r.workers.all() {
 		r.syncHoldAndParked(w)
 		w.current().start()
 	}
+	r.giveWorkers(slices.DeleteFunc(slices.Collect(r.entries.all()), func(e *entry) bool { return !r.needsWorker(e) }))
 	for _, s := range r.streams() {
 		s.start(probePeriod)
 	}
@@ -134,7 +138,7 @@ func (r *registry) apply(changes []Change) error {
 }
 
 // prepare checks a change and builds its updates, without changing anything. A trigger that moves to another stream has
-// two: one removes its worker, and one adds a new worker.
+// two: one removes its entry, and one adds a new entry.
 func (r *registry) prepare(c Change) (updates []update, err error) {
 	s := r.stream(c.Stream)
 	switch {
@@ -147,50 +151,55 @@ func (r *registry) prepare(c Change) (updates []update, err error) {
 	case c.Trigger != nil && s == nil:
 		return nil, fmt.Errorf("there is no stream %q", c.Stream)
 	}
-	w := r.workers.find(c.Name)
+	e := r.entries.find(c.Name)
 	removed := c.Trigger == nil && c.Clock == nil
-	if w != nil && (removed || w.stream != s) {
-		updates = append(updates, update{worker: w})
-		w = nil
+	if e != nil && (removed || e.stream != s) {
+		updates = append(updates, update{entry: e})
+		e = nil
 	}
 	if removed {
 		return updates, nil
 	}
-	if w == nil {
-		w = newWorker(r.env, c.Name, s)
+	if e == nil {
+		e = &entry{name: c.Name, stream: s}
 	}
-	i, err := newInstance(w, c.Trigger, c.Clock)
-	return append(updates, update{w, i}), err
+	u, err := r.define(e, c.Trigger, c.Clock)
+	return append(updates, u), err
+}
+
+// define builds the update that gives an entry either a trigger or a clock.
+func (r *registry) define(e *entry, trigger Trigger, clock Timed) (u update, err error) {
+	u = update{entry: e, row: newRow(e, trigger)}
+	if u.row == nil {
+		u.instance, err = newInstance(workerFor(r.env, e), trigger, clock)
+	}
+	return u, err
 }
 
 // install carries out updates. It needs the lock.
 func (r *registry) install(updates []update) {
 	if r.started {
-		r.orderAfterPredecessors(updates)
+		r.notePredecessors(updates)
 	}
-
-	// A new worker must know of its hold and its parked messages before it is subscribed.
-	for _, u := range updates {
-		if isNew := u.worker.current() == nil; isNew {
-			u.worker.replace(u.instance)
-			if r.started {
-				r.syncHoldAndParked(u.worker)
-			}
-		}
+	for n := range updates {
+		r.readyInstance(&updates[n])
 	}
-	r.workers.apply(updates)
 
 	byStream := map[*stream][]update{}
 	for _, u := range updates {
-		if s := u.worker.stream; s != nil {
+		if s := u.entry.stream; s != nil {
 			byStream[s] = append(byStream[s], u)
+		} else if u.isRemoval() {
+			u.entry.own.Load().replace(nil)
 		} else {
-			u.worker.replace(u.instance)
+			u.instance.worker.replace(u.instance)
+			u.entry.own.Store(u.instance.worker)
 		}
 	}
 	for s, updates := range byStream {
 		s.install(updates)
 	}
+	r.triggerList.apply(updates)
 
 	for _, u := range updates {
 		if u.instance != nil && r.started {
@@ -199,28 +208,44 @@ func (r *registry) install(updates []update) {
 	}
 }
 
-// orderAfterPredecessors makes each new instance wait until the last one with its name has stopped, even if that was
-// removed by an earlier change. It must come before the instances are installed. It needs the lock.
-func (r *registry) orderAfterPredecessors(updates []update) {
+// notePredecessors has r.stopping tell when each instance that the updates retire has stopped. It must come before they
+// are installed. It needs the lock.
+func (r *registry) notePredecessors(updates []update) {
 	maps.DeleteFunc(r.stopping, func(_ string, stopped <-chan struct{}) bool { return chans.IsClosed(stopped) })
 	for _, u := range updates {
-		old := u.worker.current()
-		if old == nil || old.loop != nil {
+		w := u.entry.own.Load()
+		if w == nil || w.current().loop != nil {
 			continue
 		}
-		if u.instance == nil && !u.worker.parking.IsLive() {
-			r.removedWhileParking[u.worker.name] = true
+		if u.isRemoval() && !w.parking.IsLive() {
+			r.removedWhileParking[w.name] = true
 		}
-		stopped := make(chan struct{})
-		r.stopping[u.worker.name] = stopped
+		old, stopped := w.current(), make(chan struct{})
+		r.stopping[w.name] = stopped
 		r.env.tasks.Go(func(ctx context.Context) {
 			defer close(stopped)
 			old.awaitStopped(ctx)
 		})
 	}
-	for _, u := range updates {
-		if stopped := r.stopping[u.worker.name]; u.instance != nil && stopped != nil {
-			u.instance.caller.StartAfter(stopped)
+}
+
+// readyInstance gives an update the instance that its row needs, if any. It makes an instance wait until the last one
+// with its name has stopped, even if that was removed by an earlier change. It needs the lock.
+func (r *registry) readyInstance(u *update) {
+	if u.row != nil && u.instance == nil && r.needsWorker(u.entry) {
+		u.instance = newRowInstance(workerFor(r.env, u.entry), u.row)
+	}
+	if u.instance == nil {
+		return
+	}
+	if stopped := r.stopping[u.entry.name]; stopped != nil {
+		u.instance.caller.StartAfter(stopped)
+	}
+	// A new worker must know of its hold and its parked messages before it is subscribed.
+	if w := u.instance.worker; w.current() == nil {
+		w.replace(u.instance)
+		if r.started {
+			r.syncHoldAndParked(w)
 		}
 	}
 }
@@ -229,11 +254,18 @@ func (r *registry) orderAfterPredecessors(updates []update) {
 func (r *registry) sync(names []string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for _, name := range names {
-		if w := r.workers.find(name); w != nil && r.started {
+	if !r.started {
+		return
+	}
+	var rows []*entry
+	for _, name := range slices.Compact(slices.Sorted(slices.Values(names))) {
+		if w := r.workers.find(name); w != nil {
 			r.syncHoldAndParked(w)
+		} else if e := r.entries.find(name); e != nil && r.needsWorker(e) {
+			rows = append(rows, e)
 		}
 	}
+	r.giveWorkers(rows)
 }
 
 // syncHoldAndParked is sync for one worker. It needs the lock.
@@ -271,7 +303,7 @@ func (r *registry) reload(cause error) bool {
 
 // stateful returns the triggers that keep state, in order of name.
 func (r *registry) stateful() (all []*stateful) {
-	for _, w := range r.workers.all() {
+	for w := range r.workers.all() {
 		if s := w.current().stateful; s != nil {
 			all = append(all, s)
 		}
@@ -291,7 +323,7 @@ func (r *registry) flushState(ctx context.Context) error {
 
 // stateErr says why the state of some trigger that is not held cannot be restored or committed.
 func (r *registry) stateErr() error {
-	for _, w := range r.workers.all() {
+	for w := range r.workers.all() {
 		if err := w.current().stateErr(); err != nil && !w.parking.IsHeld() {
 			return err
 		}

@@ -175,7 +175,7 @@ func (r *Runner) shutDown(writer *persist.Writer, timeout time.Duration) error {
 // stillRunning names what has outlasted the shutdown.
 func (r *Runner) stillRunning() error {
 	var errs []error
-	for _, w := range r.registry.workers.all() {
+	for w := range r.registry.workers.all() {
 		if w.current().caller.InCall() {
 			errs = append(errs, fmt.Errorf("trigger %q is ignoring its context and is still running", w.name))
 		}

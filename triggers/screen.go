@@ -4,11 +4,13 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"unicode/utf8"
 
 	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/internal/findings/idreuse"
 	"github.com/triggerd/triggerd/internal/jsondoc"
+	"github.com/triggerd/triggerd/internal/parallel"
 	"github.com/triggerd/triggerd/producer"
 )
 
@@ -36,6 +38,9 @@ var errNoID = errors.New("the source gave a message with no ID, which could not 
 
 // screen returns nil if every message is admitted, and otherwise the refusal, or nil, for each.
 func (s *screener) screen(batch []*producer.Message) (refusals []error, err error) {
+	if allValid := s.checkInParallel(batch); allValid && s.identity == nil {
+		return nil, nil
+	}
 	for i, m := range batch {
 		if m.ID == "" {
 			return nil, errNoID
@@ -50,6 +55,27 @@ func (s *screener) screen(batch []*producer.Message) (refusals []error, err erro
 		refusals[i] = refusal
 	}
 	return refusals, nil
+}
+
+// checkInParallel checks a large batch on several cores, and reports whether it has found all of it in order. A message
+// remembers what was found, so checking it again is quick.
+func (s *screener) checkInParallel(batch []*producer.Message) (allValid bool) {
+	work := workOn(batch)
+	workers := parallel.Workers(work, workPerGoroutine)
+	if workers == 1 {
+		return false
+	}
+	const blockWork = 16 << 10
+	var faulty atomic.Bool
+	parallel.Blocks(len(batch), 1+blockWork/(work/len(batch)), workers, func(_, start, end int) bool {
+		for _, m := range batch[start:end] {
+			if m.ID == "" || m.Defect != nil || s.checkBody(m) != nil {
+				faulty.Store(true)
+			}
+		}
+		return true
+	})
+	return !faulty.Load()
 }
 
 // admit returns why a message is refused, or else replaces its ID with the stream's identity for it.

@@ -90,6 +90,7 @@ func (s *Simulation) register(given Config) (*registry, error) {
 	}
 	env := newEnvironment(config, s.clock)
 	env.state.Results = nil // Nothing commits in the background, so a call that waited for room would wait for ever.
+	env.simulated = true
 	env.store.open(&s.store)
 	return newRegistry(env, config)
 }
@@ -98,7 +99,7 @@ func simulate(stream *stream) simulatedStream {
 	stream.monitor.Progress().NoteEnd(state.LatestTimer)
 	var instances []*instance
 	var routes []route.Route
-	for _, w := range stream.workers.all() {
+	for w := range stream.workers.all() {
 		instances = append(instances, w.current())
 		routes = append(routes, w.current().route)
 	}

@@ -146,8 +146,8 @@ func (p Phase) String() string {
 // Triggers yields the status of each trigger, by name. It does not block on any trigger, broker or store.
 func (r *Runner) Triggers() iter.Seq[TriggerStatus] {
 	return func(yield func(TriggerStatus) bool) {
-		for _, w := range r.registry.workers.all() {
-			if !yield(w.status(r.registry.parkedCount(w.name))) {
+		for e := range r.registry.entries.all() {
+			if !yield(e.status(r.registry.parkedCount(e.name))) {
 				return
 			}
 		}
@@ -156,21 +156,33 @@ func (r *Runner) Triggers() iter.Seq[TriggerStatus] {
 
 // Trigger returns the status of one trigger, and whether it exists.
 func (r *Runner) Trigger(name string) (status TriggerStatus, ok bool) {
-	if w := r.registry.workers.find(name); w != nil {
-		return w.status(r.registry.parkedCount(w.name)), true
+	if e := r.registry.entries.find(name); e != nil {
+		return e.status(r.registry.parkedCount(name)), true
 	}
 	return status, false
 }
 
-func (w *worker) status(parked int64) TriggerStatus {
-	i := w.current()
+func (e *entry) status(parked int64) TriggerStatus {
 	s := TriggerStatus{
-		Name: w.name, Parked: parked,
-		Calls: i.caller.Count(), Fired: w.fired.Load(), Rejected: w.rejected.Load(), Crashes: w.crashes.Load(),
+		Name: e.name, Parked: parked, Fired: e.fired.Load(), Rejected: e.rejected.Load(), Crashes: e.crashes.Load(),
 	}
-	if at := w.lastFired.Load(); at != 0 {
+	if at := e.lastFired.Load(); at != 0 {
 		s.LastFired = time.Unix(0, at)
 	}
+	_, row, w := e.definition()
+	if w != nil {
+		w.describe(&s)
+	}
+	if row != nil {
+		s.Calls = row.calls.Load()
+	}
+	return s
+}
+
+// describe adds to a status what only a worker has.
+func (w *worker) describe(s *TriggerStatus) {
+	i := w.current()
+	s.Calls = i.caller.Count()
 	if i.stateful != nil {
 		s.Keys, s.MaxKeys = i.stateful.shard.Keys()
 	}
@@ -190,5 +202,4 @@ func (w *worker) status(parked int64) TriggerStatus {
 	case machine.State != parking.Live:
 		s.Phase, s.Reason = CatchingUp, machine.Reason
 	}
-	return s
 }

@@ -33,7 +33,7 @@ const (
 // seenGeneration sets how far back triggers with state recognise a redelivery. Only tests change it.
 var seenGeneration = state.Generation{Messages: 100_000, Blocks: 250_000}
 
-// A stream keeps one [Stream] open and its workers subscribed, for as long as it has any.
+// A stream keeps one [Stream] open and its triggers subscribed, for as long as it has any.
 type stream struct {
 	env          *environment
 	name         string
@@ -48,7 +48,9 @@ type stream struct {
 	redeliveries state.Redeliveries
 	parkedLimit  *parking.Limit // nil if there is none
 	fields       *fields.Watcher
-	workers      workerList // changed under mu
+	registry     *registry
+	tableEditor  tableEditor
+	triggerList  // changed under mu and the registry's lock
 
 	removedCtx context.Context
 	stop       context.CancelFunc // ends the goroutines of a stream that has been removed
@@ -57,15 +59,17 @@ type stream struct {
 	// losses counts the times when some messages may have been left for the broker to deliver again.
 	losses atomic.Int64
 
-	// mu guards reading, and the subscription of each of the workers.
+	// mu guards the fields below, and the subscription of each of the workers.
 	mu      sync.Mutex
+	rules   ruleSubscription
 	reading bool // false while the stream waits to restart
 }
 
-func newStream(env *environment, name string, config Stream) *stream {
+func newStream(registry *registry, name string, config Stream) *stream {
+	env := registry.env
 	config = config.withDefaults()
 	s := &stream{
-		env: env, name: name, formerNames: config.FormerNames, format: config.Format,
+		env: env, registry: registry, name: name, formerNames: config.FormerNames, format: config.Format,
 		log: env.config.Logger.With("stream", name), failed: make(chan error, 1),
 	}
 	s.removedCtx, s.stop = context.WithCancel(context.Background())
@@ -103,17 +107,22 @@ func (s *stream) isNamed(name string) bool {
 func (s *stream) isIdle() bool { return s.TriggerCount() == 0 }
 
 // TriggerCount implements [monitor.Triggers].
-func (s *stream) TriggerCount() int { return len(s.workers.all()) }
+func (s *stream) TriggerCount() int { return s.entries.len() }
 
 // HasTimers implements [monitor.Triggers].
 func (s *stream) HasTimers() bool {
-	return slices.ContainsFunc(s.workers.all(), func(w *worker) bool { return w.current().stateful != nil })
+	for w := range s.workers.all() {
+		if w.current().stateful != nil {
+			return true
+		}
+	}
+	return false
 }
 
 // fieldReaders yields each trigger's name, and the fields that its expressions read.
 func (s *stream) fieldReaders(yield func(string, []fields.Use) bool) {
-	for _, w := range s.workers.all() {
-		if !yield(w.name, fields.UsesOf(w.current().trigger)) {
+	for e := range s.entries.all() {
+		if trigger, _, _ := e.definition(); !yield(e.name, fields.UsesOf(trigger)) {
 			return
 		}
 	}
@@ -179,7 +188,7 @@ func (s *stream) finishEnded(ctx context.Context, losses int64) {
 	if s.env.manager.Flush(ctx, s.name) != nil {
 		return
 	}
-	for _, w := range s.workers.all() {
+	for w := range s.workers.all() {
 		if w.awaitResults(ctx) != nil {
 			return
 		}
@@ -245,7 +254,7 @@ func (s *stream) receiveScreened(ctx context.Context, batch []*producer.Message,
 // newGeneration has the triggers with state forget their oldest seen messages. It leaves out one that is parking, since
 // that has not had the messages that were counted.
 func (s *stream) newGeneration() {
-	for _, w := range s.workers.all() {
+	for w := range s.workers.all() {
 		if stateful := w.current().stateful; stateful != nil && w.parking.IsLive() {
 			stateful.shard.NewGeneration()
 		}

@@ -45,7 +45,7 @@ func (r *registry) addStream(name string, config Stream) error {
 	if r.stream(name) != nil {
 		return fmt.Errorf("there is already a stream %q", name)
 	}
-	s := newStream(r.env, name, config)
+	s := newStream(r, name, config)
 	var updates []update
 	var errs []error
 	for _, trigger := range slices.Sorted(maps.Keys(config.Triggers)) {
@@ -76,12 +76,10 @@ func (r *registry) prepareNew(s *stream, name string, trigger Trigger) (update, 
 		return update{}, errors.New("it has no name")
 	case trigger == nil:
 		return update{}, errors.New("it is nil")
-	case r.workers.find(name) != nil:
+	case r.entries.find(name) != nil:
 		return update{}, errors.New("another trigger has that name")
 	}
-	w := newWorker(r.env, name, s)
-	i, err := newInstance(w, trigger, nil)
-	return update{w, i}, err
+	return r.define(&entry{name: name, stream: s}, trigger, nil)
 }
 
 // removeStream returns a function that waits for the stream's source to be closed.
@@ -96,8 +94,8 @@ func (r *registry) removeStream(name string) (closed func(context.Context) error
 		return nil, fmt.Errorf("there is no stream %q", name)
 	}
 	var updates []update
-	for _, w := range s.workers.all() {
-		updates = append(updates, update{worker: w})
+	for e := range s.entries.all() {
+		updates = append(updates, update{entry: e})
 	}
 	r.install(updates)
 	s.stop()

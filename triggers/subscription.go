@@ -3,6 +3,7 @@ package triggers
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"sync/atomic"
 
 	"github.com/triggerd/triggerd/broker"
@@ -12,20 +13,34 @@ import (
 	"github.com/triggerd/triggerd/triggers/internal/tasks"
 )
 
-// A subscription is one worker's place in a stream. Only the stream's methods in this file change it, under the
-// stream's lock.
+// A subscription is one worker's place in a stream. Only the stream's methods change it, under the stream's lock.
 type subscription struct {
 	subscriber *subscriber.Subscriber // nil while the worker is not subscribed
 	restarts   tasks.Restarts
 	consumer   atomic.Pointer[consumer] // of the latest subscriber; read with no lock
+	// awaitsRoute is set for a trigger that has replaced a row. It takes its own route only at the next chunk, since it
+	// would otherwise get messages again that the row has had.
+	awaitsRoute bool
 }
+
+// A ruleSubscription is the place of a stream's rule set in it.
+type ruleSubscription struct {
+	table ruleTable
+	// wanted is set from when the stream first has a trigger that could be a row, until it has no triggers.
+	wanted        bool
+	subscriber    *subscriber.Subscriber // nil while the rule set is not subscribed
+	awaitingRoute []*worker
+}
+
+// ruleSetID is the rule set's as a member. No trigger has that name.
+const ruleSetID = ""
 
 // subscribeAll starts the reading of the stream.
 func (s *stream) subscribeAll() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.reading = true
-	s.subscribe(s.workers.all())
+	s.subscribe(slices.Collect(s.workers.all()))
 }
 
 // stopSubscribing makes new and failed workers wait for the next subscribeAll.
@@ -35,14 +50,19 @@ func (s *stream) stopSubscribing() {
 	s.reading = false
 }
 
-// subscribe joins workers to the stream together, so that none misses its first message. It needs the lock.
+// subscribe joins workers to the stream, with the rule set if that is wanted and has yet to join. They join together, so
+// that none misses its first message. It needs the lock.
 func (s *stream) subscribe(workers []*worker) {
-	if !s.reading || len(workers) == 0 {
-		return
-	}
-	members := make([]subscriber.Member, len(workers))
+	members := make([]subscriber.Member, len(workers), len(workers)+1)
 	for n, w := range workers {
-		members[n] = subscriber.Member{ID: w.name, Route: w.current().route, Durable: true}
+		forwarded := w.row.Load() != nil || w.subscription.awaitsRoute
+		members[n] = subscriber.Member{ID: w.name, Route: w.current().route, Durable: true, Forwarded: forwarded}
+	}
+	if s.rules.wanted && s.rules.subscriber == nil {
+		members = append(members, subscriber.Member{ID: ruleSetID, Group: newRuleSet(s), Durable: true})
+	}
+	if !s.reading || len(members) == 0 {
+		return
 	}
 	subscribers, err := s.env.manager.SubscribeAll(s.source, members)
 	if err != nil {
@@ -55,7 +75,44 @@ func (s *stream) subscribe(workers []*worker) {
 		w.subscription.consumer.Store(c)
 		c.start()
 	}
+	if len(members) > len(workers) {
+		s.rules.subscriber = subscribers[len(workers)]
+		s.watchRuleSet(s.rules.subscriber)
+	}
 	s.monitor.Progress().Want()
+}
+
+// watchRuleSet restarts the stream when the rule set's subscription ends. That has no messages, so whatever wakes it is
+// an error. It needs the lock.
+func (s *stream) watchRuleSet(sub *subscriber.Subscriber) {
+	var wake func()
+	wake = s.env.tasks.Launcher(func() {
+		_, err := sub.Poll(wake)
+		if err == nil || errors.Is(err, broker.ErrStopped) {
+			return
+		}
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if s.rules.subscriber == sub {
+			s.fail(err)
+		}
+	})
+	wake()
+}
+
+// beginChunk returns the table for the rule set's next messages. A trigger that has left the table gets those messages
+// by its own route.
+func (s *stream) beginChunk() ruleTable {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, w := range s.rules.awaitingRoute {
+		if !w.isRemoved() {
+			w.subscription.awaitsRoute = false
+			s.env.manager.Reroute(s.name, w.name, w.current().route)
+		}
+	}
+	s.rules.awaitingRoute = nil
+	return s.rules.table
 }
 
 // unsubscribeAll ends every subscription, which closes the source. It returns once that is closed.
@@ -63,7 +120,11 @@ func (s *stream) unsubscribeAll() {
 	var subscribers []*subscriber.Subscriber
 	s.mu.Lock()
 	s.reading = false
-	for _, w := range s.workers.all() {
+	if s.rules.subscriber != nil {
+		subscribers = append(subscribers, s.rules.subscriber)
+		s.rules.subscriber = nil
+	}
+	for w := range s.workers.all() {
 		if sub := w.subscription.subscriber; sub != nil {
 			subscribers = append(subscribers, sub)
 			w.subscription.subscriber = nil
@@ -77,55 +138,6 @@ func (s *stream) unsubscribeAll() {
 	s.mu.Unlock()
 	for _, sub := range subscribers {
 		sub.Abort()
-	}
-}
-
-// install carries out the updates of the stream's workers.
-func (s *stream) install(updates []update) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	defer s.fields.NoteTriggersChanged()
-	wasIdle := s.isIdle()
-	s.workers.apply(updates)
-	if wasIdle {
-		s.monitor.Reset()
-	}
-
-	var added, removed []*worker
-	for _, u := range updates {
-		switch u.instance {
-		case nil:
-			removed = append(removed, u.worker)
-		case u.worker.current():
-			added = append(added, u.worker)
-		default:
-			u.worker.replace(u.instance)
-			s.env.manager.Reroute(s.name, u.worker.name, u.instance.route)
-		}
-	}
-	// Workers are added before any is removed, so that the source stays open.
-	s.subscribe(added)
-	if s.isIdle() {
-		s.removeLast(removed)
-		return
-	}
-	for _, w := range removed {
-		s.retire(w)
-		s.env.manager.Excuse(s.name, w.name)
-	}
-}
-
-// removeLast takes out all of the stream's workers, and leaves their unfinished messages with the broker. Every
-// subscription ends before any member is forgotten. Otherwise a message that came in between would be acknowledged on
-// the word of the members that were left. It needs the lock.
-func (s *stream) removeLast(workers []*worker) {
-	for _, w := range workers {
-		if sub := s.retire(w); sub != nil {
-			sub.Abort()
-		}
-	}
-	for _, w := range workers {
-		s.env.manager.Remove(s.name, w.name)
 	}
 }
 

@@ -43,7 +43,7 @@ func (d *watchdog) run(ctx context.Context) {
 func (d *watchdog) checkTriggers(limits calls.Limits) {
 	canPark := d.env.canPark()
 	var busy []*instance
-	for _, w := range d.registry.workers.all() {
+	for w := range d.registry.workers.all() {
 		i := w.current()
 		if i.isBusy() {
 			busy = append(busy, i)

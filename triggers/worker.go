@@ -5,28 +5,27 @@ import (
 	"log/slog"
 	"sync/atomic"
 
-	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/triggers/internal/parking"
 )
 
-// A worker is one named trigger. It lasts through changes of the trigger's definition, each of which is an [instance].
-// It has no goroutine while it has nothing to do, so an idle trigger costs only memory.
+// A worker is a trigger's own queue, calls and parking. It lasts through changes of the trigger's definition, each of
+// which is an [instance]. It has no goroutine while it has nothing to do, so an idle trigger costs only memory.
 type worker struct {
-	env    *environment
-	name   string
-	stream *stream // nil for a clock or a loop
+	*entry
+	env *environment
 
 	instance     atomic.Pointer[instance]
 	subscription subscription
 	parking      parking.Machine
 	blocking     atomic.Bool // it is holding up its stream, which has no parking; set by the watchdog
-
-	fired, rejected, crashes atomic.Int64
-	lastFired                atomic.Int64 // in nanoseconds since 1970
 }
 
-func newWorker(env *environment, name string, stream *stream) *worker {
-	return &worker{env: env, name: name, stream: stream, parking: parking.NewMachine(env.parking)}
+// workerFor returns the entry's worker, or else a new one, which the entry gets once that is installed.
+func workerFor(env *environment, e *entry) *worker {
+	if w := e.own.Load(); w != nil {
+		return w
+	}
+	return &worker{entry: e, env: env, parking: parking.NewMachine(env.parking)}
 }
 
 // current returns the present definition. It is nil only until the registry installs the worker, and stays the last
@@ -49,7 +48,7 @@ func (w *worker) replace(next *instance) {
 	}
 }
 
-// isRemoved reports that the trigger has been removed from the runner.
+// isRemoved reports that the trigger has been removed from the runner, or no longer needs this worker.
 func (w *worker) isRemoved() bool {
 	i := w.current()
 	return i.caller.IsRetired() && i == w.current()
@@ -75,35 +74,4 @@ func (w *worker) awaitResults(ctx context.Context) error {
 			return ctx.Err()
 		}
 	}
-}
-
-// noteResult counts and reports a call whose result is about to be queued. d is nil for a timer or a start.
-func (w *worker) noteResult(d *delivery, call *Call, events []persist.Event) {
-	w.countEvents(events)
-	switch {
-	case call.rejected:
-		w.rejected.Add(1)
-		w.report(d, Rejected, len(events), call.reason)
-	case len(events) > 0:
-		w.report(d, Fired, len(events), "")
-	}
-}
-
-func (w *worker) countEvents(events []persist.Event) {
-	if len(events) > 0 {
-		w.fired.Add(int64(len(events)))
-		w.lastFired.Store(events[0].Time.UnixNano())
-	}
-}
-
-// report calls [Config.OnHandling], unless d is nil.
-func (w *worker) report(d *delivery, result Result, events int, reason string) {
-	onHandling := w.env.config.OnHandling
-	if onHandling == nil || d == nil {
-		return
-	}
-	onHandling(Handling{
-		Stream: d.stream.name, Trigger: w.name, Message: d.message, Received: d.received(),
-		Result: result, Events: events, Reason: reason,
-	})
 }

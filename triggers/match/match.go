@@ -13,6 +13,7 @@ import (
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/triggers"
+	"github.com/triggerd/triggerd/triggers/internal/inline"
 	"github.com/triggerd/triggerd/triggers/internal/rule"
 )
 
@@ -38,11 +39,16 @@ type Config struct {
 // A Trigger fires one event for each message that meets its condition. It is safe for concurrent use.
 type Trigger struct {
 	fieldReader
+	ruleOffer
 	rule rule.Rule
 }
 
-// fieldReader lets the runner warn of fields that messages lack. The alias keeps it out of the exported names.
-type fieldReader = fields.Reader
+// fieldReader lets the runner warn of fields that messages lack, and ruleOffer lets it put the trigger in a rule set.
+// The aliases keep them out of the exported names.
+type (
+	fieldReader = fields.Reader
+	ruleOffer   = inline.Offer[triggers.Call]
+)
 
 var _ triggers.Routed = (*Trigger)(nil)
 
@@ -55,7 +61,9 @@ func New(config Config) (*Trigger, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Trigger{r.Fields(), r}, nil
+	t := &Trigger{fieldReader: r.Fields(), rule: r}
+	t.ruleOffer = inline.NewOffer[triggers.Call](t, (*rule.Quick)(&t.rule))
+	return t, nil
 }
 
 // Check reports the mistakes that New would, and those that show only once the stream's format is known, such as a

@@ -82,6 +82,8 @@ type tree struct {
 	byKey         map[needKey]*need
 }
 
+func newTree() *tree { return &tree{byKey: map[needKey]*need{}} }
+
 // addTrigger adds what one trigger needs. now is the number of the last message that has been examined.
 func (t *tree) addTrigger(name string, uses []Use, isJSON bool, now int64) {
 	for i := range uses {

@@ -5,7 +5,6 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/triggerd/triggerd/producer"
@@ -27,10 +26,12 @@ type Watcher struct {
 	readers iter.Seq2[string, []Use]
 	isJSON  bool
 	log     *slog.Logger
-	stale   atomic.Bool // the triggers have changed since the tree was built
 
-	mu    sync.Mutex
-	tree  *tree
+	mu   sync.Mutex
+	tree *tree
+	// stale is set if the tree may have needs, and names, of triggers that have since changed. That matters only once a
+	// need is unmet, so the triggers are not listed again before then.
+	stale bool
 	count int64 // of all messages so far
 	// examined is the count when messages were last examined. waiting has the last of those that have come since.
 	examined     int64
@@ -43,19 +44,24 @@ type Watcher struct {
 
 // NewWatcher takes the stream's triggers by name, and whether its bodies are JSON. Each new warning is logged.
 func NewWatcher(readers iter.Seq2[string, []Use], isJSON bool, log *slog.Logger) *Watcher {
-	w := &Watcher{readers: readers, isJSON: isJSON, log: log, tree: new(tree)}
-	w.stale.Store(true)
-	return w
+	return &Watcher{readers: readers, isJSON: isJSON, log: log, tree: newTree()}
 }
 
-// NoteTriggersChanged has the triggers listed again when they are next needed.
-func (w *Watcher) NoteTriggersChanged() { w.stale.Store(true) }
+// NoteTriggersChanged takes the triggers that a change has added or replaced. It may also have removed some.
+func (w *Watcher) NoteTriggersChanged(added iter.Seq2[string, []Use]) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.stale = true
+	for name, uses := range added {
+		w.tree.addTrigger(name, uses, w.isJSON, w.examined)
+	}
+}
 
 // NoteMessages takes a batch that has been screened. refusals is nil, or has an error for each message to leave out.
 func (w *Watcher) NoteMessages(batch []*producer.Message, refusals []error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if len(w.tree.needs) == 0 && !w.stale.Load() {
+	if len(w.tree.needs) == 0 {
 		return
 	}
 	if refusals != nil {
@@ -126,10 +132,7 @@ func (w *Watcher) Warnings() []string {
 
 // examine brings unmet up to date. It needs the lock.
 func (w *Watcher) examine() {
-	stale := w.stale.Swap(false)
-	if stale {
-		w.rebuild()
-	} else if len(w.waiting) == 0 {
+	if !w.stale && len(w.waiting) == 0 {
 		return
 	}
 	var newest *producer.Message
@@ -140,6 +143,15 @@ func (w *Watcher) examine() {
 	w.examined = w.count
 	w.dropWaiting()
 
+	w.findUnmet()
+	if w.stale && len(w.unmet) > 0 {
+		w.rebuild()
+		w.findUnmet()
+	}
+	w.logNew(newest)
+}
+
+func (w *Watcher) findUnmet() {
 	w.unmet = nil
 	before := w.count - window
 	for _, n := range w.tree.needs {
@@ -148,16 +160,15 @@ func (w *Watcher) examine() {
 			w.unmet = append(w.unmet, n)
 		}
 	}
-	w.logNew(newest)
 }
 
 func (w *Watcher) rebuild() {
-	fresh := &tree{byKey: map[needKey]*need{}}
+	fresh := newTree()
 	for name, uses := range w.readers {
 		fresh.addTrigger(name, uses, w.isJSON, w.examined)
 	}
 	fresh.inherit(w.tree)
-	w.tree = fresh
+	w.tree, w.stale = fresh, false
 }
 
 // logNew logs the warnings that have just appeared. newest, which may be nil, is searched for what they may have meant.

@@ -59,5 +59,10 @@ func (c *Caller) AwaitStopped(ctx context.Context, timeout time.Duration) error 
 	return nil
 }
 
+// IsAtRest reports that the definition is the current one, is in no call, and waits for no predecessor.
+func (c *Caller) IsAtRest() bool {
+	return !c.IsRetired() && !c.InCall() && (c.predecessor == nil || chans.IsClosed(c.predecessor))
+}
+
 // IsAbandoned reports that AwaitStopped has given up on a call, so the next definition may already be running.
 func (c *Caller) IsAbandoned() bool { return c.abandoned.Load() }

@@ -11,7 +11,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"iter"
 	"log/slog"
 	"maps"
 	"time"
@@ -79,7 +78,10 @@ type Stream interface {
 	// Admit treats a message that no trigger has had yet as if it had just been polled. It returns what triggers get in
 	// its place, or why it is refused. After an error it can only be tried again later.
 	Admit(ctx context.Context, m *producer.Message) (admitted []*producer.Message, refusal, err error)
-	Triggers() iter.Seq[Trigger]
+	// Trigger reports false if the stream has none of that name.
+	Trigger(name string) (Trigger, bool)
+	// TriggersFor leaves out some of the triggers whose routes exclude the message.
+	TriggersFor(m *producer.Message) []Trigger
 }
 
 // A Trigger is the present definition of one trigger.
@@ -287,13 +289,13 @@ func (r *Redriver) retryMessage(
 	ctx context.Context, stream Stream, letter *persist.DeadLetter, message *producer.Message, last *persist.Change,
 ) error {
 	m, forStream := Message{Message: message, Stream: letter.Stream}, letter.Trigger == ""
-	if !forStream {
-		m.Resolves = []persist.ID{letter.ID}
+	var triggers []Trigger
+	if forStream {
+		triggers = stream.TriggersFor(message)
+	} else if trigger, found := stream.Trigger(letter.Trigger); found {
+		triggers, m.Resolves = []Trigger{trigger}, []persist.ID{letter.ID}
 	}
-	for trigger := range stream.Triggers() {
-		if !forStream && trigger.Name() != letter.Trigger {
-			continue
-		}
+	for _, trigger := range triggers {
 		handled, err := r.call(ctx, trigger, m)
 		switch {
 		case err != nil:

@@ -3,7 +3,6 @@ package redrive_test
 import (
 	"context"
 	"errors"
-	"iter"
 	"log/slog"
 	"slices"
 	"strconv"
@@ -128,7 +127,12 @@ func (r *rig) Admit(_ context.Context, m *producer.Message) (admitted []*produce
 	return []*producer.Message{m.With(m.Key, r.decoded)}, r.refusal, nil
 }
 
-func (r *rig) Triggers() iter.Seq[redrive.Trigger] { return slices.Values([]redrive.Trigger{r.a, r.b}) }
+func (r *rig) TriggersFor(*producer.Message) []redrive.Trigger { return []redrive.Trigger{r.a, r.b} }
+
+func (r *rig) Trigger(name string) (redrive.Trigger, bool) {
+	trigger, found := map[string]redrive.Trigger{r.a.name: r.a, r.b.name: r.b}[name]
+	return trigger, found
+}
 
 func (t *trigger) Name() string                     { return t.name }
 func (t *trigger) IsLive() bool                     { return !t.paused }

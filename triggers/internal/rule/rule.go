@@ -160,11 +160,13 @@ func CompileCondition(name, source string, maxSteps int, vars *expr.Vars) (Condi
 }
 
 // Holds tests the call's message.
-func (c Condition) Holds(call *triggers.Call) (bool, error) {
+func (c Condition) Holds(call *triggers.Call) (bool, error) { return c.holds(input(call)) }
+
+func (c Condition) holds(in expr.Input) (bool, error) {
 	if c.compiled == nil {
 		return true, nil
 	}
-	holds, err := c.compiled.Matches(input(call))
+	holds, err := c.compiled.Matches(in)
 	return holds && err == nil, named(c.name, err)
 }
 
