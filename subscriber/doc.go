@@ -20,8 +20,8 @@
 // failed, if the subscriber leaves, times out or overflows first, or the host fails a Seq. A message is settled once
 // every subscriber has given its verdict. Package lanes then advances the broker past it, in the order of its lane.
 //
-// A [Group] stands for many consumers that need no queue. Deliver calls it before it routes, and what it binds is passed
-// at once.
+// A [Group] stands for many consumers that need no queue. Deliver calls it before it routes, and what it binds is
+// passed at once.
 //
 // On the fast path, which is for sources that take no acknowledgements, messages are queued and held in the same way.
 // They are in no lane, so nothing is bound, confirmed or settled.

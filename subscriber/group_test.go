@@ -74,8 +74,12 @@ func TestWhatHappensToAGroupDuringItsCallCounts(t *testing.T) {
 		during func(f *fixture, own *subscriber.Subscriber, seqs []subscriber.Seq)
 		want   string
 	}{
-		"confirmed": {func(f *fixture, _ *subscriber.Subscriber, s []subscriber.Seq) { f.set.Confirm(s) }, "-=11/0/0 br=10/0/1"},
-		"failed":    {func(f *fixture, _ *subscriber.Subscriber, s []subscriber.Seq) { f.set.Fail(s[:1]) }, "-=10/1/0 br=8/3/0"},
+		"confirmed": {func(f *fixture, _ *subscriber.Subscriber, s []subscriber.Seq) {
+			f.set.Confirm(s)
+		}, "-=11/0/0 br=10/0/1"},
+		"failed": {func(f *fixture, _ *subscriber.Subscriber, s []subscriber.Seq) {
+			f.set.Fail(s[:1])
+		}, "-=10/1/0 br=8/3/0"},
 		"left": {func(f *fixture, own *subscriber.Subscriber, s []subscriber.Seq) {
 			own.Abort()
 			f.set.Confirm(s)

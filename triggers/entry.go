@@ -7,8 +7,8 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// An entry is one named trigger, and its counts. It lasts through changes of the trigger's definition, until the trigger
-// is removed or moves to another stream. It has a row, a worker, or both:
+// An entry is one named trigger, and its counts. It lasts through changes of the trigger's definition, until the
+// trigger is removed or moves to another stream. It has a row, a worker, or both:
 //
 //   - With only a row, its stream's rule set runs it.
 //   - With both, the rule set finds its messages, and forwards them to the worker.

@@ -23,11 +23,3 @@ func ShortenGenerations(t *testing.T, length int64) {
 	seenGeneration.Messages, seenGeneration.Blocks = length, length
 	t.Cleanup(func() { seenGeneration = usual })
 }
-
-// Workers names the triggers that have machinery of their own.
-func Workers(r *Runner) (names []string) {
-	for w := range r.registry.workers.all() {
-		names = append(names, w.name)
-	}
-	return names
-}

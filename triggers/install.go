@@ -24,7 +24,7 @@ func (s *stream) install(updates []update) {
 	if s.isIdle() {
 		s.monitor.Reset()
 	}
-	s.triggerList.apply(updates)
+	s.applyToLists(updates)
 	// Workers are added before any is removed, so that the source stays open.
 	s.subscribe(added)
 	// The rule set forwards to a row's worker as soon as the entry has it, so it must be subscribed by then. The entry
@@ -62,8 +62,8 @@ func rowChanges(updates []update) (added, removed []*row) {
 	return added, removed
 }
 
-// redefine gives an entry the update's definition. It reports whether that needs a new worker to be subscribed. It needs
-// the lock.
+// redefine gives an entry the update's definition. It reports whether that needs a new worker to be subscribed. It
+// needs the lock.
 func (s *stream) redefine(u update) (newWorker bool) {
 	e := u.entry
 	s.rules.wanted = s.rules.wanted || u.row != nil

@@ -42,8 +42,8 @@ type triggerList struct {
 	workers nameList[worker]
 }
 
-// apply adds and removes the entries and workers of some updates. Its calls must not overlap.
-func (l *triggerList) apply(updates []update) {
+// applyToLists adds and removes the entries and workers of some updates. Its calls must not overlap.
+func (l *triggerList) applyToLists(updates []update) {
 	l.entries.change(func(entries *cow.MapEditor[*entry]) {
 		for _, u := range updates {
 			if u.isRemoval() {

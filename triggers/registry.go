@@ -199,7 +199,7 @@ func (r *registry) install(updates []update) {
 	for s, updates := range byStream {
 		s.install(updates)
 	}
-	r.triggerList.apply(updates)
+	r.applyToLists(updates)
 
 	for _, u := range updates {
 		if u.instance != nil && r.started {

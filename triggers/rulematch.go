@@ -61,8 +61,8 @@ type matchScratch struct {
 	hits    []hit
 }
 
-// match finds the hits of the first messages of a chunk, and returns how many messages that is. The hits are valid until
-// release.
+// match finds the hits of the first messages of a chunk, and returns how many messages that is. The hits are valid
+// until release.
 func (x *ruleMatcher) match(table ruleTable, chunk *subscriber.Chunk) (blocks [][]hit, done int) {
 	messages := chunk.Messages()
 	work := workOn(messages) + len(messages)*x.candidatesEach*workPerCandidate
@@ -93,7 +93,8 @@ func (x *ruleMatcher) match(table ruleTable, chunk *subscriber.Chunk) (blocks []
 
 // matchMessage adds the hits of one message to s, and returns how many candidates it had.
 func (x *ruleMatcher) matchMessage(s *matchScratch, table *ruleTable, index int, m *producer.Message) int {
-	s.ids, _ = s.matcher.Match(s.ids[:0], table.routes, route.Input{Message: m}) // After an error every row is a candidate.
+	// After an error every row is a candidate.
+	s.ids, _ = s.matcher.Match(s.ids[:0], table.routes, route.Input{Message: m})
 	s.call.Message = m
 	for _, id := range s.ids {
 		r := table.rows.Get(id)

@@ -34,7 +34,11 @@ func (r *rig) rule(when, emit string) *match.Trigger {
 func (r *rig) wantWorkers(runner *triggers.Runner, want ...string) {
 	r.Helper()
 	synctest.Wait()
-	if got := triggers.Workers(runner); !slices.Equal(got, want) {
+	var got []string
+	for status := range runner.SeparateTriggers() {
+		got = append(got, status.Name)
+	}
+	if !slices.Equal(got, want) {
 		r.Fatalf("the triggers with workers are %q, want %q", got, want)
 	}
 }

@@ -154,6 +154,18 @@ func (r *Runner) Triggers() iter.Seq[TriggerStatus] {
 	}
 }
 
+// SeparateTriggers is Triggers without the match triggers that are live in their streams' rule sets. So it has every
+// trigger that is not live, and every one with state, and it is quick however many plain ones there are.
+func (r *Runner) SeparateTriggers() iter.Seq[TriggerStatus] {
+	return func(yield func(TriggerStatus) bool) {
+		for w := range r.registry.workers.all() {
+			if !yield(w.status(r.registry.parkedCount(w.name))) {
+				return
+			}
+		}
+	}
+}
+
 // Trigger returns the status of one trigger, and whether it exists.
 func (r *Runner) Trigger(name string) (status TriggerStatus, ok bool) {
 	if e := r.registry.entries.find(name); e != nil {

@@ -50,8 +50,8 @@ func (s *stream) stopSubscribing() {
 	s.reading = false
 }
 
-// subscribe joins workers to the stream, with the rule set if that is wanted and has yet to join. They join together, so
-// that none misses its first message. It needs the lock.
+// subscribe joins workers to the stream, with the rule set if that is wanted and has yet to join. They join together,
+// so that none misses its first message. It needs the lock.
 func (s *stream) subscribe(workers []*worker) {
 	members := make([]subscriber.Member, len(workers), len(workers)+1)
 	for n, w := range workers {

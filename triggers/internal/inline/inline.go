@@ -1,5 +1,5 @@
-// Package inline lets a built-in trigger offer itself to its stream's rule set, which runs it with no goroutine or queue
-// of its own. Call is a parameter because the runner's package, which defines it, imports this one.
+// Package inline lets a built-in trigger offer itself to its stream's rule set, which runs it with no goroutine or
+// queue of its own. Call is a parameter because the runner's package, which defines it, imports this one.
 package inline
 
 import "errors"
@@ -27,8 +27,8 @@ func NewOffer[Call any](trigger any, rule Rule[Call]) Offer[Call] { return Offer
 
 func (o *Offer[Call]) offer() *Offer[Call] { return o }
 
-// RuleOf returns the rule that a trigger offers, or nil. A user's type that embeds a built-in trigger inherits its offer,
-// but may have a Handle of its own, and so has no rule.
+// RuleOf returns the rule that a trigger offers, or nil. A user's type that embeds a built-in trigger inherits its
+// offer, but may have a Handle of its own, and so has no rule.
 func RuleOf[Call any](trigger any) (rule Rule[Call]) {
 	defer func() { _ = recover() }() // The embedded trigger may be nil.
 	if offering, ok := trigger.(interface{ offer() *Offer[Call] }); ok && offering.offer().trigger == trigger {
