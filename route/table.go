@@ -1,88 +1,186 @@
 package route
 
 import (
-	"maps"
+	"cmp"
 	"slices"
-
-	"github.com/triggerd/triggerd/producer"
 )
 
 // An Entry is a route and the ID by which a [Table] knows it.
 type Entry struct {
-	// ID is chosen by the caller. IDs must not be negative, and should be small and dense, as a [Matcher] keeps a few
+	// ID is chosen by the caller. IDs must not be negative, and should be small and dense, as a [Matcher] keeps four
 	// bytes for each up to the greatest. One may be used again once it has been removed.
 	ID    int
 	Route Route
 }
 
-// Input is what routes are matched against.
-type Input struct {
-	Message *producer.Message
-	// Parsed is what the caller has already worked out about the body, for selectors that know its type. It may be nil.
-	Parsed any
+// A Table is an immutable index of routes. A [Matcher] finds those that hold a message, at a cost that depends on the
+// number of distinct fields and not on the number of routes. Nil is the empty table.
+type Table struct {
+	// The layers are oldest first, and each was at most an eighth of the one before when it was built. So there are few,
+	// and a route is indexed again only a few dozen times, however the table grows.
+	layers      []layer
+	serialTerms int // how many terms are on fields that are not concurrent
 }
 
-// A Table is an immutable index of routes. Nil is the empty table.
-type Table struct{ routes map[int]Route }
+const (
+	layerRatio    = 8
+	smallestLayer = 32 // a smaller one is quicker to rebuild than it is worth searching beside another
+)
 
-// With returns a table that lacks the removed IDs and then has the added entries. t stays as it was.
+// A layer is a level, and what one table has removed from it.
+type layer struct {
+	*level
+	removed      int
+	removedIDs   counts
+	removedTerms counts // by column
+}
+
+func (l *layer) size() int { return len(l.entries) - l.removed }
+
+// With returns a table that lacks the removed IDs, and then has the added entries. An entry replaces any other with its
+// ID, and removing an ID that is not there does nothing. t stays as it was, and shares most of its memory with the
+// result. Over many calls, the time taken is in proportion to the entries added and removed.
 func (t *Table) With(added []Entry, removed []int) *Table {
-	next := &Table{map[int]Route{}}
+	next := new(Table)
 	if t != nil {
-		maps.Copy(next.routes, t.routes)
+		next.layers, next.serialTerms = slices.Clone(t.layers), t.serialTerms
 	}
-	for _, id := range removed {
-		delete(next.routes, id)
+	entries := latestByID(added)
+	gone := slices.Clone(removed)
+	for _, e := range entries {
+		gone = append(gone, e.ID)
+		e.Route.eachTerm(func(t *term) { next.countTerm(t, 1) })
 	}
-	for _, e := range added {
-		next.routes[e.ID] = e.Route
+	slices.Sort(gone)
+	gone = slices.Compact(gone)
+	for i := range next.layers {
+		next.remove(&next.layers[i], gone)
 	}
+	next.merge(entries)
 	return next
 }
 
-func (t *Table) index() (ids []int, x *Index) {
-	if t == nil {
-		return nil, NewIndex(nil)
+func byID(a, b Entry) int { return cmp.Compare(a.ID, b.ID) }
+
+// latestByID returns a copy of the entries in order of ID, with only the last of those that have the same one.
+func latestByID(entries []Entry) []Entry {
+	entries = slices.Clone(entries)
+	slices.SortStableFunc(entries, byID)
+	kept := entries[:0]
+	for i, e := range entries {
+		if i+1 == len(entries) || entries[i+1].ID != e.ID {
+			kept = append(kept, e)
+		}
 	}
-	ids = slices.Sorted(maps.Keys(t.routes))
-	routes := make([]Route, len(ids))
-	for i, id := range ids {
-		routes[i] = t.routes[id]
-	}
-	return ids, NewIndex(routes)
+	return kept
 }
 
-// Selectors names the selectors under which a route is listed.
+func (t *Table) countTerm(of *term, change int) {
+	if !of.field.Concurrent {
+		t.serialTerms += change
+	}
+}
+
+// remove takes IDs without repeats.
+func (t *Table) remove(l *layer, ids []int) {
+	var found, columns []int
+	for _, id := range ids {
+		at, ok := l.find(id)
+		if !ok {
+			continue
+		}
+		found = append(found, id)
+		l.entries[at].Route.eachTerm(func(of *term) {
+			t.countTerm(of, -1)
+			columns = append(columns, int(l.columnOf[of.field.key()]))
+		})
+	}
+	l.removed += len(found)
+	l.removedIDs, l.removedTerms = l.removedIDs.plus(found), l.removedTerms.plus(columns)
+}
+
+// find returns the position of an entry that has not been removed.
+func (l *layer) find(id int) (int, bool) {
+	at, found := l.position(id)
+	return at, found && l.removedIDs.at(id) == 0
+}
+
+// merge makes one level of the new entries, of the layers from the first that is half removed, and of those that are not
+// much larger than all that.
+func (t *Table) merge(entries []Entry) {
+	kept := slices.IndexFunc(t.layers, func(l layer) bool { return l.removed >= l.size() })
+	if kept < 0 {
+		kept = len(t.layers)
+	}
+	size := len(entries)
+	for _, l := range t.layers[kept:] {
+		size += l.size()
+	}
+	for size > 0 && kept > 0 && t.layers[kept-1].size() < max(layerRatio*size, smallestLayer) {
+		kept--
+		size += t.layers[kept].size()
+	}
+	all := make([]Entry, 0, size)
+	for _, l := range t.layers[kept:] {
+		for _, e := range l.entries {
+			if l.removedIDs.at(e.ID) == 0 {
+				all = append(all, e)
+			}
+		}
+	}
+	all = append(all, entries...)
+	t.layers = slices.Delete(t.layers, kept, len(t.layers))
+	if size > 0 {
+		slices.SortFunc(all, byID)
+		t.layers = append(t.layers, layer{level: newLevel(all, t.layers)})
+	}
+}
+
+// Selectors names the selectors and fields under which a route is listed. It is empty for a route that holds every
+// message, or none, and for an ID that the table lacks.
 func (t *Table) Selectors(id int) []string {
-	ids, x := t.index()
-	at, found := slices.BinarySearch(ids, id)
-	if !found {
+	if t == nil {
 		return nil
 	}
-	return x.Selectors(at)
+	for _, l := range t.layers {
+		if at, found := l.find(id); found {
+			return slices.Clone(l.names[l.listedUnder[at]])
+		}
+	}
+	return nil
 }
 
-// Concurrent reports whether several goroutines may match against t at once, each with its own [Matcher].
-func (t *Table) Concurrent() bool { return t == nil || len(t.routes) == 0 }
+// Concurrent reports whether several goroutines may match against t at once, each with its own [Matcher]. They may if
+// every route is made only of fields that are concurrent, and so of no [Selector].
+func (t *Table) Concurrent() bool { return t == nil || t.serialTerms == 0 }
 
-// A Matcher is the scratch space with which one goroutine matches messages. The zero Matcher is ready for use.
-type Matcher struct {
-	table *Table
-	ids   []int
-	index *Index
+// counts is an immutable array of numbers, nearly all zero. It is in pages, so that a changed copy is quick to make.
+type counts []*[pageSize]int32
+
+const pageSize = 512
+
+func (c counts) at(i int) int32 {
+	if page := uint(i) / pageSize; page < uint(len(c)) && c[page] != nil {
+		return c[page][uint(i)%pageSize]
+	}
+	return 0
 }
 
-// Match appends to ids those of the routes that hold the message, each once and in no particular order. If a selector
-// panics, it appends every ID and returns the panic as an error.
-func (m *Matcher) Match(ids []int, t *Table, in Input) ([]int, error) {
-	if m.index == nil || m.table != t {
-		m.table = t
-		m.ids, m.index = t.index()
+// plus returns the counts with one added at each of the positions.
+func (c counts) plus(positions []int) counts {
+	if len(positions) == 0 {
+		return c
 	}
-	first := len(ids)
-	ids, err := m.index.Match(ids, in.Message)
-	for i := first; i < len(ids); i++ {
-		ids[i] = m.ids[ids[i]]
+	sum := make(counts, max(len(c), slices.Max(positions)/pageSize+1))
+	copy(sum, c)
+	for _, i := range positions {
+		page := i / pageSize
+		if sum[page] == nil {
+			sum[page] = new([pageSize]int32)
+		} else if page < len(c) && sum[page] == c[page] {
+			sum[page] = new(*c[page])
+		}
+		sum[page][i%pageSize]++
 	}
-	return ids, err
+	return sum
 }
