@@ -55,11 +55,13 @@ func TestWorkloadsFireWhatTheyPromise(t *testing.T) {
 }
 
 func TestSteadyRateLeavesOutStartUpAndWarmUp(t *testing.T) {
-	got := summarise([]reading{{3 * time.Second, 1}, {5 * time.Second, 200}, {7 * time.Second, 1000}})
-	if want := (sample{rate: 400, steady: 2 * time.Second, startup: 3 * time.Second}); got != want {
+	got := summarise([]reading{
+		{3 * time.Second, 1, 0}, {5 * time.Second, 200, time.Second}, {7 * time.Second, 1000, 3 * time.Second},
+	})
+	if want := (sample{rate: 400, steady: 2 * time.Second, startup: 3 * time.Second, cpu: 2500}); got != want {
 		t.Errorf("got %v, want %v", got, want)
 	}
-	if got := summarise([]reading{{2 * time.Second, 1000}}); got.rate != 500 {
+	if got := summarise([]reading{{2 * time.Second, 1000, 0}}); got.rate != 500 {
 		t.Errorf("a single reading gave %v, want the whole run's rate", got)
 	}
 }
@@ -73,7 +75,7 @@ func TestReportHoldsTheMedianOfRatiosAgainstTargets(t *testing.T) {
 	results := []result{{rows[0], pairs}, {rows[slices.IndexFunc(rows, isMemory)], pairs}}
 	text := strings.Join(strings.Fields(report(options{}, results)), " ")
 	for _, want := range []string{
-		"selective speed 0.30x 0.10x to 0.90x met (at least 0.25x) MISSED (at least 0.50x)",
+		"selective speed 0.30x 0.10x to 0.90x met (at least 0.25x) MISSED (at least 0.75x)",
 		"memory peak RSS 300 MB 300 MB to 300 MB met (at most 400 MB) MISSED (at most 250 MB)",
 		"memory at 10x backlog 1.07x 1.07x to 1.07x - met (at most 1.20x)",
 		"Too short",
@@ -122,7 +124,7 @@ func TestDaemonThatDoesNotDoTheWorkFailsTheRow(t *testing.T) {
 	if err := os.WriteFile(impostor, []byte("#!/bin/sh\necho nothing to do >&2\n"), 0o700); err != nil {
 		t.Fatal(err)
 	}
-	opts, err := parse([]string{"-triggerd", impostor, "-rows", "flat", "-messages", "100"})
+	opts, err := parse([]string{"-triggerd", impostor, "-rows", "flat", "-messages", "100", "-triggers", "10"})
 	if err == nil {
 		err = run(t.Context(), opts, io.Discard, io.Discard)
 	}

@@ -27,7 +27,7 @@ type options struct {
 	rows             []row
 	pairs            int
 	messages, events int
-	keys             int
+	keys, triggers   int
 	timeout          time.Duration
 	apache, keep     bool
 }
@@ -65,6 +65,7 @@ func parse(args []string) (options, error) {
 	flags.IntVar(&opts.messages, "messages", 4_000_000, "messages in a run where 1% fire; kfake holds them in memory")
 	flags.IntVar(&opts.events, "events", 500_000, "messages in a run where all fire")
 	flags.IntVar(&opts.keys, "keys", 1_000_000, "keys that have state; a tenth as many sessions beat")
+	flags.IntVar(&opts.triggers, "triggers", 100_000, "triggers in the rows flat and changes")
 	flags.DurationVar(&opts.timeout, "timeout", 5*time.Minute, "limit on one run")
 	flags.BoolVar(&opts.apache, "apache", false, "read from Apache Kafka in place of kfake")
 	flags.BoolVar(&opts.keep, "keep", false, "keep the work folder, with each run's configuration, log and store")
@@ -80,8 +81,8 @@ func parse(args []string) (options, error) {
 	if flags.NArg() > 0 {
 		errs = append(errs, fmt.Errorf("unexpected argument %q", flags.Arg(0)))
 	}
-	if opts.pairs < 1 || opts.messages < 10 || opts.events < 10 || opts.keys < 10 {
-		errs = append(errs, errors.New("-pairs must be at least 1, and -messages, -events and -keys at least 10"))
+	if opts.pairs < 1 || min(opts.messages, opts.events, opts.keys, opts.triggers) < 10 {
+		errs = append(errs, errors.New("-pairs must be at least 1, and the other numbers at least 10"))
 	}
 	var err error
 	opts.triggerd, err = findBinary("-triggerd", *triggerd)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -9,6 +10,8 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strconv"
+	"strings"
 	"time"
 )
 
@@ -29,13 +32,15 @@ type sample struct {
 	// startup runs from the start of the process until the first message counts.
 	startup time.Duration
 	peakMB  float64
-	// p99 is a latency, for the sides that measure one.
-	p99 time.Duration
+	// cpu is the process's CPU time for a message over the steady period, in microseconds. It is zero outside Linux.
+	cpu float64
+	// p99 and median are latencies, for the sides that measure one.
+	p99, median time.Duration
 }
 
 func (s sample) String() string {
-	return fmt.Sprintf("%.1fk/s for %.2fs, start-up %.2fs, peak %.0f MB",
-		s.rate/1000, s.steady.Seconds(), s.startup.Seconds(), s.peakMB)
+	return fmt.Sprintf("%.1fk/s for %.2fs, %.2f µs of CPU each, start-up %.2fs, peak %.0f MB",
+		s.rate/1000, s.steady.Seconds(), s.cpu, s.startup.Seconds(), s.peakMB)
 }
 
 // A counter says how many messages count so far.
@@ -45,6 +50,7 @@ type counter func(context.Context) (int, error)
 type reading struct {
 	at    time.Duration
 	count int
+	cpu   time.Duration // the process's by then
 }
 
 // observe runs a process that must finish total messages and exit, and times it from outside. Every side is measured
@@ -67,7 +73,14 @@ func observe(ctx context.Context, cmd *exec.Cmd, dir string, total int, count co
 		defer close(exited)
 		exitErr = cmd.Wait()
 	}()
-	readings, err := watch(ctx, began, exited, total, count)
+	readings, err := watch(ctx, began, exited, total, count, func() time.Duration {
+		select {
+		case <-exited:
+			return cmd.ProcessState.UserTime() + cmd.ProcessState.SystemTime()
+		default:
+			return cpuTimeOf(cmd.Process.Pid)
+		}
+	})
 	if err != nil {
 		_ = cmd.Process.Kill() // It may have exited already.
 	}
@@ -83,7 +96,9 @@ func observe(ctx context.Context, cmd *exec.Cmd, dir string, total int, count co
 }
 
 // watch notes each rise of the count until it reaches total.
-func watch(ctx context.Context, began time.Time, exited <-chan struct{}, total int, count counter) ([]reading, error) {
+func watch(
+	ctx context.Context, began time.Time, exited <-chan struct{}, total int, count counter, cpu func() time.Duration,
+) ([]reading, error) {
 	tick := time.NewTicker(lookEvery)
 	defer tick.Stop()
 	var readings []reading
@@ -101,7 +116,7 @@ func watch(ctx context.Context, began time.Time, exited <-chan struct{}, total i
 			return nil, err
 		}
 		if now > last {
-			last, readings = now, append(readings, reading{time.Since(began), now})
+			last, readings = now, append(readings, reading{time.Since(began), now, cpu()})
 		}
 	}
 	return readings, nil
@@ -117,5 +132,22 @@ func summarise(readings []reading) sample {
 		from = reading{}
 	}
 	steady := last.at - from.at
-	return sample{rate: float64(last.count-from.count) / steady.Seconds(), steady: steady, startup: readings[0].at}
+	messages := float64(last.count - from.count)
+	return sample{
+		rate: messages / steady.Seconds(), steady: steady, startup: readings[0].at,
+		cpu: float64(max(last.cpu-from.cpu, 0).Microseconds()) / messages,
+	}
+}
+
+// cpuTimeOf returns zero where there is no /proc.
+func cpuTimeOf(pid int) (total time.Duration) {
+	const tick = 10 * time.Millisecond
+	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
+	// The fields are counted from the end of the program's name, which may have spaces.
+	fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
+	for _, field := range fields[min(11, len(fields)):min(13, len(fields))] {
+		ticks, _ := strconv.Atoi(field)
+		total += time.Duration(ticks) * tick
+	}
+	return total
 }

@@ -38,6 +38,16 @@ func speed(first, tuned float64) []figure {
 	return []figure{{name: "speed", of: ratio, format: "%.2fx", first: first, tuned: tuned}}
 }
 
+func cpuRatio(tuned float64) figure {
+	ratio := func(p pair) float64 { return p.subject.cpu / p.baseline.cpu }
+	return figure{name: "CPU", of: ratio, format: "%.2fx", tuned: tuned, lowerIsBetter: true}
+}
+
+func peakRSSOfSubject(first, tuned float64) figure {
+	peak := func(p pair) float64 { return p.subject.peakMB }
+	return figure{name: "peak RSS", of: peak, format: "%.0f MB", first: first, tuned: tuned, lowerIsBetter: true}
+}
+
 func subjectP99(p pair) float64 { return p.subject.p99.Seconds() * 1000 }
 
 func baselineP99(p pair) float64 { return p.baseline.p99.Seconds() * 1000 }
@@ -60,25 +70,36 @@ var rows = []row{
 			w := workload{Messages: o.messages, Triggers: 1000, Mix: fewWatched}
 			return daemon{workload: w}, bareConsumer{w}
 		},
-		figures: speed(0.25, 0.5),
+		figures: speed(0.25, 0.75),
 	},
 	{
-		// Routing excludes nothing here: every message wakes one trigger, and its condition is evaluated.
+		// Every message is of a tenant that some trigger watches.
 		name: "watched",
 		sides: func(o options) (side, side) {
 			w := workload{Messages: o.messages, Triggers: 1000, Mix: fewLarge}
 			return daemon{workload: w}, bareConsumer{w}
 		},
-		figures: speed(0, 0),
+		figures: speed(0, 0.5),
+	},
+	{
+		// The index leaves every message one candidate, whose condition is evaluated.
+		name: "evaluated",
+		sides: func(o options) (side, side) {
+			return daemon{workload: workload{Messages: o.messages, Triggers: 1000, Mix: fewLarge, Remainder: true}},
+				daemon{workload: workload{Messages: o.messages, Triggers: 1000, Mix: fewWatched}}
+		},
+		figures: []figure{cpuRatio(1.5)},
 	},
 	{
 		name: "flat",
 		sides: func(o options) (side, side) {
-			return daemon{workload: workload{Messages: o.messages, Triggers: 10_000, Mix: fewWatched}},
+			return daemon{workload: workload{Messages: o.messages, Triggers: o.triggers, Mix: fewWatched}},
 				daemon{workload: workload{Messages: o.messages, Triggers: 10, Mix: fewWatched}}
 		},
-		figures: speed(0.6, 0.8),
+		figures: append(speed(0, 0.8), cpuRatio(0), peakRSSOfSubject(0, 300)),
 	},
+	changesRow,
+	coresRow,
 	{
 		name: "firehose",
 		sides: func(o options) (side, side) {
@@ -159,10 +180,7 @@ var rows = []row{
 				daemon{workload: workload{Messages: o.messages / 10, Triggers: 10_000, Mix: fewWatched}}
 		},
 		figures: []figure{
-			{
-				name: "peak RSS", format: "%.0f MB", first: 400, tuned: 250, lowerIsBetter: true,
-				of: func(p pair) float64 { return p.subject.peakMB },
-			},
+			peakRSSOfSubject(400, 250),
 			{
 				name: "at 10x backlog", format: "%.2fx", tuned: 1.2, lowerIsBetter: true,
 				of: func(p pair) float64 { return p.subject.peakMB / p.baseline.peakMB },

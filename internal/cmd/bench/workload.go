@@ -19,7 +19,7 @@ const (
 	fewWatched mix = "1% watched"
 	fewLarge   mix = "all watched, 1% fire"
 	allFire    mix = "all fire"
-	// Trigger K wants the Kth ten customers instead, which no route can say.
+	// Trigger K wants the Kth ten customers instead, by arithmetic that no route can say.
 	ranges mix = "none routed"
 )
 
@@ -29,12 +29,17 @@ type workload struct {
 	Mix                mix
 	// Avro has the broker hold the orders as Avro, in a schema registry's frames.
 	Avro bool
+	// Remainder has each condition end in a term that no index serves, in place of the test of the amount.
+	Remainder bool
 }
 
 func (w workload) String() string {
 	text := fmt.Sprintf("%d triggers, %d messages, %s", w.Triggers, w.Messages, w.Mix)
 	if w.Avro {
 		return text + ", in Avro"
+	}
+	if w.Remainder {
+		return text + ", by a remainder"
 	}
 	return text
 }
@@ -43,7 +48,10 @@ func triggerName(k int) string { return fmt.Sprintf("big-order-%d", k) }
 
 func (w workload) condition(k int) string {
 	if w.Mix == ranges {
-		return fmt.Sprintf(`body.customer.id >= %d && body.customer.id < %d && body.amount > 10`, 10*k, 10*k+10)
+		return fmt.Sprintf(`body.customer.id - %[1]d >= 0 && body.customer.id - %[1]d < 10 && body.amount > 10`, 10*k)
+	}
+	if w.Remainder {
+		return fmt.Sprintf(`body.type == "order.created" && body.tenant == "t%d" && body.id %% 100 == 0`, k)
 	}
 	return fmt.Sprintf(`body.type == "order.created" && body.tenant == "t%d" && body.amount > 10`, k)
 }
