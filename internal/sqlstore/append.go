@@ -2,6 +2,7 @@ package sqlstore
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -63,18 +64,7 @@ func checkRow(size int, names ...string) error {
 
 func isText(s string) bool { return utf8.ValidString(s) && strings.IndexByte(s, 0) < 0 }
 
-// Reserve returns a statement that takes cursors for a batch, and gives the last ones taken before: of events, dead
-// letters and parked messages. It locks the counters until its transaction ends, which makes cursor order the order of
-// commits.
-//
-// Its arguments are SQL for the numbers of those rows.
-func Reserve(events, deadLetters, parked string) string {
-	return fmt.Sprintf(`UPDATE triggerd_counters SET last_event = last_event + %[1]s,
-		last_dead_letter = last_dead_letter + %[2]s, last_parked = last_parked + %[3]s
-		RETURNING last_event - %[1]s, last_dead_letter - %[2]s, last_parked - %[3]s`, events, deadLetters, parked)
-}
-
-// Number gives the rows of a batch the cursors that follow those returned by [Reserve].
+// Number gives the rows of a batch the cursors that follow the last ones of events, dead letters and parked messages.
 func Number(batch persist.Batch, last [3]persist.Cursor) {
 	for i := range batch.Events {
 		batch.Events[i].Cursor = last[0] + persist.Cursor(i+1)
@@ -87,23 +77,36 @@ func Number(batch persist.Batch, last [3]persist.Cursor) {
 	}
 }
 
-// BeforeInserts makes a batch's deletions. Like [AfterInserts], it needs a transaction that holds the append lock.
-func BeforeInserts(exec Exec, batch persist.Batch) error {
-	if _, err := deleteDeadLetters(exec, batch.Resolved); err != nil {
-		return err
-	}
-	return unpark(exec, batch.Unparked)
+// BeforeInserts adds a batch's deletions to a script. Like [Database.AfterInserts], they need the append lock.
+func BeforeInserts(script *Script, batch persist.Batch) {
+	deleteDeadLetters(script, batch.Resolved, nil)
+	unpark(script, batch.Unparked)
 }
 
-// AfterInserts stores the rest of a batch, once the cursors of its skipped rows have been zeroed.
-func AfterInserts(exec Exec, batch persist.Batch) error {
-	if err := countParked(exec, batch.Parked); err != nil {
-		return err
+// AfterInserts adds the rest of a batch to a script, once the cursors of its skipped rows have been zeroed.
+func (d *Database) AfterInserts(script *Script, batch persist.Batch) {
+	countParked(script, batch.Parked)
+	insertParents(script, batch)
+	appendStates(script, batch.States)
+	if slices.ContainsFunc(batch.DeadLetters, func(letter persist.DeadLetter) bool { return letter.Retry }) {
+		script.Add(countRetryRequest)
 	}
-	if err := insertParents(exec, batch); err != nil {
-		return err
+	if d.History != nil {
+		d.History.recorder.saveClosed(script, d.History.count())
 	}
-	return appendStates(exec, batch.States)
+}
+
+// Appended takes note of a batch that has been committed. last is as for [Number], and rollbacks is the store's count
+// from before the transaction.
+func (d *Database) Appended(batch persist.Batch, last [3]persist.Cursor, rollbacks int64) {
+	if d.History == nil {
+		return
+	}
+	d.History.appended(batch, last)
+	d.History.recorder.record(batch.Events, int64(last[0]), rollbacks)
+	if len(batch.Unparked) > 0 {
+		d.watcher.unparkings.Add(1)
+	}
 }
 
 // ClearSkipped zeroes the cursor of each numbered row that is not among stored, which is sorted.

@@ -3,9 +3,8 @@ package sqlstore
 import (
 	"context"
 	"database/sql"
-	"fmt"
+	"iter"
 	"slices"
-	"strings"
 
 	"github.com/triggerd/triggerd/persist"
 )
@@ -18,74 +17,89 @@ func (s Store) CountDeadLetters(ctx context.Context) (count int64, err error) {
 	return count, Describe("count dead letters", err)
 }
 
-// ExistingDeadLetters returns those of the IDs that have a dead letter.
-func (d *Database) ExistingDeadLetters(ctx context.Context, ids []persist.ID) (map[persist.ID]bool, error) {
-	exist := map[persist.ID]bool{}
-	_, err := forIDs(func(query string, args ...any) (int64, error) {
+// DeadLetterCursors returns the cursors of those of the IDs that have a dead letter.
+func (d *Database) DeadLetterCursors(ctx context.Context, ids []persist.ID) (map[persist.ID]persist.Cursor, error) {
+	cursors := map[persist.ID]persist.Cursor{}
+	for rows, args := range byIDs(ids) {
 		_, err := Collect(ctx, d.Reads, func(rows *sql.Rows, id *persist.ID) error {
-			err := rows.Scan((*idColumn)(id))
-			exist[*id] = true
+			var cursor persist.Cursor
+			err := rows.Scan((*idColumn)(id), (*int64)(&cursor))
+			cursors[*id] = cursor
 			return err
-		}, query, args...)
-		return 0, err
-	}, `SELECT id FROM triggerd_dead_letters WHERE id IN (%s)`, ids)
-	return exist, Describe("look for dead letters", err)
+		}, `SELECT id, cursor FROM triggerd_dead_letters WHERE `+rows, args...)
+		if err != nil {
+			return nil, Describe("look for dead letters", err)
+		}
+	}
+	return cursors, nil
 }
 
 // DropDeadLetters deletes dead letters, and returns how many of them there were.
 func (s Store) DropDeadLetters(ctx context.Context, ids []persist.ID) (int, error) {
-	return s.changeDeadLetters(ctx, "drop dead letters", func(exec Exec) (int64, error) {
-		if err := lockAppends(exec); err != nil {
-			return 0, err
+	var dropped int64
+	err := s.db.awaitHandlers(ctx, ids)
+	if err == nil {
+		err = s.db.Write(ctx, func(script *Script) error {
+			lockAppends(script)
+			deleteDeadLetters(script, ids, []*int64{&dropped})
+			return nil
+		})
+	}
+	s.db.watcher.ForgetMarked()
+	return int(dropped), Describe("drop dead letters", err)
+}
+
+// awaitHandlers waits for the exactly-once handlers that are retrying any of these letters. To wait under the append
+// lock would let one that has frozen stop every append.
+func (d *Database) awaitHandlers(ctx context.Context, ids []persist.ID) error {
+	if !d.Shared {
+		return nil
+	}
+	return d.Write(ctx, func(script *Script) error {
+		for rows, args := range byIDs(ids) {
+			script.Add(`UPDATE triggerd_dead_letters SET retry = 1 WHERE retry = 1 AND `+rows, args...)
 		}
-		return deleteDeadLetters(exec, ids)
+		return nil
 	})
 }
 
-// deleteDeadLetters needs a transaction that holds the append lock.
-func deleteDeadLetters(exec Exec, ids []persist.ID) (total int64, _ error) {
-	const rows = `id IN (%[1]s)`
-	for some := range slices.Chunk(ids, idsPerStatement) {
-		if _, err := forIDs(exec, deleteParents(DeadLetters.Name, Parked.Name, rows), some); err != nil {
-			return 0, err
-		}
-		deleted, err := forIDs(exec, `DELETE FROM triggerd_dead_letters WHERE `+rows, some)
-		if err != nil {
-			return 0, err
-		}
-		total += deleted
+// deleteDeadLetters needs the append lock. deleted is the [Step.Into] of the deletions.
+func deleteDeadLetters(script *Script, ids []persist.ID, deleted []*int64) {
+	for rows, args := range byIDs(ids) {
+		script.Add(deleteParents(DeadLetters.Name, Parked.Name, rows, "NOT "+rows), args...)
+		script.Steps = append(script.Steps,
+			Step{SQL: `DELETE FROM triggerd_dead_letters WHERE ` + rows, Args: args, Into: deleted})
 	}
-	return total, nil
 }
+
+// countRetryRequest tells the [Watcher] of every process that letters have been marked.
+const countRetryRequest = `UPDATE triggerd_retries SET requests = requests + 1`
 
 // RequestRetry marks dead letters for another try, and returns how many of them can have one.
 func (s Store) RequestRetry(ctx context.Context, ids []persist.ID) (int, error) {
-	return s.changeDeadLetters(ctx, "request a retry", func(exec Exec) (int64, error) {
-		return forIDs(exec, `UPDATE triggerd_dead_letters SET retry = 1 WHERE partial = 0 AND id IN (%s)`, ids)
+	var marked int64
+	err := s.db.Write(ctx, func(script *Script) error {
+		for rows, args := range byIDs(ids) {
+			script.Count(&marked, `UPDATE triggerd_dead_letters SET retry = 1 WHERE partial = 0 AND `+rows, args...)
+		}
+		script.Add(countRetryRequest)
+		return nil
 	})
+	s.db.watcher.ForgetMarked()
+	return int(marked), Describe("request a retry", err)
 }
 
-func (s Store) changeDeadLetters(ctx context.Context, action string, change func(Exec) (int64, error)) (int, error) {
-	var changed int64
-	err := s.db.Transact(ctx, func(tx *sql.Tx) (err error) {
-		changed, err = change(ExecIn(ctx, tx))
-		return err
-	})
-	return int(changed), Describe(action, err)
-}
-
-// forIDs runs a statement for the IDs, some at a time, and returns how many rows it changed.
-func forIDs(exec Exec, statement string, ids []persist.ID) (total int64, err error) {
-	for some := range slices.Chunk(ids, idsPerStatement) {
-		placeholders, args := make([]string, len(some)), make([]any, len(some))
-		for i := range some {
-			placeholders[i], args[i] = fmt.Sprint("$", i+1), some[i][:]
+// byIDs divides IDs among statements. For each it yields the condition that selects their rows, and its arguments.
+func byIDs(ids []persist.ID) iter.Seq2[string, []any] {
+	return func(yield func(string, []any) bool) {
+		for some := range slices.Chunk(ids, idsPerStatement) {
+			args := make([]any, len(some))
+			for i := range some {
+				args[i] = some[i][:]
+			}
+			if !yield("id IN ("+placeholders(0, len(args))+")", args) {
+				return
+			}
 		}
-		changed, err := exec(fmt.Sprintf(statement, strings.Join(placeholders, ",")), args...)
-		if err != nil {
-			return 0, err
-		}
-		total += changed
 	}
-	return total, nil
 }

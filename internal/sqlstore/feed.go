@@ -2,8 +2,10 @@ package sqlstore
 
 import (
 	"context"
+	"database/sql"
 	"encoding/json"
 	"slices"
+	"strings"
 
 	"github.com/triggerd/triggerd/persist"
 )
@@ -38,4 +40,47 @@ func (s Store) feedFilter(q persist.FeedQuery) filter {
 		"sinks <> '' AND replace(',' || sinks || ',', $?, '') <> ',' || sinks || ',')",
 		string(list), q.Sink, ","+q.Sink+",")
 	return f
+}
+
+// Addressees says whose some events are, and whom they are for.
+type Addressees struct {
+	// Through is the cursor up to which the events were read.
+	Through persist.Cursor
+	Groups  []EventGroup
+	// Triggers has those whose followers get an event, and Sinks those that an event names.
+	Triggers, Sinks map[string]bool
+}
+
+// An EventGroup stands for the events that have the same names.
+type EventGroup struct{ Stream, Trigger string }
+
+// Addressees looks at no more than limit of the events between two cursors. Every event up to through must be committed.
+func (d *Database) Addressees(ctx context.Context, after, through persist.Cursor, limit int) (Addressees, error) {
+	found := Addressees{Through: through, Triggers: map[string]bool{}, Sinks: map[string]bool{}}
+	var events, last int64
+	groups, err := Collect(ctx, d.Reads, func(rows *sql.Rows, group *EventGroup) error {
+		var recipient, sinks string
+		var count, cursor int64
+		if err := rows.Scan(&group.Stream, &group.Trigger, &recipient, &sinks, &count, &cursor); err != nil {
+			return err
+		}
+		events, last = events+count, max(last, cursor)
+		if recipient == "" {
+			found.Triggers[group.Trigger] = true
+		} else {
+			found.Sinks[recipient] = true
+		}
+		for sink := range strings.SplitSeq(sinks, ",") {
+			found.Sinks[sink] = true
+		}
+		return nil
+	}, `SELECT stream, trigger_name, recipient, sinks, count(*), max(cursor) FROM (
+			SELECT stream, trigger_name, recipient, sinks, cursor FROM triggerd_events
+			WHERE cursor > $1 AND cursor <= $2 ORDER BY cursor LIMIT $3
+		) AS page GROUP BY 1, 2, 3, 4`, int64(after), int64(through), limit)
+	found.Groups = groups
+	if events == int64(limit) {
+		found.Through = persist.Cursor(last)
+	}
+	return found, Describe("read events", err)
 }

@@ -6,9 +6,10 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// A Fence is a check that runs within a transaction, before the transaction changes anything. An error refuses the
-// transaction. A node's lease is one: it keeps a node that has been replaced from overwriting its successor's work.
-type Fence func(Exec) error
+// A Fence is a check that comes first in a transaction. It refuses the transaction by returning an error, or by adding
+// a requirement to the script. A node's lease is one: it keeps a node that has been replaced from overwriting its
+// successor's work.
+type Fence func(*Script) error
 
 // A FencedStore is a view of a store in which every write must first pass a fence, whatever context it is made with.
 //
@@ -28,15 +29,15 @@ func (s FencedStore) Append(ctx context.Context, batch persist.Batch) error {
 	return s.db.Append(ctx, s.db, batch)
 }
 
-// AdmitWrite returns why a transaction must not change anything, or nil. Call it once the transaction has compared the
-// store with the history, since that comparison may be what discovers a rollback. [Database.Transact] calls it, so only
-// a store that begins a transaction by itself has to.
-func (d *Database) AdmitWrite(ctx context.Context, exec Exec) error {
+// AdmitWrite returns why a transaction must not change anything, or else begins its script with the checks that are
+// left to the database. Call it once the transaction has compared the store with the history, since that comparison
+// may be what discovers a rollback. Only a store that begins a transaction by itself has to call it.
+func (d *Database) AdmitWrite(ctx context.Context, script *Script) error {
 	if err := checkUpToDate(ctx); err != nil {
 		return err
 	}
 	if d.fence == nil {
 		return nil
 	}
-	return d.fence(exec)
+	return d.fence(script)
 }

@@ -36,7 +36,7 @@ func TestEveryWriteOfAFencedStoreIsRefusedAndNoReadIs(t *testing.T) {
 		t.Fatal(err)
 	}
 	refusal := errors.New("refused")
-	fenced := reflect.ValueOf(sqlstore.DatabaseOf(store).Fenced(func(sqlstore.Exec) error { return refusal }))
+	fenced := reflect.ValueOf(sqlstore.DatabaseOf(store).Fenced(func(*sqlstore.Script) error { return refusal }))
 
 	samples := []reflect.Value{reflect.ValueOf(t.Context()), reflect.ValueOf(time.Now()), reflect.ValueOf(1)}
 	for method, call := range fenced.Methods() {

@@ -41,6 +41,10 @@ type History struct {
 	// current ends at the next rollback.
 	current    context.Context
 	endCurrent context.CancelFunc
+
+	// These hold what a rollback would make untrue. Each has a lock of its own.
+	recorder spanRecorder
+	indexer  spanIndexer
 }
 
 // A Memory is what a process knows of its store. One that is kept between runs shows a restore made in between.
@@ -89,8 +93,9 @@ func (h *History) Notices() (loss, recorded Notice) {
 }
 
 // Rollbacks implements [persist.RollbackCounter].
-func (s Store) Rollbacks() int64 {
-	h := s.db.History
+func (s Store) Rollbacks() int64 { return s.db.History.count() }
+
+func (h *History) count() int64 {
 	if h == nil {
 		return 0
 	}
@@ -99,11 +104,8 @@ func (s Store) Rollbacks() int64 {
 	return h.rollbacks
 }
 
-// Appended records the cursors of a batch that has been committed. last is as for [Number].
-func (h *History) Appended(batch persist.Batch, last [3]persist.Cursor) {
-	if h == nil {
-		return
-	}
+// appended records the cursors of a batch that has been committed. last is as for [Number].
+func (h *History) appended(batch persist.Batch, last [3]persist.Cursor) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.memory.Seen = h.memory.Seen.max(Position{
@@ -156,7 +158,7 @@ func (d *Database) WithHistory(ctx context.Context, work func() error) error {
 // OpenHistory starts the comparisons, in a database that has been migrated and can be written.
 func (d *Database) OpenHistory(ctx context.Context, memory Memory) error {
 	h := newHistory(memory)
-	d.History = h
+	d.History, d.watcher = h, newWatcher(d)
 	state, err := d.readState(ctx, nil)
 	if err != nil {
 		return err

@@ -27,7 +27,7 @@ const (
 // ErrHookEndedTx reports a hook that has committed or rolled back the append's transaction, or has tried to.
 var ErrHookEndedTx = errors.New("a hook must not commit or roll back the append's transaction")
 
-// A HookTx is an append's transaction, with a savepoint after the store's own rows.
+// A HookTx is an append's transaction, with a savepoint before the hook's work.
 type HookTx interface {
 	// Call calls the host's hook.
 	Call(ctx context.Context, events []persist.Event) error
@@ -74,7 +74,7 @@ func NewEvents(batch persist.Batch) []persist.Event {
 // its events is tried. Calls that succeed are kept meanwhile, which also finds an event that conflicts with another.
 func (r *HookRunner) Run(ctx context.Context, tx HookTx, events []persist.Event) error {
 	var refusals []error
-	// The search holds the append lock, and a hook may refuse thousands of events. Any that it has not found in time
+	// The search holds up the writer, and a hook may refuse thousands of events. Any that it has not found in time
 	// are found at the writer's next try.
 	searchUntil := time.Now().Add(min(r.Timeout, defaultHookTimeout))
 	pending := slices.Collect(slices.Chunk(events, eventsPerCall))
@@ -119,7 +119,7 @@ func (r *HookRunner) try(ctx context.Context, tx HookTx, events []persist.Event)
 }
 
 // call returns the hook's own error, or a [HookError] if the hook is late. The hook has a goroutine of its own, so that
-// one which ignores its context cannot keep the append lock.
+// one which ignores its context cannot keep the transaction open.
 func (r *HookRunner) call(ctx context.Context, tx HookTx, events []persist.Event) error {
 	if r.abandoned.Load() >= maxAbandoned {
 		return &HookError{Err: fmt.Errorf("%d calls have ignored their context, and are still running", maxAbandoned)}

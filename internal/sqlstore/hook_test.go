@@ -98,7 +98,7 @@ func (h *host) openPostgres(timeout time.Duration) {
 	})
 	h.must(err)
 	_, err = h.db.ExecContext(h.Context(), `CREATE TABLE jobs (
-		at bigint, data text CHECK (CAST(data AS jsonb) <> '"forbidden"'), UNIQUE (data) DEFERRABLE INITIALLY DEFERRED)`)
+		id text, data text CHECK (CAST(data AS jsonb) <> '"forbidden"'), UNIQUE (data) DEFERRABLE INITIALLY DEFERRED)`)
 	h.must(err)
 }
 
@@ -121,7 +121,7 @@ func (h *host) openSQLite(timeout time.Duration) {
 	h.db, err = sql.Open("sqlite", path+"?_txlock=immediate&_pragma=busy_timeout(10000)")
 	h.must(err)
 	_, err = h.db.ExecContext(h.Context(), `CREATE TABLE jobs (
-		at bigint, data text UNIQUE CHECK (data NOT IN ('"forbidden"', '"\u0000"')))`)
+		id text, data text UNIQUE CHECK (data NOT IN ('"forbidden"', '"\u0000"')))`)
 	h.must(err)
 }
 
@@ -146,7 +146,7 @@ func insertJobs(_ context.Context, tx hookTx, events []persist.Event) error {
 	var rows []string
 	var args []any
 	for _, e := range events {
-		args = append(args, int64(e.Cursor), string(e.Data))
+		args = append(args, e.ID.String(), string(e.Data))
 		rows = append(rows, fmt.Sprintf("($%d, $%d)", len(args)-1, len(args)))
 	}
 	return tx.exec("INSERT INTO jobs VALUES "+strings.Join(rows, ","), args...)
@@ -163,18 +163,20 @@ func eventsWith(first int, data ...string) (events []persist.Event) {
 	return events
 }
 
-// wantJobs checks that the stored events have this data, and that each has one job, which knows its cursor.
+// wantJobs checks that the stored events have this data, and that each has one job, which knows its ID.
 func (h *host) wantJobs(want ...string) {
 	h.Helper()
 	scan := func(rows *sql.Rows, line *string) error { return rows.Scan(line) }
-	jobs, err := sqlstore.Collect(h.Context(), h.db, scan, `SELECT at || ' ' || data FROM jobs ORDER BY at`)
+	jobs, err := sqlstore.Collect(h.Context(), h.db, scan, `SELECT id || ' ' || data FROM jobs`)
 	h.must(err)
 	events, err := h.store.Events(h.Context(), persist.Query{Limit: 10_000})
 	h.must(err)
 	var data, wantJobs []string
 	for _, e := range events {
-		data, wantJobs = append(data, string(e.Data)), append(wantJobs, fmt.Sprintf("%d %s", e.Cursor, e.Data))
+		data, wantJobs = append(data, string(e.Data)), append(wantJobs, fmt.Sprintf("%s %s", e.ID, e.Data))
 	}
+	slices.Sort(jobs)
+	slices.Sort(wantJobs)
 	if diff := cmp.Diff(want, data) + cmp.Diff(wantJobs, jobs); diff != "" {
 		h.Fatalf("events, and then jobs (-want +got):\n%s", diff)
 	}

@@ -10,8 +10,14 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// oldestReadable is the earliest format whose events, dead letters and settings are read as they stand.
-const oldestReadable = 2
+const (
+	// oldestReadable is the earliest format whose events, dead letters and settings are read as they stand.
+	oldestReadable = 2
+	// These are the formats that brought the parts of messages, the spans of events, and the present form of the totals.
+	formatWithParts  = 4
+	formatWithSpans  = 5
+	FormatWithTotals = 5
+)
 
 // Migrate brings the schema up to date in one transaction. A read-only database is left as it is, and must be of a
 // format that can be read so. One that holds no store gives an error that wraps [fs.ErrNotExist].
@@ -21,11 +27,12 @@ func (d *Database) Migrate(ctx context.Context) error {
 		return err
 	}
 	version, err := d.version(ctx, d.Reads, len(scripts))
-	d.Unmigrated = d.Writes == nil && version < len(scripts)
+	d.Format = version
 	switch {
 	case err != nil || version == len(scripts):
 		return err
 	case d.Writes != nil:
+		d.Format = len(scripts)
 		return d.Transact(ctx, func(tx *sql.Tx) error { return d.apply(ctx, tx, scripts) })
 	case version >= oldestReadable:
 		return nil

@@ -26,7 +26,7 @@ func parentID(stream, partID string, parent []byte) []byte {
 }
 
 // insertParents stores the parents of the batch's rows that were new.
-func insertParents(exec Exec, batch persist.Batch) error {
+func insertParents(script *Script, batch persist.Batch) {
 	var parents map[string][]byte
 	add := func(cursor persist.Cursor, stream, partID string, parent []byte) {
 		if cursor == 0 || parent == nil {
@@ -46,36 +46,26 @@ func insertParents(exec Exec, batch persist.Batch) error {
 		add(p.Cursor, p.Stream, p.MessageID, p.Parent)
 	}
 
-	var tuples []string
-	var args []any
+	var rows [][]any
 	for id, body := range parents {
-		tuples = append(tuples, fmt.Sprintf("($%d, $%d)", len(args)+1, len(args)+2))
-		args = append(args, []byte(id), body)
-		delete(parents, id)
-		if len(tuples) < 100 && len(parents) > 0 {
-			continue
-		}
-		_, err := exec(`INSERT INTO triggerd_parents (id, body) VALUES `+strings.Join(tuples, ", ")+` ON CONFLICT DO NOTHING`,
-			args...)
-		if err != nil {
-			return err
-		}
-		tuples, args = nil, nil
+		rows = append(rows, []any{[]byte(id), body})
 	}
-	return nil
+	for given, args := range Values(rows) {
+		script.Add(`INSERT INTO triggerd_parents (id, body) SELECT * FROM `+given+` WHERE true ON CONFLICT DO NOTHING`,
+			args...)
+	}
 }
 
 // deleteParents returns a statement that deletes the parents which only some rows of a table have. It must come before
-// the deletion of those rows.
-func deleteParents(table, otherTable, rows string) string {
+// the deletion of those rows. otherRows is the opposite of the condition rows.
+func deleteParents(table, otherTable, rows, otherRows string) string {
 	return `DELETE FROM triggerd_parents
 		WHERE id IN (SELECT parent FROM ` + table + ` WHERE parent IS NOT NULL AND ` + rows + `)
-		AND NOT EXISTS (SELECT 1 FROM ` + table + ` WHERE parent = triggerd_parents.id AND NOT (` + rows + `))
+		AND NOT EXISTS (SELECT 1 FROM ` + table + ` WHERE parent = triggerd_parents.id AND ` + otherRows + `)
 		AND NOT EXISTS (SELECT 1 FROM ` + otherTable + ` WHERE parent = triggerd_parents.id)`
 }
 
 // lockAppends waits for the appends under way, and holds off others until the transaction ends.
-func lockAppends(exec Exec) error {
-	_, err := exec(`UPDATE triggerd_counters SET last_parked = last_parked`)
-	return err
+func lockAppends(script *Script) {
+	script.Add(`UPDATE triggerd_counters SET last_parked = last_parked`)
 }

@@ -19,54 +19,47 @@ func (s Store) CountParked(ctx context.Context) (map[string]int64, error) {
 	return counts, Describe("count parked messages", err)
 }
 
-func countParked(exec Exec, parked []persist.Parked) error {
-	if len(parked) == 0 {
-		return nil
-	}
+// addToParkedCounts ends an INSERT into triggerd_parked_counts.
+const addToParkedCounts = ` WHERE true
+	ON CONFLICT (trigger_name) DO UPDATE SET messages = triggerd_parked_counts.messages + excluded.messages`
+
+func countParked(script *Script, parked []persist.Parked) {
 	added := map[string]int64{}
 	for i := range parked {
 		if parked[i].Cursor != 0 {
 			added[parked[i].Trigger]++
 		}
 	}
-	return adjustCounts(exec, added)
+	for given, args := range Values(rowsOf(added)) {
+		script.Add(`INSERT INTO triggerd_parked_counts (trigger_name, messages) SELECT * FROM `+given+addToParkedCounts,
+			args...)
+	}
 }
 
-func unpark(exec Exec, unparked []persist.Unpark) error {
-	if len(unparked) == 0 {
-		return nil
-	}
-	changes := map[string]int64{}
+func unpark(script *Script, unparked []persist.Unpark) {
+	through := map[string]int64{}
 	for _, u := range unparked {
 		if isText(u.Trigger) { // no row has any other name, and PostgreSQL would refuse one as a parameter
-			changes[u.Trigger] = max(changes[u.Trigger], int64(u.Through))
+			through[u.Trigger] = max(through[u.Trigger], int64(u.Through))
 		}
 	}
-	for trigger, through := range changes {
-		const rows = `trigger_name = $1 AND cursor <= $2`
-		if _, err := exec(deleteParents(Parked.Name, DeadLetters.Name, rows), trigger, through); err != nil {
-			return err
-		}
-		deleted, err := exec(`DELETE FROM triggerd_parked WHERE `+rows, trigger, through)
-		if err != nil {
-			return err
-		}
-		changes[trigger] = -deleted
+	const isGiven = ` WHERE trigger_name = column1 AND cursor <= column2`
+	for given, args := range Values(rowsOf(through)) {
+		// CROSS JOIN has SQLite look up each given trigger, and not read every parked message.
+		rows := `cursor IN (SELECT cursor FROM ` + given + ` CROSS JOIN triggerd_parked` + isGiven + `)`
+		script.Add(deleteParents(Parked.Name, DeadLetters.Name, rows, `NOT EXISTS (SELECT 1 FROM `+given+isGiven+`)`),
+			args...)
+		script.Add(`INSERT INTO triggerd_parked_counts (trigger_name, messages)
+			SELECT column1, -(SELECT count(*) FROM triggerd_parked`+isGiven+`) FROM `+given+addToParkedCounts, args...)
+		script.Add(`DELETE FROM triggerd_parked WHERE `+rows, args...)
+		script.Add(`DELETE FROM triggerd_parked_counts
+			WHERE messages = 0 AND trigger_name IN (SELECT column1 FROM `+given+`)`, args...)
 	}
-	return adjustCounts(exec, changes)
 }
 
-func adjustCounts(exec Exec, changes map[string]int64) error {
-	for trigger, change := range changes {
-		if change == 0 {
-			continue
-		}
-		_, err := exec(`INSERT INTO triggerd_parked_counts (trigger_name, messages) VALUES ($1, $2)
-			ON CONFLICT (trigger_name) DO UPDATE SET messages = triggerd_parked_counts.messages + excluded.messages`,
-			trigger, change)
-		if err != nil {
-			return err
-		}
+func rowsOf(byTrigger map[string]int64) (rows [][]any) {
+	for trigger, number := range byTrigger {
+		rows = append(rows, []any{trigger, number})
 	}
-	return nil
+	return rows
 }

@@ -26,12 +26,10 @@ func (s Store) SaveCursor(ctx context.Context, reader string, at persist.Cursor)
 
 // DeleteCursor forgets a reader.
 func (s Store) DeleteCursor(ctx context.Context, reader string) error {
-	err := s.db.Transact(ctx, func(tx *sql.Tx) error {
-		_, err := tx.ExecContext(ctx, `DELETE FROM triggerd_readers WHERE name = $1`, keyFor(reader))
-		if err == nil {
-			_, err = tx.ExecContext(ctx, `DELETE FROM triggerd_handled WHERE reader = $1`, keyFor(reader))
-		}
-		return err
+	err := s.db.Write(ctx, func(script *Script) error {
+		script.Add(`DELETE FROM triggerd_readers WHERE name = $1`, keyFor(reader))
+		script.Add(`DELETE FROM triggerd_handled WHERE reader = $1`, keyFor(reader))
+		return nil
 	})
 	return Describe("delete a cursor", err)
 }
@@ -66,12 +64,9 @@ func (s Store) LoadCheckpoint(ctx context.Context, name string) ([]byte, error) 
 
 // SaveCheckpoint returns once value is durable.
 func (s Store) SaveCheckpoint(ctx context.Context, name string, value []byte) error {
-	err := s.db.Transact(ctx, func(tx *sql.Tx) error {
-		if err := s.db.History.maySave(name); err != nil {
-			return err
-		}
-		_, err := tx.ExecContext(ctx, saveCheckpoint, keyFor(name), value)
-		return err
+	err := s.db.Write(ctx, func(script *Script) error {
+		script.Add(saveCheckpoint, keyFor(name), value)
+		return s.db.History.maySave(name)
 	})
 	return Describe("save a checkpoint", err)
 }

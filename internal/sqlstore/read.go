@@ -16,18 +16,26 @@ const (
 )
 
 // Events returns one page of events, oldest first.
-func (s Store) Events(ctx context.Context, q persist.Query) ([]persist.Event, error) {
-	events, err := readPage(ctx, s.db, Events, filterFor(q), q)
+func (s Store) Events(ctx context.Context, q persist.Query) (events []persist.Event, err error) {
+	if (q.Trigger != "" || q.Stream != "") && s.db.Format >= formatWithSpans {
+		events, err = s.db.searchEvents(ctx, q)
+	} else {
+		events, err = readPage(ctx, s.db, Events, filterFor(q), q)
+	}
 	return events, Describe("read events", err)
 }
 
 // DeadLetters returns one page of dead letters, oldest first.
 func (s Store) DeadLetters(ctx context.Context, q persist.Query) ([]persist.DeadLetter, error) {
-	f := filterFor(q)
-	f.named("sink", q.Sink)
-	if q.Retry {
+	f := everything()
+	named := f.namedByIndex
+	if q.Retry { // The index of marked letters is the one to use, as few are marked.
 		f.and("retry = 1")
+		named = f.named
 	}
+	named("stream", q.Stream)
+	named("trigger_name", q.Trigger)
+	named("sink", q.Sink)
 	letters, err := readPage(ctx, s.db, DeadLetters, f, q)
 	return letters, Describe("read dead letters", err)
 }
@@ -69,19 +77,43 @@ func (f *filter) named(column, name string) {
 	}
 }
 
-// readPage measures a page before it fetches it, so that large rows which would not fit never leave the database.
-// Of q it uses the cursors and the limits.
+// indexedLength is how much of a dead letter's names the schema indexes. PostgreSQL could not index a name of any size.
+const indexedLength = 200
+
+// namedByIndex is named for a column whose beginning is indexed.
+func (f *filter) namedByIndex(column, name string) {
+	if len(name) >= indexedLength {
+		f.named(column, name)
+	} else {
+		f.named(fmt.Sprintf("substr(%s, 1, %d)", column, indexedLength), name)
+	}
+}
+
+// withDefaultLimits fills in a query's Limit and MaxBytes.
+func withDefaultLimits(q persist.Query) persist.Query {
+	if q.Limit <= 0 {
+		q.Limit = defaultPageRows
+	}
+	if q.MaxBytes <= 0 || q.MaxBytes > pageBytes {
+		q.MaxBytes = pageBytes
+	}
+	return q
+}
+
+// readPage uses the cursors and the limits of q.
 func readPage[R any](ctx context.Context, d *Database, t Table[R], f filter, q persist.Query) ([]R, error) {
+	rows, _, err := readRows(ctx, d, t, f, withDefaultLimits(q))
+	return rows, err
+}
+
+// readRows measures a page before it fetches it, so that large rows which would not fit never leave the database. more
+// says that a limit has ended the page.
+func readRows[R any](
+	ctx context.Context, d *Database, t Table[R], f filter, q persist.Query,
+) (_ []R, more bool, _ error) {
 	db := d.Reads
 	columns, rowSize := t.reading(d)
-	limit, order := q.Limit, "ASC"
-	if limit <= 0 {
-		limit = defaultPageRows
-	}
-	maxBytes := int64(pageBytes)
-	if q.MaxBytes > 0 {
-		maxBytes = min(maxBytes, int64(q.MaxBytes))
-	}
+	limit, maxBytes, order := q.Limit, int64(q.MaxBytes), "ASC"
 	if q.Before != 0 {
 		order = "DESC"
 		f.and("cursor < $?", int64(q.Before))
@@ -96,7 +128,7 @@ func readPage[R any](ctx context.Context, d *Database, t Table[R], f filter, q p
 			FROM (SELECT cursor, %s AS size FROM %s WHERE %s) AS page`, rowSize, t.Name, measure.sql), measure.args...).
 			Scan(&count, &first, &last, &size)
 		if err != nil || count == 0 {
-			return nil, err
+			return nil, false, err
 		}
 		if count > 1 && size > maxBytes {
 			limit = max(min(count*3/4, int(int64(count)*maxBytes/size)), 1)
@@ -107,7 +139,7 @@ func readPage[R any](ctx context.Context, d *Database, t Table[R], f filter, q p
 		query := fmt.Sprintf(`SELECT %s FROM %s WHERE %s`, columns, t.Name, fetch.sql)
 		// If the page was pruned meanwhile there may be another after it.
 		if rows, err := Collect(ctx, db, t.scan, query, fetch.args...); err != nil || len(rows) > 0 {
-			return rows, err
+			return rows, count == limit || limit < q.Limit, err
 		}
 	}
 }

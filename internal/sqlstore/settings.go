@@ -13,35 +13,35 @@ func (s Store) PutSetting(ctx context.Context, kind, name string, value []byte) 
 	if err := checkRow(len(value), kind, name); err != nil {
 		return 0, err
 	}
-	var revision persist.Revision
-	err := s.db.Transact(ctx, func(tx *sql.Tx) (err error) {
-		revision, err = PutSetting(ctx, tx, kind, name, value)
-		return err
-	})
-	return revision, Describe("save a setting", err)
-}
-
-// PutSetting is [Store.PutSetting] within a transaction. It locks the revision until that ends.
-func PutSetting(ctx context.Context, tx *sql.Tx, kind, name string, value []byte) (persist.Revision, error) {
 	var revision int64
-	err := tx.QueryRowContext(ctx, `UPDATE triggerd_revision SET last = last + 1 RETURNING last`).Scan(&revision)
-	if err != nil {
-		return 0, err
-	}
-	_, err = tx.ExecContext(ctx, `INSERT INTO triggerd_settings (kind, name, value, revision) VALUES ($1, $2, $3, $4)
-		ON CONFLICT (kind, name) DO UPDATE SET value = excluded.value, revision = excluded.revision`,
-		kind, name, value, revision)
-	return persist.Revision(revision), err
+	err := s.db.Write(ctx, func(script *Script) error {
+		PutSettings(script, kind, persist.Setting{Name: name, Value: value})
+		script.Count(&revision, `SELECT last FROM triggerd_revision`)
+		return nil
+	})
+	return persist.Revision(revision), Describe("save a setting", err)
 }
 
-// LockSetting reports whether a setting has a value. No setting changes until the transaction ends, other than by it.
-func LockSetting(ctx context.Context, tx *sql.Tx, kind, name string) (present bool, err error) {
-	if _, err := tx.ExecContext(ctx, `UPDATE triggerd_revision SET last = last`); err != nil {
-		return false, err
+// PutSettings is [Store.PutSetting] within a script, for settings with different names. They get the next revisions, in
+// order. The revision is locked until the commit, and after the append lock if the script takes both.
+func PutSettings(script *Script, kind string, settings ...persist.Setting) {
+	rows := make([][]any, len(settings))
+	for i, setting := range settings {
+		rows[i] = []any{setting.Name, setting.Value, len(settings) - 1 - i}
 	}
-	err = tx.QueryRowContext(ctx, `SELECT EXISTS (SELECT 1 FROM triggerd_settings
-		WHERE kind = $1 AND name = $2 AND value IS NOT NULL)`, kind, name).Scan(&present)
-	return present, err
+	script.Add(`UPDATE triggerd_revision SET last = last + $1`, len(settings))
+	for given, args := range Values(rows, kind) {
+		script.Add(`INSERT INTO triggerd_settings (kind, name, value, revision)
+			SELECT $1, column1, column2, (SELECT last FROM triggerd_revision) - column3 FROM `+given+` WHERE true
+			ON CONFLICT (kind, name) DO UPDATE SET value = excluded.value, revision = excluded.revision`, args...)
+	}
+}
+
+// RequireNoSetting refuses a script if a setting has a value. No setting changes until the commit, other than by it.
+func RequireNoSetting(script *Script, refusal error, kind, name string) {
+	script.Add(`UPDATE triggerd_revision SET last = last`)
+	script.Require(refusal, `SELECT 1 WHERE NOT EXISTS (SELECT 1 FROM triggerd_settings
+		WHERE kind = $1 AND name = $2 AND value IS NOT NULL)`, kind, name)
 }
 
 // Settings returns the settings of a kind that have changed since a revision, oldest first.
@@ -65,13 +65,15 @@ func (d *Database) LastRevision(ctx context.Context) (persist.Revision, error) {
 	return persist.Revision(revision), Describe("read settings", err)
 }
 
-// ForgetTrigger deletes a trigger's state and parked messages, within a transaction.
-func ForgetTrigger(exec Exec, trigger string) error {
-	if err := lockAppends(exec); err != nil {
-		return err
+// ForgetTriggers deletes the state and parked messages of triggers, within a script. It takes the append lock.
+func ForgetTriggers(script *Script, triggers ...string) {
+	names, all := make([][]any, len(triggers)), make([]persist.Unpark, len(triggers))
+	for i, trigger := range triggers {
+		names[i], all[i] = []any{keyFor(trigger)}, persist.Unpark{Trigger: trigger, Through: math.MaxInt64}
 	}
-	if _, err := exec(`DELETE FROM triggerd_states WHERE trigger_name = $1`, keyFor(trigger)); err != nil {
-		return err
+	lockAppends(script)
+	for given, args := range Values(names) {
+		script.Add(`DELETE FROM triggerd_states WHERE trigger_name IN (SELECT column1 FROM `+given+`)`, args...)
 	}
-	return unpark(exec, []persist.Unpark{{Trigger: trigger, Through: math.MaxInt64}})
+	unpark(script, all)
 }

@@ -24,6 +24,8 @@ type Database struct {
 	Handlers *sql.DB
 	// Append is the store's own bulk insert. It must write through db, which is this database or a fenced copy of it.
 	Append func(ctx context.Context, db *Database, batch persist.Batch) error
+	// SendScript, if set, is the store's own [Database.Write]. It must likewise write through db.
+	SendScript func(ctx context.Context, db *Database, build func(*Script) error) error
 	// Prelude, if set, runs first in every transaction.
 	Prelude string
 	// AllowIdle, if set, is a statement that lets a transaction pause for %d milliseconds, whatever Prelude said.
@@ -57,8 +59,8 @@ type Database struct {
 
 	// Migrations holds migrations/0001_name.sql and so on, with no gap. A released one never changes.
 	Migrations fs.FS
-	// Unmigrated is set on a read-only database of an earlier format, which lacks the later tables.
-	Unmigrated bool
+	// Format is the number of migrations that the database has had. One that is read-only may lack the later ones.
+	Format int
 	// LockSchema, if set, holds off other processes' migrations until its transaction ends.
 	LockSchema string
 	// HasMigrations is a query that says whether the table triggerd_migrations exists.
@@ -66,7 +68,8 @@ type Database struct {
 	// OnCreate, if set, is a statement that ends the transaction which creates a store.
 	OnCreate string
 
-	fence Fence // nil except in the copies that [Database.Fenced] makes
+	watcher *Watcher // nil without a history
+	fence   Fence    // nil except in the copies that [Database.Fenced] makes
 }
 
 // Close closes the connections.
@@ -99,13 +102,19 @@ func (s Store) database() *Database { return s.db }
 
 // Ping reports whether the store can be reached.
 func (s Store) Ping(ctx context.Context) error {
-	if s.db.Unchanged != nil {
-		if err := s.db.Unchanged(ctx); err != nil {
-			return err
+	_, err := s.db.checkedPosition(ctx)
+	return err
+}
+
+// checkedPosition returns the position, unless another store has taken this one's place.
+func (d *Database) checkedPosition(ctx context.Context) (Position, error) {
+	if d.Unchanged != nil {
+		if err := d.Unchanged(ctx); err != nil {
+			return Position{}, err
 		}
 	}
-	_, err := s.LastCursor(ctx)
-	return err
+	at, err := d.position(ctx)
+	return at, Describe("reach the store", err)
 }
 
 // Describe names the action that failed. It returns nil if err is nil.

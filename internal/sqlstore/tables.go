@@ -29,13 +29,13 @@ const (
 	parentSize    = " + coalesce((SELECT octet_length(body) FROM triggerd_parents WHERE triggerd_parents.id = parent), 0)"
 )
 
-// reading returns what to select for a row and for its size. A store that has not been migrated has no parts.
+// reading returns what to select for a row and for its size. A store of an early format has no parts.
 func (t Table[R]) reading(d *Database) (columns, size string) {
 	columns, hasParts := strings.CutSuffix(t.Columns, partColumns)
 	switch {
 	case !hasParts:
 		return columns, t.size
-	case d.Unmigrated:
+	case d.Format < formatWithParts:
 		return columns + ", NULL, NULL", t.size
 	}
 	return columns + selectedParts, t.size + parentSize

@@ -17,8 +17,11 @@ type FileChecker interface {
 	BeforeCommit(context.Context, *sql.Tx) error
 }
 
-// Transact runs work in one durable transaction, which commits if work returns nil. If the server's timeout cancels a
-// statement, work is run again under ctx's deadline alone, since every later try would be cancelled too.
+// Transact runs work in one durable transaction, which commits if work returns nil. Its locks are held while the client
+// works, so on a database that is shared, use [Database.Write] wherever that will do.
+//
+// If the server's timeout cancels a statement, work is run again under ctx's deadline alone, since every later try
+// would be cancelled too.
 func (d *Database) Transact(ctx context.Context, work func(*sql.Tx) error) error {
 	err := d.transactOn(ctx, d.Writes, work)
 	if err == nil || d.LiftTimeout == "" || ctx.Err() != nil || d.Fault(err) != OfTimeout {
@@ -41,7 +44,11 @@ func (d *Database) transactOn(ctx context.Context, pool *sql.DB, work func(*sql.
 					return err
 				}
 			}
-			if err := d.AdmitWrite(ctx, ExecIn(ctx, tx)); err != nil {
+			var checks Script
+			if err := d.AdmitWrite(ctx, &checks); err != nil {
+				return err
+			}
+			if err := checks.RunIn(ctx, tx); err != nil {
 				return err
 			}
 			return work(tx)
@@ -79,15 +86,6 @@ func (d *Database) commit(ctx context.Context, pool *sql.DB, work func(*sql.Tx) 
 		}
 	}
 	return tx.Commit()
-}
-
-// Exec runs one statement in a transaction of its own and returns how many rows it changed.
-func (d *Database) Exec(ctx context.Context, statement string, args ...any) (changed int64, err error) {
-	err = d.Transact(ctx, func(tx *sql.Tx) error {
-		changed, err = ExecIn(ctx, tx)(statement, args...)
-		return err
-	})
-	return changed, err
 }
 
 // An Exec runs a statement within a transaction, and returns how many rows it changed.

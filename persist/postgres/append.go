@@ -2,10 +2,8 @@ package postgres
 
 import (
 	"context"
-	"database/sql"
 	"errors"
 	"fmt"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -15,8 +13,8 @@ import (
 	"github.com/triggerd/triggerd/persist"
 )
 
-// Append stores a batch in one transaction, as [persist.Appender] describes. Only one append runs at a time, among
-// all processes.
+// Append stores a batch in one transaction, as [persist.Appender] describes. Appends take turns, among all
+// processes, but a process that freezes in one holds up no other.
 func (s *Store) Append(ctx context.Context, batch persist.Batch) error {
 	return s.appendThrough(ctx, s.db, batch)
 }
@@ -45,33 +43,37 @@ func (s *Store) appendThrough(ctx context.Context, db *sqlstore.Database, batch 
 // same size cannot be divided.
 func sizeOf(batch persist.Batch) string { return strconv.Itoa(batch.Len()) }
 
-// withConn lends work a connection. The pool discards one that comes back broken or within a transaction.
-func (s *Store) withConn(ctx context.Context, work func(*pgx.Conn) error) error {
-	if s.hostPool != nil {
-		return s.withHostConn(ctx, work)
-	}
-	lent, err := s.db.Writes.Conn(ctx)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = lent.Close() }() // only returns it to the pool
-	return lent.Raw(func(raw any) error { return work(raw.(*conn).pgx()) })
-}
+// errOvertaken is a hook's refusal that may be due to another append, which has stored the same event meanwhile.
+var errOvertaken = errors.New("another append has stored some of the events")
 
-// append tries COPY, which is much the faster but cannot skip a duplicate. Duplicates come in runs, after a restart
-// or a rebalance, so it then keeps to INSERT until a batch has none.
+// maxConflicts bounds the tries of an append whose rows break a unique index although no more of them are copies. That
+// takes a race, or an index that is not triggerd's.
+const maxConflicts = 3
+
+// append first takes every row for new, since looking for copies costs time and they are rare. They come in runs, after
+// a restart or a rebalance, so after one it looks for them until a batch has none. A hook needs it to look every time.
 func (s *Store) append(ctx context.Context, db *sqlstore.Database, conn *pgx.Conn, batch persist.Batch) error {
-	useCopy := !s.redelivering.Load()
-	for {
-		err := s.transact(ctx, db, conn, batch, useCopy)
+	try := appendTry{store: s, db: db, conn: conn, batch: batch, findsCopies: s.redelivering.Load() || s.onAppend != nil}
+	for conflicts := 0; ; {
+		copiesBefore := try.copies
+		err := s.transact(ctx, db, conn, s.timeouts.cancelled(sizeOf(batch)), func(script *sqlstore.Script) error {
+			return try.run(ctx, script)
+		})
+		if errors.Is(err, persist.ErrRefused) && s.onAppend != nil {
+			err = try.checkRefusal(ctx, err)
+		}
 		switch code := sqlState(err); {
 		case err == nil:
-			s.redelivering.Store(!useCopy && hasSkipped(batch))
+			s.redelivering.Store(try.copies > 0)
 			return nil
+		case errors.Is(err, errOvertaken):
 		case isFromHook(err):
 			return err
-		case code == uniqueViolation && useCopy:
-			useCopy = false
+		case code == uniqueViolation && conflicts < maxConflicts:
+			if try.copies <= copiesBefore {
+				conflicts++
+			}
+			try.findsCopies = true
 		case code == lockNotAvailable:
 			if err := s.evictStalled(ctx, conn); err != nil {
 				return fmt.Errorf("end a stalled client that holds the append lock: %w", err)
@@ -82,100 +84,90 @@ func (s *Store) append(ctx context.Context, db *sqlstore.Database, conn *pgx.Con
 	}
 }
 
-func hasSkipped(batch persist.Batch) bool {
-	return slices.ContainsFunc(batch.Events, func(e persist.Event) bool { return e.Cursor == 0 }) ||
-		slices.ContainsFunc(batch.DeadLetters, func(d persist.DeadLetter) bool { return d.Cursor == 0 }) ||
-		slices.ContainsFunc(batch.Parked, func(p persist.Parked) bool { return p.Cursor == 0 })
+// An appendTry is one transaction of an append.
+type appendTry struct {
+	store       *Store
+	db          *sqlstore.Database
+	conn        *pgx.Conn
+	batch       persist.Batch
+	findsCopies bool
+	copies      int // the rows that it has skipped
 }
 
-func (s *Store) transact(
-	ctx context.Context, db *sqlstore.Database, conn *pgx.Conn, batch persist.Batch, useCopy bool,
-) (err error) {
-	defer func() {
-		if err != nil && runningHook(err) == nil {
-			_, _ = conn.Exec(ctx, "ROLLBACK") // if this fails the connection is discarded, to the same effect
-		}
-	}()
-	last, err := s.begin(ctx, conn, batch)
-	if err != nil {
-		return err
-	}
-	exec := func(statement string, args ...any) (int64, error) {
-		tag, err := conn.Exec(ctx, statement, withMode(s.mode, args)...)
-		return tag.RowsAffected(), err
-	}
-	if err := db.AdmitWrite(ctx, exec); err != nil {
-		return err
-	}
-	if err := sqlstore.BeforeInserts(exec, batch); err != nil {
-		return err
-	}
-	if err := write(ctx, conn, s.mode, sqlstore.Events, batch.Events, useCopy); err != nil {
-		return err
-	}
-	if err := write(ctx, conn, s.mode, sqlstore.DeadLetters, batch.DeadLetters, useCopy); err != nil {
-		return err
-	}
-	if err := write(ctx, conn, s.mode, sqlstore.Parked, batch.Parked, useCopy); err != nil {
-		return err
-	}
-	if err := sqlstore.AfterInserts(exec, batch); err != nil {
-		return err
-	}
-	if err := s.runHook(ctx, conn, batch); err != nil {
-		return err
-	}
-	if _, err := conn.Exec(ctx, "COMMIT"); err != nil {
-		return err
-	}
-	s.db.History.Appended(batch, last)
-	return nil
-}
-
-// begin starts the transaction, compares the store with the history, takes the append lock and numbers the batch, in
-// one round trip. It returns the last cursors that were taken before.
-func (s *Store) begin(ctx context.Context, conn *pgx.Conn, batch persist.Batch) (last [3]persist.Cursor, err error) {
-	reserve := sqlstore.Reserve(
-		strconv.Itoa(len(batch.Events)), strconv.Itoa(len(batch.DeadLetters)), strconv.Itoa(len(batch.Parked)))
-	prelude := s.db.Prelude + liftIf(s.timeouts.cancelled(sizeOf(batch)))
-	seen := s.db.History.Memory().Seen
-	results, err := conn.PgConn().Exec(ctx, "BEGIN; "+prelude+"; "+s.db.StateQuery+"; "+reserve).ReadAll()
-	if err != nil {
-		return last, s.db.ExplainMissing(err)
-	}
-	states, counters := results[len(results)-2].Rows, results[len(results)-1].Rows
-	if len(states) != 1 || len(counters) != 1 {
-		return last, s.db.ExplainMissing(sql.ErrNoRows)
-	}
-	state := sqlstore.State{Lineage: string(states[0][0]), Instance: string(states[0][1])}
-	err = errors.Join(parseNumbers(states[0][2:], state.Position[:]), parseNumbers(counters[0], last[:]))
-	if err != nil {
-		return last, err
-	}
-	sqlstore.Number(batch, last)
-	return last, s.db.History.Compare(state, seen)
-}
-
-func parseNumbers[N ~int64](columns [][]byte, into []N) error {
-	for i := range into {
-		n, err := strconv.ParseInt(string(columns[i]), 10, 64)
-		if err != nil {
+// run adds the batch to a script, sends that and commits. Until the commit, a row's cursor is its place in the batch.
+func (t *appendTry) run(ctx context.Context, script *sqlstore.Script) (err error) {
+	rollbacks := t.store.Rollbacks()
+	sqlstore.Number(t.batch, [3]persist.Cursor{})
+	if t.findsCopies {
+		if t.copies, err = t.store.skipCopies(ctx, t.conn, t.batch); err != nil {
 			return err
 		}
-		into[i] = N(n)
 	}
+	if err := t.store.runHook(ctx, t.conn, t.batch); err != nil {
+		return err
+	}
+	last, err := t.send(ctx, script)
+	if err != nil {
+		return err
+	}
+	offsetCursors(sqlstore.Events, t.batch.Events, last[0])
+	offsetCursors(sqlstore.DeadLetters, t.batch.DeadLetters, last[1])
+	offsetCursors(sqlstore.Parked, t.batch.Parked, last[2])
+	t.db.Appended(t.batch, last, rollbacks)
 	return nil
 }
 
-// evictStalled ends the session of another append that has frozen while it holds the lock. The server ends one that is
-// silent between statements, but has no timeout for a client that stops in the middle of one.
-func (s *Store) evictStalled(ctx context.Context, conn *pgx.Conn) error {
-	_, err := conn.Exec(ctx, fmt.Sprintf(`
-		SELECT pg_terminate_backend(pid) FROM pg_stat_activity
-		WHERE datname = current_database() AND state = 'active' AND wait_event_type = 'Client'
-			AND state_change < clock_timestamp() - interval '%d milliseconds'
-			AND pid IN (SELECT pid FROM pg_locks
-				WHERE relation = 'triggerd_counters'::regclass AND mode = 'RowExclusiveLock' AND granted)`,
-		s.stallLimit.Milliseconds()))
-	return err
+// send commits the batch, and returns the last cursors that were taken before it.
+func (t *appendTry) send(ctx context.Context, before *sqlstore.Script) (last [3]persist.Cursor, _ error) {
+	batch, sender := t.batch, &scriptSender{conn: t.conn.PgConn()}
+	sizes := []any{len(batch.Events), len(batch.DeadLetters), len(batch.Parked)}
+	// This is the append lock. It lasts until the commit, which makes cursor order the order of commits.
+	before.Add(`UPDATE triggerd_counters
+		SET last_event = last_event + $1, last_dead_letter = last_dead_letter + $2, last_parked = last_parked + $3`,
+		sizes...)
+	sqlstore.BeforeInserts(before, batch)
+	if err := sender.bind(ctx, before.Steps...); err != nil {
+		return last, err
+	}
+	if err := bindInserts(ctx, sender, sqlstore.Events, "last_event", batch.Events); err != nil {
+		return last, err
+	}
+	if err := bindInserts(ctx, sender, sqlstore.DeadLetters, "last_dead_letter", batch.DeadLetters); err != nil {
+		return last, err
+	}
+	if err := bindInserts(ctx, sender, sqlstore.Parked, "last_parked", batch.Parked); err != nil {
+		return last, err
+	}
+	var after sqlstore.Script
+	t.db.AfterInserts(&after, batch)
+	after.Steps = append(after.Steps, sqlstore.Step{
+		SQL: `SELECT last_event - $1, last_dead_letter - $2, last_parked - $3 FROM triggerd_counters`, Args: sizes,
+		Into: []*int64{(*int64)(&last[0]), (*int64)(&last[1]), (*int64)(&last[2])},
+	})
+	if err := sender.bind(ctx, after.Steps...); err != nil {
+		return last, err
+	}
+	err := sender.commit(ctx)
+	return last, err
+}
+
+// checkRefusal returns errOvertaken in place of a hook's refusal, if more of the rows are copies by now. The hook may
+// have run into what another process's hook wrote for the same event, which is no fault of that event.
+func (t *appendTry) checkRefusal(ctx context.Context, refusal error) error {
+	newCopies, err := t.store.skipCopies(ctx, t.conn, t.batch)
+	switch {
+	case err != nil:
+		return err
+	case newCopies > 0:
+		return errOvertaken
+	}
+	return refusal
+}
+
+func offsetCursors[R any](table sqlstore.Table[R], rows []R, by persist.Cursor) {
+	for i := range rows {
+		if cursor := table.Cursor(&rows[i]); *cursor != 0 {
+			*cursor += by
+		}
+	}
 }

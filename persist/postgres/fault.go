@@ -32,6 +32,8 @@ const (
 	lockNotAvailable      = "55P03"
 	queryCanceled         = "57014"
 	raisedException       = "P0001"
+	// unmetRequirement is the store's own, for a step of a script that found too few rows.
+	unmetRequirement = "TD001"
 )
 
 // sqlState returns the code of an error that the server sent, or "".

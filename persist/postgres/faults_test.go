@@ -13,7 +13,6 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/internal/sqlstore/storebench"
 	"github.com/triggerd/triggerd/internal/testing/pgtest"
 	"github.com/triggerd/triggerd/internal/testing/readertest"
@@ -23,13 +22,15 @@ import (
 
 var quiet = slog.New(slog.DiscardHandler)
 
-// holdAppend does all of an append but commit.
+// holdAppend stores one event as a node of an earlier release does, and stops short of the commit.
 func holdAppend(t *testing.T, store *Store, url string, batch persist.Batch) *pgx.Conn {
 	t.Helper()
 	conn := connect(t, url)
-	_, err := store.begin(t.Context(), conn, batch)
+	must(t, store.begin(t.Context(), conn, false))
+	execute(t, conn, `UPDATE triggerd_counters SET last_event = last_event + 1`)
+	_, err := conn.Exec(t.Context(), `INSERT INTO triggerd_events (cursor, fired_at, id, stream, trigger_name, recipient,
+		message_id) SELECT last_event, now(), $1, '', '', '', '' FROM triggerd_counters`, batch.Events[0].ID[:])
 	must(t, err)
-	must(t, write(t.Context(), conn, 0, sqlstore.Events, batch.Events, true))
 	return conn
 }
 
@@ -65,16 +66,13 @@ func TestWaitForTheLockEndsWithItsContext(t *testing.T) {
 	expectEvents(t, store, 0, 2)
 }
 
-func TestFrozenClientLosesTheLock(t *testing.T) {
+func TestFrozenNodeOfAnEarlierReleaseLosesTheLock(t *testing.T) {
 	t.Parallel()
 	t.Run("between statements", func(t *testing.T) {
 		url := pgtest.Database(t)
 		store := open(t, url, Options{})
 		hasty := open(t, url, Options{stallLimit: 200 * time.Millisecond})
-		frozen := connect(t, url)
-		_, err := hasty.begin(t.Context(), frozen, batchOf(0, 1))
-		must(t, err)
-		expectTakeover(t, store, frozen)
+		expectTakeover(t, store, holdAppend(t, hasty, url, batchOf(0, 1)))
 	})
 	t.Run("within COPY", func(t *testing.T) {
 		url := pgtest.Database(t)

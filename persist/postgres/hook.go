@@ -19,7 +19,9 @@ const (
 	beginHook = `SET LOCAL idle_in_transaction_session_timeout = %d;
 		DECLARE triggerd_no_commit CURSOR WITH HOLD FOR SELECT current_setting('a hook must not commit');
 		SAVEPOINT triggerd_hook`
-	endHook = `CLOSE triggerd_no_commit`
+	// endHook also runs the deferred constraints now, as one may wait for another transaction, and at the commit it would
+	// do so under the append lock.
+	endHook = `RELEASE triggerd_hook; SET CONSTRAINTS ALL IMMEDIATE; CLOSE triggerd_no_commit`
 
 	// keepCall checks deferred constraints now, since a failure at the commit could not be traced to an event. Rolling
 	// the check back defers them again for the next call.
@@ -28,7 +30,7 @@ const (
 	undoCall = `ROLLBACK TO triggerd_hook`
 )
 
-// runHook gives a batch's new events to the host's hook, last in the append's transaction.
+// runHook gives a batch's new events to the host's hook, before the append takes any lock.
 func (s *Store) runHook(ctx context.Context, conn *pgx.Conn, batch persist.Batch) error {
 	if s.onAppend == nil {
 		return nil
@@ -36,6 +38,9 @@ func (s *Store) runHook(ctx context.Context, conn *pgx.Conn, batch persist.Batch
 	events := sqlstore.NewEvents(batch)
 	if len(events) == 0 {
 		return nil
+	}
+	for i := range events {
+		events[i].Cursor = 0 // So far it is only a place in the batch.
 	}
 	idle := s.stallLimit + min(s.hooks.Timeout, maxIdleTimeout)
 	// The transaction has begun already. With these two queries, pgx's Tx stands for the hook's part of it.

@@ -17,12 +17,15 @@ import (
 
 // PoolOptions configures [OpenPool].
 type PoolOptions struct {
-	// OnAppend, if set, is called within each append's transaction with the events that are new, in order and with
-	// their cursors, at most 1,000 at a time. What it writes through tx commits with those events and with the
-	// triggers' state, or not at all. It never gets a copy of an event that is already stored.
+	// OnAppend, if set, is called within each append's transaction with the events that are new, in order, at most 1,000
+	// at a time. What it writes through tx commits with those events and with the triggers' state, or not at all. Nothing
+	// that it writes for a copy of a stored event is committed.
+	//
+	// It runs before the events are inserted, so that no other append waits for it, and calls may overlap. The events
+	// have no cursors yet, and tx does not see their rows. Identify one by its ID.
 	//
 	// A call may be undone and made again, so it must have no effect outside tx, and must not change an event's bytes.
-	// All other appends wait for it. It cannot end tx: Commit and Rollback only return an error. It may use Begin.
+	// It cannot end tx: Commit and Rollback only return an error. It may use Begin.
 	//
 	// A panic, an error that wraps [persist.ErrRefused], or one that [MarkRefused] would mark, blames an event. The
 	// store finds that event by calling again with fewer, and refuses it as [persist.RefuseEvent] describes. Any other
@@ -90,7 +93,7 @@ func (s *Store) withHostConn(ctx context.Context, work func(*pgx.Conn) error) er
 	err = work(lent.Conn())
 	if returned := runningHook(err); returned != nil {
 		// A pgx.Conn is not safe for concurrent use, but its socket is. Closing that rolls the transaction back and frees
-		// the append lock. Taking the connection out of the pool lets the pool open another.
+		// its locks. Taking the connection out of the pool lets the pool open another.
 		_ = socket.Close() // err says more
 		conn := lent.Hijack()
 		go func() {

@@ -78,7 +78,9 @@ func TestHostsPoolIsLeftAsItWas(t *testing.T) {
 	describe := func() (session string) {
 		must(t, pool.QueryRow(t.Context(), `SELECT concat_ws(' ', pg_backend_pid(),
 			(SELECT count(*) FROM pg_prepared_statements), (SELECT count(*) FROM pg_cursors WHERE name <> ''),
-			(SELECT md5(string_agg(setting, ' ' ORDER BY name)) FROM pg_settings))`, pgx.QueryExecModeExec).Scan(&session))
+			(SELECT md5(string_agg(setting, ' ' ORDER BY name)) FROM pg_settings
+				WHERE name NOT LIKE 'plpgsql.%'))`, // These are listed once the language is loaded.
+			pgx.QueryExecModeExec).Scan(&session))
 		return session
 	}
 	before := describe()
@@ -98,7 +100,7 @@ func TestHostsPoolIsLeftAsItWas(t *testing.T) {
 	must(t, store.Append(t.Context(), batch))
 	must(t, store.SaveCursor(t.Context(), "reader", 1))
 	expectEvents(t, store, 0, 3)
-	if want := "on, read committed, 3"; inHook != want {
+	if want := "on, read committed, 2"; inHook != want {
 		t.Errorf("the hook saw %q, want %q", inHook, want)
 	}
 

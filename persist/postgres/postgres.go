@@ -41,7 +41,7 @@ type Store struct {
 	schema     string
 	stallLimit time.Duration
 	timeouts   timeouts
-	// redelivering is set while batches hold rows that are already stored, which would make COPY fail.
+	// redelivering is set while batches hold rows that are already stored, which would make an insert fail.
 	redelivering atomic.Bool
 	// credentials has the user and password from [Store.SetCredentials], if it has been called.
 	credentials atomic.Pointer[pgx.ConnConfig]
@@ -133,6 +133,7 @@ func (s *Store) open(ctx context.Context, reads, writes, handlers *sql.DB) (*Sto
 		Writes:       writes,
 		Handlers:     handlers,
 		Append:       s.appendThrough,
+		SendScript:   s.write,
 		Prelude:      prelude(s.stallLimit),
 		Time:         func(t time.Time) any { return t },
 		AllowIdle:    "SET LOCAL idle_in_transaction_session_timeout = %d",

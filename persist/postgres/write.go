@@ -2,136 +2,99 @@ package postgres
 
 import (
 	"context"
-	"encoding/binary"
+	"database/sql"
 	"fmt"
-	"io"
-	"slices"
-	"strings"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/triggerd/triggerd/internal/sqlstore"
-	"github.com/triggerd/triggerd/persist"
 )
 
-// write adds numbered rows to a table.
-func write[R any](
-	ctx context.Context, conn *pgx.Conn, mode pgx.QueryExecMode, table sqlstore.Table[R], rows []R, useCopy bool,
-) error {
-	switch {
-	case len(rows) == 0:
-		return nil
-	case useCopy:
-		statement := fmt.Sprintf("COPY %s (%s) FROM STDIN (FORMAT binary)", table.Name, table.Columns)
-		_, err := conn.PgConn().CopyFrom(ctx, newCopyStream(table, rows), statement)
+// write is [sqlstore.Database.SendScript]. If the server's timeout cancels the script, it is run again under ctx's
+// deadline alone, since every later try would be cancelled too.
+func (s *Store) write(ctx context.Context, db *sqlstore.Database, build func(*sqlstore.Script) error) error {
+	try := func(lifted bool) error {
+		return db.WithHistory(ctx, func() error {
+			return s.withConn(ctx, func(conn *pgx.Conn) error {
+				return s.transact(ctx, db, conn, lifted, func(script *sqlstore.Script) error {
+					if err := build(script); err != nil {
+						return err
+					}
+					sender := scriptSender{conn: conn.PgConn()}
+					if err := sender.bind(ctx, script.Steps...); err != nil {
+						return err
+					}
+					return sender.commit(ctx)
+				})
+			})
+		})
+	}
+	if err := try(false); !isTimeout(ctx, err) {
 		return err
 	}
-	return insert(ctx, conn, mode, table, rows)
+	return try(true)
 }
 
-// insert skips rows that are already stored, and zeroes their cursors.
-func insert[R any](
-	ctx context.Context, conn *pgx.Conn, mode pgx.QueryExecMode, table sqlstore.Table[R], rows []R,
-) error {
-	var arrays columnArrays
-	for i := range rows {
-		arrays.next = 0
-		table.Encode(&arrays, &rows[i])
+// withConn lends work a connection. The pool discards one that comes back broken or within a transaction.
+func (s *Store) withConn(ctx context.Context, work func(*pgx.Conn) error) error {
+	if s.hostPool != nil {
+		return s.withHostConn(ctx, work)
 	}
-	result, err := conn.Query(ctx, fmt.Sprintf(
-		"INSERT INTO %s (%s) SELECT * FROM unnest(%s) ON CONFLICT (id) DO NOTHING RETURNING cursor",
-		table.Name, table.Columns, strings.Join(arrays.parameters, ", ")), withMode(mode, arrays.values)...)
+	lent, err := s.db.Writes.Conn(ctx)
 	if err != nil {
 		return err
 	}
-	stored, err := pgx.CollectRows(result, pgx.RowTo[persist.Cursor])
-	slices.Sort(stored)
-	sqlstore.ClearSkipped(table, rows, stored)
+	defer func() { _ = lent.Close() }() // only returns it to the pool
+	return lent.Raw(func(raw any) error { return work(raw.(*conn).pgx()) })
+}
+
+// transact begins a transaction, and gives work a script that holds the checks of db's fence. work must send the script
+// and commit. lifted frees the transaction from the server's limit on the time of a statement.
+func (s *Store) transact(
+	ctx context.Context, db *sqlstore.Database, conn *pgx.Conn, lifted bool, work func(*sqlstore.Script) error,
+) (err error) {
+	defer func() {
+		if err != nil && runningHook(err) == nil {
+			_, _ = conn.Exec(ctx, "ROLLBACK") // if this fails the connection is discarded, to the same effect
+		}
+	}()
+	if err := s.begin(ctx, conn, lifted); err != nil {
+		return err
+	}
+	var script sqlstore.Script
+	if err := db.AdmitWrite(ctx, &script); err != nil {
+		return err
+	}
+	return work(&script)
+}
+
+// begin starts a transaction and compares the store with the history, in one round trip. It locks no row.
+func (s *Store) begin(ctx context.Context, conn *pgx.Conn, lifted bool) error {
+	seen := s.db.History.Memory().Seen
+	results, err := conn.PgConn().Exec(ctx, "BEGIN; "+s.db.Prelude+liftIf(lifted)+"; "+s.db.StateQuery).ReadAll()
+	if err != nil {
+		return s.db.ExplainMissing(err)
+	}
+	states := results[len(results)-1].Rows
+	if len(states) != 1 {
+		return s.db.ExplainMissing(sql.ErrNoRows)
+	}
+	state := sqlstore.State{Lineage: string(states[0][0]), Instance: string(states[0][1])}
+	if err := parseNumbers(states[0][2:], state.Position[:]); err != nil {
+		return err
+	}
+	return s.db.History.Compare(state, seen)
+}
+
+// evictStalled ends the session of a node of an earlier release that has frozen while it holds the append lock. The
+// server ends one that is silent between statements, but has no timeout for a client that stops in the middle of one.
+func (s *Store) evictStalled(ctx context.Context, conn *pgx.Conn) error {
+	_, err := conn.Exec(ctx, fmt.Sprintf(`
+		SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+		WHERE datname = current_database() AND state = 'active' AND wait_event_type = 'Client'
+			AND state_change < clock_timestamp() - interval '%d milliseconds'
+			AND pid IN (SELECT pid FROM pg_locks
+				WHERE relation = 'triggerd_counters'::regclass AND mode = 'RowExclusiveLock' AND granted)`,
+		s.stallLimit.Milliseconds()))
 	return err
-}
-
-// columnArrays is a [sqlstore.Encoder] that gathers an array for each column.
-type columnArrays struct {
-	parameters []string
-	values     []any // pointers to slices
-	next       int
-}
-
-func gather[T any](a *columnArrays, sqlType string, value T) {
-	if a.next == len(a.values) {
-		a.values = append(a.values, new([]T))
-		a.parameters = append(a.parameters, fmt.Sprintf("$%d::%s[]", len(a.values), sqlType))
-	}
-	column := a.values[a.next].(*[]T)
-	*column = append(*column, value)
-	a.next++
-}
-
-func (a *columnArrays) Integer(v int64)  { gather(a, "bigint", v) }
-func (a *columnArrays) Text(v string)    { gather(a, "text", v) }
-func (a *columnArrays) Bytes(v []byte)   { gather(a, "bytea", v) }
-func (a *columnArrays) Binary(v string)  { gather(a, "bytea", []byte(v)) }
-func (a *columnArrays) Time(v time.Time) { gather(a, "timestamptz", v) }
-
-// A copyStream encodes rows in COPY's binary format as they are read, so the server works while the client does.
-type copyStream[R any] struct {
-	table   sqlstore.Table[R]
-	rows    []R
-	columns uint16
-	encoded copyBuffer
-	sent    int
-}
-
-func newCopyStream[R any](table sqlstore.Table[R], rows []R) io.Reader {
-	const header, trailer = "PGCOPY\n\xff\r\n\x00" + "\x00\x00\x00\x00" + "\x00\x00\x00\x00", "\xff\xff"
-	stream := &copyStream[R]{table: table, rows: rows, columns: uint16(strings.Count(table.Columns, ",") + 1)}
-	return io.MultiReader(strings.NewReader(header), stream, strings.NewReader(trailer))
-}
-
-func (s *copyStream[R]) Read(p []byte) (int, error) {
-	if s.sent == len(s.encoded) {
-		if len(s.rows) == 0 {
-			return 0, io.EOF
-		}
-		s.encoded, s.sent = s.encoded[:0], 0
-		for ; len(s.rows) > 0 && len(s.encoded) <= len(p)/2; s.rows = s.rows[1:] {
-			s.encoded = binary.BigEndian.AppendUint16(s.encoded, s.columns)
-			s.table.Encode(&s.encoded, &s.rows[0])
-		}
-	}
-	n := copy(p, s.encoded[s.sent:])
-	s.sent += n
-	return n, nil
-}
-
-// copyBuffer is a [sqlstore.Encoder] for COPY's binary format.
-type copyBuffer []byte
-
-func (b *copyBuffer) length(n int) { *b = binary.BigEndian.AppendUint32(*b, uint32(n)) }
-
-func (b *copyBuffer) Integer(v int64) {
-	b.length(8)
-	*b = binary.BigEndian.AppendUint64(*b, uint64(v))
-}
-
-func (b *copyBuffer) Text(v string) { b.Binary(v) }
-
-func (b *copyBuffer) Binary(v string) {
-	b.length(len(v))
-	*b = append(*b, v...)
-}
-
-func (b *copyBuffer) Bytes(v []byte) {
-	if v == nil {
-		b.length(-1)
-		return
-	}
-	b.length(len(v))
-	*b = append(*b, v...)
-}
-
-func (b *copyBuffer) Time(v time.Time) {
-	const microsFrom1970To2000 = 946_684_800_000_000
-	b.Integer(v.UnixMicro() - microsFrom1970To2000)
 }

@@ -185,8 +185,13 @@ func (s *Store) inPlace() error {
 	return s.files.inPlace()
 }
 
+// reserve takes cursors for a batch, and gives the last ones taken before: of events, dead letters and parked messages.
+const reserve = `UPDATE triggerd_counters
+	SET last_event = last_event + ?1, last_dead_letter = last_dead_letter + ?2, last_parked = last_parked + ?3
+	RETURNING last_event - ?1, last_dead_letter - ?2, last_parked - ?3`
+
 func (s *Store) prepare(ctx context.Context) (err error) {
-	if s.reserve, err = s.db.Writes.PrepareContext(ctx, sqlstore.Reserve("?1", "?2", "?3")); err != nil {
+	if s.reserve, err = s.db.Writes.PrepareContext(ctx, reserve); err != nil {
 		return err
 	}
 	if s.events, err = newInserter(ctx, s.db.Writes, sqlstore.Events); err != nil {
@@ -210,6 +215,7 @@ func (s *Store) appendThrough(ctx context.Context, db *sqlstore.Database, batch 
 		return err
 	}
 	var last [3]persist.Cursor
+	rollbacks := s.Rollbacks()
 	err := db.Transact(ctx, func(tx *sql.Tx) error {
 		reserved := tx.StmtContext(ctx, s.reserve).
 			QueryRowContext(ctx, len(batch.Events), len(batch.DeadLetters), len(batch.Parked))
@@ -217,7 +223,9 @@ func (s *Store) appendThrough(ctx context.Context, db *sqlstore.Database, batch 
 			return err
 		}
 		sqlstore.Number(batch, last)
-		if err := sqlstore.BeforeInserts(sqlstore.ExecIn(ctx, tx), batch); err != nil {
+		var before, after sqlstore.Script
+		sqlstore.BeforeInserts(&before, batch)
+		if err := before.RunIn(ctx, tx); err != nil {
 			return err
 		}
 		if err := s.events.insert(ctx, tx, batch.Events); err != nil {
@@ -229,13 +237,14 @@ func (s *Store) appendThrough(ctx context.Context, db *sqlstore.Database, batch 
 		if err := s.parked.insert(ctx, tx, batch.Parked); err != nil {
 			return err
 		}
-		if err := sqlstore.AfterInserts(sqlstore.ExecIn(ctx, tx), batch); err != nil {
+		db.AfterInserts(&after, batch)
+		if err := after.RunIn(ctx, tx); err != nil {
 			return err
 		}
 		return s.hook.run(ctx, tx, batch)
 	})
 	if err == nil {
-		s.db.History.Appended(batch, last)
+		db.Appended(batch, last, rollbacks)
 	}
 	return sqlstore.Describe("append to SQLite", err)
 }

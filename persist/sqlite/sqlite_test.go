@@ -271,24 +271,25 @@ func TestMigrationsApplyInOrderOrNotAtAll(t *testing.T) {
 		"migrations/0002_operations.sql": {Data: []byte(`already applied`)},
 		"migrations/0003_status.sql":     {Data: []byte(`already applied`)},
 		"migrations/0004_parents.sql":    {Data: []byte(`already applied`)},
-		"migrations/0005_add.sql":        {Data: []byte(`CREATE TABLE triggerd_later (n)`)},
-		"migrations/0006_fill.sql":       {Data: []byte(`not SQL`)},
+		"migrations/0005_growth.sql":     {Data: []byte(`already applied`)},
+		"migrations/0006_add.sql":        {Data: []byte(`CREATE TABLE triggerd_later (n)`)},
+		"migrations/0007_fill.sql":       {Data: []byte(`not SQL`)},
 	}
 	next := *store.db
 	next.Migrations = later
-	if err := next.Migrate(t.Context()); err == nil || !strings.Contains(err.Error(), "version 6") {
-		t.Fatalf("got %v, want a failure at version 6", err)
+	if err := next.Migrate(t.Context()); err == nil || !strings.Contains(err.Error(), "version 7") {
+		t.Fatalf("got %v, want a failure at version 7", err)
 	}
 	reader := next
 	reader.Writes = nil
 	must(t, reader.Migrate(t.Context()))
 	var version int
 	must(t, reader.Reads.QueryRowContext(t.Context(), `SELECT max(version) FROM triggerd_migrations`).Scan(&version))
-	if version != 4 || !reader.Unmigrated {
-		t.Fatalf("a reader finds version %d, want it to be still 4", version)
+	if version != 5 || reader.Format != 5 {
+		t.Fatalf("a reader finds version %d, want it to be still 5", version)
 	}
 
-	later["migrations/0006_fill.sql"].Data = []byte(`INSERT INTO triggerd_later VALUES (1)`)
+	later["migrations/0007_fill.sql"].Data = []byte(`INSERT INTO triggerd_later VALUES (1)`)
 	must(t, next.Migrate(t.Context()))
 	must(t, reader.Migrate(t.Context()))
 	expectEvents(t, store, 2)

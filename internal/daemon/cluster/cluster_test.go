@@ -113,9 +113,10 @@ func (r rig) acquire(m *Member, want bool) *Lease {
 // silence makes it seem that a node last renewed itself some time ago, but after the server's start.
 func (r rig) silence(m *Member, expired bool) {
 	r.Helper()
-	_, err := r.db.Exec(r.Context(), `SELECT pg_sleep_until(pg_postmaster_start_time() + interval '2.1 seconds')`)
+	_, err := r.db.Reads.ExecContext(r.Context(),
+		`SELECT pg_sleep_until(pg_postmaster_start_time() + interval '2.1 seconds')`)
 	r.must(err)
-	_, err = r.db.Exec(r.Context(), fmt.Sprintf(`UPDATE triggerd_nodes SET renewed_at = %[1]s - 2000000,
+	_, err = r.db.Writes.ExecContext(r.Context(), fmt.Sprintf(`UPDATE triggerd_nodes SET renewed_at = %[1]s - 2000000,
 		expires_at = CASE WHEN $2 THEN %[1]s ELSE expires_at END WHERE id = $1`, r.db.Now), m.ID(), expired)
 	r.must(err)
 }

@@ -2,7 +2,6 @@ package cluster
 
 import (
 	"context"
-	"database/sql"
 	"errors"
 	"fmt"
 
@@ -23,23 +22,17 @@ type Lease struct {
 // write. The node must not be alone.
 func (m *Member) Acquire(ctx context.Context, name string) (*Lease, error) {
 	lease := &Lease{member: m, name: name}
-	err := m.withConn(ctx, func(conn sqlstore.Conn) error {
-		_, err := conn.ExecContext(ctx,
-			`INSERT INTO triggerd_leases (name, node, token) VALUES ($1, '', 0) ON CONFLICT DO NOTHING`, name)
-		if err != nil {
-			return err
-		}
-		err = conn.QueryRowContext(ctx, fmt.Sprintf(`UPDATE triggerd_leases SET node = $2, token = token + 1
+	var taken int64
+	err := m.db.Write(ctx, func(script *sqlstore.Script) error {
+		script.Add(`INSERT INTO triggerd_leases (name, node, token) VALUES ($1, '', 0) ON CONFLICT DO NOTHING`, name)
+		script.Count(&taken, fmt.Sprintf(`UPDATE triggerd_leases SET node = $2, token = token + 1
 			WHERE $2 IN (%[1]s) AND name IN (
 				SELECT name FROM triggerd_leases WHERE name = $1 AND (node = $2 OR node NOT IN (%[1]s))
-				FOR UPDATE SKIP LOCKED)
-			RETURNING token`, liveNodes(m.db)), name, m.id).Scan(&lease.token)
-		if errors.Is(err, sql.ErrNoRows) {
-			return nil
-		}
-		return err
+				FOR UPDATE SKIP LOCKED)`, liveNodes(m.db)), name, m.id)
+		script.Count(&lease.token, `SELECT token FROM triggerd_leases WHERE name = $1`, name)
+		return nil
 	})
-	if err != nil || lease.token == 0 {
+	if err != nil || taken == 0 {
 		return nil, sqlstore.Describe("take the lease "+name, err)
 	}
 	return lease, nil
@@ -47,21 +40,16 @@ func (m *Member) Acquire(ctx context.Context, name string) (*Lease, error) {
 
 // Release gives up the named lease, if the node holds it. It does nothing while a write under it is still open.
 func (m *Member) Release(ctx context.Context, name string) error {
-	return sqlstore.Describe("give up the lease "+name, m.withConn(ctx, func(conn sqlstore.Conn) error {
-		_, err := conn.ExecContext(ctx, `UPDATE triggerd_leases SET node = '' WHERE name IN (
-			SELECT name FROM triggerd_leases WHERE name = $1 AND node = $2 FOR UPDATE SKIP LOCKED)`, name, m.id)
-		return err
-	}))
+	_, err := m.db.Exec(ctx, `UPDATE triggerd_leases SET node = '' WHERE name IN (
+		SELECT name FROM triggerd_leases WHERE name = $1 AND node = $2 FOR UPDATE SKIP LOCKED)`, name, m.id)
+	return sqlstore.Describe("give up the lease "+name, err)
 }
 
 // Fence is a [sqlstore.Fence]. Once it has passed, nobody can take the lease until the transaction ends, so the next
 // owner sees every write that was not refused.
-func (l *Lease) Fence(exec sqlstore.Exec) error {
-	held, err := exec(fmt.Sprintf(`SELECT FROM triggerd_leases
+func (l *Lease) Fence(script *sqlstore.Script) error {
+	script.Require(fmt.Errorf("%w %s", ErrFenced, l.name), fmt.Sprintf(`SELECT FROM triggerd_leases
 		WHERE name = $1 AND token = $2 AND node = $3 AND node IN (%s) FOR SHARE`, liveNodes(l.member.db)),
 		l.name, l.token, l.member.id)
-	if err == nil && held == 0 {
-		return fmt.Errorf("%w %s", ErrFenced, l.name)
-	}
-	return err
+	return nil
 }

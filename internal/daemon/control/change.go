@@ -2,9 +2,7 @@ package control
 
 import (
 	"bytes"
-	"cmp"
 	"context"
-	"database/sql"
 	"errors"
 	"fmt"
 	"time"
@@ -73,17 +71,19 @@ func (c *Catalog) put(ctx context.Context, name string, definition []byte, onlyN
 		case created && len(s.Config.Triggers)-len(s.File.Triggers) >= maxStored:
 			return ErrTooMany
 		}
-		return c.db.Transact(ctx, func(tx *sql.Tx) error {
-			if err := finishDeletion(ctx, tx, name); err != nil {
-				return err
+		wasDeleted, err := c.wasDeleted(ctx, name)
+		if err != nil {
+			return err
+		}
+		return c.db.Write(ctx, func(script *sqlstore.Script) error {
+			if wasDeleted { // The new trigger must not inherit the state of an earlier one whose deletion was cut short.
+				forget(script, name)
 			}
 			if onlyNew {
-				if present, err := sqlstore.LockSetting(ctx, tx, definitionKind, name); err != nil || present {
-					return cmp.Or(err, exists)
-				}
+				sqlstore.RequireNoSetting(script, exists, definitionKind, name)
 			}
-			_, err := sqlstore.PutSetting(ctx, tx, definitionKind, name, trigger.Definition)
-			return err
+			sqlstore.PutSettings(script, definitionKind, persist.Setting{Name: name, Value: trigger.Definition})
+			return nil
 		})
 	})
 	outcome.Created = created
@@ -109,33 +109,31 @@ func (c *Catalog) Delete(ctx context.Context, name string) (Outcome, error) {
 	// The state is deleted only after the nodes have stopped the trigger. Until then it could still store more.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), storeTimeout)
 	defer cancel()
-	if err := c.db.Transact(ctx, func(tx *sql.Tx) error { return forget(ctx, tx, name) }); err != nil {
+	if err := c.writeForget(ctx, name); err != nil {
 		return outcome, fmt.Errorf("the trigger is deleted, but not its state and parked messages: %w", err)
 	}
 	return outcome, c.Refresh(ctx)
 }
 
-// finishDeletion keeps a new trigger from inheriting the state of an earlier one whose deletion was cut short.
-func finishDeletion(ctx context.Context, tx *sql.Tx, name string) error {
-	var deleted bool
-	err := tx.QueryRowContext(ctx, `SELECT EXISTS (SELECT 1 FROM triggerd_settings
+// wasDeleted reports whether the store still has the row which says that a trigger was deleted.
+func (c *Catalog) wasDeleted(ctx context.Context, name string) (deleted bool, err error) {
+	err = c.db.Reads.QueryRowContext(ctx, `SELECT EXISTS (SELECT 1 FROM triggerd_settings
 		WHERE kind = $1 AND name = $2 AND value IS NULL)`, definitionKind, name).Scan(&deleted)
-	if err != nil || !deleted {
-		return err
-	}
-	return forget(ctx, tx, name)
+	return deleted, err
 }
 
-func forget(ctx context.Context, tx *sql.Tx, name string) error {
-	// The totals come first. A node that froze while it saved them must not be waited for under the lock of the appends.
-	if err := totals.Forget(ctx, tx, totals.Subject{Kind: totals.Trigger, Name: name}); err != nil {
-		return err
-	}
-	if err := sqlstore.ForgetTrigger(sqlstore.ExecIn(ctx, tx), name); err != nil {
-		return err
-	}
-	_, err := sqlstore.PutSetting(ctx, tx, string(holds.Triggers), name, nil)
-	return err
+// forget takes its locks in the order that every script must: the totals, the appends, and the settings.
+func forget(script *sqlstore.Script, name string) {
+	totals.Forget(script, totals.Subject{Kind: totals.Trigger, Name: name})
+	sqlstore.ForgetTriggers(script, name)
+	sqlstore.PutSettings(script, string(holds.Triggers), persist.Setting{Name: name})
+}
+
+func (c *Catalog) writeForget(ctx context.Context, name string) error {
+	return c.db.Write(ctx, func(script *sqlstore.Script) error {
+		forget(script, name)
+		return nil
+	})
 }
 
 // Forget deletes the state, parked messages and hold of a trigger that is no longer defined.
@@ -144,7 +142,7 @@ func (c *Catalog) Forget(ctx context.Context, name string) (Outcome, error) {
 		if s.Knows(name) {
 			return fmt.Errorf("trigger %q is still defined", name)
 		}
-		return c.db.Transact(ctx, func(tx *sql.Tx) error { return forget(ctx, tx, name) })
+		return c.writeForget(ctx, name)
 	})
 }
 

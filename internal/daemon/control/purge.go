@@ -2,7 +2,6 @@ package control
 
 import (
 	"context"
-	"database/sql"
 
 	"github.com/triggerd/triggerd/internal/holds"
 	"github.com/triggerd/triggerd/internal/sqlstore"
@@ -35,28 +34,24 @@ func (c *Catalog) PurgeDeleted(ctx context.Context) error {
 	if min(s.lastDeletion, through) <= c.purge.done {
 		return nil
 	}
-	err := c.db.Transact(ctx, func(tx *sql.Tx) error { return purge(sqlstore.ExecIn(ctx, tx), through, applied) })
+	err := c.db.Write(ctx, func(script *sqlstore.Script) error {
+		purge(script, through, applied)
+		return nil
+	})
 	if err == nil {
 		c.purge.done = through
 	}
 	return sqlstore.Describe("purge deleted triggers", err)
 }
 
-func purge(exec sqlstore.Exec, definitionsThrough, holdsThrough persist.Revision) error {
-	_, err := exec(`UPDATE triggerd_purged SET revision = CASE WHEN revision < $1 THEN $1 ELSE revision END`,
+func purge(script *sqlstore.Script, definitionsThrough, holdsThrough persist.Revision) {
+	script.Add(`UPDATE triggerd_purged SET revision = CASE WHEN revision < $1 THEN $1 ELSE revision END`,
 		int64(holdsThrough))
-	if err != nil {
-		return err
-	}
-	_, err = exec(`DELETE FROM triggerd_settings WHERE kind = $2 AND value IS NULL AND revision <= $3
+	script.Add(`DELETE FROM triggerd_settings WHERE kind = $2 AND value IS NULL AND revision <= $3
 		AND name IN (`+deletedTriggers+`)`, int64(definitionsThrough), string(holds.Triggers), int64(holdsThrough))
-	if err != nil {
-		return err
-	}
 	// The row's own value is tested again, in case a trigger of that name is being created just now.
-	_, err = exec(`DELETE FROM triggerd_settings WHERE kind = $2 AND value IS NULL AND revision <= $1
+	script.Add(`DELETE FROM triggerd_settings WHERE kind = $2 AND value IS NULL AND revision <= $1
 		AND name IN (`+deletedTriggers+`)`, int64(definitionsThrough), definitionKind)
-	return err
 }
 
 // lastPurged returns the revision up to which the rows of deletions may be gone.

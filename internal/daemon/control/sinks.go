@@ -33,6 +33,10 @@ func (c *Catalog) Progress(
 	if cursors, err = c.store.ListCursors(ctx); err != nil {
 		return nil, nil, err
 	}
-	exist, err = c.db.ExistingDeadLetters(ctx, letters)
+	found, err := c.db.DeadLetterCursors(ctx, letters)
+	exist = make(map[persist.ID]bool, len(found))
+	for id := range found {
+		exist[id] = true
+	}
 	return cursors, exist, err
 }

@@ -32,27 +32,25 @@ func (h *History) Save(ctx context.Context, db *sqlstore.Database) error {
 		return nil
 	}
 	newest := samples[len(samples)-1].Time
-	return sqlstore.Describe("save the charts", db.Transact(ctx, func(tx *sql.Tx) error {
-		exec := sqlstore.ExecIn(ctx, tx)
-		_, err := exec(`DELETE FROM triggerd_samples WHERE taken_at < $1 OR taken_at > $2`,
-			newest.Add(-span).UnixMicro(), newest.Add(time.Minute).UnixMicro())
-		if err != nil {
-			return err
-		}
-		var last int64
-		if err := tx.QueryRowContext(ctx, `SELECT coalesce(max(taken_at), 0) FROM triggerd_samples`).Scan(&last); err != nil {
-			return err
-		}
-		for _, sample := range samples {
-			if sample.Time.UnixMicro() <= last {
-				continue
-			}
+	from, to := newest.Add(-span).UnixMicro(), newest.Add(time.Minute).UnixMicro()
+	var last int64
+	err := db.Reads.QueryRowContext(ctx, `SELECT coalesce(max(taken_at), 0) FROM triggerd_samples WHERE taken_at <= $1`,
+		to).Scan(&last)
+	if err != nil {
+		return sqlstore.Describe("save the charts", err)
+	}
+	var rows [][]any
+	for _, sample := range samples {
+		if sample.Time.UnixMicro() > last {
 			text, _ := json.Marshal(sample) // it holds only text, finite numbers and the present time
-			_, err := exec(`INSERT INTO triggerd_samples (taken_at, sample) VALUES ($1, $2) ON CONFLICT DO NOTHING`,
-				sample.Time.UnixMicro(), text)
-			if err != nil {
-				return err
-			}
+			rows = append(rows, []any{sample.Time.UnixMicro(), text})
+		}
+	}
+	return sqlstore.Describe("save the charts", db.Write(ctx, func(script *sqlstore.Script) error {
+		script.Add(`DELETE FROM triggerd_samples WHERE taken_at < $1 OR taken_at > $2`, from, to)
+		for given, args := range sqlstore.Values(rows) {
+			script.Add(`INSERT INTO triggerd_samples (taken_at, sample) SELECT * FROM `+given+`
+				WHERE true ON CONFLICT DO NOTHING`, args...)
 		}
 		return nil
 	}))

@@ -45,7 +45,10 @@ func (l *List) All() []Incident {
 func (l *List) Sync(ctx context.Context, db *sqlstore.Database, own []Incident) error {
 	fresh := slices.DeleteFunc(slices.Clone(own), func(i Incident) bool { return slices.Contains(l.saved, i) })
 	if len(fresh) > 0 {
-		err := db.Transact(ctx, func(tx *sql.Tx) error { return insert(sqlstore.ExecIn(ctx, tx), fresh) })
+		err := db.Write(ctx, func(script *sqlstore.Script) error {
+			insert(script, fresh)
+			return nil
+		})
 		if err != nil {
 			return sqlstore.Describe("save the incidents", err)
 		}
@@ -64,19 +67,15 @@ func (l *List) Sync(ctx context.Context, db *sqlstore.Database, own []Incident) 
 	return sqlstore.Describe("read the incidents", err)
 }
 
-func insert(exec sqlstore.Exec, incidents []Incident) error {
+func insert(script *sqlstore.Script, incidents []Incident) {
 	for _, incident := range incidents {
-		_, err := exec(`INSERT INTO triggerd_incidents (stream, message, found_at) VALUES ($1, $2, $3)
+		script.Add(`INSERT INTO triggerd_incidents (stream, message, found_at) VALUES ($1, $2, $3)
 			ON CONFLICT (stream, message) DO UPDATE SET found_at = excluded.found_at`,
 			incident.Stream, storable(incident.Message), time.Now().UnixMicro())
-		if err != nil {
-			return err
-		}
 	}
-	_, err := exec(`DELETE FROM triggerd_incidents WHERE found_at < (
+	script.Add(`DELETE FROM triggerd_incidents WHERE found_at < (
 		SELECT min(found_at) FROM (SELECT found_at FROM triggerd_incidents ORDER BY found_at DESC LIMIT $1) AS latest)`,
 		maxKept)
-	return err
 }
 
 // storable returns text that PostgreSQL takes in a key. A user's source may say anything.

@@ -81,6 +81,9 @@ func (s *statusSaver) makeRound(ctx context.Context, round int) error {
 			errs = append(errs, s.history.Save(ctx, s.db))
 		}
 	}
+	if s.isFirstNode() {
+		errs = append(errs, s.db.IndexEvents(ctx))
+	}
 	if round%purgeRounds == 1 {
 		errs = append(errs, s.catalog().PurgeDeleted(ctx))
 	}
@@ -104,7 +107,7 @@ func (s *statusSaver) logFailure(err error) {
 	}
 }
 
-// isFirstNode chooses one node to save the charts, since all have much the same.
+// isFirstNode chooses one node for the work that any could do, such as saving the charts.
 func (s *statusSaver) isFirstNode() bool {
 	nodes := s.catalog().Snapshot().View.Nodes
 	first := slices.IndexFunc(nodes, func(n cluster.Node) bool { return n.Silent < staleAfter })

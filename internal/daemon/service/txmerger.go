@@ -107,9 +107,9 @@ func (m *txMerger) storeMerged(ctx context.Context, own *pendingAppend) {
 	if len(merged) < 2 {
 		return
 	}
-	err := m.store.appendFenced(ctx, batch, func(exec sqlstore.Exec) error {
+	err := m.store.appendFenced(ctx, batch, func(script *sqlstore.Script) error {
 		for _, p := range merged {
-			if err := p.fence(exec); err != nil {
+			if err := p.fence(script); err != nil {
 				return err
 			}
 		}

@@ -32,8 +32,8 @@ func (s *slowStore) appendFenced(ctx context.Context, batch persist.Batch, fence
 }
 
 func TestUnitsShareTransactionsButNotFailures(t *testing.T) {
-	valid := func(sqlstore.Exec) error { return nil }
-	stale := func(sqlstore.Exec) error { return cluster.ErrFenced }
+	valid := func(*sqlstore.Script) error { return nil }
+	stale := func(*sqlstore.Script) error { return cluster.ErrFenced }
 	for name, c := range map[string]struct {
 		fence     sqlstore.Fence
 		cancelled bool

@@ -58,14 +58,14 @@ func (s *unitStore) hasLease() bool { return s.lease.Load() != nil }
 // withFence gives a write the fence that it must pass.
 func (s *unitStore) withFence(write func(sqlstore.Fence) error) error {
 	lease := s.lease.Load()
-	err := write(func(exec sqlstore.Exec) error {
+	err := write(func(script *sqlstore.Script) error {
 		switch {
 		case chans.IsClosed(s.rolledBack):
 			return errRolledBack
 		case lease == nil:
 			return nil
 		}
-		return lease.Fence(exec)
+		return lease.Fence(script)
 	})
 	// A lease that the reconciler has given up meanwhile was not lost. The write is tried again without it.
 	if errors.Is(err, cluster.ErrFenced) && s.lease.Load() == lease {
@@ -131,6 +131,9 @@ func (s *unitStore) DropDeadLetters(ctx context.Context, ids []persist.ID) (int,
 func (s *unitStore) Prune(ctx context.Context, before time.Time, limit int) (int, error) {
 	return writeAndReturn(s, func(store sqlstore.FencedStore) (int, error) { return store.Prune(ctx, before, limit) })
 }
+
+// Watcher lets the unit share its polls of the store with all the others. See [sqlstore.WatcherOf].
+func (s *unitStore) Watcher() *sqlstore.Watcher { return sqlstore.WatcherOf(sqlstore.New(s.db)) }
 
 // KeepsParts implements [persist.PartKeeper], as both built-in stores do.
 func (*unitStore) KeepsParts() {}

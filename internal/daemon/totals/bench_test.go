@@ -8,7 +8,7 @@ import (
 	"github.com/triggerd/triggerd/persist/sqlite"
 )
 
-func BenchmarkSyncOf10000BusyTriggers(b *testing.B) {
+func BenchmarkSyncOf100000BusyTriggers(b *testing.B) {
 	store, err := sqlite.Open(b.Context(), filepath.Join(b.TempDir(), "t.db"), sqlite.Options{})
 	if err != nil {
 		b.Fatal(err)
@@ -17,7 +17,7 @@ func BenchmarkSyncOf10000BusyTriggers(b *testing.B) {
 	node := newNode(store)
 	b.ReportAllocs()
 	for b.Loop() {
-		for n := range 10_000 {
+		for n := range 100_000 {
 			for _, figure := range []Figure{Handled, Events, LastFired} {
 				node.table.Add(Subject{Trigger, fmt.Sprint("trigger-", n)}, figure, 1)
 			}

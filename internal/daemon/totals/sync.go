@@ -2,19 +2,25 @@ package totals
 
 import (
 	"context"
-	"database/sql"
+	"errors"
 	"slices"
 	"time"
 
 	"github.com/triggerd/triggerd/internal/sqlstore"
 )
 
-// There may be very many triggers, and very many events to count. So after a sync that had those, the next waits for
-// these multiples of the time that it took, up to maxTriggerWait.
 const (
+	// There may be very many triggers, and very many events to count. So after a sync that had those, the next waits for
+	// these multiples of the time that it took, up to maxTriggerWait.
 	waitPerCounting = 20
 	waitPerSaving   = 50
 	maxTriggerWait  = 30 * time.Second
+
+	// The log is replaced by one whole row once it has grown by growthFactor times the last such row, and by leastGrowth
+	// bytes. That keeps the cost of replacing it in proportion to the changes. A row counts for rowOverhead besides.
+	growthFactor = 4
+	leastGrowth  = 256 << 10
+	rowOverhead  = 100
 )
 
 // A Syncer keeps a [Table] and the store in step. It belongs to one goroutine.
@@ -22,12 +28,17 @@ type Syncer struct {
 	table *Table
 	db    *sqlstore.Database
 
-	read          state           // the store's at the last read
-	untilRollback context.Context // nil before the first read
+	// These describe the log as far as it has been read.
+	version, counted      int64
+	wholeSize, grownSince int
+	untilRollback         context.Context // nil before the first read
+
 	triggersDueAt time.Time
 	undefined     map[Subject]bool // at the last sweep
 	receipt       receipt          // of the last save
-	inDoubt       bool             // that save failed, and may have committed all the same
+	// unfinished is the lines of a save that has failed, and may have committed all the same, or may yet. The table goes
+	// on saving those same changes until the log shows their receipt.
+	unfinished []byte
 }
 
 // NewSyncer returns a syncer that has read nothing yet.
@@ -38,22 +49,21 @@ func NewSyncer(table *Table, db *sqlstore.Database) *Syncer {
 // Sync saves this node's changes, counts new events, and reads what other nodes have saved. After an error the changes
 // are kept for the next call.
 func (s *Syncer) Sync(ctx context.Context) error {
-	if err := s.resolveDoubt(ctx); err != nil {
-		return err
-	}
-	if err := s.Read(ctx); err != nil {
+	if err := s.catchUp(ctx); err != nil {
 		return err
 	}
 	if time.Now().Before(s.triggersDueAt) {
-		return s.saveAndRead(ctx, false, eventCounts{})
+		return s.save(ctx, false, eventCounts{})
 	}
 	began := time.Now()
-	events, err := countEvents(ctx, s.db, s.read.counted)
+	events, err := countEvents(ctx, s.db, s.counted)
 	if err != nil {
 		return err
 	}
 	counting := time.Since(began)
-	err = s.saveAndRead(ctx, true, events)
+	if err = s.save(ctx, true, events); err == nil {
+		err = s.compact(ctx)
+	}
 	saving := time.Since(began) - counting
 	s.triggersDueAt = began.Add(min(waitPerCounting*counting+waitPerSaving*saving, maxTriggerWait))
 	return err
@@ -61,102 +71,98 @@ func (s *Syncer) Sync(ctx context.Context) error {
 
 // Flush saves all of this node's changes. It leaves new events for whichever node syncs next.
 func (s *Syncer) Flush(ctx context.Context) error {
-	if err := s.resolveDoubt(ctx); err != nil {
+	if err := s.catchUp(ctx); err != nil {
 		return err
 	}
-	if !s.table.IsRead() {
+	return s.save(ctx, true, eventCounts{})
+}
+
+// catchUp reads the log, and finishes any save that has failed.
+func (s *Syncer) catchUp(ctx context.Context) error {
+	if err := s.Read(ctx); err != nil {
+		return err
+	}
+	return s.finishSave(ctx, eventCounts{})
+}
+
+func (s *Syncer) save(ctx context.Context, withTriggers bool, events eventCounts) error {
+	lines := s.table.beginSaving(withTriggers).appendLines(nil)
+	if len(lines) == 0 && events.through == 0 {
+		return nil
+	}
+	s.receipt.number++
+	s.unfinished = s.receipt.appendLine(lines)
+	return s.finishSave(ctx, events)
+}
+
+// finishSave appends the unfinished lines to the log. A try can fail only because another node's has succeeded.
+func (s *Syncer) finishSave(ctx context.Context, events eventCounts) error {
+	for s.unfinished != nil {
+		row := logRow{version: s.version + 1, changes: s.unfinished}
+		if events.through != 0 && events.after == s.counted { // Otherwise another node has counted some of them.
+			row.counted, row.changes = events.through, slices.Concat(s.unfinished, events.lines)
+		}
+		err := appendRow(ctx, s.db, row)
+		if err == nil && s.untilRollback.Err() == nil {
+			return s.apply(row)
+		}
+		if err != nil && !errors.Is(err, errOvertaken) {
+			return sqlstore.Describe("save the totals", err)
+		}
+		rolledBack := s.untilRollback.Err() != nil
 		if err := s.Read(ctx); err != nil {
 			return err
 		}
-	}
-	_, err := s.save(ctx, true, eventCounts{})
-	return err
-}
-
-func (s *Syncer) saveAndRead(ctx context.Context, withTriggers bool, events eventCounts) error {
-	if saved, err := s.save(ctx, withTriggers, events); !saved {
-		return err
-	}
-	return s.Read(ctx)
-}
-
-func (s *Syncer) save(ctx context.Context, withTriggers bool, events eventCounts) (saved bool, err error) {
-	own := s.table.beginSaving(withTriggers)
-	if len(own) == 0 && events.through == 0 {
-		s.table.endSaving(false)
-		return false, nil
-	}
-	s.receipt.number++
-	var version int64
-	err = s.db.Transact(ctx, func(tx *sql.Tx) (err error) {
-		version, err = nextVersion(ctx, tx)
-		if err != nil {
-			return err
+		if s.version < row.version && !rolledBack {
+			return errDamaged // The version has been taken, and yet has no row.
 		}
-		if err := events.save(ctx, tx, version); err != nil {
-			return err
-		}
-		if err := write(ctx, tx, own, version); err != nil {
-			return err
-		}
-		return s.receipt.write(ctx, tx)
-	})
-	if err != nil {
-		s.inDoubt = true
-		return false, sqlstore.Describe("save the totals", err)
 	}
-	s.table.endSaving(true)
-	if version == s.read.version+1 { // Nobody else has written since the last read, so there is nothing to read back.
-		s.table.addStored(events.changes)
-		s.read.version, s.read.counted = version, max(s.read.counted, events.through)
-	}
-	return true, nil
-}
-
-// resolveDoubt finds out whether a save that failed had committed, as when only its answer was lost. To repeat such a
-// save would count its changes twice.
-func (s *Syncer) resolveDoubt(ctx context.Context) error {
-	if !s.inDoubt {
-		return nil
-	}
-	var saved bool
-	err := s.db.Transact(ctx, func(tx *sql.Tx) (err error) {
-		if _, err := nextVersion(ctx, tx); err != nil { // Its lock waits for a commit that is still under way.
-			return err
-		}
-		saved, err = s.receipt.isStored(ctx, tx)
-		return err
-	})
-	if err != nil {
-		return sqlstore.Describe("save the totals", err)
-	}
-	s.inDoubt = false
-	s.table.endSaving(saved)
 	return nil
 }
 
-// Read reads the rows that have changed, or all of them if any may have been deleted.
+// Read reads what has been saved since the last read.
 func (s *Syncer) Read(ctx context.Context) error {
-	untilRollback := s.db.History.Current()
-	now, err := readState(ctx, s.db.Reads)
-	if err != nil {
-		return sqlstore.Describe("read the totals", err)
+	if s.untilRollback == nil || s.untilRollback.Err() != nil {
+		s.version, s.untilRollback = 0, s.db.History.Current()
 	}
-	all := s.untilRollback == nil || s.untilRollback.Err() != nil ||
-		now.deletedAt != s.read.deletedAt || now.version < s.read.version
-	if !all && now == s.read {
+	return readLog(ctx, s.db, s.version, s.apply)
+}
+
+func (s *Syncer) apply(row logRow) error {
+	saved, err := s.table.apply(row, s.receipt)
+	if saved {
+		s.unfinished = nil
+	}
+	if err != nil {
+		s.version = 0 // A part of the row has been applied, so the next read must begin afresh.
+		return err
+	}
+	s.version, s.counted = row.version, max(s.counted, row.counted)
+	s.grownSince += len(row.changes) + rowOverhead
+	if row.whole {
+		s.counted, s.wholeSize, s.grownSince = row.counted, len(row.changes), 0
+	}
+	return nil
+}
+
+// compact replaces the log if it has grown enough. A node that is not behind never reads the row that another has
+// put in its place, so it measures the log first.
+func (s *Syncer) compact(ctx context.Context) error {
+	if s.grownSince < max(growthFactor*s.wholeSize, leastGrowth) {
 		return nil
 	}
-	after := s.read.version
-	if all {
-		after = 0
-	}
-	rows, err := readRows(ctx, s.db.Reads, after)
-	if err != nil {
+	err := s.db.Reads.QueryRowContext(ctx, `SELECT coalesce(sum(whole * octet_length(changes)), 0),
+		coalesce(sum((1 - whole) * (octet_length(changes) + $1)), 0) FROM triggerd_totals_log`, rowOverhead).
+		Scan(&s.wholeSize, &s.grownSince)
+	if err != nil || s.grownSince < max(growthFactor*s.wholeSize, leastGrowth) {
 		return sqlstore.Describe("read the totals", err)
 	}
-	s.table.update(rows, all)
-	s.read, s.untilRollback = now, untilRollback
+	row := logRow{version: s.version, counted: s.counted, whole: true, changes: s.table.wholeLines(s.wholeSize)}
+	outdated := func() bool { return s.untilRollback.Err() != nil }
+	if err := replaceLog(sqlstore.UnlessOutdated(ctx, outdated), s.db, row); err != nil {
+		return sqlstore.Describe("save the totals", err)
+	}
+	s.wholeSize, s.grownSince = len(row.changes), 0
 	return nil
 }
 
@@ -171,10 +177,11 @@ func (s *Syncer) Sweep(ctx context.Context, defined func(Subject) bool) error {
 		}
 	}
 	s.undefined = undefined
-	for some := range slices.Chunk(gone, rowsPerStatement) {
-		if err := s.db.Transact(ctx, func(tx *sql.Tx) error { return Forget(ctx, tx, some...) }); err != nil {
-			return sqlstore.Describe("delete totals", err)
-		}
+	if len(gone) == 0 {
+		return nil
 	}
-	return nil
+	return sqlstore.Describe("delete totals", s.db.Write(ctx, func(script *sqlstore.Script) error {
+		Forget(script, gone...)
+		return nil
+	}))
 }

@@ -2,7 +2,6 @@ package totals
 
 import (
 	"context"
-	"database/sql"
 	"errors"
 	"fmt"
 	"io"
@@ -61,7 +60,7 @@ func (s *Syncer) syncNow(ctx context.Context) error {
 func want(t *testing.T, node *Syncer, subject Subject, figure Figure, value int64) {
 	t.Helper()
 	if got := node.table.Get(subject)[figure]; got != value {
-		t.Errorf("%v has %d %s, want %d", subject, got, figureNames[figure], value)
+		t.Errorf("%v has %d for figure %d, want %d", subject, got, figure, value)
 	}
 }
 
@@ -121,25 +120,24 @@ func TestChangesOutlastAFailedSave(t *testing.T) {
 	})
 }
 
-// A lostAnswer lets a transaction commit, and then reports that it failed.
-type lostAnswer struct{}
-
-func (lostAnswer) BeforeCommit(context.Context, *sql.Tx) error { return nil }
-
-func (lostAnswer) Transact(_ context.Context, transaction func() error) error {
-	return errors.Join(transaction(), io.ErrUnexpectedEOF)
+// losingAnswers returns a view of a database in which each write commits, and then reports that it failed.
+func losingAnswers(db *sqlstore.Database) *sqlstore.Database {
+	faulty := *db
+	faulty.SendScript = func(ctx context.Context, _ *sqlstore.Database, build func(*sqlstore.Script) error) error {
+		return errors.Join(db.Write(ctx, build), io.ErrUnexpectedEOF)
+	}
+	return &faulty
 }
 
 func TestASaveWhoseAnswerIsLostCountsOnce(t *testing.T) {
 	onEachStore(t, func(t *testing.T, store persist.Store) {
 		t.Helper()
 		node, other := newNode(store), newNode(store)
-		sound, faulty := node.db, new(*node.db)
-		faulty.Files = lostAnswer{}
+		sound, faulty := node.db, losingAnswers(node.db)
 		for _, retry := range []func(context.Context) error{node.syncNow, node.Flush} {
 			node.db = faulty
-			node.table.Add(orders, Received, 5)
-			for range 2 {
+			for _, count := range []int64{2, 3} {
+				node.table.Add(orders, Received, count)
 				if node.syncNow(t.Context()) == nil {
 					t.Fatal("the save did not fail")
 				}
@@ -163,7 +161,7 @@ func TestDeletedTotalsGoFromEveryNode(t *testing.T) {
 		must(t, node.Flush(t.Context()))
 		must(t, other.Read(t.Context()))
 
-		must(t, node.db.Transact(t.Context(), func(tx *sql.Tx) error { return Forget(t.Context(), tx, big) }))
+		must(t, node.db.Write(t.Context(), func(script *sqlstore.Script) error { Forget(script, big); return nil }))
 		nothing := func(Subject) bool { return false }
 		must(t, node.Sweep(t.Context(), nothing))
 		must(t, other.Read(t.Context()))
@@ -174,4 +172,77 @@ func TestDeletedTotalsGoFromEveryNode(t *testing.T) {
 		must(t, other.Read(t.Context()))
 		want(t, other, orders, Received, 0)
 	})
+}
+
+func TestASaveThatArrivesLateDoesNothing(t *testing.T) {
+	onEachStore(t, func(t *testing.T, store persist.Store) {
+		t.Helper()
+		node := newNode(store)
+		sound, slow := node.db, new(*node.db)
+		var delayed func(*sqlstore.Script) error
+		slow.SendScript = func(_ context.Context, _ *sqlstore.Database, build func(*sqlstore.Script) error) error {
+			delayed = build
+			return context.DeadlineExceeded
+		}
+		node.db = slow
+		node.table.Add(orders, Received, 5)
+		if node.Flush(t.Context()) == nil {
+			t.Fatal("the save did not fail")
+		}
+		node.db = sound
+		must(t, node.Flush(t.Context()))
+		if err := sound.Write(t.Context(), delayed); !errors.Is(err, errOvertaken) {
+			t.Errorf("the late save gave %v", err)
+		}
+		must(t, node.Read(t.Context()))
+		want(t, node, orders, Received, 5)
+	})
+}
+
+func logSize(t *testing.T, node *Syncer) (rows, bytes int) {
+	t.Helper()
+	must(t, node.db.Reads.QueryRowContext(t.Context(),
+		`SELECT count(*), sum(octet_length(changes)) FROM triggerd_totals_log`).Scan(&rows, &bytes))
+	return rows, bytes
+}
+
+func TestASaveCostsWhatHasChangedAndTheLogStaysShort(t *testing.T) {
+	onEachStore(t, func(t *testing.T, store persist.Store) {
+		t.Helper()
+		const triggers, rounds = 3000, 20
+		node, behind, odd := newNode(store), newNode(store), Subject{Trigger, "a 1\n\u00e9 2+3"}
+		must(t, behind.Read(t.Context()))
+		for range rounds {
+			for n := range triggers {
+				node.table.Add(Subject{Trigger, fmt.Sprint("trigger-", n)}, Handled, 1)
+			}
+			node.table.Add(odd, Handled, -1)
+			must(t, node.syncNow(t.Context()))
+		}
+		rows, bytes := logSize(t, node)
+		if rows > growthFactor+2 {
+			t.Errorf("%d saves have left %d rows", rounds, rows)
+		}
+
+		must(t, node.syncNow(t.Context())) // with nothing to save
+		node.table.Add(big, Handled, 1)
+		must(t, node.syncNow(t.Context()))
+		if rowsAfter, bytesAfter := logSize(t, node); rowsAfter != rows+1 || bytesAfter > bytes+100 {
+			t.Errorf("one count added %d rows and %d bytes", rowsAfter-rows, bytesAfter-bytes)
+		}
+		for _, reader := range []*Syncer{node, behind, newNode(store)} {
+			must(t, reader.Read(t.Context()))
+			want(t, reader, Subject{Trigger, "trigger-7"}, Handled, rounds)
+			want(t, reader, odd, Handled, -rounds)
+			want(t, reader, big, Handled, 1)
+		}
+	})
+}
+
+func TestDamagedLinesAreAnError(t *testing.T) {
+	for _, text := range []string{"trigger", "trigger 9 a", "trigger -1 a", "trigger 1 a 5", "trigger 1 a x+1", "sink 1 a 1=z"} {
+		if err := (storedFigures{}).apply([]byte(text)); !errors.Is(err, errDamaged) {
+			t.Errorf("%q gave %v", text, err)
+		}
+	}
 }

@@ -84,7 +84,7 @@ func TestAKillInMidMigrationLeavesAStoreThatOpens(t *testing.T) {
 		url := restorePostgres(t, p, sample)
 		blocker, err := pgx.Connect(t.Context(), url)
 		must(t, err)
-		_, err = blocker.Exec(t.Context(), `BEGIN; INSERT INTO triggerd_migrations VALUES (4)`)
+		_, err = blocker.Exec(t.Context(), `BEGIN; INSERT INTO triggerd_migrations VALUES (5)`)
 		must(t, err)
 
 		daemon := p.Start("run")
@@ -112,7 +112,7 @@ func TestAKillInMidMigrationLeavesAStoreThatOpens(t *testing.T) {
 		}
 		// This writes without end, so the unfinished transaction spills into the log.
 		execute(`CREATE TABLE ballast (data BLOB);
-			CREATE TRIGGER hold AFTER INSERT ON triggerd_migrations WHEN new.version = 4 BEGIN
+			CREATE TRIGGER hold AFTER INSERT ON triggerd_migrations WHEN new.version = 5 BEGIN
 			INSERT INTO ballast SELECT zeroblob(1000) FROM (
 				WITH RECURSIVE endless(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM endless) SELECT n FROM endless); END`)
 
