@@ -19,6 +19,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/conn/httptransport"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
@@ -42,7 +43,7 @@ type Config struct {
 	// Asset is the name, and AssetURI the URI, of the asset to post events for.
 	Asset, AssetURI string
 	// Data, if set, returns the JSON object for a run's conf or an asset event's extra, in place of the event's own. An
-	// error refuses the event.
+	// error refuses the event. Without it, a conf leaves out any field that would replace the value of a DAG's param.
 	Data func(persist.Event) ([]byte, error)
 	// LogicalDate, if set, returns the logical date of a DAG's run, which templates such as {{ ds }} need. Airflow allows
 	// a DAG one run for each, and an event whose date is taken is refused. So is one for which this returns an error.
@@ -58,6 +59,7 @@ type Sink struct {
 	asset       *asset
 	data        func(persist.Event) ([]byte, error)
 	logicalDate func(persist.Event) (time.Time, error)
+	params      *dagParams
 	watcher     *watcher
 }
 
@@ -95,7 +97,8 @@ func New(c Config) (*Sink, error) {
 		s.asset = newAsset(c)
 	}
 	s.watcher = &watcher{api: s.api, dag: s.dag, asset: s.asset}
-	s.watcher.findings.Logger = c.Logger
+	s.params = &dagParams{api: s.api, dag: s.dag, mu: chans.NewMutex()}
+	s.watcher.findings.Logger, s.params.findings.Logger = c.Logger, c.Logger
 	return s, nil
 }
 
@@ -126,9 +129,13 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 	})
 }
 
-// Diagnose reports the DAGs that are paused, params that the default conf replaces, and an asset that schedules no DAG.
-// It implements [producer.Diagnoser].
-func (s *Sink) Diagnose() producer.Diagnosis { return s.watcher.findings.Diagnose() }
+// Diagnose reports the DAGs that are paused, fields that the default conf leaves out, and an asset that schedules no
+// DAG. It implements [producer.Diagnoser].
+func (s *Sink) Diagnose() producer.Diagnosis {
+	all := s.watcher.findings.Diagnose()
+	all.Warnings = append(all.Warnings, s.params.findings.Diagnose().Warnings...)
+	return all
+}
 
 // postAssetEvent looks the asset up again after posting, and posts again if it has been replaced. Looking only before
 // would leave a moment in which an event goes to the old one.

@@ -20,13 +20,15 @@ func (s *Sink) startRun(ctx context.Context, event persist.Event, conf map[strin
 	if err != nil {
 		return sink.Permanent(fmt.Errorf("logical_date: %w", err))
 	}
+	if s.data == nil {
+		if err := s.params.spare(ctx, conf); err != nil {
+			return err
+		}
+	}
 	body := map[string]any{"dag_run_id": runID, "logical_date": date, "conf": conf}
 	reply, err := s.api.call(ctx, http.MethodPost, "api/v2/dags/"+s.dag+"/dagRuns", nil, body)
 	if err != nil {
 		return err
-	}
-	if s.data == nil {
-		s.watcher.noteDefaultConf(conf)
 	}
 	switch {
 	case reply.Status != http.StatusConflict || !duplicateRun.Match(reply.Body):
@@ -73,10 +75,6 @@ func (s *Sink) withConfAdvice(err error, reply reply, conf map[string]json.RawMe
 	if err == nil || s.data != nil || param == nil || conf[string(param[1])] == nil {
 		return err
 	}
-	return fmt.Errorf("%w; %s", err, confAdvice(s.dag, string(param[1])))
-}
-
-func confAdvice(dag, params string) string {
-	return fmt.Sprintf("the conf is the whole event, whose own fields replace these params of %s: %s. "+
-		`Set data, such as to event.data or {"event": event}`, dag, params)
+	return fmt.Errorf("%w; the conf is the whole event, whose own field is given to this param of %s: %s. "+
+		`Set data, such as to event.data or {"event": event}`, err, s.dag, param[1])
 }

@@ -28,9 +28,24 @@ func TestATakenLogicalDateIsNotMistakenForARepeat(t *testing.T) {
 	server := start(t)
 	server.With(func(s *state) { s.DAGs["report"] = airflowtest.DAG{Param: "id"} })
 	checkLogicalDate(t, server.Addr, "report", time.Now())
-	if got := arrived(t, server); len(got) != 1 {
-		t.Errorf("there are %d runs", len(got))
-	}
+	server.With(func(s *state) {
+		if len(s.Runs) != 1 {
+			t.Errorf("there are %d runs", len(s.Runs))
+		}
+	})
+}
+
+func TestTheDefaultConfReplacesOnlyParamsThatHaveNoValue(t *testing.T) {
+	server := start(t)
+	server.With(func(s *state) { s.DAGs["report"] = airflowtest.DAG{Param: "id", Needs: "trigger"} })
+	must(t, deliver(t, open(t, server.Addr, airflow.Config{DAG: "report"}), sinktest.Events(1)...))
+	server.With(func(s *state) {
+		var conf map[string]json.RawMessage
+		must(t, json.Unmarshal(s.Runs[0].Conf, &conf))
+		if conf["id"] != nil || conf["trigger"] == nil || conf["data"] == nil {
+			t.Errorf("the conf is %s", s.Runs[0].Conf)
+		}
+	})
 }
 
 func TestRealTaskIsGivenTheLogicalDate(t *testing.T) {

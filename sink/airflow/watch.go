@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
-	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -32,24 +31,11 @@ type watcher struct {
 	asset    *asset
 	findings findings.List
 
-	mu          sync.Mutex
-	eventFields []string      // of the default conf; nil if the conf is the user's own
-	delivered   bool          // since the latest check began
-	stop        func()        // has the goroutine end after the check under way; nil unless it is running
-	abort       func()        // cuts that check short
-	ended       chan struct{} // closed when the goroutine has ended
-}
-
-// noteDefaultConf has the checks compare the DAG's params with the fields of a conf that is the whole event.
-func (w *watcher) noteDefaultConf(conf map[string]json.RawMessage) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	for field := range conf {
-		// A param named data can only be meant to receive the event's.
-		if field != "data" && !slices.Contains(w.eventFields, field) {
-			w.eventFields = append(w.eventFields, field)
-		}
-	}
+	mu        sync.Mutex
+	delivered bool          // since the latest check began
+	stop      func()        // has the goroutine end after the check under way; nil unless it is running
+	abort     func()        // cuts that check short
+	ended     chan struct{} // closed when the goroutine has ended
 }
 
 // noteDelivery has a check made soon.
@@ -103,7 +89,6 @@ func (w *watcher) check(ctx context.Context) (found bool) {
 	defer cancel()
 	if w.asset == nil {
 		w.checkDAGs(ctx, []string{w.dag}, "its runs stay queued")
-		w.checkParams(ctx)
 	} else if row, err := w.asset.find(ctx, w.api, time.Now().Add(-checkPeriod)); err == nil {
 		var dags []string
 		for _, scheduled := range row.Scheduled[:min(len(row.Scheduled), maxCheckedDAGs)] {
@@ -118,27 +103,6 @@ func (w *watcher) check(ctx context.Context) (found bool) {
 	}
 	diagnosis := w.findings.Diagnose()
 	return len(diagnosis.Problems)+len(diagnosis.Warnings) > 0
-}
-
-// checkParams warns of the params that the default conf replaces, as Airflow lets a conf do without a word.
-func (w *watcher) checkParams(ctx context.Context) {
-	w.mu.Lock()
-	fields := slices.Sorted(slices.Values(w.eventFields))
-	w.mu.Unlock()
-	if len(fields) == 0 {
-		return
-	}
-	reply, err := w.api.call(ctx, http.MethodGet, "api/v2/dags/"+w.dag+"/details", nil, nil)
-	var details struct{ Params map[string]json.RawMessage }
-	if err != nil || reply.Status != http.StatusOK || json.Unmarshal(reply.Body, &details) != nil {
-		return
-	}
-	replaced := slices.DeleteFunc(fields, func(field string) bool { return details.Params[field] == nil })
-	if len(replaced) > 0 {
-		w.findings.Warn("params", confAdvice(w.dag, strings.Join(replaced, ", ")))
-	} else {
-		w.findings.Clear("params")
-	}
 }
 
 func (w *watcher) checkDAGs(ctx context.Context, dags []string, consequence string) {

@@ -32,7 +32,7 @@ type DAG struct {
 	Hidden bool
 	// Needs names a member that a run's conf must have.
 	Needs string
-	// Param names a param that it declares.
+	// Param names a param that it declares with a value. That of Needs has none.
 	Param string
 }
 
@@ -222,7 +222,8 @@ func (s *State) describeDAG(r *http.Request) (int, any) {
 	case !known:
 		return http.StatusNotFound, fmt.Sprintf("Dag with id %s was not found", name)
 	}
-	return http.StatusOK, object{"dag_id": name, "is_paused": dag.Paused, "params": object{dag.Param: object{}}}
+	params := object{dag.Param: object{"value": "mine"}, dag.Needs: object{"value": nil}}
+	return http.StatusOK, object{"dag_id": name, "is_paused": dag.Paused, "params": params}
 }
 
 func (s *State) listAssets(r *http.Request) (int, any) {
