@@ -1,16 +1,11 @@
 package pubsub
 
 import (
-	"bytes"
-	"encoding/json"
 	"errors"
-	"fmt"
-	"os"
 	"strings"
 	"time"
 
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+	"cloud.google.com/go/auth"
 	"google.golang.org/api/option"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
@@ -46,9 +41,9 @@ func (s *pubsubSettings) Opener(env config.Environment) (producer.Opener, error)
 	}
 	var err error
 	if s.CredentialsFile != "" {
-		var credentials option.ClientOption
+		var credentials *auth.Credentials
 		credentials, err = googleCredentials(s.CredentialsFile)
-		c.ClientOptions = append(c.ClientOptions, credentials)
+		c.ClientOptions = append(c.ClientOptions, option.WithAuthCredentials(credentials))
 	}
 	if err = errors.Join(decode.Under("credentials_file", err), s.mistakes()); err == nil {
 		err = c.Validate()
@@ -71,31 +66,6 @@ func (s *pubsubSettings) mistakes() error {
 		decode.Under("quiet_period", pubsub.Config{Subscription: valid, QuietPeriod: s.QuietPeriod}.Validate()),
 		decode.Under("request_timeout", pubsub.Config{Subscription: valid, RequestTimeout: s.RequestTimeout}.Validate()),
 	)
-}
-
-// googleCredentials reads a credentials file. Its errors quote nothing of the content.
-func googleCredentials(path string) (option.ClientOption, error) {
-	if strings.Contains(path, `"type"`) {
-		return nil, errors.New("want the path of a file, not its content")
-	}
-	content, err := os.ReadFile(path)
-	if err != nil {
-		return nil, err
-	}
-	// PowerShell saves UTF-16, and Notepad may add a byte-order mark.
-	if content, _, err = transform.Bytes(unicode.BOMOverride(transform.Nop), content); err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	var key struct{ Type option.CredentialsType }
-	if fault, ok := errors.AsType[*json.SyntaxError](json.Unmarshal(content, &key)); ok {
-		return nil, fmt.Errorf("%s is not valid JSON, at line %d", path, 1+bytes.Count(content[:fault.Offset], []byte("\n")))
-	}
-	switch key.Type {
-	case option.ServiceAccount, option.AuthorizedUser, option.ExternalAccount, option.ImpersonatedServiceAccount:
-		return option.WithAuthCredentialsJSON(key.Type, content), nil
-	default:
-		return nil, fmt.Errorf("%s is not the JSON key of a service account, a user or an external account", path)
-	}
 }
 
 // Claims names the subscription, whose readers divide its messages.
