@@ -106,6 +106,9 @@ func watcherOf(c *tls.Config) *watcher {
 	return w
 }
 
+// Paths lets a pool of connections recognise configurations that were loaded from the same files.
+func (w *watcher) Paths() (ca, cert string) { return w.files.CA, w.files.Cert }
+
 // Get implements [tls.ClientSessionCache]. No session is kept, since resuming one would keep its old certificate.
 func (*watcher) Get(string) (*tls.ClientSessionState, bool) { return nil, false }
 

@@ -15,11 +15,11 @@ import (
 	"github.com/triggerd/triggerd/internal/conn/kafkaconn"
 )
 
-// A cluster makes every request that is not a fetch or part of the group protocol. It has connections of its own, so
-// a request that hangs cannot hold up heartbeats.
+// A cluster makes every request that is not a fetch or part of the group protocol. It borrows a client for each, so
+// a request that hangs cannot hold up heartbeats, or another stream.
 type cluster struct {
 	config       Config
-	client       *kgo.Client
+	client       *kafkaconn.Pool
 	compressor   *kafkaconn.Compressor
 	decompressor kgo.Decompressor
 	// storeID goes into the note of each commit. It is set before the first.
@@ -29,7 +29,7 @@ type cluster struct {
 	// topics is set by connect, and renewed only if there are patterns.
 	topics atomic.Pointer[topicList]
 	// coordinator is the group's, or nil if it has to be found.
-	coordinator atomic.Pointer[kgo.Broker]
+	coordinator atomic.Pointer[kafkaconn.Broker]
 }
 
 func connect(ctx context.Context, config Config) (*cluster, error) {
@@ -40,8 +40,7 @@ func connect(ctx context.Context, config Config) (*cluster, error) {
 	connection := config.connection()
 	// The client gives up on a broker only if the dial fails before the request's own deadline.
 	connection.DialTimeout = max(config.RequestTimeout/3, 2*time.Second)
-	client, err := connection.NewClient(
-		kgo.WithCompressor(compressor),
+	client, err := connection.NewStreamPool(compressor, "stream "+config.RequestTimeout.String(),
 		kgo.MaxVersions(clusterVersions()),
 		// Callers retry for themselves, and need the cause of a failure before their deadline hides it.
 		kgo.RetryTimeout(min(time.Second, config.RequestTimeout/2)),
@@ -58,7 +57,7 @@ func connect(ctx context.Context, config Config) (*cluster, error) {
 		return nil, err
 	}
 	c := &cluster{config: config, client: client, compressor: compressor, decompressor: kgo.DefaultDecompressor()}
-	if err = connection.Ping(ctx, client); err == nil {
+	if err = client.Ping(ctx); err == nil {
 		err = c.listTopics(ctx)
 	}
 	if err != nil {

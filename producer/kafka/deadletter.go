@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -79,15 +80,27 @@ func isRefusal(err error) bool {
 		errors.Is(err, kerr.InvalidRecord)
 }
 
-// produce returns each record's result. Unlike the client's own wait, it ends with ctx even if a request is in flight.
-func (c *cluster) produce(ctx context.Context, records ...*kgo.Record) []error {
+// produce returns each record's result.
+func (c *cluster) produce(ctx context.Context, records ...*kgo.Record) (errs []error) {
+	err := c.client.Use(ctx, func(client *kgo.Client) error {
+		errs = produceWith(ctx, client, records)
+		return errors.Join(slices.DeleteFunc(slices.Clone(errs), isRefusal)...)
+	})
+	if errs == nil {
+		return slices.Repeat([]error{err}, len(records))
+	}
+	return errs
+}
+
+// produceWith ends with ctx even if a request is in flight, unlike the client's own wait.
+func produceWith(ctx context.Context, client *kgo.Client, records []*kgo.Record) []error {
 	type result struct {
 		index int
 		err   error
 	}
 	results := make(chan result, len(records))
 	for i, record := range records {
-		c.client.Produce(ctx, record, func(_ *kgo.Record, err error) { results <- result{i, err} })
+		client.Produce(ctx, record, func(_ *kgo.Record, err error) { results <- result{i, err} })
 	}
 	errs, answered := make([]error, len(records)), make([]bool, len(records))
 	for range records {

@@ -3,6 +3,7 @@ package outbox_test
 import (
 	"fmt"
 	"testing"
+	"time"
 
 	"github.com/triggerd/triggerd/internal/testing/pgtest"
 	"github.com/triggerd/triggerd/internal/testing/readertest"
@@ -77,4 +78,22 @@ func testClosingOneTable(t *testing.T, a *app) {
 	a.addTo(1, "2")
 	wantBodies(t, first[1].Take(1), "2")
 	second[1].WantNothing(quiet)
+}
+
+func TestDeadConnectionsAreGivenUp(t *testing.T) {
+	a := anyApp(t)
+	a.tenant(0)
+	network, url := relay.Before(t, a.config.URL)
+	a.config.URL, a.config.RequestTimeout, a.config.Lease = url, 2*time.Second, 2*time.Second
+	r := a.open()
+	a.addTo(0, "1")
+	held := r.Take(1)
+	network.Forget()
+	a.addTo(0, "2")
+	// Polling is off, so the row is found only once the connection that listens has been replaced.
+	for string(held[len(held)-1].Body) != "2" {
+		held = append(held, r.Take(1)...)
+	}
+	r.Settle(acked, held...)
+	r.AwaitBacklog(0, true)
 }

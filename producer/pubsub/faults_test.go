@@ -113,3 +113,11 @@ func TestAPingIsGivenHalfAsLongAgainAsARequest(t *testing.T) {
 	r.AwaitUnhealthy("no answer within 3s")
 	network.Restore()
 }
+
+func TestDeadConnectionsAreGivenUp(t *testing.T) {
+	s := fakeStream(t)
+	network := relay.Start(t, s.Server.Addr)
+	s.config.Emulator, s.config.RequestTimeout = network.Addr, 3*time.Second
+	leasedtest.GivesUpDeadConnections(t, s.open(), s.publish, network.Forget)
+	s.awaitAllAcked()
+}

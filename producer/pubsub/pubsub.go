@@ -116,14 +116,18 @@ func (s *source) connect(ctx context.Context, config Config) (err error) {
 	redial := backoff.DefaultConfig
 	redial.BaseDelay, redial.MaxDelay = 100*time.Millisecond, 5*time.Second
 	reconnecting := grpc.WithConnectParams(grpc.ConnectParams{Backoff: redial, MinConnectTimeout: 20 * time.Second})
+	// gRPC would put each new stream on the same dead connection. It pings only one that has a call and has long been
+	// silent, which a healthy stream never is, so the service has no cause to object.
+	pinging := grpc.WithKeepaliveParams(keepalive.ClientParameters{
+		Time: max(2*s.options.RequestTimeout, 10*time.Second), Timeout: s.options.RequestTimeout,
+	})
 	options := append([]option.ClientOption{
 		option.WithGRPCDialOption(reconnecting),
 		option.WithGRPCDialOption(grpc.WithStatsHandler(trailerWatch{})),
-		// Keepalive also has the kernel drop a connection on which our pings go unacknowledged.
-		option.WithGRPCDialOption(grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 5 * time.Minute})),
+		option.WithGRPCDialOption(pinging),
 	}, config.ClientOptions...)
 	if s.emulated {
-		conn, err := grpc.NewClient(config.Emulator, reconnecting, grpc.WithStatsHandler(trailerWatch{}),
+		conn, err := grpc.NewClient(config.Emulator, reconnecting, pinging, grpc.WithStatsHandler(trailerWatch{}),
 			grpc.WithTransportCredentials(insecure.NewCredentials()))
 		if err != nil {
 			return fmt.Errorf("emulator %q: %w", config.Emulator, err)

@@ -95,7 +95,7 @@ func (s *source) renew(ctx context.Context) error {
 // release gives back all that is pending under our name, which covers a read that was cut short.
 func (s *source) release(ctx context.Context) error {
 	for own := (scan{consumer: s.config.Consumer}); !own.finished; {
-		ids, err := s.nextPage(ctx, s.client, &own, claimPage)
+		ids, err := s.nextPage(ctx, s.client.Client, &own, claimPage)
 		if err == nil && len(ids) > 0 {
 			err = s.setLeases(ctx, toRelease, ids)
 		}

@@ -40,17 +40,18 @@ func Opener(config Config) producer.Opener {
 type source struct {
 	config Config
 	// reader is the fetcher's, so that closing it ends a blocked read. client serves everything else.
-	reader, client *redis.Client
-	held           *heldEntries
-	place          *place              // nil if there is none to keep
-	storeID        *checkpoint.StoreID // nil without checkpoints
-	findings       *findings.List
-	opened         time.Time
-	fetched        chan []*delivery
-	goals          catchup.Tracker[entryID]
-	stop           context.CancelFunc
-	tasks          sync.WaitGroup
-	settling       sync.Mutex // keeps two goroutines from writing one dead letter
+	reader   *redis.Client
+	client   *redisconn.Shared
+	held     *heldEntries
+	place    *place              // nil if there is none to keep
+	storeID  *checkpoint.StoreID // nil without checkpoints
+	findings *findings.List
+	opened   time.Time
+	fetched  chan []*delivery
+	goals    catchup.Tracker[entryID]
+	stop     context.CancelFunc
+	tasks    sync.WaitGroup
+	settling sync.Mutex // keeps two goroutines from writing one dead letter
 
 	mu       sync.Mutex
 	horizon  horizon
@@ -73,7 +74,7 @@ func open(ctx context.Context, config Config) (_ *source, err error) {
 	if err := s.loadCheckpoints(ctx); err != nil {
 		return nil, err
 	}
-	if s.client, err = config.connection().NewClient(); err != nil {
+	if s.client, err = config.connection().NewShared(); err != nil {
 		return nil, err
 	}
 	if err = s.join(ctx); err == nil {
@@ -106,7 +107,7 @@ func (s *source) join(ctx context.Context) error {
 	ctx, cancel := s.bounded(ctx)
 	defer cancel()
 	spare := context.AfterFunc(ctx, func() { _ = s.client.Close() }) // nothing else interrupts a call
-	if err := redisconn.Ping(ctx, s.client); err != nil {
+	if err := redisconn.Ping(ctx, s.client.Client); err != nil {
 		return err
 	}
 	if key := s.config.DeadLetterStream; key != "" {
@@ -116,7 +117,7 @@ func (s *source) join(ctx context.Context) error {
 	}
 	asked := time.Now()
 	from, resumed := s.groupStart()
-	found, err := parseSurvey(s.survey(ctx, s.client, repairing, from))
+	found, err := parseSurvey(s.survey(ctx, s.client.Client, repairing, from))
 	if err != nil {
 		return s.describe("joining", err)
 	}
@@ -177,7 +178,7 @@ func (s *source) Backlog(ctx context.Context) (producer.Backlog, error) {
 	ctx, cancel := s.bounded(ctx)
 	defer cancel()
 	asked := time.Now()
-	found, err := parseSurvey(s.survey(ctx, s.client, looking, fromStart))
+	found, err := parseSurvey(s.survey(ctx, s.client.Client, looking, fromStart))
 
 	s.mu.Lock()
 	s.horizon.widen(found.end, found.delivered)

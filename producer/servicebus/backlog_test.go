@@ -173,3 +173,13 @@ const runtimeProperties = `<entry xmlns="http://www.w3.org/2005/Atom"><title>ord
 <CountDetails><ActiveMessageCount>%[2]d</ActiveMessageCount><DeadLetterMessageCount>0</DeadLetterMessageCount>
 <TransferMessageCount>0</TransferMessageCount><TransferDeadLetterMessageCount>0</TransferDeadLetterMessageCount>
 </CountDetails></%[1]sDescription></content></entry>`
+
+func TestDeadConnectionsAreGivenUp(t *testing.T) {
+	onEachKind(t, func(t *testing.T, s *stream) {
+		t.Helper()
+		network := s.throughARelay()
+		s.config.RequestTimeout = 3 * time.Second
+		leasedtest.GivesUpDeadConnections(t, s.open(), s.publish, network.Forget)
+		s.awaitStats("an empty entity", func(stats servicebustest.Stats) bool { return stats.Messages == 0 })
+	})
+}

@@ -13,6 +13,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/sqs/types"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/triggerd/triggerd/internal/conn/httptransport"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/producer/lease"
@@ -46,11 +47,11 @@ func (b *broker) Receive(ctx context.Context, limit int, inbox *lease.Inbox[rece
 	safe := max(inbox.RoomBytes()/(maxBatch*maxMessageBytes), 1)
 	var group errgroup.Group
 	var short atomic.Bool
-	for range min(b.receives, safe, (limit+maxBatch-1)/maxBatch) {
+	for i := range min(b.receives, safe, (limit+maxBatch-1)/maxBatch) {
 		wanted := min(limit, maxBatch)
 		limit -= wanted
 		group.Go(func() error {
-			deliveries, err := b.receive(requests, wanted)
+			deliveries, err := b.receive(requests, wanted, i == 0)
 			inbox.Add(deliveries...)
 			if len(deliveries) < wanted {
 				short.Store(true)
@@ -67,10 +68,16 @@ func (b *broker) Receive(ctx context.Context, limit int, inbox *lease.Inbox[rece
 	return err
 }
 
-func (b *broker) receive(ctx context.Context, wanted int) ([]*delivery, error) {
+// receive makes one request. The first of each round has the stream's own connection. The others borrow one, and so wait
+// no longer than they must: zero would mean the queue's own setting.
+func (b *broker) receive(ctx context.Context, wanted int, first bool) ([]*delivery, error) {
+	wait := time.Second
+	if first {
+		ctx, wait = httptransport.OnOwnConnection(ctx), b.config.WaitTime
+	}
 	answer, err := b.client.ReceiveMessage(ctx, &sdk.ReceiveMessageInput{
 		QueueUrl: &b.queue.url, MaxNumberOfMessages: int32(wanted),
-		VisibilityTimeout: seconds(b.config.VisibilityTimeout), WaitTimeSeconds: seconds(b.config.WaitTime),
+		VisibilityTimeout: seconds(b.config.VisibilityTimeout), WaitTimeSeconds: seconds(wait),
 		MessageAttributeNames:       []string{"All"},
 		MessageSystemAttributeNames: []types.MessageSystemAttributeName{sentAt, receiveCount, groupID},
 	})

@@ -77,8 +77,8 @@ type Sink struct {
 	compressor *kafkaconn.Compressor
 	findings   *findings.List
 
-	mu     chans.Mutex // guards client
-	client *kgo.Client
+	clients *kafkaconn.Pool
+	mu      chans.Mutex // held by a delivery
 }
 
 // New reports every mistake in the configuration, or returns a sink. It connects to nothing.
@@ -102,9 +102,12 @@ func New(c Config) (*Sink, error) {
 	if err := mistakes.Err(); err != nil {
 		return nil, err
 	}
+	// With every record queued before any is sent, a failure takes the later ones of its partition with it.
+	clients := connection.NewPool(compressor, fmt.Sprint("sink ", c.MaxMessageBytes),
+		kgo.ManualFlushing(), kgo.MaxBufferedRecords(1<<30), kgo.ProducerBatchMaxBytes(int32(c.MaxMessageBytes)))
 	return &Sink{
 		config: c, connection: connection, compressor: compressor, findings: &findings.List{Logger: c.Logger},
-		mu: chans.NewMutex(),
+		clients: clients, mu: chans.NewMutex(),
 	}, nil
 }
 
@@ -127,10 +130,10 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 		return err
 	}
 	defer s.mu.Unlock()
-	if err := s.connect(ctx); err != nil {
+	errs, err := s.produce(ctx, records...)
+	if err != nil {
 		return err
 	}
-	errs := s.produce(ctx, records...)
 	if !slices.ContainsFunc(errs, func(err error) bool { return err != nil }) {
 		return nil
 	}
@@ -138,10 +141,11 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 	// A refusal covers all the records that were sent together, so each of those gets a try of its own.
 	outcome := sinkkit.OneAtATime(batch.Events, func(i int) error {
 		if sink.IsRefused(errs[i]) && len(records) > 1 {
-			if err := s.connect(ctx); err != nil {
+			alone, err := s.produce(ctx, records[i])
+			if err != nil {
 				return err
 			}
-			return s.produce(ctx, records[i])[0]
+			return alone[0]
 		}
 		return errs[i]
 	})
@@ -186,35 +190,37 @@ func (s *Sink) record(event persist.Event) (kgo.Record, error) {
 	}}, nil
 }
 
-func (s *Sink) connect(ctx context.Context) (err error) {
-	if s.client != nil {
-		return nil
+// produce returns each record's result, or an error if there was no client to send them with.
+func (s *Sink) produce(ctx context.Context, records ...kgo.Record) (errs []error, _ error) {
+	err := s.clients.Use(ctx, func(client *kgo.Client) error {
+		errs = s.produceWith(ctx, client, records)
+		return errors.Join(slices.DeleteFunc(slices.Clone(errs), sink.IsRefused)...)
+	})
+	if errs == nil {
+		return nil, sink.Unavailable(err)
 	}
-	// With every record queued before any is sent, a failure takes the later ones of its partition with it.
-	s.client, err = s.connection.NewClient(kgo.ManualFlushing(), kgo.MaxBufferedRecords(1<<30),
-		kgo.ProducerBatchMaxBytes(int32(s.config.MaxMessageBytes)), kgo.WithCompressor(s.compressor))
-	if err == nil {
-		err = s.connection.Ping(ctx, s.client)
+	// A refusal of the codec is no record's fault, and the dispatcher's next attempt is uncompressed.
+	if s.compressor.FallBack(errs, s.findings) {
+		for i, err := range errs {
+			if err != nil {
+				errs[i] = sink.Unavailable(err)
+			}
+		}
 	}
-	if err != nil {
-		s.disconnect()
-		return sink.Unavailable(err)
-	}
-	return nil
+	return errs, nil
 }
 
-// produce returns each record's result. After an outage it drops the client, which would go on trying by itself.
-func (s *Sink) produce(ctx context.Context, records ...kgo.Record) []error {
+func (s *Sink) produceWith(ctx context.Context, client *kgo.Client, records []kgo.Record) []error {
 	type result struct {
 		index int
 		err   error
 	}
 	results := make(chan result, len(records))
 	for i, record := range records {
-		s.client.Produce(ctx, &record, func(_ *kgo.Record, err error) { results <- result{i, err} })
+		client.Produce(ctx, &record, func(_ *kgo.Record, err error) { results <- result{i, err} })
 	}
 	errs := make([]error, len(records))
-	if err := s.client.Flush(ctx); err != nil {
+	if err := client.Flush(ctx); err != nil {
 		errs = slices.Repeat([]error{s.blame(err)}, len(records))
 		for len(results) > 0 {
 			r := <-results
@@ -224,17 +230,6 @@ func (s *Sink) produce(ctx context.Context, records ...kgo.Record) []error {
 		for range records {
 			r := <-results
 			errs[r.index] = s.blame(r.err)
-		}
-	}
-	if slices.ContainsFunc(errs, func(err error) bool { return err != nil && !sink.IsRefused(err) }) {
-		s.disconnect()
-	}
-	// A refusal of the codec is no record's fault, and the dispatcher's next attempt is uncompressed.
-	if s.compressor.FallBack(errs, s.findings) {
-		for i, err := range errs {
-			if err != nil {
-				errs[i] = sink.Unavailable(err)
-			}
 		}
 	}
 	return errs
@@ -262,13 +257,6 @@ func (s *Sink) Close(ctx context.Context) error {
 		return err
 	}
 	defer s.mu.Unlock()
-	s.disconnect()
+	s.clients.CloseIdle()
 	return nil
-}
-
-func (s *Sink) disconnect() {
-	if s.client != nil {
-		s.client.Close()
-		s.client = nil
-	}
 }

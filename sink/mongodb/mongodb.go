@@ -19,6 +19,7 @@ import (
 	"go.mongodb.org/mongo-driver/v2/mongo/writeconcern"
 
 	"github.com/triggerd/triggerd/auth/tlsfiles"
+	"github.com/triggerd/triggerd/internal/conn/connpool"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/sink/internal/sinkkit"
 )
@@ -38,11 +39,9 @@ type Config struct {
 
 // A Sink inserts into one collection. It is safe for concurrent use.
 type Sink struct {
-	config Config
-	client sinkkit.Lazy[mongo.Client]
-	kind   atomic.Pointer[collectionKind] // nil until the server has been asked
-	// tlsVersion is that of the TLS files when the client was last used.
-	tlsVersion atomic.Int64
+	config  Config
+	clients *connpool.Pool[*client]
+	kind    atomic.Pointer[collectionKind] // nil until the server has been asked
 }
 
 var (
@@ -76,12 +75,12 @@ func New(c Config) (*Sink, error) {
 	if err := mistakes.Err(); err != nil {
 		return nil, err
 	}
-	return &Sink{config: c}, nil
+	return &Sink{config: c, clients: c.newPool()}, nil
 }
 
 func (c Config) options() *options.ClientOptions {
 	o := options.Client().SetAppName("triggerd").SetServerSelectionTimeout(10 * time.Second).
-		SetMaxConnIdleTime(30 * time.Second).ApplyURI(c.URL)
+		SetMaxConnIdleTime(idleTime).ApplyURI(c.URL)
 	// An option such as journal gives the URL a write concern that has no w, which the server takes for w=1.
 	if o.WriteConcern == nil {
 		o.SetWriteConcern(writeconcern.Majority())
@@ -106,7 +105,7 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 			return sink.Permanent(err)
 		}
 	}
-	client, err := s.currentClient(ctx)
+	client, err := s.clients.Get(ctx)
 	if err != nil {
 		return sink.Unavailable(err)
 	}
@@ -115,12 +114,12 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 	if documents, err = s.withoutRepeats(ctx, collection, documents); err == nil {
 		err = insert(ctx, collection, documents)
 	}
+	s.giveBack(client, err)
 	if err == nil {
 		return nil
 	}
 	err = fmt.Errorf("inserting into %s.%s: %w", s.config.Database, s.config.Collection, err)
 	if !sink.IsRefused(err) && isOutage(err) {
-		s.noteOutage(ctx)
 		return sink.Unavailable(err)
 	}
 	return err
@@ -209,6 +208,7 @@ func notYetIn(
 }
 
 // Close ends the connections.
-func (s *Sink) Close(ctx context.Context) error {
-	return s.client.Close(ctx, func(client *mongo.Client) error { return client.Disconnect(ctx) })
+func (s *Sink) Close(context.Context) error {
+	s.clients.Close()
+	return nil
 }

@@ -55,8 +55,7 @@ type Config struct {
 type Sink struct {
 	config     Config
 	connection redisconn.Settings
-	client     sinkkit.Lazy[redis.Client]
-	idle       idleTimer
+	client     sinkkit.Lazy[redisconn.Shared]
 	reached    atomic.Bool // whether the last call went well
 }
 
@@ -114,12 +113,12 @@ func (s *Sink) Deliver(ctx context.Context, batch *sink.Batch) error {
 	if err != nil {
 		return err
 	}
-	closeClient := func() { _ = s.client.Close(context.WithoutCancel(ctx), (*redis.Client).Close) }
-	defer s.idle.busy(idleTime, closeClient)()
-	client, err := s.client.Get(s.connection.NewClient)
+	closeClient := func() { _ = s.client.Close(context.WithoutCancel(ctx), (*redisconn.Shared).Close) }
+	shared, err := s.client.Get(s.connection.NewShared)
 	if err != nil {
 		return err
 	}
+	client := shared.Client
 	// Nothing else interrupts a call that is cancelled. The next delivery makes a new client.
 	defer context.AfterFunc(ctx, closeClient)()
 	if !s.reached.Load() {
@@ -194,6 +193,5 @@ func (s *Sink) keys(batch *sink.Batch) (write, error) {
 
 // Close ends the connections.
 func (s *Sink) Close(ctx context.Context) error {
-	s.idle.stop()
-	return s.client.Close(ctx, (*redis.Client).Close)
+	return s.client.Close(ctx, (*redisconn.Shared).Close)
 }

@@ -1,18 +1,21 @@
-// Package httptransport makes HTTP requests to one server, through renewed certificates and dead connections.
+// Package httptransport makes HTTP requests through renewed certificates and dead connections, within the process's
+// limit on connections to each server.
 package httptransport
 
 import (
+	"cmp"
+	"context"
 	"crypto/tls"
 	"errors"
+	"io"
 	"net"
 	"net/http"
 	"net/url"
 	"strconv"
 	"strings"
 	"sync"
-	"time"
 
-	"github.com/triggerd/triggerd/auth/tlsfiles"
+	"github.com/triggerd/triggerd/internal/conn/connpool"
 )
 
 // ParseURL reads an http or https URL. Its errors never quote it.
@@ -32,112 +35,99 @@ func ParseURL(text string) (*url.URL, error) {
 	return u, nil
 }
 
-// A Transport is an [http.RoundTripper] that starts afresh when its connections can no longer be trusted. It is safe
-// for concurrent use, and starts nothing until its first request.
+// A Transport is an [http.RoundTripper] that borrows a connection for each request, until the response's body is
+// closed. It is safe for concurrent use, and starts nothing until its first request.
 type Transport struct {
 	secure *tls.Config
+	tlsKey string
+	// given keeps the configuration that tlsKey may name by its address.
+	given *tls.Config
+	own   *connection
 
-	mu sync.Mutex
-	// pool has the connections for new requests. It is nil until one is made.
-	pool       *http.Transport
-	tlsVersion int // of the files that pool was made with
-	onlyHTTP1  bool
+	mu    sync.Mutex
+	pools map[origin]*connpool.Pool[*connection]
 }
 
+type origin struct{ scheme, host string }
+
 // New returns a transport. A nil tls.Config uses the system's authorities.
-func New(secure *tls.Config) *Transport { return &Transport{secure: secure.Clone()} }
+func New(secure *tls.Config) *Transport {
+	t := &Transport{
+		secure: secure.Clone(), tlsKey: connpool.TLSKey(secure), given: secure,
+		pools: map[origin]*connpool.Pool[*connection]{},
+	}
+	t.own = &connection{secure: t.secure}
+	return t
+}
+
+type ownConnectionKey struct{}
+
+// OnOwnConnection marks a request that goes over the one connection which its transport has outside the limit. That is
+// for a long poll, which would keep a shared one from the others for as long as its stream runs.
+func OnOwnConnection(ctx context.Context) context.Context {
+	return context.WithValue(ctx, ownConnectionKey{}, true)
+}
 
 // RoundTrip implements [http.RoundTripper].
 func (t *Transport) RoundTrip(request *http.Request) (*http.Response, error) {
-	pool := t.currentPool()
-	response, err := pool.RoundTrip(request)
+	ctx := request.Context()
+	if ctx.Value(ownConnectionKey{}) != nil {
+		return t.own.RoundTrip(request)
+	}
+	pool := t.poolFor(request.URL)
+	conn, err := pool.Get(ctx)
+	if err != nil {
+		if request.Body != nil {
+			_ = request.Body.Close() // The contract of RoundTrip asks for it.
+		}
+		return nil, err
+	}
+	response, err := conn.RoundTrip(request)
 	switch {
 	case err == nil:
-	case request.Context().Err() != nil:
-		// A load balancer that has forgotten one connection has usually forgotten the idle ones too. And HTTP/2 would
-		// send the next request down the very same one.
-		t.retire(pool, false)
-	case pool.Protocols.HTTP2() && strings.Contains(err.Error(), "HTTP_1_1_REQUIRED"): // The error's type is private.
-		// This is how IIS says that it wants to renegotiate, which HTTP/2 forbids. It has not processed the request.
-		t.retire(pool, true)
-		return t.repeat(request, err)
+		response.Body = &lentBody{response.Body, sync.OnceFunc(func() { pool.Put(conn) })}
+	case ctx.Err() != nil:
+		pool.DiscardWithIdle(conn)
+	default:
+		pool.Discard(conn)
 	}
 	return response, err
 }
 
-// repeat sends a request again, or returns its first error if the body cannot be read twice.
-func (t *Transport) repeat(request *http.Request, first error) (*http.Response, error) {
-	again := request.Clone(request.Context())
-	if request.Body != nil && request.Body != http.NoBody {
-		if request.GetBody == nil {
-			return nil, first
-		}
-		var err error
-		if again.Body, err = request.GetBody(); err != nil {
-			return nil, err
-		}
-	}
-	return t.RoundTrip(again)
+type lentBody struct {
+	io.ReadCloser
+	giveBack func()
 }
 
-// currentPool replaces the pool after a renewal. A server may refuse requests on a connection whose client certificate
-// has since expired, and yet keep that connection open.
-func (t *Transport) currentPool() *http.Transport {
-	version := tlsfiles.Version(t.secure)
+func (b *lentBody) Close() error {
+	defer b.giveBack()
+	return b.ReadCloser.Close()
+}
+
+func (t *Transport) poolFor(u *url.URL) *connpool.Pool[*connection] {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.pool != nil && version <= t.tlsVersion {
-		return t.pool
+	at := origin{u.Scheme, u.Host}
+	if t.pools[at] == nil {
+		port, key := cmp.Or(u.Port(), "80"), u.Scheme
+		if u.Scheme == "https" {
+			port, key = cmp.Or(u.Port(), "443"), u.Scheme+t.tlsKey
+		}
+		t.pools[at] = connpool.New(connpool.Config[*connection]{
+			Protocol: "http", Address: net.JoinHostPort(strings.ToLower(u.Hostname()), port), Key: key, IdleTime: idleTime,
+			Open:  func(context.Context) (*connection, error) { return &connection{secure: t.secure}, nil },
+			Close: (*connection).close,
+		})
 	}
-	if t.pool != nil {
-		t.pool.CloseIdleConnections()
-	}
-	t.pool, t.tlsVersion = t.newPool(), version
-	return t.pool
+	return t.pools[at]
 }
 
-func (t *Transport) newPool() *http.Transport {
-	secure := tlsfiles.Current(t.secure)
-	if secure == nil {
-		secure = new(tls.Config)
-	}
-	// Some servers ask for the client's certificate only once they have seen a request's path. Go refuses a change of
-	// the server's certificate in a renegotiation.
-	if secure.Renegotiation == tls.RenegotiateNever {
-		secure.Renegotiation = tls.RenegotiateFreelyAsClient
-	}
-	protocols := new(http.Protocols)
-	protocols.SetHTTP1(true)
-	protocols.SetHTTP2(!t.onlyHTTP1)
-	return &http.Transport{
-		Proxy:           http.ProxyFromEnvironment,
-		DialContext:     (&net.Dialer{Timeout: 10 * time.Second}).DialContext,
-		TLSClientConfig: secure, TLSHandshakeTimeout: 10 * time.Second, Protocols: protocols,
-		// Pings find a dead connection before a request with a long timeout would.
-		HTTP2: &http.HTTP2Config{SendPingTimeout: 15 * time.Second, PingTimeout: 15 * time.Second},
-		// Each concurrent request keeps its connection.
-		MaxIdleConnsPerHost: 1024, IdleConnTimeout: 90 * time.Second,
-		MaxResponseHeaderBytes: 1 << 20, DisableCompression: true,
-	}
-}
-
-// retire sends no more requests to a pool. Those under way finish, and their connections then close when idle.
-func (t *Transport) retire(pool *http.Transport, onlyHTTP1 bool) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.pool == pool || onlyHTTP1 && !t.onlyHTTP1 && t.pool != nil {
-		t.pool.CloseIdleConnections()
-		t.pool = nil
-	}
-	t.onlyHTTP1 = t.onlyHTTP1 || onlyHTTP1
-	pool.CloseIdleConnections()
-}
-
-// CloseIdleConnections ends the connections that are not in use.
+// CloseIdleConnections ends the connections that this transport used last, and that are not in use.
 func (t *Transport) CloseIdleConnections() {
+	t.own.close()
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.pool != nil {
-		t.pool.CloseIdleConnections()
+	for _, pool := range t.pools {
+		pool.Close()
 	}
 }

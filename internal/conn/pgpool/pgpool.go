@@ -17,6 +17,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/triggerd/triggerd/internal/conn/connpool"
 	"github.com/triggerd/triggerd/internal/conn/pgurl"
 )
 
@@ -31,16 +32,10 @@ const (
 
 // A Client is one user of a server, such as a stream or a sink. It is safe for concurrent use.
 type Client struct {
-	server *server
-	config *pgxpool.Config
-	login  string
-	// session is equal for clients that can use one another's connections, once the search path is set.
-	session    string
+	pool       *connpool.Pool[*connection]
+	config     *pgxpool.Config
+	login      string
 	searchPath string
-	limit      int // zero if the URL gives none
-	idleTime   time.Duration
-
-	held int // guarded by the server's mutex
 }
 
 var (
@@ -56,12 +51,13 @@ func Open(url string) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Client{config: config, idleTime: defaultIdleTime}
+	c := &Client{config: config}
+	limit, idleTime := &connpool.OwnLimit{Default: defaultLimit, Setting: "pool_max_conns in the URL"}, defaultIdleTime
 	if strings.Contains(url, "pool_max_conns") {
-		c.limit = int(config.MaxConns)
+		limit.Given = int(config.MaxConns)
 	}
 	if strings.Contains(url, "pool_max_conn_idle_time") {
-		c.idleTime = config.MaxConnIdleTime
+		idleTime = config.MaxConnIdleTime
 	}
 
 	settings := map[string]string{}
@@ -76,9 +72,11 @@ func Open(url string) (*Client, error) {
 	delete(settings, "search_path")
 	// Other options can choose the server, behind a proxy.
 	c.login = strings.ReplaceAll(sessionParameter.ReplaceAllString(url, ""), "?", "&") + " " + settings["options"]
-	c.session = fmt.Sprintf("%s %q %t", c.login, settings, c.searchPath != "")
-
-	join(c, net.JoinHostPort(config.ConnConfig.Host, strconv.Itoa(int(config.ConnConfig.Port))))
+	c.pool = connpool.New(connpool.Config[*connection]{
+		Protocol: "postgres", Address: net.JoinHostPort(config.ConnConfig.Host, strconv.Itoa(int(config.ConnConfig.Port))),
+		Key: fmt.Sprintf("%s %q %t", c.login, settings, c.searchPath != ""), IdleTime: idleTime, OwnLimit: limit,
+		Open: c.newConnection, Close: (*connection).close, Fit: c.fit, Prepare: c.prepare,
+	})
 	return c, nil
 }
 
@@ -110,16 +108,21 @@ func (c *Client) Connect(ctx context.Context) (*pgx.Conn, error) {
 // Use lends work a connection, in which it must leave no setting. ctx bounds the wait for that. The error is work's, or
 // else an [*AcquireError].
 func (c *Client) Use(ctx context.Context, work func(*pgx.Conn) error) error {
-	if err := c.server.reserve(ctx, c); err != nil {
-		return &AcquireError{err}
-	}
-	var conn *connection
-	defer func() { c.server.release(c, conn) }()
-	conn, err := c.acquire(ctx)
+	conn, err := c.pool.Get(ctx)
 	if err != nil {
 		return &AcquireError{err}
 	}
+	defer c.giveBack(conn)
 	return work(conn.Conn)
+}
+
+func (c *Client) giveBack(conn *connection) {
+	if !conn.isReusable(c.config.MaxConnLifetime) {
+		c.pool.Discard(conn)
+		return
+	}
+	conn.idleSince = time.Now()
+	c.pool.Put(conn)
 }
 
 // An AcquireError says why there was no connection to lend.
@@ -129,35 +132,17 @@ func (e *AcquireError) Error() string { return e.cause.Error() }
 
 func (e *AcquireError) Unwrap() error { return e.cause }
 
-// acquire fills the place that the client has reserved.
-func (c *Client) acquire(ctx context.Context) (*connection, error) {
-	for {
-		conn, surplus := c.server.takeIdle(c)
-		closeAll(surplus...)
-		if conn == nil {
-			return c.newConnection(ctx)
-		}
-		if c.prepare(ctx, conn) == nil {
-			return conn, nil
-		}
-		closeAll(conn)
-		if ctx.Err() != nil {
-			return nil, fmt.Errorf("%s did not answer: %w", c.server.address, ctx.Err())
-		}
-	}
-}
-
 func (c *Client) newConnection(ctx context.Context) (*connection, error) {
 	opened, err := c.Connect(ctx)
 	if err != nil {
 		return nil, err
 	}
-	conn := &connection{Conn: opened, session: c.session, searchPath: c.searchPath, opened: time.Now()}
+	conn := &connection{Conn: opened, searchPath: c.searchPath, opened: time.Now()}
 	if c.searchPath == "" {
 		return conn, nil
 	}
 	if conn.pooled, err = pgurl.Pooled(ctx, opened.PgConn()); err != nil {
-		closeAll(conn)
+		conn.close()
 		return nil, err
 	}
 	return conn, nil
@@ -179,21 +164,27 @@ func (c *Client) prepare(ctx context.Context, conn *connection) (err error) {
 	return err
 }
 
-// Close ends the idle connections that no other client could use. One that is lent ends when it comes back.
-func (c *Client) Close() { closeAll(leave(c)...) }
+// Close ends the idle connections that this client used last. One that is lent ends when it comes back.
+func (c *Client) Close() { c.pool.Close() }
 
 // A connection is one of a server's.
 type connection struct {
 	*pgx.Conn
-	session, searchPath string
+	searchPath string
 	// pooled is set behind a pooler, where a changed search path would stay in a session that others get.
 	pooled            bool
 	opened, idleSince time.Time
-	expiry            *time.Timer // while it is idle
 }
 
-func (conn *connection) suits(c *Client) bool {
-	return conn.session == c.session && (conn.searchPath == c.searchPath || !conn.pooled)
+// fit prefers a connection that has the client's search path already.
+func (c *Client) fit(conn *connection) int {
+	switch {
+	case conn.searchPath == c.searchPath:
+		return 1
+	case conn.pooled:
+		return -1
+	}
+	return 0
 }
 
 func (conn *connection) isReusable(lifetime time.Duration) bool {
@@ -202,10 +193,8 @@ func (conn *connection) isReusable(lifetime time.Duration) bool {
 		(lifetime <= 0 || time.Since(conn.opened) < lifetime)
 }
 
-func closeAll(conns ...*connection) {
-	for _, conn := range conns {
-		ctx, cancel := context.WithTimeout(context.Background(), time.Second)
-		_ = conn.Close(ctx) // The socket is closed either way.
-		cancel()
-	}
+func (conn *connection) close() {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_ = conn.Close(ctx) // The socket is closed either way.
 }

@@ -63,6 +63,8 @@ func (s Settings) options() (*redis.Options, error) {
 	options.ContextTimeoutEnabled = true
 	// A silent retry would hide that a command may have run and lost its reply.
 	options.MaxRetries, options.DialerRetries = -1, 1
+	// A client that makes one call at a time then has one connection.
+	options.PipelinePoolSize, options.MinIdleConns = -1, 0
 	// Replies have one shape, and the handshake asks for nothing that a proxy or an ACL might refuse.
 	options.Protocol, options.DisableIdentity = 2, true
 	options.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/triggerd/triggerd/connections"
 	"github.com/triggerd/triggerd/internal/daemon/counts"
 	"github.com/triggerd/triggerd/internal/daemon/service"
 	"github.com/triggerd/triggerd/internal/reap"
@@ -24,7 +25,7 @@ import (
 const (
 	progressPeriod = 200 * time.Millisecond
 	// stopGrace is the time after shutdown_timeout in which to save cursors, give up leases and close connections.
-	stopGrace = 4 * time.Second
+	stopGrace = 2 * time.Second
 )
 
 func (a *app) runCommand() *cobra.Command {
@@ -60,6 +61,7 @@ func (a *app) run(ctx context.Context, drain, printEvents bool) error {
 	if printEvents {
 		options.OnStored = a.eventPrinter()
 	}
+	connections.SetLimit(c.MaxConnections)
 	daemon := service.New(c, options)
 
 	log.Info("starting", "version", version(), "streams", len(c.Streams), "triggers", len(c.Triggers))

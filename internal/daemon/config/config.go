@@ -115,6 +115,8 @@ type Config struct {
 	Unrecorded bool
 	// MaxTasks is 0 for the default.
 	MaxTasks int
+	// MaxConnections is for each server, and 0 for the default.
+	MaxConnections int
 	// BufferMemory is the size of the process's budget, in bytes.
 	BufferMemory int
 	// ReloadOnChange has the daemon reload when one of Sources changes.

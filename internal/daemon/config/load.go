@@ -43,8 +43,8 @@ func load(d *decode.Decoder, path string, options Options) (*Config, error) {
 		Store: storeLocation(d, root, file.Store, options.Stores), Retention: time.Duration(file.Retention),
 		HTTP: file.HTTP, Log: file.Log, Cluster: file.Cluster, Metrics: file.Metrics,
 		ShutdownTimeout: file.ShutdownTimeout, DrainTimeout: file.DrainTimeout, MaxTasks: file.MaxTasks,
-		BufferMemory: int(file.BufferMemory),
-		StallAfter:   file.StallAfter, Unrecorded: !file.Recorder, ReloadOnChange: file.ReloadOnChange,
+		BufferMemory: int(file.BufferMemory), MaxConnections: file.MaxConnections,
+		StallAfter: file.StallAfter, Unrecorded: !file.Recorder, ReloadOnChange: file.ReloadOnChange,
 		origin: originOf(d, root, path, options),
 		Dir:    d.Absolute(root.Place, "."), triggerKinds: options.TriggerKinds, Stores: options.Stores,
 	}

@@ -28,6 +28,7 @@ type fileSettings struct {
 	StallAfter      time.Duration `key:"stall_after" default:"1m" doc:"How long a stream or sink may have work and make no progress."`
 	Recorder        bool          `key:"recorder" default:"true" doc:"Keeps the timelines of recent messages in memory, for the web page."`
 	MaxTasks        int           `key:"max_tasks" max:"10000" doc:"The most programs that task sinks run at once."`
+	MaxConnections  int           `key:"max_connections" max:"100000" doc:"The most connections that streams and sinks share to one server, other than PostgreSQL."`
 	BufferMemory    bufferMemory  `key:"buffer_memory" default:"256MiB" doc:"The most memory for messages and events in flight, over all streams, sinks and clients."`
 	ReloadOnChange  bool          `key:"reload_on_change" default:"false" doc:"Reloads when a file of the configuration changes on disk, as SIGHUP does."`
 	includedSettings

@@ -227,6 +227,7 @@ func (r *reloader) needsRestart() string {
 		"shutdown_timeout": was.ShutdownTimeout != is.ShutdownTimeout, "drain_timeout": was.DrainTimeout != is.DrainTimeout,
 		"stall_after": was.StallAfter != is.StallAfter, "max_tasks": was.MaxTasks != is.MaxTasks,
 		"buffer_memory": was.BufferMemory != is.BufferMemory, "recorder": was.Unrecorded != is.Unrecorded,
+		"max_connections": was.MaxConnections != is.MaxConnections,
 	} {
 		if changed {
 			keys = append(keys, key)

@@ -3,9 +3,12 @@
 package e2e
 
 import (
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"os/exec"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 
@@ -85,5 +88,23 @@ func TestDrainGivesUpAtOnceOnAFileThatItRefuses(t *testing.T) {
 		p := daemontest.New(t, "drain_timeout: 1h\n"+oneFile)
 		p.Write("in", content)
 		p.Run("run", "--drain").Want(t, 1, reason)
+	}
+}
+
+func TestMaxConnectionsHoldsForAllSinksTogether(t *testing.T) {
+	t.Parallel()
+	var delivered atomic.Int64
+	server := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { delivered.Add(1) }))
+	defer server.Close()
+	front, url := relay.Before(t, server.URL)
+	p := daemontest.New(t, `
+max_connections: 3
+streams: {s: {file: {path: in}}}
+triggers: {all: {stream: s, to: [a, b, c, d]}}
+sinks: {a: &hook {webhook: {url: %q}}, b: *hook, c: *hook, d: *hook}`, url)
+	p.Write("in", strings.Repeat("7\n", 50))
+	p.MustRun("run", "--drain")
+	if delivered.Load() != 200 || front.Accepted() > 3 {
+		t.Errorf("%d of 200 events came over %d connections, want at most 3", delivered.Load(), front.Accepted())
 	}
 }

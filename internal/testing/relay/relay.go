@@ -23,6 +23,7 @@ type Relay struct {
 	pipes    sync.WaitGroup
 	// forgettings counts the calls of Forget.
 	forgettings atomic.Int64
+	accepted    atomic.Int64
 
 	mu     sync.Mutex
 	target string
@@ -84,6 +85,7 @@ func Listen(ctx context.Context, target string, secure *tls.Config) (*Relay, err
 			if err != nil {
 				return
 			}
+			r.accepted.Add(1)
 			r.pipes.Go(func() { r.forward(client) })
 		}
 	})
@@ -124,6 +126,9 @@ func (r *Relay) forward(client net.Conn) {
 				_, _ = to.Write(buffer[:n]) // the other pipe notices a failure
 			}
 			if err != nil {
+				if from == server && r.forgettings.Load() != forgettings {
+					<-ctx.Done() // The client does not learn that the server has given up either.
+				}
 				return
 			}
 		}
@@ -133,6 +138,9 @@ func (r *Relay) forward(client net.Conn) {
 	<-ctx.Done()
 	_ = server.Close()
 }
+
+// Accepted counts the connections that have been made to the relay, open or not.
+func (r *Relay) Accepted() int { return int(r.accepted.Load()) }
 
 // Cut closes every connection, and each new one at once.
 func (r *Relay) Cut() { r.change(cut) }
