@@ -146,10 +146,10 @@ func (c *compiler) libraryCall(e ast.Expr, name string, args []ast.Expr) node {
 func specialCall(n *call) node {
 	last := len(n.args) - 1
 	switch n.function.name {
-	case overloads.StartsWith:
-		prefix, isConstant := constantString(n.args[last])
+	case overloads.StartsWith, overloads.EndsWith, overloads.Contains:
+		part, isConstant := constantString(n.args[last])
 		if field, isField := n.args[0].(*field); isField && isConstant {
-			return &fieldPrefix{*field, prefix}
+			return &fieldText{*field, textTests[n.function.name], part}
 		}
 	case "sort", "@sortByAssociatedKeys":
 		n.args[last] = &converted{n.args[last], oneNumberType}

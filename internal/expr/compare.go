@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"sync/atomic"
 
 	"cel.dev/cel-go/common/ast"
 	"cel.dev/cel-go/common/operators"
@@ -14,7 +13,6 @@ import (
 
 	"github.com/triggerd/triggerd/internal/findings/fields"
 	"github.com/triggerd/triggerd/internal/jsondoc"
-	"github.com/triggerd/triggerd/route"
 )
 
 // A relation is the set of orderings for which a comparison holds.
@@ -67,11 +65,31 @@ type comparison struct {
 }
 
 func (n *comparison) eval(f *frame) ref.Val {
+	if order, ok := n.orderOfNumbers(f); ok {
+		return n.relation.holds(order)
+	}
 	left, right := n.left.eval(f), n.right.eval(f)
 	if !failed(left) && !failed(right) && !f.compare(left, right) {
 		return tooCostly
 	}
 	return n.relation.test(left, right, "")
+}
+
+// orderOfNumbers compares the result of arithmetic without making values, which would be allocated. If it cannot, it
+// reports false and has spent no steps.
+func (n *comparison) orderOfNumbers(f *frame) (order int, ok bool) {
+	if !isArithmetic(n.left) {
+		return 0, false
+	}
+	before := f.spent
+	a, leftOK := f.number(n.left)
+	b, rightOK := f.number(n.right)
+	order, ok = a.compare(b)
+	if !leftOK || !rightOK || !ok || !f.afford(0) {
+		f.spent = before
+		return 0, false
+	}
+	return order, true
 }
 
 // A fieldComparison compares a field with a constant. Strings and numbers are compared where they lie.
@@ -210,9 +228,8 @@ type fieldMembership struct {
 	field  field
 	texts  []string // sorted
 	others []ref.Val
-	// numbers has the sorted routing keys of the numbers among others, if there are too many to go through.
+	// numbers has the sorted keys of the numbers among others, if there are too many to go through.
 	numbers []string
-	routes  [Bytes + 1]atomic.Pointer[route.Route] // by format, once they are asked for
 }
 
 func newFieldMembership(of field, values []ref.Val) *fieldMembership {
@@ -234,6 +251,14 @@ func newFieldMembership(of field, values []ref.Val) *fieldMembership {
 		slices.Sort(n.numbers)
 	}
 	return n
+}
+
+func (n *fieldMembership) values() []ref.Val {
+	values := slices.Clone(n.others)
+	for _, text := range n.texts {
+		values = append(values, types.String(text))
+	}
+	return values
 }
 
 // kinds returns the JSON types that the field could be found as.
@@ -263,21 +288,4 @@ func (n *fieldMembership) eval(f *frame) ref.Val {
 		return types.Bool(found)
 	}
 	return contains(n.others, v)
-}
-
-// A fieldPrefix is startsWith on a field and a constant.
-type fieldPrefix struct {
-	field  field
-	prefix string
-}
-
-func (n *fieldPrefix) eval(f *frame) ref.Val {
-	if text, ok := n.field.text(f); ok {
-		return types.Bool(strings.HasPrefix(text, n.prefix))
-	}
-	v := n.field.read(f)
-	if failed(v) {
-		return v
-	}
-	return types.NewErr("%s is %s, but startsWith needs a string", n.field.name(), kindOf(v))
 }

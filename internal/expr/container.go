@@ -199,13 +199,15 @@ func (o *object) Get(key ref.Val) ref.Val {
 	return types.NewErr("no such key: %v", key)
 }
 
-func (o *object) Iterator() traits.Iterator {
+func (o *object) keys() []ref.Val {
 	keys := make([]ref.Val, len(o.read()))
 	for i, e := range o.entries {
 		keys[i] = e.key
 	}
-	return newList(keys).Iterator()
+	return keys
 }
+
+func (o *object) Iterator() traits.Iterator { return newList(o.keys()).Iterator() }
 
 // plain is the same map in cel-go's own form.
 func (o *object) plain() traits.Mapper {

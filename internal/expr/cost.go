@@ -14,8 +14,9 @@ import (
 // An evaluation pays for its work in steps, before it does it. A step stands for some tens of nanoseconds, or for
 // making one value or 16 bytes. Steps are counted and never timed, so a message meets the same fate on every delivery.
 //
-// Running out is an error like any other, and a test of a field against constants is free. So a term that a route was
-// derived from still settles its &&, and routing changes no result.
+// Running out is an error like any other, and a test of a field against constants is free. A value that is too large
+// for its own term puts the message in the route. Where other terms have used up the steps, a term that the route was
+// derived from still settles its &&: see [Condition.Matches]. So routing changes no result.
 const (
 	baseSteps    = 5_000_000
 	stepsPerByte = 2 // of the body or the events, on top of baseSteps
@@ -71,7 +72,7 @@ func leafSteps(v ref.Val) int64 {
 	switch v := v.(type) {
 	case types.Bool, types.Int, types.Double:
 	case types.String:
-		return 1 + int64(len(v))/textBytesPerStep
+		return textSteps(string(v))
 	case types.Bytes:
 		return 1 + int64(len(v))/textBytesPerStep
 	case verbatim:
@@ -82,6 +83,8 @@ func leafSteps(v ref.Val) int64 {
 	}
 	return 1
 }
+
+func textSteps(text string) int64 { return 1 + int64(len(text))/textBytesPerStep }
 
 // take pays for going through the whole of a value. Lists can share their parts, so that may be far more than it took
 // to make.

@@ -41,7 +41,13 @@ type frame struct {
 
 var frames = sync.Pool{New: func() any { return new(frame) }}
 
-func (p program) run(in Input) (result ref.Val) {
+func (p program) run(in Input) ref.Val {
+	result, _ := p.runToLimit(in)
+	return result
+}
+
+// runToLimit also reports whether the steps ran out, which the result need not show.
+func (p *program) runToLimit(in Input) (result ref.Val, exhausted bool) {
 	f := frames.Get().(*frame)
 	f.Input, f.slots = in, slices.Grow(f.slots, p.slots)[:p.slots]
 	f.maxSteps = p.maxSteps
@@ -57,6 +63,7 @@ func (p program) run(in Input) (result ref.Val) {
 		if lowered && (f.spent > quickSteps || result == tooCostly) {
 			result = notQuick
 		}
+		exhausted = f.spent > f.allowed && f.left() < 0
 		if in.tally != nil {
 			*in.tally = min(*in.tally, 0) + f.spent
 		}
@@ -71,9 +78,9 @@ func (p program) run(in Input) (result ref.Val) {
 	// Whoever takes the result goes through all of it.
 	result = p.root.eval(f)
 	if !p.unweighed && !failed(result) && !f.take(result) {
-		return tooCostly
+		return tooCostly, true
 	}
-	return result
+	return result, false
 }
 
 // missing is the value of a field that is not there, and of whatever needs one. Like CEL's unknowns it outranks an

@@ -85,7 +85,10 @@ func Check(source string, role Role, format Format, vars *Vars) error {
 }
 
 // A Condition is an expression that a message matches or does not.
-type Condition struct{ program }
+type Condition struct {
+	program
+	vars *varTable // nil if it reads none
+}
 
 // CompileCondition compiles a condition for bodies of any format.
 func CompileCondition(source string, vars *Vars) (*Condition, error) {
@@ -93,17 +96,23 @@ func CompileCondition(source string, vars *Vars) (*Condition, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Condition{p}, nil
+	return &Condition{p, vars.tableIfRead()}, nil
 }
 
 // Matches evaluates the condition. One that needs a missing or null field does not match, and that is no error.
 func (c *Condition) Matches(in Input) (bool, error) {
-	switch result := c.run(in).(type) {
+	result, exhausted := c.runToLimit(in)
+	switch result := result.(type) {
 	case types.Bool:
 		return bool(result), nil
 	case *missing:
 		return false, nil
 	case *types.Err:
+		// A term that would have been false may have found no steps left. The index would have kept this message from the
+		// condition, so it must not be an error here either.
+		if exhausted && result != notQuick && !c.Route(in.Format).Holds(route.Input{Message: in.Message}) {
+			return false, nil
+		}
 		return false, brief(result)
 	default:
 		return false, fmt.Errorf("the result is %s, want true or false", kindOf(result))
@@ -111,7 +120,9 @@ func (c *Condition) Matches(in Input) (bool, error) {
 }
 
 // Route holds every message in the given format for which Matches returns true or an error.
-func (c *Condition) Route(format Format) route.Route { return routeOf(c.root, format) }
+func (c *Condition) Route(format Format) route.Route {
+	return router{format: format, maxSteps: c.maxSteps, vars: c.vars}.route(c.root, true)
+}
 
 // A Value is an expression whose result is written as JSON.
 type Value struct{ program }

@@ -15,7 +15,6 @@ import (
 	"github.com/triggerd/triggerd/internal/findings/fields"
 	"github.com/triggerd/triggerd/internal/jsondoc"
 	"github.com/triggerd/triggerd/producer"
-	"github.com/triggerd/triggerd/route"
 )
 
 type variable int
@@ -61,14 +60,14 @@ func (v variable) isBody() bool { return v == bodyVariable || v == parentVariabl
 var noParent = new(producer.Message)
 
 // holder returns the message that has the path's variable.
-func (p *path) holder(f *frame) *producer.Message {
+func (p *path) holder(m *producer.Message) *producer.Message {
 	switch {
 	case p.variable != parentVariable:
-		return f.Message
-	case f.Message.Parent == nil:
+		return m
+	case m.Parent == nil:
 		return noParent
 	}
-	return f.Message.Parent
+	return m.Parent
 }
 
 func (v variable) typeIn(format Format) *types.Type {
@@ -90,10 +89,9 @@ func (v variable) typeIn(format Format) *types.Type {
 
 // A path is a variable and constant steps below it. Expressions share equal paths.
 type path struct {
-	variable  variable
-	steps     []jsondoc.Step
-	missing   *missing // holds the name, which is different for every path
-	selectors [Bytes + 1]route.Selector
+	variable variable
+	steps    []jsondoc.Step
+	missing  *missing // holds the name, which is different for every path
 }
 
 func (p *path) name() string { return p.missing.name }
@@ -106,9 +104,6 @@ func newPath(v variable, steps []jsondoc.Step) *path {
 		return p
 	}
 	p := &path{variable: v, steps: steps, missing: newMissing(string(name))}
-	for format := range p.selectors {
-		p.selectors[format] = selectorOf(p, Format(format))
-	}
 	knownPaths.put(name, p)
 	return p
 }
@@ -172,14 +167,14 @@ func (p *path) raw(f *frame) (jsondoc.Value, bool) {
 	if !p.variable.isBody() || f.Format != JSON {
 		return "", false
 	}
-	m := p.holder(f)
+	m := p.holder(f.Message)
 	place, err := f.Outline.Find(m, m.Body, p.steps)
 	return place.Value, err == nil
 }
 
 // text returns the value at the path if that is a string, without copying it.
 func (p *path) text(f *frame) (string, bool) {
-	switch m := p.holder(f); {
+	switch m := p.holder(f.Message); {
 	case p.variable.isBody() && f.Format == JSON, p.variable == eventVariable:
 		if raw, _ := p.raw(f); raw.Kind() == jsondoc.String {
 			return raw.Text(), true
@@ -211,7 +206,7 @@ func (p *path) value(f *frame) ref.Val {
 	if text, ok := p.text(f); ok {
 		return types.String(text)
 	}
-	switch m := p.holder(f); {
+	switch m := p.holder(f.Message); {
 	case p.variable.isBody() && f.Format == JSON:
 		_, err := jsondoc.Of(m, m.Body)
 		return types.WrapErr(err)

@@ -78,6 +78,9 @@ func (n number) inRange() bool { return !n.negative || n.magnitude <= 1<<63 }
 
 func (n number) finite() bool { return !math.IsInf(n.double, 0) && !math.IsNaN(n.double) }
 
+// isExactAsDouble reports whether n is a double that no other number is rounded to.
+func (n number) isExactAsDouble() bool { return math.Abs(n.float()) < 1<<53 }
+
 // normal turns a double into an integer if one has the same value. Equal numbers have identical normal forms.
 func (n number) normal() number {
 	if f := n.double; n.isDouble && f == math.Trunc(f) && f >= -(1<<63) && f < 1<<64 {
@@ -163,24 +166,69 @@ func (n *arithmetic) eval(f *frame) ref.Val {
 	left, right := n.left.eval(f), n.right.eval(f)
 	a, leftOK := numberOf(left)
 	b, rightOK := numberOf(right)
-	switch {
-	case !leftOK || !rightOK:
+	if !leftOK || !rightOK {
 		return n.combineOthers(f, left, right)
-	case (n.operator == '/' || n.operator == '%') && b.float() == 0:
-		return types.NewErr("division by zero")
-	case a.isDouble || b.isDouble, n.operator == '/' && !n.whole && a.magnitude%b.magnitude != 0:
-		return types.Double(combineDoubles(n.operator, a.float(), b.float()))
 	}
-	result, fits := combineIntegers(n.operator, a, b)
+	result, ok := n.combine(a, b)
 	_, unsigned := left.(types.Uint)
 	switch {
-	case !fits || !result.inRange():
+	case n.dividesByZero(b):
+		return types.NewErr("division by zero")
+	case !ok:
 	case !n.whole, !unsigned && (result.negative || result.magnitude <= math.MaxInt64):
 		return result.value()
 	case unsigned && !result.negative:
 		return types.Uint(result.magnitude)
 	}
 	return types.NewErr("integer overflow; double() gives an approximate result")
+}
+
+func (n *arithmetic) dividesByZero(b number) bool {
+	return (n.operator == '/' || n.operator == '%') && b.float() == 0
+}
+
+// combine reports false for a division by zero, and for an integer that is neither an int nor a uint.
+func (n *arithmetic) combine(a, b number) (number, bool) {
+	switch {
+	case n.dividesByZero(b):
+		return number{}, false
+	case a.isDouble || b.isDouble, n.operator == '/' && !n.whole && a.magnitude%b.magnitude != 0:
+		return double(combineDoubles(n.operator, a.float(), b.float())), true
+	}
+	result, fits := combineIntegers(n.operator, a, b)
+	return result, fits && result.inRange()
+}
+
+func isArithmetic(n node) bool {
+	if checked, ok := n.(*nonNull); ok {
+		n = checked.value
+	}
+	_, ok := n.(*arithmetic)
+	return ok
+}
+
+// number is eval for arithmetic on fields and constants, and takes the same steps. It reports false for any other node,
+// and for any result but a number.
+func (f *frame) number(n node) (number, bool) {
+	switch n := n.(type) {
+	case constant:
+		return numberOf(n.value)
+	case *nonNull:
+		return f.number(n.value)
+	case *field:
+		if raw, _ := n.raw(f); raw.Kind() == jsondoc.Number && f.afford(1) {
+			return parseNumber(raw), true
+		}
+	case *arithmetic:
+		a, ok := f.number(n.left)
+		if !ok || n.whole {
+			break
+		}
+		if b, ok := f.number(n.right); ok {
+			return n.combine(a, b)
+		}
+	}
+	return number{}, false
 }
 
 // combineOthers copies two lists into one. The library would chain them, and a long chain is slow at every use.

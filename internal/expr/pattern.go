@@ -6,6 +6,7 @@ import (
 	"regexp/syntax"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"unicode/utf8"
 
 	"cel.dev/cel-go/common/overloads"
@@ -15,7 +16,10 @@ import (
 
 // A pattern is a regular expression and what it costs. One search takes at most its size for each byte of the text.
 type pattern struct {
-	*regexp.Regexp
+	source string
+	// A compiled pattern takes kilobytes. So it is made when it is first needed, and never to test for a plain literal.
+	compiled atomic.Pointer[regexp.Regexp]
+	plain    *literal
 	// resumed matches one character and then the pattern, whose ^ and \b so see what came before.
 	resumed *regexp.Regexp
 	// size is about the number of its instructions, and compileSteps what it took to make.
@@ -27,31 +31,54 @@ var usesPattern = map[string]bool{
 	overloads.Matches: false, "regex.extract": false, "regex.extractAll": true, "regex.replace": true,
 }
 
-// compilePattern returns a failure if the source is invalid or cannot be afforded.
-func (f *frame) compilePattern(source string, repeated bool) (*pattern, ref.Val) {
-	p := &pattern{compileSteps: parseSteps(source)}
+// parsePattern returns a failure if the source is invalid or cannot be afforded.
+func (f *frame) parsePattern(source string) (*pattern, *syntax.Regexp, ref.Val) {
+	p := &pattern{source: source, compileSteps: parseSteps(source)}
 	if !f.afford(p.compileSteps) {
-		return nil, tooCostly
+		return nil, nil, tooCostly
 	}
 	tree, err := syntax.Parse(source, syntax.Perl)
 	if err != nil {
-		return nil, types.WrapErr(err)
+		return nil, nil, types.WrapErr(err)
 	}
 	p.size = patternSize(tree)
 	p.compileSteps += 8 * p.size
 	if !f.afford(p.compileSteps) {
-		return nil, tooCostly
+		return nil, nil, tooCostly
 	}
 	p.size *= int64(1 + tree.MaxCap()/16) // each thread of a search copies the groups
-	if p.Regexp, err = regexp.Compile(source); err == nil && repeated {
-		if p.resumed, err = regexp.Compile(`(?s:.)(?:` + source + `)`); err != nil {
-			p.resumed, err = regexp.Compile(`(?s:.)(?:` + source + `\E)`) // it ends within a \Q
-		}
+	p.plain = plainLiteral(tree)
+	return p, tree, nil
+}
+
+// compilePattern is parsePattern, for a pattern that is to be searched for once or repeatedly.
+func (f *frame) compilePattern(source string, repeated bool) (*pattern, ref.Val) {
+	p, _, failure := f.parsePattern(source)
+	if failure != nil || !repeated {
+		return p, failure
+	}
+	var err error
+	if p.resumed, err = regexp.Compile(`(?s:.)(?:` + source + `)`); err != nil {
+		p.resumed, err = regexp.Compile(`(?s:.)(?:` + source + `\E)`) // it ends within a \Q
 	}
 	if err != nil {
 		return nil, types.WrapErr(err)
 	}
 	return p, nil
+}
+
+func (p *pattern) regexp() *regexp.Regexp {
+	if p.compiled.Load() == nil {
+		p.compiled.CompareAndSwap(nil, regexp.MustCompile(p.source)) // only parsing can fail, and it has not
+	}
+	return p.compiled.Load()
+}
+
+func (p *pattern) isIn(text string) bool {
+	if p.plain != nil {
+		return p.plain.isIn(text)
+	}
+	return p.regexp().MatchString(text)
 }
 
 var wideRange = regexp.MustCompile(`-(?:\\x\{([[:xdigit:]]+)\}|([^[:ascii:]]))`)
@@ -98,7 +125,7 @@ func (p *pattern) countMatches(f *frame, text string) (matches int64, afforded b
 		_, back := utf8.DecodeLastRuneInString(text[:at])
 		search, from := p.resumed, at-back
 		if at == 0 {
-			search = p.Regexp
+			search = p.regexp()
 		}
 		most := max(f.left(), 0) * textBytesPerStep / p.size
 		reader := strings.NewReader(text[from:min(int64(len(text)), int64(from)+most+utf8.UTFMax)])
@@ -143,7 +170,7 @@ func (n *patternCall) eval(f *frame) ref.Val {
 		return tooCostly
 	}
 	if n.function.name == overloads.Matches {
-		return types.Bool(p.MatchString(string(text)))
+		return types.Bool(p.isIn(string(text)))
 	}
 	steps := p.compileSteps // which the library does again
 	if repeated {

@@ -42,6 +42,7 @@ type varTable struct {
 	values      *object
 	digests     map[string]uint64
 	memberships cache[*fieldMembership]
+	routes      cache[*sharedRoute]
 }
 
 var varName = regexp.MustCompile(`^[A-Za-z]\w*$`)
@@ -94,6 +95,19 @@ func (v *Vars) Used() (digest []byte) {
 		digest = binary.BigEndian.AppendUint64(digest, v.shared.digests[name])
 	}
 	return digest
+}
+
+// tableIfRead returns nil if no expression has read a var.
+func (v *Vars) tableIfRead() *varTable {
+	if v == nil {
+		return nil
+	}
+	v.mutex.Lock()
+	defer v.mutex.Unlock()
+	if len(v.used) == 0 {
+		return nil
+	}
+	return v.shared
 }
 
 func (v *Vars) defines(name string) bool {

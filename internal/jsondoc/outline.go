@@ -2,7 +2,6 @@ package jsondoc
 
 import (
 	"fmt"
-	"iter"
 	"math"
 )
 
@@ -80,7 +79,7 @@ func (o *Outline) follow(at uint32, path []Step) Place {
 
 func (o *Outline) place(at uint32) Place {
 	v := &o.values[at]
-	return Place{Value(o.text[v.start:v.end]), o, at}
+	return Place{Value: Value(o.text[v.start:v.end]), outline: o, at: at}
 }
 
 // member returns 0, which is the root and so within nothing, if there is no such member.
@@ -111,7 +110,8 @@ func (o *Outline) element(parent uint32, index int) uint32 {
 type Place struct {
 	Value
 	outline *Outline // may be nil
-	at      uint32
+	at      uint32   // in the outline
+	end     int      // of an element within its array, where there is no outline
 }
 
 // Find follows a path from p. The result is Missing if any step leads nowhere.
@@ -125,24 +125,28 @@ func (p Place) Find(path []Step) Place {
 	return p
 }
 
-// Elements yields the elements of an array, and nothing for any other value.
-func (p Place) Elements() iter.Seq[Place] { return p.elements }
-
-func (p Place) elements(yield func(Place) bool) {
-	o := p.outline
-	if o == nil || p.Kind() != Array {
-		for element := range p.Value.Elements() {
-			if !yield(Place{Value: element}) {
-				return
-			}
-		}
-		return
+// Next returns the element of an array that follows the previous one, or the first if that is the zero Place. It is
+// Missing after the last, and if p is no array. Unlike an iterator, it makes no caller's variable escape to the heap.
+func (p Place) Next(previous Place) Place {
+	if p.Kind() != Array {
+		return Place{}
 	}
-	for at := p.at + 1; at < o.values[p.at].after; at = o.values[at].after {
-		if !yield(o.place(at)) {
-			return
+	if o := p.outline; o != nil {
+		at := p.at + 1
+		if previous.at != 0 {
+			at = o.values[previous.at].after
 		}
+		if at == o.values[p.at].after {
+			return Place{}
+		}
+		return o.place(at)
 	}
+	start := afterSeparator(string(p.Value), previous.end)
+	if start >= len(p.Value)-1 {
+		return Place{}
+	}
+	end := valueEnd(string(p.Value), start)
+	return Place{Value: p.Value[start:end], end: end}
 }
 
 // add notes a value that is no array or object, or an empty one. It returns the Outline with which the scanner goes on,

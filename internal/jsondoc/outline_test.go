@@ -41,11 +41,14 @@ func agreeBelow(t *testing.T, got jsondoc.Place, want jsondoc.Value, depth int) 
 		agreeBelow(t, got.Find([]jsondoc.Step{{Name: name}}), want.Member(name), depth-1)
 	}
 	count := 0
-	for element := range got.Elements() {
+	for element := got.Next(jsondoc.Place{}); element.Value != ""; element = got.Next(element) {
 		if count < 10 {
 			agreeBelow(t, element, want.Element(count), 0)
 		}
 		count++
+	}
+	if want.Element(count) != "" {
+		t.Fatalf("%q has more than %d elements", want, count)
 	}
 	for _, index := range []int{0, 1, 2, count} {
 		agreeBelow(t, got.Find([]jsondoc.Step{{Index: index, IsIndex: true}}), want.Element(index), (depth-1)/2)

@@ -24,12 +24,12 @@ func TestWhatIsRoutedAndByWhat(t *testing.T) {
 		`key == "a" || headers["region"] == "eu"`: "key headers.region",
 		`headers["x-id"].startsWith("a" + "b")`:   `headers["x-id"]`,
 		`body == null`:                            "body",
-		`body.a != "a"`:                           "",
+		`body.a != "a"`:                           "body.a",
 		`body.a == body.b`:                        "",
-		`!(body.a == 1)`:                          "",
-		`body.a == 1 || body.b > 1`:               "",
+		`!(body.a == 1)`:                          "body.a",
+		`body.a == 1 || body.b > 1`:               "body.a body.b",
 		`stream == "orders"`:                      "",
-		`body.xs.exists(key, key == "a")`:         "",
+		`body.xs.exists(key, key == "a")`:         "body.xs[*]",
 		``:                                        "",
 	} {
 		r := build(t, match.Config{When: when}).Route(triggers.JSON)

@@ -45,8 +45,8 @@ func TestVarsMatchAndRouteAsLiteralsDo(t *testing.T) {
 		{`body.a == vars.none`, true, []int{3}},
 		{`body.a == vars.limits.t1`, true, []int{4}},
 		{`body.a.startsWith(vars.prefix)`, true, []int{0}},
-		{`vars.limits[body.a] > 1 && has(vars.ids) && !has(vars.other)`, false, []int{0}},
-		{`["x"].exists(vars, vars == body.a)`, false, []int{1}},
+		{`vars.limits[body.a] > 1 && has(vars.ids) && !has(vars.other)`, true, []int{0}},
+		{`["x"].exists(vars, vars == body.a)`, true, []int{1}},
 	}
 	var all []*match.Trigger
 	var routes []route.Route

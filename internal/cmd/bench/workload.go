@@ -19,7 +19,7 @@ const (
 	fewWatched mix = "1% watched"
 	fewLarge   mix = "all watched, 1% fire"
 	allFire    mix = "all fire"
-	// Trigger K wants the Kth ten customers instead, by arithmetic that no route can say.
+	// Trigger K wants the Kth ten customers instead, by arithmetic on two fields, which no route can say.
 	ranges mix = "none routed"
 )
 
@@ -48,7 +48,8 @@ func triggerName(k int) string { return fmt.Sprintf("big-order-%d", k) }
 
 func (w workload) condition(k int) string {
 	if w.Mix == ranges {
-		return fmt.Sprintf(`body.customer.id - %[1]d >= 0 && body.customer.id - %[1]d < 10 && body.amount > 10`, 10*k)
+		return fmt.Sprintf(`body.customer.id - %[1]d.0 + body.id >= body.id && `+
+			`body.customer.id - %[1]d.0 + body.id < body.id + 10.0`, 10*k)
 	}
 	if w.Remainder {
 		return fmt.Sprintf(`body.type == "order.created" && body.tenant == "t%d" && body.id %% 100 == 0`, k)

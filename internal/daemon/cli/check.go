@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/expr"
 	"github.com/triggerd/triggerd/route"
 	"github.com/triggerd/triggerd/triggers"
 )
@@ -36,6 +37,7 @@ func (a *app) checkCommand() *cobra.Command {
 
 func checkReport(path string, c *config.Config) []byte {
 	names, routes := map[string][]string{}, map[string][]route.Route{}
+	selections := map[string]*expr.Selection{}
 	formats := map[string]triggers.Format{}
 	for _, stream := range c.Streams {
 		formats[stream.Name] = stream.Format
@@ -45,6 +47,7 @@ func checkReport(path string, c *config.Config) []byte {
 		if routed, ok := t.Trigger.(triggers.Routed); ok {
 			r = routed.Route(formats[t.Stream])
 		}
+		selections[t.Name] = t.Selection
 		names[t.Stream], routes[t.Stream] = append(names[t.Stream], t.Name), append(routes[t.Stream], r)
 	}
 
@@ -61,7 +64,8 @@ func checkReport(path string, c *config.Config) []byte {
 		for i, name := range names[stream.Name] {
 			switch selectors := index.Selectors(i); {
 			case routes[stream.Name][i].Everything():
-				row(stream.Name, name, "not routed: sees every message")
+				why := selections[name].WhyUnrouted(expr.FormatOf(stream.Format))
+				row(stream.Name, name, strings.TrimSuffix("not routed: sees every message, as "+why, ", as "))
 			case len(selectors) == 0:
 				row(stream.Name, name, "can never match")
 			default:

@@ -62,13 +62,14 @@ streams:
 triggers:
   a: {stream: orders, when: 'body.type == "new" && body.tenant == "a"'}
   b: {stream: orders, when: 'body.type == "new" && body.tenant == "b"'}
-  c: {stream: orders, when: 'body.amount > 5'}
+  c: {stream: orders, when: 'body.amount > body.limit'}
 `)
 	want := `STREAM  TRIGGER  ROUTING
 idle    -        no triggers, so the stream is not read
 orders  a        routed by body.tenant
 orders  b        routed by body.tenant
-orders  c        not routed: sees every message
+orders  c        not routed: sees every message, as body.amount > body.limit does not compare one field, ` +
+		`or a function of one, with constants; add a term such as && body.type == "order"
 
 triggerd.yaml is valid: 2 streams, 3 triggers (2 routed), 0 sinks
 `
