@@ -68,8 +68,8 @@ func (b *broker) Receive(ctx context.Context, limit int, inbox *lease.Inbox[rece
 	return err
 }
 
-// receive makes one request. The first of each round has the stream's own connection. The others borrow one, and so wait
-// no longer than they must: zero would mean the queue's own setting.
+// receive makes one request. The first of each round has the stream's own connection. The others borrow one, and so
+// wait no longer than they must: zero would mean the queue's own setting.
 func (b *broker) receive(ctx context.Context, wanted int, first bool) ([]*delivery, error) {
 	wait := time.Second
 	if first {

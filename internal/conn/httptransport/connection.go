@@ -56,8 +56,8 @@ func (c *connection) repeat(request *http.Request, first error) (*http.Response,
 	return c.RoundTrip(again)
 }
 
-// currentTransport replaces the transport after a renewal. A server may refuse requests on a connection whose client certificate
-// has since expired, and yet keep that connection open.
+// currentTransport replaces the transport after a renewal. A server may refuse requests on a connection whose client
+// certificate has since expired, and yet keep that connection open.
 func (c *connection) currentTransport() *http.Transport {
 	version := tlsfiles.Version(c.secure)
 	c.mu.Lock()
