@@ -28,7 +28,7 @@ type substring struct {
 func newAutomaton(groups []group, first int32, l *links) *automaton {
 	var all []substring
 	for i, g := range groups {
-		for _, text := range g.texts {
+		for _, text := range g.texts() {
 			all = append(all, substring{text, first + int32(i)})
 		}
 	}

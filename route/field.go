@@ -79,9 +79,11 @@ func (f *Field) TextRange(from, before string) Route {
 }
 
 func (f *Field) among(kind kind, texts []string) Route {
-	sorted := slices.Clone(texts)
-	slices.Sort(sorted)
-	return Route{&term{field: f, kind: kind, texts: slices.Compact(sorted)}}
+	t := &term{field: f, kind: kind}
+	t.texts = append(t.only[:0], texts...)
+	slices.Sort(t.texts)
+	t.texts = slices.Compact(t.texts)
+	return Route{t}
 }
 
 // Values collects what a [Field] reads from one message. Its memory is reused for the next.

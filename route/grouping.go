@@ -20,15 +20,23 @@ type draftKey struct {
 // A draft becomes a lookup, and each of its groups a bucket.
 type draft struct {
 	draftKey
-	groups  []group
-	groupOf map[test]int32
+	groups []group
+	byText map[string]int32 // positions in groups
+	byTest map[test]int32
 }
 
 // A group is the routes that are listed under one text of a list, or under a whole term.
 type group struct {
 	term  *term
-	texts []string // those of a list that lead here
+	text  int // its position in the term's texts, or -1 for the whole term
 	items []item
+}
+
+func (g *group) texts() []string {
+	if g.text < 0 {
+		return g.term.texts
+	}
+	return g.term.texts[g.text : g.text+1]
 }
 
 func (g *grouping) cheapest(nodes []node) int {
@@ -126,24 +134,25 @@ func (g *grouping) listTerm(it item, t *term) {
 		if g.draftOf == nil {
 			g.draftOf = map[draftKey]*draft{}
 		}
-		d = &draft{draftKey: key, groupOf: map[test]int32{}}
+		d = &draft{draftKey: key, byText: map[string]int32{}, byTest: map[test]int32{}}
 		g.draftOf[key], g.drafts = d, append(g.drafts, d)
 	}
 	if !t.isList() || t.isWide() || len(t.texts) == 0 {
-		d.add(it, t.test(), t, t.texts)
+		addToGroup(d, d.byTest, t.test(), group{term: t, text: -1}, it)
 		return
 	}
 	for i, text := range t.texts {
-		d.add(it.times(len(t.texts)), test{text: text}, t, t.texts[i:i+1])
+		addToGroup(d, d.byText, text, group{term: t, text: i}, it.times(len(t.texts)))
 	}
 }
 
-func (d *draft) add(it item, key test, t *term, texts []string) {
-	at, known := d.groupOf[key]
+// addToGroup puts a route in the group that has a key, which is fresh if there is none yet.
+func addToGroup[Key comparable](d *draft, positions map[Key]int32, key Key, fresh group, it item) {
+	at, known := positions[key]
 	if !known {
 		at = int32(len(d.groups))
-		d.groupOf[key] = at
-		d.groups = append(d.groups, group{term: t, texts: texts})
+		positions[key] = at
+		d.groups = append(d.groups, fresh)
 	}
 	d.groups[at].items = append(d.groups[at].items, it)
 }
@@ -152,7 +161,7 @@ func (d *draft) add(it item, key test, t *term, texts []string) {
 func (d *draft) finder(first int32, l *links) finder {
 	keys := 0
 	for _, g := range d.groups {
-		keys += len(g.texts)
+		keys += len(g.texts())
 	}
 	switch {
 	case d.kind == numberRange:
@@ -182,7 +191,7 @@ type listedTerm struct {
 func newTermList(groups []group, first int32, l *links) termList {
 	terms := make(termList, len(groups))
 	for i, g := range groups {
-		terms[i] = listedTerm{term{kind: g.term.kind, texts: g.texts}, l.prepend(first+int32(i), 0)}
+		terms[i] = listedTerm{term{kind: g.term.kind, texts: g.texts()}, l.prepend(first+int32(i), 0)}
 	}
 	return terms
 }

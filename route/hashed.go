@@ -20,7 +20,7 @@ type hashed struct {
 func newHashed(kind kind, groups []group, keys int, first int32, l *links) *hashed {
 	h := &hashed{kind: kind, lists: make(map[uint64]int32, keys), filter: newFilter(keys)}
 	for i, g := range groups {
-		for _, text := range g.texts {
+		for _, text := range g.texts() {
 			hash := maphash.String(seed, text)
 			h.lists[hash] = l.prepend(first+int32(i), h.lists[hash])
 			h.filter.add(hash)

@@ -50,6 +50,7 @@ type node interface {
 type combination struct {
 	isAny    bool
 	children []node
+	few      [3]node // backs children while it can, as only does for a term
 }
 
 func (c *combination) eachTerm(visit func(*term)) {
@@ -103,7 +104,8 @@ func Any(routes ...Route) Route {
 }
 
 func combine(isAny bool, routes []Route) Route {
-	children := make([]node, 0, len(routes))
+	combined := &combination{isAny: isAny}
+	children := combined.few[:0]
 	for _, r := range routes {
 		if c, ok := r.node.(*combination); ok && c.isAny == isAny {
 			children = append(children, c.children...)
@@ -114,7 +116,8 @@ func combine(isAny bool, routes []Route) Route {
 	if len(children) == 1 {
 		return Route{children[0]}
 	}
-	return Route{&combination{isAny, children}}
+	combined.children = children
+	return Route{combined}
 }
 
 // Everything reports whether the route excludes nothing.

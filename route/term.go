@@ -25,8 +25,9 @@ const (
 type term struct {
 	field     *Field
 	kind      kind
-	texts     []string // sorted and without repeats, or the two ends of a textRange
-	low, high float64  // of a numberRange
+	texts     []string  // sorted and without repeats, or the two ends of a textRange
+	low, high float64   // of a numberRange
+	only      [1]string // backs texts if there is one, which leaves the garbage collector an object fewer
 }
 
 func (t *term) eachTerm(visit func(*term)) { visit(t) }
@@ -76,14 +77,14 @@ func (t *term) isList() bool { return t.kind <= hasSuffix || t.kind == contains 
 // isWide reports whether a term has so many texts that the routes which share it should not each go through them.
 func (t *term) isWide() bool { return len(t.texts) > 16 }
 
-// A test is the same for terms of one field and kind that hold the same messages, or for one text of a list.
+// A test is the same for terms of one field and kind that hold the same messages.
 type test struct {
 	text, before string
 	low, high    float64
 	wide         *term
 }
 
-// test stands for the whole of the term.
+// test is not for a list that has from 1 to 16 texts, which are taken one by one.
 func (t *term) test() test {
 	switch {
 	case t.isWide():
@@ -92,8 +93,6 @@ func (t *term) test() test {
 		return test{text: t.texts[0], before: t.texts[1]}
 	case t.kind == except:
 		return test{text: fmt.Sprintf("%q", t.texts)}
-	case t.isList(): // only an empty one is taken whole
-		return test{low: 1}
 	}
 	return test{low: t.low, high: t.high}
 }

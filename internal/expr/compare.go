@@ -56,7 +56,7 @@ func (c *compiler) comparison(e ast.Expr, r relation, left, right ast.Expr) node
 			return newFieldComparison(*field, r, with.value)
 		}
 	}
-	return c.fold(e, &comparison{r, a, b}, a, b)
+	return shared(c.fold(e, &comparison{r, shared(a), b}, a, b))
 }
 
 type comparison struct {
@@ -65,31 +65,16 @@ type comparison struct {
 }
 
 func (n *comparison) eval(f *frame) ref.Val {
-	if order, ok := n.orderOfNumbers(f); ok {
+	before := f.spent
+	if order, ok := n.order(f); ok {
 		return n.relation.holds(order)
 	}
+	f.spent = before
 	left, right := n.left.eval(f), n.right.eval(f)
 	if !failed(left) && !failed(right) && !f.compare(left, right) {
 		return tooCostly
 	}
 	return n.relation.test(left, right, "")
-}
-
-// orderOfNumbers compares the result of arithmetic without making values, which would be allocated. If it cannot, it
-// reports false and has spent no steps.
-func (n *comparison) orderOfNumbers(f *frame) (order int, ok bool) {
-	if !isArithmetic(n.left) {
-		return 0, false
-	}
-	before := f.spent
-	a, leftOK := f.number(n.left)
-	b, rightOK := f.number(n.right)
-	order, ok = a.compare(b)
-	if !leftOK || !rightOK || !ok || !f.afford(0) {
-		f.spent = before
-		return 0, false
-	}
-	return order, true
 }
 
 // A fieldComparison compares a field with a constant. Strings and numbers are compared where they lie.
@@ -187,7 +172,7 @@ func (c *compiler) membership(e, element, container ast.Expr) node {
 	if container.Kind() == ast.ListKind && slices.ContainsFunc(container.AsList().Elements(), c.isNullConstant) {
 		u = inspected
 	}
-	n := &membership{c.compile(element, u), c.compile(container, needed)}
+	n := &membership{shared(c.compile(element, u)), shared(c.compile(container, needed))}
 	c.noteMembership(n, container)
 	field, isField := n.element.(*field)
 	values, isConstant := n.container.(constant)
@@ -200,6 +185,11 @@ func (c *compiler) membership(e, element, container ast.Expr) node {
 type membership struct{ element, container node }
 
 func (n *membership) eval(f *frame) ref.Val {
+	before := f.spent
+	if found, ok := n.search(f); ok {
+		return types.Bool(found)
+	}
+	f.spent = before
 	element, container := n.element.eval(f), n.container.eval(f)
 	if failure := worse(worse(nil, element), container); failure != nil {
 		return failure

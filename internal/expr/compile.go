@@ -226,7 +226,7 @@ func (c *compiler) object(e ast.Expr, u use) node {
 }
 
 func (c *compiler) comprehension(e ast.ComprehensionExpr) node {
-	n := &comprehension{over: c.compile(e.IterRange(), needed), start: c.compile(e.AccuInit(), inspected)}
+	n := &comprehension{over: shared(c.compile(e.IterRange(), needed)), start: c.compile(e.AccuInit(), inspected)}
 	if e.AccuVar() == parser.HiddenAccumulatorName {
 		n.collects = c.typeOf(e.AccuInit()).Kind()
 	}
@@ -237,7 +237,7 @@ func (c *compiler) comprehension(e ast.ComprehensionExpr) node {
 	n.second = c.declare(e.IterVar2())
 	c.loops++
 	before := c.nodes
-	n.proceed, n.step = c.compile(e.LoopCondition(), needed), c.compile(e.LoopStep(), needed)
+	n.proceed, n.step = shared(c.compile(e.LoopCondition(), needed)), c.compile(e.LoopStep(), needed)
 	n.steps = c.nodes - before
 	c.loops--
 	c.locals = c.locals[:outer]

@@ -24,6 +24,7 @@ const (
 	constantSteps = 500_000
 
 	callSteps        = 2
+	rewriteFactor    = 3 // for a function that writes its argument out anew
 	textBytesPerStep = 16
 	jsonBytesPerStep = 4
 )
@@ -238,7 +239,7 @@ func priceOf(name string, arity int) price {
 		return plus(func(weight int64, args []ref.Val) int64 { return weight * min(1+wholeOf(args[arity-1]), 256) })
 	case "charAt", "substring", "lowerAscii", "upperAscii", "reverse", "strings.quote", "json.encode", "json.parse",
 		"url.decode", "url.encode":
-		return times(3)
+		return times(rewriteFactor)
 	case "hash":
 		return plus(func(weight int64, _ []ref.Val) int64 { return 8 + weight })
 	case "format":

@@ -339,6 +339,11 @@ type comprehension struct {
 }
 
 func (n *comprehension) eval(f *frame) ref.Val {
+	before := f.spent
+	if n.findsElement(f) {
+		return types.True
+	}
+	f.spent = before
 	over := n.over.eval(f)
 	if failed(over) {
 		return over

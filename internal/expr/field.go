@@ -164,12 +164,18 @@ func (p *path) raw(f *frame) (jsondoc.Value, bool) {
 	if p.variable == eventVariable && len(p.steps) > 0 && !p.isEventTime() {
 		return f.events[0].Find(p.steps), true
 	}
+	place, ok := p.place(f)
+	return place.Value, ok
+}
+
+// place is raw for a path in a body.
+func (p *path) place(f *frame) (jsondoc.Place, bool) {
 	if !p.variable.isBody() || f.Format != JSON {
-		return "", false
+		return jsondoc.Place{}, false
 	}
 	m := p.holder(f.Message)
 	place, err := f.Outline.Find(m, m.Body, p.steps)
-	return place.Value, err == nil
+	return place, err == nil
 }
 
 // text returns the value at the path if that is a string, without copying it.

@@ -1,6 +1,7 @@
 package expr
 
 import (
+	"fmt"
 	"math"
 	"time"
 
@@ -99,5 +100,6 @@ func (i interval) route() route.Route {
 	if i.isText {
 		return i.field.TextRange(i.from, i.before)
 	}
-	return i.field.Between(i.low, i.high)
+	key := fmt.Appendf(nil, "%p %x %x", i.field, math.Float64bits(i.low), math.Float64bits(i.high))
+	return knownRoutes.share(key, i.field.Between(i.low, i.high))
 }

@@ -73,6 +73,14 @@ func folded(c rune) rune {
 	return least
 }
 
+// appendFolded writes U+FFFD for a byte that is no UTF-8, which is what a pattern takes it for.
+func appendFolded(out []byte, text string) []byte {
+	for _, c := range text {
+		out = utf8.AppendRune(out, folded(c))
+	}
+	return out
+}
+
 const (
 	maxClassSize = 10
 	// maxProduct bounds the literals that come of one choice following another, and maxLiterals all of them.
@@ -164,7 +172,7 @@ func (r literalRouter) spellings(texts ...string) (choices []literal) {
 			return nil
 		}
 		if r.folds {
-			text = strings.Map(folded, text)
+			text = string(appendFolded(nil, text))
 		}
 		choices = append(choices, literal{text: text})
 	}

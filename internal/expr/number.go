@@ -199,38 +199,6 @@ func (n *arithmetic) combine(a, b number) (number, bool) {
 	return result, fits && result.inRange()
 }
 
-func isArithmetic(n node) bool {
-	if checked, ok := n.(*nonNull); ok {
-		n = checked.value
-	}
-	_, ok := n.(*arithmetic)
-	return ok
-}
-
-// number is eval for arithmetic on fields and constants, and takes the same steps. It reports false for any other node,
-// and for any result but a number.
-func (f *frame) number(n node) (number, bool) {
-	switch n := n.(type) {
-	case constant:
-		return numberOf(n.value)
-	case *nonNull:
-		return f.number(n.value)
-	case *field:
-		if raw, _ := n.raw(f); raw.Kind() == jsondoc.Number && f.afford(1) {
-			return parseNumber(raw), true
-		}
-	case *arithmetic:
-		a, ok := f.number(n.left)
-		if !ok || n.whole {
-			break
-		}
-		if b, ok := f.number(n.right); ok {
-			return n.combine(a, b)
-		}
-	}
-	return number{}, false
-}
-
 // combineOthers copies two lists into one. The library would chain them, and a long chain is slow at every use.
 func (n *arithmetic) combineOthers(f *frame, left, right ref.Val) ref.Val {
 	if !failed(left) && !failed(right) && (!f.take(left) || !f.take(right)) {

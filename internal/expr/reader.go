@@ -6,8 +6,6 @@ import (
 	"math"
 	"math/bits"
 	"strconv"
-	"unicode"
-	"unicode/utf8"
 
 	"cel.dev/cel-go/common/types"
 	"cel.dev/cel-go/common/types/ref"
@@ -308,29 +306,13 @@ func (r *reader) addText(text string, out *route.Values) {
 		out.SetUnreadable()
 	case int64(len(text))/textBytesPerStep >= r.heaviest:
 		out.SetUnreadable()
-	case r.letters != "" || r.purpose == forFoldedText:
-		r.addInOneCase(text, out)
+	case r.purpose == forFoldedText: // which makes any change of case before it moot
+		out.AddBytes(appendFolded(make([]byte, 0, 256), text))
+	case r.letters != "":
+		out.AddBytes(appendInOneCase(make([]byte, 0, 256), text, r.letters))
 	case r.purpose == forEquality:
 		out.AddText(textKey(text))
 	default:
 		out.AddText(text)
 	}
-}
-
-// addInOneCase replaces a byte that is no UTF-8 with U+FFFD, as lowerAscii and a pattern both do.
-func (r *reader) addInOneCase(text string, out *route.Values) {
-	changed := make([]byte, 0, 256)
-	for _, c := range text {
-		switch {
-		case r.purpose == forFoldedText:
-			c = folded(c)
-		case c >= utf8.RuneSelf:
-		case r.letters == "lowerAscii":
-			c = unicode.ToLower(c)
-		default:
-			c = unicode.ToUpper(c)
-		}
-		changed = utf8.AppendRune(changed, c)
-	}
-	out.AddBytes(changed)
 }

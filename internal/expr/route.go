@@ -165,6 +165,8 @@ func (r router) comparandOf(n node, want types.Bool) (c comparand, ok bool) {
 	return c, ok
 }
 
+// knownRoutes has terms, as many triggers have one in common. Its keys have the address of the term's field, which the
+// term keeps from being used again.
 var knownRoutes cache[route.Route]
 
 func (r router) comparison(n node, want types.Bool) route.Route {
@@ -231,14 +233,14 @@ func (r router) equality(s subject, values []ref.Val, want types.Bool) route.Rou
 		return route.Route{}
 	case !bool(want):
 		return f.Except(keys...)
-	case len(keys) == 1: // Many triggers have such a term in common. The route keeps f, so no other has its address.
-		return knownRoutes.share(fmt.Appendf(nil, "%p %s", f, keys[0]), f.Equals(keys[0]))
+	case len(keys) == 1:
+		return knownRoutes.share(fmt.Appendf(nil, "%p=%s", f, keys[0]), f.Equals(keys[0]))
 	}
 	return f.Equals(keys...)
 }
 
-// A sharedRoute keeps its list, so that no other gets the address by which the route is found.
-type sharedRoute struct {
+// A listRoute keeps its list, so that no other gets the address by which the route is found.
+type listRoute struct {
 	route route.Route
 	list  any
 }
@@ -250,17 +252,17 @@ func (r router) sharedFor(operand node, list any, length int, want types.Bool, v
 	if !ok {
 		return route.Route{}
 	}
-	return r.shared(s, list, length, want, func() route.Route { return r.equality(s, values(), want) })
+	return r.sharedRoute(s, list, length, want, func() route.Route { return r.equality(s, values(), want) })
 }
 
-func (r router) shared(s subject, list any, length int, want types.Bool, derive func() route.Route) route.Route {
+func (r router) sharedRoute(s subject, list any, length int, want types.Bool, derive func() route.Route) route.Route {
 	if r.vars == nil || length < indexFromEntries {
 		return derive()
 	}
 	key := fmt.Appendf(s.appendKey(nil), " %p %t %d %d %d", list, want, r.format, r.maxSteps, r.roundSteps())
 	known := r.vars.routes.get(key)
 	if known == nil {
-		known = &sharedRoute{derive(), list}
+		known = &listRoute{derive(), list}
 		r.vars.routes.put(key, known)
 	}
 	return known.route
@@ -337,7 +339,7 @@ func (r router) set(list, constants node, all bool) route.Route {
 	if slices.ContainsFunc(values, mayBeRounded) {
 		return route.Route{}
 	}
-	return r.shared(s, wanted, len(values), true, func() route.Route { return r.equality(s, values, true) })
+	return r.sharedRoute(s, wanted, len(values), true, func() route.Route { return r.equality(s, values, true) })
 }
 
 // mayBeRounded reports whether the library, which rounds an integer to compare it with a double, could take another

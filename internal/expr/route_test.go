@@ -144,6 +144,7 @@ func TestAValueTooLargeForItsTermIsInTheRouteAndRejected(t *testing.T) {
 // ordinaryShapes give the condition of trigger K. Trigger 7 of each matches ordinaryBody.
 var ordinaryShapes = []string{
 	`body.tenant == "tK" && body.id % 100 == 0`,
+	`body.type == "order" && body.tenant == "tK" && body.amount > 10`,
 	`body.amount >= K0 && body.amount < K0 + 10`,
 	`body.path.endsWith(".xK")`,
 	`body.path.contains("/K/")`,
@@ -153,12 +154,12 @@ var ordinaryShapes = []string{
 	`body.items.exists(i, i.sku == "sK")`,
 }
 
-const ordinaryBody = `{"id":123400,"tenant":"t7","amount":75,"path":"/d/7/report.x7","email":"U7@Example.com",` +
-	`"tags":["new","g7"],"items":[{"sku":"other","n":1},{"sku":"s7","n":2}]}`
+const ordinaryBody = `{"id":123400,"type":"order","tenant":"t7","amount":75,"path":"/d/7/report.x7",` +
+	`"email":"U7@Example.com","tags":["new","g7"],"items":[{"sku":"other","n":1},{"sku":"s7","n":2}]}`
 
 func numbered(shape string, k int) string { return strings.ReplaceAll(shape, "K", fmt.Sprint(k)) }
 
-func TestOrdinaryConditionsHaveOneCandidateAndItIsFoundWithNoAllocation(t *testing.T) {
+func TestOrdinaryConditionsHaveOneCandidateAndItCostsNoAllocation(t *testing.T) {
 	for _, shape := range ordinaryShapes {
 		entries := make([]route.Entry, 50)
 		for k := range entries {
@@ -178,6 +179,12 @@ func TestOrdinaryConditionsHaveOneCandidateAndItIsFoundWithNoAllocation(t *testi
 			if !slices.Equal(ids, []int{7}) || allocations > 0 || !table.Concurrent() {
 				t.Errorf("%s: got %v with %v allocations", shape, ids, allocations)
 			}
+		}
+		candidate, matches := condition(t, numbered(shape, 7), nil), false
+		// The mean is rounded down, which allows for the frames that a pool drops under the race detector.
+		allocations := testing.AllocsPerRun(200, func() { matches, _ = candidate.Matches(in) })
+		if allocations > 0 || !matches {
+			t.Errorf("%s gives %t with %v allocations", shape, matches, allocations)
 		}
 	}
 }

@@ -1,7 +1,6 @@
 package expr
 
 import (
-	"fmt"
 	"math"
 	"slices"
 	"strconv"
@@ -80,10 +79,10 @@ func (r router) partialSubject(n node) (subject, bool) {
 		s.otherwise, s.optional, s.nullIsMissing = otherwise, false, false
 		return s, ok
 	case *call:
-		if name := n.function.name; name == "lowerAscii" || name == "upperAscii" {
+		if changesCase(n) {
 			s, ok := r.plainSubject(n.args[0])
 			ok = ok && s.letters == "" && !s.presence && s.nullIsMissing
-			s.letters = name
+			s.letters = n.function.name
 			return s, ok
 		}
 	}
@@ -199,12 +198,4 @@ func (s subject) appendKey(key []byte) []byte {
 		key = append(key, s.formula.key...)
 	}
 	return key
-}
-
-// appendConstantKey writes a large constant as its address. Whatever is found by the key must keep the constant.
-func appendConstantKey(key []byte, v ref.Val) []byte {
-	if isBrief(v) {
-		return fmt.Appendf(key, "%T(%q)", v, types.Format(v))
-	}
-	return fmt.Appendf(key, "%p", v)
 }

@@ -42,7 +42,7 @@ type varTable struct {
 	values      *object
 	digests     map[string]uint64
 	memberships cache[*fieldMembership]
-	routes      cache[*sharedRoute]
+	routes      cache[*listRoute]
 }
 
 var varName = regexp.MustCompile(`^[A-Za-z]\w*$`)
