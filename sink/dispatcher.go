@@ -14,6 +14,7 @@ import (
 	"github.com/triggerd/triggerd/internal/contain"
 	"github.com/triggerd/triggerd/internal/holds"
 	"github.com/triggerd/triggerd/internal/retry"
+	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/internal/sqlstore/sinkcursors"
 	"github.com/triggerd/triggerd/persist"
 )
@@ -33,6 +34,8 @@ type Dispatcher struct {
 	config    Config
 	followers []*follower
 	holds     *holds.Board
+	watcher   *sqlstore.Watcher // nil for a store of the user's own
+	woken     chan struct{}
 	aborted   context.Context
 	abort     context.CancelFunc
 	started   atomic.Bool
@@ -45,7 +48,10 @@ func NewDispatcher(ctx context.Context, config Config) (*Dispatcher, error) {
 	if err := config.validate(); err != nil {
 		return nil, err
 	}
-	d := &Dispatcher{config: config.withDefaults(), holds: holds.NewBoard(config.Store, holds.Sinks)}
+	d := &Dispatcher{
+		config: config.withDefaults(), holds: holds.NewBoard(config.Store, holds.Sinks),
+		watcher: sqlstore.WatcherOf(config.Store), woken: make(chan struct{}, 1),
+	}
 	d.aborted, d.abort = context.WithCancel(context.Background())
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
@@ -74,7 +80,7 @@ func NewDispatcher(ctx context.Context, config Config) (*Dispatcher, error) {
 func (d *Dispatcher) SetTriggers(sink string, triggers []string) error {
 	f, err := d.follower(sink)
 	if err == nil {
-		f.triggers.Store(&triggers)
+		f.triggers.Store(newTriggerList(triggers))
 	}
 	return err
 }
@@ -82,14 +88,6 @@ func (d *Dispatcher) SetTriggers(sink string, triggers []string) error {
 // Abort ends the run without finishing the deliveries under way or saving the cursors, as when another process has
 // taken over. It does not wait.
 func (d *Dispatcher) Abort() { d.abort() }
-
-// Wake says that events have been stored; call it from the writer's OnCommit. Without it they are found within a
-// second.
-func (d *Dispatcher) Wake() {
-	for _, f := range d.followers {
-		chans.Signal(f.wake)
-	}
-}
 
 // Run delivers until ctx ends. It then starts nothing new, lets the deliveries under way finish within the shutdown
 // timeout, saves the cursors and closes the sinks. Whatever was not finished is delivered by the next run.
@@ -106,6 +104,9 @@ func (d *Dispatcher) Run(ctx context.Context) error {
 
 	var delivering, saving sync.WaitGroup
 	saving.Go(func() { d.keepRefreshing(ctx) })
+	if len(d.followers) > fewSinks {
+		saving.Go(func() { d.wakeConcerned(ctx) })
+	}
 	for _, f := range d.followers {
 		delivering.Go(func() { f.run(ctx, deliveryCtx) })
 		saving.Go(func() { f.keepSaving(deliveryCtx) })
@@ -159,9 +160,7 @@ func (d *Dispatcher) close(ctx context.Context) error {
 }
 
 func (d *Dispatcher) onCommit(commit persist.Commit) {
-	if len(commit.Batch.Events) > 0 {
-		d.Wake()
-	}
+	d.WakeFor(commit.Batch.Events)
 	if d.config.OnCommit != nil {
 		d.config.OnCommit(commit)
 	}
@@ -195,7 +194,7 @@ func (d *Dispatcher) WaitUntilIdle(ctx context.Context) error {
 		f.window.setFlushing(true)
 		defer f.window.setFlushing(false)
 	}
-	d.Wake()
+	d.wakeAll()
 	idleAt, storeWasUp := persist.Cursor(-1), time.Now()
 	for len(d.followers) > 0 {
 		reading, cancel := context.WithTimeout(ctx, storeTimeout)

@@ -20,8 +20,6 @@ const (
 	storeTimeout = 30 * time.Second
 	// pollPeriod finds what no Wake announces: other processes' events, and requests to retry dead letters.
 	pollPeriod = time.Second
-	// scanSpan bounds the events that one query looks through, for a sink that gets few of them.
-	scanSpan = 200_000
 	// A cursor is saved at most this often after deliveries, and this often while it only passes others' events.
 	saveAfterWork = 100 * time.Millisecond
 	saveWhenIdle  = 5 * time.Second
@@ -38,9 +36,10 @@ type follower struct {
 	window     *window
 	limiter    *rate.Limiter // nil for no limit
 	wake       chan struct{}
+	handed     chan handover
 	moved      chan struct{} // signalled when deliveries finish
 
-	triggers  atomic.Pointer[[]string]
+	triggers  atomic.Pointer[triggerList]
 	start     persist.Cursor // the cursor when the dispatcher was made
 	rollbacks atomic.Int64   // the store's count when the window began to fill
 
@@ -49,6 +48,7 @@ type follower struct {
 
 	// Only the goroutine that reads the store uses these.
 	counted      persist.Cursor // unread counts the events from the window's end up to here
+	busy         bool           // events have come since the last poll
 	retriesDueAt time.Time
 	lookahead    lookahead
 
@@ -67,12 +67,13 @@ func newFollower(d *Dispatcher, name string, target Target, start persist.Cursor
 	f := &follower{
 		Target: target.withDefaults(), name: name, dispatcher: d, store: d.config.Store, saved: start, start: start,
 		log: d.config.Logger.With("sink", name), wake: make(chan struct{}, 1), moved: make(chan struct{}, 1),
+		handed: make(chan handover, maxHandovers),
 	}
 	if f.Rate > 0 {
 		f.BatchSize = int(min(float64(f.BatchSize), math.Ceil(f.Rate)))
 		f.limiter = rate.NewLimiter(rate.Limit(f.Rate), f.BatchSize)
 	}
-	f.triggers.Store(&target.Triggers)
+	f.triggers.Store(newTriggerList(target.Triggers))
 	f.lookahead.backoff = retry.New(f.Backoff, f.MaxBackoff)
 	f.window = newWindow(&f.Target, start)
 	return f
@@ -113,31 +114,33 @@ func (f *follower) read(ctx context.Context) {
 			continue
 		}
 		backoff.Reset()
-		if more {
-			continue
+		if !more {
+			f.await(ctx, poll.C)
 		}
-		var room <-chan struct{}
-		wake := f.wake
-		if state := f.window.state(); state.full {
-			room, wake = f.window.room, nil
-		}
-		f.await(ctx, wake, room, poll.C)
 	}
 }
 
 // await returns when there may be something to read: after a wake, a poll, or room in a window that was full.
-func (f *follower) await(ctx context.Context, wake, room <-chan struct{}, poll <-chan time.Time) {
-	for {
+func (f *follower) await(ctx context.Context, poll <-chan time.Time) {
+	var room <-chan struct{}
+	wake, handed := f.wake, f.handed
+	if f.window.state().full {
+		room, wake, handed = f.window.room, nil, nil
+	}
+	for keepWaiting := true; keepWaiting; {
 		select {
 		case <-room:
-			if f.window.state().full {
-				continue
-			}
-		case <-wake:
+			keepWaiting = f.window.state().full
+		case h := <-handed:
+			keepWaiting = f.take(h)
 		case <-poll:
+			// The budget can change whether the window is full, and so which of these channels to wait on.
+			keepWaiting = f.skipPoll(ctx) && f.window.state().full == (room != nil)
+		case <-wake:
+			return
 		case <-ctx.Done():
+			return
 		}
-		return
 	}
 }
 
@@ -152,7 +155,7 @@ func (f *follower) readSome(ctx context.Context) (more bool, err error) {
 		return f.rewind(ctx)
 	}
 	state := f.window.state()
-	query := persist.FeedQuery{Sink: f.name, Triggers: *f.triggers.Load(), After: state.read, MaxBytes: state.pageBytes}
+	query := persist.FeedQuery{Sink: f.name, After: state.read, MaxBytes: state.pageBytes}
 	if state.full {
 		if err := f.findProbes(ctx, query, last); err != nil {
 			return false, err
@@ -168,7 +171,7 @@ func (f *follower) readSome(ctx context.Context) (more bool, err error) {
 		return false, nil
 	}
 
-	if query.Through, err = f.spanEnd(ctx, state.read, last); err != nil {
+	if err := f.bound(ctx, &query, last); err != nil {
 		return false, err
 	}
 	page, err := f.store.Feed(ctx, query)
@@ -176,30 +179,25 @@ func (f *follower) readSome(ctx context.Context) (more bool, err error) {
 		return false, err
 	}
 	read := query.Through
+	if len(page) > 0 {
+		read = page[len(page)-1].Cursor
+	}
+	f.addPage(page, read)
+	return read < last || f.window.state().full, nil
+}
+
+// addPage adds the sink's next events to the window. It has no others up to read.
+func (f *follower) addPage(page []persist.Event, read persist.Cursor) {
 	for i := range page {
-		read = page[i].Cursor
-		if read <= f.counted {
+		if page[i].Cursor <= f.counted {
 			f.unread.Add(-1)
 		}
 	}
 	if read >= f.counted {
 		f.unread.Store(0)
 	}
+	f.busy = f.busy || len(page) > 0
 	f.window.add(page, read)
-	return read < last || f.window.state().full, nil
-}
-
-// spanEnd returns where a query that begins after a cursor should stop. A store skips millions of cursors when its
-// server restarts, so a long way is not taken a span at a time until it is known to have events.
-func (f *follower) spanEnd(ctx context.Context, after, last persist.Cursor) (persist.Cursor, error) {
-	if last-after > 5*scanSpan {
-		next, err := f.store.Events(ctx, persist.Query{After: after, Limit: 1})
-		if err != nil || len(next) == 0 {
-			return last, err
-		}
-		after = next[0].Cursor - 1
-	}
-	return min(last, after+scanSpan), nil
 }
 
 func (f *follower) countUnread(ctx context.Context, query persist.FeedQuery, last persist.Cursor) (bool, error) {
@@ -207,8 +205,7 @@ func (f *follower) countUnread(ctx context.Context, query persist.FeedQuery, las
 	if query.After >= last {
 		return !f.window.state().full, nil
 	}
-	var err error
-	if query.Through, err = f.spanEnd(ctx, query.After, last); err != nil {
+	if err := f.bound(ctx, &query, last); err != nil {
 		return false, err
 	}
 	count, err := f.store.CountFeed(ctx, query)
@@ -223,7 +220,7 @@ func (f *follower) countUnread(ctx context.Context, query persist.FeedQuery, las
 // readRetries adds a page of the dead letters that wait for another try. None may be in the window.
 func (f *follower) readRetries(ctx context.Context, maxBytes int) error {
 	asked := f.retriesAsked.Load()
-	if asked == f.retriesClear.Load() && time.Now().Before(f.retriesDueAt) {
+	if asked == f.retriesClear.Load() && (time.Now().Before(f.retriesDueAt) || !f.mayHaveRetries(ctx)) {
 		return nil
 	}
 	letters, err := f.store.DeadLetters(ctx, persist.Query{Sink: f.name, Retry: true, MaxBytes: maxBytes})
@@ -233,6 +230,7 @@ func (f *follower) readRetries(ctx context.Context, maxBytes int) error {
 	if len(letters) == 0 {
 		f.retriesDueAt = time.Now().Add(pollPeriod / 2)
 		f.retriesClear.Store(asked)
+		f.dispatcher.watcher.ForgetMarked()
 	}
 	events := make([]persist.Event, len(letters))
 	for i, letter := range letters {
@@ -250,6 +248,7 @@ func (f *follower) keepSaving(ctx context.Context) {
 		select {
 		case <-f.moved:
 		case <-idle.C:
+			f.awaitTurnToSave(ctx)
 		case <-ctx.Done():
 			return
 		}
@@ -258,6 +257,25 @@ func (f *follower) keepSaving(ctx context.Context) {
 			_ = retry.Sleep(ctx, saveWhenIdle) // the loop notices if ctx has ended
 		}
 		_ = retry.Sleep(ctx, saveAfterWork)
+	}
+}
+
+// awaitTurnToSave paces the saves of cursors that have only passed others' events. Each costs a sync of the disk, and
+// every idle sink has one to make whenever any event has been stored. A delivery ends the wait.
+func (f *follower) awaitTurnToSave(ctx context.Context) {
+	f.saveMu.Lock()
+	moved := f.window.state().passed > f.saved
+	f.saveMu.Unlock()
+	if !moved || f.dispatcher.watcher == nil {
+		return
+	}
+	turn := f.dispatcher.watcher.IdleSaves.Reserve()
+	select {
+	case <-time.After(turn.Delay()):
+	case <-f.moved:
+		turn.Cancel()
+	case <-ctx.Done():
+		turn.Cancel()
 	}
 }
 

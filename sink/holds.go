@@ -50,7 +50,10 @@ func (d *Dispatcher) Refresh(ctx context.Context) error {
 
 func (d *Dispatcher) keepRefreshing(ctx context.Context) {
 	for retry.Sleep(ctx, pollPeriod) == nil {
-		_ = d.Refresh(ctx) // each sink's reader reports an outage
+		_, _ = d.holds.Poll(ctx) // each sink's reader reports an outage
+		for _, f := range d.followers {
+			f.followHold()
+		}
 	}
 }
 

@@ -46,8 +46,7 @@ func (f *follower) findProbes(ctx context.Context, query persist.FeedQuery, last
 	// Keys are kept as hashes, to bound the memory. A collision only passes over an event that could have gone.
 	seed, seen := maphash.MakeSeed(), map[uint64]bool{}
 	for began, searched := time.Now(), 0; query.After < last && searched < scanSpan && time.Since(began) < searchTime; {
-		var err error
-		if query.Through, err = f.spanEnd(ctx, query.After, last); err != nil {
+		if err := f.bound(ctx, &query, last); err != nil {
 			return err
 		}
 		page, err := f.store.Feed(ctx, query)

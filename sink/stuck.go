@@ -42,7 +42,7 @@ func (d *Dispatcher) DeadLetter(ctx context.Context, sink string, events ...pers
 	}
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
-	return giveup.Ask(ctx, f.store, sink, *f.triggers.Load(), events)
+	return giveup.Ask(ctx, f.store, sink, f.triggers.Load().names, events)
 }
 
 // stuck lists the oldest events that have been failing for some time, and counts all that are failing.

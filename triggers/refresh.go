@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/chans"
+	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/persist"
 )
 
@@ -63,23 +64,28 @@ func newRefresher(env *environment, registry *registry) *refresher {
 func (r *refresher) run(ctx context.Context) {
 	tick := time.NewTicker(refreshPeriod)
 	defer tick.Stop()
+	watcher := sqlstore.WatcherOf(r.env.config.Store)
 	for {
 		select {
 		case <-tick.C:
+			_ = r.refreshThrough(ctx, watcher) // The status shows the error.
 		case <-r.env.quarantined:
+			_ = r.refresh(ctx)
 		case <-ctx.Done():
 			return
 		}
-		_ = r.refresh(ctx) // The status shows the error.
 	}
 }
 
-func (r *refresher) refresh(ctx context.Context) error {
+func (r *refresher) refresh(ctx context.Context) error { return r.refreshThrough(ctx, nil) }
+
+// refreshThrough shares its queries with the process's other runners, unless watcher is nil.
+func (r *refresher) refreshThrough(ctx context.Context, watcher *sqlstore.Watcher) error {
 	if err := r.lock.Lock(ctx); err != nil {
 		return err
 	}
 	defer r.lock.Unlock()
-	changed, err := r.read(ctx)
+	changed, err := r.read(ctx, watcher)
 	r.registry.sync(changed)
 	if ctx.Err() == nil {
 		r.env.store.noteRead(err)
@@ -89,18 +95,26 @@ func (r *refresher) refresh(ctx context.Context) error {
 
 // read returns the triggers whose holds may have changed, and those with parked messages. After an error it returns the
 // ones that it has found so far.
-func (r *refresher) read(ctx context.Context) (changed []string, err error) {
-	if err := r.checkRollback(ctx); err != nil {
+func (r *refresher) read(ctx context.Context, watcher *sqlstore.Watcher) (changed []string, err error) {
+	if err := r.checkRollback(ctx, watcher); err != nil {
 		return nil, err
 	}
-	changed, err = r.env.holds.Sync(ctx)
+	syncHolds := r.env.holds.Sync
+	if watcher != nil {
+		syncHolds = r.env.holds.Poll
+	}
+	changed, err = syncHolds(ctx)
 	if err != nil || !r.env.canPark() {
 		return changed, err
 	}
 	ctx, cancel := context.WithTimeout(ctx, readTimeout)
 	defer cancel()
 	noteCounts := r.beginParkedCount(ctx)
-	counts, err := r.env.parking.Store.CountParked(ctx)
+	countParked := r.env.parking.Store.CountParked
+	if watcher != nil {
+		countParked = watcher.Parked
+	}
+	counts, err := countParked(ctx)
 	if err != nil {
 		return changed, err
 	}
@@ -111,14 +125,18 @@ func (r *refresher) read(ctx context.Context) (changed []string, err error) {
 
 // checkRollback notices a store that has lost commits, as after a failover to a replica. What the runner has in memory
 // is then ahead of the store, and must be read again.
-func (r *refresher) checkRollback(ctx context.Context) error {
+func (r *refresher) checkRollback(ctx context.Context, watcher *sqlstore.Watcher) error {
 	store, ok := r.env.config.Store.(persist.RollbackCounter)
 	if !ok {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, readTimeout)
 	defer cancel()
-	if err := store.Ping(ctx); err != nil {
+	ping := store.Ping
+	if watcher != nil {
+		ping = watcher.Ping
+	}
+	if err := ping(ctx); err != nil {
 		return err
 	}
 	before := r.rollbacks

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/chans"
+	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/persist"
 )
 
@@ -31,6 +32,9 @@ const storeTimeout = 10 * time.Second
 type Board struct {
 	store persist.Settings // nil if the holds are only in memory
 	kind  Kind
+	// watcher is nil unless the store is a built-in one. polled is its revision before the last Poll that read the store.
+	watcher *sqlstore.Watcher
+	polled  atomic.Int64
 
 	// syncing is held while the store is being used, so that an older read cannot undo a newer write. It guards after and
 	// rollbacks, and is taken before mu.
@@ -48,7 +52,7 @@ type Board struct {
 // NewBoard returns a board that has read nothing yet. store may be nil.
 func NewBoard(store persist.Settings, kind Kind) *Board {
 	return &Board{
-		store: store, kind: kind, syncing: chans.NewMutex(),
+		store: store, kind: kind, watcher: sqlstore.WatcherOf(store), syncing: chans.NewMutex(),
 		holds: map[string]persist.Hold{}, unsaved: map[string]persist.Hold{},
 	}
 }
@@ -128,6 +132,28 @@ func (b *Board) Sync(ctx context.Context) (changed []string, err error) {
 		}
 		return nil
 	})
+	return changed, err
+}
+
+// Poll is Sync for a caller that does so each second, and can wait a moment longer for a change. While no setting
+// changes, the polls of all the boards of a process share one query.
+func (b *Board) Poll(ctx context.Context) (changed []string, err error) {
+	if b.watcher == nil || b.outdated.Load() {
+		return b.Sync(ctx)
+	}
+	reading, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
+	position, err := b.watcher.Position(reading)
+	if err != nil {
+		return nil, err
+	}
+	revision := position[3] // A rollback changes it too.
+	if revision == b.polled.Load() {
+		return nil, b.Save(ctx)
+	}
+	if changed, err = b.Sync(ctx); err == nil {
+		b.polled.Store(revision)
+	}
 	return changed, err
 }
 

@@ -13,8 +13,8 @@ import (
 
 var earliest, latest = time.Time{}, time.Date(9999, 12, 31, 23, 59, 59, 999_999_000, time.UTC)
 
-// clamp returns the nearest time that both databases and RFC 3339 can hold.
-func clamp(t time.Time) time.Time {
+// Clamp returns the nearest time that both databases and RFC 3339 can hold.
+func Clamp(t time.Time) time.Time {
 	switch {
 	case t.Before(earliest):
 		return earliest

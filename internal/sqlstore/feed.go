@@ -46,39 +46,48 @@ func (s Store) feedFilter(q persist.FeedQuery) filter {
 type Addressees struct {
 	// Through is the cursor up to which the events were read.
 	Through persist.Cursor
-	Groups  []EventGroup
-	// Triggers has those whose followers get an event, and Sinks those that an event names.
-	Triggers, Sinks map[string]bool
+	// Sinks has those that an event names. Triggers has all that occur, and is true for those whose followers get an
+	// event. They do not get one that has a recipient.
+	Streams, Triggers, Sinks map[string]bool
 }
 
-// An EventGroup stands for the events that have the same names.
-type EventGroup struct{ Stream, Trigger string }
+func newAddressees(through persist.Cursor) Addressees {
+	return Addressees{Through: through, Streams: map[string]bool{}, Triggers: map[string]bool{}, Sinks: map[string]bool{}}
+}
 
-// Addressees looks at no more than limit of the events between two cursors. Every event up to through must be committed.
+func (a *Addressees) add(stream, trigger, recipient string, sinks []string) {
+	a.Streams[stream] = true
+	a.Triggers[trigger] = a.Triggers[trigger] || recipient == ""
+	a.Sinks[recipient] = true
+	for _, sink := range sinks {
+		a.Sinks[sink] = true
+	}
+}
+
+// AddresseesOf takes events that are in order, and at least one.
+func AddresseesOf(events []persist.Event) Addressees {
+	found := newAddressees(events[len(events)-1].Cursor)
+	for i := range events {
+		found.add(events[i].Stream, events[i].Trigger, events[i].To, events[i].For)
+	}
+	return found
+}
+
+// Addressees looks at no more than limit of the events between two cursors. All up to through must be committed.
 func (d *Database) Addressees(ctx context.Context, after, through persist.Cursor, limit int) (Addressees, error) {
-	found := Addressees{Through: through, Triggers: map[string]bool{}, Sinks: map[string]bool{}}
+	found := newAddressees(through)
 	var events, last int64
-	groups, err := Collect(ctx, d.Reads, func(rows *sql.Rows, group *EventGroup) error {
-		var recipient, sinks string
+	_, err := Collect(ctx, d.Reads, func(rows *sql.Rows, _ *struct{}) error {
+		var stream, trigger, recipient, sinks string
 		var count, cursor int64
-		if err := rows.Scan(&group.Stream, &group.Trigger, &recipient, &sinks, &count, &cursor); err != nil {
-			return err
-		}
+		err := rows.Scan(&stream, &trigger, &recipient, &sinks, &count, &cursor)
 		events, last = events+count, max(last, cursor)
-		if recipient == "" {
-			found.Triggers[group.Trigger] = true
-		} else {
-			found.Sinks[recipient] = true
-		}
-		for sink := range strings.SplitSeq(sinks, ",") {
-			found.Sinks[sink] = true
-		}
-		return nil
+		found.add(stream, trigger, recipient, strings.Split(sinks, ","))
+		return err
 	}, `SELECT stream, trigger_name, recipient, sinks, count(*), max(cursor) FROM (
 			SELECT stream, trigger_name, recipient, sinks, cursor FROM triggerd_events
 			WHERE cursor > $1 AND cursor <= $2 ORDER BY cursor LIMIT $3
 		) AS page GROUP BY 1, 2, 3, 4`, int64(after), int64(through), limit)
-	found.Groups = groups
 	if events == int64(limit) {
 		found.Through = persist.Cursor(last)
 	}

@@ -34,7 +34,7 @@ const (
 // Prune deletes at most limit of the oldest events that were fired before the given time and that every saved cursor
 // has passed. Once none is left, it indexes events by trigger and stream, if any need that.
 func (s Store) Prune(ctx context.Context, before time.Time, limit int) (int, error) {
-	deleted, err := s.prune(ctx, s.db.Time(clamp(before)), limit)
+	deleted, err := s.prune(ctx, s.db.Time(Clamp(before)), limit)
 	if err == nil && deleted < int64(limit) {
 		_ = s.db.IndexEvents(ctx) // Searches are only slower without it, and a full disk must not make pruning fail.
 	}

@@ -51,11 +51,6 @@ func (n spanName) digest() string {
 
 type spanNames map[spanName]struct{}
 
-func (names spanNames) add(stream, trigger string) {
-	names[spanName{stream, true}] = struct{}{}
-	names[spanName{trigger, false}] = struct{}{}
-}
-
 func (names spanNames) encode() string {
 	digests := make([]string, 0, len(names))
 	for name := range names {
@@ -105,7 +100,8 @@ func (r *spanRecorder) record(events []persist.Event, after, rollbacks int64) {
 	}
 	r.open.last = after + int64(len(events))
 	for i := range events {
-		r.names.add(events[i].Stream, events[i].Trigger)
+		r.names[spanName{events[i].Stream, true}] = struct{}{}
+		r.names[spanName{events[i].Trigger, false}] = struct{}{}
 	}
 	if r.open.last-r.open.after >= spanEvents {
 		r.closed = r.closed.followedBy(span{r.open, r.names.encode()})
@@ -176,12 +172,15 @@ func (d *Database) nextGap(ctx context.Context, at, end int64) (stretch, error) 
 // cover stores a span for the first events of a gap, and returns where it ends.
 func (x *spanIndexer) cover(ctx context.Context, d *Database, gap stretch) (int64, error) {
 	found, err := d.Addressees(ctx, persist.Cursor(gap.after), persist.Cursor(gap.last), spanEvents)
-	if err != nil || len(found.Groups) == 0 {
+	if err != nil || len(found.Triggers) == 0 {
 		return int64(found.Through), err
 	}
 	names := spanNames{}
-	for _, group := range found.Groups {
-		names.add(group.Stream, group.Trigger)
+	for stream := range found.Streams {
+		names[spanName{stream, true}] = struct{}{}
+	}
+	for trigger := range found.Triggers {
+		names[spanName{trigger, false}] = struct{}{}
 	}
 	next := x.previous.followedBy(span{stretch{gap.after, int64(found.Through)}, names.encode()})
 	err = d.Write(ctx, func(script *Script) error {

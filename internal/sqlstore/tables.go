@@ -60,7 +60,7 @@ var Events = Table[persist.Event]{
 	Cursor:  func(e *persist.Event) *persist.Cursor { return &e.Cursor },
 	Encode: func(to Encoder, e *persist.Event) {
 		to.Integer(int64(e.Cursor))
-		to.Time(clamp(e.Time))
+		to.Time(Clamp(e.Time))
 		to.Bytes(e.ID[:])
 		to.Text(e.Stream)
 		to.Text(e.Trigger)
@@ -86,7 +86,7 @@ var DeadLetters = Table[persist.DeadLetter]{
 	Cursor: func(d *persist.DeadLetter) *persist.Cursor { return &d.Cursor },
 	Encode: func(to Encoder, d *persist.DeadLetter) {
 		to.Integer(int64(d.Cursor))
-		to.Time(clamp(d.Time))
+		to.Time(Clamp(d.Time))
 		to.Integer(d.MessageTime.Unix())
 		to.Integer(int64(d.MessageTime.Nanosecond()))
 		to.Bytes(d.ID[:])

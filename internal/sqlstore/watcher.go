@@ -105,9 +105,15 @@ func (w *Watcher) Position(ctx context.Context) (Position, error) {
 	})
 }
 
+// Ping is [Store.Ping].
+func (w *Watcher) Ping(ctx context.Context) error {
+	_, err := w.Position(ctx)
+	return err
+}
+
 // Parked is [Store.CountParked]. It covers every append that this process has finished. The map must not be changed.
 func (w *Watcher) Parked(ctx context.Context) (map[string]int64, error) {
-	if _, err := w.Position(ctx); err != nil {
+	if err := w.Ping(ctx); err != nil {
 		return nil, err
 	}
 	now := stamp{w.db.History.count(), w.db.History.Memory().Seen[2], w.unparkings.Load()}

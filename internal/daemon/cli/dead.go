@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/triggerd/triggerd/internal/daemon/kinds/stores"
+	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/persist"
 )
 
@@ -44,7 +46,14 @@ type deadAction struct {
 	reason      string
 	all, dryRun bool
 	ids         map[persist.ID]bool // whether each has been found
+	unread      []persist.Cursor    // those of the IDs' letters
 }
+
+// These bound a page of letters that are named by ID.
+const (
+	namedPageRows  = 1000
+	namedPageBytes = 16 << 20
+)
 
 func (d *deadAction) command(a *app, name, summary string) *cobra.Command {
 	command := &cobra.Command{
@@ -129,13 +138,40 @@ func (d *deadAction) run(ctx context.Context, a *app) error {
 	return errors.Join(errs...)
 }
 
+// nextPage returns the next letters that may be selected. Those that are named by ID are looked up, not searched for.
+func (d *deadAction) nextPage(ctx context.Context, store persist.Store) ([]persist.DeadLetter, error) {
+	db := sqlstore.DatabaseOf(store)
+	if len(d.ids) == 0 || db == nil {
+		return store.DeadLetters(ctx, d.query)
+	}
+	if d.query.After == 0 {
+		cursors, err := db.DeadLetterCursors(ctx, slices.Collect(maps.Keys(d.ids)))
+		if err != nil {
+			return nil, err
+		}
+		d.unread = slices.Sorted(maps.Values(cursors))
+	}
+	var page []persist.DeadLetter
+	for size := 0; len(d.unread) > 0 && len(page) < namedPageRows && size < namedPageBytes; d.unread = d.unread[1:] {
+		one := d.query
+		one.After, one.Before = d.unread[0]-1, d.unread[0]+1
+		letters, err := store.DeadLetters(ctx, one)
+		if err != nil {
+			return nil, err
+		}
+		page = append(page, letters...)
+		size += persist.Batch{DeadLetters: letters}.Size()
+	}
+	return page, nil
+}
+
 // work acts on each dead letter only once. A running daemon may store a retried one again at once, under a later
 // cursor, and the listing would then never end.
 func (d *deadAction) work(ctx context.Context, a *app, store persist.Store) (taken, passedOver int, err error) {
 	handled := map[persist.ID]bool{}
 	for {
 		reading, cancel := context.WithTimeout(ctx, pageTimeout)
-		letters, err := store.DeadLetters(reading, d.query)
+		letters, err := d.nextPage(reading, store)
 		cancel()
 		if err != nil || len(letters) == 0 {
 			return taken, passedOver, err

@@ -27,6 +27,8 @@ type row interface{ AppendJSON([]byte) []byte }
 type listing[Row row] struct {
 	page   func(persist.Store, context.Context, persist.Query) ([]Row, error)
 	cursor func(Row) persist.Cursor
+	// end, if set, returns a cursor up to which all rows are committed.
+	end    func(persist.Store, context.Context) (persist.Cursor, error)
 	query  persist.Query
 	follow bool
 }
@@ -34,6 +36,7 @@ type listing[Row row] struct {
 func (a *app) eventsCommand() *cobra.Command {
 	l := &listing[persist.Event]{
 		page: persist.Store.Events, cursor: func(e persist.Event) persist.Cursor { return e.Cursor },
+		end: persist.Store.LastCursor,
 	}
 	return l.command(a, "events", "Print the stored events as JSON Lines, oldest first")
 }
@@ -64,10 +67,7 @@ func (l *listing[Row]) print(ctx context.Context, a *app) error {
 
 	for failing, first := false, true; ; {
 		reading, cancel := context.WithTimeout(ctx, pageTimeout)
-		rows, err := l.page(store, reading, l.query)
-		if err == nil && l.follow && len(rows) == 0 {
-			err = store.Ping(reading) // a store that has been replaced would seem quiet for ever
-		}
+		rows, err := l.nextPage(reading, store)
 		cancel()
 		if err == nil && first && len(rows) == 0 {
 			a.sayUnknownNames(ctx, store, l.query)
@@ -92,6 +92,24 @@ func (l *listing[Row]) print(ctx context.Context, a *app) error {
 			return err
 		}
 	}
+}
+
+// nextPage returns the next rows. When following, it passes for good over the rows that the filters have left out.
+func (l *listing[Row]) nextPage(ctx context.Context, store persist.Store) (rows []Row, err error) {
+	var end persist.Cursor
+	if l.follow && l.end != nil {
+		if end, err = l.end(store, ctx); err != nil {
+			return nil, err
+		}
+	}
+	if l.end == nil || !l.follow || end > l.query.After {
+		rows, err = l.page(store, ctx, l.query)
+	}
+	if err != nil || len(rows) > 0 || !l.follow {
+		return rows, err
+	}
+	l.query.After = max(l.query.After, end)
+	return nil, store.Ping(ctx) // A store that has been replaced would seem quiet for ever.
 }
 
 // openStore opens the configured store beside any daemon. If none has created it yet, openStore waits for that or else

@@ -4,6 +4,7 @@ import (
 	"context"
 	"sync"
 
+	"github.com/triggerd/triggerd/internal/daemon/report"
 	"github.com/triggerd/triggerd/persist"
 )
 
@@ -19,12 +20,14 @@ type notifier struct {
 // An outputError is a failure of [Options.OnStored].
 type outputError struct{ error }
 
-// eventsStored wakes the API's followers and this node's sinks. It is called after each commit that has new events.
+// eventsStored wakes the API's followers, and those of this node's sinks that the events are for. It is called after
+// each commit that has new events.
 func (n *notifier) eventsStored(events []persist.Event) {
 	n.stored.broadcast()
-	for _, u := range n.node.state().units {
-		if u.dispatcher != nil {
-			u.dispatcher.Wake()
+	units := n.node.state().units
+	for sink := range sinksOf(events) {
+		if u := units[report.SinkUnit(sink)]; u != nil {
+			u.dispatcher.WakeFor(events)
 		}
 	}
 	if n.onStored == nil {
@@ -33,6 +36,20 @@ func (n *notifier) eventsStored(events []persist.Event) {
 	if err := n.onStored(events); err != nil {
 		n.fail(outputError{err})
 	}
+}
+
+// sinksOf relies on each event having been addressed, as a [unitStore] does.
+func sinksOf(events []persist.Event) map[string]bool {
+	sinks := map[string]bool{}
+	for i := range events {
+		if events[i].To != "" {
+			sinks[events[i].To] = true
+		}
+		for _, sink := range events[i].For {
+			sinks[sink] = true
+		}
+	}
+	return sinks
 }
 
 // An eventSignal wakes any number of waiters at once. Its zero value is ready, and costs nothing while nobody waits.

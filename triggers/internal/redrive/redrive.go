@@ -17,7 +17,6 @@ import (
 
 	"github.com/triggerd/triggerd/budget"
 	"github.com/triggerd/triggerd/internal/chans"
-	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/persist"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/triggers/internal/stored"
@@ -25,7 +24,6 @@ import (
 )
 
 const (
-	pollPeriod  = time.Second
 	readTimeout = time.Minute
 	pageBytes   = 16 << 20
 )
@@ -124,21 +122,13 @@ type Redriver struct {
 	lock      chans.Mutex // held for a whole round; guards the fields below
 	slow      map[string]SlowCall
 	waiting   map[string]bool // the streams whose decoder has been unavailable in this round
+	read      lettersRead     // in this round
 	unflushed bool            // some retries may have results that are not stored yet
 }
 
 // New returns a redriver. It starts nothing.
 func New(config Config) *Redriver {
 	return &Redriver{config: config, lock: chans.NewMutex(), slow: map[string]SlowCall{}}
-}
-
-// Run calls Round periodically until ctx ends.
-func (r *Redriver) Run(ctx context.Context) {
-	for retry.Sleep(ctx, pollPeriod) == nil {
-		if _, err := r.Round(ctx); err != nil && ctx.Err() == nil {
-			r.config.Logger.Debug("cannot retry dead letters just now", "error", err)
-		}
-	}
 }
 
 // Round retries each dead letter that is marked, and returns once the results are stored. It leaves the letters of
@@ -148,7 +138,6 @@ func (r *Redriver) Round(ctx context.Context) (slow map[string]SlowCall, err err
 		return nil, err
 	}
 	defer r.lock.Unlock()
-	r.waiting = map[string]bool{}
 	err = r.storeEarlierResults(ctx)
 	if err == nil && !r.config.Streams.IsEmpty() {
 		err = r.retryPages(ctx)
@@ -176,6 +165,7 @@ func (r *Redriver) storeEarlierResults(ctx context.Context) error {
 }
 
 func (r *Redriver) retryPages(ctx context.Context) error {
+	r.waiting, r.read = map[string]bool{}, lettersRead{}
 	for after := persist.Cursor(0); ; {
 		last, err := r.retryPageAfter(ctx, after)
 		if err != nil || last == after {
@@ -195,6 +185,7 @@ func (r *Redriver) retryPageAfter(ctx context.Context, after persist.Cursor) (pe
 	if err != nil || len(letters) == 0 {
 		return after, err
 	}
+	r.read = lettersRead{r.read.count + len(letters), letters[len(letters)-1].Cursor}
 	loan.Resize(persist.Batch{DeadLetters: letters}.Size())
 	return letters[len(letters)-1].Cursor, r.retryPage(ctx, letters)
 }
