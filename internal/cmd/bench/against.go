@@ -24,7 +24,10 @@ func (o otherBinary) run(ctx context.Context, l *lab, dir string) (sample, error
 // binary's over the second's, and is met if it is no more than a tenth worse.
 func (r row) against(path string) row {
 	sides := r.sides
-	r.needsBento = false
+	if r.needs != "bento" && r.needs != "" { // its subject is not the binary
+		return r
+	}
+	r.needs = ""
 	r.sides = func(o options) (side, side) {
 		subject, _ := sides(o)
 		return subject, otherBinary{subject, path}

@@ -30,6 +30,7 @@ const (
 	consumerRole role = "consumer"
 	insertRole   role = "insert"
 	loopRole     role = "loop"
+	matchRole    role = "match"
 	relayRole    role = "relay"
 	shareRole    role = "share"
 	sourceRole   role = "share-source"
@@ -77,6 +78,8 @@ func runChild() int {
 		err = insertRows(ctx, job)
 	case loopRole:
 		err = loopOverPrograms(job)
+	case matchRole:
+		err = matchAlone()
 	case relayRole:
 		err = consumeAndInsert(ctx, job)
 	case shareRole:

@@ -23,7 +23,8 @@ import (
 )
 
 type options struct {
-	triggerd, bento  string
+	triggerd         string
+	peers            map[string]string // paths, by the flag that gave each
 	rows             []row
 	pairs            int
 	messages, events int
@@ -55,12 +56,25 @@ func parse(args []string) (options, error) {
 	for _, r := range rows {
 		all = append(all, r.name)
 	}
-	var opts options
+	opts := options{peers: map[string]string{}}
 	flags := flag.NewFlagSet("bench", flag.ExitOnError)
 	triggerd := flags.String("triggerd", "", "`path` of the binary to measure")
 	against := flags.String("against", "", "`path` of another build of triggerd, to be every row's baseline")
-	names := flags.String("rows", strings.Join(all, ","), "rows to measure, separated by commas")
-	flags.StringVar(&opts.bento, "bento", "", "`path` of a Bento binary with kafka_franz and sql_insert: the peer")
+	names := flags.String("rows", strings.Join(all, ","),
+		"rows to measure, separated by commas; ruler stands for every ruler- row, and so on")
+	for name, usage := range map[string]string{
+		"bento":   "`path` of a Bento binary with kafka_franz and sql_insert, for the peer rows",
+		"ruler":   "`folder` with the jars of Event Ruler 2 and its dependencies, for the ruler rows",
+		"quamina": "`path` of a build of internal/cmd/bench/quamina, for the quamina rows",
+	} {
+		flags.Func(name, usage, func(path string) (err error) {
+			if strings.ContainsRune(path, filepath.Separator) || name == "ruler" { // a bare name is looked for on the PATH
+				path, err = filepath.Abs(path)
+			}
+			opts.peers[name] = path
+			return err
+		})
+	}
 	flags.IntVar(&opts.pairs, "pairs", 5, "pairs of runs for each row")
 	flags.IntVar(&opts.messages, "messages", 4_000_000, "messages in a run where 1% fire; kfake holds them in memory")
 	flags.IntVar(&opts.events, "events", 500_000, "messages in a run where all fire")
@@ -72,8 +86,8 @@ func parse(args []string) (options, error) {
 	errs := []error{flags.Parse(args)}
 
 	for name := range strings.SplitSeq(*names, ",") {
-		if i := slices.Index(all, strings.TrimSpace(name)); i >= 0 {
-			opts.rows = append(opts.rows, rows[i])
+		if named := rowsNamed(strings.TrimSpace(name)); named != nil {
+			opts.rows = append(opts.rows, named...)
 		} else {
 			errs = append(errs, fmt.Errorf("no row is named %q: choose from %s", name, strings.Join(all, ", ")))
 		}
@@ -122,8 +136,8 @@ func run(ctx context.Context, opts options, out, progress io.Writer) (err error)
 
 	var results []result
 	for _, r := range opts.rows {
-		if r.needsBento && opts.bento == "" {
-			_, _ = fmt.Fprintf(progress, "%s is left out, as -bento names no binary\n", r.name)
+		if r.needs != "" && opts.peers[r.needs] == "" {
+			_, _ = fmt.Fprintf(progress, "%s is left out, as -%s is not given\n", r.name, r.needs)
 			continue
 		}
 		pairs, rowErr := measureRow(ctx, newLab(ctx, opts, dir), r, progress)

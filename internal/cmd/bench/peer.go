@@ -92,7 +92,7 @@ func (b bento) run(ctx context.Context, l *lab, dir string) (_ sample, err error
 	}
 
 	// It has no drain, so it is stopped once it has committed everything.
-	cmd, committed := exec.CommandContext(ctx, l.bento, "-c", path), broker.committed(group)
+	cmd, committed := exec.CommandContext(ctx, l.peers["bento"], "-c", path), broker.committed(group)
 	cmd.Env = append(os.Environ(), "GOGC=400")
 	s, err := observe(ctx, cmd, dir, b.workload.Messages, func(ctx context.Context) (int, error) {
 		count, err := committed(ctx)

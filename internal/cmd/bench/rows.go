@@ -3,6 +3,8 @@ package main
 import (
 	"context"
 	"fmt"
+	"slices"
+	"strings"
 )
 
 // A side is one of the two things that a row compares.
@@ -20,8 +22,8 @@ type row struct {
 	name    string
 	sides   func(options) (subject, baseline side)
 	figures []figure
-	// needsBento leaves the row out unless -bento is given.
-	needsBento bool
+	// needs, if set, is the flag that gives the path of the row's peer. Without that the row is left out.
+	needs string
 }
 
 // A figure is a number that each pair gives. Its median is held against the targets, of which zero means none.
@@ -55,7 +57,7 @@ func baselineP99(p pair) float64 { return p.baseline.p99.Seconds() * 1000 }
 // peerRow is firehose against Bento, which gets a backlog that is some times shorter where it would take minutes.
 func peerRow(triggers, shorter int, tuned float64) row {
 	return row{
-		name: fmt.Sprint("peer-", triggers), needsBento: true, figures: speed(0, tuned),
+		name: fmt.Sprint("peer-", triggers), needs: "bento", figures: speed(0, tuned),
 		sides: func(o options) (side, side) {
 			return daemon{workload: workload{Messages: o.events, Triggers: triggers, Mix: allFire}, postgres: true},
 				bento{workload{Messages: o.events / shorter, Triggers: triggers, Mix: allFire}}
@@ -63,7 +65,22 @@ func peerRow(triggers, shorter int, tuned float64) row {
 	}
 }
 
-var rows = []row{
+// rowsNamed returns the row with a name, or else those whose names start with it and a hyphen.
+func rowsNamed(name string) (found []row) {
+	for _, r := range rows {
+		if r.name == name {
+			return []row{r}
+		}
+		if strings.HasPrefix(r.name, name+"-") {
+			found = append(found, r)
+		}
+	}
+	return found
+}
+
+var rows = slices.Concat(daemonRows, conditionRows(), matchingRows())
+
+var daemonRows = []row{
 	{
 		name: "selective",
 		sides: func(o options) (side, side) {

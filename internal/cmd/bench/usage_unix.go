@@ -6,6 +6,7 @@ import (
 	"os"
 	"runtime"
 	"syscall"
+	"time"
 )
 
 // peakRSS returns the most memory that a finished process held, in bytes.
@@ -15,4 +16,11 @@ func peakRSS(state *os.ProcessState) int64 {
 		return peak
 	}
 	return peak << 10
+}
+
+// ownCPUTime returns the CPU time that this process has taken.
+func ownCPUTime() time.Duration {
+	var usage syscall.Rusage
+	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &usage) // It fails only for a bad argument.
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
