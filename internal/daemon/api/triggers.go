@@ -30,22 +30,40 @@ func (h *handler) listTriggers(c *call) error {
 	if catalog == nil {
 		return errNoStore
 	}
-	found := slices.DeleteFunc(catalog.Snapshot().Triggers(), func(t report.Trigger) bool {
-		return stream != "" && t.Stream != stream || text != "" && !mentions(&t, text)
-	})
-	if state != "" {
-		h.describe(found)
-		found = slices.DeleteFunc(found, func(t report.Trigger) bool { return t.Status.State != state })
+	snapshot := catalog.Snapshot()
+	page, total := []report.Trigger{}, 0
+	// The triggers are described a few at a time, and with no filter only those of the page are.
+	var some []report.Trigger
+	take := func() {
+		if state != "" {
+			h.describe(some)
+			some = slices.DeleteFunc(some, func(t report.Trigger) bool { return t.Status.State != state })
+		}
+		shown := some[min(max(offset-total, 0), len(some)):]
+		page = append(page, shown[:min(limit-len(page), len(shown))]...)
+		total, some = total+len(some), some[:0]
 	}
-	page := found[min(offset, len(found)):]
-	page = page[:min(limit, len(page))]
+	for name := range snapshot.Names() {
+		if text == "" && stream == "" && state == "" && (total < offset || len(page) == limit) {
+			total++
+			continue
+		}
+		t, _ := snapshot.Trigger(name)
+		if (stream == "" || t.Stream == stream) && (text == "" || mentions(&t, text)) {
+			some = append(some, t)
+		}
+		if len(some) == limit {
+			take()
+		}
+	}
+	take()
 	if state == "" {
 		h.describe(page)
 	}
 	return c.reply(http.StatusOK, struct {
 		Triggers []report.Trigger `json:"triggers"`
 		Total    int              `json:"total"`
-	}{page, len(found)})
+	}{page, total})
 }
 
 // asWritten lets a search for == "acme" find a condition within JSON.

@@ -97,8 +97,8 @@ func (r *tryRequest) question(c *call, snapshot *control.Snapshot) trial.Questio
 		q.Message.Headers = append(q.Message.Headers, producer.Header{Name: name, Value: []byte(r.Headers[name])})
 	}
 
-	for i := range snapshot.Config.Triggers {
-		if t := &snapshot.Config.Triggers[i]; t.Name == r.Trigger || r.Trigger == "" && t.Stream == r.Stream {
+	for t := range snapshot.EachRunning() {
+		if t.Name == r.Trigger || r.Trigger == "" && t.Stream == r.Stream {
 			q.Triggers = append(q.Triggers, t)
 		}
 	}
@@ -106,12 +106,12 @@ func (r *tryRequest) question(c *call, snapshot *control.Snapshot) trial.Questio
 		return q
 	}
 	var names []string
-	for _, stream := range snapshot.Config.Streams {
+	for _, stream := range snapshot.File.Streams {
 		names = append(names, stream.Name)
 	}
 	if at := slices.Index(names, r.Stream); at >= 0 {
-		q.Stream = snapshot.Config.Streams[at]
-	} else if slices.Contains(snapshot.Config.Disabled.Streams, r.Stream) {
+		q.Stream = snapshot.File.Streams[at]
+	} else if slices.Contains(snapshot.File.Disabled.Streams, r.Stream) {
 		c.note("stream", "it is disabled")
 	} else {
 		c.note("stream", "%.200q names no stream%s", r.Stream, advice(r.Stream, names))

@@ -106,7 +106,7 @@ func (a *app) replay(ctx context.Context, call replayCall) error {
 		if t, _ := snapshot.Trigger(call.trigger); t.Status.State == report.Invalid {
 			return configurationMistake(errors.New(t.Status.Reason))
 		}
-		c = snapshot.Config
+		c = c.WithTriggers(snapshot.EachRunning())
 	}
 	plan, err := c.Replay(call.trigger, call.period)
 	if err != nil {

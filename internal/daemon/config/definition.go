@@ -1,6 +1,7 @@
 package config
 
 import (
+	"iter"
 	"math"
 	"slices"
 	"strings"
@@ -81,19 +82,12 @@ func checkAPILimits(d *decode.Decoder, trigger *decode.Node) {
 	}
 }
 
-// WithTriggers returns a copy of the configuration that also has these triggers.
-func (c *Config) WithTriggers(more []Trigger) *Config {
+// WithTriggers returns a copy of the configuration that has these triggers in place of its enabled ones.
+func (c *Config) WithTriggers(all iter.Seq[*Trigger]) *Config {
 	merged := *c
-	merged.Triggers = slices.Concat(c.Triggers, more)
-	return &merged
-}
-
-// TriggersOf names the triggers whose events a sink gets.
-func (c *Config) TriggersOf(sink string) (names []string) {
-	for i := range c.Triggers {
-		if slices.Contains(c.Triggers[i].To, sink) {
-			names = append(names, c.Triggers[i].Name)
-		}
+	merged.Triggers = nil
+	for t := range all {
+		merged.Triggers = append(merged.Triggers, *t)
 	}
-	return names
+	return &merged
 }

@@ -2,6 +2,7 @@ package config
 
 import (
 	"fmt"
+	"iter"
 	"net"
 	"path/filepath"
 	"slices"
@@ -106,16 +107,28 @@ type Warning struct {
 	Message       string
 }
 
-// Warnings lists those of the file, and the loops that the triggers make, stored ones included. A loop is not refused,
-// since a condition may end it.
-func (c *Config) Warnings() (warnings []Warning) {
+// Warnings lists those of the file, and the loops that its triggers make. A loop is not refused, since a condition may
+// end it.
+func (c *Config) Warnings() []Warning {
+	return c.WarningsWith(func(yield func(*Trigger) bool) {
+		for i := range c.Triggers {
+			if !yield(&c.Triggers[i]) {
+				return
+			}
+		}
+	})
+}
+
+// WarningsWith is Warnings for other triggers than the file's alone. It visits them only if some part of the file writes
+// where a stream reads.
+func (c *Config) WarningsWith(triggers iter.Seq[*Trigger]) (warnings []Warning) {
 	for _, text := range c.fileWarnings {
 		warnings = append(warnings, Warning{Subject: "configuration", Message: text})
 	}
 	if len(c.feeds) == 0 {
 		return warnings
 	}
-	flow := c.flow()
+	flow := c.flow(triggers)
 	for _, f := range c.feeds {
 		if way := flow.find(f.stream, f.writer); way != nil {
 			message := fmt.Sprintf("messages can go round a loop: %s → %v. Unless a condition stops them, one message "+
@@ -135,13 +148,15 @@ type step struct {
 	through string
 }
 
-func (c *Config) flow() flow {
-	steps := flow{}
-	for i := range c.Triggers {
-		t := &c.Triggers[i]
+func (c *Config) flow(triggers iter.Seq[*Trigger]) flow {
+	steps, joined := flow{}, map[[2]string]bool{}
+	for t := range triggers {
 		for _, sink := range t.To {
-			from := part{"stream", t.Stream}
-			steps[from] = append(steps[from], step{part{"sink", sink}, part{"trigger", t.Name}.String()})
+			if pair := [2]string{t.Stream, sink}; !joined[pair] {
+				joined[pair] = true
+				from := part{"stream", t.Stream}
+				steps[from] = append(steps[from], step{part{"sink", sink}, part{"trigger", t.Name}.String()})
+			}
 		}
 	}
 	for _, sink := range c.Sinks {

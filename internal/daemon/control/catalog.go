@@ -6,8 +6,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -38,32 +36,6 @@ type Catalog struct {
 	purge    purgeProgress  // belongs to PurgeDeleted
 }
 
-// A Snapshot is the catalog at one moment. It never changes.
-type Snapshot struct {
-	// File is the configuration as loaded. Config adds the stored triggers that fit it, and is the same pointer until one
-	// of those or the file changes.
-	File, Config *config.Config
-	// Revision is one up to which all settings have been read.
-	Revision persist.Revision
-	// TriggerHolds, SinkHolds and Parked are by name.
-	TriggerHolds, SinkHolds map[string]persist.Hold
-	Parked                  map[string]int64
-	View                    cluster.View
-
-	stored    map[string]stored
-	positions map[string]int             // in Config.Triggers
-	disabled  map[string]*config.Trigger // those of the file
-	// lastDeletion is the revision at which a stored trigger was last deleted, as far as that has not been purged.
-	lastDeletion persist.Revision
-}
-
-// stored is a trigger's definition in the store.
-type stored struct {
-	persist.Setting
-	trigger config.Trigger
-	err     error // why it does not fit the file
-}
-
 // Open reads the catalog. It does not close the store.
 func Open(ctx context.Context, store persist.Store, file *config.Config) (*Catalog, error) {
 	c := &Catalog{
@@ -73,9 +45,6 @@ func Open(ctx context.Context, store persist.Store, file *config.Config) (*Catal
 	c.snapshot.Store(OfFile(file))
 	return c, c.Refresh(ctx)
 }
-
-// OfFile is the catalog before anything has been read from a store.
-func OfFile(file *config.Config) *Snapshot { return new(Snapshot{File: file, Revision: -1}).merged() }
 
 // Snapshot returns what was last read. It does not block.
 func (c *Catalog) Snapshot() *Snapshot { return c.snapshot.Load() }
@@ -120,8 +89,8 @@ func (c *Catalog) readChanges(ctx context.Context, next *Snapshot, after persist
 		return next, err
 	}
 	c.triggerHolds.Outdate()
-	next.stored = nil
-	return c.readSettings(ctx, next.merged(), -1)
+	next.forgetStored()
+	return c.readSettings(ctx, next, -1)
 }
 
 func (c *Catalog) readSettings(ctx context.Context, next *Snapshot, after persist.Revision) (*Snapshot, error) {
@@ -138,56 +107,6 @@ func (c *Catalog) readSettings(ctx context.Context, next *Snapshot, after persis
 	return next.with(settings), nil
 }
 
-// with builds stored definitions against the snapshot's file, in place of any with the same names.
-func (s *Snapshot) with(settings []persist.Setting) *Snapshot {
-	all := make(map[string]stored, len(s.stored)+len(settings))
-	maps.Copy(all, s.stored)
-	for _, setting := range settings {
-		if setting.Value == nil {
-			delete(all, setting.Name)
-			s.lastDeletion = max(s.lastDeletion, setting.Revision)
-			continue
-		}
-		entry := stored{Setting: setting}
-		entry.trigger, entry.err = s.File.RestoreTrigger(setting.Name, setting.Value)
-		// A trigger that is deleted and put back between two refreshes has lost its state, and must be restarted. The
-		// revision makes its digest differ even though its definition does not.
-		entry.trigger.Digest += config.Digest(setting.Revision)
-		all[setting.Name] = entry
-	}
-	s.stored = all
-	return s.merged()
-}
-
-// merged sets Config and positions from the file and the stored triggers. The file wins where both have a name.
-func (s *Snapshot) merged() *Snapshot {
-	s.positions = make(map[string]int, len(s.File.Triggers)+len(s.stored))
-	for i := range s.File.Triggers {
-		s.positions[s.File.Triggers[i].Name] = i
-	}
-	s.disabled = make(map[string]*config.Trigger, len(s.File.Disabled.Triggers))
-	for i := range s.File.Disabled.Triggers {
-		s.disabled[s.File.Disabled.Triggers[i].Name] = &s.File.Disabled.Triggers[i]
-	}
-	var more []config.Trigger
-	for _, name := range slices.Sorted(maps.Keys(s.stored)) {
-		if entry := s.stored[name]; entry.err == nil && entry.trigger.Disabled == "" && !s.inFile(name) {
-			s.positions[name] = len(s.File.Triggers) + len(more)
-			more = append(more, entry.trigger)
-		}
-	}
-	s.Config = s.File
-	if len(more) > 0 {
-		s.Config = s.File.WithTriggers(more)
-	}
-	return s
-}
-
-func (s *Snapshot) inFile(name string) bool {
-	at, known := s.positions[name]
-	return known && at < len(s.File.Triggers) || s.disabled[name] != nil
-}
-
 // SetFile replaces the configuration, unless that would leave a stored trigger without its stream, a sink or a var.
 func (c *Catalog) SetFile(file *config.Config) error {
 	c.mu.Lock()
@@ -195,14 +114,14 @@ func (c *Catalog) SetFile(file *config.Config) error {
 	last := c.Snapshot()
 	next := new(*last)
 	var settings []persist.Setting
-	for _, entry := range last.stored {
+	for entry := range last.stored.Values() {
 		settings = append(settings, entry.Setting)
 	}
-	next.File = file
+	next.setFile(file)
 	next = next.with(settings)
 
 	var errs []error
-	for _, name := range slices.Sorted(maps.Keys(next.stored)) {
+	for name := range next.irregular.All() {
 		if err := next.mismatch(name); err != nil && last.mismatch(name) == nil {
 			errs = append(errs, fmt.Errorf("a trigger that was defined through the API would no longer fit: %w", err))
 		}
@@ -211,23 +130,4 @@ func (c *Catalog) SetFile(file *config.Config) error {
 		c.snapshot.Store(next)
 	}
 	return errors.Join(errs...)
-}
-
-// mismatch says what a stored trigger needs and the file lacks. The trigger runs if that is only a sink.
-func (s *Snapshot) mismatch(name string) error {
-	entry := s.stored[name]
-	if entry.Value == nil || s.inFile(name) {
-		return nil
-	}
-	for _, to := range entry.trigger.To {
-		if !s.hasSink(to) {
-			return errors.Join(entry.err, fmt.Errorf("trigger %s: to: %q names no sink", name, to))
-		}
-	}
-	return entry.err
-}
-
-func (s *Snapshot) hasSink(name string) bool {
-	return slices.ContainsFunc(s.File.Sinks, func(sink config.Sink) bool { return sink.Name == name }) ||
-		slices.Contains(s.File.Disabled.Sinks, name)
 }

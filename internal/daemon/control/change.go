@@ -5,11 +5,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/daemon/cluster"
-	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/internal/daemon/totals"
 	"github.com/triggerd/triggerd/internal/holds"
 	"github.com/triggerd/triggerd/internal/retry"
@@ -63,12 +63,12 @@ func (c *Catalog) put(ctx context.Context, name string, definition []byte, onlyN
 			return fmt.Errorf("trigger %q %w", name, ErrInFile)
 		}
 		trigger, err := s.File.ParseTrigger(name, definition)
-		last := s.stored[name]
-		created = last.Value == nil
+		last := s.storedDefinition(name)
+		created = last == nil
 		switch {
-		case err != nil, bytes.Equal(last.Value, trigger.Definition):
+		case err != nil, bytes.Equal(last, trigger.Definition):
 			return err
-		case created && len(s.Config.Triggers)-len(s.File.Triggers) >= maxStored:
+		case created && s.stored.Len() >= maxStored:
 			return ErrTooMany
 		}
 		wasDeleted, err := c.wasDeleted(ctx, name)
@@ -95,7 +95,7 @@ func (c *Catalog) put(ctx context.Context, name string, definition []byte, onlyN
 func (c *Catalog) Delete(ctx context.Context, name string) (Outcome, error) {
 	outcome, err := c.change(ctx, func(ctx context.Context, s *Snapshot) error {
 		switch {
-		case s.stored[name].Value != nil:
+		case s.storedDefinition(name) != nil:
 			_, err := c.store.PutSetting(ctx, definitionKind, name, nil)
 			return err
 		case s.inFile(name):
@@ -225,14 +225,14 @@ func (c *Catalog) awaitNodes(ctx context.Context, revision persist.Revision) {
 }
 
 // Knows reports whether a trigger is defined, in the file or in the store.
-func (s *Snapshot) Knows(name string) bool { return s.inFile(name) || s.stored[name].Value != nil }
+func (s *Snapshot) Knows(name string) bool { return s.inFile(name) || s.storedDefinition(name) != nil }
 
 // noTrigger returns an error that wraps [ErrNotFound], or nil if the trigger exists.
 func (s *Snapshot) noTrigger(name string) error {
 	if s.Knows(name) {
 		return nil
 	}
-	return notFound("trigger", name, s.Config.Triggers, func(t config.Trigger) string { return t.Name })
+	return notFound("trigger", name, slices.Collect(s.Names()))
 }
 
 // noSink returns an error that wraps [ErrNotFound], or nil if the sink exists.
@@ -240,15 +240,11 @@ func (s *Snapshot) noSink(name string) error {
 	if s.hasSink(name) {
 		return nil
 	}
-	return notFound("sink", name, s.File.Sinks, func(s config.Sink) string { return s.Name })
+	return notFound("sink", name, s.File.Names("sinks"))
 }
 
-func notFound[T any](noun, name string, all []T, nameOf func(T) string) error {
+func notFound(noun, name string, names []string) error {
 	const longestName = 512 // bytes; a longer one is near to none, and would be slow to compare
-	names := make([]string, len(all))
-	for i := range all {
-		names[i] = nameOf(all[i])
-	}
 	if len(name) <= longestName {
 		if nearest := suggest.Nearest(name, names); nearest != "" {
 			return fmt.Errorf("%w %s as %q; did you mean %q?", ErrNotFound, noun, name, nearest)

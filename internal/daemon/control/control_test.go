@@ -13,6 +13,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/cow"
 	"github.com/triggerd/triggerd/internal/daemon/cluster"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/persist"
@@ -74,15 +75,15 @@ func TestAnotherCatalogSeesEachChange(t *testing.T) {
 		t.Errorf("the first put gave %+v", outcome)
 	}
 	wantTriggers(t, reader, "filed file pending, new api pending")
-	planned := reader.Snapshot().Config
+	planned := reader.Snapshot().Running
 
 	must(writer.PauseTrigger(ctx, "new"))
 	if must(writer.Put(ctx, "new", []byte(`{"stream": "b"}`))).Created {
 		t.Error("the second put created the trigger again")
 	}
 	wantTriggers(t, reader, "filed file pending, new api paused")
-	if reader.Snapshot().Config != planned {
-		t.Error("the configuration was replaced although no definition changed, so every node would plan again")
+	if slices.Collect(cow.Differences(planned, reader.Snapshot().Running)) != nil {
+		t.Error("a trigger was replaced although no definition changed, so every node would plan again")
 	}
 
 	must(writer.Delete(ctx, "new"))
@@ -114,7 +115,7 @@ func TestATriggerThatIsPutBackInheritsNothing(t *testing.T) {
 	c := openCatalog(t, store, twoStreams)
 	must(c.Put(ctx, "new", []byte("stream: b")))
 	must(c.PauseTrigger(ctx, "new"))
-	before := c.Snapshot().Config.Triggers[1].Digest
+	before := digestOf(c, "new")
 	err := store.Append(ctx, persist.Batch{
 		Parked: []persist.Parked{{Trigger: "new", Stream: "b"}},
 		States: []persist.StateSegment{{Trigger: "new", Number: 1, Data: []byte("state")}},
@@ -129,7 +130,7 @@ func TestATriggerThatIsPutBackInheritsNothing(t *testing.T) {
 	if parked, state := c.Snapshot().Parked, must(store.LoadState(ctx, "new", 0)); len(parked)+len(state) > 0 {
 		t.Errorf("it has the parked messages %v and the state %v", parked, state)
 	}
-	if c.Snapshot().Config.Triggers[1].Digest == before {
+	if digestOf(c, "new") == before {
 		t.Error("its digest is the same, so a node that missed the deletion would not restart it")
 	}
 }
@@ -197,4 +198,9 @@ func TestAChangeWaitsForTheNodesButNotForEver(t *testing.T) {
 			t.Errorf("with a node that catches up, got %+v after %v", outcome, took)
 		}
 	})
+}
+
+func digestOf(c *Catalog, name string) config.Digest {
+	trigger, _ := c.Snapshot().Running.Get(name)
+	return trigger.Digest
 }

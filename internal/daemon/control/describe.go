@@ -18,8 +18,11 @@ import (
 // Triggers describes every trigger by name, as far as the store can tell: without counts, other than of parked
 // messages.
 func (s *Snapshot) Triggers() []report.Trigger {
-	all := slices.AppendSeq(make([]report.Trigger, 0, len(s.positions)), s.EachTrigger())
-	slices.SortFunc(all, func(a, b report.Trigger) int { return cmp.Compare(a.Name, b.Name) })
+	all := make([]report.Trigger, 0, s.Count())
+	for name := range s.Names() {
+		t, _ := s.Trigger(name)
+		all = append(all, t)
+	}
 	return all
 }
 
@@ -48,42 +51,78 @@ func StoredTriggerNames(ctx context.Context, store persist.Store) (names []strin
 	return names, err
 }
 
-// EachTrigger yields what Triggers returns, in the order of the configuration.
-func (s *Snapshot) EachTrigger() iter.Seq[report.Trigger] {
-	return func(yield func(report.Trigger) bool) {
-		for i := range s.Config.Triggers {
-			if t, _ := s.Trigger(s.Config.Triggers[i].Name); !yield(t) {
+// Count returns how many triggers there are, whether or not they run.
+func (s *Snapshot) Count() int { return s.Running.Len() + len(s.notRunning()) }
+
+// Names yields those of all the triggers, in order.
+func (s *Snapshot) Names() iter.Seq[string] {
+	return func(yield func(string) bool) {
+		others := s.notRunning()
+		for name := range s.Running.All() {
+			for ; len(others) > 0 && others[0] < name; others = others[1:] {
+				if !yield(others[0]) {
+					return
+				}
+			}
+			if !yield(name) {
 				return
 			}
 		}
-		for _, name := range append(s.Unfit(), s.disabledNames()...) {
-			if t, _ := s.Trigger(name); !yield(t) {
-				return
+		slices.Values(others)(yield)
+	}
+}
+
+// notRunning names, in order, the triggers that are disabled or do not fit the file.
+func (s *Snapshot) notRunning() (names []string) {
+	for name := range s.disabled.All() {
+		names = append(names, name)
+	}
+	for name := range s.irregular.All() {
+		if _, runs := s.Running.Get(name); !runs && !s.inFile(name) {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	return names
+}
+
+// Exceptions returns the state that a trigger has unless there is something to say about it, and the names of all that
+// may have another. Those are few, except just after a change. They may repeat, and may include unknown ones.
+func (s *Snapshot) Exceptions() (usual report.State, names []string) {
+	usual, _ = s.state("", new(stored))
+	names = slices.AppendSeq(s.notRunning(), maps.Keys(s.TriggerHolds))
+	names = slices.AppendSeq(names, maps.Keys(s.Parked))
+	applied := s.Revision
+	for i := range s.View.Nodes {
+		names = append(names, s.View.Nodes[i].Unfit...)
+		applied = min(applied, s.View.Nodes[i].Applied)
+	}
+	if applied < s.Revision {
+		for name, entry := range s.stored.All() {
+			if entry.Revision > applied {
+				names = append(names, name)
 			}
 		}
 	}
+	return usual, names
 }
 
 // Trigger is one element of Triggers. The error wraps [ErrNotFound].
 func (s *Snapshot) Trigger(name string) (report.Trigger, error) {
-	if err := s.noTrigger(name); err != nil {
-		return report.Trigger{}, err
-	}
-	entry, source := s.stored[name], "api"
-	if s.inFile(name) {
-		inFile := s.disabled[name]
-		if inFile == nil {
-			inFile = &s.File.Triggers[s.positions[name]]
-		}
-		entry, source = stored{trigger: *inFile}, "file"
-		entry.Value = entry.trigger.Definition
+	entry, found := s.stored.Get(name)
+	source := "api"
+	if inFile := s.fileTrigger(name); inFile != nil {
+		entry, source = &stored{trigger: *inFile}, "file"
+		entry.Value = inFile.Definition
+	} else if !found {
+		return report.Trigger{}, s.noTrigger(name)
 	}
 	t := report.Trigger{
 		Name: name, Definition: entry.Value, Stream: entry.trigger.Stream,
 		Status: report.TriggerStatus{Kind: entry.trigger.Kind, Source: source, Parked: s.Parked[name]},
 	}
 	t.Status.Warnings = entry.trigger.Warnings
-	t.Status.State, t.Status.Reason = s.state(name, &entry)
+	t.Status.State, t.Status.Reason = s.state(name, entry)
 	return t, nil
 }
 
@@ -134,24 +173,11 @@ func HoldState(hold persist.Hold) (state report.State, reason string) {
 
 // Unfit names the stored triggers that cannot run with this file.
 func (s *Snapshot) Unfit() (names []string) {
-	for name, entry := range s.stored {
+	for name, entry := range s.irregular.All() {
 		if entry.err != nil && !s.inFile(name) {
 			names = append(names, name)
 		}
 	}
-	slices.Sort(names)
-	return names
-}
-
-// disabledNames lists the disabled triggers of the file and the store.
-func (s *Snapshot) disabledNames() []string {
-	names := slices.Collect(maps.Keys(s.disabled))
-	for name, entry := range s.stored {
-		if entry.err == nil && entry.trigger.Disabled != "" && !s.inFile(name) {
-			names = append(names, name)
-		}
-	}
-	slices.Sort(names)
 	return names
 }
 
@@ -160,7 +186,7 @@ func (s *Snapshot) Problems() (problems []report.Problem) {
 	add := func(name, format string, args ...any) {
 		problems = append(problems, report.Problem{Subject: "trigger", Name: name, Message: fmt.Sprintf(format, args...)})
 	}
-	for name := range s.stored {
+	for name := range s.irregular.All() {
 		if err := s.mismatch(name); err != nil {
 			add(name, "the stored definition does not fit the configuration: %v", err)
 		} else if s.inFile(name) {

@@ -32,7 +32,7 @@ func (c *Catalog) DeadLetter(ctx context.Context, name string, events []persist.
 	}
 	ctx, cancel := context.WithTimeout(ctx, 2*storeTimeout+applyTimeout)
 	defer cancel()
-	if err := giveup.Ask(ctx, c.store, name, s.Config.TriggersOf(name), events); err != nil {
+	if err := giveup.Ask(ctx, c.store, name, s.triggersOf(name), events); err != nil {
 		return GivenUp{}, err
 	}
 	for deadline := time.Now().Add(applyTimeout); ; {
@@ -74,4 +74,14 @@ func (c *Catalog) newlyDead(ctx context.Context, name string, events []persist.I
 		}
 	}
 	return dead, err
+}
+
+// triggersOf names the triggers whose events a sink gets.
+func (s *Snapshot) triggersOf(sink string) (names []string) {
+	for name, t := range s.Running.All() {
+		if slices.Contains(t.To, sink) {
+			names = append(names, name)
+		}
+	}
+	return names
 }

@@ -11,9 +11,8 @@ import (
 
 // SinksOf names the sinks that get a trigger's events.
 func (c *Catalog) SinksOf(trigger string) []string {
-	s := c.Snapshot()
-	if at, known := s.positions[trigger]; known {
-		return s.Config.Triggers[at].To
+	if t, runs := c.Snapshot().Running.Get(trigger); runs {
+		return t.To
 	}
 	return nil
 }

@@ -1,6 +1,7 @@
 package service
 
 import (
+	"cmp"
 	"fmt"
 	"hash/crc32"
 	"maps"
@@ -9,7 +10,9 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/triggerd/triggerd/internal/cow"
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/daemon/control"
 	"github.com/triggerd/triggerd/internal/daemon/report"
 	"github.com/triggerd/triggerd/triggers"
 )
@@ -22,24 +25,40 @@ const scheduleGroups = 8
 type unitSpec struct {
 	// key names the unit, and its lease if it has one.
 	key string
-	// exclusive is set if only one node at a time may run it, because it keeps a position or state in the store.
-	exclusive bool
 	// digest changes if the unit has to be restarted. Its triggers can change without a restart.
-	digest   config.Digest
-	stream   *config.Stream
-	triggers []*config.Trigger
-	sink     *config.Sink
-	feeds    []string // the triggers whose events the sink gets
+	digest config.Digest
+	stream *config.Stream
+	sink   *config.Sink
+	// triggers are those that the unit runs, or for a sink those whose events it gets.
+	triggers cow.Map[*config.Trigger]
+	stateful int // how many of its triggers keep state
+}
+
+func (s *unitSpec) triggerNames() []string {
+	names := make([]string, 0, s.triggers.Len())
+	for name := range s.triggers.All() {
+		names = append(names, name)
+	}
+	return names
+}
+
+// isExclusive reports that only one node at a time may run the unit, because it keeps a position or state in the store.
+func (s *unitSpec) isExclusive() bool {
+	if s.stream == nil || s.stateful > 0 {
+		return true
+	}
+	_, exclusive := s.stream.Broker.(config.Exclusive)
+	return exclusive
 }
 
 // A plan is a configuration divided into units. It never changes.
 type plan struct {
-	config *config.Config
-	specs  map[string]*unitSpec
-	leases []string // the keys of the exclusive units, sorted
-	// recipients has the sinks of each trigger that has any.
-	recipients map[string][]string
-	warnings   []config.Warning
+	config   *config.Config           // the file
+	triggers cow.Map[*config.Trigger] // the stored ones too
+	specs    map[string]*unitSpec
+	idle     map[string]*unitSpec // those with no triggers, which are not run
+	leases   []string             // the keys of the exclusive units, sorted
+	warnings []config.Warning
 }
 
 // triggerKey names the unit that runs a trigger.
@@ -50,25 +69,58 @@ func triggerKey(trigger, stream string) string {
 	return "schedules/" + strconv.Itoa(int(crc32.ChecksumIEEE([]byte(trigger))%scheduleGroups))
 }
 
-func newPlan(c *config.Config) *plan {
-	p := &plan{config: c, specs: map[string]*unitSpec{}, recipients: map[string][]string{}, warnings: c.Warnings()}
+// emptyPlan has the streams and sinks of a file, and none of its triggers.
+func emptyPlan(c *config.Config) *plan {
+	p := &plan{config: c, specs: map[string]*unitSpec{}, idle: map[string]*unitSpec{}}
 	for i := range c.Streams {
 		stream := &c.Streams[i]
-		_, exclusive := stream.Broker.(config.Exclusive)
-		p.add(&unitSpec{
-			key: report.StreamUnit(stream.Name), exclusive: exclusive, digest: stream.Digest + stream.Secrets, stream: stream,
-		})
+		key := report.StreamUnit(stream.Name)
+		p.idle[key] = &unitSpec{key: key, digest: stream.Digest + stream.Secrets, stream: stream}
 	}
 	for i := range c.Sinks {
 		sink := &c.Sinks[i]
-		p.add(&unitSpec{key: report.SinkUnit(sink.Name), exclusive: true, digest: sink.Digest + sink.Secrets, sink: sink})
+		key := report.SinkUnit(sink.Name)
+		p.specs[key] = &unitSpec{key: key, digest: sink.Digest + sink.Secrets, sink: sink}
 	}
-	for i := range c.Triggers {
-		p.addTrigger(&c.Triggers[i])
+	return p
+}
+
+// planFor returns the plan of a snapshot. last, which may be nil, is returned if it is that already. While the file is
+// the same, the work is in proportion to the triggers that have changed, and the other units keep their specs.
+func planFor(snapshot *control.Snapshot, last *plan) *plan {
+	from := last
+	if last == nil || last.config != snapshot.File {
+		from = emptyPlan(snapshot.File)
 	}
-	maps.DeleteFunc(p.specs, func(_ string, spec *unitSpec) bool { return spec.stream != nil && len(spec.triggers) == 0 })
+	edits := specEdits{from: from, byKey: map[string]*specEdit{}}
+	for name := range cow.Differences(from.triggers, snapshot.Running) {
+		if old, found := from.triggers.Get(name); found {
+			edits.count(old, false)
+		}
+		if t, found := snapshot.Running.Get(name); found {
+			edits.count(t, true)
+		}
+	}
+	if from == last && len(edits.byKey) == 0 {
+		return last
+	}
+
+	p := &plan{
+		config: from.config, triggers: snapshot.Running, specs: maps.Clone(from.specs), idle: maps.Clone(from.idle),
+		warnings: from.config.WarningsWith(snapshot.EachRunning()),
+	}
+	for key, edit := range edits.byKey {
+		spec := edit.done()
+		delete(p.specs, key)
+		delete(p.idle, key)
+		if spec.sink == nil && spec.triggers.Len() == 0 {
+			p.idle[key] = spec
+		} else {
+			p.specs[key] = spec
+		}
+	}
 	for key, spec := range p.specs {
-		if spec.exclusive {
+		if spec.isExclusive() {
 			p.leases = append(p.leases, key)
 		}
 	}
@@ -76,25 +128,53 @@ func newPlan(c *config.Config) *plan {
 	return p
 }
 
-func (p *plan) add(spec *unitSpec) { p.specs[spec.key] = spec }
+// specEdits are the changes that some triggers make to the specs of a plan.
+type specEdits struct {
+	from  *plan
+	byKey map[string]*specEdit
+}
 
-func (p *plan) addTrigger(t *config.Trigger) {
-	key := triggerKey(t.Name, t.Stream)
-	if p.specs[key] == nil {
-		p.add(&unitSpec{key: key, exclusive: true})
-	}
-	spec := p.specs[key]
-	_, keepsState := t.Trigger.(triggers.Timed)
-	spec.triggers = append(spec.triggers, t)
-	spec.exclusive = spec.exclusive || keepsState
-	if len(t.To) > 0 {
-		p.recipients[t.Name] = t.To
+// A specEdit changes the triggers of a copy of a spec.
+type specEdit struct {
+	spec    unitSpec
+	members *cow.MapEditor[*config.Trigger]
+}
+
+// count adds a trigger to its unit and its sinks, or takes it out of them.
+func (e *specEdits) count(t *config.Trigger, present bool) {
+	own := e.of(triggerKey(t.Name, t.Stream))
+	own.setMember(t, present)
+	if _, keepsState := t.Trigger.(triggers.Timed); keepsState && present {
+		own.spec.stateful++
+	} else if keepsState {
+		own.spec.stateful--
 	}
 	for _, name := range t.To {
-		if sink := p.specs[report.SinkUnit(name)]; sink != nil {
-			sink.feeds = append(sink.feeds, t.Name)
+		if key := report.SinkUnit(name); e.from.specs[key] != nil {
+			e.of(key).setMember(t, present)
 		}
 	}
+}
+
+func (e *specEdits) of(key string) *specEdit {
+	if e.byKey[key] == nil {
+		spec := cmp.Or(e.from.specs[key], e.from.idle[key], &unitSpec{key: key})
+		e.byKey[key] = &specEdit{spec: *spec, members: spec.triggers.Edit()}
+	}
+	return e.byKey[key]
+}
+
+func (e *specEdit) setMember(t *config.Trigger, present bool) {
+	if present {
+		e.members.Set(t.Name, t)
+	} else {
+		e.members.Delete(t.Name)
+	}
+}
+
+func (e *specEdit) done() *unitSpec {
+	e.spec.triggers = e.members.Done()
+	return new(e.spec)
 }
 
 // triggerSets gives a digest of the triggers of each stream that has any, and under "" of the schedules. Nodes compare

@@ -1,10 +1,12 @@
 package service
 
 import (
-	"maps"
 	"sync/atomic"
 	"time"
 
+	"github.com/triggerd/triggerd/internal/cow"
+	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/fifo"
 	"github.com/triggerd/triggerd/persist"
 )
 
@@ -14,48 +16,61 @@ const removalMemory = time.Hour
 // A recipientTable says which sinks get each trigger's events. Its zero value has no triggers. Only the reconciler
 // updates it, and any goroutine may read it.
 type recipientTable struct {
-	published atomic.Pointer[map[string][]string] // the sinks, by trigger
+	published atomic.Pointer[cow.Map[*recipients]] // by trigger, for those that have any
 
-	planned map[string][]string // those of the last plan
-	removed map[string]removal  // by trigger
+	planned  cow.Map[*config.Trigger] // those of the last plan
+	removals fifo.Queue[removal]      // oldest first
 }
+
+type recipients struct{ sinks []string }
 
 // A removal is the sinks that a trigger had when it was removed.
 type removal struct {
-	to []string
-	at time.Time
+	trigger string
+	had     *recipients
+	at      time.Time
 }
 
 // update follows a new plan. A trigger that the plan no longer has keeps its sinks for a time, because events that it
 // has fired may still be on their way to the store.
 func (t *recipientTable) update(next *plan) {
-	if t.removed == nil {
-		t.removed = map[string]removal{}
+	table := t.load().Edit()
+	for t.removals.Len() > 0 && time.Since(t.removals.Front().at) >= removalMemory {
+		r := t.removals.Pop()
+		if current, _ := table.Get(r.trigger); current == r.had { // Otherwise the trigger has come back.
+			table.Delete(r.trigger)
+		}
 	}
-	maps.DeleteFunc(t.removed, func(_ string, r removal) bool { return time.Since(r.at) >= removalMemory })
-	for name, to := range t.planned {
-		t.removed[name] = removal{to, time.Now()}
+	for name := range cow.Differences(t.planned, next.triggers) {
+		trigger, planned := next.triggers.Get(name)
+		had, _ := table.Get(name)
+		switch {
+		case planned && len(trigger.To) > 0:
+			table.Set(name, &recipients{trigger.To})
+		case planned:
+			table.Delete(name)
+		case had != nil:
+			t.removals.Push(removal{name, had, time.Now()})
+		}
 	}
-	for i := range next.config.Triggers {
-		delete(t.removed, next.config.Triggers[i].Name)
-	}
-	t.planned = next.recipients
+	t.planned = next.triggers
+	t.published.Store(new(table.Done()))
+}
 
-	recipients := maps.Clone(next.recipients)
-	for name, r := range t.removed {
-		recipients[name] = r.to
+func (t *recipientTable) load() cow.Map[*recipients] {
+	if table := t.published.Load(); table != nil {
+		return *table
 	}
-	t.published.Store(&recipients)
+	return cow.Map[*recipients]{}
 }
 
 // address names each event's sinks in the event itself. The node that runs a sink may not know of the trigger yet, and
 // would otherwise pass over the event.
 func (t *recipientTable) address(events []persist.Event) {
-	recipients := t.published.Load()
-	if recipients == nil || len(*recipients) == 0 {
-		return
-	}
+	table := t.load()
 	for i := range events {
-		events[i].For = (*recipients)[events[i].Trigger]
+		if to, found := table.Get(events[i].Trigger); found {
+			events[i].For = to.sinks
+		}
 	}
 }

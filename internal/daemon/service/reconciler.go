@@ -56,9 +56,8 @@ type reconciler struct {
 	parts    reconcilerParts
 	unitDone chan struct{} // signalled when a unit has stopped, so that the next pass can replace it at once
 
-	plan    *plan          // nil before the first pass
-	file    *config.Config // the one that the plan was made from, without the stored triggers
-	view    cluster.View   // empty if the node is alone
+	plan    *plan        // nil before the first pass
+	view    cluster.View // empty if the node is alone
 	units   map[string]*unit
 	blocked map[string]error
 }
@@ -113,12 +112,13 @@ func (r *reconciler) reconcile(ctx context.Context) error {
 // updatePlan makes a plan of the snapshot's configuration, if that has changed, and tells the other nodes which leases
 // the plan needs.
 func (r *reconciler) updatePlan(ctx context.Context, snapshot *control.Snapshot) error {
-	if r.plan != nil && r.plan.config == snapshot.Config {
+	next := planFor(snapshot, r.plan)
+	if next == r.plan {
 		return nil
 	}
 	member := r.parts.member
-	next, report := newPlan(snapshot.Config), member.report()
-	if r.file != snapshot.File {
+	report := member.report()
+	if r.plan == nil || r.plan.config != snapshot.File {
 		if err := r.parts.planner.registerSinks(ctx, snapshot.File); err != nil {
 			return err
 		}
@@ -134,7 +134,7 @@ func (r *reconciler) updatePlan(ctx context.Context, snapshot *control.Snapshot)
 		}
 	}
 	r.parts.planner.activate(r.plan, next)
-	r.plan, r.file = next, snapshot.File
+	r.plan = next
 	return nil
 }
 
@@ -152,7 +152,7 @@ func (r *reconciler) assignLeases(ctx context.Context) (assigned map[string]stri
 }
 
 func (r *reconciler) needsLease(spec *unitSpec) bool {
-	return spec.exclusive && !r.parts.member.alone()
+	return spec.isExclusive() && !r.parts.member.alone()
 }
 
 func (r *reconciler) shouldRun(spec *unitSpec, assigned map[string]string) bool {

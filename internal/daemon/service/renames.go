@@ -56,7 +56,7 @@ func formerNames(
 // awaitFormerOwner returns an error while a node holds the lease of a stream under one of its former names. The caller
 // holds the lease of the new name, so of two nodes that try at once, at least one sees the other.
 func awaitFormerOwner(ctx context.Context, store persist.Store, spec *unitSpec, formerNames []string) error {
-	if !spec.exclusive || len(formerNames) == 0 {
+	if !spec.isExclusive() || len(formerNames) == 0 {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, namesTimeout)
@@ -79,11 +79,12 @@ func followsOn(spec, old *unitSpec) bool {
 	if spec.digest == old.digest || sharesClaim(spec.stream, old.stream) {
 		return true
 	}
-	names := make(map[string]bool, len(old.triggers))
-	for _, t := range old.triggers {
-		names[t.Name] = true
+	for name := range spec.triggers.All() {
+		if _, shared := old.triggers.Get(name); shared {
+			return true
+		}
 	}
-	return slices.ContainsFunc(spec.triggers, func(t *config.Trigger) bool { return names[t.Name] })
+	return false
 }
 
 func sharesClaim(a, b *config.Stream) bool {

@@ -154,7 +154,7 @@ func (r *reporter) localStreams(state *nodeState, runners triggers.Status) []rep
 		}
 		counted := r.counter.Stream(status.Name)
 		stream := report.Stream{
-			Name: status.Name, Kind: spec.stream.Kind, Triggers: len(spec.triggers), Lanes: []report.Lane{},
+			Name: status.Name, Kind: spec.stream.Kind, Triggers: spec.triggers.Len(), Lanes: []report.Lane{},
 			Received: counted.Received, Acknowledged: counted.Acknowledged,
 			Events: counted.Events, DeadLetters: counted.DeadLetters, EmptySplits: counted.EmptySplits,
 			Outstanding: status.Outstanding, LagSeconds: status.LagAge.Seconds(), LagUnknown: status.LagUnknown,

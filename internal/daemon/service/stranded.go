@@ -38,13 +38,12 @@ func (s *strandedRetries) search(ctx context.Context, store persist.Reader, p *p
 		switch {
 		case letter.Sink != "":
 		case letter.Trigger != "":
-			missing[retryTarget{"trigger", letter.Trigger}] = time.Now()
+			if _, runs := p.triggers.Get(letter.Trigger); !runs {
+				missing[retryTarget{"trigger", letter.Trigger}] = time.Now()
+			}
 		case p.specs[report.StreamUnit(letter.Stream)] == nil:
 			missing[retryTarget{"stream", letter.Stream}] = time.Now()
 		}
-	}
-	for i := 0; i < len(p.config.Triggers) && len(missing) > 0; i++ {
-		delete(missing, retryTarget{"trigger", p.config.Triggers[i].Name})
 	}
 
 	s.mu.Lock()

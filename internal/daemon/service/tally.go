@@ -19,6 +19,9 @@ const (
 	maxSharedTroubles = 100
 	// waitPerVisit keeps the visits to all the triggers to a small share of the time, however many there are.
 	waitPerVisit = 100
+	// quietVisitPeriod is how often rule sets are visited while no stream's counts change. Only a retried dead letter that
+	// no longer matches can then change a rule's.
+	quietVisitPeriod = time.Minute
 )
 
 // A tally adds the growth of this node's counts to the totals. A unit's counts begin at zero and end with it, so the
@@ -35,6 +38,9 @@ type tally struct {
 
 	visiting sync.Mutex // held while the triggers are visited, and taken before mu; guards the inner maps of runners
 	visitAt  time.Time
+	// streamsSeen are the streams' counts at the last two visits. A rule's counts can grow just after its stream's.
+	streamsSeen  [2]map[string]counts.Stream
+	rulesVisited time.Time
 }
 
 type triggerCounts struct{ handled, rejected, crashes int64 }
@@ -96,18 +102,29 @@ func (t *tally) addSink(last, now sink.Status) {
 // addTriggersIfDue is called each second.
 func (t *tally) addTriggersIfDue() {
 	t.visiting.Lock()
-	due := !time.Now().Before(t.visitAt)
-	t.visiting.Unlock()
-	if due {
-		t.addTriggers()
+	defer t.visiting.Unlock()
+	if time.Now().Before(t.visitAt) {
+		return
 	}
+	streams := maps.Collect(t.counter.Streams())
+	quiet := maps.Equal(streams, t.streamsSeen[0]) && time.Since(t.rulesVisited) < quietVisitPeriod
+	t.streamsSeen = [2]map[string]counts.Stream{t.streamsSeen[1], streams}
+	t.visit(!quiet)
 }
 
-// addTriggers visits every trigger, and also notes those that are in trouble.
+// addTriggers visits every trigger.
 func (t *tally) addTriggers() {
 	t.visiting.Lock()
 	defer t.visiting.Unlock()
+	t.visit(true)
+}
+
+// visit adds the triggers' counts, and notes those that are in trouble. It needs t.visiting.
+func (t *tally) visit(withRules bool) {
 	began := time.Now()
+	if withRules {
+		t.rulesVisited = began
+	}
 	t.mu.Lock()
 	runners := maps.Clone(t.runners)
 	t.mu.Unlock()
@@ -115,7 +132,11 @@ func (t *tally) addTriggers() {
 	troubles := map[string]cluster.TriggerTrouble{}
 	for u, added := range runners {
 		done, known := u.isDone(), 0
-		for status := range u.runner.Triggers() {
+		all, visited := withRules || done, u.runner.SeparateTriggers()
+		if all {
+			visited = u.runner.Triggers()
+		}
+		for status := range visited {
 			if t.addTrigger(added, status, !done) {
 				known++
 			}
@@ -124,7 +145,7 @@ func (t *tally) addTriggers() {
 				troubles[status.Name] = cluster.TriggerTrouble{State: state, Reason: status.Reason}
 			}
 		}
-		if known < len(added) {
+		if all && known < len(added) {
 			forgetRemoved(added, u.runner)
 		}
 		if done {

@@ -1,6 +1,9 @@
 package service
 
 import (
+	"maps"
+	"slices"
+
 	"github.com/triggerd/triggerd/internal/daemon/control"
 	"github.com/triggerd/triggerd/internal/daemon/overview"
 	"github.com/triggerd/triggerd/internal/daemon/report"
@@ -59,6 +62,24 @@ func (r *reporter) describeState(
 	return own
 }
 
+// troubledNames lists the triggers that some node knows not to be live.
+func troubledNames(units map[string]*unit, others *overview.Cluster) (names []string) {
+	for _, u := range units {
+		if u.runner == nil {
+			continue
+		}
+		for status := range u.runner.SeparateTriggers() {
+			if status.Phase != triggers.Live {
+				names = append(names, status.Name)
+			}
+		}
+	}
+	for i := range others.Nodes {
+		names = slices.AppendSeq(names, maps.Keys(others.Nodes[i].Triggers))
+	}
+	return names
+}
+
 // surveyTriggers counts the triggers, and lists some of those that need attention.
 func (r *reporter) surveyTriggers() (counts report.TriggerCounts, troubled []report.Problem) {
 	counts.ByState = map[report.State]int{}
@@ -68,9 +89,18 @@ func (r *reporter) surveyTriggers() (counts report.TriggerCounts, troubled []rep
 		return counts, nil
 	}
 	units, others := r.node.state().units, r.others()
-	for t := range snapshot.EachTrigger() {
+	usual, exceptions := snapshot.Exceptions()
+	exceptions = append(exceptions, troubledNames(units, others)...)
+	slices.Sort(exceptions)
+	counts.Total = snapshot.Count()
+	counts.ByState[usual] = counts.Total
+	for _, name := range slices.Compact(exceptions) {
+		if !snapshot.Knows(name) {
+			continue
+		}
+		t, _ := snapshot.Trigger(name)
 		r.describeState(&t, units, others)
-		counts.Total++
+		counts.ByState[usual]--
 		counts.ByState[t.Status.State]++
 		switch t.Status.State {
 		case report.Quarantined, report.Restarting, report.Stalled:
@@ -79,6 +109,9 @@ func (r *reporter) surveyTriggers() (counts report.TriggerCounts, troubled []rep
 			}
 		default:
 		}
+	}
+	if counts.ByState[usual] == 0 {
+		delete(counts.ByState, usual)
 	}
 	for _, parked := range snapshot.Parked {
 		counts.Parked += parked

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/triggerd/triggerd/internal/chans"
+	"github.com/triggerd/triggerd/internal/cow"
 	"github.com/triggerd/triggerd/internal/daemon/config"
 	"github.com/triggerd/triggerd/sink"
 	"github.com/triggerd/triggerd/triggers"
@@ -89,7 +90,7 @@ func (u *unit) updateTo(spec *unitSpec) error {
 	}
 	var err error
 	if u.dispatcher != nil {
-		err = u.dispatcher.SetTriggers(spec.sink.Name, spec.feeds)
+		err = u.dispatcher.SetTriggers(spec.sink.Name, spec.triggerNames())
 	} else if changes := changesBetween(u.spec.triggers, spec.triggers); len(changes) > 0 {
 		err = u.runner.Apply(changes...)
 	}
@@ -99,19 +100,15 @@ func (u *unit) updateTo(spec *unitSpec) error {
 	return err
 }
 
-func changesBetween(before, after []*config.Trigger) (changes []triggers.Change) {
-	running := make(map[string]config.Digest, len(before))
-	for _, t := range before {
-		running[t.Name] = t.Digest + t.Secrets
-	}
-	for _, t := range after {
-		if digest, known := running[t.Name]; !known || digest != t.Digest+t.Secrets {
-			changes = append(changes, triggers.Change{Name: t.Name, Stream: t.Stream, Trigger: t.Trigger, Clock: t.Clock})
+func changesBetween(before, after cow.Map[*config.Trigger]) (changes []triggers.Change) {
+	for name := range cow.Differences(before, after) {
+		old, _ := before.Get(name)
+		switch t, _ := after.Get(name); {
+		case t == nil:
+			changes = append(changes, triggers.Change{Name: name})
+		case old == nil || old.Digest+old.Secrets != t.Digest+t.Secrets:
+			changes = append(changes, triggers.Change{Name: name, Stream: t.Stream, Trigger: t.Trigger, Clock: t.Clock})
 		}
-		delete(running, t.Name)
-	}
-	for name := range running {
-		changes = append(changes, triggers.Change{Name: name})
 	}
 	return changes
 }

@@ -70,7 +70,7 @@ func (f *unitFactory) newRunner(
 	configured := spec.stream
 	if configured == nil {
 		c.Clocks = map[string]triggers.Timed{}
-		for _, t := range spec.triggers {
+		for t := range spec.triggers.Values() {
 			c.Clocks[t.Name] = t.Clock
 		}
 		return triggers.NewRunner(c)
@@ -92,7 +92,7 @@ func (f *unitFactory) newRunner(
 	if err != nil {
 		return nil, err
 	}
-	for _, t := range spec.triggers {
+	for t := range spec.triggers.Values() {
 		stream.Triggers[t.Name] = t.Trigger
 	}
 	c.Streams = map[string]triggers.Stream{configured.Name: stream}
@@ -113,7 +113,7 @@ func (f *unitFactory) newDispatcher(
 		return nil, err
 	}
 	target := configured.Target
-	target.Sink, target.Triggers = destination, spec.feeds
+	target.Sink, target.Triggers = destination, spec.triggerNames()
 	c := sink.Config{
 		Store: store, Targets: map[string]sink.Target{configured.Name: target}, Elsewhere: allSinks,
 		ShutdownTimeout: f.config.ShutdownTimeout, DrainPatience: f.config.DrainTimeout, Logger: f.log,
