@@ -8,10 +8,13 @@ package triggers
 //
 //	Runner        starts and stops the rest                                      runner.go
 //	environment   what all the parts share: settings, store, manager, tasks      environment.go
-//	registry      the streams and workers by name; applies changes to them       registry.go, streams.go
-//	stream        keeps one source open, and its workers subscribed              stream.go, subscription.go
+//	registry      the streams and triggers by name; applies changes to them      registry.go, streams.go, install.go
+//	stream        keeps one source open, and its triggers subscribed             stream.go, subscription.go
 //	screener      refuses the messages that no trigger should see                screen.go
-//	worker        one named trigger, through all changes of its definition       worker.go
+//	entry         one named trigger, through all changes of its definition       entry.go
+//	row           one definition of a match trigger, in its stream's table       ruletable.go
+//	ruleSet       runs a stream's rows on its poll loop                          ruleset.go, rulematch.go
+//	worker        a trigger's own queue, calls and parking; a row seldom has one worker.go, rowworkers.go
 //	consumer      the goroutine that takes a worker's messages from its queue    consumer.go
 //	instance      one definition of a trigger; makes its calls                   instance.go, stateful.go
 //	watchdog      finds slow and stuck triggers                                  watchdog.go, blocking.go
@@ -26,6 +29,7 @@ package triggers
 //	redrive       retries of dead letters                                        joined in redrive.go
 //	monitor       a stream's health, lag and warnings
 //	calls         one call at a time; interruption; replacement
+//	inline        how a built-in trigger offers itself as a row
 //	gate          memory that all triggers hold together
 //	tasks         the goroutines, and the two contexts that end them
 //
@@ -38,6 +42,9 @@ package triggers
 //	redriver's lock → state.Shard.mu
 //
 // The locks of monitor.Monitor, progress.Tracker, state.Aging, parking.Limit and gate.Gate come after all of these.
+//
+// A stream's poll loop takes stream.mu for each chunk, and registry.mu to give a row a worker. So nothing may wait for a
+// poll loop while it holds either.
 //
 // The batch lock and the call lock belong to a calls.Caller. Of the locks in the diagram, only they, refresher.lock and
 // the redriver's lock are held while a call or the store is waited for, and the wait for each ends with a context. A

@@ -176,6 +176,9 @@ func (e *MapEditor[V]) Delete(key string) {
 
 // Done returns the new map. Later edits do not change it.
 func (e *MapEditor[V]) Done() Map[V] {
+	for p := range e.owned {
+		p.items = slices.Clone(p.items) // Inserting has left room, which would never be used.
+	}
 	e.owned = nil
 	return e.Map
 }

@@ -82,6 +82,23 @@ paths:
       responses:
         "200": {description: One page., content: {application/json: {schema: {$ref: "#/components/schemas/Triggers"}}}}
         default: *refused
+    post:
+      operationId: applyTriggers
+      summary: Make the stored triggers match a set, in one change
+      description: All of it is stored, or with any mistake none. The body may have 16 MiB. No variable is expanded.
+      parameters:
+        - {name: prune, in: query, description: "Also delete the stored triggers that the set lacks, with their state, timers and parked messages.", schema: {type: boolean, default: false}}
+        - {name: dry_run, in: query, description: "Say what would change, and change nothing.", schema: {type: boolean, default: false}}
+      requestBody:
+        required: true
+        content:
+          application/json: &triggerSet {schema: {$ref: "#/components/schemas/TriggerSet"}}
+          application/yaml: *triggerSet
+      responses:
+        "200": {description: Every live node has taken the change up., content: &applied {application/json: {schema: {$ref: "#/components/schemas/Applied"}}}}
+        "202": {description: "The change is stored, and some node has yet to take it up.", content: *applied}
+        "409": {description: "The configuration file defines one of them, or the store would have over 100,000 triggers.", content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}}
+        default: *refused
   /v1/triggers/{name}:
     parameters: &name [{name: name, in: path, required: true, schema: *string}]
     get:
@@ -249,6 +266,21 @@ components:
       properties:
         nodes: {type: integer, description: How many are live.}
         behind: {type: array, items: *string, description: Those that have yet to take the change up.}
+
+    TriggerSet:
+      type: object
+      required: [triggers]
+      properties:
+        triggers: {type: object, description: By name., additionalProperties: {$ref: "#/components/schemas/Definition"}}
+    Applied:
+      allOf: [{$ref: "#/components/schemas/Outcome"}]
+      required: [created, changed, deleted, unchanged, warnings]
+      properties:
+        created: {type: array, items: *string}
+        changed: {type: array, items: *string}
+        deleted: {type: array, items: *string}
+        unchanged: {type: integer}
+        warnings: {type: array, items: *string, description: About expressions that are valid and probably wrong.}
 
     Definition:
       type: object

@@ -33,6 +33,7 @@ var endpoints = []endpoint{
 	{"GET", "/v1/history", "", (*handler).history},
 	{"GET", "/v1/recorder", "stream trigger q limit download", (*handler).timelines},
 	{"GET", "/v1/triggers", "q stream state offset limit", (*handler).listTriggers},
+	{"POST", "/v1/triggers", "prune dry_run", (*handler).applyTriggers},
 	{"GET", "/v1/triggers/{name}", "", (*handler).getTrigger},
 	{"PUT", "/v1/triggers/{name}", "", (*handler).putTrigger},
 	{"DELETE", "/v1/triggers/{name}", "", change((*control.Catalog).Delete)},
@@ -64,13 +65,15 @@ type handler struct {
 	followers chan struct{}
 	// trying is held while a message is being tried.
 	trying chans.Mutex
+	// applying is held while a set of triggers is in memory.
+	applying chans.Mutex
 }
 
 func newHandler(serving context.Context, g *guard, daemon Daemon, flight *recorder.Recorder) http.Handler {
 	h := &handler{
 		daemon: daemon, flight: flight, guard: g, serving: serving,
 		openAPI:   sync.OnceValues(func() (object, error) { return openAPI(daemon.TriggerKinds()) }),
-		followers: make(chan struct{}, maxFollowers), trying: chans.NewMutex(),
+		followers: make(chan struct{}, maxFollowers), trying: chans.NewMutex(), applying: chans.NewMutex(),
 	}
 	paths := map[string]map[string]endpoint{"/v1/": nil}
 	for _, e := range endpoints {

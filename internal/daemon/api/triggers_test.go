@@ -219,3 +219,24 @@ func TestSavingAndTryingATriggerGiveItsWarnings(t *testing.T) {
 	b.ask("PUT /v1/triggers/changed", `{"stream":"orders","when":"body.a != body.b"}`).want(201, warning)
 	b.ask("POST /v1/try", `{"trigger":"changed","body":"{}"}`).want(200, warning)
 }
+
+func TestASetOfTriggersIsAppliedWholeOrNotAtAll(t *testing.T) {
+	t.Parallel()
+	b := newBench(t, config.HTTP{})
+	const set = `{"triggers": {"a": {"stream": "log"}, "b": {"stream": "orders", "when": "body.p.matches('\\b')"}}}`
+	b.ask("PUT /v1/triggers/old", "stream: log").want(201)
+	b.ask("POST /v1/triggers?prune=true", "triggers: {a: {stream: log}, b: {stream: lo}}").
+		want(400, `"key":"triggers.b.stream"`)
+	b.ask("POST /v1/triggers?prune=true", "triggers: {a: {stream: log}, big-order: {stream: log}}").want(409)
+	b.ask("POST /v1/triggers?prune=true", "stream: log").want(400, `want the key \"triggers\"`)
+	b.ask("POST /v1/triggers?prune=yes", set).want(400, `"key":"prune"`)
+	b.ask("POST /v1/triggers?prune=true", "").want(400, "empty")
+	for _, query := range []string{"prune=true&dry_run=true", "prune=true"} {
+		b.get("/v1/triggers/a").want(404)
+		b.ask("POST /v1/triggers?"+query, set).
+			want(200, `"created":["a","b"],"changed":[],"deleted":["old"],"unchanged":0,"warnings":["trigger b: when:`)
+	}
+	b.get("/v1/triggers/old").want(404)
+	b.ask("POST /v1/triggers", "triggers: {a: {stream: orders}}").want(200, `"changed":["a"],"deleted":[]`)
+	b.get("/v1/triggers/b").want(200)
+}

@@ -31,7 +31,7 @@ func (a *app) triggerCommand() *cobra.Command {
 		}
 	}
 	return group("trigger", "List triggers, and define them without a restart",
-		a.triggerListCommand(), a.triggerGetCommand(), a.triggerPutCommand(),
+		a.triggerListCommand(), a.triggerGetCommand(), a.triggerPutCommand(), a.triggerApplyCommand(),
 		remover("delete", "Delete stored triggers, with their state, timers and parked messages",
 			change{"trigger", "deleted", (*control.Catalog).Delete, stores.Location.OpenAsGuest}),
 		remover("forget", "Delete the state and parked messages of triggers that are gone from the file",

@@ -38,16 +38,12 @@ func (c *Config) parseTrigger(name string, definition []byte, checkSinks bool) (
 	if root == nil {
 		return Trigger{}, d.Err()
 	}
-	addedByAPI := func(e decode.Entry) bool { return e.Key == "name" || e.Key == "status" }
-	root.Entries = slices.DeleteFunc(root.Entries, addedByAPI)
 	only := decode.Entry{Key: name, Value: root}
 	d.CheckName(only, "")
 
-	builder := newTriggerBuilder(d, c)
-	builder.allowsUnknownSinks = !checkSinks
 	var built Trigger
 	build := func() {
-		if all := slices.Concat(builder.build([]decode.Entry{only})); len(all) > 0 {
+		if all := c.buildStored(d, []decode.Entry{only}, checkSinks); len(all) > 0 {
 			built = all[0]
 		}
 	}
@@ -55,27 +51,45 @@ func (c *Config) parseTrigger(name string, definition []byte, checkSinks bool) (
 	d.Reword(build, func(m *decode.Mistake) {
 		m.Key = strings.TrimPrefix(strings.TrimPrefix(m.Key, decode.Dotted("triggers", name)), ".")
 	})
-	checkAPILimits(d, root)
-	if len(built.Definition) > MaxDefinitionBytes { // it could be stored, and never read back
-		d.Report(decode.Place{}, "", "is longer than %d KiB once it is written as JSON", MaxDefinitionBytes>>10)
-	}
 	return built, d.Err()
+}
+
+// buildStored builds triggers that are not the file's, enabled or not.
+func (c *Config) buildStored(d *decode.Decoder, entries []decode.Entry, checkSinks bool) []Trigger {
+	addedByAPI := func(e decode.Entry) bool { return e.Key == "name" || e.Key == "status" }
+	for _, e := range entries {
+		e.Value.Entries = slices.DeleteFunc(e.Value.Entries, addedByAPI)
+		checkAPILimits(d, e)
+	}
+	builder := newTriggerBuilder(d, c)
+	builder.allowsUnknownSinks = !checkSinks
+	built, disabled := builder.build(entries)
+	built = append(built, disabled...)
+	for i := range built {
+		if t := &built[i]; len(t.Definition) > MaxDefinitionBytes { // it could be stored, and never read back
+			at := entries[slices.IndexFunc(entries, func(e decode.Entry) bool { return e.Key == t.Name })].Place
+			d.Report(at, decode.Dotted("triggers", t.Name),
+				"is longer than %d KiB once it is written as JSON", MaxDefinitionBytes>>10)
+		}
+	}
+	return built
 }
 
 // checkAPILimits reports settings that would let one trigger use up the daemon's time or memory. Only the file may give
 // those. The limits go by the key's name, so they hold for every kind that has such a key.
-func checkAPILimits(d *decode.Decoder, trigger *decode.Node) {
+func checkAPILimits(d *decode.Decoder, trigger decode.Entry) {
 	const shortestPeriod, mostKeys = time.Second, 1_000_000
-	for _, kind := range trigger.Entries {
+	for _, kind := range trigger.Value.Entries {
+		key := decode.Dotted(decode.Dotted("triggers", trigger.Key), kind.Key)
 		if n := kind.Value.Find("every"); n != nil {
 			if every, err := decode.ParseDuration(n.Text); err == nil && every >= time.Millisecond && every < shortestPeriod {
-				d.Report(n.Place, decode.Dotted(kind.Key, "every"),
+				d.Report(n.Place, decode.Dotted(key, "every"),
 					"must be %v or more outside the configuration file", shortestPeriod)
 			}
 		}
 		if n := kind.Value.Find("max_keys"); n != nil {
 			if keys, _ := decode.ParseCount(n.Text, math.MaxInt32); keys > mostKeys {
-				d.Report(n.Place, decode.Dotted(kind.Key, "max_keys"),
+				d.Report(n.Place, decode.Dotted(key, "max_keys"),
 					"must be %d or less outside the configuration file", mostKeys)
 			}
 		}

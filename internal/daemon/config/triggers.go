@@ -5,13 +5,13 @@ import (
 	"encoding/json"
 	"errors"
 	"reflect"
-	"runtime"
 	"slices"
 	"strings"
-	"sync"
+	"unique"
 
 	"github.com/triggerd/triggerd/internal/daemon/config/decode"
 	"github.com/triggerd/triggerd/internal/expr"
+	"github.com/triggerd/triggerd/internal/parallel"
 	"github.com/triggerd/triggerd/triggers"
 	"github.com/triggerd/triggerd/triggers/match"
 )
@@ -46,6 +46,9 @@ type triggerBuilder struct {
 	sinks       []string
 	vars        *expr.Vars
 	disabled    Disabled
+	// redact is nil if the decoder expands nothing, so that no trigger keeps it in memory.
+	redact             func(string) string
+	selectionAsWritten func(*Trigger) *expr.Selection
 	// allowsUnknownSinks is for a stored trigger, whose sinks may be in the files of other nodes.
 	allowsUnknownSinks bool
 }
@@ -55,6 +58,10 @@ func newTriggerBuilder(d *decode.Decoder, c *Config) *triggerBuilder {
 		decoder: d, kinds: c.triggerKinds, formats: map[string]triggers.Format{}, sinks: c.SinkNames(),
 		vars: c.vars, disabled: c.Disabled,
 	}
+	if d.Expands() {
+		b.redact = d.Redact
+	}
+	b.selectionAsWritten = selectionsAsWritten(c.vars, b.redact)
 	for _, kind := range b.kinds {
 		b.kindNames = append(b.kindNames, kind.Name)
 	}
@@ -65,43 +72,48 @@ func newTriggerBuilder(d *decode.Decoder, c *Config) *triggerBuilder {
 	return b
 }
 
-// build returns a trigger for each entry. Compiling is the slow part, so it runs on all cores. The decoder is not safe
-// for that, so the keys are decoded before it and its mistakes are reported after it.
+// build returns a trigger for each entry. It empties the entries' nodes as it goes, since in a large file those take as
+// much memory as the triggers that are made from them.
 func (b *triggerBuilder) build(all []decode.Entry) (built, disabled []Trigger) {
-	entries, decoded := make([]decode.Entry, 0, len(all)), make([]decodedTrigger, 0, len(all))
+	const entriesAtOnce = 1024
 	built = make([]Trigger, 0, len(all))
-	for _, e := range all {
-		if b.decoder.HasTooManyMistakes() {
-			return built, disabled
-		}
-		b.decoder.TakeUsage()
-		t := b.describeIfDisabled(e)
-		if t.Disabled != "" {
-			disabled = append(disabled, t)
-			continue
-		}
-		entries, decoded = append(entries, e), append(decoded, b.decodeKeys(e))
-		built = append(built, b.describe(e, &decoded[len(decoded)-1], t.Definition))
-	}
-
-	mistakes := make([][]*decode.KeyError, len(entries))
-	var workers sync.WaitGroup
-	count := min(runtime.GOMAXPROCS(0), len(entries))
-	for first := range count {
-		workers.Go(func() {
-			for i := first; i < len(entries); i += count {
-				mistakes[i] = decoded[i].compile(b.formats[built[i].Stream], &built[i])
+	for some := range slices.Chunk(all, entriesAtOnce) {
+		var entries []decode.Entry
+		var decoded []decodedTrigger
+		for _, e := range some {
+			if b.decoder.HasTooManyMistakes() {
+				return built, disabled
 			}
-		})
+			b.decoder.TakeUsage()
+			t := b.describeIfDisabled(e)
+			if t.Disabled != "" {
+				disabled = append(disabled, t)
+				continue
+			}
+			entries, decoded = append(entries, e), append(decoded, b.decodeKeys(e))
+			built = append(built, b.describe(e, &decoded[len(decoded)-1], t.Definition))
+		}
+		b.compileAll(entries, decoded, built[len(built)-len(entries):])
+		for _, e := range entries {
+			*e.Value = decode.Node{}
+		}
 	}
-	workers.Wait()
+	return built, disabled
+}
 
+// compileAll is the slow part, so it runs on several cores. The decoder is not safe for that, so the keys are decoded
+// before it and its mistakes are reported after it.
+func (b *triggerBuilder) compileAll(entries []decode.Entry, decoded []decodedTrigger, built []Trigger) {
+	mistakes := make([][]*decode.KeyError, len(entries))
+	parallel.Blocks(len(entries), 1, parallel.Workers(len(entries), 1), func(_, i, _ int) bool {
+		mistakes[i] = decoded[i].compile(b.formats[built[i].Stream], &built[i])
+		return true
+	})
 	for i, e := range entries {
 		b.reportCompileMistakes(e, mistakes[i])
 		built[i].Digest = built[i].Digest.with(decoded[i].vars.Used())
 		built[i].Warnings = expressionWarnings(b.decoder, e.Value, decoded[i].vars)
 	}
-	return built, disabled
 }
 
 // decodeKeys reads a trigger's keys, and checks the names in them.
@@ -167,14 +179,35 @@ func (b *triggerBuilder) checkStreamName(n *decode.Node, key, name string) {
 
 // describe returns all of a trigger but what compile adds.
 func (b *triggerBuilder) describe(e decode.Entry, t *decodedTrigger, definition json.RawMessage) Trigger {
-	selection := &expr.Selection{When: t.common.When, Vars: t.vars, Redact: b.decoder.Redact}
-	if selector, ok := t.settings.(Selector); ok {
+	return Trigger{
+		Name: e.Key, Kind: cmp.Or(t.section, matchKind), Stream: unique.Make(t.common.Stream).Value(), To: t.common.To,
+		Definition: definition, Digest: digestOf(b.decoder, e.Value), Secrets: Digest(b.decoder.TakeUsage().Secrets),
+		selection: b.selectionOf(e, t),
+	}
+}
+
+// selectionOf returns the function behind [Trigger.Selection].
+func (b *triggerBuilder) selectionOf(e decode.Entry, t *decodedTrigger) func(*Trigger) *expr.Selection {
+	selector, selects := t.settings.(Selector)
+	if when := e.Value.Find("when"); !selects && when.Given() && when.Variable == "" && when.Text == t.common.When {
+		return b.selectionAsWritten
+	}
+	selection := &expr.Selection{When: t.common.When, Vars: t.vars, Redact: b.redact}
+	if selects {
 		selector.Select(selection)
 	}
-	return Trigger{
-		Name: e.Key, Kind: cmp.Or(t.section, matchKind), Stream: t.common.Stream, To: t.common.To,
-		Definition: definition, Digest: digestOf(b.decoder, e.Value), Secrets: Digest(b.decoder.TakeUsage().Secrets),
-		Selection: selection,
+	return func(*Trigger) *expr.Selection { return selection }
+}
+
+// selectionsAsWritten returns a function that takes a trigger's condition from its definition. Most triggers can share
+// that, and so keep nothing of their own for the sake of being explained.
+func selectionsAsWritten(vars *expr.Vars, redact func(string) string) func(*Trigger) *expr.Selection {
+	return func(t *Trigger) *expr.Selection {
+		var written struct{ When json.RawMessage }
+		_ = json.Unmarshal(t.Definition, &written) // It was written as JSON.
+		when := string(written.When)               // true and false have no quotes
+		_ = json.Unmarshal(written.When, &when)
+		return &expr.Selection{When: when, Vars: vars.Unused(), Redact: redact}
 	}
 }
 

@@ -132,7 +132,7 @@ func (r *report) verdict(t config.Trigger, d delivery) (string, []expr.Reason) {
 		return "was split into no parts", nil
 	}
 	itsOwn := func(row row) bool { return row.trigger == t.Name }
-	reasons := t.Selection.Explain(expr.Input{
+	reasons := t.Selection().Explain(expr.Input{
 		Message: d.message, Stream: d.Stream, Format: expr.FormatOf(r.streams[d.Stream].Format),
 	})
 	switch letter := slices.IndexFunc(d.letters, itsOwn); {

@@ -235,7 +235,7 @@ func (q *Question) judgeOne(ctx context.Context, t *config.Trigger, m *producer.
 func (q *Question) explain(t *config.Trigger, m *producer.Message) string {
 	var lines []string
 	in := expr.Input{Message: m, Stream: q.Stream.Name, Format: expr.FormatOf(q.Stream.Format)}
-	for _, reason := range t.Selection.Explain(in) {
+	for _, reason := range t.Selection().Explain(in) {
 		lines = append(lines, reason.String())
 	}
 	return strings.Join(lines, "\n")

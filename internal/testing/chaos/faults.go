@@ -7,6 +7,8 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"syscall"
@@ -89,6 +91,8 @@ var faults = []fault{
 	{name: "pause", strikes: theTriggers, isolated: true, strike: pause},
 	{name: "pause-amid-others", strikes: theTriggers, strike: pause},
 	{name: "live-trigger", strikes: theTriggers, strike: addTrigger},
+	{name: "edit", strikes: theTriggers, strike: edit},
+	{name: "edit-paused", strikes: theTriggers, strike: editPaused},
 }
 
 // kinds returns the faults that the run may use.
@@ -148,4 +152,40 @@ func pause(ctx context.Context, l *lab, _ *node) (func() error, error) {
 func addTrigger(ctx context.Context, l *lab, _ *node) (func() error, error) {
 	return func() error { return l.command(ctx, "trigger", "delete", "guest") },
 		l.command(ctx, "trigger", "put", "guest", "guest.yaml")
+}
+
+// tenthConditions all mean the same. They are routed in different ways or not at all, and the last is so costly on some
+// messages that the trigger keeps leaving its rule set.
+var tenthConditions = []string{
+	"body.digit == 0", "body.digit < 1 && body.digit >= 0", "body.n % 10 == 0",
+	"body.digit in [0, 10] && (body.n % 500 != 0 || lists.range(4000).all(i, i >= 0 || i == body.n))",
+}
+
+// applyStored makes the stored triggers the next definition of tenth, and some passers, which test messages and never
+// fire.
+func (l *lab) applyStored(ctx context.Context, passers int) error {
+	when := tenthConditions[l.edits%len(tenthConditions)]
+	l.edits++
+	text := fmt.Appendf(nil, "triggers:\n  tenth: {stream: shared, when: %q, emit: body.n}\n", when)
+	for n := range passers {
+		text = fmt.Appendf(text, "  passer-%d: {stream: shared, when: body.key == %d && body.n %% 7 == 9}\n", n, n)
+	}
+	if err := os.WriteFile(filepath.Join(l.Dir, "stored.yaml"), text, 0o600); err != nil {
+		return err
+	}
+	return l.command(ctx, "trigger", "apply", "--prune", "stored.yaml")
+}
+
+// edit changes a trigger and adds many. Mending changes it again, and deletes those.
+func edit(ctx context.Context, l *lab, _ *node) (func() error, error) {
+	return func() error { return l.applyStored(ctx, 0) }, l.applyStored(ctx, 200)
+}
+
+func editPaused(ctx context.Context, l *lab, n *node) (func() error, error) {
+	resume, err := pause(ctx, l, n)
+	if err != nil {
+		return nil, err
+	}
+	editAgain, err := edit(ctx, l, n)
+	return func() error { return errors.Join(resume(), editAgain()) }, err
 }

@@ -46,7 +46,6 @@ sinks:
   flaky: {webhook: {url: "%[5]s/flaky"}, max_backoff: 1s, timeout: 2s, on_error: retry}
 triggers:
   every: {stream: shared, emit: body.n}
-  tenth: {stream: shared, when: body.digit == 0, emit: body.n}
   rare: {stream: shared, when: body.key == 0, emit: body.n, to: [steady, flaky]}
   refuser: {stream: shared, when: body.key == 1, emit: body.missing}
   batch: {stream: keyed, emit: id, batch: {key: body.key, size: 50, max_wait: %[6]v}}
@@ -65,6 +64,7 @@ type lab struct {
 	hook      hook
 	nodes     []*node
 	visitors  int
+	edits     int
 	published int
 }
 
@@ -90,7 +90,10 @@ func (l *lab) open(ctx context.Context) (err error) {
 		os.WriteFile(filepath.Join(l.Dir, "guest.yaml"), guest, 0o600)); err != nil {
 		return err
 	}
-	if err := l.command(ctx, "run", "--drain"); err != nil { // which creates the store
+	if err := l.applyStored(ctx, 0); err != nil { // which creates the store
+		return err
+	}
+	if err := l.command(ctx, "run", "--drain"); err != nil {
 		return err
 	}
 	for n := range nodes {

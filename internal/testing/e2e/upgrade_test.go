@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
@@ -72,6 +73,46 @@ sinks:
 	current.Stop()
 	p.MustRun("run", "--drain")
 	p.WantEvents(want...)
+}
+
+func TestRealAStoreThatTheReleaseLeftInMidStreamStoresNothingTwice(t *testing.T) {
+	testserver.RequireReal(t)
+	t.Parallel()
+	cluster := kafkatest.Start(t)
+	cluster.CreateTopic("numbers", 4)
+	p := daemontest.New(t, `
+streams:
+  numbers: {kafka: {brokers: [%q], topics: numbers, group: first}}
+triggers:
+  all: {stream: numbers, when: body.n >= 0, emit: body.n}
+  even: {stream: numbers, when: body.n %% 2 == 0, emit: body.n}
+  paused: {stream: numbers, when: "body.n in [0, 1, 2]", emit: body.n}
+  refuser: {stream: numbers, when: body.n < 3, emit: body.missing}
+`, cluster.Brokers[0])
+	p.Binary = daemontest.BuildCommit(t, daemontest.Format2)
+	p.MustRun("pause", "paused")
+	old, load := p.Start("run"), startLoad(t, cluster, 4, "numbers")
+	awaitWork(t, old, 0)
+	old.Signal(os.Kill)
+	count := load.finish(t)
+
+	// Another group reads every message again, whichever of them the release had acknowledged.
+	p.Binary = ""
+	p.Env = append(p.Env, "TRIGGERD_STREAMS__NUMBERS__KAFKA__GROUP=second")
+	p.MustRun("run", "--drain")
+	p.MustRun("resume", "paused")
+	p.MustRun("run", "--drain")
+	want := []string{"paused 0", "paused 1", "paused 2"}
+	for n := range count {
+		want = append(want, fmt.Sprint("all ", n))
+		if n%2 == 0 {
+			want = append(want, fmt.Sprint("even ", n))
+		}
+	}
+	p.WantEvents(want...)
+	if letters := p.MustRun("dead", "list").Stdout; strings.Count(letters, "\n") != 3 {
+		t.Errorf("want three dead letters, got:\n%s", letters)
+	}
 }
 
 // In both tests the migration is held at its last statement, once it has made all its changes.

@@ -70,6 +70,9 @@ func NewLiteral(path string) *Decoder {
 	}
 }
 
+// Expands is false for a decoder from NewLiteral.
+func (d *Decoder) Expands() bool { return d.environ != nil }
+
 // Absolute resolves a path that was written at a place, from the folder of that place's file.
 func (d *Decoder) Absolute(at Place, path string) string {
 	if !filepath.IsAbs(path) {

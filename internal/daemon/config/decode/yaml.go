@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -33,7 +34,7 @@ func (p *parser) parseYAML(text string) *Node {
 			"with its aliases written out, this value contains itself or passes the limit of %d values", limit)
 		return nil
 	}
-	return (&yamlConverter{p, loneBangs(text)}).convert(root)
+	return (&yamlConverter{file: p, loneBangs: loneBangs(text)}).convert(root)
 }
 
 // documentsOf returns the first two documents that are not empty.
@@ -183,11 +184,17 @@ func loneBangs(text string) map[position]bool {
 type yamlConverter struct {
 	file      *parser
 	loneBangs map[position]bool
+	// anchors counts those around the present node. While there is one, the node may be converted again.
+	anchors int
 }
 
 func (c *yamlConverter) convert(from *yaml.Node) *Node {
 	if from.Kind == yaml.AliasNode {
 		from = from.Alias
+	}
+	if from.Anchor != "" {
+		c.anchors++
+		defer func() { c.anchors-- }()
 	}
 	n := &Node{Place: c.file.at(from.Line)}
 	switch {
@@ -221,8 +228,12 @@ var standardTags = map[string]bool{
 func (c *yamlConverter) convertEntries(to *Node, pairs []*yaml.Node) {
 	seen := map[string]int{}
 	var merged []*Node
+	to.Entries = slices.Grow(to.Entries, len(pairs)/2)
 	for i := 0; i < len(pairs); i += 2 {
 		key, value, at := pairs[i], c.convert(pairs[i+1]), c.file.at(pairs[i].Line)
+		if c.anchors == 0 { // Otherwise both trees of a large file would be in memory whole.
+			pairs[i], pairs[i+1] = nil, nil
+		}
 		if key.Kind == yaml.AliasNode {
 			key = key.Alias
 		}
