@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
+	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/persist"
 )
 
@@ -65,7 +66,7 @@ func (c *Catalog) Apply(ctx context.Context, wanted []config.Trigger, prune bool
 		if err != nil || d.IsEmpty() {
 			return err
 		}
-		return c.writeDefinitions(ctx, d)
+		return c.writeDefinitions(ctx, d, func(*sqlstore.Script) {})
 	})
 	if err != nil {
 		return d, outcome, err

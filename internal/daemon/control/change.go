@@ -10,8 +10,6 @@ import (
 
 	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/daemon/cluster"
-	"github.com/triggerd/triggerd/internal/daemon/totals"
-	"github.com/triggerd/triggerd/internal/holds"
 	"github.com/triggerd/triggerd/internal/retry"
 	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/internal/suggest"
@@ -23,7 +21,7 @@ var (
 	ErrNotFound = errors.New("there is no such")
 	ErrExists   = errors.New("already exists")
 	ErrInFile   = errors.New("is defined in the configuration file; change it there, and send SIGHUP")
-	ErrTooMany  = fmt.Errorf("the store already has %d triggers, which is the limit", maxStored)
+	ErrTooMany  = fmt.Errorf("the store holds at most %d triggers", maxStored)
 )
 
 const (
@@ -71,19 +69,14 @@ func (c *Catalog) put(ctx context.Context, name string, definition []byte, onlyN
 		case created && s.stored.Len() >= maxStored:
 			return ErrTooMany
 		}
-		wasDeleted, err := c.wasDeleted(ctx, name)
-		if err != nil {
-			return err
+		d := Difference{settings: []persist.Setting{{Name: name, Value: trigger.Definition}}}
+		if created {
+			d.Created = []string{name}
 		}
-		return c.db.Write(ctx, func(script *sqlstore.Script) error {
-			if wasDeleted { // The new trigger must not inherit the state of an earlier one whose deletion was cut short.
-				forget(script, name)
-			}
+		return c.writeDefinitions(ctx, d, func(script *sqlstore.Script) {
 			if onlyNew {
 				sqlstore.RequireNoSetting(script, exists, definitionKind, name)
 			}
-			sqlstore.PutSettings(script, definitionKind, persist.Setting{Name: name, Value: trigger.Definition})
-			return nil
 		})
 	})
 	outcome.Created = created
@@ -103,37 +96,10 @@ func (c *Catalog) Delete(ctx context.Context, name string) (Outcome, error) {
 		}
 		return s.noTrigger(name)
 	})
-	if s := c.Snapshot(); err != nil || s.Knows(name) {
+	if err != nil {
 		return outcome, err
 	}
-	// The state is deleted only after the nodes have stopped the trigger. Until then it could still store more.
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), storeTimeout)
-	defer cancel()
-	if err := c.writeForget(ctx, name); err != nil {
-		return outcome, fmt.Errorf("the trigger is deleted, but not its state and parked messages: %w", err)
-	}
-	return outcome, c.Refresh(ctx)
-}
-
-// wasDeleted reports whether the store still has the row which says that a trigger was deleted.
-func (c *Catalog) wasDeleted(ctx context.Context, name string) (deleted bool, err error) {
-	err = c.db.Reads.QueryRowContext(ctx, `SELECT EXISTS (SELECT 1 FROM triggerd_settings
-		WHERE kind = $1 AND name = $2 AND value IS NULL)`, definitionKind, name).Scan(&deleted)
-	return deleted, err
-}
-
-// forget takes its locks in the order that every script must: the totals, the appends, and the settings.
-func forget(script *sqlstore.Script, name string) {
-	totals.Forget(script, totals.Subject{Kind: totals.Trigger, Name: name})
-	sqlstore.ForgetTriggers(script, name)
-	sqlstore.PutSettings(script, string(holds.Triggers), persist.Setting{Name: name})
-}
-
-func (c *Catalog) writeForget(ctx context.Context, name string) error {
-	return c.db.Write(ctx, func(script *sqlstore.Script) error {
-		forget(script, name)
-		return nil
-	})
+	return outcome, c.forgetDeleted(ctx, name)
 }
 
 // Forget deletes the state, parked messages and hold of a trigger that is no longer defined.
