@@ -138,7 +138,8 @@ func (b *builder) layOutRest(p *pending) int32 {
 	return p.firstStep
 }
 
-// layOut compiles n to steps that go on to yes if a message satisfies n, and to no if it does not. It returns the first.
+// layOut compiles n to steps that go on to yes if a message satisfies n, and to no if it does not. It returns the
+// first.
 func (b *builder) layOut(n node, yes, no int32) int32 {
 	c, ok := n.(*combination)
 	if !ok {

@@ -2,8 +2,8 @@ package route
 
 import "github.com/triggerd/triggerd/internal/contain"
 
-// A Matcher is the scratch space with which one goroutine matches messages, against one [Table] or many. The zero Matcher
-// is ready for use.
+// A Matcher is the scratch space with which one goroutine matches messages, against one [Table] or many. The zero
+// Matcher is ready for use.
 type Matcher struct {
 	// stamp counts the calls of Match. What is noted for one message is stamped with it, so it needs no clearing.
 	stamp    uint32
@@ -23,8 +23,8 @@ type reading struct {
 	stamp uint32
 }
 
-// Match appends to ids those of the routes that hold the message, each once and in no particular order. If a selector or
-// a field panics, it appends every ID and returns the panic as an error.
+// Match appends to ids those of the routes that hold the message, each once and in no particular order. If a selector
+// or a field panics, it appends every ID and returns the panic as an error.
 func (m *Matcher) Match(ids []int, t *Table, in Input) ([]int, error) {
 	if t == nil {
 		return ids, nil

@@ -4,7 +4,8 @@
 // the subscriber really matches, never narrower, and the subscriber must still test each message it is given.
 //
 // A route is made of terms, joined by [All] and [Any]. [Equals] and [HasPrefix] test the one text that a [Selector]
-// reads. A [Field] may give numbers and several values, and has terms for ranges, suffixes, substrings and presence too.
+// reads. A [Field] may give numbers and several values, and has terms for ranges, suffixes, substrings and presence
+// too.
 package route
 
 import (

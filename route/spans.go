@@ -19,8 +19,8 @@ type spans[T bound] struct {
 	lists []int32 // by piece, which is how many ends are at most the value
 }
 
-// newSpans builds the lists as a segment tree, in which a node's list goes on into its parent's. So n spans take at most
-// 2n log n links, however they overlap.
+// newSpans builds the lists as a segment tree, in which a node's list goes on into its parent's. So n spans take at
+// most 2n log n links, however they overlap.
 func newSpans[T bound](groups []group, spanOf func(*term) span[T], first int32, l *links) *spans[T] {
 	ends := make([]T, 0, 2*len(groups))
 	for _, g := range groups {
@@ -67,7 +67,8 @@ func newSpans[T bound](groups []group, spanOf func(*term) span[T], first int32, 
 	return &spans[T]{ends, slices.Clone(heads[pieces:])}
 }
 
-// countUpTo counts the elements that are at most v. Its loop has no branch that depends on v, as none could be foreseen.
+// countUpTo counts the elements that are at most v. Its loop has no branch that depends on v, as none could be
+// foreseen.
 func countUpTo[T bound](sorted []T, v T) (count int) {
 	for size := len(sorted); size > 0; size /= 2 {
 		passed := 0

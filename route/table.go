@@ -105,8 +105,8 @@ func (l *layer) find(id int) (int, bool) {
 	return at, found && l.removedIDs.at(id) == 0
 }
 
-// merge makes one level of the new entries, of the layers from the first that is half removed, and of those that are not
-// much larger than all that.
+// merge makes one level of the new entries, of the layers from the first that is half removed, and of those that are
+// not much larger than all that.
 func (t *Table) merge(entries []Entry) {
 	kept := slices.IndexFunc(t.layers, func(l layer) bool { return l.removed >= l.size() })
 	if kept < 0 {

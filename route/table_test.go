@@ -192,7 +192,8 @@ func (v version) check(t *testing.T, matcher *route.Matcher, m *producer.Message
 	}
 }
 
-// FuzzTableAgreesWithAModel changes a table at random. It goes back to earlier versions too, which must be as they were.
+// FuzzTableAgreesWithAModel changes a table at random. It goes back to earlier versions too, which must be as they
+// were.
 func FuzzTableAgreesWithAModel(f *testing.F) {
 	for seed := range uint64(12) {
 		f.Add(seed)

@@ -43,8 +43,8 @@ package triggers
 //
 // The locks of monitor.Monitor, progress.Tracker, state.Aging, parking.Limit and gate.Gate come after all of these.
 //
-// A stream's poll loop takes stream.mu for each chunk, and registry.mu to give a row a worker. So nothing may wait for a
-// poll loop while it holds either.
+// A stream's poll loop takes stream.mu for each chunk, and registry.mu to give a row a worker. So nothing may wait for
+// a poll loop while it holds either.
 //
 // The batch lock and the call lock belong to a calls.Caller. Of the locks in the diagram, only they, refresher.lock and
 // the redriver's lock are held while a call or the store is waited for, and the wait for each ends with a context. A

@@ -281,8 +281,9 @@ func (b *bench) checkParameter(line string, parameter object) {
 			good, bad = append(good, n), append(bad, n+beyond)
 		}
 	}
+	body := map[string]string{"POST /v1/triggers": "triggers: {}"}[line]
 	for _, value := range append(good, "") {
-		b.ask(fmt.Sprint(line, "?", parameter["name"], "=", value), "").want(200)
+		b.ask(fmt.Sprint(line, "?", parameter["name"], "=", value), body).want(200)
 	}
 	for _, value := range bad {
 		b.ask(fmt.Sprint(line, "?", parameter["name"], "=", value), "").want(400, fmt.Sprintf(`"key":%q`, parameter["name"]))

@@ -56,17 +56,17 @@ func TestApplyStoresNothingIfAnyFileHasAMistake(t *testing.T) {
 	operate(t, "trigger|put|kept|--stream|log", 0)
 	before := operate(t, "trigger|list|--json", 0)
 	for content, phrase := range map[string]string{
-		"":                                  "bad.yaml: the file is empty",
-		"# triggers:":                       "bad.yaml: the file is empty",
-		"trigers: {x: {stream: log}}":       `did you mean "triggers"`,
-		"triggers: [x]":                     "bad.yaml:1: triggers: want",
-		"triggers: {a: {stream: log}}":      `"a" is defined twice; the first is at git/many.yaml:3`,
-		"triggers: {x y: {stream: log}}":    "bad.yaml:1",
-		"streams: {s: {}}":                  "only triggers can be stored",
+		"":                                 "bad.yaml: the file is empty",
+		"# triggers:":                      "bad.yaml: the file is empty",
+		"trigers: {x: {stream: log}}":      `did you mean "triggers"`,
+		"triggers: [x]":                    "bad.yaml:1: triggers: want",
+		"triggers: {a: {stream: log}}":     `"a" is defined twice; the first is at git/many.yaml:3`,
+		"triggers: {x y: {stream: log}}":   "bad.yaml:1",
+		"streams: {s: {}}":                 "only triggers can be stored",
 		"stream: orders\nwhen: body.a = 1": "bad.yaml:2: triggers.bad.when: column 8",
 		"stream: log\nto: nowhere":         "names no sink",
-		"schedule: {every: 1ms}":            "triggers.bad.schedule.every: must be 1s or more",
-		"stream: ${TENANT}":                 "names no stream",
+		"schedule: {every: 1ms}":           "triggers.bad.schedule.every: must be 1s or more",
+		"stream: ${TENANT}":                "names no stream",
 		"stream: log\nemit: '\"" + strings.Repeat("x", 70_000) + "\"'": "is longer than 64 KiB",
 	} {
 		write(t, "bad.yaml", content)

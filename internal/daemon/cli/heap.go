@@ -22,7 +22,7 @@ const (
 // default it would collect dozens of times a second. A large heap, which is mostly triggers and their state, is kept
 // tighter than by default. If the user has set GOGC or GOMEMLIMIT, those decide.
 func keepHeapHeadroom(ctx context.Context) {
-	if os.Getenv("GOGC") != "" || os.Getenv("GOMEMLIMIT") != "" {
+	if userPacesHeap() {
 		return
 	}
 	const defaultPercent = 100
@@ -42,6 +42,18 @@ func keepHeapHeadroom(ctx context.Context) {
 		}
 	}
 }
+
+// keepHeapTight has garbage collected often, until restore is called. It is for reading the configuration: the tree of
+// a large file is the most that the process ever holds, and by default the heap would grow to twice that.
+func keepHeapTight() (restore func()) {
+	if userPacesHeap() {
+		return func() {}
+	}
+	before := debug.SetGCPercent(leastPercent)
+	return func() { debug.SetGCPercent(before) }
+}
+
+func userPacesHeap() bool { return os.Getenv("GOGC") != "" || os.Getenv("GOMEMLIMIT") != "" }
 
 // A heapPace keeps the heap's goal steady while messages in flight make its live size swing. The highest goal decides
 // how much memory the process holds, so any lower one would cost a collection and save nothing.

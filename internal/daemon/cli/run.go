@@ -48,7 +48,9 @@ func (a *app) run(ctx context.Context, drain, printEvents bool) error {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
+	restorePace := keepHeapTight()
 	c, err := a.loadConfig()
+	restorePace()
 	if err != nil {
 		return err
 	}

@@ -191,13 +191,15 @@ type Trigger struct {
 	Trigger  triggers.Trigger
 	// Clock stands in place of Stream and Trigger for a trigger that watches none.
 	Clock triggers.Timed
-	// Selection says why the trigger passes over a message.
-	Selection *expr.Selection
 	// Warnings are about expressions that are valid and probably wrong. Each begins with its key, if that is known.
 	Warnings []string
 
-	rebuild func() (BuiltTrigger, error) // nil for a built-in kind
+	rebuild   func() (BuiltTrigger, error) // nil for a built-in kind
+	selection func(*Trigger) *expr.Selection
 }
+
+// Selection says why the trigger passes over a message.
+func (t *Trigger) Selection() *expr.Selection { return t.selection(t) }
 
 // Spare returns a trigger to try messages on, which may be done while this one runs. A built-in trigger never changes
 // once it is built, so it is its own spare. A user's is promised one call at a time, so it is built again.

@@ -119,8 +119,8 @@ func (c *Config) Warnings() []Warning {
 	})
 }
 
-// WarningsWith is Warnings for other triggers than the file's alone. It visits them only if some part of the file writes
-// where a stream reads.
+// WarningsWith is Warnings for other triggers than the file's alone. It visits them only if some part of the file
+// writes where a stream reads.
 func (c *Config) WarningsWith(triggers iter.Seq[*Trigger]) (warnings []Warning) {
 	for _, text := range c.fileWarnings {
 		warnings = append(warnings, Warning{Subject: "configuration", Message: text})

@@ -3,6 +3,7 @@ package config_test
 import (
 	"errors"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -54,7 +55,11 @@ sinks:
 		Backoff: 200 * time.Millisecond, MaxBackoff: 30 * time.Second,
 	}
 	got := c.Sinks[0].Target
-	got.Triggers = c.TriggersOf("ops")
+	for _, trigger := range c.Triggers {
+		if slices.Contains(trigger.To, "ops") {
+			got.Triggers = append(got.Triggers, trigger.Name)
+		}
+	}
 	if diff := cmp.Diff(want, got); diff != "" {
 		t.Error(diff)
 	}

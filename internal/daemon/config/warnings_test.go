@@ -53,7 +53,7 @@ func TestASinkThatFeedsItsOwnStreamIsWarnedOf(t *testing.T) {
 		if err != nil || warningsOf(loaded) != "" {
 			t.Fatalf("with no trigger: %v, %s", err, warningsOf(loaded))
 		}
-		got := warningsOf(loaded.WithTriggers([]config.Trigger{stored}))
+		got := warningsOf(loaded.WithTriggers(slices.Values([]*config.Trigger{&stored})))
 		if strings.Contains(got, `stream "s" → trigger "t" → sink "out" → stream "s"`) != c.loops {
 			t.Errorf("%s into %s: the warnings are %q", c.sink, c.source, got)
 		}

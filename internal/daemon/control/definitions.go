@@ -47,8 +47,8 @@ func (c *Catalog) deletedAmong(ctx context.Context, names []string) (deleted []s
 	return deleted, nil
 }
 
-// forgetDeleted deletes the state of triggers whose definitions have just been deleted. It must come after the nodes have
-// stopped them, since until then they could store more. It spares those that are defined again.
+// forgetDeleted deletes the state of triggers whose definitions have just been deleted. It must come after the nodes
+// have stopped them, since until then they could store more. It spares those that are defined again.
 func (c *Catalog) forgetDeleted(ctx context.Context, names ...string) error {
 	names = slices.DeleteFunc(slices.Clone(names), c.Snapshot().Knows)
 	if len(names) == 0 {

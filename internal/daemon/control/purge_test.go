@@ -21,7 +21,7 @@ func TestDeletedTriggersLeaveNothingBehind(t *testing.T) {
 
 	var rows int
 	must(0, writer.db.Reads.QueryRowContext(ctx, `SELECT count(*) FROM triggerd_settings WHERE name = 'gone'`).Scan(&rows))
-	if entries := len(writer.Snapshot().stored); rows != 0 || entries != 1 {
+	if entries := writer.Snapshot().stored.Len(); rows != 0 || entries != 1 {
 		t.Errorf("the deleted trigger has %d rows, and the catalog has %d entries", rows, entries)
 	}
 	wantTriggers(t, behind, "filed file pending, kept api paused")

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/daemon/config"
-	"github.com/triggerd/triggerd/internal/daemon/control"
 	"github.com/triggerd/triggerd/persist"
 )
 
@@ -16,7 +15,7 @@ func TestARemovedTriggerKeepsItsSinksForAnHour(t *testing.T) {
 		var table recipientTable
 		want := func(sinks string, all ...config.Trigger) {
 			t.Helper()
-			table.update(planFor(control.OfFile(&config.Config{Triggers: all}), nil))
+			table.update(newPlan(&config.Config{Triggers: all}))
 			events := []persist.Event{{Trigger: "t"}}
 			table.address(events)
 			if got := strings.Join(events[0].For, " "); got != sinks {

@@ -240,7 +240,8 @@ func TestASaveCostsWhatHasChangedAndTheLogStaysShort(t *testing.T) {
 }
 
 func TestDamagedLinesAreAnError(t *testing.T) {
-	for _, text := range []string{"trigger", "trigger 9 a", "trigger -1 a", "trigger 1 a 5", "trigger 1 a x+1", "sink 1 a 1=z"} {
+	for _, text := range []string{"trigger", "trigger 9 a", "trigger -1 a", "trigger 1 a 5", "trigger 1 a x+1",
+		"sink 1 a 1=z"} {
 		if err := (storedFigures{}).apply([]byte(text)); !errors.Is(err, errDamaged) {
 			t.Errorf("%q gave %v", text, err)
 		}
