@@ -14,7 +14,8 @@ import (
 	"github.com/triggerd/triggerd/route"
 )
 
-// A templates maps a symbol to what it may stand for. The first choice of each leads back to no symbol that encloses it.
+// A templates maps a symbol to what it may stand for. The first choice of each leads back to no symbol that encloses
+// it.
 type templates map[rune][]string
 
 // The symbols are Greek, and so appear in no expression. Conditions: α a condition, τ a term, φ a field, σ a subject,

@@ -9,8 +9,8 @@ import (
 	"github.com/triggerd/triggerd/internal/jsondoc"
 )
 
-// A formula is a function of one field or element, with no loop, such as timestamp(body.at) or body.id % 100. Conditions
-// that compare the same formula with different constants have it worked out once for each message.
+// A formula is a function of one field or element, with no loop, such as timestamp(body.at) or body.id % 100.
+// Conditions that compare the same formula with different constants have it worked out once for each message.
 type formula struct {
 	root  node
 	slots int

@@ -12,8 +12,8 @@ import (
 
 // An interval is the values of a field that satisfy some comparisons with constants.
 //
-// The index has numbers and times as doubles. Rounding never reverses an order, though it may bring two values level. So
-// an end that could have been rounded to is always included, and the condition itself has the last word.
+// The index has numbers and times as doubles. Rounding never reverses an order, though it may bring two values level.
+// So an end that could have been rounded to is always included, and the condition itself has the last word.
 type interval struct {
 	field        *route.Field
 	isText       bool

@@ -16,8 +16,8 @@ import (
 	"github.com/triggerd/triggerd/route"
 )
 
-// A purpose is what a subject is read for. For all but equality, a value of another type is an error to the term, and so
-// makes the message unreadable.
+// A purpose is what a subject is read for. For all but equality, a value of another type is an error to the term, and
+// so makes the message unreadable.
 type purpose uint8
 
 const (

@@ -100,8 +100,8 @@ func isEmptyContainer(v ref.Val) bool {
 	return false
 }
 
-// canRead reports whether a route may go by a path. Within a loop over a list, it may go only by the elements: a list of
-// the wrong type is an error, whatever the other fields are.
+// canRead reports whether a route may go by a path. Within a loop over a list, it may go only by the elements: a list
+// of the wrong type is an error, whatever the other fields are.
 func (r router) canRead(p *path) bool {
 	return r.element == nil && p.variable != streamVariable && p.variable < eventVariable &&
 		(!p.variable.isBody() || r.format != Bytes)

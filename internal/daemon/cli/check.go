@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"cmp"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 	"text/tabwriter"
 
@@ -15,8 +17,15 @@ import (
 	"github.com/triggerd/triggerd/triggers"
 )
 
+const (
+	// A file with more triggers than summariseAbove gets a summary, with about twice summaryRows for each stream at most.
+	summariseAbove = 100
+	summaryRows    = 10
+)
+
 func (a *app) checkCommand() *cobra.Command {
-	return &cobra.Command{
+	var listAll bool
+	command := &cobra.Command{
 		Use:   "check",
 		Short: "Validate the configuration and show how each trigger is routed",
 		Long:  "Validate the configuration and show how each trigger is routed. Nothing is connected to.",
@@ -29,61 +38,138 @@ func (a *app) checkCommand() *cobra.Command {
 			for _, warning := range c.Warnings() {
 				a.say("warning: %s", warning.Message)
 			}
-			_, err = a.console.stdout.Write(checkReport(a.configPath, c))
+			_, err = a.console.stdout.Write(checkReport(a.configPath, c, listAll))
 			return err
 		}),
 	}
+	command.Flags().BoolVar(&listAll, "all", false, "list every trigger, even if there are more than 100")
+	return command
 }
 
-func checkReport(path string, c *config.Config) []byte {
-	names, routes := map[string][]string{}, map[string][]route.Route{}
-	selections := map[string]*expr.Selection{}
-	formats := map[string]triggers.Format{}
-	for _, stream := range c.Streams {
-		formats[stream.Name] = stream.Format
-	}
-	for _, t := range c.Triggers {
-		var r route.Route
-		if routed, ok := t.Trigger.(triggers.Routed); ok {
-			r = routed.Route(formats[t.Stream])
-		}
-		selections[t.Name] = t.Selection
-		names[t.Stream], routes[t.Stream] = append(names[t.Stream], t.Name), append(routes[t.Stream], r)
-	}
+// A routing is one row of check's table: a trigger, and which messages it sees.
+type routing struct {
+	trigger  *config.Trigger
+	verdict  string
+	unrouted bool
+}
 
+// routingsOf describes the triggers of one stream, in the order of the file.
+func routingsOf(stream *config.Stream, all []*config.Trigger) (routings []routing, routed int) {
+	routes := make([]route.Route, len(all))
+	for i, t := range all {
+		if trigger, ok := t.Trigger.(triggers.Routed); ok {
+			routes[i] = trigger.Route(stream.Format)
+		}
+	}
+	index := route.NewIndex(routes)
+	for i, t := range all {
+		r := routing{trigger: t, verdict: "can never match", unrouted: routes[i].Everything()}
+		if selectors := index.Selectors(i); r.unrouted {
+			r.verdict = "not routed: sees every message"
+		} else if len(selectors) > 0 {
+			r.verdict = "routed by " + strings.Join(selectors, " or ")
+			routed++
+		}
+		routings = append(routings, r)
+	}
+	return routings, routed
+}
+
+// A checkTable writes the rows of check's table.
+type checkTable struct {
+	*tabwriter.Writer
+	summarise bool
+}
+
+func (t checkTable) row(cells ...string) {
+	_, _ = fmt.Fprintln(t, strings.Join(cells, "\t")) // a buffer cannot fail
+}
+
+// rows lists some triggers of one stream. A summary has one row for all those with the same verdict, but first names a
+// few that are not routed, since each needs a change of its own.
+func (t checkTable) rows(stream string, format triggers.Format, routings []routing) {
+	var verdicts []string
+	groups := map[string][]string{}
+	named := 0
+	for _, r := range routings {
+		if !t.summarise || r.unrouted && named < summaryRows {
+			named++
+			t.row(stream, r.trigger.Name, r.explained(format))
+			continue
+		}
+		if groups[r.verdict] == nil {
+			verdicts = append(verdicts, r.verdict)
+		}
+		groups[r.verdict] = append(groups[r.verdict], r.trigger.Name)
+	}
+	var rest []string
+	for i, verdict := range verdicts {
+		if i < summaryRows || !strings.HasPrefix(verdict, "routed") {
+			t.row(stream, andMore(groups[verdict]), verdict)
+		} else {
+			rest = append(rest, groups[verdict]...)
+		}
+	}
+	if rest != nil {
+		t.row(stream, andMore(rest), "routed by other fields")
+	}
+}
+
+func (r routing) explained(format triggers.Format) string {
+	if !r.unrouted {
+		return r.verdict
+	}
+	return strings.TrimSuffix(r.verdict+", as "+r.trigger.Selection().WhyUnrouted(expr.FormatOf(format)), ", as ")
+}
+
+func andMore(names []string) string {
+	if len(names) == 1 {
+		return names[0]
+	}
+	return fmt.Sprintf("%s and %d more", names[0], len(names)-1)
+}
+
+func checkReport(path string, c *config.Config, listAll bool) []byte {
+	byStream := map[string][]*config.Trigger{}
+	for i := range c.Triggers {
+		t := &c.Triggers[i]
+		byStream[t.Stream] = append(byStream[t.Stream], t)
+	}
 	var report bytes.Buffer
-	table := tabwriter.NewWriter(&report, 0, 0, 2, ' ', 0)
-	row := func(cells ...string) { _, _ = fmt.Fprintln(table, strings.Join(cells, "\t")) } // a buffer cannot fail
-	row("STREAM", "TRIGGER", "ROUTING")
+	summarise := !listAll && len(c.Triggers)+len(c.Disabled.Triggers) > summariseAbove
+	table := checkTable{tabwriter.NewWriter(&report, 0, 0, 2, ' ', 0), summarise}
+	table.row("STREAM", "TRIGGER", "ROUTING")
 	routed := 0
-	for _, stream := range c.Streams {
-		if len(names[stream.Name]) == 0 {
-			row(stream.Name, "-", "no triggers, so the stream is not read")
+	for i := range c.Streams {
+		stream := &c.Streams[i]
+		if len(byStream[stream.Name]) == 0 {
+			table.row(stream.Name, "-", "no triggers, so the stream is not read")
 		}
-		index := route.NewIndex(routes[stream.Name])
-		for i, name := range names[stream.Name] {
-			switch selectors := index.Selectors(i); {
-			case routes[stream.Name][i].Everything():
-				why := selections[name].WhyUnrouted(expr.FormatOf(stream.Format))
-				row(stream.Name, name, strings.TrimSuffix("not routed: sees every message, as "+why, ", as "))
-			case len(selectors) == 0:
-				row(stream.Name, name, "can never match")
-			default:
-				row(stream.Name, name, "routed by "+strings.Join(selectors, " or "))
-				routed++
-			}
-		}
+		routings, count := routingsOf(stream, byStream[stream.Name])
+		table.rows(stream.Name, stream.Format, routings)
+		routed += count
 	}
-	for _, name := range names[""] {
-		row("-", name, "runs by the clock")
+	var clocks []routing
+	for _, t := range byStream[""] {
+		clocks = append(clocks, routing{trigger: t, verdict: "runs by the clock"})
 	}
+	table.rows("-", triggers.JSON, clocks)
 	for _, name := range c.Disabled.Streams {
-		row(name, "-", "disabled, so the stream is not read")
+		table.row(name, "-", "disabled, so the stream is not read")
 	}
-	for _, t := range c.Disabled.Triggers {
-		row(cmp.Or(t.Stream, "-"), t.Name, "disabled: "+t.Disabled)
+	disabledByStream := map[string][]routing{}
+	for i := range c.Disabled.Triggers {
+		t := &c.Disabled.Triggers[i]
+		disabledByStream[t.Stream] = append(disabledByStream[t.Stream],
+			routing{trigger: t, verdict: "disabled: " + t.Disabled})
+	}
+	for _, stream := range slices.Sorted(maps.Keys(disabledByStream)) {
+		table.rows(cmp.Or(stream, "-"), triggers.JSON, disabledByStream[stream])
 	}
 	_ = table.Flush()
+	if summarise {
+		report.WriteString("\nthis is a summary; --all lists every trigger\n")
+	}
 	for _, name := range c.Disabled.Sinks {
 		fmt.Fprintf(&report, "\nsink %s is disabled, so events for it are only stored\n", name)
 	}

@@ -170,7 +170,7 @@ triggers:
 		}},
 		Triggers: []config.Trigger{{Name: "second", Kind: "match", Stream: "a"}, {Name: "first", Kind: "match", Stream: "z"}},
 	}
-	built := cmpopts.IgnoreFields(config.Trigger{}, "Trigger", "Selection", "Definition")
+	built := cmpopts.IgnoreFields(config.Trigger{}, "Trigger", "Definition")
 	if diff := cmp.Diff(want, got, built, ignoreDerived); diff != "" {
 		t.Error(diff)
 	}
