@@ -19,12 +19,14 @@ import (
 //
 // A span covers only committed events, so it stays true whatever is stored or deleted later. Spans may therefore
 // overlap, and may be missing: events that none covers are simply read.
-const (
-	spanEvents = 16384
-	// spansPerRead is how many a search reads at a time, and spansPerCall how many IndexEvents adds.
+var (
+	spanEvents int64 = 16384
+	// spansPerRead is how many a search reads at a time.
 	spansPerRead = 64
-	spansPerCall = 8
 )
+
+// spansPerCall is how many spans IndexEvents adds.
+const spansPerCall = 8
 
 // A stretch is the cursors after one, up to and including another.
 type stretch struct{ after, last int64 }
@@ -171,7 +173,7 @@ func (d *Database) nextGap(ctx context.Context, at, end int64) (stretch, error) 
 
 // cover stores a span for the first events of a gap, and returns where it ends.
 func (x *spanIndexer) cover(ctx context.Context, d *Database, gap stretch) (int64, error) {
-	found, err := d.Addressees(ctx, persist.Cursor(gap.after), persist.Cursor(gap.last), spanEvents)
+	found, err := d.Addressees(ctx, persist.Cursor(gap.after), persist.Cursor(gap.last), int(spanEvents))
 	if err != nil || len(found.Triggers) == 0 {
 		return int64(found.Through), err
 	}
