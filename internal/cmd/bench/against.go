@@ -35,6 +35,10 @@ func (r row) against(path string) row {
 	switch {
 	case slices.Contains([]string{"latency", "beats"}, r.name):
 		r.figures = []figure{noWorse("p99", func(s sample) float64 { return s.p99.Seconds() })}
+	case r.name == sinksRow.name:
+		r.figures = []figure{noWorse("median delay", func(s sample) float64 { return s.median.Seconds() })}
+	case r.name == frozenRow.name:
+		r.figures = []figure{noWorse("longest pause", func(s sample) float64 { return s.pause.Seconds() })}
 	case slices.Contains([]string{"memory", "timers"}, r.name):
 		r.figures = append(speed(0, 0.9), noWorse("peak RSS", func(s sample) float64 { return s.peakMB }))
 	default:

@@ -93,7 +93,7 @@ func TestBaselinesRun(t *testing.T) {
 		return bareInsert{w}, bareConsumer{workload{Messages: 6000, Triggers: 10, Mix: allFire, Avro: true}}
 	}}
 	others := row{name: "others", figures: speed(0, 0), sides: func(options) (side, side) {
-		return paced{workload{Messages: 100, Triggers: 1, Mix: allFire}, true},
+		return paced{workload: workload{Messages: 100, Triggers: 1, Mix: allFire}, bare: true},
 			plainLoop{workload{Messages: 1000, Triggers: 100, Mix: ranges}}
 	}}
 	share := row{name: "share", figures: speed(0, 0), sides: func(options) (side, side) {

@@ -3,6 +3,7 @@ package main
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -28,6 +29,8 @@ const (
 type paced struct {
 	workload workload
 	bare     bool
+	// rate, if set, replaces pacedRate.
+	rate int
 }
 
 func (p paced) String() string {
@@ -80,23 +83,34 @@ func (p paced) run(ctx context.Context, l *lab, dir string) (sample, error) {
 	if err := errors.Join(err, <-reading); err != nil {
 		return sample{}, err
 	}
-
-	var latencies []time.Duration
-	for n := max(int(warmUp*float64(len(arrived))), partitions); n < len(arrived); n++ {
-		latencies = append(latencies, arrived[n].Sub(began.Add(dueAfter(n))))
-	}
-	slices.Sort(latencies)
-	return sample{rate: pacedRate, steady: dueAfter(len(latencies)), p99: latencies[len(latencies)*99/100]}, nil
+	return p.summarise(began, arrived), nil
 }
 
-func dueAfter(n int) time.Duration {
-	return (time.Duration(n) * time.Second / pacedRate).Truncate(pacedStep)
+// summarise takes when the publishing began, and when each message arrived.
+func (p paced) summarise(began time.Time, arrived []time.Time) sample {
+	var latencies []time.Duration
+	for n := max(int(warmUp*float64(len(arrived))), partitions); n < len(arrived); n++ {
+		latencies = append(latencies, arrived[n].Sub(began.Add(p.dueAfter(n))))
+	}
+	slices.Sort(latencies)
+	return sample{
+		rate: float64(cmp.Or(p.rate, pacedRate)), steady: p.dueAfter(len(latencies)),
+		p99: latencies[len(latencies)*99/100], median: latencies[len(latencies)/2],
+	}
+}
+
+func (p paced) dueAfter(n int) time.Duration {
+	return (time.Duration(n) * time.Second / time.Duration(cmp.Or(p.rate, pacedRate))).Truncate(pacedStep)
+}
+
+func newPublisher(broker string) (*kgo.Client, error) {
+	return kgo.NewClient(kgo.SeedBrokers(broker), kgo.DefaultProduceTopic(topic), kgo.ProducerLinger(0),
+		kgo.RecordPartitioner(kgo.ManualPartitioner()), kgo.ProducerBatchCompression(kgo.NoCompression()))
 }
 
 // publish sends a message to each partition, and the rest on schedule once those have been stored.
 func (p paced) publish(ctx context.Context, broker string, ready <-chan struct{}) (began time.Time, err error) {
-	client, err := kgo.NewClient(kgo.SeedBrokers(broker), kgo.DefaultProduceTopic(topic), kgo.ProducerLinger(0),
-		kgo.RecordPartitioner(kgo.ManualPartitioner()), kgo.ProducerBatchCompression(kgo.NoCompression()))
+	client, err := newPublisher(broker)
 	if err != nil {
 		return began, err
 	}
@@ -116,7 +130,7 @@ func (p paced) publish(ctx context.Context, broker string, ready <-chan struct{}
 	began = time.Now()
 	var sent kgo.FirstErrPromise
 	for n := partitions; n < len(records); n++ {
-		time.Sleep(time.Until(began.Add(dueAfter(n))))
+		time.Sleep(time.Until(began.Add(p.dueAfter(n))))
 		client.Produce(ctx, records[n], sent.Promise())
 	}
 	return began, sent.Err()

@@ -36,9 +36,17 @@ type sample struct {
 	cpu float64
 	// p99 and median are latencies, for the sides that measure one.
 	p99, median time.Duration
+	// pause is the longest time with nothing stored, for the sides that measure that.
+	pause time.Duration
 }
 
 func (s sample) String() string {
+	switch {
+	case s.pause > 0:
+		return fmt.Sprintf("longest pause %.2fs", s.pause.Seconds())
+	case s.p99 > 0 && s.median > 0:
+		return fmt.Sprintf("median %v, p99 %v", s.median.Round(time.Microsecond), s.p99.Round(time.Microsecond))
+	}
 	return fmt.Sprintf("%.1fk/s for %.2fs, %.2f µs of CPU each, start-up %.2fs, peak %.0f MB",
 		s.rate/1000, s.steady.Seconds(), s.cpu, s.startup.Seconds(), s.peakMB)
 }

@@ -117,13 +117,15 @@ var daemonRows = []row{
 	},
 	changesRow,
 	coresRow,
+	frozenRow,
+	sinksRow,
 	{
 		name: "firehose",
 		sides: func(o options) (side, side) {
 			w := workload{Messages: o.events, Triggers: 1000, Mix: allFire}
 			return daemon{workload: w, postgres: true}, bareInsert{w}
 		},
-		figures: speed(0.4, 0.75),
+		figures: speed(0.4, 1.36),
 	},
 	{
 		name: "avro",
@@ -175,7 +177,7 @@ var daemonRows = []row{
 		},
 		figures: []figure{
 			{
-				name: "p99", format: "%.2fx", tuned: 2, lowerIsBetter: true,
+				name: "p99", format: "%.2fx", tuned: 1.5, lowerIsBetter: true,
 				of: func(p pair) float64 { return p.subject.p99.Seconds() / p.baseline.p99.Seconds() },
 			},
 			{name: "p99 of triggerd", format: "%.1f ms", of: subjectP99},
