@@ -99,7 +99,9 @@ func newFieldComparison(f field, r relation, with ref.Val) *fieldComparison {
 
 func (n *fieldComparison) eval(f *frame) ref.Val {
 	if with, ok := n.with.(types.String); ok {
-		if text, ok := n.field.text(f); ok {
+		if text, ok := n.field.text(f); ok && n.relation == same {
+			return types.Bool(text == string(with))
+		} else if ok {
 			return n.relation.holds(strings.Compare(text, string(with)))
 		}
 	} else if with, ok := numberOf(n.with); ok {

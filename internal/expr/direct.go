@@ -2,10 +2,13 @@ package expr
 
 import (
 	"bytes"
+	"cmp"
 	"strings"
 	"unicode/utf8"
 
+	"cel.dev/cel-go/common/overloads"
 	"cel.dev/cel-go/common/types"
+	"cel.dev/cel-go/common/types/ref"
 
 	"github.com/triggerd/triggerd/internal/jsondoc"
 )
@@ -13,6 +16,59 @@ import (
 // This file evaluates the commonest terms on the raw body, since making values for them would take most of the time.
 // Each function reports false for what it does not cover, or cannot afford. The term is then evaluated the usual way,
 // from the steps that had been spent before.
+
+// matchDirectly covers a condition made only of such terms. Its frame stays on the stack, and saves a trip to the pool.
+func (p *program) matchDirectly(in *Input) (matches, ok bool) {
+	if in.tally != nil {
+		return false, false
+	}
+	var f frame
+	f.Message, f.Stream, f.Format, f.Outline = in.Message, in.Stream, in.Format, in.Outline
+	f.maxSteps = min(cmp.Or(p.maxSteps, quickSteps), quickSteps)
+	return f.truth(p.root)
+}
+
+// truth calls no node through its interface, as that would move the frame to the heap.
+func (f *frame) truth(n node) (truth, ok bool) {
+	var result ref.Val
+	switch n := n.(type) {
+	case *logical:
+		for _, term := range n.terms {
+			if truth, ok = f.truth(term); !ok || truth == bool(n.decisive) {
+				break
+			}
+		}
+		return truth, ok
+	case *fieldComparison:
+		result = n.eval(f)
+	case *fieldText:
+		result = n.eval(f)
+	case *fieldMembership:
+		result = n.eval(f)
+	case *comparison:
+		order, ok := n.order(f)
+		return bool(n.relation.holds(order)), ok
+	case *membership:
+		return n.search(f)
+	case *patternCall:
+		return n.search(f)
+	case *comprehension:
+		truth = n.findsElement(f)
+		return truth, truth
+	}
+	value, ok := result.(types.Bool)
+	return bool(value), ok
+}
+
+// search covers matches, with a constant pattern.
+func (n *patternCall) search(f *frame) (found, ok bool) {
+	if n.fixed == nil || n.function.name != overloads.Matches {
+		return false, false
+	}
+	text, ok := f.text(n.args[0])
+	ok = ok && f.afford(n.fixed.searchSteps(len(text)))
+	return ok && n.fixed.isIn(text), ok
+}
 
 // order compares arithmetic with a number, or a field in one case with a string.
 func (n *comparison) order(f *frame) (order int, ok bool) {

@@ -101,6 +101,9 @@ func CompileCondition(source string, vars *Vars) (*Condition, error) {
 
 // Matches evaluates the condition. One that needs a missing or null field does not match, and that is no error.
 func (c *Condition) Matches(in Input) (bool, error) {
+	if matches, ok := c.matchDirectly(&in); ok {
+		return matches, nil
+	}
 	result, exhausted := c.runToLimit(in)
 	switch result := result.(type) {
 	case types.Bool:

@@ -181,7 +181,11 @@ func (p *path) place(f *frame) (jsondoc.Place, bool) {
 // text returns the value at the path if that is a string, without copying it.
 func (p *path) text(f *frame) (string, bool) {
 	switch m := p.holder(f.Message); {
-	case p.variable.isBody() && f.Format == JSON, p.variable == eventVariable:
+	case p.variable.isBody() && f.Format == JSON:
+		if place, _ := f.Outline.Find(m, m.Body, p.steps); place.Kind() == jsondoc.String {
+			return place.Text(), true
+		}
+	case p.variable == eventVariable:
 		if raw, _ := p.raw(f); raw.Kind() == jsondoc.String {
 			return raw.Text(), true
 		}

@@ -149,13 +149,11 @@ type patternCall struct {
 }
 
 func (n *patternCall) eval(f *frame) ref.Val {
-	if n.fixed != nil && n.function.name == overloads.Matches {
-		before := f.spent
-		if text, ok := f.text(n.args[0]); ok && f.afford(n.fixed.searchSteps(len(text))) {
-			return types.Bool(n.fixed.isIn(text))
-		}
-		f.spent = before
+	before := f.spent
+	if found, ok := n.search(f); ok {
+		return types.Bool(found)
 	}
+	f.spent = before
 	args, failure := n.arguments(f)
 	defer f.drop(args)
 	if failure != nil {

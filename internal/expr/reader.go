@@ -124,44 +124,58 @@ func (r router) field(s subject, p purpose, moreSteps int64) *route.Field {
 	f := knownFields.get(key)
 	if f == nil {
 		reader := &reader{s, p, r.format, heaviest}
-		f = &route.Field{Name: s.name(), Variant: string(key), Read: reader.read, Concurrent: true}
+		f = &route.Field{Name: s.name(), Variant: string(key), Read: reader.method(), Concurrent: true}
 		knownFields.put(key, f)
 	}
 	return f
 }
 
-func (r *reader) read(from route.Input, out *route.Values) {
-	outline, _ := from.Parsed.(*jsondoc.Outline)
-	in := Input{Message: from.Message, Format: r.format, Outline: outline}
+func (r *reader) method() func(route.Input, *route.Values) {
 	switch {
 	case r.formula != nil && r.within == nil:
-		f := frame{Input: in, maxSteps: r.heaviest}
-		if n, ok := f.number(r.formula.root); ok {
-			r.addNumber(n, out)
-		} else {
-			r.addValue(program{root: r.formula.root, unweighed: true, maxSteps: r.heaviest}.run(in), out)
-		}
+		return r.readFormula
 	case r.format == JSON && r.path.variable.isBody():
-		m := r.path.holder(from.Message)
-		place, err := outline.Find(m, m.Body, r.path.steps)
-		switch {
-		case err != nil:
-			out.SetUnreadable()
-		case r.within == nil:
-			r.addJSON(place.Value, out)
-		default:
-			w := walk{reader: r, message: from.Message, out: out, weight: int64(len(place.Value)) / listBytesPerWeight}
-			w.elements(place, r.within)
-		}
+		return r.readJSON
+	}
+	return r.readOther
+}
+
+func (r *reader) readJSON(in route.Input, out *route.Values) {
+	outline, _ := in.Parsed.(*jsondoc.Outline)
+	m := r.path.holder(in.Message)
+	place, err := outline.Find(m, m.Body, r.path.steps)
+	switch {
+	case err != nil:
+		out.SetUnreadable()
+	case r.within == nil:
+		r.addJSON(place.Value, out)
 	default:
-		f := frame{Input: in}
-		if text, ok := r.path.text(&f); ok && !r.presence {
-			r.addText(text, out)
-		} else if ok {
-			out.AddText(truthKey(true))
-		} else {
-			r.addFound(r.path.value(&f), out)
-		}
+		w := walk{reader: r, message: in.Message, out: out, weight: int64(len(place.Value)) / listBytesPerWeight}
+		w.elements(place, r.within)
+	}
+}
+
+func (r *reader) readFormula(in route.Input, out *route.Values) {
+	var f frame
+	f.Message, f.Format, f.maxSteps = in.Message, r.format, r.heaviest
+	f.Outline, _ = in.Parsed.(*jsondoc.Outline)
+	if n, ok := f.number(r.formula.root); ok {
+		r.addNumber(n, out)
+	} else {
+		r.addValue(program{root: r.formula.root, unweighed: true, maxSteps: r.heaviest}.run(f.Input), out)
+	}
+}
+
+func (r *reader) readOther(in route.Input, out *route.Values) {
+	var f frame
+	f.Message, f.Format = in.Message, r.format
+	switch text, isText := r.path.text(&f); {
+	case !isText:
+		r.addFound(r.path.value(&f), out)
+	case r.presence:
+		out.AddText(truthKey(true))
+	default:
+		r.addText(text, out)
 	}
 }
 

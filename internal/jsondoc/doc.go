@@ -71,7 +71,13 @@ func (x *index) parse(body []byte, o *Outline) {
 		return
 	}
 	text := trimStart(view(body))
-	end, fault := x.scan(text, o)
+	var end int
+	var fault fault
+	if o == nil {
+		end, fault = scan[plainly](x, text, nil)
+	} else {
+		end, fault = scan[outlining](x, text, o)
+	}
 	if fault != noFault {
 		x.rarePart().err = explain(body, len(body)-len(text)+end, fault)
 		return

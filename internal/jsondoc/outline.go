@@ -79,7 +79,7 @@ func (o *Outline) follow(at uint32, path []Step) Place {
 
 func (o *Outline) place(at uint32) Place {
 	v := &o.values[at]
-	return Place{Value: Value(o.text[v.start:v.end]), outline: o, at: at}
+	return Place{Value: Value(o.text[v.start:v.end]), outline: o, at: int(at)}
 }
 
 // member returns 0, which is the root and so within nothing, if there is no such member.
@@ -110,14 +110,15 @@ func (o *Outline) element(parent uint32, index int) uint32 {
 type Place struct {
 	Value
 	outline *Outline // may be nil
-	at      uint32   // in the outline
-	end     int      // of an element within its array, where there is no outline
+	// at is the position in the outline. With no outline, it is where an element ends within its array. One field serves
+	// for both, as the compiler keeps a struct of four words in registers.
+	at int
 }
 
 // Find follows a path from p. The result is Missing if any step leads nowhere.
 func (p Place) Find(path []Step) Place {
 	if p.outline != nil {
-		return p.outline.follow(p.at, path)
+		return p.outline.follow(uint32(p.at), path)
 	}
 	for _, step := range path {
 		p.Value = p.follow(step)
@@ -132,7 +133,7 @@ func (p Place) Next(previous Place) Place {
 		return Place{}
 	}
 	if o := p.outline; o != nil {
-		at := p.at + 1
+		at := uint32(p.at) + 1
 		if previous.at != 0 {
 			at = o.values[previous.at].after
 		}
@@ -141,12 +142,12 @@ func (p Place) Next(previous Place) Place {
 		}
 		return o.place(at)
 	}
-	start := afterSeparator(string(p.Value), previous.end)
+	start := afterSeparator(string(p.Value), previous.at)
 	if start >= len(p.Value)-1 {
 		return Place{}
 	}
 	end := valueEnd(string(p.Value), start)
-	return Place{Value: p.Value[start:end], end: end}
+	return Place{Value: p.Value[start:end], at: end}
 }
 
 // add notes a value that is no array or object, or an empty one. It returns the Outline with which the scanner goes on,
@@ -157,6 +158,9 @@ func (o *Outline) add(name, nameEnd, start, end int) *Outline {
 		o.incomplete = true
 		return nil
 	}
-	o.values = append(o.values, outlined{uint32(name), uint32(nameEnd), uint32(start), uint32(end), uint32(n + 1)})
+	// The fields are written in place, since copying a struct that has just been filled in stalls the processor.
+	o.values = append(o.values, outlined{})
+	v := &o.values[n]
+	v.name, v.nameEnd, v.start, v.end, v.after = uint32(name), uint32(nameEnd), uint32(start), uint32(end), uint32(n+1)
 	return o
 }

@@ -9,11 +9,20 @@ import (
 	"unsafe"
 )
 
+// The modes of scan differ in length, so it is compiled once for each, and the plain one does nothing for outlines.
+// Merely keeping track of their variables would make it a fifth slower.
+type (
+	plainly   [0]byte
+	outlining [1]byte
+)
+
 // scan validates b, which starts with no space, and fills in the index, and the outline unless that is nil. It returns
 // where the value ends, or where the fault is. Space is tested for last, as most bodies have none.
 //
-//nolint:gocognit,funlen // One state machine, kept in one frame because every message passes through it.
-func (x *index) scan(b string, o *Outline) (int, fault) {
+//nolint:gocognit // One state machine, kept in one frame because every message passes through it.
+func scan[Mode plainly | outlining](x *index, b string, o *Outline) (int, fault) {
+	var mode Mode
+	outlines := len(mode) > 0
 	var (
 		i, depth int
 		objects  uint64   // a bit for each open container, innermost lowest: set for an object
@@ -52,10 +61,10 @@ value:
 		if depth&63 == 0 && depth > 0 {
 			outer = append(outer, objects)
 		}
-		if o != nil {
+		if outlines && o != nil {
 			o = o.add(name, nameEnd, start, 0)
 		}
-		if o != nil {
+		if outlines && o != nil {
 			last := len(o.values) - 1
 			o.values[last].after, open = open, uint32(last)
 		}
@@ -77,7 +86,7 @@ value:
 		}
 	}
 
-	if o != nil {
+	if outlines && o != nil {
 		o = o.add(name, nameEnd, start, i)
 	}
 	for ; depth > 0; i++ {
@@ -90,7 +99,7 @@ value:
 			name, nameEnd = 0, 0
 			goto value
 		case inObject && c == '}', !inObject && c == ']':
-			if o != nil {
+			if outlines && o != nil {
 				closed := &o.values[open]
 				open, closed.end, closed.after = closed.after, uint32(i+1), uint32(len(o.values))
 			}
@@ -134,7 +143,7 @@ name:
 		return i, f
 	} else if escaped {
 		x.complete = x.complete && depth > 1
-		if o != nil {
+		if outlines && o != nil {
 			o.incomplete = true
 		}
 	}

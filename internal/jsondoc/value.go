@@ -152,6 +152,10 @@ func valueEnd(s string, i int) int {
 
 // stringEnd returns the position after the string that starts at i.
 func stringEnd(s string, i int) int {
+	const short = 24 // Up to here, testing words is quicker than a call.
+	if end := plainEnd(s[:min(len(s), i+1+short)], i+1); s[end] == '"' {
+		return end + 1
+	}
 	for {
 		i += 1 + strings.IndexByte(s[i+1:], '"')
 		before := i - 1
@@ -165,7 +169,9 @@ func stringEnd(s string, i int) int {
 }
 
 // spells reports whether the raw content of a string stands for text.
-func spells(raw, text string) bool { return len(raw) >= len(text) && unescape(raw) == text }
+func spells(raw, text string) bool {
+	return len(raw) >= len(text) && (text == "" || raw[0] == text[0] || raw[0] == '\\') && unescape(raw) == text
+}
 
 func unescape(raw string) string {
 	if strings.IndexByte(raw, '\\') < 0 {
