@@ -190,7 +190,7 @@ func (n *comprehension) findsElement(f *frame) bool {
 		return false
 	}
 	for element := list.Next(jsondoc.Place{}); element.Value != "" && f.afford(n.steps); element = list.Next(element) {
-		if holds, ok := (rawElement{f, n.first, element}).passes(step.terms[1]); holds || !ok {
+		if holds, ok := f.passes(step.terms[1], rawElement{n.first, element}); holds || !ok {
 			return ok
 		}
 	}
@@ -199,23 +199,22 @@ func (n *comprehension) findsElement(f *frame) bool {
 
 // A rawElement is the variable of a loop over an array.
 type rawElement struct {
-	frame *frame
 	slot  slot
 	place jsondoc.Place
 }
 
 // passes covers comparisons of the element's fields with constants, and && of those. Not holding may also be a failure.
-func (e rawElement) passes(test node) (holds, ok bool) {
+func (f *frame) passes(test node, e rawElement) (holds, ok bool) {
 	switch test := test.(type) {
 	case *logical:
 		holds, ok = true, !bool(test.decisive)
 		for i := 0; i < len(test.terms) && holds && ok; i++ {
-			holds, ok = e.passes(test.terms[i])
+			holds, ok = f.passes(test.terms[i], e)
 		}
 		return holds, ok
 	case *comparison:
 		with, _ := test.right.(constant)
-		found, ok := e.find(test.left)
+		found, ok := f.within(test.left, e)
 		if text, isText := with.value.(types.String); isText && found.Kind() == jsondoc.String {
 			return bool(test.relation.holds(strings.Compare(found.Text(), string(text)))), ok
 		}
@@ -228,15 +227,16 @@ func (e rawElement) passes(test node) (holds, ok bool) {
 	return false, false
 }
 
-func (e rawElement) find(n node) (jsondoc.Place, bool) {
+// within is eval for the element, or a field of it.
+func (f *frame) within(n node, e rawElement) (jsondoc.Place, bool) {
 	switch n := withoutNullTest(n).(type) {
 	case slot:
 		return e.place, n == e.slot
 	case *access:
 		name, isName := constantString(n.key)
-		parent, ok := e.find(n.operand)
+		parent, ok := f.within(n.operand, e)
 		ok = ok && isName && n.mode == getValue
-		if ok && e.frame.afford(textSteps(name)+int64(len(parent.Value))/textBytesPerStep) {
+		if ok && f.afford(textSteps(name)+int64(len(parent.Value))/textBytesPerStep) {
 			return parent.Find([]jsondoc.Step{{Name: name}}), true
 		}
 	}

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"strings"
 	"sync"
-	"sync/atomic"
 
 	"cel.dev/cel-go/common/types"
 	"cel.dev/cel-go/common/types/ref"
@@ -26,7 +25,6 @@ type Selection struct {
 	when, start, end *term
 	key              *Key
 	keyReads         []reading
-	unrouted         atomic.Pointer[string]
 }
 
 // A Reason is one term that kept a message from matching.

@@ -9,15 +9,8 @@ import (
 )
 
 // WhyUnrouted names the term that keeps a trigger from being routed, and says what would be. It is for a trigger whose
-// route is everything, and is empty if the expressions are not the cause. The format must be the same at every call.
+// route is everything, and is empty if the expressions are not the cause.
 func (s *Selection) WhyUnrouted(format Format) string {
-	if s.unrouted.Load() == nil {
-		s.unrouted.Store(new(s.whyUnrouted(format)))
-	}
-	return *s.unrouted.Load()
-}
-
-func (s *Selection) whyUnrouted(format Format) string {
 	if s.When == "" && s.Start == "" {
 		return "it has no condition"
 	}
