@@ -136,7 +136,6 @@ type conditionSet struct {
 	conditions []*expr.Condition
 	table      *route.Table
 	matcher    route.Matcher
-	outline    jsondoc.Outline
 	message    producer.Message
 	candidates []int
 }
@@ -161,15 +160,16 @@ func (s *conditionSet) count(bodies [][]byte) (matches int, err error) {
 	m := &s.message
 	for _, body := range bodies {
 		*m = producer.Message{Body: body} // which forgets what an earlier pass found out
-		if err := s.outline.Validate(m, body, maxDepth); err != nil {
+		jsondoc.SetDepthLimit(m, maxDepth)
+		if _, err := jsondoc.Of(m, body); err != nil {
 			return 0, err
 		}
-		s.candidates, err = s.matcher.Match(s.candidates[:0], s.table, route.Input{Message: m, Parsed: &s.outline})
+		s.candidates, err = s.matcher.Match(s.candidates[:0], s.table, route.Input{Message: m})
 		if err != nil {
 			return 0, err
 		}
 		for _, id := range s.candidates {
-			matched, err := s.conditions[id].Matches(expr.Input{Message: m, Outline: &s.outline})
+			matched, err := s.conditions[id].Matches(expr.Input{Message: m})
 			if err != nil {
 				return 0, err
 			}

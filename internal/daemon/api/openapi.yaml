@@ -308,6 +308,7 @@ components:
           properties:
             state: {$ref: "#/components/schemas/TriggerState"}
             reason: {type: string, description: Explains any state but active.}
+            unrouted: {type: string, description: Why the trigger sees every message of its stream. A list leaves it out.}
             warnings: &expressionWarnings
               type: array
               description: What in the trigger's expressions is valid and probably wrong, with what to write instead.

@@ -92,9 +92,13 @@ func (h *handler) getTrigger(c *call) error {
 }
 
 func (h *handler) replyWithTrigger(c *call, code int) error {
-	trigger, err := h.daemon.Catalog().Snapshot().Trigger(c.r.PathValue("name"))
+	snapshot := h.daemon.Catalog().Snapshot()
+	trigger, err := snapshot.Trigger(c.r.PathValue("name"))
 	if err != nil {
 		return err
+	}
+	if running, runs := snapshot.Running.Get(trigger.Name); runs {
+		trigger.Status.Unrouted = snapshot.File.WhyUnrouted(running)
 	}
 	described := []report.Trigger{trigger}
 	h.describe(described)

@@ -220,6 +220,18 @@ func TestSavingAndTryingATriggerGiveItsWarnings(t *testing.T) {
 	b.ask("POST /v1/try", `{"trigger":"changed","body":"{}"}`).want(200, warning)
 }
 
+func TestATriggerThatIsNotRoutedSaysWhy(t *testing.T) {
+	t.Parallel()
+	b := newBench(t, config.HTTP{})
+	const why = `"unrouted":"body.a == body.b does not compare one field`
+	b.ask("PUT /v1/triggers/same", `{"stream":"orders","when":"body.a == body.b"}`).want(201, why)
+	b.get("/v1/triggers/same").want(200, why)
+	b.ask("PUT /v1/triggers/same", `{"stream":"orders","when":"body.a == body.b && body.n > 1"}`).want(200)
+	if a := b.get("/v1/triggers/same"); strings.Contains(a.body, "unrouted") {
+		t.Errorf("a routed trigger is described as %s", a.body)
+	}
+}
+
 func TestASetOfTriggersIsAppliedWholeOrNotAtAll(t *testing.T) {
 	t.Parallel()
 	b := newBench(t, config.HTTP{})

@@ -24,6 +24,8 @@ type TriggerStatus struct {
 	Reason string `json:"reason,omitempty"`
 	// Warnings are about expressions that are valid and probably wrong.
 	Warnings []string `json:"warnings,omitempty"`
+	// Unrouted says why it sees every message of its stream. A list of triggers leaves it out.
+	Unrouted string `json:"unrouted,omitempty"`
 	// Kind is match, silence, heartbeat and so on.
 	Kind string `json:"kind"`
 	// Source is file or api.

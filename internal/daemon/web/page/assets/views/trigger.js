@@ -104,7 +104,9 @@ function counts(status, { name, status: s }) {
       ['Parked', count(s.parked)],
       s.kind !== 'match' && ['Keys', count(s.keys)],
       ['Last fired', s.last_fired ? ago(s.last_fired, status.time) : 'not yet']),
-    h('p.muted', 'Messages that routing keeps from this trigger are not counted.'));
+    h('p.muted', s.unrouted
+      ? `This trigger is not routed. It sees every message, as ${s.unrouted}.`
+      : 'Messages that routing keeps from this trigger are not counted.'));
 }
 
 function noEvents({ name, stream }) {
