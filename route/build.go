@@ -35,6 +35,7 @@ type builder struct {
 	older    []layer
 	byField  map[*Field]int32 // saves hashing names
 	nameSets map[string]int32
+	stepAt   map[step]int32 // Routes that share their remaining terms share the steps for those.
 }
 
 // newLevel indexes entries, which are in order of ID, and keeps the slice.
@@ -43,7 +44,9 @@ func newLevel(entries []Entry, older []layer) *level {
 	if len(older) > 0 {
 		l.slots = older[len(older)-1].slots
 	}
-	b := &builder{level: l, older: older, byField: map[*Field]int32{}, nameSets: map[string]int32{}}
+	b := &builder{
+		level: l, older: older, byField: map[*Field]int32{}, nameSets: map[string]int32{}, stepAt: map[step]int32{},
+	}
 	count := func(t *term) {
 		at := b.column(t.field)
 		l.columns[at].terms++
@@ -58,6 +61,11 @@ func newLevel(entries []Entry, older []layer) *level {
 	}
 	l.listedUnder, l.candidates = make([]int32, 0, len(entries)), make([]candidate, 0, len(entries))
 	b.fill(0, items, 0)
+	for i := range entries {
+		if entries[i].Source != nil {
+			entries[i].Route = Route{}
+		}
+	}
 	return l
 }
 
@@ -144,8 +152,13 @@ func (b *builder) layOut(n node, yes, no int32) int32 {
 	c, ok := n.(*combination)
 	if !ok {
 		t := n.(*term)
-		b.steps = append(b.steps, step{t, b.column(t.field), yes, no})
-		return int32(len(b.steps) - 1)
+		s := step{t, b.column(t.field), yes, no}
+		at, known := b.stepAt[s]
+		if !known {
+			at = int32(len(b.steps))
+			b.stepAt[s], b.steps = at, append(b.steps, s)
+		}
+		return at
 	}
 	if c.isAny {
 		for _, child := range slices.Backward(c.children) {

@@ -14,7 +14,7 @@ type Index struct {
 func NewIndex(routes []Route) *Index {
 	entries := make([]Entry, len(routes))
 	for i, r := range routes {
-		entries[i] = Entry{i, r}
+		entries[i] = Entry{ID: i, Route: r}
 	}
 	return &Index{table: new(Table).With(entries, nil)}
 }

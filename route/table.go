@@ -11,6 +11,20 @@ type Entry struct {
 	// bytes for each up to the greatest. One may be used again once it has been removed.
 	ID    int
 	Route Route
+	// Source, if set, gives the route in place of Route. The table then does not keep the route, which can take more
+	// memory than its place in the index, and asks for it again when a later change needs it.
+	Source Source
+}
+
+// A Source gives the same route whenever it is asked. Only [Table.With] asks.
+type Source interface{ Route() Route }
+
+// withRoute returns the entry with its Route filled in.
+func (e Entry) withRoute() Entry {
+	if e.Source != nil {
+		e.Route = e.Source.Route()
+	}
+	return e
 }
 
 // A Table is an immutable index of routes. A [Matcher] finds those that hold a message, at a cost that depends on the
@@ -47,9 +61,9 @@ func (t *Table) With(added []Entry, removed []int) *Table {
 	}
 	entries := latestByID(added)
 	gone := slices.Clone(removed)
-	for _, e := range entries {
-		gone = append(gone, e.ID)
-		e.Route.eachTerm(func(t *term) { next.countTerm(t, 1) })
+	for i, e := range entries {
+		gone, entries[i] = append(gone, e.ID), e.withRoute()
+		entries[i].Route.eachTerm(func(t *term) { next.countTerm(t, 1) })
 	}
 	slices.Sort(gone)
 	gone = slices.Compact(gone)
@@ -90,7 +104,7 @@ func (t *Table) remove(l *layer, ids []int) {
 			continue
 		}
 		found = append(found, id)
-		l.entries[at].Route.eachTerm(func(of *term) {
+		l.entries[at].withRoute().Route.eachTerm(func(of *term) {
 			t.countTerm(of, -1)
 			columns = append(columns, int(l.columnOf[of.field.key()]))
 		})
@@ -124,7 +138,7 @@ func (t *Table) merge(entries []Entry) {
 	for _, l := range t.layers[kept:] {
 		for _, e := range l.entries {
 			if l.removedIDs.at(e.ID) == 0 {
-				all = append(all, e)
+				all = append(all, e.withRoute())
 			}
 		}
 	}

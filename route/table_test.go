@@ -162,10 +162,17 @@ func (v version) changed(g *generator) version {
 	for i := range added {
 		id, r := g.IntN(600), g.route(g.IntN(3))
 		added[i], next.routes[id] = route.Entry{ID: id, Route: r.route}, r
+		if id%2 == 0 {
+			added[i] = route.Entry{ID: id, Source: source{r.route}}
+		}
 	}
 	next.table = v.table.With(added, removed)
 	return next
 }
+
+type source struct{ route route.Route }
+
+func (s source) Route() route.Route { return s.route }
 
 func (v version) check(t *testing.T, matcher *route.Matcher, m *producer.Message) {
 	t.Helper()

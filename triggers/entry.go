@@ -36,7 +36,7 @@ func (e *entry) definition() (Trigger, *row, *worker) {
 			return i.trigger, i.row, w
 		}
 		if r := e.row.Load(); r != nil {
-			return r.trigger, r, nil
+			return r.trigger(), r, nil
 		}
 	}
 }

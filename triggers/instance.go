@@ -53,7 +53,7 @@ func newInstance(w *worker, trigger Trigger, clock Timed) (_ *instance, err erro
 }
 
 func newRowInstance(w *worker, r *row) *instance {
-	return &instance{worker: w, trigger: r.trigger, route: r.route, row: r, caller: calls.NewCaller()}
+	return &instance{worker: w, trigger: r.trigger(), route: r.Route(), row: r, caller: calls.NewCaller()}
 }
 
 func newLoopInstance(w *worker, loop Loop) *instance {

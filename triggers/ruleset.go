@@ -94,7 +94,7 @@ func (r *row) handle(ctx context.Context, d *delivery) error {
 		return err
 	}
 	call := &Call{Message: d.message, Trigger: r.entry.name, Stream: d.streamName, Format: d.stream.format}
-	if err := contain.Call(func() error { return r.trigger.Handle(ctx, call) }); err != nil {
+	if err := contain.Call(func() error { return r.trigger().Handle(ctx, call) }); err != nil {
 		call.Reject(err.Error())
 	}
 	r.calls.Add(1)

@@ -10,12 +10,10 @@ import (
 
 // A row is one definition of a trigger that a rule set can run: a built-in match trigger.
 type row struct {
-	entry   *entry
-	rule    inline.Rule[Call]
-	calls   atomic.Int64 // by the rule set and by any worker
-	trigger Trigger
-	route   route.Route
-	id      int // in the table; the registry's lock guards it
+	entry *entry
+	rule  inline.Rule[Call]
+	calls atomic.Int64 // by the rule set and by any worker
+	id    int          // in the table; the registry's lock guards it
 }
 
 // newRow returns nil if the trigger is not one that a rule set can run.
@@ -24,8 +22,13 @@ func newRow(e *entry, trigger Trigger) *row {
 	if rule == nil {
 		return nil
 	}
-	return &row{entry: e, rule: rule, trigger: trigger, route: trigger.(Routed).Route(e.stream.format)}
+	return &row{entry: e, rule: rule}
 }
+
+func (r *row) trigger() Routed { return r.rule.Trigger().(Routed) }
+
+// Route implements [route.Source].
+func (r *row) Route() route.Route { return r.trigger().Route(r.entry.stream.format) }
 
 // A ruleTable is a stream's rows at one moment, indexed by their routes. It never changes, so a chunk of messages is
 // matched against one version, on several cores and with no lock.
@@ -59,7 +62,7 @@ func (t *tableEditor) change(added, removed []*row) ruleTable {
 		if last := len(t.freeIDs) - 1; last >= 0 {
 			r.id, t.freeIDs = t.freeIDs[last], t.freeIDs[:last]
 		}
-		rows[r.id], entries[i] = r, route.Entry{ID: r.id, Route: r.route}
+		rows[r.id], entries[i] = r, route.Entry{ID: r.id, Source: r}
 		count++
 	}
 	t.latest = ruleTable{rows: t.latest.rows.With(rows), routes: t.latest.routes.With(entries, removedIDs), count: count}

@@ -62,7 +62,7 @@ func New(config Config) (*Trigger, error) {
 		return nil, err
 	}
 	t := &Trigger{fieldReader: r.Fields(), rule: r}
-	t.ruleOffer = inline.NewOffer[triggers.Call](t, (*rule.Quick)(&t.rule))
+	t.ruleOffer = inline.NewOffer[triggers.Call]((*asRule)(t))
 	return t, nil
 }
 
@@ -97,6 +97,15 @@ func (t *Trigger) Handle(_ context.Context, call *triggers.Call) error {
 	}
 	return rule.RejectOnError(call, err)
 }
+
+// asRule is a trigger as an [inline.Rule].
+type asRule Trigger
+
+func (r *asRule) Matches(call *triggers.Call) (bool, error) { return r.rule.MatchesQuickly(call) }
+
+func (r *asRule) EventData(call *triggers.Call) ([]byte, error) { return r.rule.QuickData(call) }
+
+func (r *asRule) Trigger() any { return (*Trigger)(r) }
 
 // Identity compiles an expression that gives a message's identity, for a stream whose publishers may send a message
 // twice. The result is a string or a number; 7, 7.0 and "7" are one identity. It is "" if it needs a missing or null

@@ -1,16 +1,16 @@
 package config
 
 import (
+	"bytes"
 	"encoding/json"
 	"fmt"
-	"slices"
 )
 
 // An outline is the part of a configuration that commands need to name, list and define triggers. It holds no secret.
 // Its JSON is part of the store's format.
 type outline struct {
 	Streams  []streamOutline  `json:"streams"`
-	Triggers []triggerOutline `json:"triggers"`
+	Triggers []triggerOutline `json:"triggers,omitempty"`
 	Sinks    []string         `json:"sinks"`
 
 	Vars            map[string]json.RawMessage `json:"vars,omitempty"`
@@ -37,11 +37,31 @@ func (c *Config) Outline() []byte {
 	for i := range c.Streams {
 		o.Streams = append(o.Streams, streamOutline{c.Streams[i].Name, c.Streams[i].Format.String()})
 	}
-	for _, t := range slices.Concat(c.Triggers, c.Disabled.Triggers) {
-		o.Triggers = append(o.Triggers, triggerOutline{t.Name, t.Kind, t.Stream, t.To, t.Definition, t.Disabled})
+	rest, _ := json.Marshal(o) // it holds only text and valid JSON
+
+	// The triggers are written one by one into a buffer of their size. For a large file, marshalling them all at once
+	// would take more memory than the daemon needs at any other time.
+	const besideNames = 64
+	lists, size := [][]Trigger{c.Triggers, c.Disabled.Triggers}, len(rest)
+	for _, list := range lists {
+		for i := range list {
+			size += besideNames + len(list[i].Name) + len(list[i].Stream) + len(list[i].Definition)
+		}
 	}
-	text, _ := json.Marshal(o) // it holds only text and valid JSON
-	return text
+	text := bytes.NewBuffer(append(make([]byte, 0, size), `{"triggers":[`...))
+	encoder, separator := json.NewEncoder(text), ""
+	encoder.SetEscapeHTML(false)
+	for _, list := range lists {
+		for i := range list {
+			t := &list[i]
+			text.WriteString(separator)
+			_ = encoder.Encode(triggerOutline{t.Name, t.Kind, t.Stream, t.To, t.Definition, t.Disabled})
+			separator = ","
+		}
+	}
+	text.WriteString("],")
+	text.Write(rest[1:])
+	return text.Bytes()
 }
 
 // FromOutline stands in for [LoadTriggers] while the file cannot be loaded. Its triggers are described, but not built.

@@ -14,25 +14,24 @@ type Rule[Call any] interface {
 	Matches(call *Call) (bool, error)
 	// EventData returns the data of the one event that it then fires.
 	EventData(call *Call) ([]byte, error)
+	// Trigger returns the pointer to the trigger whose rule this is.
+	Trigger() any
 }
 
 // An Offer is embedded in a trigger, to give its rule without adding to its exported methods.
-type Offer[Call any] struct {
-	trigger any
-	rule    Rule[Call]
-}
+type Offer[Call any] struct{ rule Rule[Call] }
 
-// NewOffer takes the pointer to the trigger that embeds the result.
-func NewOffer[Call any](trigger any, rule Rule[Call]) Offer[Call] { return Offer[Call]{trigger, rule} }
+// NewOffer returns the offer of a rule.
+func NewOffer[Call any](rule Rule[Call]) Offer[Call] { return Offer[Call]{rule} }
 
-func (o *Offer[Call]) offer() *Offer[Call] { return o }
+func (o *Offer[Call]) offered() Rule[Call] { return o.rule }
 
 // RuleOf returns the rule that a trigger offers, or nil. A user's type that embeds a built-in trigger inherits its
 // offer, but may have a Handle of its own, and so has no rule.
 func RuleOf[Call any](trigger any) (rule Rule[Call]) {
-	defer func() { _ = recover() }() // The embedded trigger may be nil.
-	if offering, ok := trigger.(interface{ offer() *Offer[Call] }); ok && offering.offer().trigger == trigger {
-		return offering.offer().rule
+	defer func() { _ = recover() }() // The embedded trigger may be nil, or the zero value.
+	if offering, ok := trigger.(interface{ offered() Rule[Call] }); ok && offering.offered().Trigger() == trigger {
+		return offering.offered()
 	}
 	return nil
 }

@@ -8,26 +8,23 @@ import (
 	"github.com/triggerd/triggerd/triggers/internal/inline"
 )
 
-// Quick is a rule with no key, as an [inline.Rule].
-type Quick Rule
-
-// Matches implements [inline.Rule].
-func (q *Quick) Matches(call *triggers.Call) (bool, error) {
-	matches, err := q.when.holds(quickInput(call))
+// MatchesQuickly is [inline.Rule.Matches] for a rule with no key.
+func (r *Rule) MatchesQuickly(call *triggers.Call) (bool, error) {
+	matches, err := r.when.holds(quickInput(call))
 	return matches, quickError(err)
 }
 
-// EventData implements [inline.Rule].
-func (q *Quick) EventData(call *triggers.Call) (data []byte, err error) {
-	if q.emit == nil {
-		return Rule(*q).Data(call)
+// QuickData is [inline.Rule.EventData].
+func (r *Rule) QuickData(call *triggers.Call) (data []byte, err error) {
+	if r.emit == nil {
+		return r.Data(call)
 	}
 	defer func() {
 		if recover() != nil { // Handle will panic too, and that counts as the trigger's crash.
 			err = inline.ErrNotQuick
 		}
 	}()
-	data, err = q.emit.JSON(quickInput(call))
+	data, err = r.emit.JSON(quickInput(call))
 	return data, quickError(named("emit", err))
 }
 
