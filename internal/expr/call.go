@@ -159,6 +159,10 @@ func specialCall(n *call) node {
 		n.function.binding = &functions.Overload{Unary: toTimestamp}
 	case "json.encode":
 		n.function.binding = &functions.Overload{Unary: encodeToString}
+	default:
+		if takesZone(n.function.name, len(n.args)) {
+			n.function.binding = withKnownZones(n.function)
+		}
 	}
 	return nil
 }

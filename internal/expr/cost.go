@@ -251,7 +251,7 @@ func priceOf(name string, arity int) price {
 			return weight*(64+weight/8) + min(occurrences(args[0], types.String("*"))*weight*64, baseSteps/2)
 		})
 	}
-	if strings.HasPrefix(name, "get") && arity == 2 { // a part of a time, whose zone is read from a file
+	if takesZone(name, arity) { // the zone may have to be read from a file
 		return plus(func(int64, []ref.Val) int64 { return 250 })
 	}
 	return (*frame).takeAll

@@ -3,6 +3,8 @@ package expr_test
 import (
 	"strings"
 	"testing"
+
+	"github.com/triggerd/triggerd/internal/expr"
 )
 
 func TestTimestampsAsProgramsWriteThem(t *testing.T) {
@@ -53,5 +55,38 @@ func TestTimestampsAsProgramsWriteThem(t *testing.T) {
 		if got := output(t, source, in); got != fraction {
 			t.Errorf("%s gives %s, want %s", source, got, fraction)
 		}
+	}
+}
+
+func TestThePartsOfATimeInAZone(t *testing.T) {
+	const source = `[timestamp(body.at)].map(t, [t.getFullYear(body.zone), t.getDayOfYear(body.zone),
+		t.getDayOfWeek(body.zone), t.getHours(body.zone), t.getMinutes(body.zone), t.getMilliseconds(body.zone)])[0]`
+	for _, c := range []struct{ at, zone, want string }{
+		{"2026-03-29T00:59:00.5Z", `"Europe/Berlin"`, "[2026,87,0,1,59,500]"},
+		{"2026-03-29T01:00:00Z", `"Europe/Berlin"`, "[2026,87,0,3,0,0]"},
+		{"2025-12-31T13:30:00-05:00", `"Asia/Kathmandu"`, "[2026,0,4,0,15,0]"},
+		{"2026-01-01T03:00:00+01:00", `"America/St_Johns"`, "[2025,364,3,22,30,0]"},
+		{"2026-01-01T02:00:00Z", `"-03:30"`, "[2025,364,3,22,30,0]"},
+		{"2026-01-01T02:00:00Z", `"Europe/Lisbn"`, "unknown time zone"},
+		{"2026-01-01T02:00:00Z", `7`, "does not apply to a timestamp and a number"},
+	} {
+		if got := output(t, source, input(`{"at":"`+c.at+`","zone":`+c.zone+`}`)); !strings.Contains(got, c.want) {
+			t.Errorf("%s in %s gives %s, want %s", c.at, c.zone, got, c.want)
+		}
+	}
+}
+
+func TestAZoneIsReadOnce(t *testing.T) {
+	allocations := func(zone string) float64 {
+		condition, err := expr.CompileCondition(`time.getHours("`+zone+`") < 24`, nil)
+		if err != nil {
+			t.Fatal(err)
+		}
+		in := input(`{}`)
+		return testing.AllocsPerRun(200, func() { _, _ = condition.Matches(in) })
+	}
+	const forPools = 3 // The race detector empties them at random.
+	if named, utc := allocations("Europe/Berlin"), allocations("UTC"); named > utc+forPools {
+		t.Errorf("an evaluation makes %v allocations in a named zone, and %v in UTC", named, utc)
 	}
 }
