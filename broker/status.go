@@ -24,7 +24,7 @@ type Status struct {
 	Subscribers int
 	// Vacant lists the durable members that have no working subscriber. Every message in their routes fails.
 	Vacant []string
-	// Outstanding and OutstandingBytes measure what is fanned out and not yet advanced.
+	// Outstanding and OutstandingBytes measure what is fanned out, or is with a subscriber.Group, and not yet advanced.
 	Outstanding, OutstandingBytes int
 	// Oldest is the earliest time among the messages that lanes are waiting on, or zero if there are none.
 	Oldest time.Time
@@ -43,7 +43,7 @@ func (m *Manager) Status() []Status {
 		if !g.subscribers.IsOpen() { // checked last, so that a stream which has just emptied is not listed
 			continue
 		}
-		load, oldest := g.lanes.Outstanding()
+		load, oldest := g.subscribers.Outstanding()
 		statuses = append(statuses, Status{
 			Key: key, Open: g.source.get() != nil, Subscribers: members.Subscribers, Vacant: members.Vacant,
 			Outstanding: load.Messages, OutstandingBytes: load.Bytes, Oldest: oldest,

@@ -100,6 +100,9 @@ func (set *Set) Deliver(ctx context.Context, batch Batch) error {
 	for len(batch.Messages) > 0 {
 		delivered, err := set.deliverSome(ctx, batch)
 		if err != nil {
+			set.mu.Lock()
+			set.withGroup = nil
+			set.mu.Unlock()
 			return err
 		}
 		batch = batch.slice(delivered, len(batch.Messages))
@@ -232,6 +235,7 @@ func (set *Set) queueUntilFull(start int) (next int, graceLeft time.Duration, er
 		clear(f.newEntries)
 		f.newEntries = f.newEntries[:0]
 	}
+	set.dropFromGroup(next - start)
 	return next, graceLeft, nil
 }
 

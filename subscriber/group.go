@@ -98,6 +98,9 @@ func (set *Set) consultGroup(ctx context.Context, batch Batch) (Batch, error) {
 	if g.member != nil {
 		g.chunk.subscriber = g.member.receiver()
 	}
+	if g.chunk.subscriber != nil && batch.Tracked {
+		set.withGroup = batch.Messages
+	}
 	set.mu.Unlock()
 	if g.chunk.subscriber == nil {
 		return batch, nil
@@ -113,6 +116,15 @@ func (set *Set) consultGroup(ctx context.Context, batch Batch) (Batch, error) {
 		return Batch{}, errors.New("the group bound or forwarded a message that it has not dealt with")
 	}
 	return batch.slice(0, messages), nil
+}
+
+// dropFromGroup takes up to count messages from the front of withGroup.
+func (set *Set) dropFromGroup(count int) {
+	if count < len(set.withGroup) {
+		set.withGroup = set.withGroup[count:]
+	} else {
+		set.withGroup = nil // An empty slice would keep the batch in memory.
+	}
 }
 
 // endGroupShare drops the pointers into the batch, which a quiet stream would otherwise keep in memory. After an error,

@@ -9,6 +9,7 @@ import (
 
 	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/lanes"
+	"github.com/triggerd/triggerd/producer"
 )
 
 // ErrSetClosed is what [Set.Join] and [Set.Deliver] return once the set is no longer open.
@@ -73,6 +74,8 @@ type Set struct {
 	tracked bool  // whether the latest batch was tracked
 	// queueSize is the bound on each queue for the latest batch.
 	queueSize int
+	// withGroup is the tracked messages that the group has been given, and that have yet to reach the lanes.
+	withGroup []*producer.Message
 
 	members     memberTable
 	subscribers map[*Subscriber]struct{} // those that are present, and those that have left but await confirmations

@@ -37,6 +37,24 @@ func (set *Set) Status() SetStatus {
 	return status
 }
 
+// Outstanding is [lanes.Set.Outstanding] together with the messages that the group is dealing with, which are in no
+// lane yet. A group can take long, as when it waits for its host's store.
+func (set *Set) Outstanding() (load lanes.Load, oldest time.Time) {
+	set.mu.Lock()
+	defer set.mu.Unlock()
+	if set.options.Lanes != nil {
+		load, oldest = set.options.Lanes.Outstanding()
+	}
+	for _, m := range set.withGroup {
+		load.Messages++
+		load.Bytes += m.Size()
+		if !m.Time.IsZero() && (oldest.IsZero() || m.Time.Before(oldest)) {
+			oldest = m.Time
+		}
+	}
+	return load, oldest
+}
+
 // HasUnpassed reports whether some subscriber has yet to pass a message that was fanned out at or before a time.
 func (set *Set) HasUnpassed(by time.Time) bool {
 	set.mu.Lock()

@@ -1,6 +1,10 @@
 package triggers
 
-import "github.com/triggerd/triggerd/internal/findings/fields"
+import (
+	"slices"
+
+	"github.com/triggerd/triggerd/internal/findings/fields"
+)
 
 // This file changes the triggers of one stream: its rule table, and its workers' subscriptions.
 
@@ -8,16 +12,19 @@ import "github.com/triggerd/triggerd/internal/findings/fields"
 func (s *stream) install(updates []update) {
 	// The table is made before the stream's lock is taken, since the poll loop needs that for every chunk.
 	table := s.tableEditor.change(rowChanges(updates))
-	defer s.noteFields(updates)
+	changes := slices.DeleteFunc(slices.Clone(updates), update.keepsRow)
+	defer s.noteFields(changes, slices.ContainsFunc(changes, func(u update) bool { return !u.addsTrigger() }))
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.rules.table = table
 	var added []*worker
 	var removed []*entry
+	// A new row starts at the next chunk. The triggers that are added with it must not start within the present one.
+	atNextChunk := s.reading && !s.isIdle() && slices.ContainsFunc(updates, update.addsRow)
 	for _, u := range updates {
 		if u.isRemoval() {
 			removed = append(removed, u.entry)
-		} else if isNew := s.redefine(u); isNew {
+		} else if isNew := s.redefine(u, atNextChunk); isNew {
 			added = append(added, u.instance.worker)
 		}
 	}
@@ -46,6 +53,14 @@ func (u update) takesRow() bool {
 	return u.row != nil && (u.entry.row.Load() != nil || u.entry.own.Load() == nil)
 }
 
+// addsTrigger reports that the update's entry has had no definition.
+func (u update) addsTrigger() bool { return u.entry.row.Load() == nil && u.entry.own.Load() == nil }
+
+// keepsRow reports that the update only gives a row a worker.
+func (u update) keepsRow() bool { return u.row != nil && u.row == u.entry.row.Load() }
+
+func (u update) addsRow() bool { return u.row != nil && u.addsTrigger() }
+
 func rowChanges(updates []update) (added, removed []*row) {
 	for _, u := range updates {
 		old := u.entry.row.Load()
@@ -62,9 +77,9 @@ func rowChanges(updates []update) (added, removed []*row) {
 	return added, removed
 }
 
-// redefine gives an entry the update's definition. It reports whether that needs a new worker to be subscribed. It
-// needs the lock.
-func (s *stream) redefine(u update) (newWorker bool) {
+// redefine gives an entry the update's definition. It reports whether that needs a new worker to be subscribed. With
+// atNextChunk, a new trigger gets no messages before then. It needs the lock.
+func (s *stream) redefine(u update, atNextChunk bool) (newWorker bool) {
 	e := u.entry
 	s.rules.wanted = s.rules.wanted || u.row != nil
 	if u.takesRow() {
@@ -74,7 +89,7 @@ func (s *stream) redefine(u update) (newWorker bool) {
 		return false
 	}
 	w := u.instance.worker
-	if u.row == nil && e.row.Load() != nil {
+	if u.row == nil && (e.row.Load() != nil || atNextChunk && u.addsTrigger()) {
 		w.subscription.awaitsRoute = true
 		s.rules.awaitingRoute = append(s.rules.awaitingRoute, w)
 	}
@@ -131,12 +146,12 @@ func (s *stream) removeLast(entries []*entry) {
 }
 
 // noteFields tells the stream's watcher of the fields that new definitions read.
-func (s *stream) noteFields(updates []update) {
+func (s *stream) noteFields(updates []update, someGone bool) {
 	s.fields.NoteTriggersChanged(func(yield func(string, []fields.Use) bool) {
 		for _, u := range updates {
 			if trigger, _, _ := u.entry.definition(); !u.isRemoval() && !yield(u.entry.name, fields.UsesOf(trigger)) {
 				return
 			}
 		}
-	})
+	}, someGone)
 }

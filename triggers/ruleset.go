@@ -60,6 +60,9 @@ func (r *ruleSet) Handle(ctx context.Context, chunk *subscriber.Chunk) (messages
 // carryOut queues the result of a hit for the store, or forwards its message.
 func (r *ruleSet) carryOut(ctx context.Context, h hit, d *delivery) error {
 	e, call := h.row.entry, &r.call
+	if e.removed.Load() { // A chunk that waits for the store can outlast a removal by long.
+		return nil
+	}
 	*call = Call{Message: d.message, Trigger: e.name, Stream: d.streamName, Format: d.stream.format}
 	call.fired = call.firstFired[:0]
 	defer call.release()
@@ -76,8 +79,6 @@ func (r *ruleSet) carryOut(ctx context.Context, h hit, d *delivery) error {
 		call.Fire(Event{Data: data})
 	case !errors.Is(err, inline.ErrNotQuick):
 		call.Reject(err.Error())
-	case e.removed.Load():
-		return nil
 	case e.own.Load() != nil || d.stream.registry.giveWorker(e):
 		d.place.chunk.Forward(h.message, e.name)
 		return nil

@@ -19,7 +19,7 @@ type subscription struct {
 	restarts   tasks.Restarts
 	consumer   atomic.Pointer[consumer] // of the latest subscriber; read with no lock
 	// awaitsRoute is set for a trigger that has replaced a row. It takes its own route only at the next chunk, since it
-	// would otherwise get messages again that the row has had.
+	// would otherwise get messages again that the row has had. It is also set for one that must start with a new row.
 	awaitsRoute bool
 }
 
@@ -100,8 +100,8 @@ func (s *stream) watchRuleSet(sub *subscriber.Subscriber) {
 	wake()
 }
 
-// beginChunk returns the table for the rule set's next messages. A trigger that has left the table gets those messages
-// by its own route.
+// beginChunk returns the table for the rule set's next messages. A trigger that awaits its own route gets those
+// messages by that.
 func (s *stream) beginChunk() ruleTable {
 	s.mu.Lock()
 	defer s.mu.Unlock()

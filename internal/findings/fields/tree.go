@@ -1,6 +1,7 @@
 package fields
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/triggerd/triggerd/internal/jsondoc"
@@ -25,7 +26,8 @@ type need struct {
 	// hint is the name of a similar field, for a need that has long been unmet.
 	hint string
 
-	triggers     []string // the first few
+	triggers     []string // the first few by name
+	place        int      // of its use among those of the first trigger
 	triggerCount int
 	lastTrigger  string
 }
@@ -79,6 +81,7 @@ func (n *node) kindsSince(number int64) (kinds Kinds) {
 type tree struct {
 	body, headers node
 	needs         []*need
+	unsorted      bool
 	byKey         map[needKey]*need
 }
 
@@ -99,15 +102,15 @@ func (t *tree) addTrigger(name string, uses []Use, isJSON bool, now int64) {
 			}
 		}
 		if !guarded {
-			t.add(name, u, present, now)
+			t.add(name, u, i, present, now)
 		}
 		if compared != 0 && compared != NotNull {
-			t.add(name, u, compared, now)
+			t.add(name, u, i, compared, now)
 		}
 	}
 }
 
-func (t *tree) add(trigger string, u *Use, kinds Kinds, now int64) {
+func (t *tree) add(trigger string, u *Use, place int, kinds Kinds, now int64) {
 	key := needKey{u.Name, kinds}
 	n := t.byKey[key]
 	if n == nil {
@@ -125,9 +128,24 @@ func (t *tree) add(trigger string, u *Use, kinds Kinds, now int64) {
 	}
 	n.lastTrigger = trigger
 	n.triggerCount++
-	if len(n.triggers) < namedTriggers {
-		n.triggers = append(n.triggers, trigger)
+	at, _ := slices.BinarySearch(n.triggers, trigger)
+	if at < namedTriggers {
+		n.triggers = slices.Insert(n.triggers[:min(len(n.triggers), namedTriggers-1)], at, trigger)
 	}
+	if at == 0 {
+		n.place, t.unsorted = place, true
+	}
+}
+
+// sortedNeeds returns the needs in an order that does not depend on that in which their triggers were added.
+func (t *tree) sortedNeeds() []*need {
+	if t.unsorted {
+		t.unsorted = false
+		slices.SortStableFunc(t.needs, func(a, b *need) int {
+			return cmp.Or(cmp.Compare(a.triggers[0], b.triggers[0]), cmp.Compare(a.place, b.place))
+		})
+	}
+	return t.needs
 }
 
 // inherit takes over what an earlier tree has learnt about the needs that both have.

@@ -47,11 +47,12 @@ func NewWatcher(readers iter.Seq2[string, []Use], isJSON bool, log *slog.Logger)
 	return &Watcher{readers: readers, isJSON: isJSON, log: log, tree: newTree()}
 }
 
-// NoteTriggersChanged takes the triggers that a change has added or replaced. It may also have removed some.
-func (w *Watcher) NoteTriggersChanged(added iter.Seq2[string, []Use]) {
+// NoteTriggersChanged takes the triggers that a change has added or replaced, and whether it has replaced or removed
+// any.
+func (w *Watcher) NoteTriggersChanged(added iter.Seq2[string, []Use], someGone bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.stale = true
+	w.stale = w.stale || someGone
 	for name, uses := range added {
 		w.tree.addTrigger(name, uses, w.isJSON, w.examined)
 	}
@@ -154,7 +155,7 @@ func (w *Watcher) examine() {
 func (w *Watcher) findUnmet() {
 	w.unmet = nil
 	before := w.count - window
-	for _, n := range w.tree.needs {
+	for _, n := range w.tree.sortedNeeds() {
 		// A field that is absent, or always null, has no wrong type.
 		if n.metAt <= before && (n.kinds == present || n.node.kindsSince(before) != 0) {
 			w.unmet = append(w.unmet, n)
