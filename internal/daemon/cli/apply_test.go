@@ -74,6 +74,9 @@ func TestApplyStoresNothingIfAnyFileHasAMistake(t *testing.T) {
 	}
 	operate(t, "trigger|apply|--prune|git|absent", 2, "absent")
 	operate(t, "trigger|apply|--prune|empty", 2, "empty has no .yaml, .yml or .json file")
+	write(t, "blank.yaml", "triggers:\n")
+	operate(t, "trigger|apply|--prune|blank.yaml", 2, "blank.yaml:1: triggers: is empty")
+	operate(t, "trigger|apply|--dry-run|git|blank.yaml", 0, "4 created")
 	operate(t, "trigger|apply", 2, "name a file or a folder")
 	write(t, "quiet.yaml", "stream: log")
 	operate(t, "trigger|apply|--prune|git|quiet.yaml", 1, `"quiet" is defined in the configuration file`)

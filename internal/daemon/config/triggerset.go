@@ -23,6 +23,8 @@ type TriggerSet struct {
 	defined map[string]decode.Place
 	files   int
 	values  int
+	// blank is a key "triggers" with nothing after it.
+	blank *decode.Place
 }
 
 // NewTriggerSet returns an empty set. textName stands for the file in the mistakes of AddText.
@@ -91,6 +93,9 @@ func (s *TriggerSet) entriesOf(root *decode.Node, fileName string) []decode.Entr
 			Triggers decode.Named `key:"triggers"`
 		}
 		d.Section(root, "", &file)
+		if section := root.Find("triggers"); section != nil && section.Kind == decode.Null {
+			s.blank = &section.Place
+		}
 		return file.Triggers.Entries
 	}
 	only := decode.Entry{Place: root.Place, Key: fileName, Value: root}
@@ -107,6 +112,10 @@ func (s *TriggerSet) entriesOf(root *decode.Node, fileName string) []decode.Entr
 
 // Build checks and compiles all the triggers. It may be called once. The error is [decode.Mistakes].
 func (s *TriggerSet) Build() (built []Trigger, warnings []string, err error) {
+	// A file that was cut short, or a script that failed after its first line, must not prune every stored trigger.
+	if len(s.entries) == 0 && s.blank != nil {
+		s.decoder.Report(*s.blank, "triggers", "is empty; if there are to be none at all, write triggers: {}")
+	}
 	built = s.config.buildStored(s.decoder, s.entries, true)
 	return built, summariseWarnings(built), s.decoder.Err()
 }
