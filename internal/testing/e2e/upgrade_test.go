@@ -110,7 +110,7 @@ triggers:
 		}
 	}
 	p.WantEvents(want...)
-	if letters := p.MustRun("dead", "list").Stdout; strings.Count(letters, "\n") != 3 {
+	if letters := p.MustRun("dead", "list"); strings.Count(letters, "\n") != 3 {
 		t.Errorf("want three dead letters, got:\n%s", letters)
 	}
 }
