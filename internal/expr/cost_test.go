@@ -1,6 +1,7 @@
 package expr_test
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"testing"
@@ -177,6 +178,27 @@ func TestAQuickEvaluationGivesTheSameResultOrNone(t *testing.T) {
 		in.Quick = true
 		if got := fmt.Sprint(condition.Matches(in)); got != want {
 			t.Errorf("%s with %d steps: got %s, want %s", c.source, c.maxSteps, got, want)
+		}
+	}
+}
+
+func TestUnescapingALargeStringIsNotQuickAlthoughItIsFree(t *testing.T) {
+	t.Parallel()
+	in := input(`{"plain":"` + strings.Repeat("ab", 200_000) + `","escaped":"` + strings.Repeat(`a\n`, 200_000) + `"}`)
+	for _, test := range []string{` != "x"`, `.startsWith("a")`, ` > "A" && size([body.plain == "x"]) == 1`} {
+		for field, want := range map[string]error{"body.plain": nil, "body.escaped": expr.ErrNotQuick} {
+			condition, err := expr.CompileCondition(field+test, nil)
+			if err != nil {
+				t.Fatal(err)
+			}
+			in.Quick = false
+			if matches, err := condition.Matches(in); !matches || err != nil {
+				t.Errorf("%s%s gives %v and %v", field, test, matches, err)
+			}
+			in.Quick = true
+			if _, err := condition.Matches(in); !errors.Is(err, want) {
+				t.Errorf("quickly, %s%s gives the error %v, want %v", field, test, err, want)
+			}
 		}
 	}
 }

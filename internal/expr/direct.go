@@ -25,7 +25,8 @@ func (p *program) matchDirectly(in *Input) (matches, ok bool) {
 	var f frame
 	f.Message, f.Stream, f.Format, f.Outline = in.Message, in.Stream, in.Format, in.Outline
 	f.maxSteps = min(cmp.Or(p.maxSteps, quickSteps), quickSteps)
-	return f.truth(p.root)
+	matches, ok = f.truth(p.root)
+	return matches, ok && (!in.Quick || !f.unescapedMuch)
 }
 
 // truth calls no node through its interface, as that would move the frame to the heap.

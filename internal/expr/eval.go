@@ -37,6 +37,8 @@ type frame struct {
 
 	spent, allowed int64 // steps; allowed is 0 until it is needed
 	maxSteps       int64 // the program's
+	// unescapedMuch is set once a large string has been unescaped. That is not quick, even in a test that costs no steps.
+	unescapedMuch bool
 }
 
 var frames = sync.Pool{New: func() any { return new(frame) }}
@@ -60,7 +62,7 @@ func (p *program) runToLimit(in Input) (result ref.Val, exhausted bool) {
 			result = types.NewErr("the expression failed: %v", cause)
 		}
 		// The steps are checked as well as the result, since a missing field outranks the error of having run out of them.
-		if lowered && (f.spent > quickSteps || result == tooCostly) {
+		if lowered && (f.spent > quickSteps || result == tooCostly) || in.Quick && f.unescapedMuch {
 			result = notQuick
 		}
 		exhausted = f.spent > f.allowed && f.left() < 0

@@ -54,8 +54,8 @@ type Input struct {
 	Format  Format
 	// Outline, if it is that of the message's body, saves searching the body. It may be nil.
 	Outline *jsondoc.Outline
-	// Quick gives up with [ErrNotQuick] on an evaluation that needs more than 10,000 steps, a fraction of a millisecond.
-	// Any other result is what it would be without Quick.
+	// Quick gives up with [ErrNotQuick] on an evaluation that needs more than 10,000 steps, a fraction of a millisecond,
+	// or that unescapes a string of over 160 kB. Any other result is what it would be without Quick.
 	Quick bool
 
 	events []jsondoc.Doc // in their JSON form

@@ -183,7 +183,11 @@ func (p *path) text(f *frame) (string, bool) {
 	switch m := p.holder(f.Message); {
 	case p.variable.isBody() && f.Format == JSON:
 		if place, _ := f.Outline.Find(m, m.Body, p.steps); place.Kind() == jsondoc.String {
-			return place.Text(), true
+			text := place.Text()
+			if len(text) > quickSteps*textBytesPerStep && len(text) < len(place.Value)-len(`""`) {
+				f.unescapedMuch = true
+			}
+			return text, true
 		}
 	case p.variable == eventVariable:
 		if raw, _ := p.raw(f); raw.Kind() == jsondoc.String {
