@@ -80,6 +80,8 @@ func (g templates) expand(r *rand.Rand, text string, depth int) string {
 		switch choices := g[c]; {
 		case choices == nil:
 			out.WriteRune(c)
+		case c == 'τ': // however deep a term lies, it may have patterns and loops of some depth
+			out.WriteString(g.expand(r, choices[r.IntN(len(choices))], 1+r.IntN(3)))
 		case depth <= 0 && strings.ContainsRune("αεπω", c):
 			out.WriteString(g.expand(r, choices[0], depth))
 		default:
@@ -170,7 +172,7 @@ func (c *comparison) runRandom(t *testing.T, seed uint64, source string, body []
 	format := []expr.Format{expr.JSON, expr.JSON, expr.JSON, expr.JSON, expr.JSON, expr.Text, expr.Bytes}[seed%7]
 	sources, messages := []string{source}, []*producer.Message{{Body: body, Key: body}}
 	for range 50 {
-		sources = append(sources, routingGrammar.expand(r, "α", r.IntN(5)))
+		sources = append(sources, routingGrammar.expand(r, "α", r.IntN(4)))
 		messages = append(messages, randomMessage(r, format))
 	}
 	c.run(t, r, format, sources, messages)

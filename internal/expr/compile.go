@@ -162,7 +162,9 @@ func (c *compiler) call(e ast.Expr, u use) node {
 	}
 	switch name {
 	case operators.LogicalAnd, operators.LogicalOr:
-		return &logical{decisive: name == operators.LogicalOr, terms: c.compileAll(args, needed)}
+		n := &logical{decisive: name == operators.LogicalOr}
+		n.terms = append(n.few[:0], c.compileAll(args, needed)...)
+		return n
 	case operators.NotStrictlyFalse:
 		return &notFalse{c.compile(args[0], inspected)}
 	case operators.Conditional:

@@ -191,6 +191,7 @@ func isNull(v ref.Val) bool {
 type logical struct {
 	decisive types.Bool
 	terms    []node
+	few      [3]node // backs terms while it can, which leaves the garbage collector an object fewer
 }
 
 func (n *logical) eval(f *frame) ref.Val {

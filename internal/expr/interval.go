@@ -87,7 +87,7 @@ func (i *interval) setText(r relation, limit string) {
 	}
 }
 
-func (i interval) isOnSameField(other interval) bool { return i.field == other.field }
+func (i interval) isOnSameField(other interval) bool { return i.field.Variant == other.field.Variant }
 
 func (i *interval) narrow(to interval) {
 	i.low, i.high, i.from = max(i.low, to.low), min(i.high, to.high), max(i.from, to.from)

@@ -20,8 +20,8 @@ import (
 )
 
 // These rows compare validating and matching alone, on one thread, with bodies in memory. Each side is a process that
-// goes through the bodies again and again, in rounds of a twentieth of a second. It prints the CPU time for a message in
-// its fastest round, in nanoseconds, and how many matches one pass found.
+// goes through the bodies again and again, in rounds of a twentieth of a second. It prints the CPU time for a message
+// in its fastest round, in nanoseconds, and how many matches one pass found.
 
 //go:embed ruler/Driver.java
 var rulerDriver []byte
