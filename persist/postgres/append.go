@@ -120,11 +120,14 @@ func (t *appendTry) run(ctx context.Context, script *sqlstore.Script) (err error
 // send commits the batch, and returns the last cursors that were taken before it.
 func (t *appendTry) send(ctx context.Context, before *sqlstore.Script) (last [3]persist.Cursor, _ error) {
 	batch, sender := t.batch, &scriptSender{conn: t.conn.PgConn()}
-	sizes := []any{len(batch.Events), len(batch.DeadLetters), len(batch.Parked)}
 	// This is the append lock. It lasts until the commit, which makes cursor order the order of commits.
-	before.Add(`UPDATE triggerd_counters
-		SET last_event = last_event + $1, last_dead_letter = last_dead_letter + $2, last_parked = last_parked + $3`,
-		sizes...)
+	before.Steps = append(before.Steps, sqlstore.Step{
+		SQL: `UPDATE triggerd_counters
+			SET last_event = last_event + $1, last_dead_letter = last_dead_letter + $2, last_parked = last_parked + $3
+			RETURNING last_event - $1, last_dead_letter - $2, last_parked - $3`,
+		Args: []any{len(batch.Events), len(batch.DeadLetters), len(batch.Parked)},
+		Into: []*int64{(*int64)(&last[0]), (*int64)(&last[1]), (*int64)(&last[2])},
+	})
 	sqlstore.BeforeInserts(before, batch)
 	if err := sender.bind(ctx, before.Steps...); err != nil {
 		return last, err
@@ -140,10 +143,6 @@ func (t *appendTry) send(ctx context.Context, before *sqlstore.Script) (last [3]
 	}
 	var after sqlstore.Script
 	t.db.AfterInserts(&after, batch)
-	after.Steps = append(after.Steps, sqlstore.Step{
-		SQL: `SELECT last_event - $1, last_dead_letter - $2, last_parked - $3 FROM triggerd_counters`, Args: sizes,
-		Into: []*int64{(*int64)(&last[0]), (*int64)(&last[1]), (*int64)(&last[2])},
-	})
 	if err := sender.bind(ctx, after.Steps...); err != nil {
 		return last, err
 	}

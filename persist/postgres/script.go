@@ -109,6 +109,8 @@ func portalQuery(step *sqlstore.Step) string {
 	switch {
 	case step.IsQuery():
 		return `WITH nothing AS (UPDATE triggerd_counters SET last_event = 0 WHERE false) ` + step.SQL
+	case len(step.Into) > 1: // It has a RETURNING clause of its own.
+		return step.SQL
 	case step.Into != nil:
 		return `WITH changed AS (` + step.SQL + ` RETURNING 1) SELECT count(*) FROM changed`
 	case step.Least > 0:
@@ -162,22 +164,33 @@ func (s *scriptSender) commit(ctx context.Context) error {
 	return nil
 }
 
+// maxMoves is the most steps that may each have an answer of their own, which is quicker than runPortals.
+const maxMoves = 100
+
 func (s *scriptSender) lastMessage() string {
 	var text strings.Builder
 	for next := 0; next < len(s.steps); {
 		first := next
 		var least []string
-		for ; next < len(s.steps) && s.steps[next].Into == nil; next++ {
+		for ; next < len(s.steps) && s.needsLoop(&s.steps[next]); next++ {
 			least = append(least, strconv.Itoa(s.steps[next].Least))
 		}
-		if next > first {
+		switch {
+		case next > first:
 			fmt.Fprintf(&text, runPortals, first, next-1, strings.Join(least, ","))
 			continue
+		case s.steps[next].Into != nil:
+			text.WriteString("FETCH ALL FROM " + portalName(next) + ";")
+		default:
+			text.WriteString("MOVE ALL FROM " + portalName(next) + ";")
 		}
-		text.WriteString("FETCH ALL FROM " + portalName(next) + ";")
 		next++
 	}
 	return text.String() + "COMMIT"
+}
+
+func (s *scriptSender) needsLoop(step *sqlstore.Step) bool {
+	return step.Into == nil && (step.Least > 0 || len(s.steps) > maxMoves)
 }
 
 // explain returns the refusal of the step that err is about, or else err.
