@@ -104,6 +104,7 @@ func (d *Database) Appended(batch persist.Batch, last [3]persist.Cursor, rollbac
 	}
 	d.History.appended(batch, last)
 	d.History.recorder.record(batch.Events, int64(last[0]), rollbacks)
+	d.History.ownEvents.record(batch.Events, int64(last[0]), rollbacks)
 	if len(batch.Unparked) > 0 {
 		d.watcher.unparkings.Add(1)
 	}

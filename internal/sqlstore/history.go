@@ -43,8 +43,9 @@ type History struct {
 	endCurrent context.CancelFunc
 
 	// These hold what a rollback would make untrue. Each has a lock of its own.
-	recorder spanRecorder
-	indexer  spanIndexer
+	recorder  spanRecorder
+	indexer   spanIndexer
+	ownEvents ownEventCounter
 }
 
 // A Memory is what a process knows of its store. One that is kept between runs shows a restore made in between.

@@ -3,12 +3,16 @@ package totals
 import (
 	"context"
 	"database/sql"
+	"math"
 
 	"github.com/triggerd/triggerd/internal/sqlstore"
 )
 
-// maxCounted bounds the events that one sync counts.
-const maxCounted = 1_000_000
+// These bound the events that one sync reads to count them, and that a flush does.
+const (
+	readPerSync  = 1_000_000
+	readPerFlush = 20_000
+)
 
 // eventCounts is what the stored events between two cursors add to their triggers' totals. Its zero value is nothing.
 type eventCounts struct {
@@ -16,19 +20,51 @@ type eventCounts struct {
 	lines          []byte
 }
 
-// countEvents reads outside any transaction, so that it holds up no writer.
-func countEvents(ctx context.Context, db *sqlstore.Database, after int64) (eventCounts, error) {
-	counts := eventCounts{after: after}
+func (c *eventCounts) add(trigger string, firings sqlstore.Firings) {
+	c.lines = appendLine(c.lines, Subject{Trigger, trigger}, change{
+		{value: firings.Events, figure: uint8(Events)},
+		{value: firings.LastMicros, figure: uint8(LastFired), replaces: true},
+	})
+}
+
+// countEvents counts the events after a cursor. It reads no more than limit of them, and none that this process has
+// counted as it stored them.
+func countEvents(ctx context.Context, db *sqlstore.Database, after, limit int64) (eventCounts, error) {
+	counts, own := eventCounts{after: after}, db.TakeOwnEvents()
+	switch {
+	case own.Through <= after:
+		_, err := counts.read(ctx, db, math.MaxInt64, limit)
+		return counts, err
+	case own.After < after: // Some have been counted already. Stopping at their end makes the next ones fit.
+		_, err := counts.read(ctx, db, own.Through, limit)
+		return counts, err
+	case own.After > after:
+		if all, err := counts.read(ctx, db, own.After, limit); !all {
+			return counts, err
+		}
+	}
+	for trigger, firings := range own.ByTrigger {
+		counts.add(trigger, firings)
+	}
+	counts.through = own.Through
+	return counts, nil
+}
+
+// read counts stored events up to a cursor, and reports whether it has reached that. It reads outside any transaction,
+// so that it holds up no writer.
+func (c *eventCounts) read(ctx context.Context, db *sqlstore.Database, through, limit int64) (all bool, _ error) {
+	left := limit
 	_, err := sqlstore.Collect(ctx, db.Reads, func(rows *sql.Rows, _ *struct{}) error {
 		var trigger string
-		var events, last, fired int64
-		err := rows.Scan(&trigger, &events, &last, (*sqlstore.MicrosColumn)(&fired))
-		counts.lines = appendLine(counts.lines, Subject{Trigger, trigger},
-			change{{value: events, figure: uint8(Events)}, {value: fired, figure: uint8(LastFired), replaces: true}})
-		counts.through = max(counts.through, last)
+		var firings sqlstore.Firings
+		var last int64
+		err := rows.Scan(&trigger, &firings.Events, &last, (*sqlstore.MicrosColumn)(&firings.LastMicros))
+		c.add(trigger, firings)
+		c.through, left = max(c.through, last), left-firings.Events
 		return err
 	}, `SELECT trigger_name, count(*), max(cursor), max(fired_at) FROM (
-			SELECT trigger_name, cursor, fired_at FROM triggerd_events WHERE cursor > $1 ORDER BY cursor LIMIT $2
-		) AS uncounted GROUP BY trigger_name`, after, maxCounted)
-	return counts, sqlstore.Describe("count the events", err)
+			SELECT trigger_name, cursor, fired_at FROM triggerd_events
+			WHERE cursor > $1 AND cursor <= $2 ORDER BY cursor LIMIT $3
+		) AS uncounted GROUP BY trigger_name`, c.after, through, limit)
+	return err == nil && left > 0, sqlstore.Describe("count the events", err)
 }

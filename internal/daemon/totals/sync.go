@@ -56,7 +56,7 @@ func (s *Syncer) Sync(ctx context.Context) error {
 		return s.save(ctx, false, eventCounts{})
 	}
 	began := time.Now()
-	events, err := countEvents(ctx, s.db, s.counted)
+	events, err := countEvents(ctx, s.db, s.counted, readPerSync)
 	if err != nil {
 		return err
 	}
@@ -69,12 +69,16 @@ func (s *Syncer) Sync(ctx context.Context) error {
 	return err
 }
 
-// Flush saves all of this node's changes. It leaves new events for whichever node syncs next.
+// Flush saves all of this node's changes. It leaves any long count of events to whichever node syncs next.
 func (s *Syncer) Flush(ctx context.Context) error {
 	if err := s.catchUp(ctx); err != nil {
 		return err
 	}
-	return s.save(ctx, true, eventCounts{})
+	events, err := countEvents(ctx, s.db, s.counted, readPerFlush)
+	if err != nil {
+		return err
+	}
+	return s.save(ctx, true, events)
 }
 
 // catchUp reads the log, and finishes any save that has failed.

@@ -247,3 +247,33 @@ func TestDamagedLinesAreAnError(t *testing.T) {
 		}
 	}
 }
+
+func TestANodeCountsItsOwnEventsWithoutReadingThem(t *testing.T) {
+	onEachStore(t, func(t *testing.T, store persist.Store) {
+		t.Helper()
+		node := newNode(store)
+		fire := func(numbers ...int) {
+			var batch persist.Batch
+			for _, n := range numbers {
+				batch.Events = append(batch.Events,
+					persist.Event{ID: persist.EventID("s", fmt.Sprint(n), "big", 0), Trigger: "big", Time: time.UnixMicro(int64(n))})
+			}
+			must(t, store.Append(t.Context(), batch))
+		}
+		fire(1) // before the node's first sync
+		must(t, node.syncNow(t.Context()))
+		fire(1, 4, 2)
+		fire(3, 3)
+		_, err := node.db.Exec(t.Context(), `DELETE FROM triggerd_events`)
+		must(t, err)
+		must(t, node.syncNow(t.Context()))
+		want(t, node, big, Events, 4)
+		want(t, node, big, LastFired, 4)
+
+		fire(5)
+		node.db.TakeOwnEvents() // as if another node had stored it
+		fire(6)
+		must(t, node.Flush(t.Context()))
+		want(t, node, big, Events, 6)
+	})
+}
