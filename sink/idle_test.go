@@ -153,3 +153,22 @@ func TestASinkThatIsUpToDateGetsACommitWithoutReadingIt(t *testing.T) {
 		}
 	})
 }
+
+func TestADrainEndsOnceItHasRetriedTheLetters(t *testing.T) {
+	onVirtualTime(t, func(r *rig) {
+		refuse := sink.Func(func(context.Context, *sink.Batch) error { return sink.Permanent(errDown) })
+		r.targets["out"] = sink.Target{Sink: refuse, Triggers: []string{"t"}}
+		r.fire("t", "")
+		r.check(r.drain())
+		letters, _ := r.dead()
+		_, err := r.store.RequestRetry(r.Context(), []persist.ID{letters[0].ID})
+		r.check(err)
+
+		out := new(collector)
+		r.targets["out"] = sink.Target{Sink: out, Triggers: []string{"t"}}
+		ctx, cancel := context.WithTimeout(r.Context(), 5*time.Second)
+		defer cancel()
+		r.check(r.prepare().Drain(ctx))
+		r.want(len(out.all()), 1)
+	})
+}

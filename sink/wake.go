@@ -127,7 +127,7 @@ func (f *follower) skipPoll(ctx context.Context) bool {
 	watcher, wasBusy := f.dispatcher.watcher, f.busy
 	f.busy = false
 	needsProbes, _ := f.window.needsProbes()
-	if watcher == nil || wasBusy || needsProbes {
+	if watcher == nil || wasBusy || needsProbes || f.retriesAsked.Load() != f.retriesClear.Load() {
 		return false
 	}
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)

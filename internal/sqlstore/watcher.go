@@ -79,7 +79,7 @@ type shared[T any] struct {
 }
 
 // A stamp is some counts that rise when an answer changes. It must be taken before the answer is read.
-type stamp [3]int64
+type stamp [4]int64
 
 // get returns the answer. read returns a new one, and for how long beyond lookPeriod that may be used.
 func (s *shared[T]) get(ctx context.Context, now stamp, read func() (T, time.Duration, error)) (value T, _ error) {
@@ -116,7 +116,9 @@ func (w *Watcher) Parked(ctx context.Context) (map[string]int64, error) {
 	if err := w.Ping(ctx); err != nil {
 		return nil, err
 	}
-	now := stamp{w.db.History.count(), w.db.History.Memory().Seen[2], w.unparkings.Load()}
+	// The revision changes when a trigger is deleted, and its parked messages with it.
+	seen := w.db.History.Memory().Seen
+	now := stamp{w.db.History.count(), seen[2], seen[3], w.unparkings.Load()}
 	return w.parked.get(ctx, now, func() (map[string]int64, time.Duration, error) {
 		counts, err := New(w.db).CountParked(ctx)
 		return counts, time.Duration(len(counts)) * reusePerTrigger, err

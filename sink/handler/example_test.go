@@ -24,7 +24,7 @@ func ExampleExactlyOnce() {
 	check(err)
 	defer func() { check(store.Close()) }()
 
-	// A triggers.Runner would store these, and call the dispatcher's Wake from its OnCommit.
+	// A triggers.Runner would store these, and call the dispatcher's WakeFor from its OnCommit.
 	for id, amount := range []string{"40", "2"} {
 		event := persist.Event{
 			ID: persist.EventID("orders", fmt.Sprint(id), "paid", 0), Trigger: "paid", Time: time.Now(), Data: []byte(amount),

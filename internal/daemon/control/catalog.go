@@ -52,6 +52,9 @@ func (c *Catalog) Snapshot() *Snapshot { return c.snapshot.Load() }
 // Changed is signalled after each change that is made through this catalog. It is for one receiver.
 func (c *Catalog) Changed() <-chan struct{} { return c.changed }
 
+// manyParked is the number of triggers with parked messages above which their counts are not read afresh each time.
+const manyParked = 1000
+
 // Refresh reads what has changed in the store.
 func (c *Catalog) Refresh(ctx context.Context) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
@@ -63,7 +66,11 @@ func (c *Catalog) Refresh(ctx context.Context) (err error) {
 	if next.Revision, err = c.db.LastRevision(ctx); err != nil {
 		return err
 	}
-	if next.Parked, err = c.store.CountParked(ctx); err != nil {
+	countParked, watcher := c.store.CountParked, sqlstore.WatcherOf(c.store)
+	if watcher != nil && len(last.Parked) > manyParked && next.Revision == last.Revision {
+		countParked = watcher.Parked
+	}
+	if next.Parked, err = countParked(ctx); err != nil {
 		return err
 	}
 	if next.View, err = cluster.Look(ctx, c.store); err != nil {
