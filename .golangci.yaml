@@ -184,6 +184,7 @@ linters:
             - $all
             - "!$test"
             - "!**/sqlite/**"
+            - "!**/internal/testing/**"
           deny:
             - {pkg: modernc.org/sqlite, desc: belongs to its adapter}
         cel:

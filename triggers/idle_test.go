@@ -41,7 +41,8 @@ func idleWork(t *testing.T, streams, letters int) (work int64) {
 				Open: memory.NewQueue(memory.Options{}).Open, Triggers: map[string]triggers.Trigger{fmt.Sprint("t", n): all},
 			}
 			runners[n], err = triggers.NewRunner(triggers.Config{
-				Store: store, Logger: slog.New(slog.DiscardHandler), Streams: map[string]triggers.Stream{fmt.Sprint("s", n): stream},
+				Store: store, Logger: slog.New(slog.DiscardHandler),
+				Streams: map[string]triggers.Stream{fmt.Sprint("s", n): stream},
 			})
 			readertest.Must(t, errors.Join(matchErr, err))
 			running.Go(func() { readertest.Must(t, runners[n].Run(ctx)) })

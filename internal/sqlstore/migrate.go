@@ -13,9 +13,10 @@ import (
 const (
 	// oldestReadable is the earliest format whose events, dead letters and settings are read as they stand.
 	oldestReadable = 2
-	// These are the formats that brought the parts of messages, the spans of events, and the present form of the totals.
-	formatWithParts  = 4
-	formatWithSpans  = 5
+	// These formats brought the parts of messages, and the spans of events.
+	formatWithParts = 4
+	formatWithSpans = 5
+	// FormatWithTotals is the first that keeps the totals in their present form.
 	FormatWithTotals = 5
 )
 

@@ -32,7 +32,7 @@ type steppingRelay struct {
 
 type stepping struct {
 	bytes int
-	// stop is called with the client frozen. newMessage says that it had been waiting for the server, or had filled a buffer.
+	// stop is called with the client frozen. newMessage is set at the start of each of its writes.
 	stop func(newMessage bool)
 }
 

@@ -2,8 +2,8 @@
 // outlast restarts.
 //
 // A node gathers its changes in memory, and saves them about once a second. So counting costs a message nothing, and a
-// node that is killed loses its last second of counts. A trigger's events are the exception. The totals record up to which
-// cursor those are counted, and a node reads any that it did not store itself, so that figure is exact.
+// node that is killed loses its last second of counts. A trigger's events are the exception. The totals record up to
+// which cursor those are counted, and a node reads any that it did not store itself, so that figure is exact.
 package totals
 
 // A Kind is a type of subject. Its text is stored.
