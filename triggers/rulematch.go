@@ -17,6 +17,8 @@ const (
 	// hits, and the time before the first are stored.
 	matchBlock         = 32
 	candidatesPerChunk = 16384
+	// A block is shorter if it could otherwise have more hits than this, as when a message is rejected by every rule.
+	mostHitsPerBlock = 1 << 19
 
 	// Work is measured in bytes to be validated. The work of a message, and of a candidate, is beside that of its body.
 	workPerMessage   = 128
@@ -66,14 +68,15 @@ type matchScratch struct {
 func (x *ruleMatcher) match(table ruleTable, chunk *subscriber.Chunk) (blocks [][]hit, done int) {
 	messages := chunk.Messages()
 	work := workOn(messages) + len(messages)*x.candidatesEach*workPerCandidate
-	count := (len(messages) + matchBlock - 1) / matchBlock
+	length := min(max(mostHitsPerBlock/table.count, 1), matchBlock)
+	count := (len(messages) + length - 1) / length
 	x.blocks = slices.Grow(x.blocks[:0], count)[:count]
 	var candidates atomic.Int64
 	workers := 1
 	if table.routes.Concurrent() {
 		workers = parallel.Workers(work, workPerGoroutine)
 	}
-	done = parallel.Blocks(len(messages), matchBlock, workers, func(worker, start, end int) bool {
+	done = parallel.Blocks(len(messages), length, workers, func(worker, start, end int) bool {
 		if x.scratch[worker] == nil {
 			x.scratch[worker] = &matchScratch{call: Call{Stream: x.stream.name, Format: x.stream.format}}
 		}
@@ -84,7 +87,7 @@ func (x *ruleMatcher) match(table ruleTable, chunk *subscriber.Chunk) (blocks []
 				found += x.matchMessage(s, &table, i, messages[i])
 			}
 		}
-		x.blocks[start/matchBlock] = s.hits[first:]
+		x.blocks[start/length] = s.hits[first:]
 		return candidates.Add(int64(found)) < candidatesPerChunk
 	})
 	x.candidatesEach = int(candidates.Load()) / done
