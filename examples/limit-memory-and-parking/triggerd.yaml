@@ -1,6 +1,7 @@
 # yaml-language-server: $schema=../../docs/triggerd.schema.json
 store: out/triggerd.db
 buffer_memory: 32MiB
+max_connections: 20
 
 streams:
   orders:
