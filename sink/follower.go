@@ -266,16 +266,8 @@ func (f *follower) awaitTurnToSave(ctx context.Context) {
 	f.saveMu.Lock()
 	moved := f.window.state().passed > f.saved
 	f.saveMu.Unlock()
-	if !moved || f.dispatcher.watcher == nil {
-		return
-	}
-	turn := f.dispatcher.watcher.IdleSaves.Reserve()
-	select {
-	case <-time.After(turn.Delay()):
-	case <-f.moved:
-		turn.Cancel()
-	case <-ctx.Done():
-		turn.Cancel()
+	if moved && f.dispatcher.watcher != nil {
+		f.dispatcher.watcher.AwaitIdleSave(ctx, f.moved)
 	}
 }
 

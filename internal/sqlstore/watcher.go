@@ -7,8 +7,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/time/rate"
-
 	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/persist"
 )
@@ -22,8 +20,8 @@ const (
 	// keptSurveys covers two seconds or more, which is two polls of a sink. maxSurveyed bounds the events of each.
 	keptSurveys = 8
 	maxSurveyed = 100_000
-	// idleSavesPerSecond bounds the saves of the cursors of all the sinks that have delivered nothing.
-	idleSavesPerSecond = 4
+	// idleSavePeriod is the least time between two saves of cursors, among all the sinks that have delivered nothing.
+	idleSavePeriod = 250 * time.Millisecond
 )
 
 // A Watcher answers the questions that every runner and sink asks of the store each second, with one query for all of
@@ -32,8 +30,8 @@ const (
 // It is safe for concurrent use, and has no goroutine: the first caller to find an answer too old reads it again.
 type Watcher struct {
 	db *Database
-	// IdleSaves paces the sinks whose cursors only pass the events of others.
-	IdleSaves *rate.Limiter
+	// idleSave is full until the next such save is due.
+	idleSave chan struct{}
 
 	position shared[Position]
 	requests shared[int64]
@@ -48,7 +46,7 @@ type Watcher struct {
 }
 
 func newWatcher(db *Database) *Watcher {
-	w := &Watcher{db: db, IdleSaves: rate.NewLimiter(idleSavesPerSecond, 4*idleSavesPerSecond)}
+	w := &Watcher{db: db, idleSave: make(chan struct{}, 1)}
 	for _, lock := range []*chans.Mutex{&w.position.mu, &w.requests.mu, &w.marked.mu, &w.parked.mu, &w.surveying} {
 		*lock = chans.NewMutex()
 	}
@@ -69,6 +67,17 @@ func WatcherOf(store any) *Watcher {
 
 // Database returns the database, for reading.
 func (w *Watcher) Database() *Database { return w.db }
+
+// AwaitIdleSave waits for a sink's turn to save a cursor that has only passed the events of others. It returns early if
+// ctx ends, or it receives from interrupt.
+func (w *Watcher) AwaitIdleSave(ctx context.Context, interrupt <-chan struct{}) {
+	select {
+	case w.idleSave <- struct{}{}:
+		time.AfterFunc(idleSavePeriod, func() { <-w.idleSave })
+	case <-interrupt:
+	case <-ctx.Done():
+	}
+}
 
 // A shared is an answer, which stands until it expires or its stamp changes. Errors are not shared.
 type shared[T any] struct {

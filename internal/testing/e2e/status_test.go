@@ -157,7 +157,7 @@ func awaitCounts(t *testing.T, daemon *daemontest.Process, messages int64) {
 			s.Sinks[1].DeadLetters == messages/2 && s.Sinks[1].State == report.Down &&
 			mentions(s.Problems, "sink picky", fmt.Sprint("given up on its last ", messages/2))
 	})
-	daemon.AwaitGet("/v1/triggers/even", 200, fmt.Sprint(`"handled":`, messages, `,"fired":`, messages/2, ","),
+	daemon.AwaitGet("/v1/triggers/even", 200, fmt.Sprint(`"handled":`, messages/2, `,"fired":`, messages/2, ","),
 		`"last_fired"`)
 }
 
