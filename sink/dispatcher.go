@@ -80,7 +80,7 @@ func NewDispatcher(ctx context.Context, config Config) (*Dispatcher, error) {
 func (d *Dispatcher) SetTriggers(sink string, triggers []string) error {
 	f, err := d.follower(sink)
 	if err == nil {
-		f.triggers.Store(newTriggerList(triggers))
+		f.setTriggers(triggers)
 	}
 	return err
 }

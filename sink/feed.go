@@ -4,6 +4,7 @@ import (
 	"context"
 	"sync"
 
+	"github.com/triggerd/triggerd/internal/chans"
 	"github.com/triggerd/triggerd/internal/sqlstore"
 	"github.com/triggerd/triggerd/persist"
 )
@@ -20,6 +21,35 @@ const (
 type triggerList struct {
 	names []string
 	set   func() map[string]bool // made on first use, which spares a list that is soon replaced
+
+	// earlier, if set, is the list for the events up to since, unless the store has been rolled back.
+	earlier   *triggerList
+	since     persist.Cursor
+	rollbacks int64
+}
+
+// setTriggers changes the list. An idle sink passes over other triggers' events only now and then. It must not be given
+// those because it has yet to, so the old list stays in force for the events that are known to be stored.
+func (f *follower) setTriggers(names []string) {
+	next, watcher := newTriggerList(names), f.dispatcher.watcher
+	if watcher != nil && f.caughtUp.Load() {
+		next.rollbacks, next.since = f.rollbacks.Load(), persist.Cursor(watcher.Database().History.Memory().Seen[0])
+		next.earlier = f.triggers.Load().trimmed(f.window.state().read)
+	}
+	f.triggers.Store(next)
+	if next.since > f.window.state().read {
+		chans.Signal(f.wake)
+	}
+}
+
+// trimmed returns the list without the earlier ones that are only for events up to read.
+func (l *triggerList) trimmed(read persist.Cursor) *triggerList {
+	kept := *l
+	kept.earlier = nil
+	if l.earlier != nil && l.since > read {
+		kept.earlier = l.earlier.trimmed(read)
+	}
+	return &kept
 }
 
 func newTriggerList(names []string) *triggerList {
@@ -54,6 +84,9 @@ func (f *follower) gets(events sqlstore.Addressees) bool {
 // bound sets the Triggers and Through of a query, so that its work grows with neither the store nor the triggers.
 func (f *follower) bound(ctx context.Context, query *persist.FeedQuery, last persist.Cursor) (err error) {
 	follows, watcher := f.triggers.Load(), f.dispatcher.watcher
+	for follows.earlier != nil && query.After < follows.since && follows.rollbacks == f.rollbacks.Load() {
+		follows, last = follows.earlier, min(last, follows.since)
+	}
 	if len(follows.names) <= manyTriggers || watcher == nil {
 		query.Triggers = follows.names
 		query.Through, err = f.spanEnd(ctx, query.After, last)

@@ -59,6 +59,7 @@ type follower struct {
 	working      atomic.Int64 // attempts whose outcome health does not show yet
 	retriesAsked atomic.Int64 // how often a search for dead letters to retry has been asked for
 	retriesClear atomic.Int64 // the last of those requests after which a search found none
+	caughtUp     atomic.Bool  // its last read of the store left nothing unread
 	health       health
 	counts       counts
 }
@@ -103,6 +104,7 @@ func (f *follower) read(ctx context.Context) {
 		reading, cancel := context.WithTimeout(ctx, storeTimeout)
 		more, err := f.readSome(reading)
 		cancel()
+		f.caughtUp.Store(err == nil && !more && !f.window.state().full)
 		if ctx.Err() != nil {
 			return
 		}

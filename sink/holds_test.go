@@ -86,6 +86,24 @@ func TestTriggersOfARunningSinkCanChange(t *testing.T) {
 	})
 }
 
+func TestAnIdleSinkGetsOnlyTheLaterEventsOfATriggerThatItGains(t *testing.T) {
+	onVirtualTime(t, func(r *rig) {
+		out := r.add("out", sink.Target{}, func(context.Context, *sink.Batch) error { return nil })
+		stop := r.start()
+		running := r.dispatcher
+		r.dispatcher = nil // so that nothing wakes it
+		for _, names := range [][]string{{"u"}, {"u", "v"}} {
+			r.fire("u", "")
+			r.fire("v", "")
+			r.check(running.SetTriggers("out", names))
+		}
+		r.fire("v", "")
+		r.sleep(5 * time.Second)
+		stop()
+		r.want(out.got(), "3,5")
+	})
+}
+
 func TestAbortDoesNotWaitForADelivery(t *testing.T) {
 	onVirtualTime(t, func(r *rig) {
 		r.targets["out"] = sink.Target{Triggers: []string{"t"}, Sink: sink.Func(func(
