@@ -11,8 +11,8 @@ import (
 // Input is what routes are matched against.
 type Input struct {
 	Message *producer.Message
-	// Parsed is what the caller has already worked out about the body, for fields that know its type. It may be nil.
-	Parsed any
+
+	_ [0]func() // not comparable, so that fields of any type can be added
 }
 
 // A Field reads none or more texts and numbers from a message. Each of its terms holds the messages for which at least

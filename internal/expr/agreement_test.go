@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/triggerd/triggerd/internal/expr"
-	"github.com/triggerd/triggerd/internal/jsondoc"
 	"github.com/triggerd/triggerd/producer"
 	"github.com/triggerd/triggerd/route"
 )
@@ -135,12 +134,8 @@ func (c *comparison) run(t *testing.T, r *rand.Rand, format expr.Format, sources
 	}
 	table := new(route.Table).With(entries, nil)
 	var matcher route.Matcher
-	var outline jsondoc.Outline
 	for _, m := range all {
-		if format == expr.JSON && r.IntN(2) == 0 { // otherwise it is that of another body
-			_ = outline.Validate(m, m.Body, 1000)
-		}
-		candidates, err := matcher.Match(nil, table, route.Input{Message: m, Parsed: &outline})
+		candidates, err := matcher.Match(nil, table, route.Input{Message: m})
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -148,7 +143,7 @@ func (c *comparison) run(t *testing.T, r *rand.Rand, format expr.Format, sources
 			want := fmt.Sprint(condition.Matches(expr.Input{Message: m, Format: format}))
 			got := "false <nil>"
 			if slices.Contains(candidates, id) {
-				got = fmt.Sprint(condition.Matches(expr.Input{Message: m, Format: format, Outline: &outline}))
+				got = fmt.Sprint(condition.Matches(expr.Input{Message: m, Format: format}))
 			} else {
 				c.spared++
 			}

@@ -23,7 +23,7 @@ func (p *program) matchDirectly(in *Input) (matches, ok bool) {
 		return false, false
 	}
 	var f frame
-	f.Message, f.Stream, f.Format, f.Outline = in.Message, in.Stream, in.Format, in.Outline
+	f.Message, f.Stream, f.Format = in.Message, in.Stream, in.Format
 	f.maxSteps = min(cmp.Or(p.maxSteps, quickSteps), quickSteps)
 	matches, ok = f.truth(p.root)
 	return matches, ok && (!in.Quick || !f.unescapedMuch)

@@ -52,8 +52,6 @@ type Input struct {
 	Message *producer.Message
 	Stream  string
 	Format  Format
-	// Outline, if it is that of the message's body, saves searching the body. It may be nil.
-	Outline *jsondoc.Outline
 	// Quick gives up with [ErrNotQuick] on an evaluation that needs more than 10,000 steps, a fraction of a millisecond,
 	// or that unescapes a string of over 160 kB. Any other result is what it would be without Quick.
 	Quick bool

@@ -174,7 +174,7 @@ func (p *path) place(f *frame) (jsondoc.Place, bool) {
 		return jsondoc.Place{}, false
 	}
 	m := p.holder(f.Message)
-	place, err := f.Outline.Find(m, m.Body, p.steps)
+	place, err := jsondoc.Locate(m, m.Body, p.steps)
 	return place, err == nil
 }
 
@@ -182,7 +182,7 @@ func (p *path) place(f *frame) (jsondoc.Place, bool) {
 func (p *path) text(f *frame) (string, bool) {
 	switch m := p.holder(f.Message); {
 	case p.variable.isBody() && f.Format == JSON:
-		if place, _ := f.Outline.Find(m, m.Body, p.steps); place.Kind() == jsondoc.String {
+		if place, _ := jsondoc.Locate(m, m.Body, p.steps); place.Kind() == jsondoc.String {
 			text := place.Text()
 			if len(text) > quickSteps*textBytesPerStep && len(text) < len(place.Value)-len(`""`) {
 				f.unescapedMuch = true

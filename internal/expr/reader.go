@@ -141,9 +141,8 @@ func (r *reader) method() func(route.Input, *route.Values) {
 }
 
 func (r *reader) readJSON(in route.Input, out *route.Values) {
-	outline, _ := in.Parsed.(*jsondoc.Outline)
 	m := r.path.holder(in.Message)
-	place, err := outline.Find(m, m.Body, r.path.steps)
+	place, err := jsondoc.Locate(m, m.Body, r.path.steps)
 	switch {
 	case err != nil:
 		out.SetUnreadable()
@@ -158,7 +157,6 @@ func (r *reader) readJSON(in route.Input, out *route.Values) {
 func (r *reader) readFormula(in route.Input, out *route.Values) {
 	var f frame
 	f.Message, f.Format, f.maxSteps = in.Message, r.format, r.heaviest
-	f.Outline, _ = in.Parsed.(*jsondoc.Outline)
 	if n, ok := f.number(r.formula.root); ok {
 		r.addNumber(n, out)
 	} else {

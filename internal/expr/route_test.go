@@ -9,7 +9,6 @@ import (
 	"testing"
 
 	"github.com/triggerd/triggerd/internal/expr"
-	"github.com/triggerd/triggerd/internal/jsondoc"
 	"github.com/triggerd/triggerd/route"
 )
 
@@ -167,23 +166,17 @@ func TestOrdinaryConditionsHaveOneCandidateAndItCostsNoAllocation(t *testing.T) 
 			entries[k] = route.Entry{ID: k, Route: condition(t, numbered(shape, k), nil).Route(expr.JSON)}
 		}
 		table, in := new(route.Table).With(entries, nil), input(ordinaryBody)
-		outline := new(jsondoc.Outline)
-		if err := outline.Validate(in.Message, in.Message.Body, 10); err != nil {
-			t.Fatal(err)
-		}
-		for _, parsed := range []any{nil, outline} {
-			var matcher route.Matcher
-			var ids []int
-			allocations := testing.AllocsPerRun(100, func() {
-				ids, _ = matcher.Match(ids[:0], table, route.Input{Message: in.Message, Parsed: parsed})
-			})
-			if !slices.Equal(ids, []int{7}) || allocations > 0 || !table.Concurrent() {
-				t.Errorf("%s: got %v with %v allocations", shape, ids, allocations)
-			}
+		var matcher route.Matcher
+		var ids []int
+		allocations := testing.AllocsPerRun(100, func() {
+			ids, _ = matcher.Match(ids[:0], table, route.Input{Message: in.Message})
+		})
+		if !slices.Equal(ids, []int{7}) || allocations > 0 || !table.Concurrent() {
+			t.Errorf("%s: got %v with %v allocations", shape, ids, allocations)
 		}
 		candidate, matches := condition(t, numbered(shape, 7), nil), false
 		// The mean is rounded down, which allows for the frames that a pool drops under the race detector.
-		allocations := testing.AllocsPerRun(200, func() { matches, _ = candidate.Matches(in) })
+		allocations = testing.AllocsPerRun(200, func() { matches, _ = candidate.Matches(in) })
 		if allocations > 0 || !matches {
 			t.Errorf("%s gives %t with %v allocations", shape, matches, allocations)
 		}

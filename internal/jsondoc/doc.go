@@ -32,9 +32,9 @@ type Memo struct {
 }
 
 // SetDepthLimit records how deep the holder's stream lets JSON nest, for those who find more JSON within its body.
-func SetDepthLimit(holder interface{ memo() *Memo }, limit int) { holder.memo().setDepthLimit(limit) }
-
-func (m *Memo) setDepthLimit(limit int) { m.depthLimit.Store(int32(min(limit, math.MaxInt32))) }
+func SetDepthLimit(holder interface{ memo() *Memo }, limit int) {
+	holder.memo().depthLimit.Store(int32(min(limit, math.MaxInt32)))
+}
 
 // DepthLimit returns what [SetDepthLimit] recorded, or 0.
 func DepthLimit(holder interface{ memo() *Memo }) int { return int(holder.memo().depthLimit.Load()) }
@@ -44,7 +44,7 @@ func (m *Memo) memo() *Memo { return m }
 // Of is [Parse], done only on the first call for a holder. It is safe for concurrent use, always with the same body.
 func Of(holder interface{ memo() *Memo }, body []byte) (Doc, error) {
 	m := holder.memo()
-	m.parsing.Do(func() { m.found.parse(body, nil) })
+	m.parsing.Do(func() { m.found.parse(body) })
 	return m.found.doc(body)
 }
 
@@ -52,7 +52,7 @@ func Of(holder interface{ memo() *Memo }, body []byte) (Doc, error) {
 // not change body afterwards.
 func Parse(body []byte) (Doc, error) {
 	x := new(index)
-	x.parse(body, nil)
+	x.parse(body)
 	return x.doc(body)
 }
 
@@ -66,18 +66,12 @@ func trimStart(text string) string {
 	return text[skipSpace(text, 0):]
 }
 
-func (x *index) parse(body []byte, o *Outline) {
+func (x *index) parse(body []byte) {
 	if body == nil {
 		return
 	}
 	text := trimStart(view(body))
-	var end int
-	var fault fault
-	if o == nil {
-		end, fault = scan[plainly](x, text, nil)
-	} else {
-		end, fault = scan[outlining](x, text, o)
-	}
+	end, fault := x.scan(text)
 	if fault != noFault {
 		x.rarePart().err = explain(body, len(body)-len(text)+end, fault)
 		return

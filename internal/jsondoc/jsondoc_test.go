@@ -158,7 +158,6 @@ func FuzzAgainstStandardLibrary(f *testing.F) {
 }
 
 func agreeWithStandardLibrary(t *testing.T, body []byte) { //nolint:thelper // Also the fuzz function.
-	agreeWithOutline(t, new(jsondoc.Outline), body)
 	if len(body) == 0 || len(body) > 10_000 { // encoding/json has a depth limit
 		return
 	}

@@ -9,34 +9,20 @@ import (
 	"unsafe"
 )
 
-// The modes of scan differ in length, so it is compiled once for each, and the plain one does nothing for outlines.
-// Merely keeping track of their variables would make it a fifth slower.
-type (
-	plainly   [0]byte
-	outlining [1]byte
-)
-
-// scan validates b, which starts with no space, and fills in the index, and the outline unless that is nil. It returns
-// where the value ends, or where the fault is. Space is tested for last, as most bodies have none.
+// scan validates b, which starts with no space, and fills in the index. It returns where the value ends, or where the
+// fault is. Space is tested for last, as most bodies have none.
 //
 //nolint:gocognit // One state machine, kept in one frame because every message passes through it.
-func scan[Mode plainly | outlining](x *index, b string, o *Outline) (int, fault) {
-	var mode Mode
-	outlines := len(mode) > 0
+func (x *index) scan(b string) (int, fault) {
 	var (
 		i, depth int
 		objects  uint64   // a bit for each open container, innermost lowest: set for an object
 		outer    []uint64 // the bits of levels beyond the nearest 64
 		f        fault
-		escaped  bool
-
-		name, nameEnd, start int    // of the value being scanned
-		open                 uint32 // the position in the outline of the innermost open container
 	)
 	x.complete = at(b, 0) == '{'
 
 value:
-	start = i
 	switch c := at(b, i); {
 	case c == '"':
 		i = plainEnd(b, i+1)
@@ -61,17 +47,9 @@ value:
 		if depth&63 == 0 && depth > 0 {
 			outer = append(outer, objects)
 		}
-		if outlines && o != nil {
-			o = o.add(name, nameEnd, start, 0)
-		}
-		if outlines && o != nil {
-			last := len(o.values) - 1
-			o.values[last].after, open = open, uint32(last)
-		}
 		depth++
 		objects <<= 1
 		if c == '[' {
-			name, nameEnd = 0, 0
 			goto value
 		}
 		objects |= 1
@@ -86,9 +64,6 @@ value:
 		}
 	}
 
-	if outlines && o != nil {
-		o = o.add(name, nameEnd, start, i)
-	}
 	for ; depth > 0; i++ {
 		switch c, inObject := at(b, i), objects&1 != 0; {
 		case c == ',':
@@ -96,13 +71,8 @@ value:
 			if inObject {
 				goto name
 			}
-			name, nameEnd = 0, 0
 			goto value
 		case inObject && c == '}', !inObject && c == ']':
-			if outlines && o != nil {
-				closed := &o.values[open]
-				open, closed.end, closed.after = closed.after, uint32(i+1), uint32(len(o.values))
-			}
 			objects >>= 1
 			depth--
 			if depth&63 == 0 && depth > 0 {
@@ -135,19 +105,12 @@ name:
 			x.addFar(i)
 		}
 	}
-	name = i
 	i = plainEnd(b, i)
 	if at(b, i) == '"' {
 		i++
-	} else if i, escaped, f = scanString(b, i); f != noFault {
+	} else if i, f = x.scanName(b, i, depth); f != noFault {
 		return i, f
-	} else if escaped {
-		x.complete = x.complete && depth > 1
-		if outlines && o != nil {
-			o.incomplete = true
-		}
 	}
-	nameEnd = i - 1
 	if at(b, i) != ':' {
 		i = skipSpace(b, i)
 		if at(b, i) != ':' {
@@ -205,6 +168,15 @@ func digitsEnd(b string, i int) int {
 		}
 	}
 	return i
+}
+
+// scanName is scanString for a name.
+func (x *index) scanName(b string, i, depth int) (int, fault) {
+	end, escaped, f := scanString(b, i)
+	if escaped && depth == 1 {
+		x.complete = false
+	}
+	return end, f
 }
 
 // scanScalar takes true, false, null or a number.
