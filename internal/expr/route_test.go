@@ -110,6 +110,7 @@ func TestWhyAConditionIsNotRouted(t *testing.T) {
 		`body.a == 1 || body.b.matches(".+")`: `body.b.matches(".+") has no literal text`,
 		`body.a == 1 || stream == "s"`:        "(an || is routed only if all its terms are)",
 		`!body.a.contains("hush")`:            `!body.a.contains("${SECRET}") says what a field lacks`,
+		`cel.bind(x, body.a, x == 1)`:         "uses cel.bind",
 		`body.a.all(i, i > 1)`:                "holds for an empty list too",
 		`body.a.exists(i, i == body.b)`:       "is a loop that does not compare each element",
 	} {

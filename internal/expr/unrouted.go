@@ -53,6 +53,9 @@ func (r router) obstacle(n node, want types.Bool) string {
 		if step := n.quantifier(); step != nil && step.decisive != want {
 			return "holds for an empty list too, and only exists is routed" + addATerm
 		}
+		if n.isBinding() {
+			return "uses cel.bind, and nothing inside that is routed" + addATerm
+		}
 		return "is a loop that does not compare each element of a JSON list with constants" + addATerm
 	case *patternCall:
 		if n.function.name == overloads.Matches && n.fixed != nil && bool(want) && r.canTest(n.args[0]) {
@@ -75,4 +78,10 @@ func (r router) obstacle(n node, want types.Bool) string {
 func (r router) canTest(n node) bool {
 	_, ok := r.subjectOf(n)
 	return ok
+}
+
+// isBinding reports that a loop only names a value. The macros that do so expand to one that never begins.
+func (n *comprehension) isBinding() bool {
+	proceed, fixed := n.proceed.(constant)
+	return fixed && proceed.value == types.False
 }
