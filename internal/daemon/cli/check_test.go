@@ -39,7 +39,8 @@ func TestCheckSummarisesALargeFile(t *testing.T) {
 			t.Errorf("the summary lacks %q:\n%s", want, summary)
 		}
 	}
-	if short, long := strings.Count(summary, "\n"), strings.Count(check("check", "--all"), "\n"); short > 30 || long != 1003 {
+	short, long := strings.Count(summary, "\n"), strings.Count(check("check", "--all"), "\n")
+	if short > 30 || long != 1003 {
 		t.Errorf("the summary has %d lines, and the whole list %d", short, long)
 	}
 }
